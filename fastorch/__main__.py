@@ -1,0 +1,6 @@
+"""`python -m fastorch`."""
+
+from fastorch.cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

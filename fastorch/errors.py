@@ -1,0 +1,81 @@
+"""The package's errors and warnings, and the checks on plain arguments that raise them."""
+
+import difflib
+import math
+import numbers
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType
+from typing import Any
+
+
+class NotApplicableError(ValueError):
+    """A method or bound does not cover this kind of problem; the message names one that does."""
+
+
+class FastorchWarning(UserWarning):
+    """The answer stands, but is probably not what the caller meant to ask for."""
+
+
+class ConvergenceWarning(FastorchWarning):
+    """An iteration stopped at its limit on some samples."""
+
+
+def warn(message: str, category: type[Warning] = FastorchWarning) -> None:
+    """Warn at the first line outside this package, however deep the call."""
+    package = os.path.dirname(__file__) + os.sep
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _plain(value: Any) -> Any:
+    """A tensor or array without axes, as the Python number in it."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be a whole number, not {value!r}")
+    _check_range(name, int(value), low, math.inf if high is None else high)
+    return int(value)
+
+
+def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise ValueError(f"{name} must be a finite number, not {value!r}")
+    _check_range(name, float(value), low, high)
+    return float(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    if check_number(name, value) <= 0:
+        raise ValueError(f"{name} must be above 0, not {value!r}")
+    return float(value)
+
+
+def _check_range(name: str, value: float, low: float, high: float) -> None:
+    if value < low:
+        raise ValueError(f"{name} must be at least {low:,}, not {value:,}")
+    if value > high:
+        raise ValueError(f"{name} is {value:,}, past the limit of {high:,}; lower it")
+
+
+def check_seed(seed: Any) -> int:
+    return check_integer("seed", seed, 0, 2**63 - 1)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    choices = list(choices)
+    if isinstance(value, str) and value in choices:
+        return value
+    close = difflib.get_close_matches(str(value), choices, n=1)
+    hint = f" (did you mean {close[0]!r}?)" if close else ""
+    known = f"choose from {', '.join(choices)}" if choices else "there are none"
+    raise ValueError(f"unknown {name} {value!r}{hint}; {known}")

@@ -1,0 +1,1 @@
+"""The system model: paths, arrays, problems, capacity, water-filling and solutions."""

@@ -1,0 +1,201 @@
+"""Antenna arrays: those that stand still and those that move."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_integer, check_number, check_positive
+from fastorch.model import limits, packing
+from fastorch.model.tensors import as_tensor
+
+LEAST_GAP = 1.001e-6
+"""Antennas are distinct: 1e-6 wavelengths apart, with a margin for rounding."""
+
+
+def _pair(name: str, value: Any) -> tuple[Any, Any] | None:
+    """The two values of a plane's argument, or None for a single value."""
+    if not (isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0):
+        return None
+    if len(value) != 2:
+        raise ValueError(f"{name} must be one number for a line or two for a plane, not {value!r}")
+    return value[0], value[1]
+
+
+def _uniform_line(antennas: int, spacing: float) -> Tensor:
+    return torch.from_numpy(np.outer(np.arange(antennas), [spacing, 0.0]))
+
+
+@dataclass(frozen=True, init=False)
+class FixedArray:
+    """Antennas that stand still.
+
+    Args:
+        antennas: how many stand on a uniform line from 0.
+        spacing: the distance between them, in wavelengths.
+        positions: any other layout instead, `[M]` on a line or `[M, 2]` on a plane.
+    """
+
+    antennas: int
+    spacing: float
+    positions: tuple[Any, ...] | None
+
+    def __init__(
+        self, antennas: int | None = None, spacing: float = 0.5, positions: Any = None
+    ) -> None:
+        if positions is not None:
+            points = as_tensor("positions", positions)
+            if points.ndim == 0 or points.shape[1:] not in ((), (2,)):
+                raise ValueError(f"positions must be [M] or [M, 2], not {list(points.shape)}")
+            if antennas is not None and antennas != len(points):
+                raise ValueError(f"antennas is {antennas}, but positions lists {len(points)}")
+            if len(points.unique(dim=0)) < len(points):
+                raise ValueError("positions lists the same place twice; antennas must be distinct")
+            antennas = len(points)
+            positions = tuple(tuple(p) if points.ndim == 2 else p for p in points.tolist())
+        antennas = check_integer("antennas", antennas, 1, limits.FIXED_ANTENNAS)
+        object.__setattr__(self, "antennas", antennas)
+        object.__setattr__(self, "spacing", check_positive("spacing", spacing))
+        object.__setattr__(self, "positions", positions)
+
+    @property
+    def planar(self) -> bool:
+        return self.positions is not None and isinstance(self.positions[0], tuple)
+
+    def _points(self) -> Tensor:
+        """`[M, 2]`."""
+        if self.positions is None:
+            return _uniform_line(self.antennas, self.spacing)
+        points = np.array(self.positions)
+        return torch.from_numpy(points if self.planar else np.outer(points, [1.0, 0.0]))
+
+
+@dataclass(frozen=True)
+class FluidArray:
+    """Antennas that move within an aperture. Lengths are in wavelengths.
+
+    Args:
+        antennas: how many (N).
+        size: a line [0, size], or a rectangle (width, height) with a corner at 0 (W).
+        min_spacing: the least distance between two antennas.
+        ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair
+            (nx, ny). Ports are numbered from 0, and port (i, j) has number i·ny + j.
+    """
+
+    antennas: int
+    size: float | tuple[float, float]
+    min_spacing: float = 0.0
+    ports: int | tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        sides = _pair("size", self.size)
+        lengths = tuple(check_number("size", v, 0, limits.SIZE) for v in sides or [self.size])
+        checked: dict[str, Any] = {
+            "antennas": check_integer("antennas", self.antennas, 1, limits.ANTENNAS),
+            "size": lengths if sides else lengths[0],
+            "min_spacing": check_number("min_spacing", self.min_spacing, 0),
+        }
+        if self.ports is not None:
+            pair = _pair("ports", self.ports)
+            if bool(pair) != bool(sides):
+                raise ValueError(
+                    f"ports={self.ports} does not match size={self.size}: give one number for a "
+                    "line and a pair (nx, ny) for a plane"
+                )
+            counts = tuple(check_integer("ports", v) for v in pair or [self.ports])
+            check_integer("ports", math.prod(counts), 1, limits.PORTS)
+            if any(n > 1 and v / (n - 1) < LEAST_GAP for v, n in zip(lengths, counts, strict=True)):
+                raise ValueError(f"ports={self.ports} coincide on size={self.size}; raise size")
+            checked["ports"] = counts if pair else counts[0]
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        self._points()
+
+    @property
+    def planar(self) -> bool:
+        return isinstance(self.size, tuple)
+
+    def _points(self) -> Tensor:
+        """An evenly spread feasible layout, `[N, 2]`."""
+        region = Region.of(self)
+        if (axis := region.axis) is None:
+            points = packing.pack(self.antennas, region.extent, region.gap, region.ports)
+        else:
+            points = np.zeros((self.antennas, 2))
+            points[:, axis] = np.linspace(0, region.slack, self.antennas)
+            if region.ports:
+                pitch = region.pitch[axis]
+                points[:, axis] = np.floor(points[:, axis] / pitch + 0.5) * pitch
+            points[:, axis] += np.arange(self.antennas) * region.stride
+            if region.slack < -1e-11:
+                points = None
+        if points is None:
+            on_ports = f" with ports={self.ports}" if self.ports else ""
+            verdict = "no packing was found for" if axis is None else "cannot fit"
+            raise ValueError(
+                f"{verdict} {self.antennas} antennas at min_spacing={self.min_spacing:g} in "
+                f"size={self.size}{on_ports}; raise size{' or ports' if self.ports else ''}, or "
+                "lower antennas or min_spacing"
+            )
+        return torch.from_numpy(points.clip(0, region.extent))
+
+
+Array = FixedArray | FluidArray
+
+
+@dataclass(frozen=True)
+class Region:
+    """A fluid array in the one form that solvers use: a line is a rectangle of zero height."""
+
+    antennas: int
+    extent: tuple[float, float]
+    gap: float
+    ports: tuple[int, int] | None
+
+    @classmethod
+    def of(cls, array: FluidArray) -> Region:
+        extent = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
+        ports = (array.ports, 1) if isinstance(array.ports, int) else array.ports
+        if ports:  # a single port stands at 0
+            extent = (extent[0] * (ports[0] > 1), extent[1] * (ports[1] > 1))
+        return cls(array.antennas, extent, max(array.min_spacing, LEAST_GAP), ports)
+
+    @property
+    def axis(self) -> int | None:
+        """The one axis along which antennas move, or None if they move along both."""
+        return 0 if self.extent[1] == 0 else 1 if self.extent[0] == 0 else None
+
+    @property
+    def pitch(self) -> tuple[float, float]:
+        """The distance between ports along each axis; 1 where there is no second port."""
+        counts = self.ports or (1, 1)
+        x, y = (v / (n - 1) if n > 1 else 1.0 for v, n in zip(self.extent, counts, strict=True))
+        return x, y
+
+    @property
+    def stride(self) -> float:
+        """On a line, the least distance that neighbours can have."""
+        if not self.ports:
+            return self.gap
+        pitch = self.pitch[self.axis or 0]
+        return math.ceil((self.gap - 1e-11) / pitch) * pitch
+
+    @property
+    def slack(self) -> float:
+        """On a line, the length left when the antennas stand as close as they can."""
+        return max(self.extent) - (self.antennas - 1) * self.stride
+
+
+def spread_points(array: Array) -> Tensor:
+    """`[N, 2]`: a fluid array's antennas spread evenly, or a fixed array's own."""
+    return array._points()
+
+
+def fixed_points(array: Array) -> Tensor:
+    """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own."""
+    return _uniform_line(array.antennas, 0.5) if isinstance(array, FluidArray) else array._points()

@@ -1,0 +1,161 @@
+"""The differentiable sum capacity, and each user's part of it."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_integer
+from fastorch.model import limits
+from fastorch.model.channel import (
+    check_shape,
+    read_positions,
+    receive_matrix,
+    sample_bytes,
+    steering_gram,
+    transmit_matrix,
+)
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.problem import Problem, working_copy
+from fastorch.model.tensors import as_tensor, identity, widen
+
+
+def capacity(
+    problem: Problem, positions: Any = None, covariance: Any = None, *, bs_positions: Any = None
+) -> Tensor:
+    """log2 det(I + Σ G Q G^H) in bit/s/Hz, `[B]`.
+
+    Args:
+        positions, bs_positions: as for `channel`. They need not be feasible.
+        covariance: Q, `[B, U, N, N]`, used as given whatever its trace. None means water-filled.
+
+    It is differentiable in positions, covariance, path parameters and `snr_db`. When it
+    water-fills, first derivatives are exact (Danskin's theorem); second derivatives hold the
+    covariance fixed.
+    """
+    return _partial_sums(problem, positions, covariance, bs_positions, [None])[..., 0]
+
+
+def rates(
+    problem: Problem,
+    positions: Any = None,
+    covariance: Any = None,
+    order: Sequence[int] | None = None,
+    *,
+    bs_positions: Any = None,
+) -> Tensor:
+    """Each user's rate under successive decoding in bit/s/Hz, `[B, U]`; they sum to `capacity`.
+
+    Args:
+        order: the users, from the first decoded (who hears all others as noise) to the last.
+            The default is 0, 1, ..., U − 1. The result is indexed by user, whatever the order.
+
+    With `covariance=None` the covariance is the water-filled one, and derivatives hold its shape
+    fixed. That is exact for the sum only: to optimise other weights, pass a covariance.
+    """
+    users = len(problem.users) if isinstance(problem, Problem) else 0
+    listed = range(users) if order is None else order
+    turns = [check_integer("order", user, 0) for user in listed]
+    if users and sorted(turns) != list(range(users)):
+        raise ValueError(f"order must list each user from 0 to {users - 1} once, not {turns}")
+    groups = [turns[turn:] for turn in range(users)]
+    sums = _partial_sums(problem, positions, covariance, bs_positions, groups)
+    by_turn = sums - torch.nn.functional.pad(sums[..., 1:], (0, 1))
+    return by_turn[..., [turns.index(user) for user in range(users)]]
+
+
+def _partial_sums(
+    problem: Problem,
+    positions: Any,
+    covariance: Any,
+    bs_positions: Any,
+    groups: Sequence[list[int] | None],
+) -> Tensor:
+    """`[..., groups]`: the capacity of each group of users alone (None is all), chunk by chunk."""
+    users, base_station = read_positions(problem, positions, bs_positions)
+    limits.check_bytes("one channel", sample_bytes(problem), "use fewer users, paths or antennas")
+    given = [(users, 3), (base_station, 2), (read_covariance(problem, covariance), 3)]
+    leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
+    try:
+        batch = torch.broadcast_shapes(problem.paths.shape[:-2], *leads)
+    except RuntimeError as error:
+        raise ValueError(
+            f"positions and covariance have different batch shapes: {leads}"
+        ) from error
+    rows = math.prod(batch)
+    flat = [
+        t if t is None else t.expand(*batch, *t.shape[-axes:]).reshape(rows, *t.shape[-axes:])
+        for t, axes in given
+    ]
+    parts = []
+    for index in torch.arange(rows, device=users.device).split(
+        limits.chunk_size(sample_bytes(problem))
+    ):
+        part = problem[index % max(len(problem), 1)]
+        points, bs_points, matrices = (t if t is None else t[index] for t in flat)
+        assert points is not None
+        if matrices is None:
+            matrices = _water_filled(part, points, bs_points)
+        values = [
+            log_det(part, points, bs_points, matrices * _members(group, matrices))
+            for group in groups
+        ]
+        parts.append(torch.stack(values, -1))
+    return torch.cat(parts).reshape(*batch, len(groups)).to(problem.paths.dtype)
+
+
+def _members(group: list[int] | None, covariance: Tensor) -> Tensor:
+    users = range(covariance.shape[-3])
+    return covariance.new_tensor([group is None or user in group for user in users])[:, None, None]
+
+
+def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
+    """A caller's covariance in complex128, checked to be positive semidefinite."""
+    if covariance is None:
+        return None
+    matrices = as_tensor("covariance", covariance, complex_ok=True).to(problem.paths.device)
+    check_shape(problem, "covariance", matrices, (len(problem.users), *[problem.antennas] * 2))
+    matrices = matrices.to(torch.complex128)
+    fixed = matrices.detach()
+    # Loose enough for float32 rounding and for finite differences.
+    slack = 1e-4 * fixed.abs().amax((-2, -1), keepdim=True) + 1e-5
+    if ((fixed - fixed.mH).abs() > slack).any():
+        raise ValueError("covariance must be Hermitian; build it as V @ V.mH")
+    if torch.linalg.cholesky_ex(fixed + slack * identity(fixed)).info.any():
+        raise ValueError("covariance must be positive semidefinite; build it as V @ V.mH")
+    return matrices
+
+
+def _water_filled(problem: Problem, points: Tensor, bs_points: Tensor | None) -> Tensor:
+    """The best covariance, as a fixed shape times the power.
+
+    At the optimum the derivative along that scaling is the water level's inverse, so autograd gets
+    the gradient in `snr_db` right without passing through an eigendecomposition.
+    """
+    evaluator = Evaluator(working_copy(problem))
+    filling = evaluator.fill(evaluator.layout.join(points, bs_points).detach())
+    filling.warn_if_unconverged()
+    power = problem.power[..., None, None]
+    return filling.covariance * (power / power.detach())
+
+
+def log_det(
+    problem: Problem, points: Tensor, bs_points: Tensor | None, covariance: Tensor
+) -> Tensor:
+    """The capacity `[...]` for unchecked float64 arguments, on the channel's smaller side."""
+    transmit = transmit_matrix(problem, points)
+    users, paths, antennas = transmit.shape[-3:]
+    if problem.base_station.antennas <= users * max(paths // 2, min(paths, antennas)):
+        channels = receive_matrix(problem, bs_points) @ transmit
+        product = (channels @ covariance @ channels.mH).sum(-3)
+    else:
+        weighted = widen(problem.paths.gain)[..., None] * transmit
+        gram = steering_gram(problem, bs_points).unflatten(-2, (users, paths))
+        if antennas < paths:  # det(I + Q G^H G)
+            half = (weighted.mH @ gram).flatten(-3, -2).mH.unflatten(-2, (users, paths))
+            product = (covariance @ weighted.mH @ half).flatten(-3, -2)
+        else:  # the same determinant in the space of paths
+            product = (weighted @ covariance @ weighted.mH @ gram).flatten(-3, -2)
+    return torch.linalg.slogdet(product + identity(product)).logabsdet / math.log(2)

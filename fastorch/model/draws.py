@@ -1,0 +1,112 @@
+"""Random channels, and random errors in what is known of a channel."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_integer, check_number, check_seed
+from fastorch.model import limits
+from fastorch.model.paths import Paths
+
+_PATH_STREAMS, _ERROR_STREAMS = 0, 1
+
+
+def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
+    """One stream for each quantity, so that a longer batch begins with the shorter one."""
+    return np.random.default_rng([purpose, check_seed(seed)]).spawn(count)
+
+
+def _complex_normal(stream: np.random.Generator, shape: Sequence[int]) -> Tensor:
+    return torch.view_as_complex(torch.from_numpy(stream.standard_normal((*shape, 2)))) * 0.5**0.5
+
+
+def random_paths(
+    batch: int | None = None,
+    users: int = 2,
+    paths: int | Sequence[int] = 5,
+    seed: int = 0,
+    *,
+    rician_k: float | None = None,
+    planar: bool = False,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> Paths:
+    """Draw gains from CN(0, 1/L) and angles uniformly from [0, π].
+
+    Args:
+        batch: the number of channels, or None for one unbatched channel.
+        paths: L, one number or one for each user.
+        rician_k: the first path's mean power over that of all others together (a ratio, not dB).
+            The gains become CN(0, K/(K+1)) for the first path and CN(0, 1/((K+1)(L−1))) for the rest.
+        planar: draw θ and φ uniformly from [0, π], for direction cosines (sin θ cos φ, cos θ).
+    """
+    samples = 1 if batch is None else check_integer("batch", batch, 0)
+    users = check_integer("users", users, 1, limits.USERS)
+    each = list(paths) if isinstance(paths, list | tuple) else [paths] * users
+    if len(each) != users:
+        raise ValueError(f"paths lists {len(each)} counts for {users} users; give one for each")
+    counts = np.array([check_integer("paths", count, 1, limits.PATHS) for count in each])[:, None]
+    shape = (samples, users, int(counts.max()))
+    limits.check_bytes("these paths", 48 * math.prod(shape), "lower batch, and draw in parts")
+
+    power = (np.arange(shape[-1]) < counts) / counts
+    if rician_k is not None:
+        ratio = check_number("rician_k", rician_k, 0)
+        power = (power > 0) / ((ratio + 1) * np.maximum(counts - 1, 1))
+        power[:, :1] = np.where(counts > 1, ratio / (ratio + 1), 1)
+
+    gains, *angles = _streams(seed, _PATH_STREAMS, 5)
+    gain = _complex_normal(gains, shape) * torch.from_numpy(np.sqrt(power))
+    aoa, aod = (stream.uniform(0, math.pi, shape) for stream in angles[:2])
+    if planar:
+        zeniths = (stream.uniform(0, math.pi, shape) for stream in angles[2:])
+        arrival, departure = (
+            np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], -1)
+            for theta, phi in zip(zeniths, (aoa, aod), strict=True)
+        )
+        drawn = Paths.from_cosines(gain, arrival, departure)
+    else:
+        drawn = Paths(gain, aoa, aod)
+    drawn = drawn.to(dtype).to(device)
+    return drawn[0] if batch is None else drawn
+
+
+def perturb_paths(
+    paths: Paths,
+    *,
+    aod_error_deg: float = 0.0,
+    aoa_error_deg: float = 0.0,
+    gain_error: float = 0.0,
+    seed: int = 0,
+) -> Paths:
+    """An imperfect estimate of `paths`.
+
+    Each angle gets Gaussian noise of the given standard deviation in degrees; for planar paths, so
+    does the direction's roll about the first axis. Each gain is multiplied by
+    1 + CN(0, gain_error²), so padding stays padding. Gains keep their phase reference at position
+    0: an angle error costs more phase the further out an antenna stands.
+    """
+    gains, *angles = _streams(seed, _ERROR_STREAMS, 5)
+    error = _complex_normal(gains, paths.shape) * check_number("gain_error", gain_error, 0)
+    gain = paths.gain * (1 + error.to(paths.gain))
+    ends = []
+    for name, degrees, angle, cosines, streams in (
+        ("aoa_error_deg", aoa_error_deg, paths.aoa, paths.arrival, angles[:2]),
+        ("aod_error_deg", aod_error_deg, paths.aod, paths.departure, angles[2:]),
+    ):
+        deviation = math.radians(check_number(name, degrees, 0, 180))
+        tilt, turn = (
+            torch.from_numpy(stream.normal(0, deviation, paths.shape)).to(angle)
+            for stream in streams
+        )
+        if not deviation:
+            ends.append(cosines if paths.planar else angle)
+        elif paths.planar:
+            roll = (cosines[..., 1] / angle.sin().clamp_min(1e-12)).clamp(-1, 1).acos() + turn
+            ends.append(torch.stack([(angle + tilt).cos(), (angle + tilt).sin() * roll.cos()], -1))
+        else:
+            ends.append((angle + tilt).cos().acos())
+    return Paths.from_cosines(gain, *ends) if paths.planar else Paths(gain, *ends)

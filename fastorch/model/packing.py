@@ -1,0 +1,127 @@
+"""Finding one evenly spread layout in a rectangle, which also proves that the antennas fit."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+Points = NDArray[np.float64]
+
+_ROUNDING = 1e-11
+_MOST_TO_OPTIMISE = 24
+_MOST_PORTS_TO_PROVE = 300
+
+
+def _distances(points: Points) -> Points:
+    return np.linalg.norm(points[:, None] - points, axis=-1)
+
+
+def _closest(points: Points) -> float:
+    return float(_distances(points)[np.triu_indices(len(points), 1)].min(initial=np.inf))
+
+
+def grid(extent: tuple[float, float], counts: tuple[int, int]) -> Points:
+    """Evenly spaced points `[nx * ny, 2]` from edge to edge, the second axis running fastest."""
+    axes = [np.linspace(0, length, count) for length, count in zip(extent, counts, strict=True)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2)
+
+
+def _lattices(count: int, extent: tuple[float, float]) -> Iterator[Points]:
+    """Rectangular and chequerboard lattices with enough points."""
+    for rows in sorted({-(-count // n) for n in range(1, count + 1)} | set(range(1, 46))):
+        columns = -(-count // rows)
+        yield grid(extent, (columns, rows))[:count]
+        for width in (2 * columns - 1, 2 * columns):
+            black = np.add.outer(np.arange(width), np.arange(rows)).ravel() % 2 == 0
+            if black.sum() >= count:
+                yield grid(extent, (width, rows))[black][:count]
+
+
+def _optimised(count: int, extent: tuple[float, float]) -> Iterator[Points]:
+    """Local maxima of the least distance, for the tight cases that no lattice meets."""
+    from scipy.optimize import minimize
+
+    first, second = np.triu_indices(count, 1)
+    pairs = np.arange(len(first))
+
+    def offsets(x: Points) -> Points:
+        points = x[:-1].reshape(-1, 2)
+        return points[first] - points[second]
+
+    def jacobian(x: Points) -> Points:
+        slopes = np.zeros((len(pairs), count, 2))
+        slopes[pairs, first], slopes[pairs, second] = 2 * offsets(x), -2 * offsets(x)
+        return np.column_stack([slopes.reshape(len(pairs), -1), -np.ones(len(pairs))])
+
+    apart = {"type": "ineq", "fun": lambda x: (offsets(x) ** 2).sum(1) - x[-1], "jac": jacobian}
+    slope = np.append(np.zeros(2 * count), -1.0)
+    stream = np.random.default_rng(0)
+    for _ in range(20):
+        found = minimize(
+            lambda x: (-x[-1], slope),
+            np.append(stream.uniform(0, extent, (count, 2)), 0),
+            jac=True,
+            method="SLSQP",
+            bounds=[(0, length) for length in extent] * count + [(0, None)],
+            constraints=apart,
+            tol=1e-14,
+        )
+        yield found.x[:-1].reshape(-1, 2).clip(0, extent)
+
+
+def _port_choices(
+    count: int, extent: tuple[float, float], gap: float, ports: tuple[int, int]
+) -> Iterator[Points]:
+    """Lattices moved to the nearest ports; then first-fit; then an exact integer program."""
+    pitch = np.array(
+        [(length / (n - 1) if n > 1 else 1) for length, n in zip(extent, ports, strict=True)]
+    )
+    snapped = [
+        np.minimum(np.floor(points / pitch + 0.5), np.array(ports) - 1) * pitch
+        for points in _lattices(count, extent)
+    ]
+    yield max(snapped, key=_closest)
+
+    places = free = grid(extent, ports)
+    chosen: list[Points] = []
+    while len(free) and len(chosen) < count:
+        chosen.append(free[0])
+        free = free[np.linalg.norm(free - free[0], axis=1) >= gap - _ROUNDING]
+    if len(chosen) == count:
+        yield np.array(chosen)
+
+    if len(places) <= _MOST_PORTS_TO_PROVE:
+        from scipy.optimize import LinearConstraint, milp
+
+        clashes = np.argwhere(np.triu(_distances(places) < gap - _ROUNDING, 1))
+        rows = np.zeros((len(clashes), len(places)))
+        np.put_along_axis(rows, clashes, 1, axis=1)
+        ones = np.ones(len(places))
+        found = milp(
+            0 * ones,
+            integrality=ones,
+            bounds=(0, 1),
+            constraints=[LinearConstraint(rows, ub=1), LinearConstraint(ones, count, count)],
+            options={"node_limit": 200},
+        )
+        if found.x is not None:
+            yield places[found.x > 0.5]
+
+
+def _free_choices(count: int, extent: tuple[float, float]) -> Iterator[Points]:
+    yield max(_lattices(count, extent), key=_closest)
+    if count <= _MOST_TO_OPTIMISE:
+        yield from _optimised(count, extent)
+
+
+@lru_cache(maxsize=256)
+def pack(
+    count: int, extent: tuple[float, float], gap: float, ports: tuple[int, int] | None
+) -> Points | None:
+    """`count` points `[count, 2]` at least `gap` apart, or None if no way is found."""
+    width, height = extent[0] / gap, extent[1] / gap
+    if count > 2 / 3**0.5 * width * height + width + height + 1 + 1e-6:  # Oler's inequality
+        return None
+    choices = _port_choices(count, extent, gap, ports) if ports else _free_choices(count, extent)
+    return next((points for points in choices if _closest(points) >= gap - _ROUNDING), None)

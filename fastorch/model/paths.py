@@ -1,0 +1,177 @@
+"""Propagation paths."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_integer
+from fastorch.model import limits
+from fastorch.model.tensors import as_tensor, narrow, widen
+
+
+class Paths:
+    """The paths from each user to the base station, `[B, U, L]` or `[U, L]`.
+
+    Args:
+        gain: complex amplitudes (γ). A zero gain is padding.
+        aoa: angles of arrival (β), in radians from the base station's axis.
+        aod: angles of departure (θ), in radians from the user's axis.
+
+    Single precision is kept only if all three are single precision.
+    """
+
+    def __init__(self, gain: Any, aoa: Any, aod: Any) -> None:
+        self._take(gain, {"aoa": aoa, "aod": aod}, planar=False)
+        for name, angle in (("aoa", self._arrival), ("aod", self._departure)):
+            if (angle.abs() > 2 * math.pi + 1e-5).any():
+                raise ValueError(
+                    f"{name} reaches {angle.abs().max().item():.4g}, which looks like degrees; "
+                    "pass radians (numpy.deg2rad)"
+                )
+
+    @classmethod
+    def from_cosines(cls, gain: Any, arrival: Any, departure: Any) -> Paths:
+        """Paths from direction cosines `[B, U, L, 2]` along the arrays' two axes.
+
+        A path's phase is exp(+j2π p·departure) at a user's antenna p, and exp(−j2π p·arrival) at
+        the base station's. A line lies along the first axis.
+        """
+        paths = cls.__new__(cls)
+        paths._take(gain, {"arrival": arrival, "departure": departure}, planar=True)
+        for name, cosines in (("arrival", paths._arrival), ("departure", paths._departure)):
+            if (cosines.abs() > 1 + 1e-5).any():
+                raise ValueError(
+                    f"{name} reaches {cosines.abs().max().item():.4g}; direction cosines lie in "
+                    "[-1, 1]. For angles use Paths(gain, aoa, aod)"
+                )
+        return paths
+
+    def _take(self, gain: Any, directions: dict[str, Any], planar: bool) -> None:
+        gain = as_tensor("gain", gain, complex_ok=True)
+        if gain.ndim not in (2, 3):
+            raise ValueError(f"gain must have shape [B, U, L] or [U, L], not {list(gain.shape)}")
+        check_integer("the number of users in gain", gain.shape[-2], 1, limits.USERS)
+        check_integer("the number of paths in gain", gain.shape[-1], 1, limits.PATHS)
+        shape = [*gain.shape, 2] if planar else list(gain.shape)
+        ends = []
+        for name, value in directions.items():
+            ends.append(as_tensor(name, value).to(gain.device))
+            if list(ends[-1].shape) != shape:
+                raise ValueError(
+                    f"{name} must have shape {shape} to match gain, not {list(ends[-1].shape)}"
+                )
+        double = any(t.dtype in (torch.float64, torch.complex128) for t in (gain, *ends))
+        self._dtype = torch.float64 if double else torch.float32
+        # Kept as given and converted on use, so an optimiser's in-place steps are seen.
+        self._gain, self._arrival, self._departure, self._planar = gain, ends[0], ends[1], planar
+
+    def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Paths:
+        """The same change to all three tensors, without checking them again."""
+        paths = Paths.__new__(Paths)
+        paths._gain, paths._arrival, paths._departure = (
+            change(t) for t in (self._gain, self._arrival, self._departure)
+        )
+        paths._planar, paths._dtype = self._planar, dtype or self._dtype
+        return paths
+
+    @property
+    def gain(self) -> Tensor:
+        return self._gain.to(self._dtype.to_complex())
+
+    @property
+    def aoa(self) -> Tensor:
+        return self._angle(self._arrival)
+
+    @property
+    def aod(self) -> Tensor:
+        return self._angle(self._departure)
+
+    @property
+    def arrival(self) -> Tensor:
+        """Direction cosines `[..., U, L, 2]`. The second is 0 for paths given by angles."""
+        return self._cosines(self._arrival)
+
+    @property
+    def departure(self) -> Tensor:
+        """Direction cosines `[..., U, L, 2]`. The second is 0 for paths given by angles."""
+        return self._cosines(self._departure)
+
+    def _angle(self, stored: Tensor) -> Tensor:
+        stored = stored.to(self._dtype)
+        return stored[..., 0].clamp(-1, 1).acos() if self._planar else stored
+
+    def _cosines(self, stored: Tensor) -> Tensor:
+        stored = stored.to(self._dtype)
+        return stored if self._planar else torch.stack([stored.cos(), torch.zeros_like(stored)], -1)
+
+    @property
+    def planar(self) -> bool:
+        """Whether directions are known along both axes, as after `from_cosines`."""
+        return self._planar
+
+    @property
+    def shape(self) -> torch.Size:
+        return self._gain.shape
+
+    @property
+    def batched(self) -> bool:
+        return self._gain.ndim == 3
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real dtype of results: float64 or float32."""
+        return self._dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._gain.device
+
+    @property
+    def blocked(self) -> Tensor:
+        """`[..., U]`: the users who have no path."""
+        return (self._gain == 0).all(-1)
+
+    def __len__(self) -> int:
+        """The number of samples; 1 if unbatched."""
+        return self.shape[0] if self.batched else 1
+
+    def __getitem__(self, index: int | slice | Tensor | list[int]) -> Paths:
+        """Some of the samples. One integer gives unbatched paths."""
+        if isinstance(index, tuple):
+            raise ValueError("index paths by sample only; for users, index gain, aoa and aod")
+        return self.as_batch()._map(lambda t: t[index])
+
+    def as_batch(self) -> Paths:
+        return self if self.batched else self._map(lambda t: t[None])
+
+    def detach(self) -> Paths:
+        """A copy without a graph."""
+        return self._map(lambda t: t.detach().clone())
+
+    def to(self, target: torch.dtype | torch.device | str) -> Paths:
+        """On another device, or in `torch.float32` or `torch.float64`."""
+        if not isinstance(target, torch.dtype):
+            return self._map(lambda t: t.to(target))
+        if target not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {target}")
+        return self._map(lambda t: narrow(t, target), target)
+
+    def strongest(self, count: int) -> Paths:
+        """Each user's `count` strongest paths, strongest first."""
+        count = check_integer("the number of strongest paths", count)
+        order = widen(self._gain.detach()).abs().argsort(dim=-1, descending=True, stable=True)
+        keep = order[..., :count]
+        return self._map(
+            lambda t: t.take_along_dim(
+                keep if t.ndim == keep.ndim else keep[..., None], keep.ndim - 1
+            )
+        )
+
+    def __repr__(self) -> str:
+        batch = f"batch={len(self)}, " if self.batched else ""
+        return f"Paths({batch}users={self.shape[-2]}, paths={self.shape[-1]}, planar={self.planar})"

@@ -1,0 +1,176 @@
+"""Feasible layouts of one fluid array: testing, drawing and projecting onto them.
+
+Points are `[..., N, 2]` in float64 throughout.
+"""
+
+import torch
+from torch import Tensor
+
+from fastorch.model import packing
+from fastorch.model.arrays import Region
+from fastorch.model.tensors import uniform
+
+TOLERANCE = 1e-9
+"""How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
+
+
+def least_distance(points: Tensor) -> Tensor:
+    """`[...]`: the distance between the closest two antennas; infinite for one antenna."""
+    offsets = points[..., :, None, :] - points[..., None, :, :]
+    own = torch.eye(points.shape[-2], dtype=torch.bool, device=points.device)
+    squares = offsets[..., 0].square() + offsets[..., 1].square()
+    return squares.masked_fill(own, torch.inf).amin((-2, -1)).sqrt()
+
+
+def fits(region: Region, points: Tensor, tolerance: float = TOLERANCE) -> Tensor:
+    """`[...]`: whether the layout keeps to the aperture, the spacing and the ports."""
+    allowed = (points >= -tolerance) & (points <= points.new_tensor(region.extent) + tolerance)
+    if region.ports:
+        allowed &= (points - snap(region, points)).abs() <= tolerance
+    # The margin in the least gap is for rounding, so a caller's own layout may use it up.
+    gap = max(region.gap - tolerance - 1e-9, region.gap / 2)
+    return allowed.all(-1).all(-1) & (least_distance(points) >= gap)
+
+
+def snap(region: Region, points: Tensor) -> Tensor:
+    """The nearest points of the ports' lattice."""
+    pitch = points.new_tensor(region.pitch)
+    return (points / pitch + 0.5).floor() * pitch
+
+
+def port_numbers(region: Region, points: Tensor) -> Tensor:
+    """`[..., N]`: each antenna's port, or −1 if it stands on none."""
+    assert region.ports
+    index = (points / points.new_tensor(region.pitch)).round().long()
+    on_port = fits(region, points[..., None, :], 1e-5)
+    return torch.where(on_port, index[..., 0] * region.ports[1] + index[..., 1], -1)
+
+
+def clip(region: Region, points: Tensor) -> Tensor:
+    return points.clamp(points.new_zeros(2), points.new_tensor(region.extent))
+
+
+def unfold(region: Region, offsets: Tensor) -> Tensor:
+    """A line's points from ascending `offsets` `[..., N]` in [0, slack]; all such are feasible."""
+    along = offsets + region.stride * torch.arange(region.antennas).to(offsets)
+    across = torch.zeros_like(along)
+    return clip(region, torch.stack([across, along] if region.axis else [along, across], -1))
+
+
+def draw(
+    region: Region, spread: Tensor, shape: tuple[int, ...], generator: torch.Generator
+) -> Tensor:
+    """Random feasible layouts `[*shape, N, 2]` on the CPU, given one feasible layout `spread`.
+
+    Lines are drawn uniformly. Planes start from `spread` and move each antenna several times to a
+    random free place, which approaches uniform unless the packing is tight.
+    """
+    count = region.antennas
+    if region.axis is not None:
+        slack = max(region.slack, 0)
+        if not region.ports:
+            return unfold(region, (uniform((*shape, count), generator) * slack).sort().values)
+        pitch = region.pitch[region.axis]
+        # Floyd's sampling: distinct slots, without a permutation of all ports.
+        slots = torch.zeros((*shape, 0), dtype=torch.float64)
+        for top in range(round(slack / pitch), round(slack / pitch) + count):
+            slot = (uniform((*shape, 1), generator) * (top + 1)).floor()
+            slots = torch.cat([slots, slot.masked_fill((slots == slot).any(-1, True), top)], -1)
+        return unfold(region, (slots.sort().values - torch.arange(count)) * pitch)
+    points = spread.cpu().expand(*shape, count, 2).clone()
+    for step in range(8 * count):
+        trial = uniform((*shape, 1, 2), generator)
+        if region.ports:
+            trial = (trial * trial.new_tensor(region.ports)).floor() * trial.new_tensor(
+                region.pitch
+            )
+        else:
+            trial = trial * trial.new_tensor(region.extent)
+        n = step % count
+        distance = (points - trial).norm(dim=-1)
+        distance[..., n] = torch.inf
+        free = distance.amin(-1, True) >= region.gap - 1e-11
+        points[..., n, :] = torch.where(free, trial[..., 0, :], points[..., n, :])
+    return clip(region, points)
+
+
+def project(region: Region, points: Tensor, fallback: Tensor) -> Tensor:
+    """A feasible layout near `points`, with the antennas in the same order.
+
+    On a line without ports it is the nearest one. On a plane the constraints are not convex, and
+    where no layout is found the result is the feasible `fallback`.
+    """
+    if region.axis is not None:
+        return _project_on_line(region, points)
+    near = _nearest_ports(region, points) if region.ports else push_apart(region, points)
+    return torch.where(fits(region, near, 1e-11)[..., None, None], near, fallback)
+
+
+def _project_on_line(region: Region, points: Tensor) -> Tensor:
+    along, order = points[..., region.axis].sort(stable=True)
+    offsets = _isotonic(along - region.stride * torch.arange(region.antennas).to(along))
+    offsets = offsets.clamp(0, max(region.slack, 0))
+    if region.ports:
+        pitch = region.pitch[region.axis or 0]
+        offsets = (offsets / pitch + 0.5).floor() * pitch
+    return torch.empty_like(points).scatter(
+        -2, order[..., None].expand_as(points), unfold(region, offsets)
+    )
+
+
+def _isotonic(values: Tensor) -> Tensor:
+    """The nearest non-decreasing rows: x_i = max over j ≤ i of min over k ≥ i of mean(j..k)."""
+    unsorted = (values.diff(dim=-1) < 0).any(-1)
+    if not unsorted.any():
+        return values
+    rows = values[unsorted]
+    fitted = torch.full_like(rows, -torch.inf)
+    lengths = torch.arange(1, rows.shape[-1] + 1).to(rows)
+    for j in range(rows.shape[-1]):
+        means = rows[:, j:].cumsum(-1) / lengths[: len(lengths) - j]
+        fitted[:, j:] = torch.maximum(fitted[:, j:], means.flip(-1).cummin(-1).values.flip(-1))
+    return values.index_put((unsorted,), fitted) if values.ndim > 1 else fitted[0]
+
+
+def push_apart(region: Region, points: Tensor, rounds: int = 40) -> Tensor:
+    """Move antennas that are too close away from each other. Differentiable; it may not succeed."""
+    count = region.antennas
+    flat = clip(region, points).reshape(-1, count, 2)
+    turn = torch.arange(count).to(flat) * 2.4
+    ring = 1e-10 * torch.stack([turn.cos(), turn.sin()], -1)  # a direction for coincident antennas
+    others = 1 - torch.eye(count).to(flat)
+    active = torch.arange(len(flat), device=flat.device)
+    for step in range(rounds):
+        active = active[least_distance(flat[active].detach()) < region.gap - 1e-12]
+        if not len(active):
+            break
+        rows = flat[active]
+        offsets = (rows + ring)[:, :, None] - (rows + ring)[:, None]
+        distance = (offsets.square().sum(-1) + 1e-30).sqrt()
+        # The first push is exact for one pair. Later ones overshoot, or chains would never settle.
+        overlap = (region.gap + 1e-9 - distance).clamp_min(0) * others * (0.5 if step == 0 else 0.9)
+        flat = flat.index_put(
+            (active,), clip(region, rows + (offsets * (overlap / distance)[..., None]).sum(2))
+        )
+    return flat.reshape(points.shape)
+
+
+def _nearest_ports(region: Region, points: Tensor) -> Tensor:
+    """Each antenna in turn takes the nearest port that the earlier ones leave free."""
+    assert region.ports
+    reach = [
+        min(n - 1, int(2 * region.gap / pitch) + 2)
+        for n, pitch in zip(region.ports, region.pitch, strict=True)
+    ]
+    half = (reach[0] * region.pitch[0], reach[1] * region.pitch[1])
+    window = packing.grid((2 * half[0], 2 * half[1]), (2 * reach[0] + 1, 2 * reach[1] + 1)) - half
+    flat = points.reshape(-1, region.antennas, 2)
+    placed = snap(region, clip(region, flat))
+    for n in range(1, region.antennas):
+        clash = (placed[:, :n] - placed[:, n, None]).norm(dim=-1).amin(-1) < region.gap - 1e-11
+        for rows in clash.nonzero()[:, 0].split(max(1, 2**21 // (len(window) * n))):
+            nearby = clip(region, placed[rows, n, None] + placed.new_tensor(window))
+            taken = (nearby[:, :, None] - placed[rows, None, :n]).norm(dim=-1).amin(-1)
+            cost = (nearby - flat[rows, n, None]).norm(dim=-1) + 1e9 * (taken < region.gap - 1e-11)
+            placed[rows, n] = nearby[torch.arange(len(rows)), cost.argmin(-1)]
+    return placed.reshape(points.shape)

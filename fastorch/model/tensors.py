@@ -1,0 +1,70 @@
+"""Turning what callers pass into checked tensors."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
+    """A finite floating tensor. Tensors keep their graph; lists and integers become float64."""
+    if isinstance(value, Tensor):
+        tensor = value
+    elif isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
+        if len({v.shape for v in value}) > 1:
+            raise ValueError(f"{name} has rows of different lengths; pad them with zeros")
+        tensor = torch.stack(list(value))
+    else:
+        try:
+            array = np.array(value, order="C")
+            tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ValueError(
+                f"{name} must be a rectangular array of numbers; pad short rows with zeros"
+            ) from error
+    if tensor.is_complex() and not complex_ok:
+        raise ValueError(f"{name} must be real, but it is complex")
+    if not (tensor.is_floating_point() or tensor.is_complex()):
+        tensor = tensor.double()
+    bad = ~torch.isfinite(tensor.detach())
+    if bad.any():
+        where = f" at index {bad.nonzero()[0].tolist()}" if tensor.ndim else ""
+        raise ValueError(f"{name} holds NaN or infinity{where}; it must be finite")
+    return tensor
+
+
+def widen(tensor: Tensor) -> Tensor:
+    """In float64 or complex128. The model computes in these whatever the input's precision."""
+    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+
+
+def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """In the precision of the real `dtype`; integers and flags stay as they are."""
+    if tensor.is_complex():
+        return tensor.to(dtype.to_complex())
+    return tensor.to(dtype) if tensor.is_floating_point() else tensor
+
+
+def identity(like: Tensor) -> Tensor:
+    """The identity that matches the last axis of `like`."""
+    return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
+
+
+def phasor(phase: Tensor) -> Tensor:
+    """exp(j phase)."""
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def squared(tensor: Tensor) -> Tensor:
+    """|z|^2 of a complex tensor, smooth at zero."""
+    return tensor.real.square() + tensor.imag.square()
+
+
+def generator_for(seed: int) -> torch.Generator:
+    """A private CPU generator: torch's global one is never touched."""
+    return torch.Generator().manual_seed(seed)
+
+
+def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")

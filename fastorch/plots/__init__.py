@@ -1,0 +1,1 @@
+"""Figures. They use Matplotlib without pyplot, so no global state changes."""

@@ -1,0 +1,1 @@
+"""The methods behind `solve`. Each is one module and one entry in `registry`."""

@@ -1,0 +1,145 @@
+"""What a solver hands back, and the one scorer that checks it and turns it into a `Solution`."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.model import limits, regions
+from fastorch.model.capacity import log_det, read_covariance
+from fastorch.model.channel import read_positions, sample_bytes
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
+from fastorch.model.solution import Solution
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A solver's answer for a batch of B samples."""
+
+    points: Tensor
+    """`Layout` points `[B, A, 2]`, in any order within each array."""
+    covariance: Tensor | None = None
+    """`[B, U, N, N]` in the order of `points`. None means water-filled."""
+    converged: Tensor | None = None
+    """`[B]`. None means all."""
+    iterations: Tensor | None = None
+    history: Tensor | None = None
+    """`[B, T]`. A sample that stops early repeats its last value."""
+    info: dict[str, Tensor] = field(default_factory=dict)
+    """Further figures, each `[B, ...]`; those that are `[B, T]` are joined as `history` is."""
+
+
+def read_placement(problem: Problem, answer: Any) -> Placement:
+    """A caller's answer for a working copy: a `Solution`, positions, or a tuple.
+
+    The tuple is (positions, covariance) or (positions, covariance, bs_positions).
+    """
+    if isinstance(answer, Placement):
+        return answer
+    extras: dict[str, Any] = {}
+    if isinstance(answer, Solution):
+        if answer.capacity.numel() == len(problem):
+            extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
+        answer = (answer.positions, answer.covariance, answer.bs_positions)
+    parts = answer if isinstance(answer, tuple) else (answer,)
+    if not 1 <= len(parts) <= 3:
+        raise ValueError("expected positions, or (positions, covariance, bs_positions)")
+    positions, covariance, bs_positions = (*parts, None, None)[:3]
+    points = Layout(problem).join(*read_positions(problem, positions, bs_positions))
+    covariance = read_covariance(problem, covariance)
+    for name, tensor, axes in (("positions", points, 2), ("covariance", covariance, 3)):
+        if tensor is not None and tensor.shape[:-axes] not in ((), (1,), (len(problem),)):
+            batch = list(tensor.shape[:-axes])
+            raise ValueError(
+                f"{name} has batch shape {batch}, but there are {len(problem)} samples"
+            )
+    if covariance is not None:
+        covariance = covariance.detach().expand(len(problem), -1, -1, -1)
+    return Placement(points.detach().expand(len(problem), -1, -1), covariance, **extras)
+
+
+def feasible(problem: Problem, placement: Placement) -> Tensor:
+    """`[B]`: whether positions keep their constraints and covariances their power."""
+    layout, points = Layout(problem), placement.points
+    # Positions that came through float32 are allowed its rounding.
+    single = bool((points.float().double() == points).all())
+    reach = max(1.0, layout.spread.abs().max().item(), layout.extent.max().item())
+    tolerance = 2.4e-7 * reach if single else regions.TOLERANCE
+    step = limits.chunk_size(sample_bytes(problem))
+    verdict = torch.cat([layout.fits(part, tolerance).all(-1) for part in points.split(step)])
+    if placement.covariance is not None:
+        trace = placement.covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        verdict &= (trace <= problem.power * (1 + 1e-6)).all(-1)
+    return verdict
+
+
+def score(problem: Problem, placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
+    """The capacity `[B]`, the covariance (water-filled if none was given) and whether it settled."""
+    values, matrices, settled = [], [], []
+    step = limits.chunk_size(sample_bytes(problem))
+    for first in range(0, max(len(problem), 1), step):
+        rows = slice(first, first + step)
+        part, points = problem[rows], placement.points[rows]
+        if placement.covariance is None:
+            filling = Evaluator(part).fill(points)
+            value, covariance, converged = filling.capacity, filling.covariance, filling.converged
+        else:
+            covariance = placement.covariance[rows]
+            value = log_det(part, *Layout(part).ends(points), covariance)
+            converged = torch.ones_like(value, dtype=torch.bool)
+        values.append(value)
+        matrices.append(covariance)
+        settled.append(converged)
+    return torch.cat(values), torch.cat(matrices), torch.cat(settled)
+
+
+def sort_antennas(problem: Problem, points: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The same answer with each fluid array's antennas in ascending order."""
+    layout = Layout(problem)
+    order = layout.order(points)
+    within = (
+        torch.arange(problem.antennas, device=order.device).expand(covariance.shape[:-1]).clone()
+    )
+    for user, part in enumerate(layout.slices[: len(problem.users)]):
+        within[:, user, : part.stop - part.start] = order[:, part] - part.start
+    covariance = covariance.take_along_dim(within[..., None], -2)
+    return points.take_along_dim(order[..., None], -2), covariance.take_along_dim(
+        within[..., None, :], -1
+    )
+
+
+def port_numbers(problem: Problem, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """The users' and the base station's ports, or None for an end that has none."""
+    layout = Layout(problem)
+    has_ports = [bool(region and region.ports) for region in layout.regions]
+    numbers = torch.full(points.shape[:-1], -1, device=points.device)
+    for region, part in layout.fluid():
+        if region.ports:
+            numbers[:, part] = regions.port_numbers(region, points[:, part])
+    users, base_station = layout.ends(numbers[..., None] + 1)
+    return (
+        users[..., 0] - 1 if any(has_ports[: len(problem.users)]) else None,
+        base_station[..., 0] - 1 if base_station is not None and has_ports[-1] else None,
+    )
+
+
+def concatenate(tensors: list[Tensor]) -> Tensor:
+    """Join chunks along the batch; a history shorter than the longest repeats its last value."""
+    if tensors[0].ndim == 2:
+        steps = torch.arange(max(t.shape[1] for t in tensors), device=tensors[0].device)
+        tensors = [t[:, steps.clamp_max(t.shape[1] - 1)] for t in tensors]
+    return torch.cat(tensors)
+
+
+def join(parts: list[Placement]) -> Placement:
+    """The answers for consecutive chunks, as one."""
+    if len(parts) == 1:
+        return parts[0]
+    names = [n for n, value in vars(parts[0]).items() if isinstance(value, Tensor)]
+    return Placement(
+        **{name: concatenate([getattr(part, name) for part in parts]) for name in names},
+        info={name: concatenate([part.info[name] for part in parts]) for name in parts[0].info},
+    )

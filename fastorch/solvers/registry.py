@@ -1,0 +1,69 @@
+"""The methods that `solve` knows by name.
+
+A solver is a function `(problem, *, option=default, ...) -> Placement`. It gets a chunk of a
+`working_copy` of the problem, under `no_grad`. Three argument names are filled in by `solve` when
+the solver has them: `seed`; `start`, as feasible `Layout` points `[B, A, 2]` or None; and
+`search_paths`.
+"""
+
+import inspect
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any
+
+from fastorch.errors import check_choice
+
+
+@dataclass(frozen=True)
+class Method:
+    target: str
+    """`module:function` within the package, imported on first use."""
+    chunk: int | None = 1024
+    """The most samples in one call; None leaves the splitting to the solver."""
+
+    def load(self) -> Callable[..., Any]:
+        module, function = self.target.split(":")
+        return getattr(import_module(f"fastorch.{module}"), function)
+
+
+METHODS = {
+    "auto": Method("solvers.auto.method:auto", 2048),
+    "gradient": Method("solvers.gradient:gradient", None),
+    "closed-form": Method("solvers.paper.closed_form:closed_form"),
+    "alternating": Method("solvers.paper.alternating:alternating"),
+    "penalty-mm": Method("solvers.paper.penalty_mm:penalty_mm", 256),
+    "predictor": Method("learning.method:predictor"),
+    "fixed": Method("solvers.simple:fixed", None),
+    "spread": Method("solvers.simple:spread", None),
+    "random": Method("solvers.simple:random", None),
+    "pso": Method("solvers.pso:pso", 256),
+    "exhaustive": Method("solvers.paper.exhaustive:exhaustive", 64),
+    "iwf-es": Method("solvers.paper.iwf_es:iwf_es", 16),
+    "simplified-iwf-es": Method("solvers.paper.iwf_es:simplified_iwf_es", 256),
+}
+
+
+def resolve(method: str | Callable[..., Any]) -> Callable[..., Any]:
+    """The function behind a method's name; a caller's own function is returned as it is."""
+    return method if callable(method) else METHODS[check_choice("method", method, METHODS)].load()
+
+
+def name_of(method: str | Callable[..., Any]) -> str:
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def options_of(method: str | Callable[..., Any]) -> list[str]:
+    """The arguments that the method names, after the problem."""
+    parameters = list(inspect.signature(resolve(method)).parameters.values())[1:]
+    return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
+
+
+def check_options(method: str | Callable[..., Any], options: Iterable[str]) -> None:
+    """Refuse an option that neither the method nor `solve` takes."""
+    parameters = inspect.signature(resolve(method)).parameters.values()
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+        return
+    known = dict.fromkeys([*options_of(method), "seed", "effort", "search_paths"])
+    for option in options:
+        check_choice(f"{name_of(method)!r} option", option, known)

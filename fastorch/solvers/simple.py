@@ -1,0 +1,33 @@
+"""Baselines that place antennas without looking at the channel."""
+
+from fastorch.errors import warn
+from fastorch.model import regions
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
+from fastorch.model.tensors import generator_for
+from fastorch.solvers.placement import Placement
+
+
+def fixed(problem: Problem) -> Placement:
+    """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture."""
+    layout = Layout(problem)
+    for region, part in layout.fluid():
+        line = layout.fixed[part]
+        off_ports = region.ports and not regions.snap(region, line).allclose(line)
+        if off_ports or regions.least_distance(line) < region.gap:
+            warn(
+                "method 'fixed' is the half-wave array, which does not keep to this problem's "
+                f"{'ports' if off_ports else 'min_spacing'}; 'spread' is a baseline that does"
+            )
+            break
+    return Placement(layout.fixed.expand(len(problem), -1, -1))
+
+
+def spread(problem: Problem) -> Placement:
+    """Evenly spread from edge to edge."""
+    return Placement(Layout(problem).spread.expand(len(problem), -1, -1))
+
+
+def random(problem: Problem, *, seed: int = 0) -> Placement:
+    """One random feasible layout for each sample."""
+    return Placement(Layout(problem).draw((len(problem),), generator_for(seed)))

@@ -1,0 +1,184 @@
+"""The one entry point to every method."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from fastorch.errors import ConvergenceWarning, check_choice, check_seed, warn
+from fastorch.model import limits
+from fastorch.model.arrays import Array, FluidArray, Region
+from fastorch.model.channel import sample_bytes
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem, strongest_paths, working_copy
+from fastorch.model.solution import Solution
+from fastorch.model.tensors import narrow
+from fastorch.solvers import placement as placements
+from fastorch.solvers import registry
+from fastorch.solvers.placement import Placement
+
+EFFORTS = ("fast", "balanced", "thorough")
+
+
+def solve(
+    problem: Problem,
+    method: str | Callable[..., Any] = "auto",
+    seed: int = 0,
+    effort: str = "balanced",
+    *,
+    search_paths: int | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Solution:
+    """Find positions and covariances that maximise the sum capacity.
+
+    Args:
+        method: a method's name, or a function of the caller's own. That function gets the problem,
+            batched and in float64, with `options`, and with `seed` if it has such an argument. It
+            returns positions, (positions, covariance), (positions, covariance, bs_positions) or a
+            `Solution`. A covariance that is None or left out is water-filled.
+        seed: the same seed gives the same answer.
+        effort: "fast", "balanced" or "thorough", for `auto`.
+        search_paths: search with only this many of each user's strongest paths. The covariance and
+            capacity returned use them all.
+        progress: show a bar on standard error, if the work takes over a second.
+        options: the method's own. Where a method has `start`, it takes what a function of the
+            caller's own may return, or the name of a method to run first.
+    """
+    began = time.perf_counter()
+    seed = check_seed(seed)
+    check_choice("effort", effort, EFFORTS)
+    registry.check_options(method, options)
+    name, accepted = registry.name_of(method), registry.options_of(method)
+    # A caller's function may use autograd; ours ask for it where they need it.
+    with torch.inference_mode(False), torch.set_grad_enabled(callable(method)):
+        work = _resolvable(working_copy(problem), problem.paths.dtype)
+        _check_size(work)
+        shared = {"seed": seed, "effort": effort, "search_paths": search_paths}
+        options |= {key: value for key, value in shared.items() if key in accepted}
+        searched = work
+        if search_paths is not None and "search_paths" not in accepted:
+            searched = strongest_paths(work, search_paths)
+        if not len(work):
+            answer = Placement(Layout(work).spread.expand(0, -1, -1))
+        elif callable(method):
+            answer = placements.read_placement(work, method(working_copy(searched), **options))
+        else:
+            if options.get("start") is not None:
+                options["start"] = _read_start(searched, options["start"], seed)
+            answer = _run_in_chunks(searched, method, options, progress)
+        if searched is not work:
+            answer = dataclasses.replace(answer, covariance=None)
+        if method != "fixed":
+            _require_feasible(work, answer, f"method {name!r} returned")
+        solution = _finish(problem, work, answer, name, began)
+    if not solution.converged.all():
+        warn(
+            f"method {name!r} did not converge on {int((~solution.converged).sum())} of "
+            f"{len(work)} samples; their answers are feasible, and solution.converged marks them",
+            ConvergenceWarning,
+        )
+    return solution
+
+
+def _check_size(problem: Problem) -> None:
+    mend = "use fewer users, paths or antennas"
+    limits.check_bytes("one channel", sample_bytes(problem), mend)
+    covariances = 16 * len(problem) * len(problem.users) * problem.antennas**2
+    limits.check_bytes("the covariances", covariances, "solve the batch in parts")
+
+
+def _resolvable(problem: Problem, dtype: torch.dtype) -> Problem:
+    """Widen a least gap that `dtype` could not resolve at the far end of the aperture."""
+
+    def widened(array: Array) -> Array:
+        if not isinstance(array, FluidArray) or array.ports or dtype == torch.float64:
+            return array
+        least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
+        return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
+
+    users = tuple(widened(array) for array in problem.users)
+    return problem._with(users=users, base_station=widened(problem.base_station))
+
+
+def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
+    if isinstance(start, str) or callable(start):
+        start = solve(problem, start, seed)
+    try:
+        points = placements.read_placement(problem, start).points
+    except ValueError as error:
+        raise ValueError(f"start: {error}") from error
+    _require_feasible(problem, Placement(points), "start has")
+    return Layout(problem).project(points)
+
+
+def _require_feasible(problem: Problem, answer: Placement, subject: str) -> None:
+    bad = (~placements.feasible(problem, answer)).nonzero()[:, 0]
+    if len(bad):
+        raise ValueError(
+            f"{subject} an infeasible answer for {len(bad)} of {len(problem)} samples (the first "
+            f"is sample {int(bad[0])}); keep positions within size, min_spacing apart and on any "
+            "ports, and each covariance's trace within 10^(snr_db/10)"
+        )
+
+
+def _run_in_chunks(
+    problem: Problem, method: str, options: dict[str, Any], progress: bool
+) -> Placement:
+    entry = registry.METHODS[method]
+    solver = entry.load()
+    if entry.chunk is None:
+        return solver(problem, **options)
+    step = min(entry.chunk, limits.chunk_size(sample_bytes(problem)))
+    start, parts = options.get("start"), []
+    with tqdm(
+        total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
+    ) as bar:
+        for first in range(0, len(problem), step):
+            rows = slice(first, first + step)
+            own = options if start is None else options | {"start": start[rows]}
+            parts.append(solver(problem[rows], **own))
+            bar.update(len(parts[-1].points))
+    return placements.join(parts)
+
+
+def _finish(
+    problem: Problem, work: Problem, answer: Placement, name: str, began: float
+) -> Solution:
+    """Score the answer, and give it the caller's batch shape and precision."""
+    capacity, covariance, converged = placements.score(work, answer)
+    if not capacity.isfinite().all():
+        raise ValueError(
+            f"method {name!r} gave a capacity that is not finite; check the gains' scale"
+        )
+    points, covariance = placements.sort_antennas(work, answer.points, covariance)
+    positions, bs_positions = Layout(work).split(points)
+    ports, bs_ports = placements.port_numbers(work, points)
+    no_steps = torch.zeros_like(converged, dtype=torch.int64)
+
+    def shaped(tensor: Tensor | None) -> Any:
+        if tensor is None:
+            return None
+        tensor = narrow(tensor.detach(), problem.paths.dtype).contiguous()
+        return tensor if problem.paths.batched else tensor[0]
+
+    return Solution(
+        capacity=shaped(capacity),
+        positions=shaped(positions),
+        covariance=shaped(covariance),
+        converged=shaped(converged if answer.converged is None else converged & answer.converged),
+        iterations=shaped(no_steps if answer.iterations is None else answer.iterations),
+        method=name,
+        mask=shaped(work.mask.expand(len(work), -1, -1)),
+        problem=problem,
+        bs_positions=shaped(bs_positions),
+        ports=shaped(ports),
+        bs_ports=shaped(bs_ports),
+        history=shaped(answer.history),
+        info={key: shaped(value) for key, value in answer.info.items()},
+        seconds=time.perf_counter() - began,
+    )

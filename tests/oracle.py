@@ -1,0 +1,88 @@
+"""The model in plain NumPy for every geometry, sharing no arithmetic with the package."""
+
+import numpy as np
+
+import fastorch as ft
+from benchmarks import reference
+
+
+def array_of(tensor):
+    values = tensor.detach().resolve_conj().numpy()
+    return values.astype(complex if np.iscomplexobj(values) else float)
+
+
+def as_points(positions, planar):
+    positions = np.asarray(positions, float)
+    return positions if planar else np.stack([positions, 0 * positions], -1)
+
+
+def own_points(array):
+    if array.positions is None:
+        return as_points(np.arange(array.antennas) * array.spacing, False)
+    return as_points(array.positions, array.planar)
+
+
+def channels(problem, positions, bs_positions=None):
+    """G, [U, M, N], for an unbatched problem."""
+    paths, station = problem.paths, problem.base_station
+    if paths.planar:
+        arrival, departure = array_of(paths.arrival), array_of(paths.departure)
+    else:
+        arrival, departure = (as_points(np.cos(array_of(a)), False) for a in (paths.aoa, paths.aod))
+    receivers = (
+        own_points(station) if bs_positions is None else as_points(bs_positions, station.planar)
+    )
+    senders = as_points(positions, problem.planar)
+    receive = np.exp(-2j * np.pi * np.einsum("md,uld->uml", receivers, arrival))
+    transmit = np.exp(2j * np.pi * np.einsum("und,uld->uln", senders, departure))
+    for user, array in enumerate(problem.users):
+        transmit[user, :, array.antennas :] = 0
+    return (receive * array_of(paths.gain)[:, None]) @ transmit
+
+
+def power_of(problem):
+    return 10 ** (np.broadcast_to(array_of(problem.snr_db), len(problem.users)) / 10)
+
+
+def water_filled(problem, positions, bs_positions=None):
+    """The water-filled capacity of an unbatched problem."""
+    scaled = channels(problem, positions, bs_positions) * np.sqrt(power_of(problem))[:, None, None]
+    return reference.capacity(scaled, reference.iterative_water_fill(scaled, 1.0, 1e-12))
+
+
+def assert_within(array, points, slack):
+    if isinstance(array, ft.FixedArray):
+        np.testing.assert_allclose(points, own_points(array), atol=slack)
+        return
+    extent = np.array(array.size if array.planar else (array.size, 0))
+    assert (points >= -slack).all() and (points <= extent + slack).all()
+    distances = np.linalg.norm(points[:, None] - points, axis=-1)[np.triu_indices(len(points), 1)]
+    assert (distances >= max(array.min_spacing - slack, 1e-6)).all()
+    assert (np.diff(points[:, 0]) >= 0).all()
+    if array.ports:
+        counts = array.ports if array.planar else (array.ports, 1)
+        for axis in range(2):
+            places = np.linspace(0, extent[axis], counts[axis])
+            assert np.abs(points[:, axis, None] - places).min(1).max() <= slack
+
+
+def assert_sound(problem, solution, atol=1e-8):
+    """A batched solution is feasible, and its capacity is that of what it returns."""
+    single = solution.capacity.element_size() == 4
+    slack = 1e-5 if single else 1e-9
+    for sample in range(len(problem)):
+        one = problem[sample]
+        positions = array_of(solution.positions[sample])
+        station = None if solution.bs_positions is None else array_of(solution.bs_positions[sample])
+        if solution.method != "fixed":
+            for array, points in zip(one.users, as_points(positions, one.planar), strict=True):
+                assert_within(array, points[: array.antennas], slack)
+            if station is not None:
+                assert_within(one.base_station, as_points(station, one.base_station.planar), slack)
+        covariance, power = array_of(solution.covariance[sample]), power_of(one)
+        assert (np.einsum("unn->u", covariance).real <= power * (1 + slack)).all()
+        assert (np.linalg.eigvalsh(covariance).min(-1) >= -slack * power).all()
+        expected = reference.capacity(channels(one, positions, station), covariance)
+        np.testing.assert_allclose(
+            solution.capacity[sample].item(), expected, atol=atol, rtol=1e-5 if single else 0
+        )
