@@ -1,25 +1,106 @@
-"""Water-filled capacity and its gradient for many layouts of one problem, without autograd."""
+"""Water-filled capacity for many layouts of one problem."""
 
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.model import waterfill
-from fastorch.model.channel import receive_factor, transmit_matrix
+from fastorch.kernels import filling
+from fastorch.kernels.climb import Freedom
+from fastorch.kernels.uplink import Batch
+from fastorch.model import limits, waterfill
+from fastorch.model.channel import receive_factor, receive_matrix, sample_bytes, transmit_matrix
 from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
 from fastorch.model.waterfill import Filling
 
+_NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
+_STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
+
+
+def as_complex(points: Tensor) -> NDArray[np.complex128]:
+    """CPU points `[..., 2]` as kernels take them: x + jy."""
+    return np.ascontiguousarray(points.numpy()).view(np.complex128)[..., 0]
+
 
 class Evaluator:
-    """Scores layouts of a `working_copy` of a problem."""
+    """Scores layouts of a `working_copy`: with compiled code on the CPU, and with torch elsewhere.
 
-    def __init__(self, problem: Problem) -> None:
+    Layouts are `[R, A, 2]`. Row r belongs to sample `samples[r]`, or else to sample r.
+    """
+
+    def __init__(self, problem: Problem, compiled: bool = True) -> None:
         self.problem, self.layout = problem, Layout(problem)
+        # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
+        affordable = 128 * sample_bytes(problem) <= limits.ARRAY_BYTES
+        self.compiled = compiled and affordable and problem.paths.device.type == "cpu"
+
+    def channels(self, points: Tensor, samples: Tensor | None = None) -> Tensor:
+        """`[R, U, K, N]`: channels with the same capacities as the true ones, and K ≤ M rows."""
+        problem = self.problem if samples is None else self.problem[samples]
+        users, base_station = self.layout.ends(points)
+        if base_station is not None:
+            return receive_matrix(problem, base_station) @ transmit_matrix(problem, users)
+        receive = self._receive if samples is None else self._receive[samples]
+        return receive @ transmit_matrix(problem, users)
 
     def fill(
         self, points: Tensor, samples: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
     ) -> Filling:
-        """Water-fill layouts `[R, A, 2]`; row r belongs to sample `samples[r]`, or else to r."""
-        problem = self.problem if samples is None else self.problem[samples]
-        users, base_station = self.layout.ends(points.detach())
-        channels = receive_factor(problem, base_station) @ transmit_matrix(problem, users)
-        return waterfill.fill(channels, problem.power, tolerance)
+        power = self.problem.power if samples is None else self.problem.power[samples]
+        if not self.compiled:
+            return waterfill.fill(self.channels(points, samples), power, tolerance)
+        rows = self.run_kernel(points, samples, tolerance)
+        return Filling(
+            torch.from_numpy(rows.weights * np.sqrt(power.numpy())[..., None, None]).mT,
+            torch.from_numpy(rows.nats / math.log(2)),
+            torch.from_numpy(rows.converged),
+        )
+
+    def slope(self, points: Tensor, samples: Tensor | None = None) -> tuple[Tensor, Tensor]:
+        """The capacity `[R]` and its gradient `[R, A, 2]`."""
+        filled = self.fill(points, samples)
+        with torch.enable_grad():
+            points = points.detach().requires_grad_()
+            total = waterfill.streams_capacity(self.channels(points, samples) @ filled.factor).sum()
+            return filled.capacity, torch.autograd.grad(total, points)[0]
+
+    def run_kernel(
+        self, points: Tensor, samples: Tensor | None, tolerance: float, freedom: Freedom = _STILL
+    ) -> filling.Rows:
+        problem, count = self.problem, len(points)
+        rank = min(problem.antennas, problem.paths.shape[-1])
+        rows = filling.Rows(
+            samples=np.arange(count) if samples is None else samples.numpy().copy(),
+            points=points.flatten(1).numpy().copy(),
+            weights=np.empty((count, len(problem.users), rank, problem.antennas), np.complex128),
+            nats=np.empty(count),
+            converged=np.empty(count, bool),
+            steps=np.zeros(count, np.int64),
+        )
+        threads = torch.get_num_threads()
+        filling.fill(self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads)
+        return rows
+
+    @cached_property
+    def _receive(self) -> Tensor:
+        return receive_factor(self.problem)
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The channels as kernels read them."""
+        problem, layout = self.problem, self.layout
+        directions = problem.paths.departure
+        if layout.fluid_base_station:
+            receive = problem.paths.gain[..., None]
+            arrival = problem.paths.arrival.flatten(1, 2)[:, None]
+            padding = (0, 0, 0, arrival.shape[2] - directions.shape[2])
+            directions = torch.cat([torch.nn.functional.pad(directions, padding), arrival], 1)
+        else:
+            receive = self._receive.mT
+        receive = (receive * problem.power.sqrt()[..., None, None]).contiguous()
+        antennas = np.array([array.antennas for array in layout.arrays], dtype=np.int64)
+        return Batch(receive.numpy(), as_complex(directions), antennas)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from fastorch.errors import check_choice, check_integer, warn
 from fastorch.model import limits
-from fastorch.model.arrays import Array, FixedArray, FluidArray, spread_points
+from fastorch.model.arrays import Array, FixedArray, FluidArray, Region, spread_points
 from fastorch.model.paths import Paths
 from fastorch.model.tensors import as_tensor, widen
 
@@ -147,6 +148,19 @@ def working_copy(problem: Problem) -> Problem:
     check_problem(problem)
     paths = problem.paths.as_batch().detach().to(torch.float64)
     return problem._with(paths=paths, snr_db=widen(problem.snr_db.detach().clone()))
+
+
+def resolvable(problem: Problem, dtype: torch.dtype) -> Problem:
+    """Widen a least gap that `dtype` could not resolve at the far end of the aperture."""
+
+    def widened(array: Array) -> Array:
+        if not isinstance(array, FluidArray) or array.ports or dtype == torch.float64:
+            return array
+        least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
+        return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
+
+    users = tuple(widened(array) for array in problem.users)
+    return problem._with(users=users, base_station=widened(problem.base_station))
 
 
 def strongest_paths(problem: Problem, count: int) -> Problem:

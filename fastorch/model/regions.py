@@ -50,6 +50,12 @@ def clip(region: Region, points: Tensor) -> Tensor:
     return points.clamp(points.new_zeros(2), points.new_tensor(region.extent))
 
 
+def reflect(values: Tensor, length: Tensor) -> Tensor:
+    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
+    folded = values.remainder(2 * length.clamp_min(1e-300))
+    return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
+
+
 def unfold(region: Region, offsets: Tensor) -> Tensor:
     """A line's points from ascending `offsets` `[..., N]` in [0, slack]; all such are feasible."""
     along = offsets + region.stride * torch.arange(region.antennas).to(offsets)

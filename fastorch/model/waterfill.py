@@ -20,7 +20,7 @@ class Filling:
     """The outcome of iterative water-filling."""
 
     factor: Tensor
-    """V with Q = V V^H, `[..., U, N, N]`."""
+    """V with Q = V V^H, `[..., U, N, streams]`."""
     capacity: Tensor
     """`[...]`, bit/s/Hz."""
     converged: Tensor

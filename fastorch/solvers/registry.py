@@ -29,7 +29,7 @@ class Method:
 
 METHODS = {
     "auto": Method("solvers.auto.method:auto", 2048),
-    "gradient": Method("solvers.gradient:gradient", None),
+    "gradient": Method("solvers.gradient:gradient", 256),
     "closed-form": Method("solvers.paper.closed_form:closed_form"),
     "alternating": Method("solvers.paper.alternating:alternating"),
     "penalty-mm": Method("solvers.paper.penalty_mm:penalty_mm", 256),

@@ -11,17 +11,15 @@ from tqdm import tqdm
 
 from fastorch.errors import ConvergenceWarning, check_choice, check_seed, warn
 from fastorch.model import limits
-from fastorch.model.arrays import Array, FluidArray, Region
 from fastorch.model.channel import sample_bytes
 from fastorch.model.layout import Layout
-from fastorch.model.problem import Problem, strongest_paths, working_copy
+from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
 from fastorch.model.solution import Solution
 from fastorch.model.tensors import narrow
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
+from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
-
-EFFORTS = ("fast", "balanced", "thorough")
 
 
 def solve(
@@ -56,7 +54,7 @@ def solve(
     name, accepted = registry.name_of(method), registry.options_of(method)
     # A caller's function may use autograd; ours ask for it where they need it.
     with torch.inference_mode(False), torch.set_grad_enabled(callable(method)):
-        work = _resolvable(working_copy(problem), problem.paths.dtype)
+        work = resolvable(working_copy(problem), problem.paths.dtype)
         _check_size(work)
         shared = {"seed": seed, "effort": effort, "search_paths": search_paths}
         options |= {key: value for key, value in shared.items() if key in accepted}
@@ -90,19 +88,6 @@ def _check_size(problem: Problem) -> None:
     limits.check_bytes("one channel", sample_bytes(problem), mend)
     covariances = 16 * len(problem) * len(problem.users) * problem.antennas**2
     limits.check_bytes("the covariances", covariances, "solve the batch in parts")
-
-
-def _resolvable(problem: Problem, dtype: torch.dtype) -> Problem:
-    """Widen a least gap that `dtype` could not resolve at the far end of the aperture."""
-
-    def widened(array: Array) -> Array:
-        if not isinstance(array, FluidArray) or array.ports or dtype == torch.float64:
-            return array
-        least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
-        return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
-
-    users = tuple(widened(array) for array in problem.users)
-    return problem._with(users=users, base_station=widened(problem.base_station))
 
 
 def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:

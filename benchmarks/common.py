@@ -1,0 +1,48 @@
+"""What the benchmarks share. Run each from the repository's root: `python -m benchmarks.NAME`."""
+
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import fastorch as ft
+
+CASES = ("single_user", "two_users", "crowded", "one_antenna", "spaced", "low_snr", "rich")
+
+
+def load_case(name: str) -> dict[str, Any]:
+    with np.load(Path(__file__).parent / "cases" / f"{name}.npz") as file:
+        return dict(file)
+
+
+def case_problem(case: dict[str, Any], batch: int | None = None, seed: int = 0) -> ft.Problem:
+    """The set's own 64 channels, or `batch` fresh ones of the same kind."""
+    if batch is None:
+        paths = ft.Paths(case["gain"], case["aoa"], case["aod"])
+    else:
+        paths = ft.random_paths(batch, case["gain"].shape[1], case["gain"].shape[2], seed)
+    users = ft.FluidArray(case["antennas"], case["size"], case["min_spacing"])
+    return ft.Problem(paths, users, ft.FixedArray(case["bs_antennas"]), case["snr_db"])
+
+
+def seconds(work: Callable[[], object], repeats: int = 5) -> float:
+    """The median time of `work`, after one run to warm up."""
+    work()
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def header(*cells: str) -> None:
+    print()
+    row(*cells)
+    print("|---" * len(cells) + "|")

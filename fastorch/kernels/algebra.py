@@ -1,0 +1,216 @@
+"""Small dense linear algebra on blocks. Sizes are arguments, so one buffer serves any user."""
+
+import math
+from typing import Any
+
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import (
+    LANES,
+    any_lane,
+    conj,
+    constant,
+    fma,
+    imag,
+    make_complex,
+    maximum,
+    nearest,
+    real,
+    sqrt,
+    where,
+)
+from fastorch.kernels.runtime import inlined, routine
+
+TINY = 1e-30
+_SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11))[
+    ::-1
+]
+_COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(11))[::-1]
+
+
+@inlined
+def squared(z: Any) -> Any:
+    return fma(real(z), real(z), imag(z) * imag(z))
+
+
+@inlined
+def dot(a: Any, b: Any) -> Any:
+    """Of two planar vectors x + jy."""
+    return fma(real(a), real(b), imag(a) * imag(b))
+
+
+@inlined
+def zero(like: Any) -> Any:
+    return make_complex(constant(like, 0), 0)
+
+
+@inlined
+def phasor(cycles: Any, exact: bool) -> Any:
+    """exp(j2π cycles), as the square of the half angle's series: to 1e-15 if exact, else 1e-7."""
+    x = cycles - nearest(cycles)
+    sine = cosine = constant(x, 0)
+    if exact:
+        for k in range(4):
+            sine, cosine = fma(sine, x * x, _SINE[k]), fma(cosine, x * x, _COSINE[k])
+    for k in range(4, 11):
+        sine, cosine = fma(sine, x * x, _SINE[k]), fma(cosine, x * x, _COSINE[k])
+    sine *= x
+    return make_complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+
+
+@routine
+def steer(
+    out: Block, directions: Block, points: Block, count: int, paths: int, exact: bool
+) -> None:
+    """out[n, l] = exp(j2π points[n]·directions[l]). Points and directions are x + jy."""
+    for n in range(count):
+        for path in range(paths):
+            out[n, path] = phasor(dot(points[n], directions[path]), exact)
+
+
+@routine
+def combine(out: Block, weights: Block, rows: Block, count: int, inner: int, width: int) -> None:
+    """out = weights @ rows, of shape [count, inner] @ [inner, width]."""
+    for i in range(count):
+        for j in range(0, width, 2):
+            other = min(j + 1, width - 1)
+            first = second = zero(out[0, 0])
+            for k in range(inner):
+                first += weights[i, k] * rows[k, j]
+                second += weights[i, k] * rows[k, other]
+            out[i, j], out[i, other] = first, second
+
+
+@routine
+def overlaps(out: Block, a: Block, b: Block, count: int, others: int, width: int) -> None:
+    """out[i, j] = a[i]·conj(b[j]) for `count` rows of a and `others` rows of b."""
+    for i in range(count):
+        for j in range(others):
+            total = zero(out[0, 0])
+            for k in range(width):
+                total += a[i, k] * conj(b[j, k])
+            out[i, j] = total
+
+
+@routine
+def hermitian_overlaps(out: Block, a: Block, b: Block, count: int, width: int) -> None:
+    """`overlaps` at half the work, where the result is known to be Hermitian."""
+    for i in range(count):
+        for j in range(i + 1):
+            total = zero(out[0, 0])
+            for k in range(width):
+                total += a[i, k] * conj(b[j, k])
+            out[j, i], out[i, j] = conj(total), total
+
+
+@routine
+def add_outer(matrix: Block, rows: Block, count: int, width: int, sign: float) -> None:
+    """Add sign · x x^H for each of the rows x to the lower triangle of `matrix`."""
+    for i in range(width):
+        for j in range(i + 1):
+            total = zero(matrix[0, 0])
+            for k in range(count):
+                total += rows[k, i] * conj(rows[k, j])
+            matrix[i, j] += sign * total
+
+
+@routine
+def set_diagonal(matrix: Block, size: int, value: float) -> None:
+    for i in range(size):
+        for j in range(size):
+            matrix[i, j] = value if i == j else 0.0
+
+
+@routine
+def copy_rows(out: Block, rows: Block, count: int, width: int) -> None:
+    for i in range(count):
+        for j in range(width):
+            out[i, j] = rows[i, j]
+
+
+@routine
+def cholesky(out: Block, matrix: Block, size: int, floor: float) -> None:
+    """The lower factor of a lower triangle; each diagonal entry is stored as d + j/d.
+
+    `floor` is the least that a pivot can truly be, so rounding cannot break the factorisation.
+    """
+    for j in range(size):
+        pivot = real(matrix[j, j])
+        for k in range(j):
+            pivot -= squared(out[j, k])
+        root = sqrt(maximum(pivot, floor))
+        inverse = 1 / root
+        out[j, j] = make_complex(root, inverse)
+        for i in range(j + 1, size):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= out[i, k] * conj(out[j, k])
+            out[i, j] = total * inverse
+
+
+@routine
+def solve_rows(out: Block, factor: Block, rows: Block, count: int, size: int) -> None:
+    """out[r] = factor^-1 rows[r], for a factor from `cholesky`."""
+    for i in range(size):
+        for r in range(count):
+            total = rows[r, i]
+            for k in range(i):
+                total -= factor[i, k] * out[r, k]
+            out[r, i] = total * imag(factor[i, i])
+
+
+@routine
+def log_det(out: Block, factor: Block, size: int) -> None:
+    """out[0] = log det(C C^H) in nats, for a factor C from `cholesky`."""
+    for lane in range(LANES):
+        total, product = 0.0, 1.0
+        for i in range(size):
+            product *= factor[i, i, lane].real
+            if product > 1e200:
+                total, product = total + math.log(product), 1.0
+        out[0, lane] = 2 * (total + math.log(product))
+
+
+@routine
+def diagonalise(matrix: Block, vectors: Block, size: int, tolerance: float) -> None:
+    """Jacobi's method. `matrix` A becomes diagonal, and `vectors` the rows V with V A V^H that.
+
+    Pairs are taken round-robin, so that neighbouring rotations do not wait for each other.
+    """
+    set_diagonal(vectors, size, 1.0)
+    trace = constant(matrix[0, 0], 0)
+    for i in range(size):
+        trace += real(matrix[i, i])
+    noise = tolerance * tolerance * trace + 1e-15
+    for _ in range(30):
+        turned = False
+        for total in range(1, 2 * size - 2):
+            for p in range(max(0, total - size + 1), (total + 1) // 2):
+                q = total - p
+                a, b, cross = real(matrix[p, p]), real(matrix[q, q]), matrix[p, q]
+                strength = squared(cross)
+                turn = strength > tolerance * tolerance * abs(a * b) + noise * noise
+                if not any_lane(turn):
+                    continue
+                turned = True
+                half = 0.5 * (a - b)
+                root = sqrt(half * half + strength)
+                ratio = where(turn, 1 / (half + where(half < 0, -root, root)), 0)
+                cosine = 1 / sqrt(1 + ratio * ratio * strength)
+                sine = cross * (ratio * cosine)
+                back = -conj(sine)
+                for k in range(size):
+                    x, y = vectors[p, k], vectors[q, k]
+                    vectors[p, k], vectors[q, k] = (
+                        fma(cosine, x, sine * y),
+                        fma(cosine, y, back * x),
+                    )
+                    if k != p and k != q:
+                        x, y = matrix[p, k], matrix[q, k]
+                        x, y = fma(cosine, x, sine * y), fma(cosine, y, back * x)
+                        matrix[p, k], matrix[q, k] = x, y
+                        matrix[k, p], matrix[k, q] = conj(x), conj(y)
+                matrix[p, p], matrix[q, q] = a + ratio * strength, b - ratio * strength
+                matrix[p, q] = cross * where(turn, constant(a, 0), 1)
+                matrix[q, p] = conj(matrix[p, q])
+        if not turned:
+            break

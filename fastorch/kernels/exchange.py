@@ -1,0 +1,239 @@
+"""The exchange move: take out one antenna, and put it back at the best place anywhere.
+
+Given a form Φ, an array gains log det(I + E Φ E^H). With antenna n out, the best place for it
+maximises e T e^H, where T = (Φ^-1 + E₋^H E₋)^-1. Lines, planes, ports and the base station differ
+only in their candidate places. Coordinates here are measured from the aperture's centre.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from fastorch.kernels.algebra import TINY, copy_rows, dot, phasor, squared, zero
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import (
+    LANES,
+    any_lane,
+    conj,
+    constant,
+    fma,
+    imag,
+    make_complex,
+    maximum,
+    minimum,
+    real,
+    sqrt,
+    where,
+)
+from fastorch.kernels.runtime import inlined, routine
+
+GROUP = 4
+"""Candidates scored together, which keeps eight sums in registers."""
+_BARRED = 1e30
+
+
+class Aperture(NamedTuple):
+    """Where one array's antennas may stand."""
+
+    half_x: float
+    half_y: float
+    gap: float  # 0 if antennas may coincide during the search
+    reach: float  # the longest step off a candidate; 0 with ports
+    candidates: int  # half of them: −p is a candidate whenever p is
+
+
+class Scratch(NamedTuple):
+    forms: Block  # [depth, W, W]: Φ first, then with more and more antennas added
+    pairs: Block  # [P]: T's entries below the diagonal
+    crowd: Block  # [candidates]: antennas too near +p (real part) and −p (imaginary part)
+    row: Block  # [W]
+
+
+@routine
+def tabulate(table: Block, places: Block, directions: Block, count: int, paths: int) -> None:
+    """table[g, pair] = exp(j2π p·(d_l − d_m)), with 16 candidates p across the lanes."""
+    for g in range(-(-count // LANES)):
+        pair = 0
+        for i in range(paths):
+            for j in range(i):
+                table[g, pair] = phasor(dot(places[g], directions[i] - directions[j]), True)
+                pair += 1
+
+
+@routine
+def _add_antenna(form: Block, steering: Block, row: Block, paths: int) -> None:
+    """T becomes (T^-1 + e^H e)^-1."""
+    gain = constant(row[0], 0)
+    for j in range(paths):
+        total = zero(gain)
+        for i in range(paths):
+            total += steering[i] * form[i, j]
+        row[j] = total
+        gain += dot(total, steering[j])
+    scale = 1 / (1 + maximum(gain, 0))
+    for i in range(paths):
+        left = conj(row[i]) * scale
+        for j in range(i + 1):
+            entry = form[i, j] - left * row[j]
+            form[j, i], form[i, j] = conj(entry), entry
+
+
+@routine
+def _mark(crowd: Block, places: Block, point: Any, aperture: Aperture, sign: float) -> None:
+    limit, step = constant(point, aperture.gap**2), constant(point, sign)
+    for g in range(aperture.candidates):
+        place = places[g >> 4, g & 15]
+        here = make_complex(constant(limit, place.real), place.imag)
+        plus, minus = squared(point - here) < limit, squared(point + here) < limit
+        crowd[g] += make_complex(where(plus, step, 0), where(minus, step, 0))
+
+
+@inlined
+def _better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) -> tuple[Any, Any]:
+    """Fold in the scores at +p and −p. The index is negative for −p."""
+    plus, minus = fma(real(crowd), -_BARRED, even - odd), fma(imag(crowd), -_BARRED, even + odd)
+    own = constant(best, number + 1)
+    score = maximum(plus, minus)
+    return maximum(score, best), where(score > best, where(plus > minus, own, -own), index)
+
+
+@routine
+def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs: int) -> Any:
+    """The best free candidate; if none is free, one that is not."""
+    weights, crowd = scratch.pairs, scratch.crowd
+    index, best = constant(weights[0], 1), constant(weights[0], -_BARRED)
+    for first in range(0, candidates, GROUP):
+        part, lane = table[first >> 4], first & 15
+        even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(best, 0)
+        for pair in range(pairs):
+            cosine, sine = real(weights[pair]), imag(weights[pair])
+            z0, z1 = part[pair, lane], part[pair, lane + 1]
+            z2, z3 = part[pair, lane + 2], part[pair, lane + 3]
+            even0, odd0 = fma(cosine, z0.real, even0), fma(sine, z0.imag, odd0)
+            even1, odd1 = fma(cosine, z1.real, even1), fma(sine, z1.imag, odd1)
+            even2, odd2 = fma(cosine, z2.real, even2), fma(sine, z2.imag, odd2)
+            even3, odd3 = fma(cosine, z3.real, even3), fma(sine, z3.imag, odd3)
+        best, index = _better(best, index, even0, odd0, crowd[first], first)
+        best, index = _better(best, index, even1, odd1, crowd[first + 1], first + 1)
+        best, index = _better(best, index, even2, odd2, crowd[first + 2], first + 2)
+        best, index = _better(best, index, even3, odd3, crowd[first + 3], first + 3)
+    row = scratch.row
+    row[0] = index
+    for lane in range(LANES):
+        number = abs(int(row[0, lane].real)) - 1
+        row[0, lane] = places[number >> 4, number & 15]
+    return where(index > 0, row[0], -row[0])
+
+
+@routine
+def _probe(
+    scratch: Scratch, directions: Block, point: Any, paths: int, reach: float
+) -> tuple[Any, Any]:
+    """The score at `point`, and a Newton step from it no longer than `reach`."""
+    row = scratch.row
+    for i in range(paths):
+        row[i] = phasor(dot(point, directions[i]), False)
+    score = bend = constant(point, 0)
+    slope = twist = zero(point)
+    pair = 0
+    for i in range(paths):
+        for j in range(i):
+            term, wave = scratch.pairs[pair] * row[i] * conj(row[j]), directions[i] - directions[j]
+            score += real(term)
+            slope = fma(-imag(term), wave, slope)
+            # Minus the Hessian acts on a step s as (bend s + twist conj(s)) / 2.
+            pull = wave * real(term)
+            bend += dot(pull, wave)
+            twist += pull * wave
+            pair += 1
+    if reach == 0:
+        return score, zero(point)
+    # Raise the least curvature until the step is in reach. Scaled, so that squares stay in range.
+    scale = 1 / (abs(bend) + abs(real(slope)) + abs(imag(slope)) + TINY)
+    slope, twist, bend = slope * scale, twist * scale, bend * scale
+    size, steepness = sqrt(squared(twist)), sqrt(squared(slope)) / (math.pi * reach) + 1e-4
+    along = bend + real(twist * conj(slope * slope)) / (squared(slope) + TINY)
+    bend += maximum(maximum(steepness - along, size - bend + 0.02 * steepness), 0)
+    step = (slope * bend - twist * conj(slope)) / (math.pi * (bend - size) * (bend + size) + TINY)
+    return score, step * minimum(reach / (sqrt(squared(step)) + TINY), 1)
+
+
+@inlined
+def _clip(point: Any, aperture: Aperture) -> Any:
+    x = maximum(minimum(real(point), aperture.half_x), -aperture.half_x)
+    return make_complex(x, maximum(minimum(imag(point), aperture.half_y), -aperture.half_y))
+
+
+@routine
+def is_free(points: Block, point: Any, own: int, count: int, gap: float) -> Any:
+    """Whether `point` keeps `gap` from every antenna but `own`."""
+    closest = constant(point, _BARRED)
+    for n in range(count if gap > 0 else 0):
+        if n != own:
+            closest = minimum(closest, squared(point - points[n]))
+    return closest > gap * gap * 0.99999 - TINY
+
+
+@routine
+def _push_clear(points: Block, point: Any, own: int, count: int, aperture: Aperture) -> Any:
+    point, gap = _clip(point, aperture), aperture.gap * 1.0001
+    for n in range(count if gap > 0 else 0):
+        offset = point - points[n]
+        near = squared(offset) < gap * gap
+        if n != own and any_lane(near):
+            point = where(near, points[n] + offset * (gap / sqrt(squared(offset) + TINY)), point)
+    return _clip(point, aperture)
+
+
+@routine
+def exchange(
+    points: Block,
+    steering: Block,
+    directions: Block,
+    table: Block,
+    places: Block,
+    aperture: Aperture,
+    scratch: Scratch,
+    count: int,
+    paths: int,
+    exact: bool,
+) -> None:
+    """Move each antenna once. Φ is `scratch.forms[0]`. No move lowers the objective."""
+    forms, spaced = scratch.forms, aperture.gap > 0
+    depth = 0
+    while 1 << depth < count:
+        depth += 1
+    for g in range(aperture.candidates):
+        scratch.crowd[g] = 0
+    for n in range(1, count if spaced else 0):
+        _mark(scratch.crowd, places, points[n], aperture, 1.0)
+    for n in range(count):
+        # Taking an antenna out of T would cancel catastrophically, so T is only ever added to.
+        # Level k holds all antennas outside n's block of a binary tree: N log N additions in all.
+        for level in range(1, depth + 1):
+            span = 1 << (depth - level)
+            if n & (span - 1) == 0:
+                copy_rows(forms[level], forms[level - 1], paths, paths)
+                for other in range(n ^ span, min((n ^ span) + span, count)):
+                    _add_antenna(forms[level], steering[other], scratch.row, paths)
+        pairs = 0
+        for i in range(paths):
+            for j in range(i):
+                scratch.pairs[pairs] = forms[depth, i, j]
+                pairs += 1
+        if spaced and n > 0:
+            _mark(scratch.crowd, places, points[n - 1], aperture, 1.0)
+            _mark(scratch.crowd, places, points[n], aperture, -1.0)
+
+        best, top = points[n], constant(points[n], -_BARRED)
+        for origin in (points[n], _scan(scratch, table, places, aperture.candidates, pairs)):
+            point = origin
+            for stage in range(2 if aperture.reach > 0 else 1):
+                reach = aperture.reach if stage == 0 else 0.0
+                score, step = _probe(scratch, directions, point, paths, reach)
+                better = (score > top) & is_free(points, point, n, count, aperture.gap)
+                best, top = where(better, point, best), where(better, score, top)
+                if reach > 0:
+                    point = _push_clear(points, point + step, n, count, aperture)
+        points[n] = best
+        for i in range(paths):
+            steering[n, i] = phasor(dot(best, directions[i]), exact)

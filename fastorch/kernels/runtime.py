@@ -1,0 +1,83 @@
+"""Compiling kernels once, and running them on threads."""
+
+import hashlib
+import os
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _source_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
+
+
+def entry(function: Callable[..., None]) -> Callable[..., None]:
+    """A kernel that Python calls: compiled on first use and cached on disk.
+
+    Numba caches beside the source, or in the user's cache folder if that is read-only.
+    """
+    # Numba watches only the kernel's own file. The name makes a change to any other count too.
+    function.__qualname__ += f"_{_source_digest()}"
+    try:
+        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+    except RuntimeError:  # no folder can be written, so each process compiles for itself
+        return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+def routine(function: Function) -> Function:
+    """A function that only kernels call."""
+    return register_jitable(error_model="numpy")(function)
+
+
+def inlined(function: Function) -> Function:
+    """A routine so small that a call would cost more than its work."""
+    return register_jitable(error_model="numpy", forceinline=True)(function)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Starting a thread beside torch's busy-waiting ones takes milliseconds, so threads are kept.
+
+    A forked process inherits no threads, so each process has its own pool.
+    """
+    return ThreadPoolExecutor(os.cpu_count(), "fastorch")
+
+
+def share_out(
+    worker: Callable[[], Callable[[int, int], None]], count: int, threads: int, least: int
+) -> None:
+    """Cover range(count) with calls `work(begin, end)`, where each thread has its own `worker()`.
+
+    Threads take the next span when free, which balances the load and lets Ctrl-C through. Plain
+    threads, unlike Numba's pool, are safe under fork and under concurrent callers.
+    """
+    size = max(least, -(-count // (8 * threads)))
+    spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
+
+    def drain() -> None:
+        try:
+            work = worker()
+            while True:
+                try:
+                    span = spans.popleft()
+                except IndexError:
+                    return
+                work(*span)
+        finally:
+            spans.clear()
+
+    if spans:
+        others = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(spans)) - 1)]
+        drain()
+        for other in others:
+            if not other.cancel():
+                other.result()

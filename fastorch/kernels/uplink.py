@@ -1,0 +1,254 @@
+"""The state of an uplink in lanes, and the steps that water-filling and the search share.
+
+Vectors are rows. User u's antenna n has the steering row e_n (one entry a path), and stream i has
+antenna weights v_i, the beam a_i = Σ_n v_in e_n and the received row x_i = Σ_l a_il r_l, where
+r_l is path l's signature at the base station. Power is folded into the gains, so budgets are 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastorch.kernels.algebra import (
+    TINY,
+    add_outer,
+    cholesky,
+    combine,
+    copy_rows,
+    diagonalise,
+    hermitian_overlaps,
+    log_det,
+    overlaps,
+    set_diagonal,
+    solve_rows,
+    squared,
+    steer,
+)
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import conj, constant, maximum, minimum, real, sqrt, where
+from fastorch.kernels.runtime import routine
+
+
+class Batch(NamedTuple):
+    """Channels as kernels read them. Planar vectors are complex numbers, x + jy."""
+
+    receive: NDArray[np.complex128]
+    """`[B, U, L, K]`: signatures times √power. With a fluid base station K = 1: the gain alone."""
+    directions: NDArray[np.complex128]
+    """`[B, arrays, W]`: each user's departures; then, if it is fluid, all arrivals at the station."""
+    antennas: NDArray[np.int64]
+    """`[arrays]`."""
+
+
+class Uplink(NamedTuple):
+    """One thread's memory. Arrays are the users, then the base station if it is fluid."""
+
+    exact: bool
+    counts: Block  # [arrays], in every lane; a NumPy array here would have its references counted
+    gain: Block  # [U, L]; used only with a fluid base station
+    receive: Block  # [U, L, K]
+    directions: Block  # [arrays, W]
+    points: Block  # [arrays, N]
+    steering: Block  # [arrays, N, W]
+    weights: Block  # [U, R, N], with R = min(N, L) streams
+    streams: Block  # [U, R, K]
+    received: Block  # [K, K]: I + Σ x x^H, lower triangle
+    noise: Block  # [K, K]: a Cholesky factor
+    white: Block  # [L, K]
+    form: Block  # [W, W]: the array at hand gains e form e^H from a beam e
+    gram: Block
+    vectors: Block
+    basis: Block
+    images: Block  # basis @ form
+    beams: Block
+    responses: Block  # [R, L]: each unit-power mode's beam @ form
+    gains: Block  # [R]
+    powers: Block  # [R]
+    value: Block  # [1]
+
+
+def allocate(batch: Batch, exact: bool) -> Uplink:
+    number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+    _, users, paths, rows = batch.receive.shape
+    _, arrays, width = batch.directions.shape
+    most = int(batch.antennas.max())
+    if arrays > users:
+        rows = int(batch.antennas[-1])
+    rank = min(int(batch.antennas[:users].max()), paths)
+    side = max(width, rank)
+    return Uplink(
+        exact=exact,
+        counts=Block(number, arrays),
+        gain=Block(whole, users, paths),
+        receive=Block(whole, users, paths, rows),
+        directions=Block(whole, arrays, width),
+        points=Block(whole, arrays, most),
+        steering=Block(whole, arrays, most, width),
+        weights=Block(whole, users, rank, max(most, rank)),
+        streams=Block(whole, users, rank, rows),
+        received=Block(whole, rows, rows),
+        noise=Block(whole, rows, rows),
+        white=Block(whole, paths, rows),
+        form=Block(whole, width, width),
+        gram=Block(whole, side, side),
+        vectors=Block(whole, side, side),
+        basis=Block(whole, width, width),
+        images=Block(whole, width, width),
+        beams=Block(whole, rank, paths),
+        responses=Block(whole, rank, paths),
+        gains=Block(number, rank),
+        powers=Block(number, rank),
+        value=Block(number, 1),
+    )
+
+
+@routine
+def antennas_of(link: Uplink, array: int) -> int:
+    return int(link.counts[array, 0])
+
+
+@routine
+def paths_of(link: Uplink, array: int) -> int:
+    users, paths = link.gain.shape
+    return paths if array < users else users * paths
+
+
+@routine
+def rank_of(link: Uplink, array: int) -> int:
+    return min(antennas_of(link, array), paths_of(link, array))
+
+
+@routine
+def update_steering(link: Uplink, array: int) -> None:
+    count, paths = antennas_of(link, array), paths_of(link, array)
+    steer(
+        link.steering[array], link.directions[array], link.points[array], count, paths, link.exact
+    )
+
+
+@routine
+def update_beams(link: Uplink, user: int) -> None:
+    rank, count, paths = rank_of(link, user), antennas_of(link, user), paths_of(link, user)
+    combine(link.beams, link.weights[user], link.steering[user], rank, count, paths)
+
+
+@routine
+def update_streams(link: Uplink, user: int) -> None:
+    update_beams(link, user)
+    _, paths, rows = link.receive.shape
+    combine(link.streams[user], link.beams, link.receive[user], rank_of(link, user), paths, rows)
+
+
+@routine
+def rebuild(link: Uplink) -> None:
+    """Derive everything else from `points` and `weights`."""
+    users, paths, rows = link.receive.shape
+    for array in range(link.points.shape[0]):
+        update_steering(link, array)
+    if link.points.shape[0] > users:
+        for u in range(users):
+            for path in range(paths):
+                for m in range(rows):
+                    phase = conj(link.steering[users, m, u * paths + path])
+                    link.receive[u, path, m] = link.gain[u, path] * phase
+    for u in range(users):
+        update_streams(link, u)
+
+
+@routine
+def measure(link: Uplink) -> None:
+    """Sum `received` afresh, so that rounding cannot build up; `value` is the capacity in nats."""
+    users, _, rows = link.receive.shape
+    set_diagonal(link.received, rows, 1.0)
+    for u in range(users):
+        add_outer(link.received, link.streams[u], rank_of(link, u), rows, 1.0)
+    cholesky(link.noise, link.received, rows, 1.0)
+    log_det(link.value, link.noise, rows)
+
+
+@routine
+def take_out(link: Uplink, user: int) -> None:
+    """Remove a user from `received`, and set `form` to their paths' Gram matrix against the rest."""
+    users, paths, rows = link.receive.shape
+    if users == 1:
+        hermitian_overlaps(link.form, link.receive[user], link.receive[user], paths, rows)
+        return
+    add_outer(link.received, link.streams[user], rank_of(link, user), rows, -1.0)
+    cholesky(link.noise, link.received, rows, 1.0)
+    solve_rows(link.white, link.noise, link.receive[user], paths, rows)
+    hermitian_overlaps(link.form, link.white, link.white, paths, rows)
+
+
+@routine
+def put_back(link: Uplink, user: int) -> None:
+    update_streams(link, user)
+    add_outer(link.received, link.streams[user], rank_of(link, user), link.receive.shape[2], 1.0)
+
+
+@routine
+def project_form(link: Uplink, array: int) -> None:
+    """`gram` = B form B^H, where B has the array's E^H E but never more rows than there are paths."""
+    count, paths, rank = antennas_of(link, array), paths_of(link, array), rank_of(link, array)
+    if count <= paths:
+        copy_rows(link.basis, link.steering[array], count, paths)
+    else:
+        jitter = count * (2e-15 if link.exact else 2e-6)
+        set_diagonal(link.gram, paths, jitter)
+        add_outer(link.gram, link.steering[array], count, paths, 1.0)
+        cholesky(link.vectors, link.gram, paths, jitter)
+        set_diagonal(link.basis, paths, 0.0)
+        for i in range(paths):
+            link.basis[i, i] = real(link.vectors[i, i])
+            for j in range(i):
+                link.basis[j, i] = link.vectors[i, j]
+    combine(link.images, link.basis, link.form, rank, paths, paths)
+    hermitian_overlaps(link.gram, link.images, link.basis, rank, paths)
+
+
+@routine
+def water_fill(link: Uplink, user: int) -> None:
+    """The best `weights` against `form`, with the modes' `gains`, `powers` and `responses`."""
+    count, paths, rank = antennas_of(link, user), paths_of(link, user), rank_of(link, user)
+    gains, powers, weights = link.gains, link.powers, link.weights[user]
+    project_form(link, user)
+    # Scaled to unit trace, the squares inside Jacobi's method stay in range however weak the user.
+    trace: Any = constant(gains[0], 1e-280 if link.exact else TINY)
+    for i in range(rank):
+        trace += abs(real(link.gram[i, i]))
+    scale = 1 / trace
+    for i in range(rank):
+        for j in range(rank):
+            link.gram[i, j] *= scale
+    diagonalise(link.gram, link.vectors, rank, 1e-8 if link.exact else 1e-2)
+    best = constant(trace, TINY)
+    for i in range(rank):
+        best = maximum(best, real(link.gram[i, i]))
+    least = 1e-14 if link.exact else 1e-7
+    for i in range(rank):
+        share = real(link.gram[i, i])
+        gains[i] = maximum(share, least) * trace
+        # Floors are measured from the lowest, or a weak user's power would be lost to rounding.
+        powers[i] = where(share > least, minimum((1 / share - 1 / best) * scale, 1), 1)
+    level = constant(trace, 1)
+    for i in range(rank):  # the level is the least over all sets of the lowest floors
+        total, modes = constant(trace, 1), constant(trace, 0)
+        for j in range(rank):
+            member = where(powers[j] > powers[i], constant(trace, 0), 1)
+            total, modes = total + member * powers[j], modes + member
+        level = minimum(level, total / modes)
+    combine(link.responses, link.vectors, link.images, rank, rank, paths)
+    if count <= paths:
+        copy_rows(weights, link.vectors, rank, count)
+    else:
+        overlaps(weights, link.responses, link.steering[user], rank, count, paths)
+    for i in range(rank):
+        powers[i] = maximum(level - powers[i], 0)
+        unit = scale if count > paths else constant(trace, 1)
+        length = constant(trace, TINY)
+        for n in range(count):
+            weights[i, n] *= unit
+            length += squared(weights[i, n])
+        amplitude = sqrt(powers[i] / length)
+        for n in range(count):
+            weights[i, n] *= amplitude

@@ -1,0 +1,121 @@
+"""Modules whose output is feasible whatever their parameters, for use with any torch optimiser."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fastorch.errors import check_integer, check_seed
+from fastorch.model import regions
+from fastorch.model.arrays import Region
+from fastorch.model.channel import read_positions
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem, check_problem, resolvable
+from fastorch.model.tensors import generator_for, narrow, squared
+
+
+def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
+    check_problem(problem)
+    lead = () if starts is None else (check_integer("starts", starts),)
+    return (*lead, *problem.paths.shape[:-2])
+
+
+class FeasiblePositions(nn.Module):
+    """Positions that keep to aperture, spacing and ports. Calling it gives `[B, U, N]`.
+
+    The parameter is in wavelengths, so a learning rate near 0.05 suits Adam. On a line the map is
+    continuous and piecewise linear. On a plane, antennas that are too close are pushed apart; if
+    that fails, the array falls back on its first layout. Gradients pass straight through that
+    fallback, and through the rounding to ports.
+
+    Args:
+        starts: add a leading axis of this many independent layouts.
+        seed: for the random first layout.
+        positions, bs_positions: the first layout instead.
+    """
+
+    first: Tensor
+
+    def __init__(
+        self,
+        problem: Problem,
+        starts: int | None = None,
+        seed: int = 0,
+        *,
+        positions: Any = None,
+        bs_positions: Any = None,
+    ) -> None:
+        super().__init__()
+        shape = _batch_shape(problem, starts)
+        self._dtype = problem.paths.dtype
+        self._layout = layout = Layout(resolvable(problem, self._dtype))
+        if positions is None and bs_positions is None:
+            first = layout.draw(shape, generator_for(check_seed(seed)))
+        else:
+            given = layout.join(*read_positions(problem, positions, bs_positions)).detach()
+            if not layout.fits(given, 1e-5).all():
+                raise ValueError("positions must keep to size, min_spacing and ports")
+            first = layout.project(given.expand(*shape, -1, -1))
+        first = first.take_along_dim(layout.order(first)[..., None], -2)
+        raw = first.clone()
+        for region, part in layout.fluid():
+            if region.axis is not None:
+                raw[..., part, region.axis] -= region.stride * torch.arange(region.antennas).to(raw)
+        self.register_buffer("first", first)
+        self.raw = nn.Parameter(raw)
+
+    def forward(self) -> Tensor:
+        return self._layout.split(self._points())[0].to(self._dtype)
+
+    def bs_positions(self) -> Tensor | None:
+        """`[B, M]` or `[B, M, 2]` for a fluid base station; otherwise None."""
+        positions = self._layout.split(self._points())[1]
+        return positions if positions is None else positions.to(self._dtype)
+
+    def _points(self) -> Tensor:
+        raw, first = self.raw.double(), self.first.double()
+        arrays = zip(self._layout.regions, self._layout.slices, strict=True)
+        parts = [
+            _feasible(region, raw[..., part, :], first[..., part, :])
+            if region
+            else first[..., part, :]
+            for region, part in arrays
+        ]
+        return torch.cat(parts, -2)
+
+
+def _feasible(region: Region, raw: Tensor, first: Tensor) -> Tensor:
+    if region.axis is not None:
+        offsets = regions.reflect(raw[..., region.axis], raw.new_tensor(max(region.slack, 0)))
+        points = regions.unfold(region, offsets.sort().values)
+        if not region.ports:
+            return points
+    else:
+        points = regions.reflect(raw, raw.new_tensor(region.extent))
+        if not region.ports:
+            points = regions.push_apart(region, points)
+    return regions.project(region, points.detach(), first) + (points - points.detach())
+
+
+class FeasibleCovariance(nn.Module):
+    """Covariances Q = P V V^H / ‖V‖² at full power. Calling it gives `[B, U, N, N]`.
+
+    V starts as the identity. `starts` is as for `FeasiblePositions`.
+    """
+
+    def __init__(self, problem: Problem, starts: int | None = None) -> None:
+        super().__init__()
+        shape = _batch_shape(problem, starts)
+        self._problem = problem
+        eye = torch.diag_embed(problem.mask).to(torch.complex128)
+        self.raw = nn.Parameter(torch.view_as_real(eye.expand(*shape, -1, -1, -1)).clone())
+
+    def factor(self) -> Tensor:
+        """V scaled so that Q = V V^H, in complex128."""
+        factor = torch.view_as_complex(self.raw.double()) * self._problem.mask[..., None]
+        scale = self._problem.power / squared(factor).sum((-2, -1)).clamp_min(1e-200)
+        return factor * scale.sqrt()[..., None, None]
+
+    def forward(self) -> Tensor:
+        factor = self.factor()
+        return narrow(factor @ factor.mH, self._problem.paths.dtype)

@@ -1,0 +1,45 @@
+"""One array's view of the capacity, in torch.
+
+Against the other users, a user with steering matrix E has capacity log det(I + Q E^H Ψ E). By
+reciprocity the covariance can move to the receiver's side, where it no longer belongs to any
+antenna: log det(I + E^H Φ E). Placing antennas for a given Φ is what searches and networks do.
+"""
+
+import torch
+from torch import Tensor
+
+from fastorch.model.tensors import identity
+from fastorch.model.waterfill import mode_powers, whiten
+
+
+def whitened_gram(receive: Tensor, streams: Tensor, user: int) -> Tensor:
+    """Ψ `[..., L, L]`, from receive factors `[..., U, K, L]` and streams `[..., U, K, N]`."""
+    white = whiten(receive[..., user, :, :], streams, user)
+    return white.mH @ white
+
+
+def reciprocal_form(gram: Tensor, transmit: Tensor, power: Tensor, extend: bool = False) -> Tensor:
+    """Φ `[..., L, L]` for the water-filled receiver-side covariance, given Ψ and E `[..., L, N]`.
+
+    With `extend`, directions that E does not reach get the weakest mode's power. A layout has only
+    N modes, so log det(I + E^H Φ E) stays a lower bound on its capacity, and a closer one.
+    """
+    images = gram @ transmit
+    gains, modes = torch.linalg.eigh(transmit.mH @ images)
+    powers = mode_powers(gains, power)
+    least = powers.amin(-1, keepdim=True) * extend
+    weights = torch.where(powers > 0, (powers - least) / gains, 0.0)
+    responses = images @ modes * weights.sqrt()[..., None, :]
+    return responses @ responses.mH + least[..., None] * gram
+
+
+def remaining_form(form: Tensor, placed: Tensor) -> Tensor:
+    """T = (Φ^-1 + E E^H)^-1: one more antenna e adds log(1 + e^H T e) to those in E `[..., L, n]`."""
+    images = form @ placed
+    inner = placed.mH @ images
+    return form - images @ torch.linalg.solve(inner + identity(inner), images.mH)
+
+
+def place_scores(form: Tensor, candidates: Tensor) -> Tensor:
+    """e^H T e `[..., G]` for each column e of `candidates` `[..., L, G]`."""
+    return (candidates.conj() * (form @ candidates)).sum(-2).real

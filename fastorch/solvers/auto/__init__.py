@@ -1,0 +1,1 @@
+"""The default method: a global exchange search, then continuous refinement."""

@@ -1,0 +1,87 @@
+"""`auto`: closed forms where they are exact; elsewhere search, refine, and never fall below a start."""
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_choice
+from fastorch.model import regions
+from fastorch.model.arrays import FixedArray
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem, strongest_paths
+from fastorch.solvers.auto import compiled, portable
+from fastorch.solvers.auto.effort import EFFORTS
+from fastorch.solvers.auto.refine import refine
+from fastorch.solvers.paper.closed_form import exact_points
+from fastorch.solvers.placement import Placement
+
+
+def auto(
+    problem: Problem,
+    *,
+    effort: str = "balanced",
+    start: Tensor | None = None,
+    search_paths: int | None = None,
+    backend: str = "compiled",
+    seed: int = 0,
+) -> Placement:
+    """Global exchange search, then continuous refinement.
+
+    Args:
+        start: a layout to search from as well; the answer is never below it.
+        search_paths: the search uses only the strongest paths; refinement uses all.
+        backend: "torch" runs on the CPU what other devices always run. It is far slower.
+    """
+    check_choice("backend", backend, ("compiled", "torch"))
+    points, exact = exact_points(problem)
+    converged, steps = torch.ones_like(exact), torch.zeros_like(exact, dtype=torch.int64)
+    rest = (~exact).nonzero()[:, 0]
+    if len(rest):
+        own_start = start if start is None else start[rest]
+        points[rest], converged[rest], steps[rest] = _search(
+            problem[rest], effort, own_start, search_paths, backend, seed
+        )
+    return Placement(points, converged=converged, iterations=steps)
+
+
+def _search(
+    problem: Problem,
+    effort: str,
+    start: Tensor | None,
+    search_paths: int | None,
+    backend: str,
+    seed: int,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The best points, whether their refinement converged, and its steps."""
+    plan, evaluator = EFFORTS[effort], Evaluator(problem, backend == "compiled")
+    layout, count = evaluator.layout, len(problem)
+    floors = [layout.start.expand(count, -1, -1), *([] if start is None else [start])]
+    if _half_wave_station_fits(layout):
+        # Starting from the answer for a fixed base station, freeing it can never lose.
+        held = problem._with(base_station=FixedArray(problem.base_station.antennas))
+        users = auto(held, effort=effort, search_paths=search_paths, backend=backend, seed=seed)
+        floors[0] = torch.cat([users.points, floors[0][:, layout.slices[-1]]], 1)
+    searcher = evaluator
+    if search_paths is not None:
+        searcher = Evaluator(strongest_paths(problem, search_paths), backend == "compiled")
+    engine = compiled if searcher.compiled else portable
+    found = engine.search(searcher, torch.stack(floors, 1), plan, seed)
+
+    samples = torch.arange(count, device=found.device)
+    finalists = layout.project(found.flatten(0, 1))
+    refined = refine(
+        evaluator, finalists, samples.repeat_interleave(plan.finalists), plan.tolerance
+    )
+    winners = samples * plan.finalists + refined.capacity.view(count, -1).argmax(1)
+    points, value, converged, steps = (t[winners] for t in refined)
+    for floor in floors:
+        short = (evaluator.fill(floor).capacity > value).nonzero()[:, 0]
+        if len(short):
+            mended = refine(evaluator, floor[short], short, plan.tolerance)
+            points[short], value[short], converged[short], steps[short] = mended
+    return points, converged, steps
+
+
+def _half_wave_station_fits(layout: Layout) -> bool:
+    region, line = layout.regions[-1], layout.fixed[layout.slices[-1]]
+    return bool(layout.fluid_base_station and region and regions.fits(region, line, 1e-11))

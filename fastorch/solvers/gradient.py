@@ -1,0 +1,127 @@
+"""Multi-start autograd ascent on positions and covariance factors together."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_integer, check_positive
+from fastorch.io.files import PathLike
+from fastorch.model import limits
+from fastorch.model.channel import sample_bytes
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.parameters import FeasibleCovariance, FeasiblePositions
+from fastorch.model.problem import Problem
+from fastorch.model.tensors import generator_for
+from fastorch.model.waterfill import streams_capacity
+from fastorch.solvers.placement import Placement
+
+
+def gradient(
+    problem: Problem,
+    *,
+    starts: int = 32,
+    steps: int = 240,
+    learning_rate: float = 0.08,
+    tolerance: float = 1e-2,
+    start: Tensor | None = None,
+    callback: Callable[[int, Tensor], Any] | None = None,
+    log_dir: PathLike | None = None,
+    seed: int = 0,
+) -> Placement:
+    """Adam from many starts. After an eighth of the steps, the best eighth of the starts go on.
+
+    Args:
+        learning_rate: in wavelengths; it decays to zero.
+        tolerance: a sample has converged if a further gradient step gains fewer bits than this.
+        start: the first start, in place of the half-wave array.
+        callback: called after each step with its number and the best capacity so far, `[B]`.
+            Returning True stops the ascent. A large batch is solved in parts, one after another.
+        log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
+    """
+    starts, steps = check_integer("starts", starts), check_integer("steps", steps)
+    learning_rate = check_positive("learning_rate", learning_rate)
+    tolerance = check_positive("tolerance", tolerance)
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of (step, capacity), not {callback!r}")
+    limits.check_bytes(
+        "the ascent", 8 * starts * len(problem) * sample_bytes(problem), "lower starts"
+    )
+    evaluator = Evaluator(problem)
+    points = evaluator.layout.draw((starts, len(problem)), generator_for(seed))
+    points[0] = evaluator.layout.start if start is None else start
+    # The given start is the answer to beat, with the covariance that it deserves.
+    best_points = points[0].clone()
+    best, history = evaluator.fill(best_points).capacity, []
+    with ExitStack() as stack:
+        writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
+        for step, (values, trial) in enumerate(_ascend(evaluator, points, steps, learning_rate)):
+            value, index = values.max(0)
+            leaders = trial[index, torch.arange(len(problem))]
+            best_points = torch.where((value > best)[:, None, None], leaders, best_points)
+            best = torch.maximum(best, value)
+            history.append(best)
+            if writer:
+                writer.add_scalar("capacity/best", best.mean(), step)
+                writer.add_scalar("capacity/mean_of_starts", values.mean(), step)
+            if callback and callback(step, best.clone()) is True:
+                break
+    return Placement(
+        best_points,
+        converged=_gain_left(evaluator, best_points) < tolerance,
+        iterations=torch.full_like(best, len(history), dtype=torch.int64),
+        history=torch.stack(history, 1),
+    )
+
+
+def _ascend(
+    evaluator: Evaluator, points: Tensor, steps: int, learning_rate: float
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """The capacities `[S, B]` and the layouts `[S, B, A, 2]` of the live starts, step by step."""
+    problem, scouting = evaluator.problem, steps // 8
+    factors = FeasibleCovariance(problem, len(points)).raw.detach()
+    for length, last in ((scouting, False), (steps - scouting, True)):
+        users, base_station = evaluator.layout.split(points)
+        positions = FeasiblePositions(
+            problem, len(points), positions=users, bs_positions=base_station
+        )
+        covariance = FeasibleCovariance(problem, len(points))
+        covariance.raw.copy_(factors)
+        optimiser = torch.optim.Adam(
+            [positions.raw, covariance.raw], betas=(0.8, 0.95), maximize=True
+        )
+        for step in range(length):
+            decay = (1 + math.cos(math.pi * step / length)) / 2 if last else 1
+            optimiser.param_groups[0]["lr"] = learning_rate * decay
+            optimiser.zero_grad()
+            with torch.enable_grad():
+                points = positions._points()
+                values = streams_capacity(evaluator.channels(points) @ covariance.factor())
+                # Relative gains keep Adam's epsilon harmless at any SNR.
+                (values / values.detach().clamp(1e-12, 1)).sum().backward()
+            optimiser.step()
+            points, values = points.detach(), values.detach()
+            yield values, points
+        if length and not last:
+            keep = values.topk(-(-len(points) // 8), dim=0).indices, torch.arange(len(problem))
+            points, factors = points[keep], covariance.raw.detach()[keep]
+
+
+def _gain_left(evaluator: Evaluator, points: Tensor) -> Tensor:
+    """`[B]`: the most that a projected gradient step of any of several lengths gains."""
+    value, slope = evaluator.slope(points)
+    direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    trials = (evaluator.layout.project(points + n * direction, points) for n in (0.1, 0.03, 0.01))
+    return torch.stack([evaluator.fill(trial).capacity for trial in trials]).amax(0) - value
+
+
+def _writer(root: Path) -> Any:
+    from torch.utils.tensorboard import SummaryWriter
+
+    folders = itertools.chain([root], (root / str(n) for n in itertools.count(2)))
+    return SummaryWriter(str(next(f for f in folders if not any(f.glob("events.out.*")))))

@@ -1,0 +1,59 @@
+"""The paper's setting, which its methods and their grids keep to."""
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import NotApplicableError, check_integer, check_positive
+from fastorch.model import limits
+from fastorch.model.arrays import FluidArray, Region
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
+
+
+def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
+    return NotApplicableError(
+        f"method {method!r} needs {need}; use method={instead!r} for this problem"
+    )
+
+
+def line_regions(problem: Problem, method: str) -> list[Region]:
+    """Each user's line, if this is the paper's setting: fluid lines and a fixed base station."""
+    if isinstance(problem.base_station, FluidArray):
+        raise refuse(method, "a fixed base station")
+    found = Layout(problem).regions
+    lines = [region for region in found if region and region.axis == 0]
+    if len(lines) < len(found):
+        raise refuse(method, "a FluidArray on a line for every user")
+    return lines
+
+
+def grid_size(region: Region, intervals: int, step: float | None) -> tuple[int, int]:
+    """Places along each axis: the ports, or else K + 1, or else at most `step` apart."""
+    intervals = check_integer("intervals", intervals, 1, limits.PORTS)
+    if region.ports:
+        return region.ports
+    if step is not None:
+        x, y = (
+            int(-(-(length - 1e-9) // check_positive("step", step))) + 1 for length in region.extent
+        )
+    else:
+        x, y = (intervals + 1 if length else 1 for length in region.extent)
+    return x, y
+
+
+def line_grid(region: Region, intervals: int, step: float | None, like: Tensor) -> Tensor:
+    """The quantised line {0, ε, ..., W}, `[G]`."""
+    count = grid_size(region, intervals, step)[0]
+    if count > limits.PORTS + 1:
+        raise ValueError(f"step={step} gives {count:,} places, past {limits.PORTS:,}; raise step")
+    return torch.linspace(0, region.extent[0], count, dtype=torch.float64, device=like.device)
+
+
+def on_line(along: Tensor) -> Tensor:
+    """Positions `[..., N]` as points `[..., N, 2]`."""
+    return torch.stack([along, torch.zeros_like(along)], -1)
+
+
+def start_points(problem: Problem, start: Tensor | None) -> Tensor:
+    """`[B, A, 2]`: the caller's start, or else the fixed array, spread where that does not fit."""
+    return (Layout(problem).start.expand(len(problem), -1, -1) if start is None else start).clone()
