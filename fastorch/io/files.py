@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Finding files, and writing them so that each is either whole or untouched."""
 
 import os
 import uuid
@@ -7,12 +7,20 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
+from filelock import FileLock, Timeout
+
+from fastorch.model import limits
+
 PathLike = str | os.PathLike[str]
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """A bad argument, which callers may also catch as the operating system's error."""
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that replaces `path` only once the block has finished. Makes missing folders."""
+    """A binary file that replaces `path` once the block has finished. Makes missing folders."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -24,3 +32,50 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def existing_file(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ValueError(f"path must name a file, not a {type(path).__name__}")
+    file = Path(path)
+    if file.is_dir():
+        raise ValueError(f"{path} is a folder; name a file")
+    if not file.exists():
+        raise MissingFileError(f"there is no file {path}")
+    limits.check_bytes(f"reading {path}", file.stat().st_size, "split the file")
+    return file
+
+
+def read_bytes(path: PathLike) -> bytes:
+    return existing_file(path).read_bytes()
+
+
+def check_suffix(what: str, path: PathLike, suffixes: tuple[str, ...]) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in suffixes:
+        raise ValueError(f"{what} {path} must end in {' or '.join(suffixes)}")
+    return suffix
+
+
+def write_bytes(path: PathLike, data: bytes) -> None:
+    with atomic_write(path) as file:
+        file.write(data)
+
+
+@contextmanager
+def claim(folder: Path, marker: str) -> Iterator[None]:
+    """Hold a run's folder, which must be new, empty, or marked as a run of the same kind."""
+    if not (folder / marker).exists() and folder.exists():
+        others = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
+        if others:
+            raise ValueError(
+                f"{folder} already holds {others[0]}, and no {marker} to resume from; "
+                "choose another name or output folder"
+            )
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout as error:
+        raise ValueError(f"another process is working in {folder}; wait for it") from error
+    with lock:
+        yield

@@ -2,10 +2,10 @@
 
 import codecs
 import tomllib
-from pathlib import Path
 from typing import Any
 
-from fastorch.io.files import PathLike
+from fastorch.errors import warn
+from fastorch.io.files import PathLike, read_bytes
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -15,9 +15,13 @@ _MARKS = (
 )
 
 
-def read_text(path: PathLike) -> str:
-    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed."""
-    data = Path(path).read_bytes()
+def read_text(path: PathLike, code_page_ok: bool = False) -> str:
+    """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed.
+
+    With `code_page_ok`, other bytes are read as Windows-1252, with a warning. That suits files
+    where a wrong guess can only misspell a label.
+    """
+    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without a mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -25,9 +29,12 @@ def read_text(path: PathLike) -> str:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
-        raise ValueError(
-            f"{path}, line {line}: this is not Unicode text, or it is cut short; save it as UTF-8"
-        ) from error
+        if not code_page_ok or encoding != "utf-8-sig" or 0 in data:
+            raise ValueError(
+                f"{path}, line {line}: not Unicode text, or cut short; save the file as UTF-8"
+            ) from error
+        warn(f"{path}, line {line}: not UTF-8, so names are read as Windows-1252")
+        text = data.decode("cp1252", "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 

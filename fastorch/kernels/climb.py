@@ -64,9 +64,10 @@ def advance(
     trial: Vector,
     value: float,
     slope: Vector,
-    first: bool,
-) -> bool:
-    """Take in the evaluation of `trial` and overwrite it with the next. True once converged."""
+    steps: int,
+) -> float:
+    """Take in the evaluation of `trial`, overwrite it with the next, and return its promise."""
+    first = steps == 0
     free, n = freedom.free, len(freedom.free)
     point, known, step, inverse = (
         state.point[lane],
@@ -100,7 +101,7 @@ def advance(
     for i in range(n):
         step[i] *= shrink
         trial[free[i]] = point[free[i]] + step[i]
-    return not _dot(known, step, n) > freedom.tolerance * state.value[lane] + 1e-15
+    return _dot(known, step, n)
 
 
 @routine

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels import climb
-from fastorch.kernels.algebra import copy_rows, overlaps, solve_rows, zero
+from fastorch.kernels.algebra import overlaps, solve_rows, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.climb import Climbers, Freedom, advance
-from fastorch.kernels.lanes import LANES, any_lane, conj, constant, imag, where
+from fastorch.kernels.lanes import LANES, conj, imag
 from fastorch.kernels.runtime import entry, routine, share_out
 from fastorch.kernels.uplink import (
     Batch,
@@ -43,26 +43,24 @@ class Rows(NamedTuple):
 
 
 class _Spare(NamedTuple):
-    kept: Block  # [R, N]
     solved: Block  # [R, K]
     pull: Block  # [R, L]
     slopes: Block  # [arrays, N]
-    rising: Block  # [1]
+    before: Block  # [1]: the value before the last sweep
 
 
 def fill(
     batch: Batch, rows: Rows, freedom: Freedom, tolerance: float, sweeps: int, threads: int
 ) -> None:
-    """Water-fill each row until a sweep gains less than `tolerance`, and climb as `freedom` lets."""
+    """Water-fill each row until a sweep gains less than `tolerance`; climb within `freedom`."""
 
     def worker() -> Callable[[int, int], None]:
         link, climbers = allocate(batch, exact=True), climb.allocate(freedom)
         spare = _Spare(
-            kept=Block(np.complex128, *link.weights.shape[1:]),
             solved=Block(np.complex128, *link.streams.shape[1:]),
             pull=Block(np.complex128, *link.beams.shape),
             slopes=Block(np.complex128, *link.points.shape),
-            rising=Block(np.float64, 1),
+            before=Block(np.float64, 1),
         )
         return lambda *span: _fill(
             batch, rows, freedom, link, spare, climbers, tolerance, sweeps, *span
@@ -84,37 +82,40 @@ def _fill(
     begin: int,
     end: int,
 ) -> None:
-    """A lane that finishes takes the next row at once, so a slow climb holds up no other."""
+    """Each turn is one sweep in every lane. A lane that has settled moves on at once, to its next
+    trial or to the next row, so that no slow one holds up the others.
+    """
     points, weights, steps = rows.points, rows.weights, rows.steps
-    held, slope = np.empty(LANES, np.int64), np.empty(points.shape[1])
+    climbing, alone = len(freedom.free) > 0, link.gain.shape[0] == 1
+    held, swept = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
+    slack, slope = np.zeros(LANES), np.empty(points.shape[1])
     for lane in range(LANES):
         held[lane] = begin + lane if begin + lane < end else -1
         _load(batch, rows.samples[min(begin + lane, end - 1)], link, lane)
         _place(points[min(begin + lane, end - 1)], link, lane)
-    following, left = begin + LANES, end - begin
+    following, left, moved = begin + LANES, end - begin, True
     while left:
-        _iterate(link, spare, tolerance, sweeps)
-        if len(freedom.free):
-            _differentiate(link, spare)
+        _sweep(link, spare, moved)
+        moved = False
         for lane in range(LANES):
-            row, value, settled = held[lane], link.value[0, lane], spare.rising[0, lane] == 0
-            if row < 0:
+            row, value = held[lane], link.value[0, lane]
+            swept[lane] += 1
+            settled = alone or not value - spare.before[0, lane] > tolerance * value + slack[lane]
+            if row < 0 or not (settled or swept[lane] >= sweeps):
                 continue
-            if len(freedom.free):
-                column = 0
-                for array in range(link.points.shape[0]):
-                    for n in range(antennas_of(link, array)):
-                        pull = spare.slopes[array, n, lane]
-                        slope[column], slope[column + 1] = pull.real, pull.imag
-                        column += 2
-                settled = advance(
-                    freedom, climbers, lane, points[row], value, slope, steps[row] == 0
-                )
+            if climbing and not moved:
+                _differentiate(link, spare)
+            moved, swept[lane], slack[lane] = True, 0, 0.0
+            if climbing:
+                _read_slope(link, spare, lane, slope)
+                promise = advance(freedom, climbers, lane, points[row], value, slope, steps[row])
+                value = climbers.value[lane]
+                settled = not promise > freedom.tolerance * value + 1e-15
                 if not settled and steps[row] < freedom.max_steps:
-                    steps[row] += 1
+                    # Far from the top, a rough covariance is enough to judge the step.
+                    steps[row], slack[lane] = steps[row] + 1, 0.03 * promise
                     _place(points[row], link, lane)
                     continue
-                value = climbers.value[lane]
                 for column in range(len(slope)):
                     points[row, column] = climbers.point[lane, column]
             rows.nats[row], rows.converged[row] = value, settled
@@ -156,28 +157,26 @@ def _place(point: NDArray[np.float64], link: Uplink, lane: int) -> None:
 
 
 @routine
-def _iterate(link: Uplink, spare: _Spare, tolerance: float, sweeps: int) -> None:
-    """A lane that has settled stands still, so no answer depends on its neighbours."""
-    users = link.receive.shape[0]
-    rebuild(link)
-    measure(link)
-    value, rising = constant(link.value[0], -1), constant(link.value[0], 1)
-    for _ in range(sweeps):
-        for u in range(users):
-            weights, rank, count = link.weights[u], rank_of(link, u), antennas_of(link, u)
-            copy_rows(spare.kept, weights, rank, count)
-            take_out(link, u)
-            water_fill(link, u)
-            for i in range(rank):
-                for n in range(count):
-                    weights[i, n] = where(rising > 0, weights[i, n], spare.kept[i, n])
-            put_back(link, u)
+def _read_slope(link: Uplink, spare: _Spare, lane: int, slope: NDArray[np.float64]) -> None:
+    column = 0
+    for array in range(link.points.shape[0]):
+        for n in range(antennas_of(link, array)):
+            pull = spare.slopes[array, n, lane]
+            slope[column], slope[column + 1] = pull.real, pull.imag
+            column += 2
+
+
+@routine
+def _sweep(link: Uplink, spare: _Spare, moved: bool) -> None:
+    if moved:
+        rebuild(link)
         measure(link)
-        rising = where(link.value[0] - value > tolerance * value, rising * min(users - 1, 1), 0)
-        value = link.value[0]
-        if not any_lane(rising > 0):
-            break
-    spare.rising[0] = rising
+    spare.before[0] = link.value[0]
+    for u in range(link.gain.shape[0]):
+        take_out(link, u)
+        water_fill(link, u)
+        put_back(link, u)
+    measure(link)
 
 
 @routine

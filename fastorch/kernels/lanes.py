@@ -3,8 +3,8 @@
 Real and complex lanes have the usual operators and mix with scalars. A comparison gives a mask, for
 `where` and `any_lane`. LLVM maps the vectors onto whatever registers the processor has.
 
-There is no fast-math: with it, freshly compiled and cached code round differently, and the same seed
-would not give the same answer. Fused multiply-adds are written out instead.
+There is no fast-math: with it, freshly compiled and cached code round differently, and the same
+seed would not give the same answer. Fused multiply-adds are written out instead.
 """
 
 import operator

@@ -2,14 +2,17 @@
 
 import hashlib
 import os
+import sys
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -31,6 +34,23 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
         return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself
         return numba.njit(nogil=True, error_model="numpy")(function)
+
+
+class _Announcer(event.Listener):
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            print("compiling for this processor; about a minute, once only", file=sys.stderr)
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def announce_compiling() -> AbstractContextManager[Any]:
+    """Within this, say on standard error why the first run is slow."""
+    return event.install_listener("numba:compile", _Announcer())
 
 
 def routine(function: Function) -> Function:

@@ -36,7 +36,7 @@ class Batch(NamedTuple):
     receive: NDArray[np.complex128]
     """`[B, U, L, K]`: signatures times √power. With a fluid base station K = 1: the gain alone."""
     directions: NDArray[np.complex128]
-    """`[B, arrays, W]`: each user's departures; then, if it is fluid, all arrivals at the station."""
+    """`[B, arrays, W]`: each user's departures; then all arrivals, if the station is fluid."""
     antennas: NDArray[np.int64]
     """`[arrays]`."""
 
@@ -169,7 +169,7 @@ def measure(link: Uplink) -> None:
 
 @routine
 def take_out(link: Uplink, user: int) -> None:
-    """Remove a user from `received`, and set `form` to their paths' Gram matrix against the rest."""
+    """Remove a user from `received`, and set `form` to their Gram matrix against the rest."""
     users, paths, rows = link.receive.shape
     if users == 1:
         hermitian_overlaps(link.form, link.receive[user], link.receive[user], paths, rows)
@@ -188,7 +188,7 @@ def put_back(link: Uplink, user: int) -> None:
 
 @routine
 def project_form(link: Uplink, array: int) -> None:
-    """`gram` = B form B^H, where B has the array's E^H E but never more rows than there are paths."""
+    """`gram` = B form B^H, where B has the array's E^H E but never more rows than paths."""
     count, paths, rank = antennas_of(link, array), paths_of(link, array), rank_of(link, array)
     if count <= paths:
         copy_rows(link.basis, link.steering[array], count, paths)

@@ -92,7 +92,7 @@ def receive_matrix(problem: Problem, bs_points: Tensor | None = None) -> Tensor:
 
 
 def steering_gram(problem: Problem, bs_points: Tensor | None = None) -> Tensor:
-    """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that capacity needs of the receiver."""
+    """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that matters of the receiver."""
     arrival = problem.paths.to(torch.float64).arrival.flatten(-3, -2)
     array = problem.base_station
     if isinstance(array, FixedArray) and array.positions is None:

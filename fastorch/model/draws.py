@@ -40,7 +40,7 @@ def random_paths(
         batch: the number of channels, or None for one unbatched channel.
         paths: L, one number or one for each user.
         rician_k: the first path's mean power over that of all others together (a ratio, not dB).
-            The gains become CN(0, K/(K+1)) for the first path and CN(0, 1/((K+1)(L−1))) for the rest.
+            The first gain becomes CN(0, K/(K+1)), and the others CN(0, 1/((K+1)(L−1))).
         planar: draw θ and φ uniformly from [0, π], for direction cosines (sin θ cos φ, cos θ).
     """
     samples = 1 if batch is None else check_integer("batch", batch, 0)
@@ -110,3 +110,8 @@ def perturb_paths(
         else:
             ends.append((angle + tilt).cos().acos())
     return Paths.from_cosines(gain, *ends) if paths.planar else Paths(gain, *ends)
+
+
+def derive_seed(*parts: int) -> int:
+    """A seed that depends on all the parts, so that any piece of a long job can be redone alone."""
+    return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0] >> 1)

@@ -44,7 +44,7 @@ class Evaluator:
         users, base_station = self.layout.ends(points)
         if base_station is not None:
             return receive_matrix(problem, base_station) @ transmit_matrix(problem, users)
-        receive = self._receive if samples is None else self._receive[samples]
+        receive = self.receive if samples is None else self.receive[samples]
         return receive @ transmit_matrix(problem, users)
 
     def fill(
@@ -86,7 +86,8 @@ class Evaluator:
         return rows
 
     @cached_property
-    def _receive(self) -> Tensor:
+    def receive(self) -> Tensor:
+        """`receive_factor`, for a fixed base station."""
         return receive_factor(self.problem)
 
     @cached_property
@@ -100,7 +101,7 @@ class Evaluator:
             padding = (0, 0, 0, arrival.shape[2] - directions.shape[2])
             directions = torch.cat([torch.nn.functional.pad(directions, padding), arrival], 1)
         else:
-            receive = self._receive.mT
+            receive = self.receive.mT
         receive = (receive * problem.power.sqrt()[..., None, None]).contiguous()
         antennas = np.array([array.antennas for array in layout.arrays], dtype=np.int64)
         return Batch(receive.numpy(), as_complex(directions), antennas)

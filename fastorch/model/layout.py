@@ -1,4 +1,4 @@
-"""All of a problem's antennas as one list of points, so that a solver need not know the geometry."""
+"""All of a problem's antennas as one list of points, so that solvers need not know the geometry."""
 
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
@@ -12,7 +12,7 @@ from fastorch.model.problem import Problem
 
 
 class Layout:
-    """Points `[..., A, 2]`: each user's antennas in turn, then the base station's if it is fluid."""
+    """Points `[..., A, 2]`: each user's antennas in turn, then a fluid base station's."""
 
     def __init__(self, problem: Problem) -> None:
         self.fluid_base_station = isinstance(problem.base_station, FluidArray)

@@ -9,13 +9,7 @@ import torch
 from torch import Tensor
 
 from fastorch.model.tensors import identity
-from fastorch.model.waterfill import mode_powers, whiten
-
-
-def whitened_gram(receive: Tensor, streams: Tensor, user: int) -> Tensor:
-    """Ψ `[..., L, L]`, from receive factors `[..., U, K, L]` and streams `[..., U, K, N]`."""
-    white = whiten(receive[..., user, :, :], streams, user)
-    return white.mH @ white
+from fastorch.model.waterfill import mode_powers
 
 
 def reciprocal_form(gram: Tensor, transmit: Tensor, power: Tensor, extend: bool = False) -> Tensor:
@@ -33,8 +27,18 @@ def reciprocal_form(gram: Tensor, transmit: Tensor, power: Tensor, extend: bool 
     return responses @ responses.mH + least[..., None] * gram
 
 
+def ideal_form(gram: Tensor, antennas: Tensor, power: Tensor) -> Tensor:
+    """An extended Φ before any antenna is placed: as if they reached Ψ's strongest modes."""
+    gains, modes = torch.linalg.eigh(gram)
+    gains, paths = gains.clamp_min(0), gram.shape[-1]
+    reached = torch.arange(paths, 0, -1, device=gram.device) <= antennas[..., None]
+    powers = mode_powers(gains * reached * antennas[..., None], power)
+    least = powers.masked_fill(~reached, torch.inf).amin(-1, keepdim=True)
+    return modes * (gains * powers.maximum(least))[..., None, :] @ modes.mH
+
+
 def remaining_form(form: Tensor, placed: Tensor) -> Tensor:
-    """T = (Φ^-1 + E E^H)^-1: one more antenna e adds log(1 + e^H T e) to those in E `[..., L, n]`."""
+    """T = (Φ^-1 + E E^H)^-1: one more antenna e adds log(1 + e^H T e) to E `[..., L, n]`."""
     images = form @ placed
     inner = placed.mH @ images
     return form - images @ torch.linalg.solve(inner + identity(inner), images.mH)

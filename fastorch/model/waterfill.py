@@ -65,12 +65,13 @@ def noise_factor(streams: Tensor) -> Tensor:
     return torch.linalg.cholesky(received + identity(received))
 
 
-def whiten(matrix: Tensor, streams: Tensor, user: int) -> Tensor:
-    """`matrix` `[..., K, n]` as seen against noise and every stream but `user`'s."""
-    if streams.shape[-3] == 1:
-        return matrix
-    others = torch.cat([streams[..., :user, :, :], streams[..., user + 1 :, :, :]], -3)
-    return torch.linalg.solve_triangular(noise_factor(others), matrix, upper=False)
+def whitened_gram(matrix: Tensor, streams: Tensor, user: int | None = None) -> Tensor:
+    """The Gram matrix of `matrix` `[..., K, n]` against noise and every stream but `user`'s."""
+    if user is not None:
+        streams = torch.cat([streams[..., :user, :, :], streams[..., user + 1 :, :, :]], -3)
+    if streams.shape[-3]:
+        matrix = torch.linalg.solve_triangular(noise_factor(streams), matrix, upper=False)
+    return matrix.mH @ matrix
 
 
 def streams_capacity(streams: Tensor) -> Tensor:
@@ -97,8 +98,7 @@ def fill(
         matrices, factors = channels[active], factor[active]
         streams = matrices @ factors
         for u in range(users):
-            white = whiten(matrices[:, u], streams, u)
-            factors[:, u] = water_fill(white.mH @ white, power[active, u])
+            factors[:, u] = water_fill(whitened_gram(matrices[:, u], streams, u), power[active, u])
             streams[:, u] = matrices[:, u] @ factors[:, u]
         reached = streams_capacity(streams)
         rising = (reached - value[active] > tolerance * reached) & (users > 1)

@@ -54,6 +54,8 @@ def gradient(
     )
     evaluator = Evaluator(problem)
     points = evaluator.layout.draw((starts, len(problem)), generator_for(seed))
+    if not len(problem):
+        return Placement(points[0])
     points[0] = evaluator.layout.start if start is None else start
     # The given start is the answer to beat, with the covariance that it deserves.
     best_points = points[0].clone()

@@ -77,7 +77,7 @@ def feasible(problem: Problem, placement: Placement) -> Tensor:
 
 
 def score(problem: Problem, placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
-    """The capacity `[B]`, the covariance (water-filled if none was given) and whether it settled."""
+    """The capacity `[B]`, the covariance (water-filled unless given) and whether it settled."""
     values, matrices, settled = [], [], []
     step = limits.chunk_size(sample_bytes(problem))
     for first in range(0, max(len(problem), 1), step):

@@ -1,9 +1,8 @@
 """The methods that `solve` knows by name.
 
 A solver is a function `(problem, *, option=default, ...) -> Placement`. It gets a chunk of a
-`working_copy` of the problem, under `no_grad`. Three argument names are filled in by `solve` when
-the solver has them: `seed`; `start`, as feasible `Layout` points `[B, A, 2]` or None; and
-`search_paths`.
+`working_copy` of the problem, under `no_grad`. The chunk may be empty, which is how a study checks
+options before it starts. An option named `start` arrives as feasible `Layout` points `[B, A, 2]`.
 """
 
 import inspect
@@ -26,6 +25,9 @@ class Method:
         module, function = self.target.split(":")
         return getattr(import_module(f"fastorch.{module}"), function)
 
+
+SHARED = ("seed", "effort", "search_paths")
+"""Arguments of `solve`, which a method gets only if it names them."""
 
 METHODS = {
     "auto": Method("solvers.auto.method:auto", 2048),
@@ -64,6 +66,6 @@ def check_options(method: str | Callable[..., Any], options: Iterable[str]) -> N
     parameters = inspect.signature(resolve(method)).parameters.values()
     if any(p.kind is p.VAR_KEYWORD for p in parameters):
         return
-    known = dict.fromkeys([*options_of(method), "seed", "effort", "search_paths"])
+    known = dict.fromkeys([*options_of(method), *SHARED])
     for option in options:
         check_choice(f"{name_of(method)!r} option", option, known)

@@ -51,26 +51,19 @@ def solve(
     seed = check_seed(seed)
     check_choice("effort", effort, EFFORTS)
     registry.check_options(method, options)
-    name, accepted = registry.name_of(method), registry.options_of(method)
+    name = registry.name_of(method)
     # A caller's function may use autograd; ours ask for it where they need it.
     with torch.inference_mode(False), torch.set_grad_enabled(callable(method)):
         work = resolvable(working_copy(problem), problem.paths.dtype)
         _check_size(work)
-        shared = {"seed": seed, "effort": effort, "search_paths": search_paths}
-        options |= {key: value for key, value in shared.items() if key in accepted}
-        searched = work
-        if search_paths is not None and "search_paths" not in accepted:
-            searched = strongest_paths(work, search_paths)
-        if not len(work):
-            answer = Placement(Layout(work).spread.expand(0, -1, -1))
-        elif callable(method):
-            answer = placements.read_placement(work, method(working_copy(searched), **options))
+        options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
+        if callable(method):
+            answer = placements.read_placement(work, call_own(working_copy(work), method, options))
         else:
-            if options.get("start") is not None:
-                options["start"] = _read_start(searched, options["start"], seed)
-            answer = _run_in_chunks(searched, method, options, progress)
-        if searched is not work:
-            answer = dataclasses.replace(answer, covariance=None)
+            searched, own = _prepare(work, method, options)
+            if own.get("start") is not None:
+                own["start"] = _read_start(searched, own["start"], seed)
+            answer = _run_in_chunks(searched, method, own, progress)
         if method != "fixed":
             _require_feasible(work, answer, f"method {name!r} returned")
         solution = _finish(problem, work, answer, name, began)
@@ -81,6 +74,25 @@ def solve(
             ConvergenceWarning,
         )
     return solution
+
+
+def _prepare(
+    problem: Problem, method: str | Callable[..., Any], options: dict[str, Any]
+) -> tuple[Problem, dict[str, Any]]:
+    """The problem that the method is to see, and the options that it takes."""
+    accepted = registry.options_of(method)
+    if options.get("search_paths") is not None and "search_paths" not in accepted:
+        problem = strongest_paths(problem, options["search_paths"])
+    return problem, {k: v for k, v in options.items() if k in accepted or k not in registry.SHARED}
+
+
+def call_own(problem: Problem, method: Callable[..., Any], options: dict[str, Any]) -> Any:
+    """A caller's function's answer, unchecked. A covariance made for fewer paths is dropped."""
+    searched, own = _prepare(problem, method, options)
+    answer = method(searched, **own)
+    if searched is problem:
+        return answer
+    return dataclasses.replace(placements.read_placement(searched, answer), covariance=None)
 
 
 def _check_size(problem: Problem) -> None:
@@ -123,7 +135,7 @@ def _run_in_chunks(
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
     ) as bar:
-        for first in range(0, len(problem), step):
+        for first in range(0, max(len(problem), 1), step):
             rows = slice(first, first + step)
             own = options if start is None else options | {"start": start[rows]}
             parts.append(solver(problem[rows], **own))

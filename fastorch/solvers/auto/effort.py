@@ -36,7 +36,7 @@ EFFORTS = {
 
 
 def candidates(region: Region, step: float) -> Tensor:
-    """The places `[G, 2]` that an exchange move tries: the ports, or a grid no coarser than `step`."""
+    """The places `[G, 2]` that an exchange move tries: the ports, or a grid of at most `step`."""
     x, y = region.ports or (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
     limits.check_bytes("the search grid", 1024 * x * y, "lower size, or use ports")
     return torch.from_numpy(packing.grid(region.extent, (x, y)))

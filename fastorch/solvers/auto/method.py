@@ -1,4 +1,4 @@
-"""`auto`: closed forms where they are exact; elsewhere search, refine, and never fall below a start."""
+"""`auto`: closed forms where they are exact; elsewhere search, then refine."""
 
 import torch
 from torch import Tensor
@@ -33,6 +33,8 @@ def auto(
         backend: "torch" runs on the CPU what other devices always run. It is far slower.
     """
     check_choice("backend", backend, ("compiled", "torch"))
+    # Sorted, so that the order of rows in a file cannot tip the search through rounding.
+    problem = strongest_paths(problem, problem.paths.shape[-1])
     points, exact = exact_points(problem)
     converged, steps = torch.ones_like(exact), torch.zeros_like(exact, dtype=torch.int64)
     rest = (~exact).nonzero()[:, 0]

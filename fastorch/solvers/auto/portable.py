@@ -12,9 +12,9 @@ from fastorch.model.channel import receive_factor, sample_bytes, steering, trans
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import place_scores, reciprocal_form, remaining_form, whitened_gram
+from fastorch.model.reciprocal import place_scores, reciprocal_form, remaining_form
 from fastorch.model.tensors import generator_for
-from fastorch.model.waterfill import streams_capacity, water_fill
+from fastorch.model.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
 
 _SWEEPS = 6
@@ -62,7 +62,8 @@ def _sweep(
     ends = layout.ends(points)
     receive, transmit = receive_factor(problem, ends[1]), transmit_matrix(problem, ends[0])
     for u in range(users):
-        gram, power = whitened_gram(receive, receive @ transmit @ factor, u), problem.power[:, u]
+        gram = whitened_gram(receive[..., u, :, :], receive @ transmit @ factor, u)
+        power = problem.power[:, u]
         region, grid, own = layout.regions[u], grids[u], points[..., layout.slices[u], :]
         if region and grid is not None:
             form = reciprocal_form(gram, transmit[..., u, :, : region.antennas], power, extend=True)

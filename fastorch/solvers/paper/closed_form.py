@@ -25,7 +25,7 @@ def closed_form(problem: Problem) -> Placement:
 
 
 def exact_points(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Points `[B, A, 2]`, and `[B]` whether they are known to be optimal. Padding does not count."""
+    """Points `[B, A, 2]`, and `[B]` whether they are known to be optimal. Padding is ignored."""
     layout, gain = Layout(problem), problem.paths.gain
     points, counts = start_points(problem, None), (gain != 0).sum(-1)
     if layout.fluid_base_station:

@@ -1,5 +1,7 @@
 """The paper's setting, which its methods and their grids keep to."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -57,3 +59,26 @@ def on_line(along: Tensor) -> Tensor:
 def start_points(problem: Problem, start: Tensor | None) -> Tensor:
     """`[B, A, 2]`: the caller's start, or else the fixed array, spread where that does not fit."""
     return (Layout(problem).start.expand(len(problem), -1, -1) if start is None else start).clone()
+
+
+def check_search_size(method: str, layouts: int, max_layouts: int, has_ports: bool) -> None:
+    if layouts > check_integer("max_layouts", max_layouts, 1, 2**62):
+        option = "ports" if has_ports else "intervals (or raise step)"
+        size = f"{layouts:,}" if layouts < 10**15 else f"about 10^{math.log10(layouts):.0f}"
+        raise ValueError(
+            f"method {method!r} would try {size} layouts for each channel, past "
+            f"max_layouts={max_layouts:,}; lower {option}, raise "
+            "max_layouts, or use method='auto'"
+        )
+
+
+def too_near(places: Tensor, others: Tensor, region: Region) -> Tensor:
+    """`[..., G]`: which of the places `[G]` break the spacing to any of `others` `[..., n]`."""
+    return ((places[:, None] - others[..., None, :]).abs() < region.gap - 1e-10).any(-1)
+
+
+def no_room(method: str) -> ValueError:
+    return ValueError(
+        f"method {method!r} found no layout on its grid that keeps min_spacing; choose intervals "
+        "or step so that the grid divides min_spacing, or use method='auto'"
+    )

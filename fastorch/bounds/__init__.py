@@ -1,0 +1,1 @@
+"""What the best capacity cannot exceed, and what it tends to."""

@@ -1,0 +1,41 @@
+"""The paper's two limits. They are not bounds: a good placement can beat either."""
+
+import math
+
+from torch import Tensor
+
+from fastorch.bounds.relaxed import each_sample, path_channels
+from fastorch.errors import NotApplicableError, check_choice
+from fastorch.model import waterfill
+from fastorch.model.problem import Problem, check_problem
+from fastorch.model.tensors import squared
+
+KINDS = ("many-antennas", "large-array")
+
+
+def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
+    """What the best capacity tends to, in bit/s/Hz, `[B]`. Not differentiable.
+
+    Args:
+        kind: "many-antennas" as every N grows (Theorem 2); or "large-array" as M grows, for one
+            user with one antenna: C0 = log2(1 + P M Σ|γ|²) (Theorem 3).
+    """
+    check_problem(problem)
+    if check_choice("kind", kind, KINDS) == "many-antennas":
+        return each_sample(problem, "approximation", _many_antennas)
+    if len(problem.users) > 1 or problem.antennas > 1:
+        raise NotApplicableError(
+            "kind='large-array' needs one user with one antenna; use kind='many-antennas'"
+        )
+    return each_sample(problem, "approximation", _large_array)
+
+
+def _many_antennas(problem: Problem) -> Tensor:
+    filling = waterfill.fill(path_channels(problem), problem.power.new_ones(()))
+    filling.warn_if_unconverged()
+    return filling.capacity
+
+
+def _large_array(problem: Problem) -> Tensor:
+    received = problem.base_station.antennas * problem.power * squared(problem.paths.gain).sum(-1)
+    return received[:, 0].log1p() / math.log(2)

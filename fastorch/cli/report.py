@@ -1,0 +1,81 @@
+"""`fastorch solve`: the answer as a table or as JSON."""
+
+import json
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from fastorch.io.table import Labelled
+from fastorch.model.solution import Solution
+
+_MOST_ROWS = 20
+
+
+@dataclass(frozen=True)
+class Report:
+    solution: Solution
+    fixed: Tensor
+    bound: Tensor | None
+    source: Labelled
+
+    def as_json(self) -> str:
+        solution = self.solution
+        names = ("positions", "converged", "bs_positions", "ports", "bs_ports")
+        tensors = {
+            "capacity": solution.capacity,
+            "fixed_capacity": self.fixed,
+            "upper_bound": self.bound,
+        }
+        tensors |= {name: getattr(solution, name) for name in names}
+        record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
+        about = {
+            "samples": self._samples,
+            "users": self._users,
+            "method": solution.method,
+            "seconds": solution.seconds,
+        }
+        return json.dumps(record | about, allow_nan=False)
+
+    @property
+    def _samples(self) -> list[str]:
+        return self.source.samples or [str(i) for i in range(len(self.fixed))]
+
+    @property
+    def _users(self) -> list[str]:
+        return self.source.users or [str(i) for i in range(len(self.solution.problem.users))]
+
+    def _row(self, label: str, rows: slice) -> list[str]:
+        fixed, reached = (t[rows].mean().item() for t in (self.fixed, self.solution.capacity))
+        gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
+        bound = [] if self.bound is None else [f"{self.bound[rows].mean():.4f}"]
+        return [label, f"{fixed:.4f}", f"{reached:.4f}", gain, *bound]
+
+    def as_table(self) -> str:
+        solution, count = self.solution, len(self.fixed)
+        table = [
+            ["sample", "fixed", "optimised", "gain", *["upper bound"] * (self.bound is not None)]
+        ]
+        table += [
+            self._row(name, slice(i, i + 1)) for i, name in enumerate(self._samples[:_MOST_ROWS])
+        ]
+        if count > _MOST_ROWS:
+            table.append([f"({count - _MOST_ROWS} more)", *[""] * (len(table[0]) - 1)])
+        if count > 1:
+            table.append(self._row("mean", slice(None)))
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = [f"Sum capacity in bit/s/Hz ({solution.method}, {solution.seconds:.2g} s)"]
+        lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]
+        for user, name in enumerate(self._users):
+            ports = None if solution.ports is None else solution.ports[0, user]
+            lines.append(_places(f"user {name}", solution.positions[0, user], ports))
+        if solution.bs_positions is not None:
+            ports = None if solution.bs_ports is None else solution.bs_ports[0]
+            lines.append(_places("base station", solution.bs_positions[0], ports))
+        return "\n".join(lines)
+
+
+def _places(name: str, positions: Tensor, ports: Tensor | None) -> str:
+    places = [f"({p[0]:.3f}, {p[1]:.3f})" if p.ndim else f"{p:.3f}" for p in positions]
+    numbers = "" if ports is None else f"  (ports {', '.join(map(str, ports.tolist()))})"
+    return f"  {name}: {'  '.join(places)}{numbers}"

@@ -1,0 +1,32 @@
+"""`fastorch reproduce`."""
+
+import argparse
+import sys
+
+from fastorch.cli.compare import configure_running
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("figures", nargs="*", help="fig2 to fig8 (default: all seven), or planar")
+    add("--quick", action="store_true", help="four draws at three points of each sweep")
+    add("--draws", type=int, metavar="N", help="for each point")
+    add(
+        "--backend",
+        choices=("torch", "cvxpylayers"),
+        default="torch",
+        help="of penalty-MM (default %(default)s)",
+    )
+    configure_running(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from fastorch.studies.claims import claims_table
+    from fastorch.studies.reproduce import paper_folder, reproduce
+
+    names = ("figures", "out", "quick", "draws", "backend", "workers", "scheduler")
+    results = reproduce(**{name: getattr(arguments, name) for name in names}, progress=True)
+    for study in results.values():
+        print(f"{study.title}\n{study}\n")
+    print(claims_table(results), end="")
+    print(f"wrote {paper_folder(arguments.quick, arguments.out)}", file=sys.stderr)

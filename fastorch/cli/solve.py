@@ -1,0 +1,125 @@
+"""`fastorch solve`: its arguments. The work is in `solving`."""
+
+import argparse
+import tomllib
+from collections.abc import Callable
+from typing import Any
+
+
+def _one_or_pair(kind: Callable[[str], Any]) -> Callable[[str], Any]:
+    def number_or_pair(text: str) -> Any:
+        values = tuple(kind(part) for part in text.lower().split("x"))
+        return values[0] if len(values) == 1 else values
+
+    return number_or_pair
+
+
+def _one_or_list(text: str) -> float | list[float]:
+    values = [float(part) for part in text.split(",")]
+    return values[0] if len(values) == 1 else values
+
+
+def _numbers(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def _option(text: str) -> tuple[str, Any]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=VALUE")
+    try:
+        return name.replace("-", "_"), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.replace("-", "_"), value
+
+
+_one_or_list.__name__, _numbers.__name__ = "number or list", "list of whole numbers"
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    size, ports = _one_or_pair(float), _one_or_pair(int)
+    parser.add_argument(
+        "file",
+        nargs="?",
+        help="a path table (.csv), .npz, .mat, NIST Q-D output (.json) or a DeepMIMO folder; "
+        "without it, random channels",
+    )
+    add = parser.add_argument_group("arrays (lengths in wavelengths)").add_argument
+    add("--antennas", type=int, default=4, metavar="N", help="for each user (default %(default)s)")
+    add(
+        "--size",
+        type=size,
+        default=10.0,
+        metavar="W",
+        help="a line, or a plane such as 3x3 (default 10)",
+    )
+    add("--min-spacing", type=float, default=0.0, metavar="D", help="(default 0)")
+    add("--ports", type=ports, metavar="K", help="allow only K evenly spaced ports; 7x7 on a plane")
+    add("--fixed-users", action="store_true", help="hold users on half-wave lines")
+    add("--bs-antennas", type=int, default=64, metavar="M", help="(default %(default)s)")
+    add(
+        "--bs-spacing",
+        type=float,
+        default=0.5,
+        metavar="D",
+        help="of a fixed base station (default %(default)s)",
+    )
+    add("--bs-size", type=size, metavar="W", help="make the base station fluid, on this aperture")
+    add("--bs-min-spacing", type=float, default=0.0, metavar="D")
+    add("--bs-ports", type=ports, metavar="K")
+
+    add = parser.add_argument_group("power (one value, or a,b,... for each user)").add_argument
+    add("--snr-db", type=_one_or_list, metavar="DB", help="transmit power over noise (default 10)")
+    add(
+        "--power-dbm",
+        type=_one_or_list,
+        metavar="DBM",
+        help="with --noise-dbm, instead of --snr-db",
+    )
+    add("--noise-dbm", type=float, metavar="DBM")
+
+    add = parser.add_argument_group("method").add_argument
+    add("--method", default="auto", help="see docs/methods.md (default %(default)s)")
+    add("--effort", default="balanced", help="fast, balanced or thorough (default %(default)s)")
+    add("--seed", type=int, default=0)
+    add(
+        "--search-paths",
+        type=int,
+        metavar="L",
+        help="search with the strongest paths; score with all",
+    )
+    add(
+        "--option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="one of the method's own",
+    )
+
+    add = parser.add_argument_group("random channels").add_argument
+    add("--batch", type=int, metavar="B", help="(default 5)")
+    add("--users", type=int, metavar="U", help="(default 2)")
+    add("--paths", type=int, metavar="L", help="(default 5)")
+    add("--rician-k", type=float, metavar="K", help="the first path's power over the others'")
+
+    add = parser.add_argument_group("ray tracers' files").add_argument
+    add("--format", choices=("paths", "sionna", "deepmimo", "nist-qd"), help="(default: detected)")
+    add("--link", choices=("uplink", "downlink"), help="the direction that was traced")
+    add("--base-station", type=int, metavar="NODE")
+    add("--select-users", type=_numbers, metavar="A,B,...")
+    add("--user-axes", metavar="AXES", help="the array's axes in the scene (default yz)")
+    add("--bs-axes", metavar="AXES")
+    add("--frequency", type=float, metavar="HZ", help="add the carrier phase at this frequency")
+
+    add = parser.add_argument_group("output").add_argument
+    add("--json", action="store_true", help="print one JSON object instead of a table")
+    add("--out", metavar="FILE", help="save the solution (.npz or .mat)")
+    add("--plot", metavar="FILE", help="draw the capacity landscape (.png, .pdf or .svg)")
+    add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from fastorch.cli.solving import solve_and_report
+
+    solve_and_report(arguments)

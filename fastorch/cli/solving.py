@@ -1,0 +1,132 @@
+"""`fastorch solve`: from arguments to a solution."""
+
+import argparse
+import dataclasses
+import sys
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastorch.bounds.upper import upper_bound
+from fastorch.cli.report import Report
+from fastorch.errors import FastorchWarning, check_integer, warn
+from fastorch.io import archives, raytracers
+from fastorch.io.files import check_suffix
+from fastorch.io.paths import load_labelled
+from fastorch.io.table import Labelled
+from fastorch.model import regions
+from fastorch.model.channel import read_positions
+from fastorch.model.layout import Layout
+from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.solution import Solution
+from fastorch.solvers import registry
+from fastorch.solvers.solve import solve
+
+_IMPORT_FLAGS = ("link", "base_station", "select_users", "user_axes", "bs_axes", "frequency")
+_IMPORTERS: dict[str, Any] = {
+    "sionna": raytracers.read_sionna,
+    "deepmimo": raytracers.read_deepmimo,
+    "nist-qd": raytracers.read_nist_qd,
+}
+
+
+def solve_and_report(arguments: argparse.Namespace) -> None:
+    given = {name: value for name, value in vars(arguments).items() if value is not None}
+    options = dict(arguments.option)
+    registry.check_options(arguments.method, options)
+    _check_outputs(arguments)
+    known = {field.name for field in dataclasses.fields(Setting)}
+    setting = Setting(**{name: given[name] for name in known & set(given)} | _power(arguments))
+    source = _read(given, setting)
+    problem = setting.problem(source.paths.as_batch())
+    check_integer("the number of samples", len(problem))
+    check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
+    shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
+    solution = solve(problem, arguments.method, progress=True, **shared | options)
+    with warnings.catch_warnings():  # the table's yardstick need not keep to ports or spacing
+        warnings.simplefilter("ignore", FastorchWarning)
+        fixed = solve(problem, "fixed")
+    _warn_of_surprises(solution)
+    bound = None if setting.bs_size is not None else upper_bound(problem)
+    report = Report(solution, fixed.capacity, bound, source)
+    print(report.as_json() if arguments.json else report.as_table(), flush=True)
+    if arguments.out:
+        solution.save(arguments.out)
+        print(f"wrote {arguments.out}", file=sys.stderr)
+    if arguments.plot:
+        from fastorch.plots.landscape import plot_solution
+
+        plot_solution(solution, arguments.plot, arguments.plot_sample, source.users)
+        print(f"wrote {arguments.plot}", file=sys.stderr)
+
+
+def _check_outputs(arguments: argparse.Namespace) -> None:
+    """Before any work, so that a slip in a name does not cost the answer."""
+    if arguments.plot:
+        from fastorch.plots.saving import SUFFIXES
+
+        check_suffix("--plot", arguments.plot, SUFFIXES)
+    if arguments.out:
+        check_suffix("--out", arguments.out, archives.SUFFIXES)
+        if arguments.file and Path(arguments.out).resolve() == Path(arguments.file).resolve():
+            raise ValueError("--out would overwrite the input file; choose another name")
+
+
+def _power(arguments: argparse.Namespace) -> dict[str, Any]:
+    if arguments.power_dbm is None and arguments.noise_dbm is None:
+        return {}
+    if arguments.power_dbm is None or arguments.noise_dbm is None or arguments.snr_db is not None:
+        raise ValueError("give the power as --snr-db, or as --power-dbm with --noise-dbm")
+    return {"snr_db": np.subtract(arguments.power_dbm, arguments.noise_dbm)}
+
+
+def _refuse(given: dict[str, Any], names: tuple[str, ...], reason: str) -> None:
+    if extra := [name for name in names if name in given]:
+        raise ValueError(f"--{extra[0].replace('_', '-')} is only for {reason}")
+
+
+def _read(given: dict[str, Any], setting: Setting) -> Labelled:
+    if "file" not in given:
+        _refuse(given, ("format", *_IMPORT_FLAGS), "a ray tracer's file")
+        return Labelled(setting.draw(given.get("batch", 5), given["seed"]))
+    _refuse(given, ("batch", *RANDOM_ONLY), "random channels, without a file")
+    kind = given.get("format") or _detect(Path(given["file"]))
+    if kind == "paths":
+        _refuse(given, _IMPORT_FLAGS, "a ray tracer's file")
+        return load_labelled(given["file"])
+    flags = {name.removeprefix("select_"): given[name] for name in _IMPORT_FLAGS if name in given}
+    return _IMPORTERS[kind](given["file"], **flags)
+
+
+def _detect(file: Path) -> str:
+    if file.is_dir():
+        return "deepmimo"
+    if file.suffix.lower() in archives.SUFFIXES:
+        names = archives.read_arrays(file)
+        return "sionna" if "theta_t" in names else "deepmimo" if "aoa_az" in names else "paths"
+    return "nist-qd" if file.suffix.lower() == ".json" else "paths"
+
+
+def _warn_of_surprises(solution: Solution) -> None:
+    problem = solution.problem
+    strongest = problem.paths.gain.abs().max().item()
+    if solution.capacity.mean() < 0.01 and strongest > 0:
+        warn(
+            f"the capacity is about zero: the strongest path has {20 * np.log10(strongest):.0f} dB "
+            f"of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "
+            "over noise, so with absolute gains it is often 100 or more; or give --power-dbm and "
+            "--noise-dbm"
+        )
+    layout = Layout(problem)
+    points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
+    for _, part in layout.fluid():
+        closest = regions.least_distance(points[:, part]).min().item()
+        if closest < 0.5 - 1e-5:
+            station = layout.fluid_base_station and part is layout.slices[-1]
+            warn(
+                f"antennas end up closer than half a wavelength ({closest:.2g}), where the model "
+                f"ignores their coupling; --{'bs-' * station}min-spacing 0.5 keeps them apart"
+            )
+            return

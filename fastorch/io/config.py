@@ -1,0 +1,76 @@
+"""Reading configurations into dataclasses, refusing what they do not know."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from fastorch.errors import check_choice
+from fastorch.io.files import PathLike
+from fastorch.io.text import read_toml
+
+Config = TypeVar("Config")
+
+
+def read_config(source: PathLike | Mapping[str, Any], name: str) -> tuple[dict[str, Any], Path]:
+    """A TOML file's or a mapping's values, and the folder that their file names are relative to.
+
+    The key `name` defaults to the file's stem, or for a mapping to the given `name`.
+    """
+    if isinstance(source, Mapping):
+        values, folder = {"name": name, **source}, Path()
+    elif isinstance(source, str | Path):
+        values, folder = {"name": Path(source).stem, **read_toml(source)}, Path(source).parent
+    else:
+        raise ValueError(
+            f"config must be a TOML file's path or a dict, not {type(source).__name__}"
+        )
+    given = values["name"]
+    if not isinstance(given, str) or given in ("", ".", "..") or set(given) & set("/\\"):
+        raise ValueError(f"name must be usable as a folder's name, not {given!r}")
+    return values, folder
+
+
+def run_folder(name: str, out: PathLike | None) -> Path:
+    return Path("runs", name) if out is None else Path(out)
+
+
+def check_table(where: str, values: Any, keys: Any) -> dict[str, Any]:
+    """`values` as a dict, if it has only the given keys (or a dataclass's fields)."""
+    if not isinstance(values, Mapping):
+        raise ValueError(f"{where} must be a table of keys and values, not {values!r}")
+    if dataclasses.is_dataclass(keys):
+        keys = [field.name for field in dataclasses.fields(keys)]
+    for key in values:
+        check_choice(f"{where} key", key, keys)
+    return dict(values)
+
+
+def build(kind: type[Config], where: str, values: Any) -> Config:
+    return kind(**check_table(where, values, kind))
+
+
+def as_record(values: Any) -> Any:
+    """A configuration as it reads back from JSON, so that a stored one can be compared with it."""
+
+    def plain(value: Any) -> Any:
+        if dataclasses.is_dataclass(value) and not isinstance(value, type):
+            return vars(value)
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        if isinstance(value, Path):
+            return str(value)
+        raise ValueError(f"a configuration holds numbers, text, lists and tables, not {value!r}")
+
+    return json.loads(json.dumps(values, default=plain))
+
+
+def require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Refuse to carry on in a folder that another configuration began."""
+    changed = [key for key in stored if stored[key] != wanted.get(key)]
+    if changed:
+        raise ValueError(
+            f"{folder} holds a run with a different {', '.join(changed)}, which is left as it is; "
+            "choose another name or output folder, or delete that one"
+        )

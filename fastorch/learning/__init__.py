@@ -1,0 +1,1 @@
+"""The learned position predictor: its network, training and checkpoints."""

@@ -1,0 +1,119 @@
+"""A training run's configuration, and the channels that it describes."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastorch.errors import check_integer, check_number, check_positive, check_seed
+from fastorch.io.config import as_record, build, check_table, read_config
+from fastorch.io.files import PathLike
+from fastorch.io.paths import fingerprint, load_paths
+from fastorch.learning.network import Architecture
+from fastorch.model.draws import derive_seed
+from fastorch.model.problem import Problem, working_copy
+from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.solvers.paper.scope import line_regions
+
+_TRAINING, _VALIDATION, _SPLIT = range(3)
+
+
+@dataclass(frozen=True)
+class Config:
+    """The keys of a training configuration; docs/training.md explains them."""
+
+    name: str
+    seed: int = 0
+    steps: int = 1000
+    batch: int = 32
+    rollouts: int = 8
+    learning_rate: float = 3e-3
+    validate_every: int = 100
+    validation_size: int = 256
+    file: str | None = None
+    held_out: float = 0.2
+    network: Architecture = field(default_factory=Architecture)
+    setting: Setting = field(default_factory=Setting)
+    vary: dict[str, list[Any]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_seed(self.seed)
+        check_integer("steps", self.steps)
+        check_integer("batch", self.batch, 1, 4096)
+        check_integer("rollouts", self.rollouts, 2, 256)
+        check_positive("learning_rate", self.learning_rate)
+        check_integer("validate_every", self.validate_every)
+        check_integer("validation_size", self.validation_size, 1, 100_000)
+        check_number("held_out", self.held_out, 0, 1)
+        if not isinstance(self.file, str | Path | None):
+            raise ValueError(f"file must be a path in quotes, not {self.file!r}")
+        for key, values in self.vary.items():
+            if not isinstance(values, list | tuple) or not values:
+                raise ValueError(f"vary.{key} must list the values to draw from, not {values!r}")
+
+
+class Curriculum:
+    """The problems of a run. Each step's depends on the seed and the step alone."""
+
+    def __init__(self, source: PathLike | Mapping[str, Any]) -> None:
+        values, folder = read_config(source, "predictor")
+        values = check_table("configuration", values, Config)
+        given = check_table("[setting]", values.get("setting", {}), Setting)
+        values["setting"] = Setting(**given)
+        values["network"] = build(Architecture, "[network]", values.get("network", {}))
+        values["vary"] = check_table("[vary]", values.get("vary", {}), Setting)
+        self.config = config = Config(**values)
+        self.record = as_record(vars(config) | {"setting": given})
+        self._training = None
+        seed = derive_seed(config.seed, _VALIDATION)
+        if config.file is None:
+            held = config.setting.draw(config.validation_size, seed)
+        else:
+            if clash := [key for key in RANDOM_ONLY if key in given or key in config.vary]:
+                raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
+            paths = load_paths(folder / config.file).as_batch()
+            self.record["file"] = fingerprint(paths)
+            order = np.random.default_rng([config.seed, _SPLIT]).permutation(len(paths)).tolist()
+            count = round(config.held_out * len(paths))
+            if not 0 < count < len(paths):
+                raise ValueError(
+                    f"held_out={config.held_out} of {len(paths)} samples leaves none to "
+                    f"{'train' if count else 'validate'} on; change it, or use a larger file"
+                )
+            held, self._training = (
+                paths[order[:count]][: config.validation_size],
+                paths[order[count:]],
+            )
+        self.validation = self._with_estimate(config.setting, config.setting.problem(held), seed)
+        """The true problem and its estimate."""
+        for step in range(config.steps if config.vary else 0):  # refuse now what would fail later
+            self._check(self._setting(step)[0])
+
+    def _check(self, setting: Setting) -> None:
+        paths = setting.draw(0, 0) if self._training is None else self._training[:0]
+        self._with_estimate(setting, setting.problem(paths), 0)
+
+    def _setting(self, step: int) -> tuple[Setting, np.random.Generator]:
+        stream = np.random.default_rng([self.config.seed, _TRAINING, step])
+        drawn = {key: v[stream.integers(len(v))] for key, v in sorted(self.config.vary.items())}
+        return dataclasses.replace(self.config.setting, **drawn), stream
+
+    @staticmethod
+    def _with_estimate(setting: Setting, problem: Problem, seed: int) -> tuple[Problem, Problem]:
+        line_regions(problem, "predictor")
+        return working_copy(problem), working_copy(setting.estimate(problem, seed))
+
+    def at(self, step: int) -> tuple[Problem, Problem, int]:
+        """A step's true problem, its estimate, and a seed for the network's draws."""
+        setting, stream = self._setting(step)
+        seed = derive_seed(self.config.seed, _TRAINING, step)
+        if self._training is None:
+            paths = setting.draw(self.config.batch, seed)
+        else:
+            paths = self._training[
+                stream.integers(len(self._training), size=self.config.batch).tolist()
+            ]
+        return *self._with_estimate(setting, setting.problem(paths), seed), seed

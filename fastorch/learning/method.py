@@ -1,0 +1,37 @@
+"""The predictor as a method of `solve`."""
+
+import copy
+
+import torch
+
+from fastorch.io.files import PathLike
+from fastorch.learning.checkpoint import load_predictor
+from fastorch.learning.network import Predictor
+from fastorch.learning.scene import place_count
+from fastorch.model import limits
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
+from fastorch.solvers.paper.scope import line_regions
+from fastorch.solvers.placement import Placement
+
+
+def predictor(problem: Problem, *, model: Predictor | PathLike | None = None) -> Placement:
+    """One run of a trained network, with no search after it.
+
+    Args:
+        model: a `Predictor`, or what `load_predictor` takes.
+    """
+    places = place_count(max(line.extent[0] for line in line_regions(problem, "predictor")))
+    network = model if isinstance(model, Predictor) else load_predictor(model)
+    each = 16 * places * max(problem.paths.shape[-1] ** 2, 2 * network.architecture.width, 64)
+    limits.check_bytes(
+        "the predictor's input", each * len(problem.users), "lower size, or set search_paths"
+    )
+    if not len(problem):
+        return Placement(Layout(problem).spread.expand(0, -1, -1))
+    network._warn_outside(problem)
+    # In float32, rounding would let the order of paths decide between near-equal places.
+    network = copy.deepcopy(network).to(problem.paths.device, torch.float64)
+    step = limits.chunk_size(each)
+    parts = [network(problem[first : first + step])[0] for first in range(0, len(problem), step)]
+    return Placement(torch.cat(parts)[:, 0])

@@ -1,0 +1,85 @@
+"""Validation during training, and its record in TensorBoard."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+from torch import Tensor
+from torch.utils.tensorboard import SummaryWriter
+
+from fastorch.errors import FastorchWarning
+from fastorch.learning.config import Curriculum
+from fastorch.learning.network import Predictor
+from fastorch.learning.placements import placement_figure
+from fastorch.model.capacity import capacity
+from fastorch.model.problem import Problem
+from fastorch.solvers.solve import solve
+
+
+class Monitor:
+    """Positions are chosen from the estimate, and scored water-filled on the true channel."""
+
+    def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
+        self._truth, self._estimate = curriculum.validation
+        self._record, self._steps = curriculum.record, curriculum.config.steps
+        self._rivals = {
+            name: self._place(name, self._estimate) for name in ("fixed", "spread", "auto")
+        }
+        if curriculum.config.setting.errors:
+            self._rivals["auto_on_truth"] = self._place("auto", self._truth)
+        self._means = {name: self._mean(positions) for name, positions in self._rivals.items()}
+        # What a killed run logged after its last checkpoint is about to be logged again.
+        self._writer = SummaryWriter(str(folder), purge_step=resumed_at + 1 if resumed_at else 0)
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._writer.close()
+
+    @staticmethod
+    def _place(method: str, problem: Problem, **options: Any) -> Tensor:
+        with (
+            warnings.catch_warnings()
+        ):  # early in training, everything is outside the trained range
+            warnings.simplefilter("ignore", FastorchWarning)
+            return solve(problem, method, **options).positions
+
+    def _mean(self, positions: Tensor) -> float:
+        return capacity(self._truth, positions).mean().item()
+
+    def record(self, step: int, **values: float) -> None:
+        for name, value in values.items():
+            self._writer.add_scalar(f"train/{name}", value, step)
+
+    def validate(self, model: Predictor, step: int) -> float:
+        """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
+        positions = self._place("predictor", self._estimate, model=model)
+        means = self._means | {"predictor": self._mean(positions)}
+        gain = means.get("auto_on_truth", means["auto"]) - means["spread"]
+        share = (means["predictor"] - means["spread"]) / gain if gain > 1e-12 else 1.0
+        for name, mean in means.items():
+            self._writer.add_scalar(f"validation/capacity/{name}", mean, step)
+        self._writer.add_scalar("validation/share", share, step)
+        figure = placement_figure(self._truth, self._rivals | {"predictor": positions})
+        self._writer.add_figure("validation/placement", figure, step, close=False)
+        if step == 0:
+            chart = ["Multiline", [f"validation/capacity/{name}$" for name in means]]
+            self._writer.add_custom_scalars({"validation": {"capacity": chart}})
+        if step in (0, self._steps):
+            self._writer.add_hparams(
+                _flatten(self._record), {"result/share": share}, run_name=".", global_step=step
+            )
+        self._writer.flush()
+        return share
+
+
+def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat |= _flatten(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[prefix + key] = json.dumps(value) if isinstance(value, list) else value
+    return flat

@@ -1,0 +1,173 @@
+"""The predictor: a network that places one antenna at a time by scoring every place on the line."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from fastorch.errors import check_integer, warn
+from fastorch.learning import scene as scenes
+from fastorch.learning.scene import Scene, View
+from fastorch.model.channel import receive_factor, transmit_matrix
+from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
+from fastorch.model.reciprocal import ideal_form, reciprocal_form
+from fastorch.model.tensors import squared, uniform
+from fastorch.model.waterfill import water_fill, whitened_gram
+from fastorch.solvers.paper.scope import line_regions, on_line
+
+_RIPPLES = 4
+_SHARPNESS = 6.0
+
+
+@dataclass(frozen=True)
+class Architecture:
+    width: int = 32
+    passes: int = 2
+    """The first pass adds antennas one by one; each later pass moves each of them once."""
+
+    def __post_init__(self) -> None:
+        check_integer("width", self.width, 1, 1024)
+        check_integer("passes", self.passes, 1, 8)
+
+
+def _layers(*widths: int) -> nn.Sequential:
+    layers = [(nn.Linear(a, b), nn.ReLU()) for a, b in zip(widths, widths[1:], strict=False)]
+    return nn.Sequential(*[layer for pair in layers for layer in pair][:-1])
+
+
+class Predictor(nn.Module):
+    """A model for `solve(problem, "predictor", model=...)`; `load_predictor` and `train` make one.
+
+    Its score for a place is the greedy gain plus a learned correction, which starts at zero. So
+    `Predictor()` is the same architecture untrained, and already a fair placer.
+
+    Attributes:
+        ranges: the least and greatest value of each quantity that it was trained on.
+    """
+
+    def __init__(self, width: int = 32, passes: int = 2, seed: int = 0) -> None:
+        super().__init__()
+        self.architecture = Architecture(width, passes)
+        self.ranges: dict[str, tuple[float, float]] = {}
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(seed)
+            self._context = _layers(scenes.CONTEXT_FEATURES, 2 * width, 3 * width)
+            self._pair_in = nn.Linear(scenes.PAIR_FEATURES, width)
+            self._pair_out = nn.Linear(width, _RIPPLES)
+            self._place_in = nn.Linear(scenes.PLACE_FEATURES + _RIPPLES, width, bias=False)
+            self._hidden = nn.Linear(width, width)
+            self._out = nn.Linear(width, 1, bias=False)
+            self._direct = _layers(scenes.CONTEXT_FEATURES, width, scenes.PLACE_FEATURES)
+        for parameter in (self._out.weight, *self._direct[-1].parameters()):
+            nn.init.zeros_(parameter)
+        self.float()
+
+    def _logits(self, scene: Scene, view: View) -> Tensor:
+        pair_bias, place_bias, gate = self._context(view.context)[:, :, None].chunk(3, -1)
+        emphasis = self._pair_out((self._pair_in(view.pairs) + pair_bias).relu_())
+        weights = view.weights.to(emphasis.dtype.to_complex())
+        ripples = 4 * scene.ripple(emphasis.mT * weights[:, :, None]).mT
+        hidden = (self._place_in(torch.cat([view.places, ripples], -1)) + place_bias).relu_()
+        learned = self._hidden(hidden).relu_() @ (self._out.weight * (1 + gate)).mT
+        learned = learned + view.places @ self._direct(view.context)[..., None]
+        return (_SHARPNESS * (view.greedy + learned[..., 0])).masked_fill(~view.free, -1e9)
+
+    def forward(
+        self, problem: Problem, rollouts: int = 1, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """For training and `solve` only: feasible points `[B, R, A, 2]` of a working copy.
+
+        With a generator places are drawn, and `[B, R, U]` is each user's log-probability.
+        """
+        lines, layout = line_regions(problem, "predictor"), Layout(problem)
+        receive, power = receive_factor(problem)[:, None], problem.power
+        shapes = power.new_tensor([(r.antennas, r.extent[0], r.gap) for r in lines])
+        places = scenes.place_count(max(r.extent[0] for r in lines))
+        positions = layout.ends(layout.spread)[0][..., 0].repeat(len(problem), rollouts, 1, 1)
+        transmit = transmit_matrix(problem, layout.ends(layout.spread)[0])[:, None]
+        streams = receive @ transmit * (power / shapes[:, 0]).sqrt()[:, None, :, None, None]
+        streams = streams.repeat(1, rollouts, 1, 1, 1)
+        chance = torch.zeros(
+            positions.shape[:-1], dtype=self._out.weight.dtype, device=power.device
+        )
+        rows = torch.arange(len(problem), device=power.device)
+        # Users take turns by strength, so the order in which they are listed does not matter.
+        order = (squared(problem.paths.gain).sum(-1) * power).argsort(dim=-1, descending=True).T
+        cosines = problem.paths.departure[..., 0]
+        own = [Scene(cosines[rows, user], shapes[user], places, chance.dtype) for user in order]
+        for turn in range(self.architecture.passes):
+            for user, scene in zip(order, own, strict=True):
+                streams[rows, :, user] = 0
+                mine, mask = receive[rows, :, user], problem.mask[user]
+                gram = whitened_gram(mine, streams)
+                budget, placed = power[rows, user, None], positions[rows, :, user]
+                if turn:
+                    form = reciprocal_form(
+                        gram, scene.steering(placed) * mask[:, None, None], budget, True
+                    )
+                else:
+                    form = ideal_form(gram, scene.antennas[:, None], budget)
+                placed, log_chance = self._pass(scene, form, placed, mask, turn, generator)
+                positions[rows, :, user] = placed
+                chance[rows, :, user] += log_chance
+                columns = scene.steering(placed) * mask[:, None, None]
+                streams[rows, :, user] = (
+                    mine @ columns @ water_fill(columns.mH @ gram @ columns, budget)
+                )
+        return layout.project(layout.join(on_line(positions), None)), chance
+
+    def _pass(
+        self,
+        scene: Scene,
+        form: Tensor,
+        positions: Tensor,
+        mask: Tensor,
+        turn: int,
+        generator: torch.Generator | None,
+    ) -> tuple[Tensor, Tensor]:
+        numbers, chances = torch.arange(mask.shape[-1], device=mask.device), []
+        for antenna in range(len(numbers)):
+            present = mask if turn else mask & (numbers < antenna)
+            view = scene.view(form, positions, present, antenna, turn)
+            logits = self._logits(scene, view).log_softmax(-1)
+            if generator is None:  # the first of the best, so that rounding decides no tie
+                index = (logits >= logits.amax(-1, keepdim=True) - 1e-7).to(torch.int8).argmax(-1)
+            else:
+                index = (
+                    logits - (-uniform(logits.shape, generator).log()).log().to(logits)
+                ).argmax(-1)
+            positions[..., antenna] = scene.settle(view.greedy, index)
+            chances.append(logits.gather(-1, index[..., None])[..., 0] * mask[:, antenna, None])
+        return positions, torch.stack(chances).sum(0)
+
+    def _warn_outside(self, problem: Problem) -> None:
+        outside = [
+            f"{name} {low if low < least else high:.3g} (trained on {least:.3g} to {most:.3g})"
+            for name, (low, high) in measure_ranges(problem).items()
+            for least, most in [self.ranges.get(name, (low, high))]
+            if low < least - 1e-9 or high > most + 1e-9
+        ]
+        if outside:
+            warn(
+                f"the predictor is outside its trained range: {'; '.join(outside)}. Its answers "
+                "are feasible but may be poor; use method='auto', or train for this setting"
+            )
+
+
+def measure_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
+    """The least and greatest value of what a predictor depends on. Blocked users do not count."""
+    lines, gain = line_regions(problem, "predictor"), problem.paths.gain
+    live = ~problem.paths.blocked
+    # With path loss in the gains, it is this and not snr_db that the network feels.
+    received = 10 * (problem.power * squared(gain).sum(-1))[live].log10()
+    values = {
+        "users": [len(lines)],
+        "paths": (gain != 0).sum(-1)[live].tolist(),
+        "antennas": [line.antennas for line in lines],
+        "size": [line.extent[0] for line in lines],
+        "min_spacing": [round(line.gap, 4) for line in lines],
+        "bs_antennas": [problem.base_station.antennas],
+        "snr_db with path gains": received.tolist(),
+    }
+    return {name: (min(found), max(found)) for name, found in values.items() if found}

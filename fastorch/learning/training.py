@@ -1,0 +1,123 @@
+"""Training by policy gradient on the capacity itself."""
+
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from fastorch.io.config import require_same, run_folder
+from fastorch.io.files import PathLike, claim
+from fastorch.learning.checkpoint import MODEL_FILE, Checkpoint, read_checkpoint, write_checkpoint
+from fastorch.learning.config import Curriculum
+from fastorch.learning.monitor import Monitor
+from fastorch.learning.network import Predictor, measure_ranges
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.problem import Problem
+from fastorch.model.tensors import generator_for
+from fastorch.model.waterfill import streams_capacity
+
+CHECKPOINT_FILE = "checkpoint.safetensors"
+
+
+def train(
+    config: PathLike | Mapping[str, Any], out: PathLike | None = None, *, progress: bool = False
+) -> Predictor:
+    """Train a predictor, and write it to `model.safetensors` in the run's folder.
+
+    Args:
+        config: a TOML file, or a dict with the same keys.
+        out: the run's folder; by default runs/NAME.
+
+    The same call resumes a run that was killed, and returns the model of one that has finished.
+    A folder that holds anything else is refused.
+    """
+    with torch.inference_mode(False), torch.enable_grad():
+        curriculum = Curriculum(config)
+        folder = run_folder(curriculum.config.name, out)
+        with claim(folder, CHECKPOINT_FILE):
+            if not (folder / CHECKPOINT_FILE).exists():
+                model = Predictor(**vars(curriculum.config.network), seed=curriculum.config.seed)
+                write_checkpoint(
+                    folder / CHECKPOINT_FILE, Checkpoint(model, 0, curriculum.record, {})
+                )
+            state = read_checkpoint(folder / CHECKPOINT_FILE)
+            require_same(folder, state.config, curriculum.record)
+            if state.step < curriculum.config.steps:
+                _carry_on(curriculum, state, folder, progress)
+            if not (folder / MODEL_FILE).exists():
+                finished = Checkpoint(state.model, curriculum.config.steps, state.config, {})
+                write_checkpoint(folder / MODEL_FILE, finished)
+    return state.model
+
+
+def _carry_on(curriculum: Curriculum, state: Checkpoint, folder: Path, progress: bool) -> None:
+    config, model = curriculum.config, state.model
+    optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
+    for key, tensor in state.optimiser.items():
+        index, name = key.split(".")
+        optimiser.state[list(model.parameters())[int(index)]][name] = tensor
+    with (
+        Monitor(folder, curriculum, state.step) as monitor,
+        tqdm(total=config.steps, initial=state.step, unit="step", disable=not progress) as bar,
+    ):
+        if state.step == 0:
+            monitor.validate(model, 0)
+        for step in range(state.step + 1, config.steps + 1):
+            warm = min(1, 20 * step / config.steps)
+            rate = (
+                config.learning_rate
+                * warm
+                * (1 + math.cos(math.pi * (step - 1) / config.steps))
+                / 2
+            )
+            optimiser.param_groups[0]["lr"] = rate
+            truth, estimate, seed = curriculum.at(step - 1)
+            loss, capacity = _loss(model, truth, estimate, config.rollouts, seed)
+            optimiser.zero_grad()
+            loss.backward()
+            norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            if not norm.isfinite():
+                raise ValueError(f"training diverged at step {step}; lower learning_rate")
+            optimiser.step()
+            for name, (low, high) in measure_ranges(truth).items():
+                least, most = model.ranges.get(name, (low, high))
+                model.ranges[name] = (min(low, least), max(high, most))
+            monitor.record(
+                step,
+                loss=loss.item(),
+                capacity=capacity,
+                learning_rate=rate,
+                gradient_norm=norm.item(),
+            )
+            bar.update()
+            if step % config.validate_every == 0 or step == config.steps:
+                bar.set_postfix(share=f"{monitor.validate(model, step):.1%}")
+                moments = optimiser.state_dict()["state"]
+                flat = {f"{i}.{name}": t for i in moments for name, t in moments[i].items()}
+                write_checkpoint(
+                    folder / CHECKPOINT_FILE, Checkpoint(model, step, state.config, flat)
+                )
+
+
+def _loss(
+    model: Predictor, truth: Problem, estimate: Problem, rollouts: int, seed: int
+) -> tuple[Tensor, float]:
+    """REINFORCE's surrogate loss, and the mean capacity of the drawn layouts.
+
+    Layouts are drawn from the estimate and scored on the truth. A user's reward is what they add to
+    the others, and its baseline is the mean over the same channel's layouts.
+    """
+    points, log_chance = model(estimate, rollouts, generator_for(seed))
+    evaluator, users = Evaluator(truth), len(truth.users)
+    flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
+    filled = evaluator.fill(flat, samples, 1e-6)
+    streams = evaluator.channels(flat, samples) @ filled.factor
+    without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
+    reward = (filled.capacity[:, None] - without).view(log_chance.shape)
+    advantage = reward - reward.mean(1, keepdim=True)
+    advantage = advantage / (advantage.square().mean().sqrt() + 1e-9)
+    return -(advantage.to(log_chance) * log_chance).mean(), filled.capacity.mean().item()

@@ -1,0 +1,50 @@
+"""Algorithm 1, which for one user is the one-dimensional search."""
+
+import torch
+from torch import Tensor
+
+from fastorch.model import limits
+from fastorch.model.problem import Problem
+from fastorch.model.reciprocal import place_scores
+from fastorch.solvers.paper.closed_form import two_path_position
+from fastorch.solvers.paper.scope import line_grid, line_regions, refuse
+from fastorch.solvers.paper.uplink import Uplink
+from fastorch.solvers.placement import Placement
+
+
+def alternating(
+    problem: Problem,
+    *,
+    intervals: int = 100,
+    step: float | None = None,
+    tolerance: float = 1e-6,
+    max_iterations: int = 100,
+    start: Tensor | None = None,
+) -> Placement:
+    """Each single-antenna user in turn moves to their best place, in closed form if L ≤ 2.
+
+    Args:
+        intervals: K; the search tries K + 1 places, or the ports.
+        step: the distance between places instead, in wavelengths.
+        tolerance: stop when a round gains fewer bits than this.
+    """
+    lines = line_regions(problem, "alternating")
+    if problem.antennas > 1:
+        raise refuse("alternating", "one antenna for each user", "simplified-iwf-es")
+    uplink = Uplink(problem, start)
+    grids = [line_grid(line, intervals, step, uplink.points) for line in lines]
+
+    def update(active: Tensor, user: int) -> None:
+        grid = grids[user]
+        for rows in active.split(limits.chunk_size(16 * len(grid) * problem.paths.shape[-1])):
+            gram, live = uplink.gram(rows, user), problem.paths.gain[rows, user] != 0
+            best = grid[place_scores(gram, uplink.steering(rows, user, grid)).argmax(-1)]
+            two = live.sum(-1) == 2
+            if two.any() and not lines[user].ports:
+                cosines = problem.paths.departure[rows, user, :, 0]
+                best[two] = two_path_position(
+                    gram[two], live[two], cosines[two], lines[user].extent[0]
+                )
+            uplink.move(rows, user, torch.where(live.sum(-1) > 1, best, 0.0)[:, None], gram)
+
+    return uplink.alternate(update, tolerance, max_iterations)

@@ -1,0 +1,147 @@
+"""The `cvxpylayers` back end. No other module imports cvxpy or cvxpylayers."""
+
+import contextlib
+import math
+import warnings
+from functools import lru_cache
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import torch
+from cvxpylayers.torch import CvxpyLayer
+from diffcp import SolverError
+from scipy import sparse
+from torch import Tensor
+
+from fastorch.model import limits
+from fastorch.model.tensors import identity
+from fastorch.solvers.paper.subproblem import Subproblem, square_root, unit_rows
+
+# Through diffcp, Clarabel returns wrong points with no warning, so every attempt is on SCS.
+_ATTEMPTS = (
+    {"eps": 1e-7, "max_iters": 20_000},
+    {"eps": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0},
+)
+_FEASIBILITY = 1e-4
+
+
+def _coordinates(matrices: Tensor, diagonal: bool) -> Tensor:
+    """A Hermitian matrix as real numbers: real parts above the diagonal, then imaginary parts."""
+    i, j = torch.triu_indices(matrices.shape[-1], matrices.shape[-1], 1)
+    parts = [matrices[..., i, j].real, matrices[..., i, j].imag]
+    return torch.cat(parts + [matrices.diagonal(dim1=-2, dim2=-1).real] * diagonal, -1)
+
+
+def _embedding(size: int) -> Any:
+    """The sparse map from `_coordinates` to [[Re, −Im], [Im, Re]], flattened."""
+    i, j = np.triu_indices(size, 1)
+    pairs, own = np.arange(len(i)), np.arange(size)
+    entries = [(a + s, b + s, pairs, 1) for a, b in ((i, j), (j, i)) for s in (0, size)]
+    for a, b, sign in ((i + size, j, 1), (j + size, i, -1)):
+        entries += [(a, b, pairs + len(i), sign), (b, a, pairs + len(i), sign)]
+    entries += [(own + s, own + s, own + 2 * len(i), 1) for s in (0, size)]
+    rows = np.concatenate([a * 2 * size + b for a, b, _, _ in entries])
+    columns = np.concatenate([c for _, _, c, _ in entries])
+    signs = np.concatenate([np.full(len(c), sign, float) for _, _, c, sign in entries])
+    return sparse.csc_array((signs, (rows, columns)), shape=(4 * size**2, size**2))
+
+
+@lru_cache(maxsize=32)
+def _compile(blocks: int, shared: bool, rows: int, paths: int) -> CvxpyLayer:
+    """The layer for one shape. Its variables are the entries of each J off the diagonal.
+
+    S J S^H is linear in them. With that linear map as the parameter, the problem is DPP without
+    slack variables. The layer refuses complex numbers, and a real embedding doubles the log-det.
+    """
+    free = paths * (paths - 1)
+    entries = cp.Variable((blocks, free))
+    linear_map = cp.Parameter((rows**2, free * (1 if shared else blocks)))
+    reward = cp.Parameter((blocks, free))
+
+    def embedded(size: int, coordinates: Any) -> Any:
+        flat = _embedding(size)[:, : coordinates.size] @ coordinates
+        return np.eye(2 * size) + cp.reshape(flat, (2 * size, 2 * size), order="C")
+
+    driving = cp.sum(entries, axis=0) if shared else cp.vec(entries, order="C")
+    bits = cp.log_det(embedded(rows, linear_map @ driving)) / (2 * math.log(2))
+    problem = cp.Problem(
+        cp.Maximize(bits + cp.sum(cp.multiply(reward, entries))),
+        [embedded(paths, entries[k]) >> 0 for k in range(blocks)],
+    )
+    return CvxpyLayer(problem, [linear_map, reward], [entries])
+
+
+def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
+    """The layer's J `[B, K, L, L]`, differentiable in the task and unchecked."""
+    count, blocks, paths = task.leanings.shape
+    start = identity(task.leanings).expand(count, blocks, -1, -1)
+    if paths == 1:
+        return start
+    # Whitening by the log-det's argument at J = I keeps SCS's problem near unit scale at any SNR.
+    noise = torch.linalg.cholesky(task.received(start))
+    white = torch.linalg.solve_triangular(noise[:, None], task.factors, upper=False).mT
+    rows, (i, j) = noise.shape[-1], torch.triu_indices(paths, paths, 1)
+    mend = "use backend='torch', search_paths, or a smaller batch"
+    limits.check_bytes(
+        "the conic program", 256 * count * white.shape[1] * (rows * paths) ** 2, mend
+    )
+    cross = white[:, :, i, :, None] * white[:, :, j, None, :].conj()
+    images = torch.cat([cross + cross.mH, 1j * (cross - cross.mH)], 2)
+    leaning = task.leanings[..., None]
+    parameters = (
+        _coordinates(images, True).flatten(1, 2).mT,
+        2 * _coordinates(leaning * leaning.mH, False),
+    )
+    layer = _compile(blocks, white.shape[1] == 1, rows, paths)
+    options = {"solve_method": "SCS", "n_jobs_forward": torch.get_num_threads()}
+    if any(parameter.requires_grad for parameter in parameters):
+        options["mode"] = "dense"  # exact derivatives; refused when none are wanted
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the certificate judges accuracy, not SCS
+        (entries,) = layer(*(p.cpu() for p in parameters), solver_args=options | settings)
+    upper = torch.zeros_like(start)
+    upper[..., i, j] = torch.complex(*entries.chunk(2, -1)).to(upper)
+    return start + upper + upper.mH
+
+
+def _sound(task: Subproblem, matrices: Tensor, tolerance: float) -> Tensor:
+    """`[B]`: whether J is feasible, and certified optimal once made exactly so."""
+    finite = matrices.isfinite().flatten(1).all(1)
+    matrices = torch.where(finite[:, None, None, None], matrices, identity(matrices))
+    feasible = torch.linalg.eigvalsh(matrices)[..., 0].amin(-1) >= -_FEASIBILITY
+    factor = unit_rows(square_root(matrices))
+    return finite & feasible & (task.gap(factor @ factor.mH) <= tolerance)
+
+
+def solve_layer(task: Subproblem, tolerance: float) -> tuple[Tensor, Tensor]:
+    """J `[B, K, L, L]`, and whether each sample's passed the check. One that failed gets I.
+
+    The layer reports no status, and one failure raises for its whole batch. So every answer is
+    checked, and those that fail are solved again, alone and more tightly.
+    """
+    count, blocks, _ = task.leanings.shape
+    matrices = identity(task.leanings).repeat(count, blocks, 1, 1)
+    solved = torch.zeros(count, dtype=torch.bool, device=matrices.device)
+
+    def attempt(rows: Tensor, settings: dict[str, Any]) -> None:
+        nonlocal matrices
+        part = task.take(rows)
+        with contextlib.suppress(SolverError):
+            found = _run_layer(part, settings)
+            with torch.no_grad():
+                solved[rows] = sound = _sound(part, found, tolerance)
+            matrices = matrices.index_put((rows[sound],), found[sound])
+
+    if count:
+        attempt(torch.arange(count, device=matrices.device), _ATTEMPTS[0])
+    for settings in (*_ATTEMPTS[1:], _ATTEMPTS[0]):
+        for row in (~solved).nonzero():
+            attempt(row, settings)
+    return matrices, solved
+
+
+def solve_conic(task: Subproblem, factor: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+    """As `solve_native`. SCS takes no warm start through the layer, so `factor` is unused."""
+    matrices, solved = solve_layer(task, tolerance)
+    return unit_rows(square_root(matrices)), solved

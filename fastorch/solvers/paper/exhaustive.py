@@ -1,0 +1,94 @@
+"""Exhaustive search. The paper uses it for single antennas; it is brute force for any geometry."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fastorch.model import limits, packing
+from fastorch.model.arrays import Region
+from fastorch.model.channel import sample_bytes
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.problem import Problem
+from fastorch.solvers.paper.scope import check_search_size, grid_size, no_room
+from fastorch.solvers.placement import Placement
+
+
+class _Choices:
+    """One array's sets of places, numbered so that any of them can be built on demand."""
+
+    def __init__(self, region: Region, counts: tuple[int, int]) -> None:
+        self._region, self._counts = region, counts
+        places, self._skip = math.prod(counts), 0
+        if region.axis is not None and places > 1:  # on a line, count only those that keep the gap
+            self._skip = math.ceil((region.gap - 1e-10) / (max(region.extent) / (places - 1))) - 1
+        self._slots = max(places - (region.antennas - 1) * self._skip, 0)
+        self.count = math.comb(self._slots, region.antennas)
+
+    def prepare(self) -> None:
+        self._grid = torch.from_numpy(packing.grid(self._region.extent, self._counts))
+        self._binomials = [
+            torch.tensor([min(math.comb(slot, k), self.count) for slot in range(self._slots)])
+            for k in range(1, self._region.antennas + 1)
+        ]
+
+    def points(self, numbers: Tensor) -> Tensor:
+        """`[R, N, 2]`, by the combinatorial number system."""
+        places = []
+        for k, binomials in reversed(list(enumerate(self._binomials))):
+            slot = torch.searchsorted(binomials, numbers, right=True) - 1
+            numbers = numbers - binomials[slot]
+            places.append(slot + k * self._skip)
+        return self._grid[torch.stack(places, -1)]
+
+
+def exhaustive(
+    problem: Problem,
+    *,
+    intervals: int = 100,
+    step: float | None = None,
+    max_layouts: int = 2_000_000,
+) -> Placement:
+    """Water-fill every feasible layout on a grid, or on the ports, and keep the best.
+
+    Args:
+        intervals: K; each axis has K + 1 places.
+        step: the distance between places instead, in wavelengths.
+        max_layouts: a search of more layouts than this, for each channel, is refused.
+    """
+    evaluator = Evaluator(problem)
+    layout = evaluator.layout
+    arrays = [(_Choices(r, grid_size(r, intervals, step)), part) for r, part in layout.fluid()]
+    total = math.prod(choices.count for choices, _ in arrays)
+    check_search_size("exhaustive", total, max_layouts, all(r.ports for r, _ in layout.fluid()))
+    if not total:
+        raise no_room("exhaustive")
+    if not len(problem):
+        return Placement(layout.spread.expand(0, -1, -1))
+    for choices, _ in arrays:
+        choices.prepare()
+    samples = torch.arange(len(problem), device=layout.spread.device)
+    top = layout.spread.new_full((len(problem),), -torch.inf)
+    best = layout.spread.repeat(len(problem), 1, 1)
+    block = limits.chunk_size(sample_bytes(problem) * len(problem))
+    for first in range(0, total, block):
+        numbers = torch.arange(first, min(first + block, total))
+        points = layout.spread.repeat(len(numbers), 1, 1)
+        for choices, part in arrays:
+            points[:, part], numbers = (
+                choices.points(numbers % choices.count),
+                numbers // choices.count,
+            )
+        points = points[layout.fits(points, 1e-11).all(-1)]
+        if len(points):
+            filled = evaluator.fill(
+                points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))
+            )
+            value, index = filled.capacity.view(len(problem), -1).max(1)
+            best, top = (
+                torch.where((value > top)[:, None, None], points[index], best),
+                top.maximum(value),
+            )
+    if not top.isfinite().all():
+        raise no_room("exhaustive")
+    return Placement(best, iterations=torch.full_like(samples, total))

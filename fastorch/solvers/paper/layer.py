@@ -1,0 +1,105 @@
+"""The convex step of penalty-MM as a differentiable layer."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
+from fastorch.model.channel import check_shape, read_positions, receive_matrix, transmit_matrix
+from fastorch.model.problem import Problem
+from fastorch.model.tensors import as_tensor, narrow, widen
+from fastorch.solvers.paper.subproblem import Subproblem
+
+
+class StepResult(NamedTuple):
+    matrices: Tensor
+    """Ĵ `[B, U, N, L, L]`, with 1/N on its diagonal."""
+    relaxed_capacity: Tensor
+    """`[B]`: the log-det at Ĵ, in bit/s/Hz."""
+    solved: Tensor
+    """`[B]`. A sample that failed its check twice gets a diagonal Ĵ, and a warning."""
+
+
+class ConvexStep(nn.Module):
+    """One MM step from given positions, through cvxpylayers.
+
+    The result is differentiable in the path parameters, `snr_db`, the positions, τ and F.
+
+    Args:
+        tau: the penalty τ; a number, or a tensor such as an `nn.Parameter`.
+        tolerance: each answer is certified to be within this many bits of the optimum.
+    """
+
+    def __init__(self, tau: float | Tensor = 2.0, tolerance: float = 1e-4) -> None:
+        super().__init__()
+        check_positive("tau", tau)
+        self.tau, self.tolerance = tau, check_positive("tolerance", tolerance)
+
+    def forward(
+        self,
+        problem: Problem,
+        positions: Any,
+        receiver_factor: Any = None,
+        *,
+        bs_positions: Any = None,
+    ) -> StepResult:
+        """Args:
+        positions: `[B, U, N]`; the penalty leans each Ĵ towards its antenna's steering vector.
+        receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
+            every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
+        """
+        from fastorch.solvers.paper.conic import solve_layer
+
+        points, bs_points = read_positions(problem, positions, bs_positions)
+        if not problem.mask.all():
+            raise NotApplicableError("ConvexStep needs equal antennas for all users; use solve")
+        check_positive("tau", self.tau)
+        batch, (users, paths), antennas = (
+            problem.paths.shape[:-2],
+            problem.paths.shape[-2:],
+            problem.antennas,
+        )
+        if points.shape[:-3] not in ((), batch):
+            raise ValueError(f"positions must have the problem's batch shape, {list(batch)}")
+        factors = receive_matrix(problem, bs_points)
+        if receiver_factor is None:
+            factors = factors * (problem.power / antennas).sqrt()[..., None, None]
+        elif users > 1:
+            raise NotApplicableError("receiver_factor is for one user; leave it out")
+        else:
+            given = widen(as_tensor("receiver_factor", receiver_factor, complex_ok=True)).to(
+                factors
+            )
+            check_shape(problem, "receiver_factor", given, (factors.shape[-2], *given.shape[-1:]))
+            factors = given.mH[..., None, :, :] @ factors
+        factors = _compress(factors.reshape(len(problem), *factors.shape[-3:]))
+        live = problem.paths.gain[..., None] != 0
+        leading = (
+            transmit_matrix(problem, points)
+            * live
+            / live.sum(-2, True).clamp_min(1).double().sqrt()
+        )
+        leanings = (
+            leading.mT.reshape(len(problem), users * antennas, paths) * (self.tau / antennas) ** 0.5
+        )
+        task = Subproblem(
+            factors if users == 1 else factors.repeat_interleave(antennas, 1), leanings
+        )
+        matrices, solved = solve_layer(task, self.tolerance)
+        if not solved.all():
+            warn(f"the convex step failed on {int((~solved).sum())} samples", ConvergenceWarning)
+        return StepResult(
+            narrow(
+                matrices.reshape(*batch, users, antennas, paths, paths) / antennas,
+                problem.paths.dtype,
+            ),
+            narrow(task.log_det(matrices).reshape(batch), problem.paths.dtype),
+            solved.reshape(batch),
+        )
+
+
+def _compress(factors: Tensor) -> Tensor:
+    """At most U·L rows. Only S^H S matters, so a fixed basis leaves first derivatives exact."""
+    basis = torch.linalg.qr(factors.detach().movedim(1, 2).flatten(-2)).Q
+    return basis.mH[:, None] @ factors

@@ -1,0 +1,1 @@
+"""Comparison studies: many methods on the same draws, against a swept parameter."""

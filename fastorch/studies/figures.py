@@ -1,0 +1,190 @@
+"""A study's figures and TensorBoard scalars. Markers and dashes tell curves apart in grey."""
+
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from fastorch.plots.saving import literal, save_figure
+from fastorch.studies.results import Results, Row
+
+_MARKERS = "os^vDPX<>*hp"
+_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
+_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+_AXES = {
+    "users": "users U",
+    "paths": "paths L",
+    "antennas": "antennas of each user N",
+    "bs_antennas": "base station antennas M",
+    "size": "aperture W (wavelengths)",
+    "min_spacing": "minimum spacing (wavelengths)",
+    "snr_db": "SNR (dB)",
+    "aod_error_deg": "error of departure angles (degrees)",
+    "aoa_error_deg": "error of arrival angles (degrees)",
+    "case": "",
+}
+_CAPACITY = "mean sum capacity (bit/s/Hz)"
+
+
+def write_figures(results: Results, folder: Path) -> None:
+    rows = results.summary()
+    for name, figure in (
+        ("capacity", _capacity(results, rows)),
+        ("time", _against_time(results, rows)),
+    ):
+        figure.draw_without_rendering()
+        figure.set_layout_engine("none")  # laid out once, for both files
+        for suffix in ("png", "pdf"):
+            save_figure(figure, folder / f"{name}.{suffix}")
+
+
+def _style(results: Results, method: str) -> dict[str, Any]:
+    index = results.methods.index(method)
+    return {
+        "color": _COLOURS[index % len(_COLOURS)],
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "linestyle": ":" if method in results.bounds else _DASHES[index % len(_DASHES)],
+        "markerfacecolor": "none",
+        "linewidth": 1.2,
+    }
+
+
+def _label(method: str, rows: list[Row]) -> str:
+    own = [row for row in rows if row.method == method]
+    notes = [f"{own[0].draws} draws"] * (own[0].draws < max(row.draws for row in rows))
+    notes += [f"{failed} failed" for failed in [sum(row.failed for row in own)] if failed]
+    text = literal(method) + (f" ({', '.join(notes)})" if notes else "")
+    return f" {text}" if text.startswith("_") else text  # or the legend would drop it
+
+
+def _legend(figure: Figure, results: Results, handles: dict[str, Any], rows: list[Row]) -> None:
+    labels = [_label(method, rows) for method in handles]
+    figure.suptitle(literal(results.title), fontsize="medium")
+    if labels:
+        columns = max(1, min(4, int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels))))))
+        figure.legend(
+            list(handles.values()),
+            labels,
+            loc="outside lower center",
+            ncols=columns,
+            fontsize="small",
+            frameon=False,
+            handlelength=3,
+        )
+
+
+def _capacity(results: Results, rows: list[Row]) -> Figure:
+    """Against the first swept parameter, with a panel for each value of the others."""
+    if not results.parameters:
+        return _one_point(results, rows)
+    panels = list(dict.fromkeys(str(point[1:]) for point in results.points))
+    columns = min(len(panels), 3)
+    height = -(-len(panels) // columns)
+    figure = Figure(figsize=(2 + 3.4 * columns, 1.2 + 3.2 * height), layout="constrained")
+    handles = {}
+    for index, panel in enumerate(panels):
+        axes = figure.add_subplot(height, columns, index + 1)
+        own = [row for row in rows if str(row.point[1:]) == panel]
+        values = [row.point[0] for row in own if row.method == results.baseline]
+        numeric = all(type(value) in (int, float) for value in values)
+        x = np.array(values if numeric else range(len(values)), float)
+        order = x.argsort()
+        for method in results.methods:
+            mean, margin = np.array([row.capacity for row in own if row.method == method])[order].T
+            style: dict[str, Any] = _style(results, method) | (
+                {} if numeric else {"linestyle": "none"}
+            )
+            handles[method] = axes.errorbar(
+                x[order], mean, margin, elinewidth=0.6, capsize=2, **style
+            )[0]
+        if numeric and len(x) > 3 and x.min() > 0 and np.allclose(np.diff(np.log(x[order]), 2), 0):
+            axes.set_xscale("log", base=2)
+        if len(x) <= 12:
+            axes.set_xticks(
+                x, [literal(f"{v:g}" if numeric else str(v)) for v in values], minor=False
+            )
+        axes.margins(x=0.05 if numeric else 0.25)
+        pairs = zip(results.parameters[1:], own[0].point[1:], strict=True)
+        axes.set_title(
+            literal(", ".join(f"{_AXES.get(n, n)} = {v}".lstrip(" =") for n, v in pairs)),
+            fontsize="medium",
+        )
+        axes.set(
+            xlabel=_AXES.get(results.parameters[0], results.parameters[0]),
+            ylabel=_CAPACITY * (index % columns == 0),
+        )
+        axes.grid(alpha=0.3)
+    _legend(figure, results, handles, rows)
+    return figure
+
+
+def _one_point(results: Results, rows: list[Row]) -> Figure:
+    figure = Figure(figsize=(6, 1.3 + 0.3 * len(rows)), layout="constrained")
+    axes = figure.add_subplot()
+    for index, row in enumerate(rows):
+        axes.errorbar(
+            row.capacity.mean,
+            index,
+            xerr=row.capacity.margin,
+            capsize=2,
+            **_style(results, row.method),
+        )
+    axes.set_yticks(range(len(rows)), [_label(row.method, rows) for row in rows])
+    axes.set(xlabel=_CAPACITY, ylim=(len(rows) - 0.5, -0.5))
+    axes.grid(alpha=0.3)
+    figure.suptitle(literal(results.title), fontsize="medium")
+    return figure
+
+
+def _against_time(results: Results, rows: list[Row]) -> Figure:
+    """Each solver's paired gain and its time, both averaged over the sweep."""
+    figure = Figure(figsize=(6, 4.6), layout="constrained")
+    axes, handles = figure.add_subplot(xscale="log"), {}
+    for method in results.methods:
+        own = [row for row in rows if row.method == method]
+        if method not in results.bounds:
+            seconds, gain = np.mean(
+                [(row.seconds_per_channel, row.difference.mean) for row in own], 0
+            )
+            style: dict[str, Any] = _style(results, method) | {
+                "linestyle": "none",
+                "markersize": 8,
+                "markeredgewidth": 1.5,
+            }
+            (handles[method],) = axes.plot(seconds * 1e3, gain, **style)
+    # Plain labels, because typesetting powers of ten takes longer than all the rest.
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("")
+    low, high = axes.get_xlim()
+    axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+    axes.set(
+        xlabel="time for each channel (ms)", ylabel=f"bit/s/Hz over {literal(results.baseline)}"
+    )
+    axes.grid(alpha=0.3)
+    _legend(figure, results, handles, rows)
+    return figure
+
+
+def write_scalars(results: Results, folder: Path) -> None:
+    """One scalar a method and quantity, whose step is the point's number in the sweep."""
+    from torch.utils.tensorboard import SummaryWriter
+
+    earlier = list((folder / "tensorboard").glob("events.out.*"))
+    steps = itertools.chain.from_iterable(
+        [p] * len(results.methods) for p in range(len(results.points))
+    )
+    with SummaryWriter(str(folder / "tensorboard")) as writer:
+        for step, row in zip(steps, results.summary(), strict=True):
+            values = {
+                "capacity": row.capacity.mean,
+                "difference": row.difference.mean,
+                "seconds_per_channel": row.seconds_per_channel,
+                "failed": row.failed,
+            }
+            for name, value in values.items():
+                writer.add_scalar(f"{name}/{row.method}", value, step)
+    for file in earlier:
+        file.unlink()

@@ -1,0 +1,172 @@
+"""A study's description, checked in full before any work starts."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from fastorch.errors import FastorchWarning, check_choice, check_integer, check_seed
+from fastorch.io.config import as_record, check_table, read_config
+from fastorch.io.files import PathLike
+from fastorch.io.paths import fingerprint, load_paths
+from fastorch.model import limits
+from fastorch.model.paths import Paths
+from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.solvers.solve import solve
+from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, read_entrant
+from fastorch.studies.tasks import Task
+
+_KEYS = (
+    "name",
+    "title",
+    "draws",
+    "seed",
+    "chunk",
+    "file",
+    "baseline",
+    "setting",
+    "sweep",
+    "methods",
+)
+_PARAMETERS = [field.name for field in fields(Setting)]
+
+
+@dataclass(frozen=True)
+class Point:
+    values: list[Any]
+    """One for each swept parameter; for a `case`, its label."""
+    setting: dict[str, Any]
+
+
+class Study:
+    """docs/studies.md explains the keys."""
+
+    def __init__(self, source: PathLike | Mapping[str, Any]) -> None:
+        values, folder = read_config(source, "study")
+        check_table("study", values, _KEYS)
+        self.name, self.title = values["name"], str(values.get("title", values["name"]))
+        self.seed = check_seed(values.get("seed", 0))
+        self.paths = _read_file(values.get("file"), folder)
+        available = 10**8 if self.paths is None else len(self.paths)
+        default = 100 if self.paths is None else available
+        self.draws = check_integer("draws", values.get("draws", default), 1, available)
+        base = check_table("[setting]", values.get("setting", {}), Setting)
+        self.parameters, self.points = _read_sweep(values.get("sweep"), base)
+        listed = values.get("methods")
+        if not isinstance(listed, list | tuple) or not listed:
+            raise ValueError(
+                'methods must list what to compare, such as methods = ["fixed", "auto"]'
+            )
+        self.entrants = [read_entrant(e, folder, self.draws, values.get("chunk")) for e in listed]
+        labels = [entrant.label for entrant in self.entrants]
+        if repeated := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"two methods have the label {repeated[0]!r}; give each its own")
+        self.baseline = check_choice("baseline", values.get("baseline", labels[0]), labels)
+        limits.check_bytes(
+            "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
+        )
+        for point, entrant in itertools.product(self.points, self.entrants):
+            self._check(point, entrant)
+
+    def _check(self, point: Point, entrant: Entrant) -> None:
+        if self.paths is not None and (
+            clash := [key for key in RANDOM_ONLY if key in point.setting]
+        ):
+            raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
+        try:
+            truth, _ = self._task(point, entrant, 0, min(entrant.draws, BLOCK)).problems()
+            with warnings.catch_warnings():  # the run itself will give them
+                warnings.simplefilter("ignore", FastorchWarning)
+                if entrant.is_formula:
+                    FORMULAS[str(entrant.method)](truth[:0], **entrant.options)
+                elif isinstance(entrant.method, str):
+                    # Without samples a method only checks its options; a closed form needs them.
+                    solve(
+                        truth if entrant.method == "closed-form" else truth[:0],
+                        entrant.method,
+                        **entrant.options,
+                    )
+        except ValueError as error:
+            where = "".join(
+                f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True)
+            )
+            raise ValueError(f"{entrant.label}{where}: {error}") from error
+
+    def _task(self, point: Point, entrant: Entrant, first: int, count: int) -> Task:
+        block = first // BLOCK
+        paths = (
+            None if self.paths is None else self.paths[block * BLOCK : (block + 1) * BLOCK].detach()
+        )
+        drawn, own = Setting(**point.setting), Setting(**point.setting | entrant.setting)
+        return Task(entrant, drawn, own, paths, self.seed, first, count)
+
+    def chunks(self) -> Iterator[tuple[int, int, int, int]]:
+        """Each piece of work as (point, entrant, first draw, draws), a block at a time.
+
+        Slow and quick methods are mixed, so that the time left can be estimated early.
+        """
+        for block in range(0, self.draws, BLOCK):
+            pieces = [
+                (point, index, first, min(entrant.chunk, end - first))
+                for point in range(len(self.points))
+                for index, entrant in enumerate(self.entrants)
+                for end in [min(block + BLOCK, entrant.draws)]
+                for first in range(block, end, entrant.chunk)
+            ]
+            yield from sorted(pieces, key=lambda piece: piece[2] / self.entrants[piece[1]].draws)
+
+    def task(self, point: int, entrant: int, first: int, count: int) -> Task:
+        return self._task(self.points[point], self.entrants[entrant], first, count)
+
+    def record(self) -> dict[str, Any]:
+        """All that the results depend on."""
+        return as_record(
+            {
+                "draws": self.draws,
+                "seed": self.seed,
+                "file": None if self.paths is None else fingerprint(self.paths),
+                "setting or sweep": {"parameters": self.parameters, "points": self.points},
+                "methods": [entrant.record() for entrant in self.entrants],
+            }
+        )
+
+
+def _read_file(file: Any, folder: Path) -> Paths | None:
+    if not isinstance(file, str | Path | Paths | None):
+        raise ValueError(f"file must be a path in quotes, or a Paths, not {file!r}")
+    if file is None:
+        return None
+    return (file if isinstance(file, Paths) else load_paths(folder / file)).as_batch()
+
+
+def _read_sweep(sweep: Any, base: dict[str, Any]) -> tuple[list[str], list[Point]]:
+    if sweep is None:
+        return [], [Point([], base)]
+    sweep = as_record(check_table("[sweep]", sweep, [*_PARAMETERS, "case"]))
+    if not sweep:
+        raise ValueError("[sweep] is empty; list a parameter's values, or leave the table out")
+    axes = []
+    for name, values in sweep.items():
+        if not isinstance(values, list) or not values:
+            raise ValueError(f"sweep.{name} must list at least one value, not {values!r}")
+        axis = [_read_case(value) if name == "case" else (value, {name: value}) for value in values]
+        shown = [value for value, _ in axis]
+        if any(shown.count(value) > 1 for value in shown):
+            raise ValueError(f"sweep.{name} lists the same value twice")
+        axes.append(axis)
+    points = [
+        Point(
+            [shown for shown, _ in choice],
+            base | {k: v for _, own in choice for k, v in own.items()},
+        )
+        for choice in itertools.product(*axes)
+    ]
+    return list(sweep), points
+
+
+def _read_case(value: Any) -> tuple[str, dict[str, Any]]:
+    changes = check_table("sweep.case", value, ["label", *_PARAMETERS])
+    label = changes.pop("label", None) or ", ".join(f"{k}={v}" for k, v in changes.items())
+    return str(label), changes

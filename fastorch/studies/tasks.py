@@ -1,0 +1,130 @@
+"""One chunk of one method: draw, solve under the clock, and score outside it."""
+
+import functools
+import time
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from fastorch.errors import ConvergenceWarning, FastorchWarning
+from fastorch.model.draws import derive_seed
+from fastorch.model.paths import Paths
+from fastorch.model.problem import Problem, working_copy
+from fastorch.model.setting import Setting
+from fastorch.solvers import placement as placements
+from fastorch.solvers.solve import call_own, solve
+from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant
+
+STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
+OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    capacity: NDArray[np.float64]
+    """NaN where the method failed."""
+    status: NDArray[np.int8]
+    seconds: float
+    messages: list[str]
+
+
+@dataclass(frozen=True)
+class Task:
+    """Its outcome depends on its fields alone, so not on the worker or on a resume."""
+
+    entrant: Entrant
+    drawn: Setting
+    """The sweep's point, which decides the channels."""
+    setting: Setting
+    """The same with the entrant's own changes."""
+    paths: Paths | None
+    """This block of a file's channels."""
+    seed: int
+    first: int
+    count: int
+
+    def problems(self) -> tuple[Problem, Problem]:
+        """The true problem, and the estimate that the method gets."""
+        block, offset = divmod(self.first, BLOCK)
+        seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
+        paths = self.drawn.draw(rows.stop, seed) if self.paths is None else self.paths
+        truth = self.setting.problem(paths)
+        return working_copy(truth[rows]), working_copy(self.setting.estimate(truth, seed)[rows])
+
+    def run(self) -> Outcome:
+        truth, estimate = self.problems()
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", FastorchWarning)
+            warnings.simplefilter("ignore", ConvergenceWarning)  # counted, sample by sample
+            _warm_up(self.entrant.method == "auto")
+            outcome = self._isolate(truth, estimate)
+        notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
+        messages = list(dict.fromkeys(outcome.messages + notes))[:3]
+        return Outcome(outcome.capacity, outcome.status, outcome.seconds, messages)
+
+    def _isolate(self, truth: Problem, estimate: Problem) -> Outcome:
+        """If the method raises, halve the chunk until only the samples at fault are lost."""
+        began = time.perf_counter()
+        try:
+            return self._attempt(truth, estimate)
+        except MemoryError:
+            raise
+        except Exception as error:  # a user's solver may raise anything
+            if len(truth) == 1:
+                message = f"{type(error).__name__}: {error}"
+                return Outcome(
+                    np.full(1, np.nan),
+                    np.full(1, ERROR, np.int8),
+                    time.perf_counter() - began,
+                    [message],
+                )
+        middle = len(truth) // 2
+        a, b = (
+            self._isolate(truth[rows], estimate[rows])
+            for rows in (slice(middle), slice(middle, None))
+        )
+        return Outcome(
+            np.concatenate([a.capacity, b.capacity]),
+            np.concatenate([a.status, b.status]),
+            a.seconds + b.seconds,
+            a.messages + b.messages,
+        )
+
+    def _attempt(self, truth: Problem, estimate: Problem) -> Outcome:
+        entrant, seed = self.entrant, derive_seed(self.seed, self.first, 1)
+        began = time.perf_counter()
+        if entrant.is_formula:
+            values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy()
+            return Outcome(values, np.zeros(len(values), np.int8), time.perf_counter() - began, [])
+        if callable(entrant.method):
+            answer = call_own(estimate, entrant.method, {"seed": seed} | entrant.options)
+        else:
+            answer = solve(estimate, entrant.method, seed, **entrant.options)
+        seconds = time.perf_counter() - began
+
+        placement = placements.read_placement(truth, answer)
+        if self.setting.errors:  # the covariance is water-filled on the true channel
+            placement = placements.Placement(placement.points, converged=placement.converged)
+        capacity, _, settled = placements.score(truth, placement)
+        if placement.converged is not None:
+            settled = settled & placement.converged
+        allowed = capacity.isfinite() & (
+            placements.feasible(truth, placement) | (entrant.method == "fixed")
+        )
+        status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
+        return Outcome(
+            capacity.masked_fill(~allowed, torch.nan).numpy(),
+            status.numpy().astype(np.int8),
+            seconds,
+            [],
+        )
+
+
+@functools.cache
+def _warm_up(search: bool) -> None:
+    """Load or compile the kernels once in each process, so that no method is charged for it."""
+    setting = Setting()
+    solve(setting.problem(setting.draw(1, 0)), "auto" if search else "fixed")
