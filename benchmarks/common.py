@@ -1,5 +1,8 @@
 """What the benchmarks share. Run each from the repository's root: `python -m benchmarks.NAME`."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -46,3 +49,18 @@ def header(*cells: str) -> None:
     print()
     row(*cells)
     print("|---" * len(cells) + "|")
+
+
+def in_fresh_process(code: str, **environment: str) -> tuple[float, float, str]:
+    """The wall time of a Python program, its peak memory in MiB, and what it printed."""
+    report = "\nprint(next(l.split()[1] for l in open('/proc/self/status') if 'VmHWM' in l))"
+    began = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-c", code + report],
+        env=os.environ | environment,
+        stdout=subprocess.PIPE,
+        text=True,
+        check=True,
+    )
+    *printed, peak = done.stdout.split("\n")[:-1]
+    return time.perf_counter() - began, int(peak) / 1024, "\n".join(printed)

@@ -57,7 +57,7 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 def check_positive(name: str, value: Any) -> float:
     if check_number(name, value) <= 0:
         raise ValueError(f"{name} must be above 0, not {value!r}")
-    return float(value)
+    return check_number(name, value)
 
 
 def _check_range(name: str, value: float, low: float, high: float) -> None:

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.errors import check_choice, check_integer, warn
+from fastorch.errors import check_choice, check_integer, check_positive, warn
 from fastorch.io.archives import read_arrays
 from fastorch.io.config import build
 from fastorch.io.files import PathLike
@@ -112,6 +112,23 @@ def _rays(
     return Rays(gain, delay, ends[not uplink], ends[uplink], names)
 
 
+def _sionna_carrier(frequency: Any, delay: Floats) -> NDArray[np.complex128]:
+    """exp(−j2πfτ), rounded as Sionna rounds it.
+
+    Sionna wraps the phase in float32. Over thousands of cycles that moves it by up to 0.02 rad, so
+    an exact phase would miss Sionna's own channel by about 1%.
+    """
+    if frequency is None:
+        raise ValueError("frequency is needed for the carrier phase; or pass carrier_phase=False")
+    turn = np.float32(2 * np.pi)
+    phase = (
+        -turn
+        * np.float32(check_positive("frequency", _numbers(frequency).item()))
+        * delay.astype(np.float32)
+    )
+    return np.exp(1j * (phase - turn * np.floor(phase / turn)).astype(np.float64))
+
+
 def read_sionna(
     source: Any,
     link: str = "uplink",
@@ -143,21 +160,13 @@ def read_sionna(
         return array
 
     gain, delay, *angles = links(gain), *(links(_numbers(value)) for value in rest)
-    if not carrier_phase:
-        mounting["frequency"] = None
-    elif mounting.get("frequency") is None:
-        own = (
-            source.get("frequency")
-            if isinstance(source, Mapping)
-            else getattr(source, "_frequency", None)
-        )
-        if own is None:
-            raise ValueError(
-                "frequency is needed for the carrier phase; or pass carrier_phase=False"
-            )
-        mounting["frequency"] = _numbers(own).item()
+    frequency = mounting.pop("frequency", None)
+    if frequency is None:
+        mapped = isinstance(source, Mapping)
+        frequency = source.get("frequency") if mapped else getattr(source, "_frequency", None)
     if gain.shape == delay.shape:
-        gain = np.where(delay >= 0, gain, 0)  # padding has a delay of −1, or NaN
+        carrier = _sionna_carrier(frequency, delay) if carrier_phase else 1
+        gain = np.where(delay >= 0, gain * carrier, 0)  # padding has a delay of −1, or NaN
     rays = _rays(gain, delay, angles, uplink, list(range(len(gain))))
     return assemble(rays, build(Mounting, "importer", mounting))
 

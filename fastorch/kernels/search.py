@@ -90,8 +90,7 @@ def search(
 ) -> None:
     """Search the listed `samples`, with their gains times `scales` `[B]`.
 
-    `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, K, arrays, N]` gets the best
-    K layouts, distinct as far as there are that many.
+    `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
     """
 
     def worker() -> Callable[[int, int], None]:
@@ -160,10 +159,9 @@ def _search(
                     )
                 rebuild(link)
                 measure(link)
-        for place in range(found.shape[1]):
-            for array in range(arrays):
-                for n in range(most):
-                    found[sample, place, array, n] = link.points[array, n, ranking[place]]
+        for array in range(arrays):
+            for n in range(most):
+                found[sample, array, n] = link.points[array, n, ranking[0]]
 
 
 @routine

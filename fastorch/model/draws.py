@@ -20,7 +20,9 @@ def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
 
 
 def _complex_normal(stream: np.random.Generator, shape: Sequence[int]) -> Tensor:
-    return torch.view_as_complex(torch.from_numpy(stream.standard_normal((*shape, 2)))) * 0.5**0.5
+    return (
+        torch.complex(*torch.from_numpy(stream.standard_normal((*shape, 2))).unbind(-1)) * 0.5**0.5
+    )
 
 
 def random_paths(

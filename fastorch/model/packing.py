@@ -57,7 +57,7 @@ def _optimised(count: int, extent: tuple[float, float]) -> Iterator[Points]:
     apart = {"type": "ineq", "fun": lambda x: (offsets(x) ** 2).sum(1) - x[-1], "jac": jacobian}
     slope = np.append(np.zeros(2 * count), -1.0)
     stream = np.random.default_rng(0)
-    for _ in range(20):
+    for _ in range(1200 // count):
         found = minimize(
             lambda x: (-x[-1], slope),
             np.append(stream.uniform(0, extent, (count, 2)), 0),

@@ -110,8 +110,13 @@ def _plane(
     places, curves = _survey(evaluator, points, region, part, (x, y))
     best = curves.nan_to_num(-math.inf).amax(0).view(x, y)
     mesh = axes.pcolormesh(
-        *places.view(x, y, 2).unbind(-1), best, shading="nearest", rasterized=True
+        *places.view(x, y, 2).permute(2, 0, 1).numpy(),
+        best.numpy(),
+        shading="nearest",
+        rasterized=True,
     )
     axes.figure.colorbar(mesh, ax=axes, label="bit/s/Hz")
-    axes.plot(*points[part].cpu().T, "o", color="red", mec="white", markersize=8, clip_on=False)
+    axes.plot(
+        *points[part].cpu().T.numpy(), "o", color="red", mec="white", markersize=8, clip_on=False
+    )
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)", aspect="equal")

@@ -25,7 +25,7 @@ _SEARCH_SNR = (3e-2, 1e11)
 
 
 def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """The best layouts `[B, finalists, A, 2]`, feasible to float32 rounding.
+    """The best layouts `[B, A, 2]`, feasible to float32 rounding.
 
     `firsts` `[B, F, A, 2]` join the random starts.
     """
@@ -44,14 +44,14 @@ def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> T
     reach = max(layout.extent.max().item(), layout.spread.abs().max().item())
     exact = (snr > _SINGLE_SNR) | (reach > _SINGLE_SIZE)
     starts = _by_array(layout, firsts, plan.centres)
-    found = np.empty((len(snr), effort.finalists, *starts.shape[2:]), np.complex128)
+    found = np.empty((len(snr), *starts.shape[2:]), np.complex128)
     for precision in (False, True):
         samples = np.flatnonzero(exact == precision)
         kernel.search(
             batch, plan, samples, scales, starts, found, precision, torch.get_num_threads()
         )
     found += plan.centres[:, None]
-    points = [found[:, :, i, : array.antennas] for i, array in enumerate(layout.arrays)]
+    points = [found[:, i, : array.antennas] for i, array in enumerate(layout.arrays)]
     return torch.view_as_real(torch.from_numpy(np.concatenate(points, -1)))
 
 
@@ -101,5 +101,5 @@ def _plan(layout: Layout, effort: Effort, seed: int) -> kernel.Plan:
         centres=centres,
         pool=_by_array(layout, layout.draw((_POOL,), generator), centres),
         draws=uniform((_DRAWS,), generator).numpy(),
-        rounds=_rounds(effort.trials(layout)),
+        rounds=_rounds(effort.rounds),
     )

@@ -1,7 +1,7 @@
 """How hard `auto` tries."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -17,21 +17,29 @@ class Effort:
     """The candidate grid, in wavelengths. The finest ripple has a period of half a wavelength."""
     rounds: int
     """Rounds of disturbing and mending, for up to eight antennas."""
-    finalists: int
-    """Layouts refined for each channel."""
+    runs: int
+    """Independent searches, whose winners are all refined. One search's layouts soon agree."""
     tolerance: float
     """Refinement stops when a step promises less than this share of the capacity."""
 
-    def trials(self, layout: Layout) -> int:
-        """More antennas get more rounds, up to four times as many."""
-        moving = sum(region.antennas for region, _ in layout.fluid())
-        return math.ceil(self.rounds * min(max(moving / 8, 1), 4))
+    def suited_to(self, layout: Layout) -> "Effort":
+        """More antennas get more rounds, and the geometries with more local optima get more runs.
+
+        With few ports, neighbouring places differ much and no refinement follows, so the search
+        alone must find the optimum. A fluid base station couples every antenna to every other.
+        """
+        regions = [region for region, _ in layout.fluid()]
+        moving = sum(region.antennas for region in regions)
+        rounds = math.ceil(self.rounds * min(max(moving / 8, 1) ** 0.5, 4))
+        few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
+        more = 1 if not rounds else 10 if few_ports else 2 if layout.fluid_base_station else 1
+        return replace(self, rounds=rounds, runs=more * self.runs)
 
 
 EFFORTS = {
-    "fast": Effort(step=1 / 7, rounds=0, finalists=1, tolerance=1e-5),
-    "balanced": Effort(step=1 / 7, rounds=3, finalists=1, tolerance=1e-8),
-    "thorough": Effort(step=1 / 10, rounds=40, finalists=4, tolerance=1e-10),
+    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-5),
+    "balanced": Effort(step=1 / 7, rounds=3, runs=1, tolerance=1e-8),
+    "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10),
 }
 
 

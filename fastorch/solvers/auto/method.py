@@ -6,6 +6,7 @@ from torch import Tensor
 from fastorch.errors import check_choice
 from fastorch.model import regions
 from fastorch.model.arrays import FixedArray
+from fastorch.model.draws import derive_seed
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem, strongest_paths
@@ -55,8 +56,9 @@ def _search(
     seed: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best points, whether their refinement converged, and its steps."""
-    plan, evaluator = EFFORTS[effort], Evaluator(problem, backend == "compiled")
+    evaluator = Evaluator(problem, backend == "compiled")
     layout, count = evaluator.layout, len(problem)
+    plan = EFFORTS[effort].suited_to(layout)
     floors = [layout.start.expand(count, -1, -1), *([] if start is None else [start])]
     if _half_wave_station_fits(layout):
         # Starting from the answer for a fixed base station, freeing it can never lose.
@@ -67,20 +69,29 @@ def _search(
     if search_paths is not None:
         searcher = Evaluator(strongest_paths(problem, search_paths), backend == "compiled")
     engine = compiled if searcher.compiled else portable
-    found = engine.search(searcher, torch.stack(floors, 1), plan, seed)
+    firsts = torch.stack(floors, 1)
+    runs = [
+        engine.search(searcher, firsts[:, :0] if run else firsts, plan, derive_seed(seed, run))
+        for run in range(plan.runs)
+    ]
+    found = torch.stack(runs, 1)
 
     samples = torch.arange(count, device=found.device)
     finalists = layout.project(found.flatten(0, 1))
-    refined = refine(
-        evaluator, finalists, samples.repeat_interleave(plan.finalists), plan.tolerance
-    )
-    winners = samples * plan.finalists + refined.capacity.view(count, -1).argmax(1)
+    refined = refine(evaluator, finalists, samples.repeat_interleave(plan.runs), plan.tolerance)
+    winners = samples * plan.runs + refined.capacity.view(count, -1).argmax(1)
     points, value, converged, steps = (t[winners] for t in refined)
     for floor in floors:
-        short = (evaluator.fill(floor).capacity > value).nonzero()[:, 0]
-        if len(short):
-            mended = refine(evaluator, floor[short], short, plan.tolerance)
-            points[short], value[short], converged[short], steps[short] = mended
+        # Refinement's own values are rough, so near a floor the choice is made on exact ones.
+        near = (evaluator.fill(floor, None, 1e-8).capacity > value * (1 - 1e-3)).nonzero()[:, 0]
+        if len(near):
+            climbed = refine(evaluator, floor[near], near, plan.tolerance)
+            choices = torch.stack([points[near], climbed.points, floor[near]])
+            exact = evaluator.fill(choices.flatten(0, 1), near.repeat(3)).capacity.view(3, -1)
+            value[near], choice = exact.max(0)
+            points[near] = choices[choice, torch.arange(len(near))]
+            converged[near] = torch.where(choice > 0, climbed.converged, converged[near])
+            steps[near] = torch.where(choice > 0, climbed.steps, steps[near])
     return points, converged, steps
 
 

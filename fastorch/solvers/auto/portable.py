@@ -21,9 +21,9 @@ _SWEEPS = 6
 
 
 def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
+    """The best layouts `[B, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
     problem, layout = evaluator.problem, evaluator.layout
-    drawn = layout.draw((16 * (1 + effort.trials(layout)),), generator_for(seed))
+    drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
     width = max(len(problem.users) * problem.paths.shape[-1], layout.count)
     each = 16 * width * max((len(grid) for grid in grids if grid is not None), default=1)
@@ -32,26 +32,20 @@ def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> T
     for first in range(0, len(problem), step):
         part = problem[first : first + step]
         points = torch.cat([firsts[first : first + step], drawn.expand(len(part), -1, -1, -1)], 1)
-        found.append(_halving(part, grids, points.transpose(0, 1).clone(), effort.finalists))
+        found.append(_halving(part, grids, points.transpose(0, 1).clone()))
     return torch.cat(found)
 
 
-def _halving(
-    problem: Problem, grids: list[Tensor | None], points: Tensor, finalists: int
-) -> Tensor:
+def _halving(problem: Problem, grids: list[Tensor | None], points: Tensor) -> Tensor:
     """Sweep layouts `[S, B, A, 2]`, and drop the worse half after every sweep but the first."""
     layout, users = Layout(problem), len(problem.users)
     factor = problem.paths.gain.new_zeros(*points.shape[:2], users, *[problem.antennas] * 2)
     for sweep in range(_SWEEPS):
         values = _sweep(problem, layout, grids, points, factor)
-        count = (
-            finalists
-            if sweep == _SWEEPS - 1
-            else max(len(points) // (2 if sweep else 1), finalists)
-        )
+        count = max(len(points) // (2 if sweep else 1), 1)
         keep = values.topk(count, dim=0).indices, torch.arange(len(problem))
         points, factor = points[keep], factor[keep]
-    return points.transpose(0, 1)
+    return points[0]
 
 
 def _sweep(

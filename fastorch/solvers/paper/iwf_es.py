@@ -74,7 +74,7 @@ def iwf_es(
 
     def update(active: Tensor, user: int) -> None:
         grid = line_grid(lines[user], intervals, step, uplink.points)
-        for row in active.split(1):
+        for row in active[:, None]:
             gram, table = uplink.gram(row, user), uplink.steering(row, user, grid)
             factor = uplink.factor[row, user, : lines[user].antennas]
             uplink.move(
