@@ -1,4 +1,4 @@
-"""How near `auto` comes to the processor's limit, from a count of the search's float32 operations."""
+"""How near `auto` comes to the processor's limit, by counting the search's operations."""
 
 import math
 from functools import partial

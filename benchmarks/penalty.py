@@ -1,4 +1,4 @@
-"""Algorithm 3 against simplified IWF-ES, by τ, start and gain distribution (U = 1, M = 16, N = 4)."""
+"""Algorithm 3 against simplified IWF-ES, by τ, start and gain distribution."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""Both ends on planes: the gains of Ma, Zhu and Zhang, and `auto` against a swarm with more time."""
+"""Both ends on planes: the gains of Ma, Zhu and Zhang, and `auto` against a particle swarm."""
 
 import warnings
 from functools import partial

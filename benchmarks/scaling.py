@@ -60,7 +60,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as cache:
         for name in ("compiling", "from the cache"):
             elapsed, *_ = in_fresh_process(
-                command.format("solve --batch 1 --min-spacing 0.5".split()), NUMBA_CACHE_DIR=cache
+                command.format(["solve", "--batch", "1", "--min-spacing", "0.5"]),
+                NUMBA_CACHE_DIR=cache,
             )
             row(f"`fastorch solve --batch 1`, {name}", f"{elapsed:.1f}")
 

@@ -1,4 +1,4 @@
-"""What the study machinery costs: time beside the solvers' own, memory, and two workers. Linux only."""
+"""What the study machinery costs in time and memory, and what two workers gain. Linux only."""
 
 import tempfile
 

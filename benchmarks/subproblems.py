@@ -1,5 +1,7 @@
 """Convex steps a second on penalty-MM's two back ends, for the first step of Algorithm 3."""
 
+from functools import partial
+
 import numpy as np
 import torch
 
@@ -36,12 +38,9 @@ def main() -> None:
         task, start = first_step(256, snr_db)
         rates, passed = [], []
         for backend, count in ((solve_conic, 32), (solve_native, 256)):
-
-            def work(backend=backend, part=task.take(torch.arange(count)), own=start[:count]):
-                return backend(part, own, 1e-4)[1]
-
+            work = partial(backend, task.take(torch.arange(count)), start[:count], 1e-4)
             rates.append(count / seconds(work, 1 if count < 256 else 5))
-            passed.append(f"{int(work().sum())}/{count}")
+            passed.append(f"{int(work()[1].sum())}/{count}")
         row(
             snr_db,
             *(f"{rate:,.0f}" for rate in rates),

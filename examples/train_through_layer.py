@@ -1,7 +1,7 @@
 """Train the start and the penalty of Algorithm 2 through its convex step.
 
 One step maps starting positions to matrices Ĵ. Each user then picks a place with a probability that
-grows with e(w)^H Ĵ e(w), a soft form of the paper's mapping. The expected capacity is the objective.
+grows with e(w)^H Ĵ e(w), a soft form of the paper's mapping. We maximise the expected capacity.
 """
 
 import math

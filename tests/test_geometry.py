@@ -111,3 +111,11 @@ def test_the_modules_are_feasible_for_any_parameters(name):
     oracle.assert_sound(problem, ft.solve(problem, lambda _: answer))
     ft.capacity(problem, *answer[:2], bs_positions=answer[2]).sum().backward()
     assert positions.raw.grad.isfinite().all() and positions.raw.grad.abs().sum() > 0
+
+
+@pytest.mark.parametrize("antennas", [12, 14])
+def test_a_jammed_layout_is_not_lost_to_the_fallback(antennas):
+    problem = make(64, 1, 5, ft.FluidArray(antennas, (1.5, 1.5), 0.5), 4, planar=True)
+    solution = ft.solve(problem)
+    oracle.assert_sound(problem, solution)
+    assert (solution.capacity > ft.solve(problem, "spread").capacity + 1e-3).all()

@@ -1,4 +1,4 @@
-"""Every method that applies gives a feasible, finite answer that NumPy confirms, on awkward input."""
+"""On awkward input, every method gives a feasible, finite answer that NumPy confirms."""
 
 import contextlib
 

@@ -14,7 +14,7 @@ from tests.helpers import close, make
 
 
 def direct(factors, leanings):
-    """The subproblem as the paper writes it, in Hermitian variables, on an interior point solver."""
+    """The subproblem as the paper writes it, in Hermitian variables, by interior points."""
     paths = leanings.shape[-1]
     factors = np.broadcast_to(factors, (len(leanings), *factors.shape[1:]))
     scale = np.linalg.inv(

@@ -39,9 +39,13 @@ def test_sionnas_own_shapes_in_either_direction(link):
     sent, received = "tr" if link == "uplink" else "rt"
     a = shaped("a")[:, None, :, None]
     traced = SimpleNamespace(
-        a=(a.real, a.imag), tau=shaped("tau", -1), theta_t=shaped(f"theta_{sent}"), phi_t=shaped(f"phi_{sent}"),
-        theta_r=shaped(f"theta_{received}"), phi_r=shaped(f"phi_{received}"),
-    )  # fmt: skip
+        a=(a.real, a.imag),
+        tau=shaped("tau", -1),
+        theta_t=shaped(f"theta_{sent}"),
+        phi_t=shaped(f"phi_{sent}"),
+        theta_r=shaped(f"theta_{received}"),
+        phi_r=shaped(f"phi_{received}"),
+    )
     paths = ft.from_sionna(
         traced, link=link, base_station=1, frequency=SIONNA["frequency"], **CENTRED
     )
@@ -55,8 +59,10 @@ def deepmimo_arrays():
     angles = {"aod_el": "theta_r", "aod_az": "phi_r", "aoa_el": "theta_t", "aoa_az": "phi_t"}
     gain = SIONNA["gain"].astype(complex)
     return {name: np.rad2deg(SIONNA[own].astype(float)) for name, own in angles.items()} | {
-        "power": 20 * np.log10(abs(gain)), "phase": np.angle(gain, deg=True), "delay": SIONNA["tau"],
-    }  # fmt: skip
+        "power": 20 * np.log10(abs(gain)),
+        "phase": np.angle(gain, deg=True),
+        "delay": SIONNA["tau"],
+    }
 
 
 @pytest.mark.parametrize("source", ["object", "npz", "mat"])
@@ -114,10 +120,14 @@ def nist_lines():
         }
         sent, received = "rt" if down else "tr"
         values = {
-            "Gain": 20 * np.log10(abs(own["a"])), "Phase": np.angle(own["a"]), "Delay": own["tau"],
-            "AODEL": np.rad2deg(own[f"theta_{sent}"]), "AODAZ": np.rad2deg(own[f"phi_{sent}"]),
-            "AOAEL": np.rad2deg(own[f"theta_{received}"]), "AOAAZ": np.rad2deg(own[f"phi_{received}"]),
-        }  # fmt: skip
+            "Gain": 20 * np.log10(abs(own["a"])),
+            "Phase": np.angle(own["a"]),
+            "Delay": own["tau"],
+            "AODEL": np.rad2deg(own[f"theta_{sent}"]),
+            "AODAZ": np.rad2deg(own[f"phi_{sent}"]),
+            "AOAEL": np.rad2deg(own[f"theta_{received}"]),
+            "AOAAZ": np.rad2deg(own[f"phi_{received}"]),
+        }
         ends = {"TX": 0, "RX": user + 1} if down else {"TX": user + 1, "RX": 0}
         yield json.dumps(ends | {name: [v.tolist(), v[0]] for name, v in values.items()})
 

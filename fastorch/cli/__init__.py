@@ -45,8 +45,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings(), announce_compiling():
             warnings.showwarning = _show_warning
             arguments.run(arguments)
-    except (ValueError, OSError) as error:
-        print(f"error: {error}", file=sys.stderr)
+    except (ValueError, OSError, MemoryError) as error:
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("interrupted", file=sys.stderr)

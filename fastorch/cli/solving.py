@@ -8,6 +8,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
+from tqdm import tqdm
 
 from fastorch.bounds.upper import upper_bound
 from fastorch.cli.report import Report
@@ -19,6 +21,7 @@ from fastorch.io.table import Labelled
 from fastorch.model import regions
 from fastorch.model.channel import read_positions
 from fastorch.model.layout import Layout
+from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.solution import Solution
 from fastorch.solvers import registry
@@ -49,7 +52,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", FastorchWarning)
         fixed = solve(problem, "fixed")
     _warn_of_surprises(solution)
-    bound = None if setting.bs_size is not None else upper_bound(problem)
+    bound = None if setting.bs_size is not None else _bound(problem)
     report = Report(solution, fixed.capacity, bound, source)
     print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.out:
@@ -60,6 +63,13 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
 
         plot_solution(solution, arguments.plot, arguments.plot_sample, source.users)
         print(f"wrote {arguments.plot}", file=sys.stderr)
+
+
+def _bound(problem: Problem) -> torch.Tensor:
+    firsts = tqdm(
+        range(0, len(problem), 1000), "upper bound", unit="k channels", delay=1, leave=False
+    )
+    return torch.cat([upper_bound(problem[first : first + 1000]) for first in firsts])
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:

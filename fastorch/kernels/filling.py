@@ -66,7 +66,13 @@ def fill(
             batch, rows, freedom, link, spare, climbers, tolerance, sweeps, *span
         )
 
-    share_out(worker, len(rows.samples), threads, (8 if len(freedom.free) else 32) * LANES)
+    # Long spans keep the lanes full, but each thread should get one.
+    share_out(
+        worker,
+        len(rows.samples),
+        threads,
+        LANES * min(8, 1 + len(rows.samples) // (LANES * threads + 1)),
+    )
 
 
 @entry
@@ -134,7 +140,8 @@ def _fill(
 def _load(batch: Batch, sample: int, link: Uplink, lane: int) -> None:
     receive, directions, antennas = batch
     for array in range(len(antennas)):
-        link.counts[array, lane] = antennas[array]
+        paths = receive.shape[2] if array < receive.shape[1] else directions.shape[2]
+        link.counts[array, lane] = complex(antennas[array], paths)
         for path in range(directions.shape[2]):
             link.directions[array, path, lane] = directions[sample, array, path]
     for u in range(receive.shape[1]):

@@ -133,7 +133,6 @@ def _search(
     arrays, most = link.points.shape
     ranking = np.empty(LANES, np.int64)
     for array in range(arrays):
-        link.counts[array] = batch.antennas[array]
         for g in range(places.shape[1]):
             memory.places[array, g >> 4, g & 15] = places[array, g]
     for sample in samples:
@@ -175,12 +174,15 @@ def _load(
     batch: Batch, plan: Plan, sample: int, scale: float, link: Uplink, memory: _Memory
 ) -> None:
     """Put one channel in every lane, with its phases referred to the apertures' centres."""
-    receive, directions, _ = batch
+    receive, directions, antennas = batch
     users, paths, rows = receive.shape[1:]
     arrays = link.points.shape[0]
     like = link.value[0]
     for array in range(arrays):
-        aperture = _aperture(plan, array)
+        aperture, live = _aperture(plan, array), paths if array < users else users * paths
+        while array < users and live > 1 and not receive[sample, array, live - 1].any():
+            live -= 1  # padding at the end costs nothing
+        link.counts[array] = make_complex(constant(like, antennas[array]), live)
         # Along an axis where nothing moves, all antennas stand at 0 and feel no pull.
         moves_x = aperture.half_x > 0 or aperture.candidates == 0
         moves_y = aperture.half_y > 0 or aperture.candidates == 0
@@ -223,8 +225,8 @@ def _station_form(link: Uplink) -> None:
     set_diagonal(link.form, users * paths, 0.0)
     for u in range(users):
         update_beams(link, u)
-        for i in range(paths):
-            for j in range(paths):
+        for i in range(paths_of(link, u)):
+            for j in range(paths_of(link, u)):
                 total = zero(link.value[0])
                 for stream in range(rank_of(link, u)):
                     total += conj(link.beams[stream, i]) * link.beams[stream, j]

@@ -45,7 +45,7 @@ class Uplink(NamedTuple):
     """One thread's memory. Arrays are the users, then the base station if it is fluid."""
 
     exact: bool
-    counts: Block  # [arrays], in every lane; a NumPy array here would have its references counted
+    counts: Block  # [arrays]: antennas + j paths. A NumPy array would have its references counted
     gain: Block  # [U, L]; used only with a fluid base station
     receive: Block  # [U, L, K]
     directions: Block  # [arrays, W]
@@ -79,7 +79,7 @@ def allocate(batch: Batch, exact: bool) -> Uplink:
     side = max(width, rank)
     return Uplink(
         exact=exact,
-        counts=Block(number, arrays),
+        counts=Block(whole, arrays),
         gain=Block(whole, users, paths),
         receive=Block(whole, users, paths, rows),
         directions=Block(whole, arrays, width),
@@ -105,13 +105,12 @@ def allocate(batch: Batch, exact: bool) -> Uplink:
 
 @routine
 def antennas_of(link: Uplink, array: int) -> int:
-    return int(link.counts[array, 0])
+    return int(link.counts[array, 0].real)
 
 
 @routine
 def paths_of(link: Uplink, array: int) -> int:
-    users, paths = link.gain.shape
-    return paths if array < users else users * paths
+    return int(link.counts[array, 0].imag)
 
 
 @routine
@@ -136,7 +135,7 @@ def update_beams(link: Uplink, user: int) -> None:
 @routine
 def update_streams(link: Uplink, user: int) -> None:
     update_beams(link, user)
-    _, paths, rows = link.receive.shape
+    paths, rows = paths_of(link, user), link.receive.shape[2]
     combine(link.streams[user], link.beams, link.receive[user], rank_of(link, user), paths, rows)
 
 
@@ -170,8 +169,8 @@ def measure(link: Uplink) -> None:
 @routine
 def take_out(link: Uplink, user: int) -> None:
     """Remove a user from `received`, and set `form` to their Gram matrix against the rest."""
-    users, paths, rows = link.receive.shape
-    if users == 1:
+    paths, rows = paths_of(link, user), link.receive.shape[2]
+    if link.gain.shape[0] == 1:
         hermitian_overlaps(link.form, link.receive[user], link.receive[user], paths, rows)
         return
     add_outer(link.received, link.streams[user], rank_of(link, user), rows, -1.0)

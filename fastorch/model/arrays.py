@@ -84,7 +84,7 @@ class FluidArray:
         size: a line [0, size], or a rectangle (width, height) with a corner at 0 (W).
         min_spacing: the least distance between two antennas.
         ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair
-            (nx, ny). Ports are numbered from 0, and port (i, j) has number i·ny + j.
+            (nx, ny) or a square number. Ports are numbered from 0: port (i, j) is i·ny + j.
     """
 
     antennas: int
@@ -102,10 +102,13 @@ class FluidArray:
         }
         if self.ports is not None:
             pair = _pair("ports", self.ports)
+            if sides and not pair:
+                side = math.isqrt(check_integer("ports", self.ports))
+                pair = (side, side) if side**2 == self.ports else None
             if bool(pair) != bool(sides):
                 raise ValueError(
                     f"ports={self.ports} does not match size={self.size}: give one number for a "
-                    "line and a pair (nx, ny) for a plane"
+                    "line, and a pair (nx, ny) or a square number for a plane"
                 )
             counts = tuple(check_integer("ports", v) for v in pair or [self.ports])
             check_integer("ports", math.prod(counts), 1, limits.PORTS)

@@ -136,5 +136,6 @@ def _square_root(gram: Tensor) -> Tensor:
 def sample_bytes(problem: Problem) -> int:
     """About the size of the largest array that one sample's capacity needs."""
     users, paths = problem.paths.shape[-2:]
-    width = users * max(paths, problem.antennas)
-    return 16 * width * max(min(problem.base_station.antennas, width), problem.antennas)
+    width, station = users * max(paths, problem.antennas), problem.base_station
+    side = max(station.antennas, users * paths) if isinstance(station, FluidArray) else paths
+    return 16 * max(side**2, width * max(min(station.antennas, width), problem.antennas))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from fastorch.errors import check_integer, check_seed
-from fastorch.model import regions
+from fastorch.model import limits, regions
 from fastorch.model.arrays import Region
 from fastorch.model.channel import read_positions
 from fastorch.model.layout import Layout
@@ -17,6 +17,8 @@ from fastorch.model.tensors import generator_for, narrow, squared
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
     check_problem(problem)
     lead = () if starts is None else (check_integer("starts", starts),)
+    each = 16 * len(problem.users) * problem.antennas**2
+    limits.check_bytes("the parameters", (starts or 1) * len(problem) * each, "lower starts")
     return (*lead, *problem.paths.shape[:-2])
 
 

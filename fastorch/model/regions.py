@@ -147,14 +147,15 @@ def push_apart(region: Region, points: Tensor, rounds: int = 40) -> Tensor:
     others = 1 - torch.eye(count).to(flat)
     active = torch.arange(len(flat), device=flat.device)
     for step in range(rounds):
-        active = active[least_distance(flat[active].detach()) < region.gap - 1e-12]
+        active = active[least_distance(flat[active].detach()) < region.gap - TOLERANCE / 2]
         if not len(active):
             break
         rows = flat[active]
         offsets = (rows + ring)[:, :, None] - (rows + ring)[:, None]
         distance = (offsets.square().sum(-1) + 1e-30).sqrt()
-        # The first push is exact for one pair. Later ones overshoot, or chains would never settle.
-        overlap = (region.gap + 1e-9 - distance).clamp_min(0) * others * (0.5 if step == 0 else 0.9)
+        # Chains of touching antennas would never quite settle, so pushes aim ever further.
+        margin = min(1e-9 * 3.0**step, 0.01 * region.gap)
+        overlap = (region.gap + margin - distance).clamp_min(0) * others * (0.7 if step else 0.5)
         flat = flat.index_put(
             (active,), clip(region, rows + (offsets * (overlap / distance)[..., None]).sum(2))
         )

@@ -65,8 +65,13 @@ def _by_array(layout: Layout, points: Tensor, centres: np.ndarray) -> np.ndarray
 
 
 def _search_gap(region: Region) -> float:
-    """The gap that the kernel keeps. It is a little short, so that rounding bars no exact fit."""
-    gap = region.gap * (1 - 5e-5) if region.gap > 100 * LEAST_GAP else 0.0
+    """The gap that the kernel keeps.
+
+    On lines and ports it is a little short, so that rounding bars no exact fit. On a free plane it
+    is a little long, because a crowded layout there may have no room to be mended afterwards.
+    """
+    leeway = 5e-5 if region.axis is None and not region.ports else -5e-5
+    gap = region.gap * (1 + leeway) if region.gap > 100 * LEAST_GAP else 0.0
     return max(gap, min(region.pitch) / 2) if region.ports else gap
 
 

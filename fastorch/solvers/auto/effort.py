@@ -37,7 +37,7 @@ class Effort:
 
 
 EFFORTS = {
-    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-5),
+    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4),
     "balanced": Effort(step=1 / 7, rounds=3, runs=1, tolerance=1e-8),
     "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10),
 }

@@ -27,7 +27,9 @@ def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> T
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
     width = max(len(problem.users) * problem.paths.shape[-1], layout.count)
     each = 16 * width * max((len(grid) for grid in grids if grid is not None), default=1)
-    step = limits.chunk_size(len(drawn) * max(each, sample_bytes(problem)))
+    needed = len(drawn) * max(each, sample_bytes(problem))
+    limits.check_bytes("the search", 4 * needed, "lower size, or set search_paths")
+    step = limits.chunk_size(needed)
     found = []
     for first in range(0, len(problem), step):
         part = problem[first : first + step]

@@ -13,7 +13,7 @@ from fastorch.solvers.placement import Placement
 
 
 def closed_form(problem: Problem) -> Placement:
-    """Lemmas 1 and 2, and Theorem 4 (two paths)."""
+    """Lemmas 1 and 2 (single paths), and Theorem 4 (two paths)."""
     points, exact = exact_points(problem)
     if not exact.all():
         raise refuse(

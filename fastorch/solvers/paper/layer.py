@@ -18,7 +18,7 @@ class StepResult(NamedTuple):
     relaxed_capacity: Tensor
     """`[B]`: the log-det at Ĵ, in bit/s/Hz."""
     solved: Tensor
-    """`[B]`. A sample that failed its check twice gets a diagonal Ĵ, and a warning."""
+    """`[B]`. A sample that fails its check on every retry gets a diagonal Ĵ, and a warning."""
 
 
 class ConvexStep(nn.Module):
@@ -44,10 +44,12 @@ class ConvexStep(nn.Module):
         *,
         bs_positions: Any = None,
     ) -> StepResult:
-        """Args:
-        positions: `[B, U, N]`; the penalty leans each Ĵ towards its antenna's steering vector.
-        receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
-            every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
+        """Solve the step.
+
+        Args:
+            positions: `[B, U, N]`; the penalty leans each Ĵ towards its antenna's steering vector.
+            receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
+                every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
         """
         from fastorch.solvers.paper.conic import solve_layer
 

@@ -35,9 +35,8 @@ def grid_size(region: Region, intervals: int, step: float | None) -> tuple[int, 
     if region.ports:
         return region.ports
     if step is not None:
-        x, y = (
-            int(-(-(length - 1e-9) // check_positive("step", step))) + 1 for length in region.extent
-        )
+        step = check_positive("step", step)
+        x, y = (math.ceil(min(length / step, 1e18) * (1 - 1e-12)) + 1 for length in region.extent)
     else:
         x, y = (intervals + 1 if length else 1 for length in region.extent)
     return x, y
