@@ -6,7 +6,8 @@ from benchmarks.common import header, in_fresh_process, row
 
 PROGRAM = """
 import time
-from fastorch import compare
+from fastorch import FixedArray, FluidArray, Problem, compare, random_paths, solve
+solve(Problem(random_paths(1), FluidArray(4, 10), FixedArray(64)))  # loads the kernels
 study = {{"draws": {draws}, "sweep": {{"snr_db": {points}}}, "methods": {methods}}}
 began = time.perf_counter()
 results = compare(study, {folder!r}, workers={workers})
@@ -15,7 +16,7 @@ print(time.perf_counter() - began, results.seconds.sum())
 FIVE = [-10, 0, 10, 20, 30]
 RUNS = {
     "Three methods, one point": (10_000, [10], ["fixed", "simplified-iwf-es", "auto"], None),
-    "`fixed` and `auto`, five points": (10_000, FIVE, ["fixed", "auto"], None),
+    "Three methods, five points": (10_000, FIVE, ["fixed", "simplified-iwf-es", "auto"], None),
     "`fixed` and `auto`, one point": (10_000, [10], ["fixed", "auto"], None),
     "The same": (100_000, [10], ["fixed", "auto"], None),
     "`auto`, five points, one worker": (40_000, FIVE, ["auto"], 1),

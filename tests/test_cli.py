@@ -90,6 +90,14 @@ def test_bad_input_exits_2_and_writes_nothing(run, tmp_path, line, message):
     assert (status, out) == (2, "") and message in err and not list(tmp_path.iterdir())
 
 
+@pytest.mark.parametrize("command", ["train", "compare"])
+@pytest.mark.parametrize("text", [b"", b'draws = 3\nmethods = ["fi', b"# Gr\xf6\xdfe\ndraws = 3"])
+def test_an_empty_cut_or_misencoded_configuration_is_refused(run, tmp_path, command, text):
+    (tmp_path / "c.toml").write_bytes(text)
+    status, _, err = run(f"{command} c.toml")
+    assert status == 2 and "c.toml" in err and not (tmp_path / "runs").exists()
+
+
 def test_help_does_not_import_torch():
     command = [sys.executable, "-X", "importtime", "-m", "fastorch", "solve", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

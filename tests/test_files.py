@@ -75,6 +75,7 @@ def test_a_bad_table_names_the_row_and_the_cause(tmp_path, text, message):
     [
         (CLEAN.replace("sample", "drop").encode(), "ignoring the columns drop"),
         (CLEAN.replace(",1,", ",Zoë,").encode("cp1252"), "Windows-1252"),
+        (CLEAN.replace(",1,", ",Al.,", 1).replace(",1,", ",Al,").encode(), "row 2: user 'Al.'"),
         ("\n".join([HEADER, *ROWS[:-1]]).encode(), "user 2 in sample 10"),
     ],
 )

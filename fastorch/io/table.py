@@ -237,6 +237,13 @@ def _labels(
         raise ValueError(f"{path}, row {lines[cells.index('')]}: {name} is empty")
     keys = {cell: key(cell) for cell in sorted(set(cells), reverse=True)}
     spelling = {value: cell for cell, value in keys.items()}
+    words: dict[tuple[str, ...], str] = {}
+    for cell in spelling.values():
+        twin = words.setdefault(tuple(re.findall(r"-?\w+", cell.casefold())), cell)
+        if twin != cell:
+            warn(
+                f"{path}, row {lines[cells.index(twin)]}: {name} {twin!r} is not {cell!r}; a slip?"
+            )
     places = {value: place for place, value in enumerate(sorted(spelling))}
     return [spelling[value] for value in places], [places[keys[cell]] for cell in cells]
 

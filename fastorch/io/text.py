@@ -40,6 +40,9 @@ def read_text(path: PathLike, code_page_ok: bool = False) -> str:
 
 def read_toml(path: PathLike) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
+        values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
+    if not values:
+        raise ValueError(f"{path} has no keys; is it whole?")
+    return values

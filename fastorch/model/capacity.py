@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -79,8 +80,8 @@ def _partial_sums(
     given = [(users, 3), (base_station, 2), (read_covariance(problem, covariance), 3)]
     leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
     try:
-        batch = torch.broadcast_shapes(problem.paths.shape[:-2], *leads)
-    except RuntimeError as error:
+        batch = np.broadcast_shapes(problem.paths.shape[:-2], *leads)  # torch's imports SymPy
+    except ValueError as error:
         raise ValueError(
             f"positions and covariance have different batch shapes: {leads}"
         ) from error

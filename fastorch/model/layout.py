@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import accumulate, pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -64,7 +65,7 @@ class Layout:
     def join(self, users: Tensor, base_station: Tensor | None) -> Tensor:
         """The reverse of `ends`."""
         parts = [users[..., self._mask, :], *([] if base_station is None else [base_station])]
-        batch = torch.broadcast_shapes(*(part.shape[:-2] for part in parts))
+        batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
 
     def fits(self, points: Tensor, tolerance: float = regions.TOLERANCE) -> Tensor:

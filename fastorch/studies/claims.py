@@ -51,7 +51,7 @@ def _grows(
 
 
 def _beats(claim: str, lead: Draws) -> Claim:
-    return claim, _verdict(lead.mean(0)), f"ahead by {estimate(lead.mean(0)):+.2f} over the sweep"
+    return claim, _verdict(lead.mean(0)), f"lead {estimate(lead.mean(0)):+.2f} over the sweep"
 
 
 def _fig2(r: Results) -> Iterator[Claim]:
@@ -80,7 +80,7 @@ def _fig4(r: Results) -> Iterator[Claim]:
 
 def _fig5(r: Results) -> Iterator[Claim]:
     own = _curve(r, "Algorithm 3")
-    yield _close("Algorithm 3 is close to IWF-ES", r, "Algorithm 3", "IWF-ES, s = 0.5")
+    yield _close("Algorithm 3 is close to IWF-ES", r, "Algorithm 3", "IWF-ES, s = 0.25")
     yield _beats("Algorithm 3 beats simplified IWF-ES", own - _curve(r, "Simplified IWF-ES"))
     yield _grows("Its gain over fixed grows with M", "gain", own - _curve(r, "Fixed"), "M", r)
 

@@ -32,7 +32,13 @@ def run_on_cluster(
 ) -> Iterator[tuple[Any, Outcome]]:
     """Each key with its task's outcome, as they finish. Dask reruns what a dead worker held."""
     distributed = require_dask()
+    from dask import config
+
     with ExitStack() as stack:
+        # Dask's default makes malloc hand every tensor back to the system, at a third of the time.
+        stack.enter_context(
+            config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+        )
         cluster = scheduler or stack.enter_context(
             distributed.LocalCluster(
                 n_workers=workers,
