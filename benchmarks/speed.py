@@ -1,32 +1,31 @@
 """Share and speed of `auto` on every case set, beside the NumPy baseline in the same run."""
 
-from functools import partial
-
 import numpy as np
 
 import fastorch as ft
 from benchmarks import reference
-from benchmarks.common import CASES, case_problem, header, load_case, row, seconds
+from benchmarks.common import CASES, case_problem, header, load_case, row
 
 BATCH = 1024
-EFFORTS = ("fast", "balanced", "thorough")
+REPEATS = {"fast": 7, "balanced": 7, "thorough": 1}
 
 
 def main() -> None:
-    header("Set", "Baseline", *EFFORTS)
+    header("Set", "Baseline", *(f"`{effort}`" for effort in REPEATS), "Tight bound", "Paper's")
     for name in CASES:
-        case = load_case(name)
-        runs = [reference.run_baseline(case) for _ in range(3)]
-        baseline = float(np.median([each for _, each in runs]))
-        cells = [f"{reference.share(runs[0][0], case):.1%}, {baseline * 1e3:.1f} ms"]
-        for effort in EFFORTS:
-            share = reference.share(
-                ft.solve(case_problem(case), effort=effort).capacity.numpy(), case
-            )
-            work = partial(ft.solve, case_problem(case, BATCH), effort=effort)
-            each = seconds(work, 1 if effort == "thorough" else 5) / BATCH
-            cells.append(f"{share:.2%}, {each * 1e3:.3f} ms, {baseline / each:.1f}×")
-        row(f"`{name}`", *cells)
+        case, cells, baselines = load_case(name), [], []
+        own, fresh = case_problem(case), case_problem(case, BATCH)
+        for effort, repeats in REPEATS.items():
+            share = reference.share(ft.solve(own, effort=effort).capacity.numpy(), case)
+            ratios = []
+            for _ in range(repeats):  # in turns, so that a drifting clock speed hits both alike
+                values, each = reference.run_baseline(case)
+                ratios.append(each * BATCH / ft.solve(fresh, effort=effort).seconds)
+                baselines.append(each)
+            cells.append(f"{share:.1%}, {np.median(ratios):.1f}×")
+        gaps = [(ft.upper_bound(own, k).numpy() - case["best"]).mean() for k in ("tight", "paper")]
+        baseline = f"{reference.share(values, case):.1%}, {np.median(baselines) * 1e3:.1f} ms"
+        row(f"`{name}`", baseline, *cells, *(f"+{gap:.1f}" for gap in gaps))
 
 
 if __name__ == "__main__":

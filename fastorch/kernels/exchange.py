@@ -125,28 +125,34 @@ def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs:
 
 
 @routine
-def _probe(
-    scratch: Scratch, directions: Block, point: Any, paths: int, reach: float
-) -> tuple[Any, Any]:
-    """The score at `point`, and a Newton step from it no longer than `reach`."""
-    row = scratch.row
+def _score(scratch: Scratch, directions: Block, point: Any, paths: int) -> Any:
+    """The part of e T e^H that depends on `point`, halved. Leaves e in `scratch.row`."""
+    row, score, pair = scratch.row, constant(point, 0), 0
     for i in range(paths):
         row[i] = phasor(dot(point, directions[i]), False)
-    score = bend = constant(point, 0)
-    slope = twist = zero(point)
+        total = zero(point)
+        for j in range(i):
+            total += conj(scratch.pairs[pair + j]) * row[j]
+        score, pair = score + dot(total, row[i]), pair + i
+    return score
+
+
+@routine
+def _newton_step(scratch: Scratch, directions: Block, paths: int, reach: float) -> Any:
+    """Uphill from the point last scored, and no longer than `reach`."""
+    row = scratch.row
+    bend = constant(row[0], 0)
+    slope = twist = zero(bend)
     pair = 0
     for i in range(paths):
         for j in range(i):
             term, wave = scratch.pairs[pair] * row[i] * conj(row[j]), directions[i] - directions[j]
-            score += real(term)
             slope = fma(-imag(term), wave, slope)
             # Minus the Hessian acts on a step s as (bend s + twist conj(s)) / 2.
             pull = wave * real(term)
             bend += dot(pull, wave)
             twist += pull * wave
             pair += 1
-    if reach == 0:
-        return score, zero(point)
     # Raise the least curvature until the step is in reach. Scaled, so that squares stay in range.
     scale = 1 / (abs(bend) + abs(real(slope)) + abs(imag(slope)) + TINY)
     slope, twist, bend = slope * scale, twist * scale, bend * scale
@@ -154,7 +160,7 @@ def _probe(
     along = bend + real(twist * conj(slope * slope)) / (squared(slope) + TINY)
     bend += maximum(maximum(steepness - along, size - bend + 0.02 * steepness), 0)
     step = (slope * bend - twist * conj(slope)) / (math.pi * (bend - size) * (bend + size) + TINY)
-    return score, step * minimum(reach / (sqrt(squared(step)) + TINY), 1)
+    return step * minimum(reach / (sqrt(squared(step)) + TINY), 1)
 
 
 @inlined
@@ -224,16 +230,16 @@ def exchange(
             _mark(scratch.crowd, places, points[n - 1], aperture, 1.0)
             _mark(scratch.crowd, places, points[n], aperture, -1.0)
 
-        best, top = points[n], constant(points[n], -_BARRED)
-        for origin in (points[n], _scan(scratch, table, places, aperture.candidates, pairs)):
-            point = origin
-            for stage in range(2 if aperture.reach > 0 else 1):
-                reach = aperture.reach if stage == 0 else 0.0
-                score, step = _probe(scratch, directions, point, paths, reach)
-                better = (score > top) & is_free(points, point, n, count, aperture.gap)
-                best, top = where(better, point, best), where(better, score, top)
-                if reach > 0:
-                    point = _push_clear(points, point + step, n, count, aperture)
+        best, top = points[n], _score(scratch, directions, points[n], paths)
+        top = where(is_free(points, best, n, count, aperture.gap), top, -_BARRED)
+        point = _scan(scratch, table, places, aperture.candidates, pairs)
+        for stage in range(2 if aperture.reach > 0 else 1):
+            if stage:
+                point += _newton_step(scratch, directions, paths, aperture.reach)
+                point = _push_clear(points, point, n, count, aperture)
+            score = _score(scratch, directions, point, paths)
+            better = (score > top) & is_free(points, point, n, count, aperture.gap)
+            best, top = where(better, point, best), where(better, score, top)
         points[n] = best
         for i in range(paths):
             steering[n, i] = phasor(dot(best, directions[i]), exact)

@@ -38,7 +38,7 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4),
-    "balanced": Effort(step=1 / 7, rounds=3, runs=1, tolerance=1e-8),
+    "balanced": Effort(step=1 / 7, rounds=3, runs=1, tolerance=1e-7),
     "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10),
 }
 
