@@ -174,6 +174,11 @@ class Region:
         return 0 if self.extent[1] == 0 else 1 if self.extent[0] == 0 else None
 
     @property
+    def spaced(self) -> bool:
+        """If not, a search may let antennas coincide, and leave it to a projection to part them."""
+        return self.gap > 100 * LEAST_GAP
+
+    @property
     def pitch(self) -> tuple[float, float]:
         """The distance between ports along each axis; 1 where there is no second port."""
         counts = self.ports or (1, 1)

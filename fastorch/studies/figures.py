@@ -60,16 +60,18 @@ def _label(method: str, rows: list[Row]) -> str:
     return f" {text}" if text.startswith("_") else text  # or the legend would drop it
 
 
-def _legend(figure: Figure, results: Results, handles: dict[str, Any], rows: list[Row]) -> None:
+def _legend(
+    figure: Figure, results: Results, handles: dict[str, Any], rows: list[Row], beside: bool = False
+) -> None:
     labels = [_label(method, rows) for method in handles]
     figure.suptitle(literal(results.title), fontsize="medium")
     if labels:
-        columns = max(1, min(4, int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels))))))
+        columns = int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels))))
         figure.legend(
             list(handles.values()),
             labels,
-            loc="outside lower center",
-            ncols=columns,
+            loc="outside right center" if beside else "outside lower center",
+            ncols=1 if beside else max(1, min(5, columns)),
             fontsize="small",
             frameon=False,
             handlelength=3,
@@ -141,7 +143,7 @@ def _one_point(results: Results, rows: list[Row]) -> Figure:
 
 def _against_time(results: Results, rows: list[Row]) -> Figure:
     """Each solver's paired gain and its time, both averaged over the sweep."""
-    figure = Figure(figsize=(6, 4.6), layout="constrained")
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
     axes, handles = figure.add_subplot(xscale="log"), {}
     for method in results.methods:
         own = [row for row in rows if row.method == method]
@@ -164,7 +166,7 @@ def _against_time(results: Results, rows: list[Row]) -> Figure:
         xlabel="time for each channel (ms)", ylabel=f"bit/s/Hz over {literal(results.baseline)}"
     )
     axes.grid(alpha=0.3)
-    _legend(figure, results, handles, rows)
+    _legend(figure, results, handles, rows, beside=True)
     return figure
 
 

@@ -7,8 +7,9 @@ from torch import Tensor
 from fastorch.kernels import search as kernel
 from fastorch.kernels.exchange import GROUP
 from fastorch.kernels.lanes import LANES
+from fastorch.kernels.plan import Plan
 from fastorch.model import limits
-from fastorch.model.arrays import LEAST_GAP, Region
+from fastorch.model.arrays import Region
 from fastorch.model.evaluator import Evaluator, as_complex
 from fastorch.model.layout import Layout
 from fastorch.model.tensors import generator_for, uniform
@@ -71,7 +72,7 @@ def _search_gap(region: Region) -> float:
     is a little long, because a crowded layout there may have no room to be mended afterwards.
     """
     leeway = 5e-5 if region.axis is None and not region.ports else -5e-5
-    gap = region.gap * (1 + leeway) if region.gap > 100 * LEAST_GAP else 0.0
+    gap = region.gap * (1 + leeway) if region.spaced else 0.0
     return max(gap, min(region.pitch) / 2) if region.ports else gap
 
 
@@ -82,7 +83,7 @@ def _rounds(trials: int) -> np.ndarray:
     return np.array(rounds, dtype=np.int64)
 
 
-def _plan(layout: Layout, effort: Effort, seed: int) -> kernel.Plan:
+def _plan(layout: Layout, effort: Effort, seed: int) -> Plan:
     arrays = len(layout.arrays)
     apertures, halves = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
     pitch, centres = np.zeros(arrays, np.complex128), np.zeros(arrays, np.complex128)
@@ -99,7 +100,7 @@ def _plan(layout: Layout, effort: Effort, seed: int) -> kernel.Plan:
         apertures[i] = centres[i].real, centres[i].imag, _search_gap(region), reach, count
     longest = -(-max(map(len, halves)) // LANES) * LANES
     generator = generator_for(seed)
-    return kernel.Plan(
+    return Plan(
         apertures=apertures,
         places=np.stack([np.resize(half, longest) for half in halves]),
         pitch=pitch,

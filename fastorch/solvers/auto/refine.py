@@ -10,7 +10,6 @@ from torch import Tensor
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
 from fastorch.model import limits, waterfill
-from fastorch.model.arrays import LEAST_GAP
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.layout import Layout
 
@@ -52,8 +51,7 @@ def _freedom(layout: Layout, movable: Tensor, tolerance: float, max_steps: int) 
     slots[free] = np.arange(len(free))
     pairs, gaps = [np.zeros((0, 2), np.int64)], [np.zeros(0)]
     for region, part in layout.fluid():
-        # Antennas that need only be distinct may pass each other; the last projection parts them.
-        if not region.ports and region.gap > 100 * LEAST_GAP:
+        if region.spaced and not region.ports:
             pairs.append(np.column_stack(np.triu_indices(region.antennas, 1)) + part.start)
             gaps.append(np.full(len(pairs[-1]), region.gap))
     upper = layout.extent.numpy().ravel()[free]
