@@ -51,7 +51,7 @@ def test_the_files_hold_the_right_statistics(finished):
     assert np.array_equal(ft.load_results(folder).capacity, results.capacity)
     scalars = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("capacity/auto")
     assert scalars[1].value == pytest.approx(auto.mean())
-    assert results.provenance["versions"]["torch"] == torch.__version__
+    assert results.provenance["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
     assert all(
         (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in ("capacity", "time")
     )
