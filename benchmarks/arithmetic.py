@@ -22,7 +22,7 @@ def operations(problem: ft.Problem) -> float:
     rows, pairs = min(problem.base_station.antennas, users * paths), paths * (paths - 1) / 2
     places = array.size / effort.step / 2
     scan = places * (4 * pairs + 10 + 24 * (array.min_spacing > 0))
-    move = scan + 4 * (25 * pairs + 40 * paths) + 40 * paths + 12 * paths**2 * math.log2(antennas)
+    move = scan + (25 + 3 * 8) * pairs + 4 * 40 * paths + 12 * paths**2 * math.log2(antennas)
     fill = 8 * rank * paths * (paths + 1.5 * rank) + JACOBI_SWEEPS * rank * (rank - 1) * 20 * rank
     whiten = (
         8 * rows * (1.5 * rank * rows + rows**2 / 6 + paths * (rows + paths) / 2 + rank * paths)

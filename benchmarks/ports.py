@@ -16,6 +16,12 @@ CASES = [
 ]
 
 
+def describe(array: ft.FluidArray | ft.FixedArray) -> str:
+    if isinstance(array, ft.FixedArray):
+        return f"{array.antennas} fixed"
+    return f"{array.antennas} on {array.ports} ports" + ", spaced" * (array.min_spacing > 0)
+
+
 def main() -> None:
     header("U", "User", "Base station", "SNR (dB)", "Matches")
     for users, array, station, snr_db in CASES:
@@ -23,7 +29,9 @@ def main() -> None:
             ft.random_paths(DRAWS, users, 5, 9, planar=True), array, station, snr_db
         )
         gap = ft.solve(problem, "exhaustive").capacity - ft.solve(problem).capacity
-        row(users, array, station, snr_db, f"{(gap < 1e-6).double().mean():.1%}")
+        row(
+            users, describe(array), describe(station), snr_db, f"{(gap < 1e-6).double().mean():.1%}"
+        )
 
 
 if __name__ == "__main__":

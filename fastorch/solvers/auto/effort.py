@@ -23,7 +23,7 @@ class Effort:
     """Refinement stops when a step promises less than this share of the capacity."""
 
     def suited_to(self, layout: Layout) -> "Effort":
-        """More antennas get more rounds, and the geometries with more local optima get more runs.
+        """More antennas and spacing get more rounds, and harder geometries more runs.
 
         With few ports, neighbouring places differ much and no refinement follows, so the search
         alone must find the optimum. A fluid base station couples every antenna to every other.
@@ -31,6 +31,7 @@ class Effort:
         regions = [region for region, _ in layout.fluid()]
         moving = sum(region.antennas for region in regions)
         rounds = math.ceil(self.rounds * min(max(moving / 8, 1) ** 0.5, 4))
+        rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
         few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
         more = 1 if not rounds else 10 if few_ports else 2 if layout.fluid_base_station else 1
         return replace(self, rounds=rounds, runs=more * self.runs)
@@ -38,7 +39,7 @@ class Effort:
 
 EFFORTS = {
     "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4),
-    "balanced": Effort(step=1 / 7, rounds=3, runs=1, tolerance=1e-7),
+    "balanced": Effort(step=1 / 7, rounds=2, runs=1, tolerance=1e-7),
     "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10),
 }
 
