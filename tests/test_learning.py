@@ -123,6 +123,8 @@ def test_a_killed_run_resumes_to_the_same_model_and_none_is_overwritten(tmp_path
             time.sleep(0.01)
         child.kill()
     assert 0 < read_checkpoint(checkpoint).step < 40
+    (log,) = broken.glob("events.out.*")  # as if from a host whose clock is slightly ahead
+    log.rename(broken / f"events.out.tfevents.{int(time.time()) + 2}.zzz")
     torch.testing.assert_close(ft.train(config, broken).state_dict(), unbroken, atol=0, rtol=0)
     torch.testing.assert_close(ft.load_predictor(broken).state_dict(), unbroken, atol=0, rtol=0)
     assert [e.step for e in EventAccumulator(str(broken)).Reload().Scalars("train/loss")] == list(

@@ -1,6 +1,7 @@
 """Validation during training, and its record in TensorBoard."""
 
 import json
+import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -29,6 +30,7 @@ class Monitor:
         if curriculum.config.setting.errors:
             self._rivals["auto_on_truth"] = self._place("auto", self._truth)
         self._means = {name: self._mean(positions) for name, positions in self._rivals.items()}
+        _wait_for_a_later_name(folder)
         # What a killed run logged after its last checkpoint is about to be logged again.
         self._writer = SummaryWriter(str(folder), purge_step=resumed_at + 1 if resumed_at else 0)
 
@@ -73,6 +75,16 @@ class Monitor:
             )
         self._writer.flush()
         return share
+
+
+def _wait_for_a_later_name(folder: Path) -> None:
+    """TensorBoard reads event files in the order of their names, which start with the second.
+
+    A resumed run's file must come last, or the killed run's would erase what it logs.
+    """
+    for file in folder.glob("events.out.tfevents.[0-9]*"):
+        second = int(file.name.split(".")[3])
+        time.sleep(min(max(second + 1.01 - time.time(), 0), 10))
 
 
 def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
