@@ -51,6 +51,30 @@ def test_compiled_and_torch_water_filling_match_numpy(name):
     close(compiled.fill(points).capacity[7], oracle.water_filled(problem[7], positions, station))
 
 
+@given(
+    st.integers(9, 70),
+    st.sampled_from([0.1, 0.5, 1.0, 2.3]),
+    st.sampled_from(["distinct", "padded", "repeated", "end-fire"]),
+    st.integers(0, 99),
+)
+def test_the_compiled_receiver_keeps_all_inner_products(antennas, spacing, kind, seed):
+    drawn = ft.random_paths(2, 2, 4, seed)
+    gain, aoa = drawn.gain.clone(), drawn.aoa.clone()
+    if kind == "padded":
+        gain[0, :, 1:3], aoa[0, :, 1:3] = 0, 0
+    elif kind == "repeated":
+        aoa[0] = aoa[0, 0, 0].item()
+    elif kind == "end-fire":  # whole cycles apart, where the series' closed form is 0/0
+        aoa[0, 0, :3] = torch.tensor([0, np.pi / 2, np.pi], dtype=torch.float64)
+    problem = ft.Problem(
+        ft.Paths(gain, aoa, drawn.aod), ft.FluidArray(2, 3), ft.FixedArray(antennas, spacing), 0
+    )
+    phase = np.cos(aoa.numpy().reshape(2, 8, 1)) * spacing * np.arange(antennas)
+    full = torch.from_numpy(gain.numpy().reshape(2, 8, 1) * np.exp(-2j * np.pi * phase))
+    short = torch.from_numpy(Evaluator(working_copy(problem)).batch.receive).flatten(1, 2)
+    close(short @ short.mH, full @ full.mH, 1e-10)
+
+
 def test_water_filling_meets_the_kkt_conditions():
     channels = ft.channel(make(None, 3, 5, station=5), torch.tensor([0.1, 1.0, 2.7]).repeat(3, 1))
     power = torch.tensor([0.1, 1.0, 30.0], dtype=torch.float64)

@@ -1,8 +1,7 @@
 """Water-filling in float64 for 16 layouts at a time, each of which may also climb its gradient."""
 
 import math
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -54,7 +53,7 @@ def fill(
 ) -> None:
     """Water-fill each row until a sweep gains less than `tolerance`; climb within `freedom`."""
 
-    def worker() -> Callable[[int, int], None]:
+    def arguments() -> tuple[Any, ...]:
         link, climbers = allocate(batch, exact=True), climb.allocate(freedom)
         spare = _Spare(
             solved=Block(np.complex128, *link.streams.shape[1:]),
@@ -62,17 +61,11 @@ def fill(
             slopes=Block(np.complex128, *link.points.shape),
             before=Block(np.float64, 1),
         )
-        return lambda *span: _fill(
-            batch, rows, freedom, link, spare, climbers, tolerance, sweeps, *span
-        )
+        return batch, rows, freedom, link, spare, climbers, tolerance, sweeps
 
     # Long spans keep the lanes full, but each thread should get one.
-    share_out(
-        worker,
-        len(rows.samples),
-        threads,
-        LANES * min(8, 1 + len(rows.samples) // (LANES * threads + 1)),
-    )
+    count = len(rows.samples)
+    share_out(_fill, arguments, count, threads, LANES * min(8, 1 + count // (LANES * threads + 1)))
 
 
 @entry

@@ -73,31 +73,35 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def share_out(
-    worker: Callable[[], Callable[[int, int], None]], count: int, threads: int, least: int
+    kernel: Any, arguments: Callable[[], tuple[Any, ...]], count: int, threads: int, least: int
 ) -> None:
-    """Cover range(count) with calls `work(begin, end)`, where each thread has its own `worker()`.
+    """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
 
-    Threads take the next span when free, which balances the load and lets Ctrl-C through. Plain
-    threads, unlike Numba's pool, are safe under fork and under concurrent callers.
+    Each thread has its `own` from one call of `arguments`. Threads take the next span when free,
+    which balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe
+    under fork and under concurrent callers.
     """
     size = max(least, -(-count // (8 * threads)))
     spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
+    if not spans:
+        return
+    first, *others = (arguments() for _ in range(min(threads, len(spans))))
+    # Numba would work out the arguments' types at every call, in Python and holding the GIL.
+    call = kernel.compile(tuple(map(numba.typeof, (*first, 0, 0))))
 
-    def drain() -> None:
+    def drain(own: tuple[Any, ...]) -> None:
         try:
-            work = worker()
             while True:
                 try:
                     span = spans.popleft()
                 except IndexError:
                     return
-                work(*span)
+                call(*own, *span)
         finally:
             spans.clear()
 
-    if spans:
-        others = [_pool(os.getpid()).submit(drain) for _ in range(min(threads, len(spans)) - 1)]
-        drain()
-        for other in others:
-            if not other.cancel():
-                other.result()
+    helpers = [_pool(os.getpid()).submit(drain, own) for own in others]
+    drain(first)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()

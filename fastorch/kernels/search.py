@@ -7,7 +7,7 @@ only repeat another start afresh.
 
 import cmath
 import math
-from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,7 +48,7 @@ def search(
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
     """
 
-    def worker() -> Callable[[int, int], None]:
+    def arguments() -> tuple[Any, ...]:
         link = allocate(batch, exact)
         number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
         arrays, most, width = link.steering.shape
@@ -66,11 +66,9 @@ def search(
             kept_weights=Block(whole, *link.weights.shape[1:]),
             dice=Block(number, 5),
         )
-        return lambda begin, end: _search(
-            batch, plan, samples[begin:end], scales, firsts, found, link, memory
-        )
+        return batch, plan, samples, scales, firsts, found, link, memory
 
-    share_out(worker, len(samples), threads, 4)
+    share_out(_search, arguments, len(samples), threads, 4)
 
 
 @entry
@@ -83,6 +81,8 @@ def _search(
     found: NDArray[np.complex128],
     link: Uplink,
     memory: Memory,
+    begin: int,
+    end: int,
 ) -> None:
     apertures, places, _, _, pool, _, rounds = plan
     arrays, most = link.points.shape
@@ -90,7 +90,7 @@ def _search(
     for array in range(arrays):
         for g in range(places.shape[1]):
             memory.places[array, g >> 4, g & 15] = places[array, g]
-    for sample in samples:
+    for sample in samples[begin:end]:
         _load(batch, plan, sample, scales[sample], link, memory)
         for lane in range(LANES):
             set_lane(link, firsts[sample, lane] if lane < firsts.shape[1] else pool[lane], lane)

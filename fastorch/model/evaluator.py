@@ -8,10 +8,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.kernels import filling
+from fastorch.kernels import filling, receiver
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.uplink import Batch
 from fastorch.model import limits, waterfill
+from fastorch.model.arrays import FixedArray
 from fastorch.model.channel import receive_factor, receive_matrix, sample_bytes, transmit_matrix
 from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
@@ -94,14 +95,32 @@ class Evaluator:
     def batch(self) -> Batch:
         """The channels as kernels read them."""
         problem, layout = self.problem, self.layout
-        directions = problem.paths.departure
+        directions, amplitude = problem.paths.departure, problem.power.sqrt()[..., None]
         if layout.fluid_base_station:
-            receive = problem.paths.gain[..., None]
+            receive = (problem.paths.gain * amplitude)[..., None]
             arrival = problem.paths.arrival.flatten(1, 2)[:, None]
             padding = (0, 0, 0, arrival.shape[2] - directions.shape[2])
             directions = torch.cat([torch.nn.functional.pad(directions, padding), arrival], 1)
         else:
-            receive = self.receive.mT
-        receive = (receive * problem.power.sqrt()[..., None, None]).contiguous()
+            receive = self._signatures(amplitude)
         antennas = np.array([array.antennas for array in layout.arrays], dtype=np.int64)
-        return Batch(receive.numpy(), as_complex(directions), antennas)
+        return Batch(receive.contiguous().numpy(), as_complex(directions), antennas)
+
+    def _signatures(self, amplitude: Tensor) -> Tensor:
+        """`[B, U, L, K]`: `receive_factor`'s columns times `amplitude`, up to a common rotation."""
+        paths, station = self.problem.paths, self.problem.base_station
+        users, width = paths.shape[-2:]
+        assert isinstance(station, FixedArray)
+        if station.positions is not None or station.antennas <= users * width:
+            return self.receive.mT * amplitude[..., None]
+        factor, singular = receiver.factorise(
+            (station.spacing * paths.arrival[..., 0]).flatten(1).contiguous().numpy(),
+            (paths.gain * amplitude).flatten(1).contiguous().numpy(),
+            station.antennas,
+            torch.get_num_threads(),
+        )
+        signatures = torch.from_numpy(factor).unflatten(1, (users, width))
+        if singular.any():
+            rest = torch.from_numpy(singular)
+            signatures[rest] = receive_factor(self.problem[rest]).mT * amplitude[rest, ..., None]
+        return signatures

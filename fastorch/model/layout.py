@@ -1,6 +1,7 @@
 """All of a problem's antennas as one list of points, so that solvers need not know the geometry."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -24,10 +25,16 @@ class Layout:
         self.count = ends[-1]
         self._planar, self._mask = problem.planar, problem.mask
         self._source = (self._mask.flatten().cumsum(0) - 1).reshape(self._mask.shape)
-        self.spread = torch.cat([spread_points(a) for a in self.arrays]).to(self._mask.device)
+
+    @cached_property
+    def spread(self) -> Tensor:
         """`[A, 2]`: evenly spread, and always feasible."""
-        self.fixed = torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
+        return torch.cat([spread_points(a) for a in self.arrays]).to(self._mask.device)
+
+    @cached_property
+    def fixed(self) -> Tensor:
         """`[A, 2]`: half-wave lines, which may not be feasible."""
+        return torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
 
     def fluid(self) -> Iterator[tuple[Region, slice]]:
         """The region and the points of each array that moves."""

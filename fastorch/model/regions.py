@@ -29,7 +29,7 @@ def fits(region: Region, points: Tensor, tolerance: float = TOLERANCE) -> Tensor
         allowed &= (points - snap(region, points)).abs() <= tolerance
     # The margin in the least gap is for rounding, so a caller's own layout may use it up.
     gap = max(region.gap - tolerance - 1e-9, region.gap / 2)
-    return allowed.all(-1).all(-1) & (least_distance(points) >= gap)
+    return allowed.flatten(-2).all(-1) & (least_distance(points) >= gap)
 
 
 def snap(region: Region, points: Tensor) -> Tensor:

@@ -105,10 +105,9 @@ def sort_antennas(problem: Problem, points: Tensor, covariance: Tensor) -> tuple
     )
     for user, part in enumerate(layout.slices[: len(problem.users)]):
         within[:, user, : part.stop - part.start] = order[:, part] - part.start
-    covariance = covariance.take_along_dim(within[..., None], -2)
-    return points.take_along_dim(order[..., None], -2), covariance.take_along_dim(
-        within[..., None, :], -1
-    )
+    rows = within[..., None].expand_as(covariance)
+    covariance = covariance.gather(-2, rows).gather(-1, rows.mT)
+    return points.gather(-2, order[..., None].expand_as(points)), covariance
 
 
 def port_numbers(problem: Problem, points: Tensor) -> tuple[Tensor | None, Tensor | None]:

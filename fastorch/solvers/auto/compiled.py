@@ -38,7 +38,8 @@ def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> T
         8 * plan.places.size * width**2,
         "lower size, or search with fewer paths (search_paths)",
     )
-    snr = np.square(batch.receive.view(np.float64)).sum((2, 3)).max(1)
+    parts = batch.receive.view(np.float64)
+    snr = np.einsum("bulk,bulk->bu", parts, parts).max(1)
     if layout.fluid_base_station:
         snr *= batch.antennas[-1]
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / np.maximum(snr, 1e-300))

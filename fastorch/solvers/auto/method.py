@@ -83,7 +83,7 @@ def _search(
     points, value, converged, steps = (t[winners] for t in refined)
     for floor in floors:
         # Refinement's own values are rough, so near a floor the choice is made on exact ones.
-        near = (evaluator.fill(floor, None, 1e-8).capacity > value * (1 - 1e-3)).nonzero()[:, 0]
+        near = (evaluator.fill(floor, None, 1e-6).capacity > value * (1 - 1e-3)).nonzero()[:, 0]
         if len(near):
             climbed = refine(evaluator, floor[near], near, plan.tolerance)
             choices = torch.stack([points[near], climbed.points, floor[near]])
