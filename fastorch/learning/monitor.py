@@ -8,6 +8,7 @@ from typing import Any
 
 from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
 
 from fastorch.errors import FastorchWarning
 from fastorch.learning.config import Curriculum
@@ -23,7 +24,7 @@ class Monitor:
 
     def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
         self._truth, self._estimate = curriculum.validation
-        self._record, self._steps = curriculum.record, curriculum.config.steps
+        self._record = curriculum.record
         self._rivals = {
             name: self._place(name, self._estimate) for name in ("fixed", "spread", "auto")
         }
@@ -69,10 +70,10 @@ class Monitor:
         if step == 0:
             chart = ["Multiline", [f"validation/capacity/{name}$" for name in means]]
             self._writer.add_custom_scalars({"validation": {"capacity": chart}})
-        if step in (0, self._steps):
-            self._writer.add_hparams(
-                _flatten(self._record), {"result/share": share}, run_name=".", global_step=step
-            )
+            # `add_hparams` would open a second file, and a watching TensorBoard may leave this one.
+            assert self._writer.file_writer
+            for summary in hparams(_flatten(self._record), {"validation/share": share}):
+                self._writer.file_writer.add_summary(summary)
         self._writer.flush()
         return share
 
