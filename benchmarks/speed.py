@@ -7,7 +7,7 @@ from benchmarks import reference
 from benchmarks.common import CASES, case_problem, header, load_case, row
 
 BATCH = 1024
-REPEATS = {"fast": 7, "balanced": 7, "thorough": 1}
+REPEATS = {"fast": 21, "balanced": 11, "thorough": 3}
 
 
 def main() -> None:
