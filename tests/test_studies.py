@@ -11,6 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fastorch as ft
 from fastorch.studies import claims, figures, tasks
+from fastorch.studies.results import Estimate
 from tests import oracle
 from tests.helpers import MUNICH
 
@@ -217,3 +218,8 @@ def test_reproduce_judges_the_claims(tmp_path):
     assert "| 4 | The bound is met at L = 1 | yes |" in (tmp_path / "claims.md").read_text()
     noise = np.linspace(-1, 1, 50)
     assert [claims._verdict(noise + shift) for shift in (1, 0, -1)] == ["yes", "undecided", "no"]
+
+
+def test_a_mean_that_rounds_to_zero_has_no_minus_sign():
+    assert f"{Estimate(-1e-14, 1e-15):.2f}" == "0.00 ± 0.00"
+    assert f"{Estimate(-0.25, 0.5):+.2f}" == "-0.25 ± 0.50"

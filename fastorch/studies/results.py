@@ -29,6 +29,7 @@ class Estimate(NamedTuple):
     def __format__(self, style: str) -> str:
         if math.isnan(self.mean):
             return "-"
+        style = style.replace(".", "z.")  # no "-0.00"
         return f"{self.mean:{style}}" + (
             "" if math.isnan(self.margin) else f" ± {self.margin:{style.lstrip('+')}}"
         )
