@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -106,3 +107,14 @@ def test_help_does_not_import_torch():
         and " torch" not in done.stderr
         and "numpy" not in done.stderr
     )
+
+
+def test_files_are_written_although_the_reader_of_the_output_has_gone(tmp_path):
+    reading, writing = os.pipe()
+    os.close(reading)
+    line = "solve --batch 1 --method fixed --out answer.npz --plot answer.png"
+    command = [sys.executable, "-m", "fastorch", *line.split()]
+    done = subprocess.run(command, stdout=writing, stderr=writing, cwd=tmp_path)
+    os.close(writing)
+    assert done.returncode == 0 and (tmp_path / "answer.png").exists()
+    assert ft.load_solution(tmp_path / "answer.npz").capacity.item() > 0

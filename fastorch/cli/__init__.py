@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from fastorch import __version__
+from fastorch.cli.output import show
 
 # Each module here has `configure(parser)` and `run(arguments)`.
 COMMANDS = {
@@ -33,7 +34,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    show(f"warning: {message}", sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -46,9 +47,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except (ValueError, OSError, MemoryError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        show(f"error: {str(error) or 'out of memory'}", sys.stderr)
         return 2
     except KeyboardInterrupt:
-        print("interrupted", file=sys.stderr)
+        show("interrupted", sys.stderr)
         return 130
     return 0

@@ -3,6 +3,8 @@
 import argparse
 import sys
 
+from fastorch.cli.output import show
+
 
 def configure_running(parser: argparse.ArgumentParser) -> None:
     """The arguments that `reproduce` shares."""
@@ -23,13 +25,12 @@ def run(arguments: argparse.Namespace) -> None:
     from fastorch.studies.runner import compare
 
     folder = run_folder(read_config(arguments.study, "")[0]["name"], arguments.out)
-    print(
-        compare(
-            arguments.study,
-            folder,
-            workers=arguments.workers,
-            scheduler=arguments.scheduler,
-            progress=True,
-        )
+    results = compare(
+        arguments.study,
+        folder,
+        workers=arguments.workers,
+        scheduler=arguments.scheduler,
+        progress=True,
     )
-    print(f"wrote {folder}", file=sys.stderr)
+    show(results, sys.stdout)
+    show(f"wrote {folder}", sys.stderr)
