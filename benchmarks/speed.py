@@ -26,6 +26,9 @@ def main() -> None:
         gaps = [(ft.upper_bound(own, k).numpy() - case["best"]).mean() for k in ("tight", "paper")]
         baseline = f"{reference.share(values, case):.1%}, {np.median(baselines) * 1e3:.1f} ms"
         row(f"`{name}`", baseline, *cells, *(f"+{gap:.1f}" for gap in gaps))
+    case = load_case("two_users")
+    share = reference.share(ft.solve(case_problem(case), "gradient").capacity.numpy(), case)
+    print(f"\n`gradient` reaches a share of {share:.1%} on `two_users`.")
 
 
 if __name__ == "__main__":
