@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any
 
 from fastorch import __version__
-from fastorch.cli.output import show
+from fastorch.cli.output import surviving_closed_pipes
 
 # Each module here has `configure(parser)` and `run(arguments)`.
 COMMANDS = {
@@ -34,9 +34,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    show(f"warning: {message}", sys.stderr)
+    print(f"warning: {message}", file=sys.stderr)
 
 
+@surviving_closed_pipes()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for bad input and 130 after Ctrl-C."""
     arguments = _parser().parse_args(argv)
@@ -47,9 +48,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = _show_warning
             arguments.run(arguments)
     except (ValueError, OSError, MemoryError) as error:
-        show(f"error: {str(error) or 'out of memory'}", sys.stderr)
+        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        show("interrupted", sys.stderr)
+        print("interrupted", file=sys.stderr)
         return 130
     return 0

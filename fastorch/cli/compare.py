@@ -3,8 +3,6 @@
 import argparse
 import sys
 
-from fastorch.cli.output import show
-
 
 def configure_running(parser: argparse.ArgumentParser) -> None:
     """The arguments that `reproduce` shares."""
@@ -25,12 +23,13 @@ def run(arguments: argparse.Namespace) -> None:
     from fastorch.studies.runner import compare
 
     folder = run_folder(read_config(arguments.study, "")[0]["name"], arguments.out)
-    results = compare(
-        arguments.study,
-        folder,
-        workers=arguments.workers,
-        scheduler=arguments.scheduler,
-        progress=True,
+    print(
+        compare(
+            arguments.study,
+            folder,
+            workers=arguments.workers,
+            scheduler=arguments.scheduler,
+            progress=True,
+        )
     )
-    show(results, sys.stdout)
-    show(f"wrote {folder}", sys.stderr)
+    print(f"wrote {folder}", file=sys.stderr)

@@ -4,7 +4,6 @@ import argparse
 import sys
 
 from fastorch.cli.compare import configure_running
-from fastorch.cli.output import show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,6 +27,6 @@ def run(arguments: argparse.Namespace) -> None:
     names = ("figures", "out", "quick", "draws", "backend", "workers", "scheduler")
     results = reproduce(**{name: getattr(arguments, name) for name in names}, progress=True)
     for study in results.values():
-        show(f"{study.title}\n{study}\n", sys.stdout)
-    show(claims_table(results), sys.stdout, end="")
-    show(f"wrote {paper_folder(arguments.quick, arguments.out)}", sys.stderr)
+        print(f"{study.title}\n{study}\n")
+    print(claims_table(results), end="")
+    print(f"wrote {paper_folder(arguments.quick, arguments.out)}", file=sys.stderr)

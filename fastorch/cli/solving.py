@@ -12,7 +12,6 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import upper_bound
-from fastorch.cli.output import show
 from fastorch.cli.report import Report
 from fastorch.errors import FastorchWarning, check_integer, warn
 from fastorch.io import archives, raytracers
@@ -55,15 +54,15 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     _warn_of_surprises(solution)
     bound = None if setting.bs_size is not None else _bound(problem)
     report = Report(solution, fixed.capacity, bound, source)
-    show(report.as_json() if arguments.json else report.as_table(), sys.stdout)
+    print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.out:
         solution.save(arguments.out)
-        show(f"wrote {arguments.out}", sys.stderr)
+        print(f"wrote {arguments.out}", file=sys.stderr)
     if arguments.plot:
         from fastorch.plots.landscape import plot_solution
 
         plot_solution(solution, arguments.plot, arguments.plot_sample, source.users)
-        show(f"wrote {arguments.plot}", sys.stderr)
+        print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
 def _bound(problem: Problem) -> torch.Tensor:

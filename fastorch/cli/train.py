@@ -1,9 +1,6 @@
 """`fastorch train`."""
 
 import argparse
-import sys
-
-from fastorch.cli.output import show
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,7 +18,6 @@ def run(arguments: argparse.Namespace) -> None:
     finished = (folder / MODEL_FILE).exists()
     train(arguments.config, folder, progress=True)
     state = "This run had already finished" if finished else "Training has finished"
-    show(
-        f"{state}. The model is {folder / MODEL_FILE}; for its logs: tensorboard --logdir {folder}",
-        sys.stdout,
+    print(
+        f"{state}. The model is {folder / MODEL_FILE}; for its logs: tensorboard --logdir {folder}"
     )
