@@ -15,8 +15,8 @@ from fastorch.solvers.registry import METHODS, options_of
 from fastorch.studies.reproduce import _STUDIES, _study
 from fastorch.studies.study import Study
 from tests.helpers import DATA, ROOT
+from tests.release import PAGES, blocks
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "errors",
     "kernels",
@@ -29,10 +29,6 @@ LAYERS = [
     "studies",
     "cli",
 ]
-
-
-def blocks(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)

@@ -1,0 +1,86 @@
+"""What a release promises, as plain data. `python -m tests.release` prints it, to pin a new one."""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import re
+import warnings
+
+import fastorch as ft
+from fastorch.cli import _parser
+from fastorch.model.layout import Layout
+from fastorch.solvers.placement import Placement
+from fastorch.solvers.registry import METHODS, resolve
+from fastorch.studies.results import Results
+from tests.helpers import GEOMETRIES, ROOT, geometry, make
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def _parameters(function):
+    return [
+        [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+        for p in inspect.signature(function).parameters.values()
+    ]
+
+
+def signatures():
+    """Each public name's parameters as (name, kind, default); None for a mere attribute."""
+    named = {name: getattr(ft, name) for name in ft.__all__}
+    named |= {"Layout": Layout, "Placement": Placement, "Results": Results}
+    found = {f"method {name}": _parameters(resolve(name)) for name in METHODS}
+    for name, value in named.items():
+        is_class = isinstance(value, type)
+        found[name] = None if is_class and issubclass(value, Exception) else _parameters(value)
+        ours = [c for c in value.__mro__ if c.__module__.startswith("fastorch")] if is_class else []
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        for member in {*(m for c in ours for m in vars(c)), *(f.name for f in fields)}:
+            if not member.startswith("_"):
+                held = getattr(value, member, None)
+                found[f"{name}.{member}"] = _parameters(held) if callable(held) else None
+    return found
+
+
+def flags():
+    """Each command's flags as (default, number of values, choices)."""
+    commands = next(a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    return {
+        f"{command} {flag}": [action.default, action.nargs, list(action.choices or [])]
+        for command, parser in commands.choices.items()
+        for action in parser._actions
+        for flag in action.option_strings or [action.dest]
+    }
+
+
+def draws():
+    """Samples of what each kind of seeded draw gives."""
+    line, plane = ft.random_paths(2, 2, 3, 7), ft.random_paths(2, 2, 3, 7, planar=True, rician_k=2)
+    errors = {"aod_error_deg": 2, "aoa_error_deg": 1, "gain_error": 0.1, "seed": 3}
+    return [
+        [t[1, 1].flatten().tolist() for t in (p.gain.real, p.gain.imag, p.arrival, p.departure)]
+        for p in (line, plane, *(ft.perturb_paths(own, **errors) for own in (line, plane)))
+    ]
+
+
+def capacities():
+    """What the methods reach on small problems."""
+    runs = {f"{m} {name}": (geometry(name), m) for name in GEOMETRIES for m in ("auto", "random")}
+    runs |= {m: (make(2), m) for m in ("fixed", "spread", "simplified-iwf-es", "predictor")}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ft.FastorchWarning)
+        return {name: ft.solve(*run).capacity.tolist() for name, run in runs.items()}
+
+
+if __name__ == "__main__":
+    manual = {page.name: found for page in PAGES if (found := blocks(page, "python"))}
+    promises = {f.__name__: f() for f in (signatures, flags, draws, capacities)}
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(value, sort_keys=True)}"
+        for name, value in (promises | {"manual": manual}).items()
+    ]
+    print("{\n" + ",\n".join(lines) + "\n}")
