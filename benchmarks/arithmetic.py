@@ -7,8 +7,8 @@ import torch
 
 import fastorch as ft
 from benchmarks.common import CASES, case_problem, header, load_case, row, seconds
+from fastorch.geometry.layout import Layout
 from fastorch.kernels.lanes import LANES
-from fastorch.model.layout import Layout
 from fastorch.solvers.auto.effort import EFFORTS
 
 JACOBI_SWEEPS = 3

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 import fastorch as ft
-from fastorch.model import regions
-from fastorch.model.arrays import Region
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import Region
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
 

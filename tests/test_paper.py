@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import fastorch as ft
 from benchmarks import reference
 from benchmarks.common import CASES, case_problem, load_case
-from fastorch.model import waterfill
-from fastorch.model.reciprocal import reciprocal_form
+from fastorch.objectives import waterfill
+from fastorch.solvers.reciprocal import reciprocal_form
 from tests import oracle
 from tests.helpers import close, geometry, make
 

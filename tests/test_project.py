@@ -19,7 +19,12 @@ from tests.release import PAGES, blocks
 
 LAYERS = [
     "errors",
+    "limits",
+    "tensors",
     "kernels",
+    "geometry",
+    "channels",
+    "objectives",
     "model",
     "io",
     "bounds",
@@ -81,7 +86,13 @@ def test_imports_point_one_way():
         own = LAYERS.index(file.relative_to(ROOT).parts[1])
         for node in ast.walk(ast.parse(file.read_text())):
             names = [a.name for a in node.names] if isinstance(node, ast.Import) else []
-            for name in [node.module] if isinstance(node, ast.ImportFrom) else names:
-                if name.startswith("fastorch."):
+            for name in (
+                [f"{node.module}.{a.name}" for a in node.names]
+                if isinstance(node, ast.ImportFrom)
+                else names
+            ):
+                if name.startswith("fastorch.solvers.paper"):
+                    assert file.parent.name == "paper", f"{file} leans on a baseline, {name}"
+                if name.startswith("fastorch.") and name != "fastorch.__version__":
                     assert LAYERS.index(name.split(".")[1]) <= own, f"{file} imports {name}"
                 assert not name.startswith("cvxpy") or file.name == "conic.py"

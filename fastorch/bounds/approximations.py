@@ -6,9 +6,9 @@ from torch import Tensor
 
 from fastorch.bounds.relaxed import each_sample, path_channels
 from fastorch.errors import NotApplicableError, check_choice
-from fastorch.model import waterfill
 from fastorch.model.problem import Problem, check_problem
-from fastorch.model.tensors import squared
+from fastorch.objectives import waterfill
+from fastorch.tensors import squared
 
 KINDS = ("many-antennas", "large-array")
 

@@ -6,12 +6,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.channels.matrix import receive_factor, sample_bytes
 from fastorch.errors import NotApplicableError
-from fastorch.model import limits, waterfill
-from fastorch.model.arrays import FluidArray
-from fastorch.model.channel import receive_factor, sample_bytes
+from fastorch.geometry.arrays import FluidArray
 from fastorch.model.problem import Problem, working_copy
-from fastorch.model.tensors import squared
+from fastorch.objectives import waterfill
+from fastorch.tensors import squared
 
 
 def each_sample(problem: Problem, name: str, formula: Callable[[Problem], Tensor]) -> Tensor:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch import limits
 from fastorch.io.files import PathLike, atomic_write, check_suffix, existing_file
-from fastorch.model import limits
 
 SUFFIXES = (".npz", ".mat")
 Arrays = dict[str, NDArray[Any]]

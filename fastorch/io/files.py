@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
-from fastorch.model import limits
+from fastorch import limits
 
 PathLike = str | os.PathLike[str]
 

@@ -4,11 +4,11 @@ import hashlib
 
 import torch
 
+from fastorch.channels.paths import Paths
 from fastorch.errors import warn
 from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike, check_suffix, existing_file
 from fastorch.io.table import Labelled, read_table, write_table
-from fastorch.model.paths import Paths
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
 VERSIONS = {PATHS_FORMAT: 1, SOLUTION_FORMAT: 1}

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch import limits
+from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.paths import report_blocked
 from fastorch.io.table import Labelled
-from fastorch.model import limits
-from fastorch.model.paths import Paths
-from fastorch.model.tensors import as_tensor
+from fastorch.tensors import as_tensor
 
 Floats = NDArray[np.float64]
 

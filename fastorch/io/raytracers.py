@@ -18,6 +18,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch import limits
+from fastorch.channels.paths import Paths
 from fastorch.errors import check_choice, check_integer, check_positive, warn
 from fastorch.io.archives import read_arrays
 from fastorch.io.config import build
@@ -25,8 +27,6 @@ from fastorch.io.files import PathLike
 from fastorch.io.rays import Floats, Mounting, Rays, assemble
 from fastorch.io.table import Labelled
 from fastorch.io.text import read_text
-from fastorch.model import limits
-from fastorch.model.paths import Paths
 
 LINKS = ("uplink", "downlink")
 _DEEPMIMO = ("power", "phase", "delay", "aod_el", "aod_az", "aoa_el", "aoa_az")

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays, paths_to_arrays
-from fastorch.model.arrays import Array, FixedArray, FluidArray
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Solution
 

@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch import limits
+from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, warn
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.text import read_text
-from fastorch.model import limits
-from fastorch.model.paths import Paths
 
 _COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
 _GAINS = (("gain_db", "phase_deg"), ("gain_db", "phase_rad"), ("gain_re", "gain_im"))

@@ -21,6 +21,9 @@ from fastorch.kernels.lanes import (
 from fastorch.kernels.runtime import inlined, routine
 
 TINY = 1e-30
+"""Keeps a denominator off zero, and is still a normal number in float32."""
+_MOST_SWEEPS = 30
+"""Jacobi's method converges quadratically, in under ten; this only ends a loop on NaN."""
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11))[
     ::-1
 ]
@@ -181,7 +184,7 @@ def diagonalise(matrix: Block, vectors: Block, size: int, tolerance: float) -> N
     for i in range(size):
         trace += real(matrix[i, i])
     noise = tolerance * tolerance * trace + 1e-15
-    for _ in range(30):
+    for _ in range(_MOST_SWEEPS):
         turned = False
         for total in range(1, 2 * size - 2):
             for p in range(max(0, total - size + 1), (total + 1) // 2):

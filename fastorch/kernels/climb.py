@@ -17,6 +17,12 @@ Vector = NDArray[np.float64]
 
 _LONGEST_STEP = 0.25
 """In wavelengths, along any one coordinate: well within one ripple of the landscape."""
+_FIRST_INVERSE = 0.3
+"""The ripple bends by a few nats a squared wavelength, and by less at low SNR."""
+_LEAST_SHRINK = 0.1
+"""A step that failed is cut to no less than this, since its parabola may be a poor model."""
+_CONCAVE = 1e-4
+"""The least cosine between a step and the slope's fall at which BFGS stays well conditioned."""
 
 
 class Freedom(NamedTuple):
@@ -79,8 +85,7 @@ def advance(
         if first:
             for i in range(n):
                 for j in range(n):
-                    # The ripple bends by a few nats a squared wavelength, and by less at low SNR.
-                    inverse[i, j] = (i == j) * 0.3 / min(max(value, 1e-12), 1.0)
+                    inverse[i, j] = (i == j) * _FIRST_INVERSE / min(max(value, 1e-12), 1.0)
         else:
             change = state.vectors[0]
             for i in range(n):
@@ -97,7 +102,7 @@ def advance(
             shrink = min(shrink, _LONGEST_STEP / (abs(step[i]) + 1e-300))
     else:  # to the top of the parabola through what is known
         rise = _dot(known, step, n)
-        shrink = max(0.1, 0.5 * rise / (rise + state.value[lane] - value))
+        shrink = max(_LEAST_SHRINK, 0.5 * rise / (rise + state.value[lane] - value))
     for i in range(n):
         step[i] *= shrink
         trial[free[i]] = point[free[i]] + step[i]
@@ -130,7 +135,7 @@ def _update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> Non
     n = len(step)
     curvature, length = _dot(step, change, n), _dot(step, step, n)
     _multiply(image, inverse, change)
-    if curvature > 1e-4 * math.sqrt(length * _dot(change, change, n)):
+    if curvature > _CONCAVE * math.sqrt(length * _dot(change, change, n)):
         weight = (1 + _dot(image, change, n) / curvature) / 2
         for i in range(n):
             image[i] = (weight * step[i] - image[i]) / curvature

@@ -18,8 +18,10 @@ from numba.extending import register_jitable
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _source_digest() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
+def _source_digest(function: Callable[..., None]) -> str:
+    """Of the files that a kernel may use: those of its own folder, and the shared ones here."""
+    folders = {Path(__file__).parent, Path(function.__code__.co_filename).parent}
+    sources = sorted(path for folder in folders for path in folder.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
 
@@ -29,7 +31,7 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
     Numba caches beside the source, or in the user's cache folder if that is read-only.
     """
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
-    function.__qualname__ += f"_{_source_digest()}"
+    function.__qualname__ += f"_{_source_digest(function)}"
     try:
         return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from fastorch.channels.draws import derive_seed
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint, load_paths
 from fastorch.learning.network import Architecture
-from fastorch.model.draws import derive_seed
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import RANDOM_ONLY, Setting
-from fastorch.solvers.paper.scope import line_regions
+from fastorch.solvers.scope import line_regions
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
 

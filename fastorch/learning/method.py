@@ -4,15 +4,15 @@ import copy
 
 import torch
 
+from fastorch import limits
+from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.checkpoint import load_predictor
 from fastorch.learning.network import Predictor
 from fastorch.learning.scene import place_count
-from fastorch.model import limits
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.solvers.paper.scope import line_regions
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import line_regions
 
 
 def predictor(problem: Problem, *, model: Predictor | PathLike | None = None) -> Placement:

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
+from fastorch.channels.matrix import receive_factor, transmit_matrix
 from fastorch.errors import check_integer, warn
+from fastorch.geometry.layout import Layout
 from fastorch.learning import scene as scenes
 from fastorch.learning.scene import Scene, View
-from fastorch.model.channel import receive_factor, transmit_matrix
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import ideal_form, reciprocal_form
-from fastorch.model.tensors import squared, uniform
-from fastorch.model.waterfill import water_fill, whitened_gram
-from fastorch.solvers.paper.scope import line_regions, on_line
+from fastorch.objectives.waterfill import water_fill, whitened_gram
+from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
+from fastorch.solvers.scope import line_regions, on_line
+from fastorch.tensors import squared, uniform
 
 _RIPPLES = 4
 _SHARPNESS = 6.0

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fastorch.model.reciprocal import remaining_form
-from fastorch.model.tensors import identity, phasor, squared
+from fastorch.solvers.reciprocal import remaining_form
+from fastorch.tensors import identity, phasor, squared
 
 PLACES_PER_WAVELENGTH = 8
 PLACE_FEATURES, PAIR_FEATURES, CONTEXT_FEATURES = 12, 7, 10

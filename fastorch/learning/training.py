@@ -17,8 +17,8 @@ from fastorch.learning.monitor import Monitor
 from fastorch.learning.network import Predictor, measure_ranges
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
-from fastorch.model.tensors import generator_for
-from fastorch.model.waterfill import streams_capacity
+from fastorch.objectives.waterfill import streams_capacity
+from fastorch.tensors import generator_for
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 

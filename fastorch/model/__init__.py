@@ -1,1 +1,1 @@
-"""The system model: paths, arrays, problems, capacity, water-filling and solutions."""
+"""Problems and solutions, which put geometry, channels and objectives together."""

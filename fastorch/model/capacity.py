@@ -8,19 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.channels.matrix import receive_matrix, sample_bytes, steering_gram, transmit_matrix
 from fastorch.errors import check_integer
-from fastorch.model import limits
-from fastorch.model.channel import (
-    check_shape,
-    read_positions,
-    receive_matrix,
-    sample_bytes,
-    steering_gram,
-    transmit_matrix,
-)
+from fastorch.model.channel import check_shape, read_positions
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem, working_copy
-from fastorch.model.tensors import as_tensor, identity, widen
+from fastorch.tensors import as_tensor, identity, widen
 
 
 def capacity(

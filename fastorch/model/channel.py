@@ -1,15 +1,15 @@
-"""Channel matrices, and the receive side in a form whose size does not grow with M."""
+"""A caller's positions, and the channel that they give."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fastorch.model import limits
-from fastorch.model.arrays import FixedArray, FluidArray, spread_points
+from fastorch import limits
+from fastorch.channels.matrix import receive_matrix, transmit_matrix
+from fastorch.geometry.arrays import FixedArray, FluidArray, spread_points
 from fastorch.model.problem import Problem, check_problem
-from fastorch.model.tensors import as_tensor, narrow, phasor, widen
+from fastorch.tensors import as_tensor, narrow, widen
 
 
 def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None) -> Tensor:
@@ -69,73 +69,3 @@ def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, .
     clash = bool(batch and lead) and batch[0] != 1 and lead[-1] not in (1, batch[0])
     if tensor.shape[-len(shape) :] != shape or clash:
         raise ValueError(f"{name} must have shape {[*batch, *shape]}, not {list(tensor.shape)}")
-
-
-def steering(cosines: Tensor, points: Tensor) -> Tensor:
-    """exp(j2π p·d) for directions `[..., L, 2]` and points `[..., N, 2]`: `[..., L, N]`."""
-    phase = cosines[..., :, None, 0] * points[..., None, :, 0]
-    return phasor(2 * math.pi * (phase + cosines[..., :, None, 1] * points[..., None, :, 1]))
-
-
-def transmit_matrix(problem: Problem, points: Tensor) -> Tensor:
-    """E = √N A_T^H for points `[..., U, N, 2]`: `[..., U, L, N]`, zero for padded antennas."""
-    departure = problem.paths.to(torch.float64).departure
-    return steering(departure, points) * problem.mask[:, None, :]
-
-
-def receive_matrix(problem: Problem, bs_points: Tensor | None = None) -> Tensor:
-    """√M A_R Γ, `[..., U, M, L]`."""
-    paths = problem.paths.to(torch.float64)
-    if bs_points is None:
-        bs_points = spread_points(problem.base_station).to(paths.device)
-    return steering(-paths.arrival, bs_points[..., None, :, :]).mT * paths.gain[..., None, :]
-
-
-def steering_gram(problem: Problem, bs_points: Tensor | None = None) -> Tensor:
-    """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that matters of the receiver."""
-    arrival = problem.paths.to(torch.float64).arrival.flatten(-3, -2)
-    array = problem.base_station
-    if isinstance(array, FixedArray) and array.positions is None:
-        # A geometric series. Whole cycles drop out, so that the denominator has one zero only.
-        cycles = array.spacing * (arrival[..., :, None, 0] - arrival[..., None, :, 0])
-        angle = math.pi * (cycles - cycles.round())
-        count = array.antennas
-        tiny = (count * angle).abs() < 1e-4
-        ratio = (count * angle).sin() / torch.where(tiny, 1.0, angle).sin()
-        ratio = torch.where(tiny, count * (1 - (count**2 - 1) / 6 * angle.square()), ratio)
-        return ratio * phasor((count - 1) * angle)
-    points = spread_points(array).to(arrival.device) if bs_points is None else bs_points
-    return sum(
-        (rows @ rows.mH for rows in (steering(arrival, p) for p in points.split(256, -2))),
-        torch.zeros(()),
-    )
-
-
-def receive_factor(problem: Problem, bs_points: Tensor | None = None) -> Tensor:
-    """R, `[..., U, K, L]` with K = min(M, UL), which gives the same capacities as √M A_R Γ.
-
-    Use it without gradients: where paths coincide, a factor is not differentiable.
-    """
-    users, paths = problem.paths.shape[-2:]
-    if problem.base_station.antennas <= users * paths:
-        return receive_matrix(problem, bs_points)
-    factor = _square_root(steering_gram(problem, bs_points)).unflatten(-1, (users, paths))
-    return factor.movedim(-2, -3) * widen(problem.paths.gain)[..., None, :]
-
-
-def _square_root(gram: Tensor) -> Tensor:
-    """F with F^H F = gram. Cholesky is quick; the singular few take an eigendecomposition."""
-    flat = gram.reshape(-1, *gram.shape[-2:])
-    factor, status = torch.linalg.cholesky_ex(flat, upper=True)
-    if (failed := status != 0).any():
-        values, vectors = torch.linalg.eigh(flat[failed])
-        factor = factor.index_put((failed,), values.clamp_min(0).sqrt()[..., None] * vectors.mH)
-    return factor.reshape(gram.shape)
-
-
-def sample_bytes(problem: Problem) -> int:
-    """About the size of the largest array that one sample's capacity needs."""
-    users, paths = problem.paths.shape[-2:]
-    width, station = users * max(paths, problem.antennas), problem.base_station
-    side = max(station.antennas, users * paths) if isinstance(station, FluidArray) else paths
-    return 16 * max(side**2, width * max(min(station.antennas, width), problem.antennas))

@@ -8,15 +8,16 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.kernels import filling, receiver
+from fastorch import limits
+from fastorch.channels.matrix import receive_factor, receive_matrix, sample_bytes, transmit_matrix
+from fastorch.geometry.arrays import FixedArray
+from fastorch.geometry.layout import Layout
+from fastorch.kernels.capacity import filling, receiver
+from fastorch.kernels.capacity.uplink import Batch
 from fastorch.kernels.climb import Freedom
-from fastorch.kernels.uplink import Batch
-from fastorch.model import limits, waterfill
-from fastorch.model.arrays import FixedArray
-from fastorch.model.channel import receive_factor, receive_matrix, sample_bytes, transmit_matrix
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.model.waterfill import Filling
+from fastorch.objectives import waterfill
+from fastorch.objectives.waterfill import Filling
 
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
 _STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)

@@ -5,13 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fastorch import limits
 from fastorch.errors import check_integer, check_seed
-from fastorch.model import limits, regions
-from fastorch.model.arrays import Region
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout
 from fastorch.model.channel import read_positions
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem, check_problem, resolvable
-from fastorch.model.tensors import generator_for, narrow, squared
+from fastorch.tensors import generator_for, narrow, squared
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:

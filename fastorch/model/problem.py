@@ -10,14 +10,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastorch.errors import check_choice, check_integer, warn
-from fastorch.model import limits
-from fastorch.model.arrays import Array, FixedArray, FluidArray, Region, spread_points
-from fastorch.model.paths import Paths
-from fastorch.model.tensors import as_tensor, widen
+from fastorch import limits
+from fastorch.channels.link import Link
+from fastorch.channels.paths import Paths
+from fastorch.errors import check_choice, check_integer
+from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.tensors import as_tensor, widen
 
 
-class Problem:
+class Problem(Link):
     """U users transmitting to one base station.
 
     Args:
@@ -30,19 +31,7 @@ class Problem:
     def __init__(
         self, paths: Paths, users: Array | Sequence[Array], base_station: Array, snr_db: Any = 10.0
     ) -> None:
-        if not isinstance(paths, Paths):
-            raise ValueError(
-                f"paths must be a Paths, not {type(paths).__name__}; "
-                "use Paths(gain, aoa, aod), load_paths or random_paths"
-            )
-        count = paths.shape[-2]
-        arrays = tuple(users) if isinstance(users, Sequence) else (users,) * count
-        for name, array in (("base_station", base_station), *(("users", a) for a in arrays)):
-            if not isinstance(array, FixedArray | FluidArray):
-                raise ValueError(f"{name} must be a FluidArray or a FixedArray, not {array!r}")
-        if len(arrays) != count:
-            raise ValueError(f"users lists {len(arrays)} arrays, but paths has {count} users")
-        check_integer("a user's antennas", max(a.antennas for a in arrays), 1, limits.ANTENNAS)
+        super().__init__(paths, users, base_station)
         snr = as_tensor("snr_db", snr_db).to(paths.device)
         full = tuple(paths.shape[:-1])
         if snr.ndim > len(full) or any(
@@ -50,18 +39,11 @@ class Problem:
         ):
             batch = f" or {list(full)}" if paths.batched else ""
             raise ValueError(
-                f"snr_db must be one number or have shape [{count}]{batch}, not {list(snr.shape)}"
+                f"snr_db must be one number or have shape [{full[-1]}]{batch}, "
+                f"not {list(snr.shape)}"
             )
-        self.paths: Paths = paths
-        self.users: tuple[Array, ...] = arrays
-        self.base_station: Array = base_station
         self.snr_db: Tensor = snr
         self._check_power()
-        if not paths.planar and any(_uses_second_axis(a) for a in {*arrays, base_station}):
-            warn(
-                "an array is planar, but paths has angles from the first axis only, so nothing "
-                "varies along the second; use Paths.from_cosines or random_paths(planar=True)"
-            )
 
     def _check_power(self) -> None:
         if (self.snr_db.abs() > 600).any():
@@ -81,26 +63,6 @@ class Problem:
     def power(self) -> Tensor:
         """Each user's budget P = 10^(snr_db/10) in float64, `[B, U]` or `[U]`."""
         return (10 ** (widen(self.snr_db) / 10)).expand(self.paths.shape[:-1])
-
-    @property
-    def antennas(self) -> int:
-        """N: the most antennas that any user has."""
-        return max(array.antennas for array in self.users)
-
-    @property
-    def mask(self) -> Tensor:
-        """`[U, N]`: True for a real antenna, False for padding."""
-        counts = torch.tensor([array.antennas for array in self.users], device=self.paths.device)
-        return torch.arange(self.antennas, device=counts.device) < counts[:, None]
-
-    @property
-    def planar(self) -> bool:
-        """Whether any user's array is planar, so that positions have a last axis of 2."""
-        return any(array.planar for array in self.users)
-
-    def __len__(self) -> int:
-        """The number of samples; 1 if unbatched."""
-        return len(self.paths)
 
     def __getitem__(self, index: int | slice | Tensor | list[int]) -> Problem:
         """Some of the samples. One integer gives an unbatched problem."""
@@ -127,12 +89,6 @@ class Problem:
         return (
             f"Problem({self.paths}, users={users}, base_station={self.base_station}, snr_db={snr})"
         )
-
-
-def _uses_second_axis(array: Array) -> bool:
-    if isinstance(array, FluidArray):
-        return isinstance(array.size, tuple) and array.size[1] > 0
-    return array.planar and bool(spread_points(array)[:, 1].any())
 
 
 def check_problem(problem: Any) -> None:

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fastorch.model.arrays import Array, FixedArray, FluidArray
-from fastorch.model.draws import perturb_paths, random_paths
-from fastorch.model.paths import Paths
+from fastorch.channels.draws import perturb_paths, random_paths
+from fastorch.channels.paths import Paths
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.model.problem import Problem
 
 RANDOM_ONLY = ("users", "paths", "rician_k", "planar")

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from fastorch.errors import check_integer
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region
 from fastorch.io.files import PathLike
-from fastorch.model import packing
-from fastorch.model.arrays import Region
 from fastorch.model.channel import read_positions
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import working_copy

@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
-from fastorch.model import limits
-from fastorch.model.channel import sample_bytes
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.parameters import FeasibleCovariance, FeasiblePositions
 from fastorch.model.problem import Problem
-from fastorch.model.tensors import generator_for
-from fastorch.model.waterfill import streams_capacity
+from fastorch.objectives.waterfill import streams_capacity
 from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for
 
 
 def gradient(

@@ -6,11 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastorch.model import limits, regions
+from fastorch import limits
+from fastorch.channels.matrix import sample_bytes
+from fastorch.geometry import regions
+from fastorch.geometry.layout import Layout
 from fastorch.model.capacity import log_det, read_covariance
-from fastorch.model.channel import read_positions, sample_bytes
+from fastorch.model.channel import read_positions
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Solution
 

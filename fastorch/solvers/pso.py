@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_number
-from fastorch.model import limits
-from fastorch.model.channel import sample_bytes
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
-from fastorch.model.tensors import generator_for, uniform
 from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for, uniform
 
 
 def pso(

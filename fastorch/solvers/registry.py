@@ -40,7 +40,7 @@ METHODS = {
     "spread": Method("solvers.simple:spread", None),
     "random": Method("solvers.simple:random", None),
     "pso": Method("solvers.pso:pso", 256),
-    "exhaustive": Method("solvers.paper.exhaustive:exhaustive", 64),
+    "exhaustive": Method("solvers.exhaustive:exhaustive", 64),
     "iwf-es": Method("solvers.paper.iwf_es:iwf_es", 16),
     "simplified-iwf-es": Method("solvers.paper.iwf_es:simplified_iwf_es", 256),
 }

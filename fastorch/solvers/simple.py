@@ -1,11 +1,11 @@
 """Baselines that place antennas without looking at the channel."""
 
 from fastorch.errors import warn
-from fastorch.model import regions
-from fastorch.model.layout import Layout
+from fastorch.geometry import regions
+from fastorch.geometry.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.model.tensors import generator_for
 from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for
 
 
 def fixed(problem: Problem) -> Placement:

@@ -9,17 +9,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from fastorch import limits
+from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import ConvergenceWarning, check_choice, check_seed, warn
-from fastorch.model import limits
-from fastorch.model.channel import sample_bytes
-from fastorch.model.layout import Layout
+from fastorch.geometry.layout import Layout
 from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
 from fastorch.model.solution import Solution
-from fastorch.model.tensors import narrow
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
+from fastorch.tensors import narrow
 
 
 def solve(

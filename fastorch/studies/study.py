@@ -4,15 +4,14 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import Any
 
+from fastorch import limits
 from fastorch.errors import FastorchWarning, check_choice, check_integer, check_seed
 from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
-from fastorch.io.paths import fingerprint, load_paths
-from fastorch.model import limits
-from fastorch.model.paths import Paths
+from fastorch.io.paths import fingerprint
+from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.solvers.solve import solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, read_entrant
@@ -48,7 +47,7 @@ class Study:
         check_table("study", values, _KEYS)
         self.name, self.title = values["name"], str(values.get("title", values["name"]))
         self.seed = check_seed(values.get("seed", 0))
-        self.paths = _read_file(values.get("file"), folder)
+        self.paths = read_file(values.get("file"), folder)
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
@@ -131,14 +130,6 @@ class Study:
                 "methods": [entrant.record() for entrant in self.entrants],
             }
         )
-
-
-def _read_file(file: Any, folder: Path) -> Paths | None:
-    if not isinstance(file, str | Path | Paths | None):
-        raise ValueError(f"file must be a path in quotes, or a Paths, not {file!r}")
-    if file is None:
-        return None
-    return (file if isinstance(file, Paths) else load_paths(folder / file)).as_batch()
 
 
 def _read_sweep(sweep: Any, base: dict[str, Any]) -> tuple[list[str], list[Point]]:

@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from fastorch.channels.draws import derive_seed
+from fastorch.channels.paths import Paths
 from fastorch.errors import ConvergenceWarning, FastorchWarning
-from fastorch.model.draws import derive_seed
-from fastorch.model.paths import Paths
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements

@@ -4,16 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.kernels import search as kernel
-from fastorch.kernels.exchange import GROUP
+from fastorch import limits
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout
+from fastorch.kernels.capacity import search as kernel
+from fastorch.kernels.capacity.exchange import GROUP
+from fastorch.kernels.capacity.plan import Plan
 from fastorch.kernels.lanes import LANES
-from fastorch.kernels.plan import Plan
-from fastorch.model import limits
-from fastorch.model.arrays import Region
 from fastorch.model.evaluator import Evaluator, as_complex
-from fastorch.model.layout import Layout
-from fastorch.model.tensors import generator_for, uniform
 from fastorch.solvers.auto.effort import Effort, candidates
+from fastorch.tensors import generator_for, uniform
 
 _POOL = 256
 _DRAWS = 1021 * LANES

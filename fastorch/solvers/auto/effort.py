@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from fastorch.model import limits, packing
-from fastorch.model.arrays import Region
-from fastorch.model.layout import Layout
+from fastorch import limits
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout
 
 
 @dataclass(frozen=True)

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
+from fastorch.channels.draws import derive_seed
 from fastorch.errors import check_choice
-from fastorch.model import regions
-from fastorch.model.arrays import FixedArray
-from fastorch.model.draws import derive_seed
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import FixedArray
+from fastorch.geometry.layout import Layout
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem, strongest_paths
 from fastorch.solvers.auto import compiled, portable
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.refine import refine
-from fastorch.solvers.paper.closed_form import exact_points
+from fastorch.solvers.exact import exact_points
 from fastorch.solvers.placement import Placement
 
 

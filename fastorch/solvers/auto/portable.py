@@ -6,16 +6,16 @@ It makes the same moves as the compiled search, but on the grid only and from in
 import torch
 from torch import Tensor
 
-from fastorch.model import limits
-from fastorch.model.arrays import Region
-from fastorch.model.channel import receive_factor, sample_bytes, steering, transmit_matrix
+from fastorch import limits
+from fastorch.channels.matrix import receive_factor, sample_bytes, steering, transmit_matrix
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import place_scores, reciprocal_form, remaining_form
-from fastorch.model.tensors import generator_for
-from fastorch.model.waterfill import streams_capacity, water_fill, whitened_gram
+from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
+from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining_form
+from fastorch.tensors import generator_for
 
 _SWEEPS = 6
 

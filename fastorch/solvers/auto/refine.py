@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.geometry.layout import Layout
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
-from fastorch.model import limits, waterfill
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.layout import Layout
+from fastorch.objectives import waterfill
 
 
 class Refined(NamedTuple):

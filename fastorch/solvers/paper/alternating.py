@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from fastorch.model import limits
+from fastorch import limits
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import place_scores
-from fastorch.solvers.paper.closed_form import two_path_position
-from fastorch.solvers.paper.scope import line_grid, line_regions, refuse
-from fastorch.solvers.paper.uplink import Uplink
+from fastorch.solvers.exact import two_path_position
+from fastorch.solvers.grids import line_grid
+from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.reciprocal import place_scores
+from fastorch.solvers.scope import line_regions, refuse
 
 
 def alternating(
@@ -31,7 +32,7 @@ def alternating(
     lines = line_regions(problem, "alternating")
     if problem.antennas > 1:
         raise refuse("alternating", "one antenna for each user", "simplified-iwf-es")
-    uplink = Uplink(problem, start)
+    uplink = UserByUser(problem, start)
     grids = [line_grid(line, intervals, step, uplink.points) for line in lines]
 
     def update(active: Tensor, user: int) -> None:

@@ -1,15 +1,9 @@
-"""The two cases with an exact answer: single-path users, and one antenna with two paths."""
+"""The paper's closed forms, as a method of their own."""
 
-import math
-
-import torch
-from torch import Tensor
-
-from fastorch.model.channel import steering_gram
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
-from fastorch.solvers.paper.scope import refuse, start_points
+from fastorch.solvers.exact import exact_points
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import refuse
 
 
 def closed_form(problem: Problem) -> Placement:
@@ -22,40 +16,3 @@ def closed_form(problem: Problem) -> Placement:
             "antenna on a line and two paths",
         )
     return Placement(points)
-
-
-def exact_points(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Points `[B, A, 2]`, and `[B]` whether they are known to be optimal. Padding is ignored."""
-    layout, gain = Layout(problem), problem.paths.gain
-    points, counts = start_points(problem, None), (gain != 0).sum(-1)
-    if layout.fluid_base_station:
-        return points, (counts == 0).all(-1)
-    # A single-path user aligns their beam with the path, and gains nothing by moving.
-    held = torch.tensor([region is None for region in layout.regions], device=gain.device)
-    exact = ((counts <= 1) | held).all(-1)
-    region = layout.regions[0]
-    if layout.count == 1 and region and region.axis == 0 and not region.ports:
-        two = (counts[:, 0] == 2).nonzero()[:, 0]
-        if len(two):
-            part = problem[two]
-            own = part.paths.gain[:, 0]
-            gram = own.conj()[:, :, None] * steering_gram(part) * own[:, None]
-            cosines = part.paths.departure[:, 0, :, 0]
-            points[two, 0, 0] = two_path_position(gram, own != 0, cosines, region.extent[0])
-            exact[two] = True
-    return points, exact
-
-
-def two_path_position(gram: Tensor, live: Tensor, cosines: Tensor, size: float) -> Tensor:
-    """The w `[B]` in [0, size] that maximises e(w)^H Ψ e(w) over the two `live` paths `[B, L]`.
-
-    The part that varies is |ψ2| cos(ρw − arg ψ2). Its first peak at w ≥ 0 covers all of the paper's
-    cases at once, of which the two for ρ < 0 are swapped in print.
-    """
-    first, second = live.to(torch.int8).argsort(dim=-1, descending=True, stable=True)[:, :2].T
-    rows = torch.arange(len(gram), device=gram.device)
-    rho = 2 * math.pi * (cosines[rows, first] - cosines[rows, second])
-    phase = gram[rows, first, second].angle()
-    peak = (phase * rho.sign()).remainder(2 * math.pi) / rho.abs().clamp_min(1e-300)
-    end = (torch.cos(rho * size - phase) > phase.cos()).to(peak) * size
-    return torch.where(peak <= size, peak, end)

@@ -14,9 +14,9 @@ from diffcp import SolverError
 from scipy import sparse
 from torch import Tensor
 
-from fastorch.model import limits
-from fastorch.model.tensors import identity
+from fastorch import limits
 from fastorch.solvers.paper.subproblem import Subproblem, square_root, unit_rows
+from fastorch.tensors import identity
 
 # Through diffcp, Clarabel returns wrong points with no warning, so every attempt is on SCS.
 _ATTEMPTS = (

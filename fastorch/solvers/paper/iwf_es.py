@@ -3,21 +3,15 @@
 import torch
 from torch import Tensor
 
-from fastorch.model import limits
-from fastorch.model.arrays import Region
+from fastorch import limits
+from fastorch.geometry.arrays import Region
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import place_scores, remaining_form
-from fastorch.model.tensors import identity
-from fastorch.solvers.paper.scope import (
-    check_search_size,
-    grid_size,
-    line_grid,
-    line_regions,
-    no_room,
-    too_near,
-)
-from fastorch.solvers.paper.uplink import Uplink
+from fastorch.solvers.grids import check_search_size, grid_size, line_grid, no_room, too_near
+from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.reciprocal import place_scores, remaining_form
+from fastorch.solvers.scope import line_regions
+from fastorch.tensors import identity
 
 
 def simplified_iwf_es(
@@ -31,7 +25,7 @@ def simplified_iwf_es(
 ) -> Placement:
     """Search one antenna at a time. The options are those of `alternating`."""
     lines = line_regions(problem, "simplified-iwf-es")
-    uplink = Uplink(problem, start)
+    uplink = UserByUser(problem, start)
     grids = [line_grid(line, intervals, step, uplink.points) for line in lines]
 
     def update(active: Tensor, user: int) -> None:
@@ -70,7 +64,7 @@ def iwf_es(
     for line in lines:
         layouts = grid_size(line, intervals, step)[0] ** line.antennas
         check_search_size("iwf-es", layouts, max_layouts, bool(line.ports))
-    uplink = Uplink(problem, start)
+    uplink = UserByUser(problem, start)
 
     def update(active: Tensor, user: int) -> None:
         grid = line_grid(lines[user], intervals, step, uplink.points)

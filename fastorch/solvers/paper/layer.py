@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from fastorch.channels.matrix import receive_matrix, transmit_matrix
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
-from fastorch.model.channel import check_shape, read_positions, receive_matrix, transmit_matrix
+from fastorch.model.channel import check_shape, read_positions
 from fastorch.model.problem import Problem
-from fastorch.model.tensors import as_tensor, narrow, widen
 from fastorch.solvers.paper.subproblem import Subproblem
+from fastorch.tensors import as_tensor, narrow, widen
 
 
 class StepResult(NamedTuple):

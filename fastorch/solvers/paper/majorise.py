@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from fastorch.model.arrays import Region
-from fastorch.model.reciprocal import place_scores
-from fastorch.solvers.paper.scope import too_near
+from fastorch.geometry.arrays import Region
+from fastorch.solvers.grids import too_near
 from fastorch.solvers.paper.subproblem import Subproblem
+from fastorch.solvers.reciprocal import place_scores
 
 Backend = Callable[[Subproblem, Tensor, float], tuple[Tensor, Tensor]]
 

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from fastorch.model.tensors import identity
 from fastorch.solvers.paper.subproblem import Subproblem, unit_rows
+from fastorch.tensors import identity
 
 _MEMORY = 6
 _CHECK_EVERY = 4

@@ -5,17 +5,19 @@ import dataclasses
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.errors import check_choice, check_integer, check_number, check_positive
-from fastorch.model import limits, regions
+from fastorch.geometry import regions
 from fastorch.model.problem import Problem
-from fastorch.model.reciprocal import reciprocal_form
 from fastorch.solvers.auto.refine import refine as refine_points
+from fastorch.solvers.grids import line_grid
 from fastorch.solvers.paper.majorise import Backend, Relaxed, Rules, majorise, map_to_grid
 from fastorch.solvers.paper.native import solve_native
-from fastorch.solvers.paper.scope import line_grid, line_regions, on_line, refuse
 from fastorch.solvers.paper.subproblem import square_root
-from fastorch.solvers.paper.uplink import Uplink
+from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.reciprocal import reciprocal_form
+from fastorch.solvers.scope import line_regions, on_line, refuse
 
 
 def penalty_mm(
@@ -76,7 +78,7 @@ def penalty_mm(
     paths = problem.paths.shape[-1]
     each = paths * max(16 * paths * max(problem.antennas, len(lines)), sum(map(len, grids)))
     limits.check_bytes("penalty-mm", 32 * len(problem) * each, "lower search_paths or intervals")
-    run = _Run(Uplink(problem, start), rules, grids, mapping)
+    run = _Run(UserByUser(problem, start), rules, grids, mapping)
     if not len(problem):
         return Placement(run.uplink.points)
     if algorithm == 4:
@@ -102,7 +104,7 @@ def _backend(name: str) -> Backend:
 class _Run:
     """One call's state, with the figures gathered from each relaxation."""
 
-    def __init__(self, uplink: Uplink, rules: Rules, grids: list[Tensor], mapping: str) -> None:
+    def __init__(self, uplink: UserByUser, rules: Rules, grids: list[Tensor], mapping: str) -> None:
         self.uplink, self.rules, self.grids, self.mapping = uplink, rules, grids, mapping
         self.problem, self.lines = uplink.problem, line_regions(uplink.problem, "penalty-mm")
         self.settled = torch.ones_like(uplink.everyone, dtype=torch.bool)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.model.tensors import identity
+from fastorch.tensors import identity
 
 
 class Subproblem(NamedTuple):

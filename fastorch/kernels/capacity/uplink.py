@@ -29,6 +29,14 @@ from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import conj, constant, maximum, minimum, real, sqrt, where
 from fastorch.kernels.runtime import routine
 
+# Pairs are for float32, in which only the search runs, and for float64.
+_JITTER = (2e-6, 2e-15)
+"""About ten roundings for each antenna, which keeps a singular E^H E positive."""
+_OFF_DIAGONAL = (1e-2, 1e-8)
+"""What Jacobi's method may leave. The capacity's error is the square of it."""
+_LEAST_MODE = (1e-7, 1e-14)
+"""A mode below this share of the trace is rounding, and gets no power."""
+
 
 class Batch(NamedTuple):
     """Channels as kernels read them. Planar vectors are complex numbers, x + jy."""
@@ -192,7 +200,7 @@ def project_form(link: Uplink, array: int) -> None:
     if count <= paths:
         copy_rows(link.basis, link.steering[array], count, paths)
     else:
-        jitter = count * (2e-15 if link.exact else 2e-6)
+        jitter = count * _JITTER[int(link.exact)]
         set_diagonal(link.gram, paths, jitter)
         add_outer(link.gram, link.steering[array], count, paths, 1.0)
         cholesky(link.vectors, link.gram, paths, jitter)
@@ -219,11 +227,11 @@ def water_fill(link: Uplink, user: int) -> None:
     for i in range(rank):
         for j in range(rank):
             link.gram[i, j] *= scale
-    diagonalise(link.gram, link.vectors, rank, 1e-8 if link.exact else 1e-2)
+    diagonalise(link.gram, link.vectors, rank, _OFF_DIAGONAL[int(link.exact)])
     best = constant(trace, TINY)
     for i in range(rank):
         best = maximum(best, real(link.gram[i, i]))
-    least = 1e-14 if link.exact else 1e-7
+    least = _LEAST_MODE[int(link.exact)]
     for i in range(rank):
         share = real(link.gram[i, i])
         gains[i] = maximum(share, least) * trace

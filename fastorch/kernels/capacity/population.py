@@ -5,25 +5,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch.kernels.aperture import is_free
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.exchange import is_free
-from fastorch.kernels.lanes import (
-    LANES,
-    imag,
-    make_complex,
-    maximum,
-    minimum,
-    nearest,
-    real,
-    where,
-)
-from fastorch.kernels.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.uplink import Uplink, antennas_of, rank_of
+from fastorch.kernels.lanes import LANES, imag, make_complex, maximum, minimum, nearest, real, where
 from fastorch.kernels.runtime import routine
-from fastorch.kernels.uplink import (
-    Uplink,
-    antennas_of,
-    rank_of,
-)
 
 _RESTART, _BORROW, _SLIDE = 0.2, 0.4, 0.6
 """A die below these draws a new layout, borrows the best lane's, or shifts and mirrors the layout
@@ -87,27 +74,6 @@ def _slide(low: Any, high: Any, half: float, pitch: float, share: Any) -> Any:
     """A shift that keeps [low, high] within ±half, `share` of the way along its range."""
     shift = -half - low + share * (2 * half - high + low)
     return nearest(shift / pitch) * pitch if pitch > 0 else shift
-
-
-@routine
-def rank_lanes(values: Block, ranking: NDArray[np.int64]) -> int:
-    """Lanes from best to worst, then those that repeat another. Returns how many are distinct."""
-    for lane in range(LANES):
-        place = lane
-        while place > 0 and values[0, ranking[place - 1]] < values[0, lane]:
-            ranking[place] = ranking[place - 1]
-            place -= 1
-        ranking[place] = lane
-    place = 1
-    for _ in range(LANES - 1):
-        lane, above = ranking[place], values[0, ranking[place - 1]]
-        if above - values[0, lane] < 2e-5 * above:
-            for later in range(place, LANES - 1):
-                ranking[later] = ranking[later + 1]
-            ranking[LANES - 1] = lane
-        else:
-            place += 1
-    return place
 
 
 @routine

@@ -1,32 +1,13 @@
-"""The paper's setting, which its methods and their grids keep to."""
+"""The grids that exhaustive and one-dimensional searches try."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from fastorch.errors import NotApplicableError, check_integer, check_positive
-from fastorch.model import limits
-from fastorch.model.arrays import FluidArray, Region
-from fastorch.model.layout import Layout
-from fastorch.model.problem import Problem
-
-
-def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
-    return NotApplicableError(
-        f"method {method!r} needs {need}; use method={instead!r} for this problem"
-    )
-
-
-def line_regions(problem: Problem, method: str) -> list[Region]:
-    """Each user's line, if this is the paper's setting: fluid lines and a fixed base station."""
-    if isinstance(problem.base_station, FluidArray):
-        raise refuse(method, "a fixed base station")
-    found = Layout(problem).regions
-    lines = [region for region in found if region and region.axis == 0]
-    if len(lines) < len(found):
-        raise refuse(method, "a FluidArray on a line for every user")
-    return lines
+from fastorch import limits
+from fastorch.errors import check_integer, check_positive
+from fastorch.geometry.arrays import Region
 
 
 def grid_size(region: Region, intervals: int, step: float | None) -> tuple[int, int]:
@@ -48,16 +29,6 @@ def line_grid(region: Region, intervals: int, step: float | None, like: Tensor) 
     if count > limits.PORTS + 1:
         raise ValueError(f"step={step} gives {count:,} places, past {limits.PORTS:,}; raise step")
     return torch.linspace(0, region.extent[0], count, dtype=torch.float64, device=like.device)
-
-
-def on_line(along: Tensor) -> Tensor:
-    """Positions `[..., N]` as points `[..., N, 2]`."""
-    return torch.stack([along, torch.zeros_like(along)], -1)
-
-
-def start_points(problem: Problem, start: Tensor | None) -> Tensor:
-    """`[B, A, 2]`: the caller's start, or else the fixed array, spread where that does not fit."""
-    return (Layout(problem).start.expand(len(problem), -1, -1) if start is None else start).clone()
 
 
 def check_search_size(method: str, layouts: int, max_layouts: int, has_ports: bool) -> None:

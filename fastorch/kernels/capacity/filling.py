@@ -9,10 +9,7 @@ from numpy.typing import NDArray
 from fastorch.kernels import climb
 from fastorch.kernels.algebra import overlaps, solve_rows, zero
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.climb import Climbers, Freedom, advance
-from fastorch.kernels.lanes import LANES, conj, imag
-from fastorch.kernels.runtime import entry, routine, share_out
-from fastorch.kernels.uplink import (
+from fastorch.kernels.capacity.uplink import (
     Batch,
     Uplink,
     allocate,
@@ -25,6 +22,12 @@ from fastorch.kernels.uplink import (
     update_beams,
     water_fill,
 )
+from fastorch.kernels.climb import Climbers, Freedom, advance
+from fastorch.kernels.lanes import LANES, conj, imag
+from fastorch.kernels.runtime import entry, routine, share_out
+
+_ROUGH = 0.03
+"""Far from the top, a covariance within this share of a step's promise is enough to judge it."""
 
 
 class Rows(NamedTuple):
@@ -111,8 +114,7 @@ def _fill(
                 value = climbers.value[lane]
                 settled = not promise > freedom.tolerance * value + 1e-15
                 if not settled and steps[row] < freedom.max_steps:
-                    # Far from the top, a rough covariance is enough to judge the step.
-                    steps[row], slack[lane] = steps[row] + 1, 0.03 * promise
+                    steps[row], slack[lane] = steps[row] + 1, _ROUGH * promise
                     _place(points[row], link, lane)
                     continue
                 for column in range(len(slope)):

@@ -8,8 +8,8 @@ antenna: log det(I + E^H Φ E). Placing antennas for a given Φ is what searches
 import torch
 from torch import Tensor
 
-from fastorch.model.tensors import identity
-from fastorch.model.waterfill import mode_powers
+from fastorch.objectives.waterfill import mode_powers
+from fastorch.tensors import identity
 
 
 def reciprocal_form(gram: Tensor, transmit: Tensor, power: Tensor, extend: bool = False) -> Tensor:

@@ -13,24 +13,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.exchange import Scratch, tabulate
-from fastorch.kernels.improve import improve
-from fastorch.kernels.lanes import (
-    LANES,
-    constant,
-    make_complex,
-)
-from fastorch.kernels.plan import Memory, Plan, aperture_of
-from fastorch.kernels.population import copy_lane, rank_lanes, set_lane
+from fastorch.kernels.capacity.exchange import Scratch, tabulate
+from fastorch.kernels.capacity.improve import improve
+from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.population import copy_lane, set_lane
+from fastorch.kernels.capacity.uplink import Batch, Uplink, allocate, measure, paths_of, rebuild
+from fastorch.kernels.lanes import LANES, constant, make_complex
+from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
-from fastorch.kernels.uplink import (
-    Batch,
-    Uplink,
-    allocate,
-    measure,
-    paths_of,
-    rebuild,
-)
 
 
 def search(

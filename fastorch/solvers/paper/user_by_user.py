@@ -5,16 +5,16 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from fastorch.channels.matrix import steering
 from fastorch.errors import check_integer, check_positive
-from fastorch.model.channel import steering
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
-from fastorch.model.waterfill import streams_capacity, water_fill, whitened_gram
-from fastorch.solvers.paper.scope import on_line, start_points
+from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import on_line, start_points
 
 
-class Uplink:
+class UserByUser:
     """Positions and covariance factors, from a water-filled start. `rows` picks samples."""
 
     def __init__(self, problem: Problem, start: Tensor | None) -> None:

@@ -6,9 +6,9 @@ Points are `[..., N, 2]` in float64 throughout.
 import torch
 from torch import Tensor
 
-from fastorch.model import packing
-from fastorch.model.arrays import Region
-from fastorch.model.tensors import uniform
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region
+from fastorch.tensors import uniform
 
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""

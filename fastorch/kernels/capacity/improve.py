@@ -4,16 +4,10 @@ from typing import Any
 
 from fastorch.kernels.algebra import cholesky, copy_rows, log_det, set_diagonal, zero
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.exchange import exchange
-from fastorch.kernels.lanes import (
-    conj,
-    minimum,
-    where,
-)
-from fastorch.kernels.plan import Memory, Plan, aperture_of
-from fastorch.kernels.population import disturb
-from fastorch.kernels.runtime import routine
-from fastorch.kernels.uplink import (
+from fastorch.kernels.capacity.exchange import exchange
+from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.population import disturb
+from fastorch.kernels.capacity.uplink import (
     Uplink,
     antennas_of,
     paths_of,
@@ -26,6 +20,8 @@ from fastorch.kernels.uplink import (
     update_steering,
     water_fill,
 )
+from fastorch.kernels.lanes import conj, minimum, where
+from fastorch.kernels.runtime import routine
 
 
 @routine

@@ -9,9 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.model import limits
-from fastorch.model.tensors import as_tensor, narrow, widen
+from fastorch.tensors import as_tensor, narrow, widen
 
 
 class Paths:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch.kernels.aperture import Aperture
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.exchange import Aperture, Scratch
+from fastorch.kernels.capacity.exchange import Scratch
 from fastorch.kernels.runtime import routine
 
 

@@ -1,9 +1,11 @@
-"""`fastorch solve`: its arguments. The work is in `solving`."""
+"""`fastorch solve`: its arguments."""
 
 import argparse
 import tomllib
 from collections.abc import Callable
 from typing import Any
+
+from fastorch.cli.reading import FILE_HELP, configure_reading
 
 
 def _one_or_pair(kind: Callable[[str], Any]) -> Callable[[str], Any]:
@@ -19,10 +21,6 @@ def _one_or_list(text: str) -> float | list[float]:
     return values[0] if len(values) == 1 else values
 
 
-def _numbers(text: str) -> list[int]:
-    return [int(part) for part in text.split(",")]
-
-
 def _option(text: str) -> tuple[str, Any]:
     name, equals, value = text.partition("=")
     if not equals:
@@ -33,7 +31,7 @@ def _option(text: str) -> tuple[str, Any]:
         return name.replace("-", "_"), value
 
 
-_one_or_list.__name__, _numbers.__name__ = "number or list", "list of whole numbers"
+_one_or_list.__name__ = "number or list"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         nargs="?",
-        help="a path table (.csv), .npz, .mat, NIST Q-D output (.json) or a DeepMIMO folder; "
-        "without it, random channels",
+        help=f"{FILE_HELP}; without it, random channels",
     )
     add = parser.add_argument_group("arrays (lengths in wavelengths)").add_argument
     add("--antennas", type=int, default=4, metavar="N", help="for each user (default %(default)s)")
@@ -103,23 +100,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--paths", type=int, metavar="L", help="(default 5)")
     add("--rician-k", type=float, metavar="K", help="the first path's power over the others'")
 
-    add = parser.add_argument_group("ray tracers' files").add_argument
-    add("--format", choices=("paths", "sionna", "deepmimo", "nist-qd"), help="(default: detected)")
-    add("--link", choices=("uplink", "downlink"), help="the direction that was traced")
-    add("--base-station", type=int, metavar="NODE")
-    add("--select-users", type=_numbers, metavar="A,B,...")
-    add("--user-axes", metavar="AXES", help="the array's axes in the scene (default yz)")
-    add("--bs-axes", metavar="AXES")
-    add("--frequency", type=float, metavar="HZ", help="add the carrier phase at this frequency")
+    configure_reading(parser)
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--out", metavar="FILE", help="save the solution (.npz or .mat)")
     add("--plot", metavar="FILE", help="draw the capacity landscape (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
-
-
-def run(arguments: argparse.Namespace) -> None:
-    from fastorch.cli.solving import solve_and_report
-
-    solve_and_report(arguments)

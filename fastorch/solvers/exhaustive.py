@@ -5,12 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from fastorch.model import limits, packing
-from fastorch.model.arrays import Region
-from fastorch.model.channel import sample_bytes
+from fastorch import limits
+from fastorch.channels.matrix import sample_bytes
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
-from fastorch.solvers.paper.scope import check_search_size, grid_size, no_room
+from fastorch.solvers.grids import check_search_size, grid_size, no_room
 from fastorch.solvers.placement import Placement
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch import limits
+from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, check_number, check_seed
-from fastorch.model import limits
-from fastorch.model.paths import Paths
 
 _PATH_STREAMS, _ERROR_STREAMS = 0, 1
 

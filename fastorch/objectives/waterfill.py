@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import ConvergenceWarning, warn
-from fastorch.model.tensors import as_tensor, identity, narrow, widen
+from fastorch.tensors import as_tensor, identity, narrow, widen
 
 TOLERANCE = 1e-12
 """Sweeps stop when one gains less than this many nats for each nat of capacity."""

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.errors import check_integer, check_number, check_positive
-from fastorch.model import limits, packing
-from fastorch.model.tensors import as_tensor
+from fastorch.geometry import packing
+from fastorch.tensors import as_tensor
 
 LEAST_GAP = 1.001e-6
 """Antennas are distinct: 1e-6 wavelengths apart, with a margin for rounding."""

@@ -2,17 +2,18 @@
 
 Given a form Φ, an array gains log det(I + E Φ E^H). With antenna n out, the best place for it
 maximises e T e^H, where T = (Φ^-1 + E₋^H E₋)^-1. Lines, planes, ports and the base station differ
-only in their candidate places. Coordinates here are measured from the aperture's centre.
+only in their candidate places. Coordinates here are measured from the aperture's centre, and
+−p is a candidate whenever p is, so `Aperture.candidates` counts one of each pair.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from fastorch.kernels.algebra import TINY, copy_rows, dot, phasor, squared, zero
+from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
     LANES,
-    any_lane,
     conj,
     constant,
     fma,
@@ -28,17 +29,8 @@ from fastorch.kernels.runtime import inlined, routine
 
 GROUP = 4
 """Candidates scored together, which keeps eight sums in registers."""
-_BARRED = 1e30
-
-
-class Aperture(NamedTuple):
-    """Where one array's antennas may stand."""
-
-    half_x: float
-    half_y: float
-    gap: float  # 0 if antennas may coincide during the search
-    reach: float  # the longest step off a candidate; 0 with ports
-    candidates: int  # half of them: −p is a candidate whenever p is
+_LEAST_STEEPNESS, _LEAST_BEND = 1e-4, 0.02
+"""Floors on a Newton step's scaled curvature, for flat places and for the flatter direction."""
 
 
 class Scratch(NamedTuple):
@@ -90,7 +82,7 @@ def _mark(crowd: Block, places: Block, point: Any, aperture: Aperture, sign: flo
 @inlined
 def _better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) -> tuple[Any, Any]:
     """Fold in the scores at +p and −p. The index is negative for −p."""
-    plus, minus = fma(real(crowd), -_BARRED, even - odd), fma(imag(crowd), -_BARRED, even + odd)
+    plus, minus = fma(real(crowd), -BARRED, even - odd), fma(imag(crowd), -BARRED, even + odd)
     own = constant(best, number + 1)
     score = maximum(plus, minus)
     return maximum(score, best), where(score > best, where(plus > minus, own, -own), index)
@@ -100,7 +92,7 @@ def _better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int)
 def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs: int) -> Any:
     """The best free candidate; if none is free, one that is not."""
     weights, crowd = scratch.pairs, scratch.crowd
-    index, best = constant(weights[0], 1), constant(weights[0], -_BARRED)
+    index, best = constant(weights[0], 1), constant(weights[0], -BARRED)
     for first in range(0, candidates, GROUP):
         part, lane = table[first >> 4], first & 15
         even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(best, 0)
@@ -156,38 +148,14 @@ def _newton_step(scratch: Scratch, directions: Block, paths: int, reach: float) 
     # Raise the least curvature until the step is in reach. Scaled, so that squares stay in range.
     scale = 1 / (abs(bend) + abs(real(slope)) + abs(imag(slope)) + TINY)
     slope, twist, bend = slope * scale, twist * scale, bend * scale
-    size, steepness = sqrt(squared(twist)), sqrt(squared(slope)) / (math.pi * reach) + 1e-4
+    size, steepness = (
+        sqrt(squared(twist)),
+        sqrt(squared(slope)) / (math.pi * reach) + _LEAST_STEEPNESS,
+    )
     along = bend + real(twist * conj(slope * slope)) / (squared(slope) + TINY)
-    bend += maximum(maximum(steepness - along, size - bend + 0.02 * steepness), 0)
+    bend += maximum(maximum(steepness - along, size - bend + _LEAST_BEND * steepness), 0)
     step = (slope * bend - twist * conj(slope)) / (math.pi * (bend - size) * (bend + size) + TINY)
     return step * minimum(reach / (sqrt(squared(step)) + TINY), 1)
-
-
-@inlined
-def _clip(point: Any, aperture: Aperture) -> Any:
-    x = maximum(minimum(real(point), aperture.half_x), -aperture.half_x)
-    return make_complex(x, maximum(minimum(imag(point), aperture.half_y), -aperture.half_y))
-
-
-@routine
-def is_free(points: Block, point: Any, own: int, count: int, gap: float) -> Any:
-    """Whether `point` keeps `gap` from every antenna but `own`."""
-    closest = constant(point, _BARRED)
-    for n in range(count if gap > 0 else 0):
-        if n != own:
-            closest = minimum(closest, squared(point - points[n]))
-    return closest > gap * gap * 0.99999 - TINY
-
-
-@routine
-def _push_clear(points: Block, point: Any, own: int, count: int, aperture: Aperture) -> Any:
-    point, gap = _clip(point, aperture), aperture.gap * 1.0001
-    for n in range(count if gap > 0 else 0):
-        offset = point - points[n]
-        near = squared(offset) < gap * gap
-        if n != own and any_lane(near):
-            point = where(near, points[n] + offset * (gap / sqrt(squared(offset) + TINY)), point)
-    return _clip(point, aperture)
 
 
 @routine
@@ -231,12 +199,12 @@ def exchange(
             _mark(scratch.crowd, places, points[n], aperture, -1.0)
 
         best, top = points[n], _score(scratch, directions, points[n], paths)
-        top = where(is_free(points, best, n, count, aperture.gap), top, -_BARRED)
+        top = where(is_free(points, best, n, count, aperture.gap), top, -BARRED)
         point = _scan(scratch, table, places, aperture.candidates, pairs)
         for stage in range(2 if aperture.reach > 0 else 1):
             if stage:
                 point += _newton_step(scratch, directions, paths, aperture.reach)
-                point = _push_clear(points, point, n, count, aperture)
+                point = push_clear(points, point, n, count, aperture)
             score = _score(scratch, directions, point, paths)
             better = (score > top) & is_free(points, point, n, count, aperture.gap)
             best, top = where(better, point, best), where(better, score, top)

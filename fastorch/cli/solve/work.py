@@ -12,27 +12,20 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import upper_bound
-from fastorch.cli.report import Report
+from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
+from fastorch.cli.solve.report import Report
 from fastorch.errors import FastorchWarning, check_integer, warn
-from fastorch.io import archives, raytracers
+from fastorch.geometry import regions
+from fastorch.geometry.layout import Layout
+from fastorch.io import archives
 from fastorch.io.files import check_suffix
-from fastorch.io.paths import load_labelled
 from fastorch.io.table import Labelled
-from fastorch.model import regions
 from fastorch.model.channel import read_positions
-from fastorch.model.layout import Layout
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.solution import Solution
 from fastorch.solvers import registry
 from fastorch.solvers.solve import solve
-
-_IMPORT_FLAGS = ("link", "base_station", "select_users", "user_axes", "bs_axes", "frequency")
-_IMPORTERS: dict[str, Any] = {
-    "sionna": raytracers.read_sionna,
-    "deepmimo": raytracers.read_deepmimo,
-    "nist-qd": raytracers.read_nist_qd,
-}
 
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
@@ -92,31 +85,12 @@ def _power(arguments: argparse.Namespace) -> dict[str, Any]:
     return {"snr_db": np.subtract(arguments.power_dbm, arguments.noise_dbm)}
 
 
-def _refuse(given: dict[str, Any], names: tuple[str, ...], reason: str) -> None:
-    if extra := [name for name in names if name in given]:
-        raise ValueError(f"--{extra[0].replace('_', '-')} is only for {reason}")
-
-
 def _read(given: dict[str, Any], setting: Setting) -> Labelled:
     if "file" not in given:
-        _refuse(given, ("format", *_IMPORT_FLAGS), "a ray tracer's file")
+        refuse_flags(given, READING_FLAGS, "a ray tracer's file")
         return Labelled(setting.draw(given.get("batch", 5), given["seed"]))
-    _refuse(given, ("batch", *RANDOM_ONLY), "random channels, without a file")
-    kind = given.get("format") or _detect(Path(given["file"]))
-    if kind == "paths":
-        _refuse(given, _IMPORT_FLAGS, "a ray tracer's file")
-        return load_labelled(given["file"])
-    flags = {name.removeprefix("select_"): given[name] for name in _IMPORT_FLAGS if name in given}
-    return _IMPORTERS[kind](given["file"], **flags)
-
-
-def _detect(file: Path) -> str:
-    if file.is_dir():
-        return "deepmimo"
-    if file.suffix.lower() in archives.SUFFIXES:
-        names = archives.read_arrays(file)
-        return "sionna" if "theta_t" in names else "deepmimo" if "aoa_az" in names else "paths"
-    return "nist-qd" if file.suffix.lower() == ".json" else "paths"
+    refuse_flags(given, ("batch", *RANDOM_ONLY), "random channels, without a file")
+    return read_file(given)
 
 
 def _warn_of_surprises(solution: Solution) -> None:

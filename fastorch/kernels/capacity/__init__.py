@@ -1,0 +1,1 @@
+"""Water-filling, refinement and the search for the sum capacity of an uplink."""

@@ -1,0 +1,1 @@
+"""What is wanted of a channel matrix. Nothing here knows of paths or positions."""
