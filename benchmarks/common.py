@@ -64,3 +64,25 @@ def in_fresh_process(code: str, **environment: str) -> tuple[float, float, str]:
     )
     *printed, peak = done.stdout.split("\n")[:-1]
     return time.perf_counter() - began, int(peak) / 1024, "\n".join(printed)
+
+
+OBJECTIVE_CASES = {
+    "downlink_mmse": ("mmse", True),
+    "downlink_zf": ("zf", True),
+    "uplink_mmse": ("mmse", False),
+    "downlink_min_rate": ("min-rate", True),
+    "uplink_min_rate": ("min-rate", False),
+    "least_power": (None, False),
+}
+
+
+def objective_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
+    """One of the sets in cases/objectives, and its arrays."""
+    case, (objective, downlink) = load_case(f"objectives/{name}"), OBJECTIVE_CASES[name]
+    paths = ft.Paths.from_cosines(case["gain"], case["arrival"], case["departure"])
+    if objective is None:
+        arrays = ft.FluidArray(1, case["size"]), ft.FixedArray(positions=case["bs_positions"])
+        return ft.Problem(paths, *arrays, objective=ft.LeastPower(case["rate"])), case
+    station = ft.FluidArray(case["bs_antennas"], case["size"], case["min_spacing"])
+    wanted = {"objective": objective, "downlink": downlink}
+    return ft.Problem(paths, ft.FixedArray(1), station, case["snr_db"], **wanted), case

@@ -21,10 +21,13 @@ from fastorch.learning.training import train as train
 from fastorch.model.capacity import capacity as capacity
 from fastorch.model.capacity import rates as rates
 from fastorch.model.channel import channel as channel
+from fastorch.model.evaluate import evaluate as evaluate
 from fastorch.model.parameters import FeasibleCovariance as FeasibleCovariance
 from fastorch.model.parameters import FeasiblePositions as FeasiblePositions
 from fastorch.model.problem import Problem as Problem
 from fastorch.model.solution import Solution as Solution
+from fastorch.objectives.least_power import LeastPower as LeastPower
+from fastorch.objectives.registry import SumRate as SumRate
 from fastorch.objectives.waterfill import iterative_water_fill as iterative_water_fill
 from fastorch.solvers.paper.layer import ConvexStep as ConvexStep
 from fastorch.solvers.solve import solve as solve

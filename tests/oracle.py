@@ -66,6 +66,15 @@ def assert_within(array, points, slack):
             assert np.abs(points[:, axis, None] - places).min(1).max() <= slack
 
 
+def assert_placed(problem, method, positions, station, slack):
+    if method.startswith("fixed"):
+        return
+    for array, points in zip(problem.users, as_points(positions, problem.planar), strict=True):
+        assert_within(array, points[: array.antennas], slack)
+    if station is not None:
+        assert_within(problem.base_station, as_points(station, problem.base_station.planar), slack)
+
+
 def assert_sound(problem, solution, atol=1e-8):
     """A batched solution is feasible, and its capacity is that of what it returns."""
     single = solution.capacity.element_size() == 4
@@ -74,15 +83,14 @@ def assert_sound(problem, solution, atol=1e-8):
         one = problem[sample]
         positions = array_of(solution.positions[sample])
         station = None if solution.bs_positions is None else array_of(solution.bs_positions[sample])
-        if solution.method != "fixed":
-            for array, points in zip(one.users, as_points(positions, one.planar), strict=True):
-                assert_within(array, points[: array.antennas], slack)
-            if station is not None:
-                assert_within(one.base_station, as_points(station, one.base_station.planar), slack)
+        assert_placed(one, solution.method, positions, station, slack)
         covariance, power = array_of(solution.covariance[sample]), power_of(one)
         assert (np.einsum("unn->u", covariance).real <= power * (1 + slack)).all()
         assert (np.linalg.eigvalsh(covariance).min(-1) >= -slack * power).all()
         expected = reference.capacity(channels(one, positions, station), covariance)
+        np.testing.assert_allclose(
+            solution.rates[sample].sum().item(), expected, atol=atol, rtol=1e-5 if single else 0
+        )
         np.testing.assert_allclose(
             solution.capacity[sample].item(), expected, atol=atol, rtol=1e-5 if single else 0
         )

@@ -10,7 +10,7 @@ from fastorch import limits
 from fastorch.channels.matrix import receive_factor, sample_bytes
 from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import FluidArray
-from fastorch.model.problem import Problem, working_copy
+from fastorch.model.problem import Problem, require_plain, working_copy
 from fastorch.objectives import waterfill
 from fastorch.tensors import squared
 
@@ -19,6 +19,7 @@ def each_sample(problem: Problem, name: str, formula: Callable[[Problem], Tensor
     """`formula` on a working copy, chunk by chunk, in the caller's shape and precision."""
     with torch.no_grad():
         work = working_copy(problem)
+        require_plain(work, name, "there is none for it")
         if isinstance(work.base_station, FluidArray):
             raise NotApplicableError(
                 f"{name} needs a fixed base station; with base_station=FixedArray(positions=...) "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,12 +33,17 @@ def _uniform_line(antennas: int, spacing: float) -> Tensor:
     return torch.from_numpy(np.outer(np.arange(antennas), [spacing, 0.0]))
 
 
+def _uniform_plane(x: int, y: int, spacing: float) -> Tensor:
+    return torch.from_numpy(np.indices((x, y)).reshape(2, -1).T * spacing)
+
+
 @dataclass(frozen=True, init=False)
 class FixedArray:
     """Antennas that stand still.
 
     Args:
-        antennas: how many stand on a uniform line from 0.
+        antennas: how many stand on a uniform line from 0; or (nx, ny) for a uniform planar array,
+            whose antenna (i, j) has the number i·ny + j.
         spacing: the distance between them, in wavelengths.
         positions: any other layout instead, `[M]` on a line or `[M, 2]` on a plane.
     """
@@ -47,8 +53,15 @@ class FixedArray:
     positions: tuple[Any, ...] | None
 
     def __init__(
-        self, antennas: int | None = None, spacing: float = 0.5, positions: Any = None
+        self,
+        antennas: int | Sequence[int] | None = None,
+        spacing: float = 0.5,
+        positions: Any = None,
     ) -> None:
+        if positions is None and (pair := _pair("antennas", antennas)):
+            x, y = (check_integer("antennas", n) for n in pair)
+            antennas = check_integer("antennas", x * y, 1, limits.FIXED_ANTENNAS)
+            positions = _uniform_plane(x, y, check_positive("spacing", spacing))
         if positions is not None:
             points = as_tensor("positions", positions)
             if points.ndim == 0 or points.shape[1:] not in ((), (2,)):
@@ -205,6 +218,18 @@ def spread_points(array: Array) -> Tensor:
     return array._points()
 
 
-def fixed_points(array: Array) -> Tensor:
-    """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own."""
-    return _uniform_line(array.antennas, 0.5) if isinstance(array, FluidArray) else array._points()
+def fixed_points(array: Array, planar: bool = False) -> Tensor:
+    """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own.
+
+    With `planar` a plane gets the squarest half-wave grid, long side along its own: a full one if
+    any has sides within a factor of two, and otherwise one whose last row is short.
+    """
+    if not isinstance(array, FluidArray):
+        return array._points()
+    count, (width, height) = array.antennas, Region.of(array).extent
+    if not planar or not height:
+        return _uniform_line(count, 0.5)
+    most = math.isqrt(count) if width else 1
+    short = next((n for n in range(most, 0, -1) if count % n == 0 and count <= 2 * n * n), most)
+    points = _uniform_plane(-(-count // short), short, 0.5)[:count]
+    return points if width >= height else points.flip(-1)

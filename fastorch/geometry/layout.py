@@ -36,6 +36,11 @@ class Layout:
         """`[A, 2]`: half-wave lines, which may not be feasible."""
         return torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
 
+    @cached_property
+    def fixed_planar(self) -> Tensor:
+        """`[A, 2]`: as `fixed`, but with half-wave grids on planes."""
+        return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self._mask.device)
+
     def fluid(self) -> Iterator[tuple[Region, slice]]:
         """The region and the points of each array that moves."""
         return ((r, part) for r, part in zip(self.regions, self.slices, strict=True) if r)
@@ -43,10 +48,14 @@ class Layout:
     @property
     def start(self) -> Tensor:
         """`[A, 2]`: each array's half-wave line where that fits, or else evenly spread."""
+        return self.where_feasible(self.fixed)
+
+    def where_feasible(self, wanted: Tensor) -> Tensor:
+        """`[A, 2]`: each array's part of `wanted` where that fits, or else evenly spread."""
         points = self.spread.clone()
         for region, part in self.fluid():
-            if regions.fits(region, self.fixed[part], 1e-11):
-                points[part] = regions.clip(region, self.fixed[part])
+            if regions.fits(region, wanted[part], 1e-11):
+                points[part] = regions.clip(region, wanted[part])
         return points
 
     @property

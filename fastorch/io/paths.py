@@ -11,7 +11,7 @@ from fastorch.io.files import PathLike, check_suffix, existing_file
 from fastorch.io.table import Labelled, read_table, write_table
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
-VERSIONS = {PATHS_FORMAT: 1, SOLUTION_FORMAT: 1}
+VERSIONS = {PATHS_FORMAT: 1, SOLUTION_FORMAT: 2}
 
 
 def load_paths(path: PathLike) -> Paths:

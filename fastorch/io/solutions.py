@@ -11,6 +11,7 @@ from fastorch.io.files import PathLike
 from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays, paths_to_arrays
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Solution
+from fastorch.objectives.registry import from_record, to_record
 
 _INFO = "info_"
 
@@ -34,6 +35,8 @@ def save_solution(solution: Solution, path: PathLike) -> None:
         VERSIONS[SOLUTION_FORMAT],
         method=solution.method,
         seconds=solution.seconds,
+        objective=to_record(problem._goal),
+        downlink=problem.downlink,
         users=[_describe(array) for array in problem.users],
         base_station=_describe(problem.base_station),
     )
@@ -49,11 +52,18 @@ def load_solution(path: PathLike) -> Solution:
     try:
         users = [_rebuild(**array) for array in header["users"]]
         station = _rebuild(**header["base_station"])
+        # Version 1 knew only the sum capacity of an uplink.
+        wanted = {
+            "objective": from_record(**header.get("objective", {"name": "capacity"})),
+            "downlink": header.get("downlink", False),
+        }
         return Solution(
             **values,
             method=header["method"],
             seconds=header["seconds"],
-            problem=Problem(paths_from_arrays(path, arrays), users, station, tensors["snr_db"]),
+            problem=Problem(
+                paths_from_arrays(path, arrays), users, station, tensors["snr_db"], **wanted
+            ),
             info={n.removeprefix(_INFO): t for n, t in tensors.items() if n.startswith(_INFO)},
         )
     except (KeyError, TypeError) as error:

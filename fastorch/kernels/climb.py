@@ -1,6 +1,6 @@
 """Continuous refinement of one layout, by sequential quadratic programming with BFGS.
 
-This is plain scalar code: `filling` evaluates 16 layouts at once and advances each by one step.
+This is plain scalar code: the caller evaluates many layouts at once and advances each by one step.
 The plane that touches an antenna's exclusion disc lies outside it, so every step is feasible.
 """
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels.lanes import LANES
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.runtime import entry, routine
 
 Vector = NDArray[np.float64]
 
@@ -43,7 +43,7 @@ class Freedom(NamedTuple):
 
 
 class Climbers(NamedTuple):
-    """The state of 16 climbs, and shared working space."""
+    """The state of several climbs, and shared working space."""
 
     point: Vector  # [lanes, coordinates]: the best so far
     slope: Vector  # [lanes, n]
@@ -56,10 +56,26 @@ class Climbers(NamedTuple):
     vectors: Vector  # [5, n + 1]
 
 
-def allocate(freedom: Freedom) -> Climbers:
+def allocate(freedom: Freedom, lanes: int = LANES) -> Climbers:
     n = len(freedom.free)
-    shapes = [(LANES, len(freedom.slots)), (LANES, n), (LANES, n), (LANES, n, n), (LANES,)]
+    shapes = [(lanes, len(freedom.slots)), (lanes, n), (lanes, n), (lanes, n, n), (lanes,)]
     return Climbers(*map(np.zeros, [*shapes, (n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)]))
+
+
+@entry
+def advance_rows(
+    freedom: Freedom,
+    state: Climbers,
+    rows: NDArray[np.int64],
+    trials: Vector,
+    values: Vector,
+    slopes: Vector,
+    steps: int,
+    promises: Vector,
+) -> None:
+    """`advance` for a caller in Python. All arrays but `state` run over the listed `rows`."""
+    for i in range(len(rows)):
+        promises[i] = advance(freedom, state, rows[i], trials[i], values[i], slopes[i], steps)
 
 
 @routine

@@ -4,14 +4,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch import limits
 from fastorch.channels.matrix import receive_matrix, sample_bytes, steering_gram, transmit_matrix
 from fastorch.errors import check_integer
-from fastorch.model.channel import check_shape, read_positions
+from fastorch.model.channel import check_shape, in_chunks, read_positions
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem, working_copy
 from fastorch.tensors import as_tensor, identity, widen
@@ -29,6 +27,9 @@ def capacity(
     It is differentiable in positions, covariance, path parameters and `snr_db`. When it
     water-fills, first derivatives are exact (Danskin's theorem); second derivatives hold the
     covariance fixed.
+
+    The problem's objective plays no part. On a downlink this is the capacity with dirty-paper
+    coding, and Q is the dual uplink's, whose users share the base station's power.
     """
     return _partial_sums(problem, positions, covariance, bs_positions, [None])[..., 0]
 
@@ -70,35 +71,16 @@ def _partial_sums(
 ) -> Tensor:
     """`[..., groups]`: the capacity of each group of users alone (None is all), chunk by chunk."""
     users, base_station = read_positions(problem, positions, bs_positions)
-    limits.check_bytes("one channel", sample_bytes(problem), "use fewer users, paths or antennas")
-    given = [(users, 3), (base_station, 2), (read_covariance(problem, covariance), 3)]
-    leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
-    try:
-        batch = np.broadcast_shapes(problem.paths.shape[:-2], *leads)  # torch's imports SymPy
-    except ValueError as error:
-        raise ValueError(
-            f"positions and covariance have different batch shapes: {leads}"
-        ) from error
-    rows = math.prod(batch)
-    flat = [
-        t if t is None else t.expand(*batch, *t.shape[-axes:]).reshape(rows, *t.shape[-axes:])
-        for t, axes in given
-    ]
-    parts = []
-    for index in torch.arange(rows, device=users.device).split(
-        limits.chunk_size(sample_bytes(problem))
-    ):
-        part = problem[index % max(len(problem), 1)]
-        points, bs_points, matrices = (t if t is None else t[index] for t in flat)
-        assert points is not None
-        if matrices is None:
-            matrices = _water_filled(part, points, bs_points)
-        values = [
-            log_det(part, points, bs_points, matrices * _members(group, matrices))
-            for group in groups
-        ]
-        parts.append(torch.stack(values, -1))
-    return torch.cat(parts).reshape(*batch, len(groups)).to(problem.paths.dtype)
+
+    def values(
+        part: Problem, points: Tensor, bs_points: Tensor | None, given: Tensor | None
+    ) -> Tensor:
+        matrices = _water_filled(part, points, bs_points) if given is None else given
+        sums = [log_det(part, points, bs_points, matrices * _members(g, matrices)) for g in groups]
+        return torch.stack(sums, -1)
+
+    tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), 3)
+    return in_chunks(problem, sample_bytes(problem), values, *tensors)
 
 
 def _members(group: list[int] | None, covariance: Tensor) -> Tensor:
@@ -130,7 +112,8 @@ def _water_filled(problem: Problem, points: Tensor, bs_points: Tensor | None) ->
     the gradient in `snr_db` right without passing through an eigendecomposition.
     """
     evaluator = Evaluator(working_copy(problem))
-    filling = evaluator.fill(evaluator.layout.join(points, bs_points).detach())
+    joined = evaluator.layout.join(points, bs_points).detach()
+    filling = evaluator.fill_shared(joined) if problem.downlink else evaluator.fill(joined)
     filling.warn_if_unconverged()
     power = problem.power[..., None, None]
     return filling.covariance * (power / power.detach())

@@ -1,7 +1,10 @@
 """A caller's positions, and the channel that they give."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -69,3 +72,33 @@ def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, .
     clash = bool(batch and lead) and batch[0] != 1 and lead[-1] not in (1, batch[0])
     if tensor.shape[-len(shape) :] != shape or clash:
         raise ValueError(f"{name} must have shape {[*batch, *shape]}, not {list(tensor.shape)}")
+
+
+def in_chunks(
+    problem: Problem, each: int, function: Callable[..., Tensor], *given: tuple[Tensor | None, int]
+) -> Tensor:
+    """`function(part, *tensors)` over all rows, in their batch shape and the problem's precision.
+
+    `given` pairs each tensor with its number of own axes; those before broadcast against the batch.
+    `each` is the bytes that a row needs.
+    """
+    limits.check_bytes("one channel", each, "use fewer users, paths or antennas")
+    leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
+    try:
+        batch = np.broadcast_shapes(problem.paths.shape[:-2], *leads)  # torch's imports SymPy
+    except ValueError as error:
+        raise ValueError(
+            f"positions and covariance have different batch shapes: {leads}"
+        ) from error
+    rows = math.prod(batch)
+    flat = [
+        t if t is None else t.expand(*batch, *t.shape[-axes:]).reshape(rows, *t.shape[-axes:])
+        for t, axes in given
+    ]
+    parts = [
+        function(
+            problem[index % max(len(problem), 1)], *(t if t is None else t[index] for t in flat)
+        )
+        for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each))
+    ]
+    return torch.cat(parts).reshape((*batch, *parts[0].shape[1:])).to(problem.paths.dtype)

@@ -13,11 +13,14 @@ from fastorch.channels.matrix import receive_factor, receive_matrix, sample_byte
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity import filling, receiver
-from fastorch.kernels.capacity.uplink import Batch
 from fastorch.kernels.climb import Freedom
+from fastorch.kernels.plan import Batch
 from fastorch.model.problem import Problem
 from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE, Scene
+from fastorch.objectives.beamforming import eigenbeams
 from fastorch.objectives.waterfill import Filling
+from fastorch.tensors import identity
 
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
 _STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
@@ -61,6 +64,27 @@ class Evaluator:
             torch.from_numpy(rows.nats / math.log(2)),
             torch.from_numpy(rows.converged),
         )
+
+    def fill_shared(self, points: Tensor) -> Filling:
+        """For a downlink: its dual uplink's users share the power."""
+        channels, problem = self.channels(points), self.problem
+        start = eigenbeams(Scene(channels, problem.power, problem.mask, True), problem.antennas)
+        return waterfill.fill_shared(channels, problem.power[:, 0], TOLERANCE, start)
+
+    def rates(self, points: Tensor, covariance: Tensor, capacity: Tensor) -> Tensor:
+        """`[B, U]`: each user's part of `capacity`, when they are decoded in the order listed."""
+        problem = self.problem
+        if self.compiled and not self.layout.fluid_base_station:  # the kernels' factor is at hand
+            transmit = transmit_matrix(problem, self.layout.ends(points)[0])[:, 1:]
+            channels = torch.from_numpy(self.batch.receive)[:, 1:].mT @ transmit
+            covariance = (covariance / problem.power[..., None, None])[:, 1:]
+        else:
+            channels, covariance = self.channels(points)[:, 1:], covariance[:, 1:]
+        left, received = [torch.zeros_like(capacity)], identity(channels.mT)
+        for own, sent in zip(channels.unbind(1)[::-1], covariance.unbind(1)[::-1], strict=True):
+            received = received + own @ sent @ own.mH
+            left.append(torch.linalg.slogdet(received).logabsdet / math.log(2))
+        return torch.stack([*left, capacity], -1).diff(dim=-1).flip(-1).clamp_min(0)
 
     def slope(self, points: Tensor, samples: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The capacity `[R]` and its gradient `[R, A, 2]`."""

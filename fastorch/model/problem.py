@@ -1,4 +1,4 @@
-"""The capacity problem: paths, arrays and power."""
+"""A problem: what can move, what is known of the channel, and what is wanted."""
 
 from __future__ import annotations
 
@@ -7,29 +7,46 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.link import Link
 from fastorch.channels.paths import Paths
-from fastorch.errors import check_choice, check_integer
+from fastorch.errors import NotApplicableError, check_choice, check_integer
 from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.objectives.capacity import Capacity
+from fastorch.objectives.registry import resolve
 from fastorch.tensors import as_tensor, widen
+
+_CAPACITY = Capacity()
 
 
 class Problem(Link):
-    """U users transmitting to one base station.
+    """U users and one base station.
 
     Args:
         paths: the channel, or a batch of B channels.
         users: one array for all users, or a list with one for each.
-        base_station: the receiving array.
-        snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`.
+        base_station: its array.
+        snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink
+            it is the base station's total; one number, or `[B, 1]`.
+        objective: "capacity", "zf", "mmse", "min-rate", a `SumRate` or a `LeastPower`. Or a torch
+            function to maximise, from channels `[..., U, M, N]` to `[...]`; it also gets
+            `positions`, `bs_positions` and `power` (`[..., U]`, a ratio) if it names them.
+        downlink: the base station transmits, and user u hears G_u^T x.
     """
 
     def __init__(
-        self, paths: Paths, users: Array | Sequence[Array], base_station: Array, snr_db: Any = 10.0
+        self,
+        paths: Paths,
+        users: Array | Sequence[Array],
+        base_station: Array,
+        snr_db: Any = 10.0,
+        *,
+        objective: Any = "capacity",
+        downlink: bool = False,
     ) -> None:
         super().__init__(paths, users, base_station)
         snr = as_tensor("snr_db", snr_db).to(paths.device)
@@ -43,11 +60,28 @@ class Problem(Link):
                 f"not {list(snr.shape)}"
             )
         self.snr_db: Tensor = snr
-        self._check_power()
+        if not isinstance(downlink, bool | np.bool_):
+            raise ValueError(f"downlink must be True or False, not {downlink!r}")
+        self.objective: Any = objective
+        self.downlink: bool = bool(downlink)
+        self._goal = resolve(objective)
+        self._goal.check(self, self.downlink)
+        if self._goal.budgeted:
+            self._check_power()
+
+    @property
+    def _plain(self) -> bool:
+        """Whether this is the paper's problem: the sum capacity of an uplink."""
+        return not self.downlink and self._goal == _CAPACITY
 
     def _check_power(self) -> None:
         if (self.snr_db.abs() > 600).any():
             raise ValueError("snr_db must lie between -600 and 600; it is in dB, not a ratio")
+        if self.downlink and self.snr_db.ndim and self.snr_db.diff(dim=-1).any():
+            raise ValueError(
+                "on a downlink snr_db is the base station's total power, so it cannot differ by "
+                "user; give one number, or [B, 1] for one a sample"
+            )
         if not len(self):
             return
         amplitude = widen(self.paths.gain.detach()).abs().norm(dim=-1)
@@ -70,10 +104,9 @@ class Problem(Link):
         return self._with(paths=self.paths[index], snr_db=snr_db)
 
     def replace(self, **changes: Any) -> Problem:
-        """A problem with some of `paths`, `users`, `base_station` and `snr_db` changed."""
-        arguments = {
-            name: getattr(self, name) for name in ("paths", "users", "base_station", "snr_db")
-        }
+        """A problem with some of its arguments changed."""
+        names = ("paths", "users", "base_station", "snr_db", "objective", "downlink")
+        arguments = {name: getattr(self, name) for name in names}
         for name in changes:
             check_choice("argument", name, arguments)
         return Problem(**(arguments | changes))
@@ -86,9 +119,9 @@ class Problem(Link):
     def __repr__(self) -> str:
         users = self.users[0] if len(set(self.users)) == 1 else list(self.users)
         snr = f"{self.snr_db.item():g}" if self.snr_db.numel() == 1 else list(self.snr_db.shape)
-        return (
-            f"Problem({self.paths}, users={users}, base_station={self.base_station}, snr_db={snr})"
-        )
+        wanted = "" if self._plain else f", objective={self.objective!r}, downlink={self.downlink}"
+        arrays = f"users={users}, base_station={self.base_station}"
+        return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"
 
 
 def check_problem(problem: Any) -> None:
@@ -97,6 +130,30 @@ def check_problem(problem: Any) -> None:
             f"problem must be a Problem, not {type(problem).__name__}; "
             "build one with Problem(paths, users, base_station, snr_db)"
         )
+
+
+def require_plain(problem: Problem, subject: str, mend: str) -> None:
+    """Refuse any problem but the paper's, so that nothing answers another question in silence."""
+    if not problem._plain:
+        link = "a downlink" if problem.downlink else "an uplink"
+        raise NotApplicableError(
+            f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
+            f"objective {problem.objective!r} on {link}; {mend}"
+        )
+
+
+def title_of(problem: Problem) -> str:
+    """What the value is, as a heading: "Sum capacity", or "Sum rate (zf, downlink)"."""
+    goal = problem._goal
+    quantity = goal.describe()[0]
+    notes = [goal.name] * (quantity.endswith("sum rate")) + ["downlink"] * problem.downlink
+    quantity = quantity if goal.raw else quantity.capitalize()
+    return quantity + (f" ({', '.join(notes)})" if notes else "")
+
+
+def as_plain(problem: Problem, snr_db: Tensor) -> Problem:
+    """The sum capacity of an uplink, on the same paths and arrays."""
+    return problem._with(objective="capacity", _goal=_CAPACITY, downlink=False, snr_db=snr_db)
 
 
 def working_copy(problem: Problem) -> Problem:

@@ -7,21 +7,28 @@ from dataclasses import dataclass, field
 from importlib import import_module
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from fastorch.model.capacity import rates
 from fastorch.model.problem import Problem
+
+_DERIVED: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution:
-    """Positions, covariances and their capacity. An unbatched problem's lack the B axis."""
+    """Positions, what to transmit, and what that achieves.
+
+    An unbatched problem's lack the B axis.
+    """
 
     capacity: Tensor
-    """`[B]`, bit/s/Hz."""
+    """`[B]`, bit/s/Hz: the sum of `rates`."""
     positions: Tensor
     """`[B, U, N]` in wavelengths, ascending; `[B, U, N, 2]` on planes. Padding is 0."""
     covariance: Tensor
-    """`[B, U, N, N]`."""
+    """`[B, U, N, N]`: what each user transmits. On a downlink, that of the dual uplink."""
     converged: Tensor
     """`[B]`: whether the method met its stopping rule. That does not prove a global optimum."""
     iterations: Tensor
@@ -42,6 +49,26 @@ class Solution:
     """`[B, T]`: the method's objective step by step, if it keeps one; the last value repeats."""
     info: dict[str, Tensor] = field(default_factory=dict)
     """What else the method reports, each `[B, ...]`."""
+    value: Tensor = _DERIVED
+    """`[B]`: the objective, in its own unit."""
+    rates: Tensor = _DERIVED
+    """`[B, U]`, bit/s/Hz: what `covariance` or `precoder` achieves."""
+    precoder: Tensor | None = None
+    """`[B, U, M, N]` on a downlink: one column a stream, and unused ones zero."""
+    feasible: Tensor = _DERIVED
+    """`[B]`: False where the objective cannot be met. Such a sample is not `converged` either."""
+
+    def __post_init__(self) -> None:
+        """Without them, the last fields are those of an uplink's sum capacity."""
+        if self.value is None:
+            object.__setattr__(self, "value", self.capacity)
+        if self.feasible is None:
+            object.__setattr__(self, "feasible", torch.ones_like(self.converged))
+        if self.rates is None:
+            own = rates(
+                self.problem, self.positions, self.covariance, bs_positions=self.bs_positions
+            )
+            object.__setattr__(self, "rates", own.detach())
 
     # These two reach up to later layers by name and on use, so the model imports none of them.
 
@@ -50,12 +77,16 @@ class Solution:
         import_module("fastorch.io.solutions").save_solution(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, sample: int = 0) -> Any:
-        """A Matplotlib figure of one sample's capacity landscape, also saved if given a `path`."""
+        """A Matplotlib figure of one sample's landscape, also saved if given a `path`."""
         return import_module("fastorch.plots.landscape").plot_solution(self, path, sample)
 
     def __repr__(self) -> str:
+        quantity, unit = (
+            ("capacity", "bit/s/Hz") if self.problem._plain else self.problem._goal.describe()
+        )
+        mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
         return (
             f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
-            f"mean capacity={self.capacity.mean().item():.4f} bit/s/Hz, "
+            f"mean {quantity}={mean}, "
             f"converged={int(self.converged.sum())}, seconds={self.seconds:.3g})"
         )

@@ -13,6 +13,10 @@ from fastorch.tensors import as_tensor, identity, narrow, widen
 TOLERANCE = 1e-12
 """Sweeps stop when one gains less than this many nats for each nat of capacity."""
 MAX_SWEEPS = 5000
+_SHARES = torch.cat(
+    [0.8 ** torch.arange(26.0, device="cpu").double(), torch.zeros(1, device="cpu")]
+)
+"""The parts of a shared step to try. They reach below 1/U, which is known to rise."""
 
 
 @dataclass(frozen=True)
@@ -38,18 +42,21 @@ class Filling:
             )
 
 
-def mode_powers(gains: Tensor, power: Tensor) -> Tensor:
-    """The powers `[..., K]` that maximise Σ log(1 + p·gain) within `power` `[...]`.
+def mode_powers(gains: Tensor, power: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The powers `[..., K]` that maximise Σ weight · log(1 + p·gain) within `power` `[...]`.
 
     Modes without gain get nothing, so a blocked user stays silent.
     """
+    widths = torch.ones_like(gains) if weights is None else weights.expand_as(gains)
+    gains = gains * widths
     best = gains.amax(-1, keepdim=True)
     live = gains > (1e-15 * best).clamp_min(1e-280)
     # Floors are measured from the lowest, or a weak user's power would be lost to rounding.
     floors = torch.where(live, 1 / gains - 1 / best, torch.inf)
-    counts = torch.arange(1, gains.shape[-1] + 1, device=gains.device)
-    level = ((power[..., None] + floors.sort().values.cumsum(-1)) / counts).amin(-1, keepdim=True)
-    return torch.where(live, (level - floors).clamp_min(0), 0.0)
+    rising, order = floors.sort()
+    under = torch.where(live, widths, 1.0).gather(-1, order)
+    level = ((power[..., None] + (under * rising).cumsum(-1)) / under.cumsum(-1)).amin(-1, True)
+    return torch.where(live, widths * (level - floors).clamp_min(0), 0.0)
 
 
 def water_fill(gram: Tensor, power: Tensor) -> Tensor:
@@ -107,6 +114,41 @@ def fill(
     converged = torch.ones_like(value, dtype=torch.bool).index_fill(0, active, False)
     shape = (*batch, users, antennas, antennas)
     return Filling(factor.reshape(shape), value.reshape(batch), converged.reshape(batch))
+
+
+def fill_shared(channels: Tensor, total: Tensor, tolerance: float, start: Tensor) -> Filling:
+    """As `fill` on `[R, U, K, N]`, but the users share the power `total` `[R]`.
+
+    All users water-fill at once to one level, each against the others' last covariances. That may
+    overshoot, so the covariances move towards it only as far as the capacity rises.
+    """
+    covariance, rows = start @ start.mH, torch.arange(len(channels), device=channels.device)
+    for _ in range(MAX_SWEEPS):
+        if not len(rows):
+            break
+        matrices, here = channels[rows], covariance[rows]
+        received = (matrices @ here @ matrices.mH).sum(1)
+        root = torch.linalg.cholesky(received + identity(received))
+        white = torch.linalg.solve_triangular(root[:, None], matrices, upper=False)
+        gram = white.mH @ white
+        alone = torch.linalg.solve_ex(identity(gram) - gram @ here, gram).result.nan_to_num(0, 0, 0)
+        gains, modes = torch.linalg.eigh((alone + alone.mH) / 2)
+        powers = mode_powers(gains.flatten(1), total[rows]).view_as(gains)
+        change = modes * powers[..., None, :] @ modes.mH - here
+        slopes = torch.linalg.eigvalsh((white @ change @ white.mH).sum(1))
+        best, choice = (
+            (slopes[:, None] * _SHARES.to(slopes)[:, None])
+            .log1p()
+            .nan_to_num(-math.inf)
+            .sum(-1)
+            .max(-1)
+        )
+        covariance[rows] = here + change * _SHARES.to(slopes)[choice, None, None, None]
+        rows = rows[best > tolerance * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) + 1e-17]
+    powers, modes = torch.linalg.eigh(covariance)
+    factor = modes * powers.clamp_min(0).sqrt()[..., None, :]
+    converged = torch.ones_like(total, dtype=torch.bool).index_fill(0, rows, False)
+    return Filling(factor, streams_capacity(channels @ factor), converged)
 
 
 def iterative_water_fill(channels: Any, power: Any) -> Tensor:

@@ -1,4 +1,4 @@
-"""The capacity landscape round a solution."""
+"""The objective's landscape round a solution."""
 
 import math
 from typing import Any
@@ -12,8 +12,8 @@ from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.io.files import PathLike
 from fastorch.model.channel import read_positions
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import working_copy
+from fastorch.model.problem import title_of, working_copy
+from fastorch.model.scorer import Scorer
 from fastorch.model.solution import Solution
 from fastorch.plots.saving import literal, save_figure
 
@@ -26,16 +26,16 @@ def plot_solution(
     sample: int = 0,
     names: list[str] | None = None,
 ) -> Figure:
-    """One panel for each fluid array, up to eight: the water-filled capacity as one antenna moves
-    and all others stay. A line has a curve for each antenna; a plane shows the best of them.
+    """One panel for each fluid array, up to eight: the objective as one antenna moves and all
+    others stay. A line has a curve for each antenna; a plane shows the best of them.
     """
     problem = working_copy(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
-    evaluator = Evaluator(problem[sample : sample + 1])
-    layout = evaluator.layout
+    scorer = Scorer(problem[sample : sample + 1])
+    layout = scorer.layout
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     points = points.reshape(len(problem), -1, 2)[sample]
-    reached = solution.capacity.reshape(-1)[sample].item()
+    reached = solution.value.reshape(-1)[sample].item()
     titles = [f"user {name}" for name in names or range(len(problem.users))] + ["base station"]
     moving = [i for i, region in enumerate(layout.regions) if region]
     if not moving:
@@ -49,13 +49,15 @@ def plot_solution(
         axes, region = figure.add_subplot(rows, columns, panel + 1), layout.regions[index]
         assert region
         draw = _plane if region.axis is None else _line
-        draw(axes, evaluator, points, region, layout.slices[index], reached)
+        draw(axes, scorer, points, region, layout.slices[index], reached)
         axes.set_title(literal(titles[index]), fontsize="medium")
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
+    unit = scorer.goal.describe()[1]
+    amount = f"{reached:.2f} {unit}" if unit else f"{reached:.4g}"
     figure.suptitle(
-        f"Sum capacity as one antenna moves{part}\n"
+        f"{literal(title_of(problem))} as one antenna moves{part}\n"
         f"sample {sample}; dots mark the answer of {literal(solution.method)}: "
-        f"{reached:.2f} bit/s/Hz",
+        f"{amount}",
         fontsize="medium",
     )
     if path is not None:
@@ -63,30 +65,33 @@ def plot_solution(
     return figure
 
 
+def _axis_label(scorer: Scorer) -> str:
+    quantity, unit = scorer.goal.describe()
+    return unit or literal(quantity)
+
+
 def _survey(
-    evaluator: Evaluator, points: Tensor, region: Region, part: slice, counts: tuple[int, int]
+    scorer: Scorer, points: Tensor, region: Region, part: slice, counts: tuple[int, int]
 ) -> tuple[Tensor, Tensor]:
-    """Places `[G, 2]`, and the capacity `[antenna, G]` there; NaN where the spacing forbids."""
+    """Places `[G, 2]`, and the value `[antenna, G]` there; NaN where there is none."""
     places = torch.from_numpy(packing.grid(region.extent, counts)).to(points)
     curves, own = [], points[part]
     for n in range(min(region.antennas, _MOST_ANTENNAS)):
-        trials = points.repeat(len(places), 1, 1)
-        trials[:, part.start + n] = places
-        values = evaluator.fill(
-            trials, torch.zeros_like(places[:, 0], dtype=torch.int64), 1e-7
-        ).capacity
-        near = (places[:, None] - torch.cat([own[:n], own[n + 1 :]])).norm(
-            dim=-1
-        ) < region.gap - 1e-9
-        curves.append(values.masked_fill(near.any(-1), math.nan))
+        others = torch.cat([own[:n], own[n + 1 :]])
+        free = ((places[:, None] - others).norm(dim=-1) >= region.gap - 1e-9).all(-1)
+        trials = points.repeat(int(free.sum()), 1, 1)
+        trials[:, part.start + n] = places[free]
+        scores = scorer.scores(trials, torch.zeros_like(trials[:, 0, 0], dtype=torch.int64), 1e-7)
+        values = (scorer.goal.sign * scores).nan_to_num(math.nan, math.nan, math.nan)
+        curves.append(torch.full_like(places[:, 0], math.nan).masked_scatter(free, values))
     return places.cpu(), torch.stack(curves).cpu()
 
 
 def _line(
-    axes: Any, evaluator: Evaluator, points: Tensor, region: Region, part: slice, reached: float
+    axes: Any, scorer: Scorer, points: Tensor, region: Region, part: slice, reached: float
 ) -> None:
     count, axis = min(2001, 201 + int(30 * max(region.extent))), region.axis
-    places, curves = _survey(evaluator, points, region, part, (1, count) if axis else (count, 1))
+    places, curves = _survey(scorer, points, region, part, (1, count) if axis else (count, 1))
     for n, position in enumerate(points[part, axis].tolist()):
         if n < len(curves):
             axes.plot(places[:, axis], curves[n], color=f"C{n}", linewidth=1)
@@ -98,24 +103,26 @@ def _line(
             mec="black",
             zorder=3,
         )
-    axes.set(xlabel="position (wavelengths)", ylabel="bit/s/Hz")
+    axes.set(xlabel="position (wavelengths)", ylabel=_axis_label(scorer))
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
 
 
 def _plane(
-    axes: Any, evaluator: Evaluator, points: Tensor, region: Region, part: slice, reached: float
+    axes: Any, scorer: Scorer, points: Tensor, region: Region, part: slice, reached: float
 ) -> None:
     x, y = (min(121, 31 + int(12 * length)) for length in region.extent)
-    places, curves = _survey(evaluator, points, region, part, (x, y))
-    best = curves.nan_to_num(-math.inf).amax(0).view(x, y)
+    places, curves = _survey(scorer, points, region, part, (x, y))
+    sign = scorer.goal.sign
+    best = sign * (sign * curves).nan_to_num(-math.inf).amax(0).view(x, y)
     mesh = axes.pcolormesh(
         *places.view(x, y, 2).permute(2, 0, 1).numpy(),
         best.numpy(),
+        cmap="viridis" if sign > 0 else "viridis_r",
         shading="nearest",
         rasterized=True,
     )
-    axes.figure.colorbar(mesh, ax=axes, label="bit/s/Hz")
+    axes.figure.colorbar(mesh, ax=axes, label=_axis_label(scorer))
     axes.plot(
         *points[part].cpu().T.numpy(), "o", color="red", mec="white", markersize=8, clip_on=False
     )

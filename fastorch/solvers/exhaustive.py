@@ -9,8 +9,8 @@ from fastorch import limits
 from fastorch.channels.matrix import sample_bytes
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
-from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
 from fastorch.solvers.grids import check_search_size, grid_size, no_room
 from fastorch.solvers.placement import Placement
 
@@ -50,15 +50,15 @@ def exhaustive(
     step: float | None = None,
     max_layouts: int = 2_000_000,
 ) -> Placement:
-    """Water-fill every feasible layout on a grid, or on the ports, and keep the best.
+    """Score every feasible layout on a grid, or on the ports, and keep the best.
 
     Args:
         intervals: K; each axis has K + 1 places.
         step: the distance between places instead, in wavelengths.
         max_layouts: a search of more layouts than this, for each channel, is refused.
     """
-    evaluator = Evaluator(problem)
-    layout = evaluator.layout
+    scorer = Scorer(problem)
+    layout = scorer.layout
     arrays = [(_Choices(r, grid_size(r, intervals, step)), part) for r, part in layout.fluid()]
     total = math.prod(choices.count for choices, _ in arrays)
     check_search_size("exhaustive", total, max_layouts, all(r.ports for r, _ in layout.fluid()))
@@ -71,6 +71,7 @@ def exhaustive(
     samples = torch.arange(len(problem), device=layout.spread.device)
     top = layout.spread.new_full((len(problem),), -torch.inf)
     best = layout.spread.repeat(len(problem), 1, 1)
+    tried = False
     block = limits.chunk_size(sample_bytes(problem) * len(problem))
     for first in range(0, total, block):
         numbers = torch.arange(first, min(first + block, total))
@@ -82,14 +83,15 @@ def exhaustive(
             )
         points = points[layout.fits(points, 1e-11).all(-1)]
         if len(points):
-            filled = evaluator.fill(
+            scores = scorer.scores(
                 points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))
             )
-            value, index = filled.capacity.view(len(problem), -1).max(1)
+            value, index = scores.view(len(problem), -1).max(1)
             best, top = (
-                torch.where((value > top)[:, None, None], points[index], best),
+                torch.where(((value > top) | (not tried))[:, None, None], points[index], best),
                 top.maximum(value),
             )
-    if not top.isfinite().all():
+            tried = True
+    if not tried:
         raise no_room("exhaustive")
     return Placement(best, iterations=torch.full_like(samples, total))

@@ -1,4 +1,4 @@
-"""Multi-start autograd ascent on positions and covariance factors together."""
+"""Multi-start autograd ascent on positions, and for capacity on covariance factors with them."""
 
 import itertools
 import math
@@ -14,12 +14,15 @@ from fastorch import limits
 from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
-from fastorch.model.evaluator import Evaluator
 from fastorch.model.parameters import FeasibleCovariance, FeasiblePositions
 from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
 from fastorch.objectives.waterfill import streams_capacity
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
+
+_ROUGH = 1e-5
+"""The inner solver's tolerance during the ascent: far below what one of Adam's steps changes."""
 
 
 def gradient(
@@ -38,9 +41,10 @@ def gradient(
 
     Args:
         learning_rate: in wavelengths; it decays to zero.
-        tolerance: a sample has converged if a further gradient step gains fewer bits than this.
+        tolerance: a sample has converged if a further gradient step gains less than this, in the
+            objective's unit.
         start: the first start, in place of the half-wave array.
-        callback: called after each step with its number and the best capacity so far, `[B]`.
+        callback: called after each step with its number and the best value so far, `[B]`.
             Returning True stops the ascent. A large batch is solved in parts, one after another.
         log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
     """
@@ -52,50 +56,49 @@ def gradient(
     limits.check_bytes(
         "the ascent", 8 * starts * len(problem) * sample_bytes(problem), "lower starts"
     )
-    evaluator = Evaluator(problem)
-    points = evaluator.layout.draw((starts, len(problem)), generator_for(seed))
+    scorer, sign = Scorer(problem), problem._goal.sign
+    points = scorer.layout.draw((starts, len(problem)), generator_for(seed))
     if not len(problem):
         return Placement(points[0])
-    points[0] = evaluator.layout.start if start is None else start
+    points[0] = scorer.layout.start if start is None else start
     # The given start is the answer to beat, with the covariance that it deserves.
     best_points = points[0].clone()
-    best, history = evaluator.fill(best_points).capacity, []
+    best, history = scorer.scores(best_points, torch.arange(len(problem))), []
+    tag = "capacity" if problem._plain else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
-        for step, (values, trial) in enumerate(_ascend(evaluator, points, steps, learning_rate)):
+        for step, (values, trial) in enumerate(_ascend(scorer, points, steps, learning_rate)):
             value, index = values.max(0)
             leaders = trial[index, torch.arange(len(problem))]
             best_points = torch.where((value > best)[:, None, None], leaders, best_points)
             best = torch.maximum(best, value)
-            history.append(best)
+            history.append(sign * best)
             if writer:
-                writer.add_scalar("capacity/best", best.mean(), step)
-                writer.add_scalar("capacity/mean_of_starts", values.mean(), step)
-            if callback and callback(step, best.clone()) is True:
+                writer.add_scalar(f"{tag}/best", sign * best.mean(), step)
+                writer.add_scalar(f"{tag}/mean_of_starts", sign * values.mean(), step)
+            if callback and callback(step, sign * best) is True:
                 break
     return Placement(
         best_points,
-        converged=_gain_left(evaluator, best_points) < tolerance,
+        converged=_gain_left(scorer, best_points) < tolerance,
         iterations=torch.full_like(best, len(history), dtype=torch.int64),
         history=torch.stack(history, 1),
     )
 
 
 def _ascend(
-    evaluator: Evaluator, points: Tensor, steps: int, learning_rate: float
+    scorer: Scorer, points: Tensor, steps: int, learning_rate: float
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """The capacities `[S, B]` and the layouts `[S, B, A, 2]` of the live starts, step by step."""
-    problem, scouting = evaluator.problem, steps // 8
-    factors = FeasibleCovariance(problem, len(points)).raw.detach()
+    """The scores `[S, B]` and the layouts `[S, B, A, 2]` of the live starts, step by step."""
+    problem, scouting = scorer.problem, steps // 8
+    sender = _Covariances(scorer, len(points)) if problem._plain else _Allocations(scorer)
     for length, last in ((scouting, False), (steps - scouting, True)):
-        users, base_station = evaluator.layout.split(points)
+        users, base_station = scorer.layout.split(points)
         positions = FeasiblePositions(
             problem, len(points), positions=users, bs_positions=base_station
         )
-        covariance = FeasibleCovariance(problem, len(points))
-        covariance.raw.copy_(factors)
         optimiser = torch.optim.Adam(
-            [positions.raw, covariance.raw], betas=(0.8, 0.95), maximize=True
+            [positions.raw, *sender.parameters()], betas=(0.8, 0.95), maximize=True
         )
         for step in range(length):
             decay = (1 + math.cos(math.pi * step / length)) / 2 if last else 1
@@ -103,23 +106,66 @@ def _ascend(
             optimiser.zero_grad()
             with torch.enable_grad():
                 points = positions._points()
-                values = streams_capacity(evaluator.channels(points) @ covariance.factor())
-                # Relative gains keep Adam's epsilon harmless at any SNR.
-                (values / values.detach().clamp(1e-12, 1)).sum().backward()
+                values = sender.differentiate(points)
             optimiser.step()
-            points, values = points.detach(), values.detach()
+            points = points.detach()
             yield values, points
         if length and not last:
             keep = values.topk(-(-len(points) // 8), dim=0).indices, torch.arange(len(problem))
-            points, factors = points[keep], covariance.raw.detach()[keep]
+            points = points[keep]
+            sender.keep(keep)
 
 
-def _gain_left(evaluator: Evaluator, points: Tensor) -> Tensor:
+class _Covariances:
+    """For the sum capacity of an uplink, the covariances' factors ascend beside the positions."""
+
+    def __init__(self, scorer: Scorer, starts: int) -> None:
+        self._evaluator, self._module = scorer.evaluator, FeasibleCovariance(scorer.problem, starts)
+
+    def parameters(self) -> list[Tensor]:
+        return [self._module.raw]
+
+    def keep(self, index: tuple[Tensor, Tensor]) -> None:
+        self._module.raw = torch.nn.Parameter(self._module.raw.detach()[index])
+
+    def differentiate(self, points: Tensor) -> Tensor:
+        values = streams_capacity(self._evaluator.channels(points) @ self._module.factor())
+        # Relative gains keep Adam's epsilon harmless at any SNR.
+        (values / values.detach().clamp(1e-12, 1)).sum().backward()
+        return values.detach()
+
+
+class _Allocations:
+    """Any other objective finds its own powers, each time from those of the step before."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
+        self._factor: Tensor | None = None
+
+    def parameters(self) -> list[Tensor]:
+        return []
+
+    def keep(self, index: tuple[Tensor, Tensor]) -> None:
+        self._factor = None
+
+    def differentiate(self, points: Tensor) -> Tensor:
+        starts, count = points.shape[:2]
+        samples = torch.arange(count, device=points.device).repeat(starts)
+        flat = points.flatten(0, 1)
+        values, slope, self._factor = self._scorer.slope(flat, samples, self._factor, _ROUGH)
+        flat.backward(slope / values.abs().clamp(1e-12, 1)[:, None, None])
+        return values.view(starts, count)
+
+
+def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
     """`[B]`: the most that a projected gradient step of any of several lengths gains."""
-    value, slope = evaluator.slope(points)
+    samples = torch.arange(len(points), device=points.device)
+    value, slope = (scorer.evaluator if scorer.problem._plain else scorer).slope(points, samples)[
+        :2
+    ]
     direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-    trials = (evaluator.layout.project(points + n * direction, points) for n in (0.1, 0.03, 0.01))
-    return torch.stack([evaluator.fill(trial).capacity for trial in trials]).amax(0) - value
+    trials = (scorer.layout.project(points + n * direction, points) for n in (0.1, 0.03, 0.01))
+    return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value
 
 
 def _writer(root: Path) -> Any:

@@ -1,4 +1,4 @@
-"""What a solver hands back, and the one scorer that checks it and turns it into a `Solution`."""
+"""What a solver hands back, and the checks on it."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,10 +10,9 @@ from fastorch import limits
 from fastorch.channels.matrix import sample_bytes
 from fastorch.geometry import regions
 from fastorch.geometry.layout import Layout
-from fastorch.model.capacity import log_det, read_covariance
+from fastorch.model.capacity import read_covariance
 from fastorch.model.channel import read_positions
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import Problem
+from fastorch.model.problem import Problem, require_plain
 from fastorch.model.solution import Solution
 
 
@@ -24,7 +23,8 @@ class Placement:
     points: Tensor
     """`Layout` points `[B, A, 2]`, in any order within each array."""
     covariance: Tensor | None = None
-    """`[B, U, N, N]` in the order of `points`. None means water-filled."""
+    """`[B, U, N, N]` in the order of `points`. None means water-filled. Only for the sum
+    capacity of an uplink: other objectives choose their own."""
     converged: Tensor | None = None
     """`[B]`. None means all."""
     iterations: Tensor | None = None
@@ -45,12 +45,15 @@ def read_placement(problem: Problem, answer: Any) -> Placement:
     if isinstance(answer, Solution):
         if answer.capacity.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
-        answer = (answer.positions, answer.covariance, answer.bs_positions)
+        own = answer.covariance if problem._plain and answer.problem._plain else None
+        answer = (answer.positions, own, answer.bs_positions)
     parts = answer if isinstance(answer, tuple) else (answer,)
     if not 1 <= len(parts) <= 3:
         raise ValueError("expected positions, or (positions, covariance, bs_positions)")
     positions, covariance, bs_positions = (*parts, None, None)[:3]
     points = Layout(problem).join(*read_positions(problem, positions, bs_positions))
+    if covariance is not None:
+        require_plain(problem, "a solver's own covariance", "return None in its place")
     covariance = read_covariance(problem, covariance)
     for name, tensor, axes in (("positions", points, 2), ("covariance", covariance, 3)):
         if tensor is not None and tensor.shape[:-axes] not in ((), (1,), (len(problem),)):
@@ -76,40 +79,6 @@ def feasible(problem: Problem, placement: Placement) -> Tensor:
         trace = placement.covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
         verdict &= (trace <= problem.power * (1 + 1e-6)).all(-1)
     return verdict
-
-
-def score(problem: Problem, placement: Placement) -> tuple[Tensor, Tensor, Tensor]:
-    """The capacity `[B]`, the covariance (water-filled unless given) and whether it settled."""
-    values, matrices, settled = [], [], []
-    step = limits.chunk_size(sample_bytes(problem))
-    for first in range(0, max(len(problem), 1), step):
-        rows = slice(first, first + step)
-        part, points = problem[rows], placement.points[rows]
-        if placement.covariance is None:
-            filling = Evaluator(part).fill(points)
-            value, covariance, converged = filling.capacity, filling.covariance, filling.converged
-        else:
-            covariance = placement.covariance[rows]
-            value = log_det(part, *Layout(part).ends(points), covariance)
-            converged = torch.ones_like(value, dtype=torch.bool)
-        values.append(value)
-        matrices.append(covariance)
-        settled.append(converged)
-    return torch.cat(values), torch.cat(matrices), torch.cat(settled)
-
-
-def sort_antennas(problem: Problem, points: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The same answer with each fluid array's antennas in ascending order."""
-    layout = Layout(problem)
-    order = layout.order(points)
-    within = (
-        torch.arange(problem.antennas, device=order.device).expand(covariance.shape[:-1]).clone()
-    )
-    for user, part in enumerate(layout.slices[: len(problem.users)]):
-        within[:, user, : part.stop - part.start] = order[:, part] - part.start
-    rows = within[..., None].expand_as(covariance)
-    covariance = covariance.gather(-2, rows).gather(-1, rows.mT)
-    return points.gather(-2, order[..., None].expand_as(points)), covariance
 
 
 def port_numbers(problem: Problem, points: Tensor) -> tuple[Tensor | None, Tensor | None]:

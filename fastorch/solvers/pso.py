@@ -6,8 +6,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_number
-from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
@@ -24,10 +24,11 @@ def pso(
     start: Tensor | None = None,
     seed: int = 0,
 ) -> Placement:
-    """A global-best swarm. Each move is projected to be feasible, and scored water-filled.
+    """A global-best swarm. Each move is projected to be feasible, and scored at its best powers.
 
     Args:
-        patience, tolerance: a swarm stops once `patience` iterations gain under `tolerance` bits.
+        patience, tolerance: a swarm stops once `patience` iterations gain under `tolerance`, in the
+            objective's unit.
         inertia, attraction: the defaults are the usual constriction coefficients.
         start: the first particle, in place of the half-wave array.
     """
@@ -44,13 +45,13 @@ def pso(
     limits.check_bytes(
         "the swarm", particles * len(problem) * sample_bytes(problem), "lower particles"
     )
-    evaluator, generator = Evaluator(problem), generator_for(seed)
-    layout = evaluator.layout
+    scorer, generator = Scorer(problem), generator_for(seed)
+    layout = scorer.layout
     limit = layout.extent / 2
 
     def fitness(swarms: Tensor, samples: Tensor) -> Tensor:
-        filled = evaluator.fill(swarms.flatten(0, 1), samples.repeat_interleave(particles), 1e-7)
-        return filled.capacity.view(len(samples), particles)
+        scores = scorer.scores(swarms.flatten(0, 1), samples.repeat_interleave(particles), 1e-7)
+        return scores.view(len(samples), particles)
 
     points = layout.draw((len(problem), particles), generator)
     points[:, 0] = layout.start if start is None else start
@@ -79,5 +80,5 @@ def pso(
         own_best[everyone, own_value.argmax(1)],
         converged=~torch.isin(everyone, active),
         iterations=iterations,
-        history=torch.stack(history, 1),
+        history=problem._goal.sign * torch.stack(history, 1),
     )

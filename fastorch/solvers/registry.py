@@ -29,6 +29,9 @@ class Method:
 SHARED = ("seed", "effort", "search_paths")
 """Arguments of `solve`, which a method gets only if it names them."""
 
+YARDSTICKS = ("fixed", "fixed-planar")
+"""The methods whose arrays need not keep to the apertures."""
+
 METHODS = {
     "auto": Method("solvers.auto.method:auto", 2048),
     "gradient": Method("solvers.gradient:gradient", 256),
@@ -37,6 +40,7 @@ METHODS = {
     "penalty-mm": Method("solvers.paper.penalty_mm:penalty_mm", 256),
     "predictor": Method("learning.method:predictor"),
     "fixed": Method("solvers.simple:fixed", None),
+    "fixed-planar": Method("solvers.simple:fixed_planar", None),
     "spread": Method("solvers.simple:spread", None),
     "random": Method("solvers.simple:random", None),
     "pso": Method("solvers.pso:pso", 256),

@@ -6,7 +6,7 @@ from torch import Tensor
 from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import FluidArray, Region
 from fastorch.geometry.layout import Layout
-from fastorch.model.problem import Problem
+from fastorch.model.problem import Problem, require_plain
 
 
 def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
@@ -15,8 +15,13 @@ def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
     )
 
 
+def require_capacity(problem: Problem, method: str) -> None:
+    require_plain(problem, f"method {method!r}", "use method='auto' for this problem")
+
+
 def line_regions(problem: Problem, method: str) -> list[Region]:
     """Each user's line, if this is the paper's setting: fluid lines and a fixed base station."""
+    require_capacity(problem, method)
     if isinstance(problem.base_station, FluidArray):
         raise refuse(method, "a fixed base station")
     found = Layout(problem).regions

@@ -1,5 +1,7 @@
 """Baselines that place antennas without looking at the channel."""
 
+from torch import Tensor
+
 from fastorch.errors import warn
 from fastorch.geometry import regions
 from fastorch.geometry.layout import Layout
@@ -10,17 +12,25 @@ from fastorch.tensors import generator_for
 
 def fixed(problem: Problem) -> Placement:
     """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture."""
-    layout = Layout(problem)
-    for region, part in layout.fluid():
-        line = layout.fixed[part]
+    return _half_wave(problem, "fixed", Layout(problem).fixed)
+
+
+def fixed_planar(problem: Problem) -> Placement:
+    """As `fixed`, but each plane holds the squarest half-wave grid and not a line."""
+    return _half_wave(problem, "fixed-planar", Layout(problem).fixed_planar)
+
+
+def _half_wave(problem: Problem, method: str, points: Tensor) -> Placement:
+    for region, part in Layout(problem).fluid():
+        line = points[part]
         off_ports = region.ports and not regions.snap(region, line).allclose(line)
         if off_ports or regions.least_distance(line) < region.gap:
             warn(
-                "method 'fixed' is the half-wave array, which does not keep to this problem's "
+                f"method {method!r} is the half-wave array, which does not keep to this problem's "
                 f"{'ports' if off_ports else 'min_spacing'}; 'spread' is a baseline that does"
             )
             break
-    return Placement(layout.fixed.expand(len(problem), -1, -1))
+    return Placement(points.expand(len(problem), -1, -1))
 
 
 def spread(problem: Problem) -> Placement:

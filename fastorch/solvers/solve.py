@@ -10,15 +10,16 @@ from torch import Tensor
 from tqdm import tqdm
 
 from fastorch import limits
-from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import ConvergenceWarning, check_choice, check_seed, warn
 from fastorch.geometry.layout import Layout
 from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
+from fastorch.model.scorer import scene_bytes
 from fastorch.model.solution import Solution
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.scoring import score
 from fastorch.tensors import narrow
 
 
@@ -32,17 +33,17 @@ def solve(
     progress: bool = False,
     **options: Any,
 ) -> Solution:
-    """Find positions and covariances that maximise the sum capacity.
+    """Find the positions, and what to transmit, that are best for the problem's objective.
 
     Args:
         method: a method's name, or a function of the caller's own. That function gets the problem,
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
             returns positions, (positions, covariance), (positions, covariance, bs_positions) or a
-            `Solution`. A covariance that is None or left out is water-filled.
+            `Solution`. A covariance that is None or left out is the objective's best.
         seed: the same seed gives the same answer.
         effort: "fast", "balanced" or "thorough", for `auto`.
-        search_paths: search with only this many of each user's strongest paths. The covariance and
-            capacity returned use them all.
+        search_paths: search with only this many of each user's strongest paths. What is
+            returned is computed with all of them.
         progress: show a bar on standard error, if the work takes over a second.
         options: the method's own. Where a method has `start`, it takes what a function of the
             caller's own may return, or the name of a method to run first.
@@ -64,12 +65,16 @@ def solve(
             if own.get("start") is not None:
                 own["start"] = _read_start(searched, own["start"], seed)
             answer = _run_in_chunks(searched, method, own, progress)
-        if method != "fixed":
+        if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
         solution = _finish(problem, work, answer, name, began)
-    if not solution.converged.all():
+    if failed := int((~solution.feasible).sum()):
         warn(
-            f"method {name!r} did not converge on {int((~solution.converged).sum())} of "
+            f"on {failed} of {len(work)} samples {work._goal.failure}; solution.feasible marks them"
+        )
+    if unsettled := int((solution.feasible & ~solution.converged).sum()):
+        warn(
+            f"method {name!r} did not converge on {unsettled} of "
             f"{len(work)} samples; their answers are feasible, and solution.converged marks them",
             ConvergenceWarning,
         )
@@ -97,9 +102,12 @@ def call_own(problem: Problem, method: Callable[..., Any], options: dict[str, An
 
 def _check_size(problem: Problem) -> None:
     mend = "use fewer users, paths or antennas"
-    limits.check_bytes("one channel", sample_bytes(problem), mend)
-    covariances = 16 * len(problem) * len(problem.users) * problem.antennas**2
-    limits.check_bytes("the covariances", covariances, "solve the batch in parts")
+    limits.check_bytes("one channel", scene_bytes(problem), mend)
+    rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
+    sent = 16 * len(problem) * len(problem.users) * problem.antennas * rows
+    limits.check_bytes(
+        "the precoders" if problem.downlink else "the covariances", sent, "solve the batch in parts"
+    )
 
 
 def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
@@ -130,7 +138,7 @@ def _run_in_chunks(
     solver = entry.load()
     if entry.chunk is None:
         return solver(problem, **options)
-    step = min(entry.chunk, limits.chunk_size(sample_bytes(problem)))
+    step = min(entry.chunk, limits.chunk_size(scene_bytes(problem)))
     start, parts = options.get("start"), []
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
@@ -147,12 +155,13 @@ def _finish(
     problem: Problem, work: Problem, answer: Placement, name: str, began: float
 ) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
-    capacity, covariance, converged = placements.score(work, answer)
-    if not capacity.isfinite().all():
+    with torch.no_grad():
+        scored = score(work, answer)
+    if scored.value.isnan().any() or not scored.capacity.isfinite().all():
         raise ValueError(
             f"method {name!r} gave a capacity that is not finite; check the gains' scale"
         )
-    points, covariance = placements.sort_antennas(work, answer.points, covariance)
+    points, converged = scored.points, scored.converged & scored.feasible
     positions, bs_positions = Layout(work).split(points)
     ports, bs_ports = placements.port_numbers(work, points)
     no_steps = torch.zeros_like(converged, dtype=torch.int64)
@@ -164,9 +173,9 @@ def _finish(
         return tensor if problem.paths.batched else tensor[0]
 
     return Solution(
-        capacity=shaped(capacity),
+        capacity=shaped(scored.capacity),
         positions=shaped(positions),
-        covariance=shaped(covariance),
+        covariance=shaped(scored.covariance),
         converged=shaped(converged if answer.converged is None else converged & answer.converged),
         iterations=shaped(no_steps if answer.iterations is None else answer.iterations),
         method=name,
@@ -177,5 +186,9 @@ def _finish(
         bs_ports=shaped(bs_ports),
         history=shaped(answer.history),
         info={key: shaped(value) for key, value in answer.info.items()},
+        value=shaped(scored.value),
+        rates=shaped(scored.rates),
+        precoder=shaped(scored.precoder),
+        feasible=shaped(scored.feasible),
         seconds=time.perf_counter() - began,
     )

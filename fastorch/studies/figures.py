@@ -24,9 +24,10 @@ _AXES = {
     "snr_db": "SNR (dB)",
     "aod_error_deg": "error of departure angles (degrees)",
     "aoa_error_deg": "error of arrival angles (degrees)",
+    "rate": "each user's rate (bit/s/Hz)",
+    "streams": "streams of each user",
     "case": "",
 }
-_CAPACITY = "mean sum capacity (bit/s/Hz)"
 
 
 def write_figures(results: Results, folder: Path) -> None:
@@ -39,6 +40,17 @@ def write_figures(results: Results, folder: Path) -> None:
         figure.set_layout_engine("none")  # laid out once, for both files
         for suffix in ("png", "pdf"):
             save_figure(figure, folder / f"{name}.{suffix}")
+
+
+def _value_label(results: Results, rows: list[Row]) -> str:
+    """For rows in one unit."""
+    places = [results.points.index(row.point) for row in rows]
+    quantities, unit = (
+        dict.fromkeys(results.quantities[p] for p in places),
+        results.units[places[0]],
+    )
+    quantity = next(iter(quantities)) if len(quantities) == 1 else "value"
+    return literal(f"mean {quantity}" + (f" ({unit})" if unit else ""))
 
 
 def _style(results: Results, method: str) -> dict[str, Any]:
@@ -79,17 +91,22 @@ def _legend(
 
 
 def _capacity(results: Results, rows: list[Row]) -> Figure:
-    """Against the first swept parameter, with a panel for each value of the others."""
+    """Against the first swept parameter, with a panel for each unit and value of the others."""
     if not results.parameters:
         return _one_point(results, rows)
-    panels = list(dict.fromkeys(str(point[1:]) for point in results.points))
+
+    def panel_of(point: list[Any]) -> tuple[str, str]:
+        return str(point[1:]), results.unit_at(point)
+
+    panels = list(dict.fromkeys(map(panel_of, results.points)))
+    alike = len({*zip(results.quantities, results.units, strict=True)}) == 1
     columns = min(len(panels), 3)
     height = -(-len(panels) // columns)
     figure = Figure(figsize=(2 + 3.4 * columns, 1.2 + 3.2 * height), layout="constrained")
     handles = {}
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(height, columns, index + 1)
-        own = [row for row in rows if str(row.point[1:]) == panel]
+        own = [row for row in rows if panel_of(row.point) == panel]
         values = [row.point[0] for row in own if row.method == results.baseline]
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else range(len(values)), float)
@@ -116,7 +133,7 @@ def _capacity(results: Results, rows: list[Row]) -> Figure:
         )
         axes.set(
             xlabel=_AXES.get(results.parameters[0], results.parameters[0]),
-            ylabel=_CAPACITY * (index % columns == 0),
+            ylabel=_value_label(results, own) * (index % columns == 0 or not alike),
         )
         axes.grid(alpha=0.3)
     _legend(figure, results, handles, rows)
@@ -135,16 +152,26 @@ def _one_point(results: Results, rows: list[Row]) -> Figure:
             **_style(results, row.method),
         )
     axes.set_yticks(range(len(rows)), [_label(row.method, rows) for row in rows])
-    axes.set(xlabel=_CAPACITY, ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=_value_label(results, rows), ylim=(len(rows) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.suptitle(literal(results.title), fontsize="medium")
     return figure
 
 
 def _against_time(results: Results, rows: list[Row]) -> Figure:
-    """Each solver's paired gain and its time, both averaged over the sweep."""
-    figure = Figure(figsize=(8, 3.6), layout="constrained")
-    axes, handles = figure.add_subplot(xscale="log"), {}
+    """Each solver's paired gain and its time, both averaged over the points in one unit."""
+    units = list(dict.fromkeys(map(results.unit_at, results.points)))
+    figure, handles = Figure(figsize=(8, 0.8 + 2.8 * len(units)), layout="constrained"), {}
+    for index, unit in enumerate(units):
+        axes = figure.add_subplot(len(units), 1, index + 1, xscale="log")
+        handles = _draw_times(axes, results, [r for r in rows if results.unit_at(r.point) == unit])
+        axes.set_ylabel(literal(f"{unit} over {results.baseline}"))
+    _legend(figure, results, handles, rows, beside=True)
+    return figure
+
+
+def _draw_times(axes: Any, results: Results, rows: list[Row]) -> dict[str, Any]:
+    handles = {}
     for method in results.methods:
         own = [row for row in rows if row.method == method]
         if method not in results.bounds:
@@ -162,12 +189,9 @@ def _against_time(results: Results, rows: list[Row]) -> Figure:
     axes.xaxis.set_minor_formatter("")
     low, high = axes.get_xlim()
     axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
-    axes.set(
-        xlabel="time for each channel (ms)", ylabel=f"bit/s/Hz over {literal(results.baseline)}"
-    )
+    axes.set_xlabel("time for each channel (ms)")
     axes.grid(alpha=0.3)
-    _legend(figure, results, handles, rows, beside=True)
-    return figure
+    return handles
 
 
 def write_scalars(results: Results, folder: Path) -> None:

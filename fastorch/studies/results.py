@@ -5,7 +5,7 @@ import io
 import itertools
 import math
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,9 +15,10 @@ from scipy.special import stdtrit
 
 from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike, atomic_write
+from fastorch.objectives.capacity import Capacity
 from fastorch.studies.tasks import ERROR, INFEASIBLE, NOT_RUN, STATUSES, UNCONVERGED
 
-FORMAT, VERSION = "fastorch-results", 1
+FORMAT, VERSION = "fastorch-results", 2
 _ARRAYS = ("capacity", "status", "seconds")
 
 
@@ -70,7 +71,7 @@ class Results:
     """Those of `methods` that are bounds or approximations."""
     baseline: str
     capacity: NDArray[np.float64]
-    """`[P, M, D]` in bit/s/Hz; NaN unless `status` is 0 or 1."""
+    """`[P, M, D]`: the objective's value, also called `value`; NaN unless `status` is 0 or 1."""
     status: NDArray[np.int8]
     """`[P, M, D]`: 0 ok, 1 unconverged, 2 infeasible, 3 error, 4 not run."""
     seconds: NDArray[np.float64]
@@ -79,6 +80,23 @@ class Results:
     """The first errors and warnings of each method."""
     provenance: dict[str, Any]
     """The configuration, seed and versions."""
+    quantities: list[str] = field(default_factory=list)
+    """What the values at each point are; by default the sum capacity."""
+    units: list[str] = field(default_factory=list)
+    """Their unit at each point; by default bit/s/Hz, and empty for a caller's function."""
+
+    def __post_init__(self) -> None:
+        for name, default in (("quantities", Capacity.quantity), ("units", Capacity.unit)):
+            object.__setattr__(self, name, getattr(self, name) or [default] * len(self.points))
+
+    @property
+    def value(self) -> NDArray[np.float64]:
+        return self.capacity
+
+    def unit_at(self, point: list[Any]) -> str:
+        """The unit, or where there is none, the function's name."""
+        index = self.points.index(point)
+        return self.units[index] or self.quantities[index]
 
     def summary(self) -> list[Row]:
         rows, base = [], self.methods.index(self.baseline)
@@ -100,11 +118,13 @@ class Results:
         return rows
 
     def __str__(self) -> str:
+        units = {self.unit_at(point) for point in self.points}
+        mixed = len(units) > 1
         table = [
             [
                 *self.parameters,
                 "method",
-                "bit/s/Hz",
+                *(["unit", "value"] if mixed else units),
                 f"over {self.baseline}",
                 "ms each",
                 "draws",
@@ -114,6 +134,7 @@ class Results:
         ]
         for row in self.summary():
             numbers = (
+                *[self.unit_at(row.point)] * mixed,
                 f"{row.capacity:.3f}",
                 f"{row.difference:+.3f}",
                 f"{row.seconds_per_channel * 1e3:.3f}",
@@ -156,12 +177,25 @@ def save_results(results: Results, folder: Path) -> None:
         "difference",
         "difference_ci95",
         "seconds_per_channel",
+        "unit",
     ]
     _write_csv(
         folder / "summary.csv",
         [*results.parameters, "method", *names],
         (
-            [*map(_cell, (*r.point, *r[1:5], *r.capacity, *r.difference, r.seconds_per_channel))]
+            [
+                *map(
+                    _cell,
+                    (
+                        *r.point,
+                        *r[1:5],
+                        *r.capacity,
+                        *r.difference,
+                        r.seconds_per_channel,
+                        results.unit_at(r.point),
+                    ),
+                )
+            ]
             for r in rows
         ),
     )
@@ -206,4 +240,6 @@ def load_results(path: PathLike) -> Results:
     arrays = read_arrays(file)
     header = restore(file, arrays, {FORMAT: VERSION})
     values: dict[str, Any] = header | {name: arrays[name] for name in _ARRAYS}
-    return Results(**{name: values[name] for name in Results.__dataclass_fields__})
+    return Results(
+        **{name: values[name] for name in Results.__dataclass_fields__ if name in values}
+    )

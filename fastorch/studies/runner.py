@@ -144,6 +144,8 @@ class _Collector:
             seconds=np.zeros(shape[:2]),
             messages=[],
             provenance=provenance,
+            quantities=[quantity for quantity, _ in plan.measures],
+            units=[unit for _, unit in plan.measures],
         )
 
     def _file(self, chunk: Chunk) -> Path:

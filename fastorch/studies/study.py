@@ -4,6 +4,7 @@ import itertools
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
+from pathlib import Path
 from typing import Any
 
 from fastorch import limits
@@ -13,8 +14,10 @@ from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.objectives.registry import resolve
 from fastorch.solvers.solve import solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, read_entrant
+from fastorch.studies.settings import read_setting, setting_record, shown_setting
 from fastorch.studies.tasks import Task
 
 _KEYS = (
@@ -51,8 +54,8 @@ class Study:
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
-        base = check_table("[setting]", values.get("setting", {}), Setting)
-        self.parameters, self.points = _read_sweep(values.get("sweep"), base)
+        base = read_setting("[setting]", values.get("setting", {}), folder)
+        self.parameters, self.points = _read_sweep(values.get("sweep"), base, folder)
         listed = values.get("methods")
         if not isinstance(listed, list | tuple) or not listed:
             raise ValueError(
@@ -68,6 +71,31 @@ class Study:
         )
         for point, entrant in itertools.product(self.points, self.entrants):
             self._check(point, entrant)
+        self.measures = [self._measure(point) for point in self.points]
+        """Each point's quantity and unit."""
+        self._check_arguments()
+
+    def _settings(self, point: Point) -> list[Setting]:
+        return [Setting(**point.setting | entrant.setting) for entrant in self.entrants]
+
+    def _measure(self, point: Point) -> tuple[str, str]:
+        measures = [resolve(setting.wanted()).describe() for setting in self._settings(point)]
+        quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
+        if len(units) > 1:
+            raise ValueError(
+                f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
+                "cannot be compared; put objective in [sweep] instead"
+            )
+        return " or ".join(quantities), units[0]
+
+    def _check_arguments(self) -> None:
+        settings = [setting for point in self.points for setting in self._settings(point)]
+        idle = set().union(*(setting.idle_arguments() for setting in settings))
+        for name in sorted(idle):
+            if not any(
+                getattr(s, name) is not None and name not in s.idle_arguments() for s in settings
+            ):
+                raise ValueError(f"{name} is set, but no objective of this study takes it")
 
     def _check(self, point: Point, entrant: Entrant) -> None:
         if self.paths is not None and (
@@ -121,28 +149,33 @@ class Study:
 
     def record(self) -> dict[str, Any]:
         """All that the results depend on."""
+        points = [Point(point.values, setting_record(point.setting)) for point in self.points]
         return as_record(
             {
                 "draws": self.draws,
                 "seed": self.seed,
                 "file": None if self.paths is None else fingerprint(self.paths),
-                "setting or sweep": {"parameters": self.parameters, "points": self.points},
+                "setting or sweep": {"parameters": self.parameters, "points": points},
                 "methods": [entrant.record() for entrant in self.entrants],
             }
         )
 
 
-def _read_sweep(sweep: Any, base: dict[str, Any]) -> tuple[list[str], list[Point]]:
+def _read_sweep(sweep: Any, base: dict[str, Any], folder: Path) -> tuple[list[str], list[Point]]:
     if sweep is None:
         return [], [Point([], base)]
-    sweep = as_record(check_table("[sweep]", sweep, [*_PARAMETERS, "case"]))
+    sweep = check_table("[sweep]", sweep, [*_PARAMETERS, "case"])
     if not sweep:
         raise ValueError("[sweep] is empty; list a parameter's values, or leave the table out")
     axes = []
     for name, values in sweep.items():
-        if not isinstance(values, list) or not values:
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if not isinstance(values, list | tuple) or not values:
             raise ValueError(f"sweep.{name} must list at least one value, not {values!r}")
-        axis = [_read_case(value) if name == "case" else (value, {name: value}) for value in values]
+        axis = [
+            _read_case(v, folder) if name == "case" else _read_value(name, v, folder)
+            for v in values
+        ]
         shown = [value for value, _ in axis]
         if any(shown.count(value) > 1 for value in shown):
             raise ValueError(f"sweep.{name} lists the same value twice")
@@ -157,7 +190,16 @@ def _read_sweep(sweep: Any, base: dict[str, Any]) -> tuple[list[str], list[Point
     return list(sweep), points
 
 
-def _read_case(value: Any) -> tuple[str, dict[str, Any]]:
-    changes = check_table("sweep.case", value, ["label", *_PARAMETERS])
-    label = changes.pop("label", None) or ", ".join(f"{k}={v}" for k, v in changes.items())
-    return str(label), changes
+def _read_value(name: str, value: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
+    """The value as it is shown, and the change to the setting."""
+    change = read_setting(
+        "[sweep]", {name: value if name == "objective" else as_record(value)}, folder
+    )
+    return shown_setting(change)[name], change
+
+
+def _read_case(value: Any, folder: Path) -> tuple[str, dict[str, Any]]:
+    given = check_table("sweep.case", value, ["label", *_PARAMETERS])
+    label = given.pop("label", None)
+    changes = {k: _read_value(k, v, folder)[1][k] for k, v in given.items()}
+    return str(label or ", ".join(f"{k}={v}" for k, v in shown_setting(changes).items())), changes

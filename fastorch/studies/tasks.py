@@ -15,6 +15,8 @@ from fastorch.errors import ConvergenceWarning, FastorchWarning
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements
+from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant
 
@@ -25,7 +27,7 @@ OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 @dataclass(frozen=True)
 class Outcome:
     capacity: NDArray[np.float64]
-    """NaN where the method failed."""
+    """The objective's value; NaN where the method failed."""
     status: NDArray[np.int8]
     seconds: float
     messages: list[str]
@@ -59,7 +61,8 @@ class Task:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FastorchWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)  # counted, sample by sample
-            _warm_up(self.entrant.method == "auto")
+            self.setting.warn_of_lines()
+            _warm_up(self.entrant.method == "auto" and truth._plain)
             outcome = self._isolate(truth, estimate)
         notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
         messages = list(dict.fromkeys(outcome.messages + notes))[:3]
@@ -106,14 +109,15 @@ class Task:
         seconds = time.perf_counter() - began
 
         placement = placements.read_placement(truth, answer)
-        if self.setting.errors:  # the covariance is water-filled on the true channel
+        if self.setting.errors:  # powers and precoders adapt to the true channel
             placement = placements.Placement(placement.points, converged=placement.converged)
-        capacity, _, settled = placements.score(truth, placement)
+        with torch.no_grad():
+            scored = score(truth, placement)
+        capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
-        allowed = capacity.isfinite() & (
-            placements.feasible(truth, placement) | (entrant.method == "fixed")
-        )
+        placed = placements.feasible(truth, placement) | (entrant.method in YARDSTICKS)
+        allowed = capacity.isfinite() & placed
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
         return Outcome(
             capacity.masked_fill(~allowed, torch.nan).numpy(),

@@ -35,14 +35,16 @@ _one_or_list.__name__ = "number or list"
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    size, ports = _one_or_pair(float), _one_or_pair(int)
+    size, count = _one_or_pair(float), _one_or_pair(int)
     parser.add_argument(
         "file",
         nargs="?",
         help=f"{FILE_HELP}; without it, random channels",
     )
     add = parser.add_argument_group("arrays (lengths in wavelengths)").add_argument
-    add("--antennas", type=int, default=4, metavar="N", help="for each user (default %(default)s)")
+    add(
+        "--antennas", type=count, default=4, metavar="N", help="for each user (default %(default)s)"
+    )
     add(
         "--size",
         type=size,
@@ -51,9 +53,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a line, or a plane such as 3x3 (default 10)",
     )
     add("--min-spacing", type=float, default=0.0, metavar="D", help="(default 0)")
-    add("--ports", type=ports, metavar="K", help="allow only K evenly spaced ports; 7x7 on a plane")
-    add("--fixed-users", action="store_true", help="hold users on half-wave lines")
-    add("--bs-antennas", type=int, default=64, metavar="M", help="(default %(default)s)")
+    add("--ports", type=count, metavar="K", help="allow only K evenly spaced ports; 7x7 on a plane")
+    add("--fixed-users", action="store_true", help="hold users half a wavelength apart")
+    add(
+        "--bs-antennas",
+        type=count,
+        default=64,
+        metavar="M",
+        help="8x8 is a planar array (default %(default)s)",
+    )
     add(
         "--bs-spacing",
         type=float,
@@ -63,7 +71,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add("--bs-size", type=size, metavar="W", help="make the base station fluid, on this aperture")
     add("--bs-min-spacing", type=float, default=0.0, metavar="D")
-    add("--bs-ports", type=ports, metavar="K")
+    add("--bs-ports", type=count, metavar="K")
+
+    add = parser.add_argument_group("objective").add_argument
+    add(
+        "--objective",
+        metavar="NAME",
+        help="capacity (default), zf, mmse, min-rate, least-power, or FILE.py:FUNCTION",
+    )
+    add("--downlink", action="store_true", help="the base station transmits, with --snr-db in all")
+    add("--weights", type=_one_or_list, metavar="A,B,...", help="of the users' rates in a sum")
+    add("--streams", type=int, metavar="S", help="the most for each user")
+    add("--rate", type=_one_or_list, metavar="R", help="each user's bit/s/Hz, for least-power")
 
     add = parser.add_argument_group("power (one value, or a,b,... for each user)").add_argument
     add("--snr-db", type=_one_or_list, metavar="DB", help="transmit power over noise (default 10)")
@@ -105,5 +124,5 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--out", metavar="FILE", help="save the solution (.npz or .mat)")
-    add("--plot", metavar="FILE", help="draw the capacity landscape (.png, .pdf or .svg)")
+    add("--plot", metavar="FILE", help="draw the landscape (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")

@@ -1,12 +1,15 @@
 """`fastorch solve`: the answer as a table or as JSON."""
 
 import json
+import math
 from dataclasses import dataclass
 
 from torch import Tensor
 
 from fastorch.io.table import Labelled
+from fastorch.model.problem import title_of
 from fastorch.model.solution import Solution
+from fastorch.objectives.registry import to_record
 
 _MOST_ROWS = 20
 
@@ -14,21 +17,37 @@ _MOST_ROWS = 20
 @dataclass(frozen=True)
 class Report:
     solution: Solution
-    fixed: Tensor
+    fixed: Solution
     bound: Tensor | None
     source: Labelled
 
     def as_json(self) -> str:
         solution = self.solution
-        names = ("positions", "converged", "bs_positions", "ports", "bs_ports")
+        names = (
+            "value",
+            "rates",
+            "positions",
+            "converged",
+            "feasible",
+            "bs_positions",
+            "ports",
+            "bs_ports",
+        )
         tensors = {
             "capacity": solution.capacity,
-            "fixed_capacity": self.fixed,
+            "fixed_capacity": self.fixed.capacity,
+            "fixed_value": self.fixed.value,
             "upper_bound": self.bound,
         }
         tensors |= {name: getattr(solution, name) for name in names}
         record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
+        for name in ("value", "fixed_value"):  # JSON has no infinity
+            record[name] = [value if math.isfinite(value) else None for value in record[name]]
+        goal = solution.problem._goal
         about = {
+            "objective": to_record(goal).get("function", goal.name),
+            "unit": goal.describe()[1],
+            "downlink": solution.problem.downlink,
             "samples": self._samples,
             "users": self._users,
             "method": solution.method,
@@ -38,20 +57,23 @@ class Report:
 
     @property
     def _samples(self) -> list[str]:
-        return self.source.samples or [str(i) for i in range(len(self.fixed))]
+        return self.source.samples or [str(i) for i in range(len(self.fixed.value))]
 
     @property
     def _users(self) -> list[str]:
         return self.source.users or [str(i) for i in range(len(self.solution.problem.users))]
 
     def _row(self, label: str, rows: slice) -> list[str]:
-        fixed, reached = (t[rows].mean().item() for t in (self.fixed, self.solution.capacity))
-        gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
+        fixed, reached = (t[rows].mean().item() for t in (self.fixed.value, self.solution.value))
+        if self.solution.problem._goal.describe()[1] == "bit/s/Hz":
+            gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
+        else:  # a share of a value in dB, or in an unknown unit, would mean nothing
+            gain = f"{reached - fixed:+.4f}" if math.isfinite(reached - fixed) else "-"
         bound = [] if self.bound is None else [f"{self.bound[rows].mean():.4f}"]
         return [label, f"{fixed:.4f}", f"{reached:.4f}", gain, *bound]
 
     def as_table(self) -> str:
-        solution, count = self.solution, len(self.fixed)
+        solution, count = self.solution, len(self.fixed.value)
         table = [
             ["sample", "fixed", "optimised", "gain", *["upper bound"] * (self.bound is not None)]
         ]
@@ -63,8 +85,13 @@ class Report:
         if count > 1:
             table.append(self._row("mean", slice(None)))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = [f"Sum capacity in bit/s/Hz ({solution.method}, {solution.seconds:.2g} s)"]
+        unit = solution.problem._goal.describe()[1]
+        heading = title_of(solution.problem) + (f" in {unit}" if unit else "")
+        lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        if not solution.problem._plain and not solution.problem._goal.raw:
+            rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
+            lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]
         for user, name in enumerate(self._users):
             ports = None if solution.ports is None else solution.ports[0, user]

@@ -18,6 +18,7 @@ from fastorch.errors import FastorchWarning, check_integer, warn
 from fastorch.geometry import regions
 from fastorch.geometry.layout import Layout
 from fastorch.io import archives
+from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
 from fastorch.io.table import Labelled
 from fastorch.model.channel import read_positions
@@ -33,8 +34,12 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     options = dict(arguments.option)
     registry.check_options(arguments.method, options)
     _check_outputs(arguments)
+    if ":" in given.get("objective", ""):
+        given["objective"] = import_function("objective", given["objective"], Path())
     known = {field.name for field in dataclasses.fields(Setting)}
     setting = Setting(**{name: given[name] for name in known & set(given)} | _power(arguments))
+    refuse_flags(given, tuple(sorted(setting.idle_arguments())), "another --objective")
+    setting.warn_of_lines()
     source = _read(given, setting)
     problem = setting.problem(source.paths.as_batch())
     check_integer("the number of samples", len(problem))
@@ -45,8 +50,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", FastorchWarning)
         fixed = solve(problem, "fixed")
     _warn_of_surprises(solution)
-    bound = None if setting.bs_size is not None else _bound(problem)
-    report = Report(solution, fixed.capacity, bound, source)
+    bound = _bound(problem) if problem._plain and setting.bs_size is None else None
+    report = Report(solution, fixed, bound, source)
     print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.out:
         solution.save(arguments.out)
@@ -96,7 +101,7 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 def _warn_of_surprises(solution: Solution) -> None:
     problem = solution.problem
     strongest = problem.paths.gain.abs().max().item()
-    if solution.capacity.mean() < 0.01 and strongest > 0:
+    if solution.capacity.mean() < 0.01 and strongest > 0 and problem._goal.budgeted:
         warn(
             f"the capacity is about zero: the strongest path has {20 * np.log10(strongest):.0f} dB "
             f"of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "

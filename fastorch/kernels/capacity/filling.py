@@ -10,7 +10,6 @@ from fastorch.kernels import climb
 from fastorch.kernels.algebra import overlaps, solve_rows, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.uplink import (
-    Batch,
     Uplink,
     allocate,
     antennas_of,
@@ -24,6 +23,7 @@ from fastorch.kernels.capacity.uplink import (
 )
 from fastorch.kernels.climb import Climbers, Freedom, advance
 from fastorch.kernels.lanes import LANES, conj, imag
+from fastorch.kernels.plan import Batch
 from fastorch.kernels.runtime import entry, routine, share_out
 
 _ROUGH = 0.03

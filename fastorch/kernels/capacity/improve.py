@@ -5,7 +5,7 @@ from typing import Any
 from fastorch.kernels.algebra import cholesky, copy_rows, log_det, set_diagonal, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import exchange
-from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.population import disturb
 from fastorch.kernels.capacity.uplink import (
     Uplink,
@@ -21,6 +21,7 @@ from fastorch.kernels.capacity.uplink import (
     water_fill,
 )
 from fastorch.kernels.lanes import conj, minimum, where
+from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import routine
 
 

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from fastorch.kernels.aperture import is_free
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, rank_of
 from fastorch.kernels.lanes import LANES, imag, make_complex, maximum, minimum, nearest, real, where
+from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import routine
 
 _RESTART, _BORROW, _SLIDE = 0.2, 0.4, 0.6

@@ -15,10 +15,11 @@ from numpy.typing import NDArray
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import Scratch, tabulate
 from fastorch.kernels.capacity.improve import improve
-from fastorch.kernels.capacity.plan import Memory, Plan, aperture_of
+from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.population import copy_lane, set_lane
-from fastorch.kernels.capacity.uplink import Batch, Uplink, allocate, measure, paths_of, rebuild
+from fastorch.kernels.capacity.uplink import Uplink, allocate, measure, paths_of, rebuild
 from fastorch.kernels.lanes import LANES, constant, make_complex
+from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
@@ -36,6 +37,7 @@ def search(
     """Search the listed `samples`, with their gains times `scales` `[B]`.
 
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
+    A round is whether to disturb, the passes of exchange moves, and the layouts to replace (≤ 8).
     """
 
     def arguments() -> tuple[Any, ...]:

@@ -8,7 +8,6 @@ r_l is path l's signature at the base station. Power is folded into the gains, s
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fastorch.kernels.algebra import (
     TINY,
@@ -27,6 +26,7 @@ from fastorch.kernels.algebra import (
 )
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import conj, constant, maximum, minimum, real, sqrt, where
+from fastorch.kernels.plan import Batch
 from fastorch.kernels.runtime import routine
 
 # Pairs are for float32, in which only the search runs, and for float64.
@@ -36,17 +36,6 @@ _OFF_DIAGONAL = (1e-2, 1e-8)
 """What Jacobi's method may leave. The capacity's error is the square of it."""
 _LEAST_MODE = (1e-7, 1e-14)
 """A mode below this share of the trace is rounding, and gets no power."""
-
-
-class Batch(NamedTuple):
-    """Channels as kernels read them. Planar vectors are complex numbers, x + jy."""
-
-    receive: NDArray[np.complex128]
-    """`[B, U, L, K]`: signatures times √power. With a fluid base station K = 1: the gain alone."""
-    directions: NDArray[np.complex128]
-    """`[B, arrays, W]`: each user's departures; then all arrivals, if the station is fluid."""
-    antennas: NDArray[np.int64]
-    """`[arrays]`."""
 
 
 class Uplink(NamedTuple):

@@ -21,27 +21,39 @@ class Effort:
     runs: int
     """Independent searches, whose winners are all refined. One search's layouts soon agree."""
     tolerance: float
-    """Refinement stops when a step promises less than this share of the capacity."""
+    """Refinement stops when a step promises less than this share of the value."""
+    finalists: int
+    """For objectives but the uplink's capacity: the layouts that are refined."""
+    starts: int
+    """Random layouts of the search in torch."""
 
-    def suited_to(self, layout: Layout) -> "Effort":
+    def suited_to(self, layout: Layout, station_runs: int = 1) -> "Effort":
         """More antennas and spacing get more rounds, and harder geometries more runs.
 
         With few ports, neighbouring places differ much and no refinement follows, so the search
-        alone must find the optimum. A fluid base station couples every antenna to every other.
+        alone must find the optimum. A fluid base station multiplies the runs by `station_runs`.
         """
         regions = [region for region, _ in layout.fluid()]
         moving = sum(region.antennas for region in regions)
         rounds = math.ceil(self.rounds * min(max(moving / 8, 1) ** 0.5, 4))
         rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
         few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
-        more = 1 if not rounds else 10 if few_ports else 2 if layout.fluid_base_station else 1
+        more = (
+            1
+            if not rounds
+            else 10
+            if few_ports
+            else station_runs
+            if layout.fluid_base_station
+            else 1
+        )
         return replace(self, rounds=rounds, runs=more * self.runs)
 
 
 EFFORTS = {
-    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4),
-    "balanced": Effort(step=1 / 7, rounds=2, runs=1, tolerance=1e-7),
-    "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10),
+    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4, finalists=1, starts=4),
+    "balanced": Effort(step=1 / 7, rounds=2, runs=1, tolerance=1e-7, finalists=2, starts=16),
+    "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10, finalists=4, starts=96),
 }
 
 

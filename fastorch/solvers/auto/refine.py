@@ -9,15 +9,23 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry.layout import Layout
+from fastorch.kernels import climb
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
 from fastorch.model.evaluator import Evaluator
+from fastorch.model.scorer import Scorer, scene_bytes
 from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE
+
+_PROBE = 0.01
+"""In wavelengths: a step along the slope, short beside any ripple, that measures the curvature."""
+_BEND_SHARE = 0.15
+"""The slope leans towards the stiffest direction, so a typical one bends less than it."""
 
 
 class Refined(NamedTuple):
     points: Tensor
-    capacity: Tensor
+    score: Tensor
     converged: Tensor
     steps: Tensor
 
@@ -28,10 +36,8 @@ def refine(evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: flo
     A layout has converged when a step promises less than `tolerance` times its capacity.
     """
     layout = evaluator.layout
-    movable = layout.extent > 0
-    for region, part in layout.fluid():
-        movable[part] &= not region.ports
-    max_steps = 500 + 20 * int(movable.sum())
+    movable = _movable(layout)
+    max_steps = _step_limit(movable)
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     if not evaluator.compiled:
         return _ascend(evaluator, points, samples, movable, max(tolerance, 1e-7), max_steps)
@@ -45,17 +51,92 @@ def refine(evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: flo
     )
 
 
-def _freedom(layout: Layout, movable: Tensor, tolerance: float, max_steps: int) -> Freedom:
-    free = np.flatnonzero(movable.numpy())
+def refine_any(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
+    """As `refine`, for any objective: torch gives the slopes, and the same compiled code steps."""
+    layout, movable = scorer.layout, _movable(scorer.layout)
+    freedom = _freedom(layout, movable, tolerance, _step_limit(movable), apart=True)
+    each = max(8 * len(freedom.free) ** 2, 4 * scene_bytes(scorer.problem))
+    parts = []
+    for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
+        here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
+        for goal in scorer.goal.smoothed(scorer.problem.downlink):
+            here, converged, taken, factor = _climb(
+                scorer.aimed_at(goal), here, samples[rows], factor, freedom
+            )
+            steps += taken
+        parts.append((here, converged, steps))
+    reached, converged, steps = map(torch.cat, zip(*parts, strict=True))
+    reached = layout.project(reached, points)
+    return Refined(reached, scorer.scores(reached, samples), converged, steps)
+
+
+def _climb(
+    scorer: Scorer, points: Tensor, samples: Tensor, factor: Tensor | None, freedom: Freedom
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The points reached, whether they converged, their steps, and their factors.
+
+    Scores are measured from the start in units of their own curvature, so any unit climbs alike.
+    """
+    inner = max(freedom.tolerance / 30, TOLERANCE)
+    first, slope, factor = scorer.slope(points, samples, factor, inner)
+    slope = slope * _movable(scorer.layout)
+    steepness = slope.flatten(1).norm(dim=1)
+    probe = points + slope * (_PROBE / steepness.clamp_min(1e-300))[:, None, None]
+    turned = scorer.slope(scorer.layout.project(probe, points), samples, factor, inner)[1]
+    bend = (turned * _movable(scorer.layout) - slope).flatten(1).norm(dim=1) / _PROBE
+    unit = torch.maximum(_BEND_SHARE * bend, steepness)
+    enough = (freedom.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
+
+    state, steps = climb.allocate(freedom, len(points)), torch.zeros_like(samples)
+    state.point[:] = trials = points.flatten(1).cpu().numpy().copy()
+    rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
+    score, slope, tried = first[rows], slope[rows], factor[rows]
+    for step in range(freedom.max_steps):
+        index, scale = rows.cpu().numpy(), unit[rows]
+        values = (1 + (score - first[rows]) / scale).cpu().numpy()
+        better = torch.from_numpy(values > state.value[index]).to(rows.device)
+        factor[rows[better]] = tried[better]
+        following, promises = trials[index], np.empty(len(index))
+        slopes = (slope.flatten(1) / scale[:, None]).cpu().numpy()
+        climb.advance_rows(freedom, state, index, following, values, slopes, step, promises)
+        trials[index], going = following, promises > enough[index]
+        rows = rows[torch.from_numpy(going).to(rows.device)]
+        if not len(rows):
+            break
+        steps[rows] += 1
+        trial = torch.from_numpy(following[going]).to(points).view(len(rows), -1, 2)
+        score, slope, tried = scorer.slope(trial, samples[rows], factor[rows], inner)
+    converged = torch.ones_like(first, dtype=torch.bool).index_fill(0, rows, False)
+    return torch.from_numpy(state.point).to(points).view_as(points), converged, steps, factor
+
+
+def _movable(layout: Layout) -> Tensor:
+    """`[A, 2]`."""
+    movable = layout.extent > 0
+    for region, part in layout.fluid():
+        movable[part] &= not region.ports
+    return movable
+
+
+def _step_limit(movable: Tensor) -> int:
+    """BFGS needs a few steps for each coordinate; this leaves room for flat ridges."""
+    return 500 + 20 * int(movable.sum())
+
+
+def _freedom(
+    layout: Layout, movable: Tensor, tolerance: float, max_steps: int, apart: bool = False
+) -> Freedom:
+    """With `apart`, even antennas without a spacing never meet."""
+    free = np.flatnonzero(movable.cpu().numpy())
     limits.check_bytes("the refinement", 8 * LANES * len(free) ** 2, "use fewer users or antennas")
     slots = np.full(movable.numel(), -1)
     slots[free] = np.arange(len(free))
     pairs, gaps = [np.zeros((0, 2), np.int64)], [np.zeros(0)]
     for region, part in layout.fluid():
-        if region.spaced and not region.ports:
+        if (apart or region.spaced) and not region.ports:
             pairs.append(np.column_stack(np.triu_indices(region.antennas, 1)) + part.start)
             gaps.append(np.full(len(pairs[-1]), region.gap))
-    upper = layout.extent.numpy().ravel()[free]
+    upper = layout.extent.cpu().numpy().ravel()[free]
     return Freedom(
         free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), tolerance, max_steps
     )

@@ -3,11 +3,12 @@
 from fastorch.model.problem import Problem
 from fastorch.solvers.exact import exact_points
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scope import refuse
+from fastorch.solvers.scope import refuse, require_capacity
 
 
 def closed_form(problem: Problem) -> Placement:
     """Lemmas 1 and 2 (single paths), and Theorem 4 (two paths)."""
+    require_capacity(problem, "closed-form")
     points, exact = exact_points(problem)
     if not exact.all():
         raise refuse(

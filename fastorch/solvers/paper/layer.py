@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from fastorch.channels.matrix import receive_matrix, transmit_matrix
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
 from fastorch.model.channel import check_shape, read_positions
-from fastorch.model.problem import Problem
+from fastorch.model.problem import Problem, require_plain
 from fastorch.solvers.paper.subproblem import Subproblem
 from fastorch.tensors import as_tensor, narrow, widen
 
@@ -55,6 +55,7 @@ class ConvexStep(nn.Module):
         from fastorch.solvers.paper.conic import solve_layer
 
         points, bs_points = read_positions(problem, positions, bs_positions)
+        require_plain(problem, "ConvexStep", "use evaluate, which is differentiable too")
         if not problem.mask.all():
             raise NotApplicableError("ConvexStep needs equal antennas for all users; use solve")
         check_positive("tau", self.tau)

@@ -1,4 +1,4 @@
-"""The exchange search in torch, for devices other than the CPU.
+"""The search for the sum capacity of an uplink in torch, for devices other than the CPU.
 
 It makes the same moves as the compiled search, but on the grid only and from independent starts.
 """

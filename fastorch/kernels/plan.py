@@ -1,4 +1,4 @@
-"""What a search is given, and the memory that it works in."""
+"""What kernels are given: channels, and for a search its apertures, starts and rounds."""
 
 from typing import NamedTuple
 
@@ -6,9 +6,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels.aperture import Aperture
-from fastorch.kernels.blocks import Block
-from fastorch.kernels.capacity.exchange import Scratch
 from fastorch.kernels.runtime import routine
+
+
+class Batch(NamedTuple):
+    """Channels as kernels read them. Planar vectors are complex numbers, x + jy."""
+
+    receive: NDArray[np.complex128]
+    """`[B, U, L, K]`: signatures times √power. With a fluid base station K = 1: the gain alone."""
+    directions: NDArray[np.complex128]
+    """`[B, arrays, W]`: each user's departures; then all arrivals, if the station is fluid."""
+    antennas: NDArray[np.int64]
+    """`[arrays]`."""
 
 
 class Plan(NamedTuple):
@@ -17,7 +26,7 @@ class Plan(NamedTuple):
     apertures: NDArray[np.float64]
     """`[arrays, 5]`: the fields of `Aperture`. An array without candidates stands still."""
     places: NDArray[np.complex128]
-    """`[arrays, G]`, G a multiple of 16: one of each pair ±p of candidates."""
+    """`[arrays, G]`, G a multiple of 16: the candidates."""
     pitch: NDArray[np.complex128]
     """`[arrays]`: the distance between ports; 0 without ports."""
     centres: NDArray[np.complex128]
@@ -26,16 +35,7 @@ class Plan(NamedTuple):
     draws: NDArray[np.float64]
     """Uniform random numbers. Every channel reads the same, so none depends on its batch."""
     rounds: NDArray[np.int64]
-    """`[rounds, 3]`: whether to disturb, passes of exchange moves, and layouts to replace (≤ 8)."""
-
-
-class Memory(NamedTuple):
-    scratch: Scratch
-    tables: Block  # [arrays, G / 16, pairs]
-    places: Block  # [arrays, G / 16]
-    kept_points: Block  # [N]
-    kept_weights: Block  # [R, N]
-    dice: Block  # [5]
+    """`[rounds, columns]`: what each round does, as the search at hand defines it."""
 
 
 @routine

@@ -1,0 +1,51 @@
+"""A caller's own function, named in a configuration or on the command line."""
+
+import hashlib
+import inspect
+import sys
+import types
+from collections.abc import Callable
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from fastorch.io.text import read_text
+
+
+class FileFunction:
+    """A function in a Python file. The text travels with it to workers that cannot see the file."""
+
+    def __init__(self, file: Path, name: str) -> None:
+        self.text, self._file, self.__name__ = read_text(file), str(file), name
+
+    @property
+    def __signature__(self) -> inspect.Signature:
+        return inspect.signature(self._function())
+
+    def _function(self) -> Callable[..., Any]:
+        return getattr(_run_module(self.text, self._file), self.__name__)
+
+    def __call__(self, *arguments: Any, **options: Any) -> Any:
+        return self._function()(*arguments, **options)
+
+
+def _run_module(text: str, file: str) -> types.ModuleType:
+    module = types.ModuleType(f"fastorch_solver_{hashlib.sha256(text.encode()).hexdigest()[:12]}")
+    module.__file__, sys.modules[module.__name__] = file, module
+    exec(compile(text, file, "exec"), vars(module))
+    return module
+
+
+def import_function(what: str, target: str, folder: Path) -> Callable[..., Any]:
+    """From "file.py:function" or "module:function"."""
+    where, _, name = target.rpartition(":")
+    try:
+        function = (
+            FileFunction(folder / where, name)
+            if where.endswith(".py")
+            else getattr(import_module(where), name)
+        )
+        inspect.signature(function._function() if isinstance(function, FileFunction) else function)
+    except Exception as error:  # the user's module may raise anything
+        raise ValueError(f"cannot load the {what} {target!r}: {error}") from error
+    return function

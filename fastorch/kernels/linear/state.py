@@ -1,0 +1,196 @@
+"""Sixteen layouts of one channel with single-antenna users, and the vectors of their antennas.
+
+Row m of `rows` is z_m, the conjugate of what base station antenna m hears of each user, so that
+the Gram matrix is Γ = Σ z z^H. With the errors e = diag (Γ + diag(ridge))^-1, a user's SINR is
+power · (1/e − ridge). The ridge is 1/power for MMSE, and next to nothing for zero forcing.
+Budgets are folded into the gains, and are 1.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastorch.kernels.algebra import dot, phasor, zero
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import LANES, conj, constant, make_complex
+from fastorch.kernels.plan import Batch, Plan, aperture_of
+from fastorch.kernels.runtime import routine
+
+
+class Layouts(NamedTuple):
+    """What tells one lane from another."""
+
+    points: Block  # [arrays, N]: the users, then the base station if it is fluid
+    power: Block  # [U]
+    price: Block  # [U]: what a user's shortfall in log SINR costs
+    value: Block  # [1]
+
+
+class Move(NamedTuple):
+    """Scores a candidate's vector x. With y = matrix x and s = level + Re x^H y over the first
+    rows, user v's error becomes (base_v s + sign_v |y_v|²) / s, from the last U rows.
+    """
+
+    matrix: Block  # [X + U, X]
+    level: Block  # [1]
+    terms: Block  # [U, 6]: base, sign, |y|², and three for the score
+
+
+class State(NamedTuple):
+    exact: bool
+    now: Layouts
+    kept: Layouts
+    move: Move
+    signatures: Block  # [U, L, K]; with a fluid base station K = 1: the gain alone
+    directions: Block  # [arrays, W]
+    places: Block  # [arrays, G / 16], with 16 candidates across the lanes
+    waves: Block  # [arrays, G / 16, W]: their phasors
+    table: Block  # [G + 1, X]: one array's candidates' vectors, and a spare
+    crowd: Block  # [G]: how many antennas stand too near each candidate
+    turned: Block  # [U, L]: the conjugate gains with the users' phases, for a fluid base station
+    receive: Block  # [L, K]: one user's paths at the base station
+    rows: Block  # [K, U]
+    gram: Block  # [U, U], lower triangle
+    matrix: Block  # [U, U]
+    root: Block  # [U, U]
+    inverse: Block  # [U, U]
+    coupling: Block  # [U, L]
+    strength: Block  # [U]: the mean of Γ's diagonal over all layouts
+    ridge: Block  # [U]
+    sinr: Block  # [U]
+    spare: Block  # [2, U]
+    strain: Block  # [1]: by how much rounding has been magnified
+
+
+def allocate(batch: Batch, plan: Plan, exact: bool) -> State:
+    number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+    _, users, paths, kept_rows = batch.receive.shape
+    _, arrays, width = batch.directions.shape
+    rows = int(batch.antennas[-1]) if arrays > users else kept_rows
+    candidates = plan.places.shape[1]
+    side = max(users, paths) if plan.apertures[:users, 4].any() else users
+
+    def layouts() -> Layouts:
+        points = Block(whole, arrays, int(batch.antennas.max()))
+        return Layouts(points, Block(number, users), Block(number, users), Block(number, 1))
+
+    return State(
+        exact=exact,
+        now=layouts(),
+        kept=layouts(),
+        move=Move(Block(whole, side + users, side), Block(number, 1), Block(number, users, 6)),
+        signatures=Block(whole, users, paths, kept_rows),
+        directions=Block(whole, arrays, width),
+        places=Block(whole, arrays, candidates // LANES),
+        waves=Block(whole, arrays, candidates // LANES, width),
+        table=Block(whole, candidates + 1, side),
+        crowd=Block(number, candidates),
+        turned=Block(whole, users, paths),
+        receive=Block(whole, paths, rows),
+        rows=Block(whole, rows, users),
+        gram=Block(whole, users, users),
+        matrix=Block(whole, users, users),
+        root=Block(whole, users, users),
+        inverse=Block(whole, users, users),
+        coupling=Block(whole, users, paths),
+        strength=Block(number, users),
+        ridge=Block(number, users),
+        sinr=Block(number, users),
+        spare=Block(number, 2, users),
+        strain=Block(number, 1),
+    )
+
+
+@routine
+def load(batch: Batch, plan: Plan, sample: int, state: State) -> None:
+    """Put one channel in every lane. Its phases are referred to the apertures' centres already."""
+    receive, directions, _ = batch
+    users, paths, kept_rows = state.signatures.shape
+    like = state.strain[0]
+    for u in range(users):
+        total = 0.0
+        for path in range(paths):
+            for k in range(kept_rows):
+                z = receive[sample, u, path, k]
+                state.signatures[u, path, k] = make_complex(constant(like, z.real), z.imag)
+                total += z.real**2 + z.imag**2
+        state.strength[u] = total * (state.rows.shape[0] // kept_rows)
+    for array in range(state.directions.shape[0]):
+        for path in range(paths if array < users else users * paths):
+            way = directions[sample, array, path]
+            direction = make_complex(constant(like, way.real), way.imag)
+            state.directions[array, path] = direction
+            for g in range(-(-aperture_of(plan, array).candidates // LANES)):
+                state.waves[array, g, path] = phasor(dot(state.places[array, g], direction), True)
+
+
+@routine
+def vector_at(state: State, array: int, point: Any, out: Block) -> None:
+    """An antenna's vector: a user's phasor on each path, or the base station's row z."""
+    users, paths = state.turned.shape
+    directions = state.directions[array]
+    if array < users:
+        for path in range(paths):
+            out[path] = phasor(dot(point, directions[path]), state.exact)
+        return
+    for u in range(users):
+        total = zero(point)
+        for path in range(paths):
+            wave = phasor(dot(point, directions[u * paths + path]), state.exact)
+            total += state.turned[u, path] * wave
+        out[u] = total
+
+
+@routine
+def tabulate(state: State, array: int, candidates: int) -> None:
+    """`vector_at` each of an array's candidates, into `table`."""
+    users, paths = state.turned.shape
+    like = state.strain[0]
+    for g in range(candidates):
+        waves, out = state.waves[array, g >> 4], state.table[g]
+        for i in range(paths if array < users else 0):
+            z = waves[i, g & 15]
+            out[i] = make_complex(constant(like, z.real), z.imag)
+        for u in range(0 if array < users else users):
+            total = zero(like)
+            for path in range(paths):
+                z = waves[u * paths + path, g & 15]
+                total += state.turned[u, path] * make_complex(constant(like, z.real), z.imag)
+            out[u] = total
+
+
+@routine
+def update_receive(state: State, user: int) -> None:
+    users, paths = state.turned.shape
+    fluid = state.directions.shape[0] > users
+    for path in range(paths):
+        for m in range(state.rows.shape[0]):
+            if fluid:
+                cycles = dot(
+                    state.now.points[users, m], state.directions[users, user * paths + path]
+                )
+                state.receive[path, m] = state.signatures[user, path, 0] * phasor(
+                    -cycles, state.exact
+                )
+            else:
+                state.receive[path, m] = state.signatures[user, path, m]
+
+
+@routine
+def update_user(state: State, user: int) -> None:
+    """A user's column of `rows`, and their `turned`, from their point and `receive`."""
+    for m in range(state.rows.shape[0]):
+        state.rows[m, user] = 0
+    for path in range(state.turned.shape[1]):
+        wave = phasor(dot(state.now.points[user, 0], state.directions[user, path]), state.exact)
+        state.turned[user, path] = conj(state.signatures[user, path, 0] * wave)
+        for m in range(state.rows.shape[0]):
+            state.rows[m, user] += conj(state.receive[path, m] * wave)
+
+
+@routine
+def rebuild(state: State) -> None:
+    """Derive the channel from the points."""
+    for user in range(state.turned.shape[0]):
+        update_receive(state, user)
+        update_user(state, user)

@@ -1,0 +1,48 @@
+"""The differentiable value of any objective."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import ConvergenceWarning, warn
+from fastorch.model.capacity import capacity
+from fastorch.model.channel import in_chunks, read_positions
+from fastorch.model.problem import Problem, check_problem
+from fastorch.model.scorer import scene_bytes, true_scene
+
+
+def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) -> Tensor:
+    """The problem's objective at these positions, in its own unit, `[B]`.
+
+    Args:
+        positions, bs_positions: as for `channel`. They need not be feasible.
+
+    It is differentiable in positions, path parameters and `snr_db`. Powers and precoders are
+    optimised for each layout. First derivatives are exact; second ones miss the powers' response.
+    """
+    check_problem(problem)
+    if problem._plain:
+        return capacity(problem, positions, bs_positions=bs_positions)
+    goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
+    unsettled = failed = 0
+
+    def values(part: Problem, points: Any, bs_points: Tensor | None) -> Tensor:
+        nonlocal unsettled, failed
+        scene = true_scene(part, points, bs_points)
+        with torch.no_grad():
+            allocation = goal.allocate(scene.detach())
+        unsettled += int((~allocation.converged).sum())
+        failed += int((~allocation.feasible).sum())
+        return goal.sign * goal.score(scene, allocation.factor)
+
+    result = in_chunks(problem, scene_bytes(problem), values, (users, 3), (station, 2))
+    if failed:
+        warn(f"on {failed} of {result.numel()} layouts {goal.failure}")
+    if unsettled:
+        warn(
+            f"the powers did not converge on {unsettled} layouts; their value is achievable but "
+            "may be slightly off the best",
+            ConvergenceWarning,
+        )
+    return result

@@ -1,0 +1,150 @@
+"""What every objective is given, and what it must provide.
+
+A downlink is solved on its dual uplink, which has the same rates at the same total power. So on
+both links the free variable is a factor V for each user, with the covariance Q = V V^H.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import NotApplicableError
+from fastorch.geometry.ends import Ends
+from fastorch.kernels.linear.rule import Rule
+from fastorch.tensors import as_tensor, widen
+
+TOLERANCE = 1e-13
+"""An inner solver stops when a step changes its objective by less than this share."""
+
+
+@dataclass(frozen=True)
+class Scene:
+    """R layouts' channels, in float64. Noise has power 1."""
+
+    channel: Tensor
+    """G, `[R, U, M, N]`. Unless `Objective.raw`, any matrices with the same G^H G may stand in."""
+    power: Tensor
+    """`[R, U]`: each user's budget; on a downlink, the base station's total in every place."""
+    mask: Tensor
+    """`[U, N]`: True for a real antenna."""
+    downlink: bool
+    places: tuple[Tensor, ...] = ()
+    """If `Objective.raw`: `positions` and `bs_positions`, each with the leading axis R."""
+
+    def __len__(self) -> int:
+        return len(self.channel)
+
+    def __getitem__(self, rows: Any) -> Scene:
+        places = tuple(t[rows] for t in self.places)
+        return replace(self, channel=self.channel[rows], power=self.power[rows], places=places)
+
+    def detach(self) -> Scene:
+        places = tuple(t.detach() for t in self.places)
+        return replace(
+            self, channel=self.channel.detach(), power=self.power.detach(), places=places
+        )
+
+    def hold(self, factor: Tensor) -> Tensor:
+        """`factor` as a fixed share of the budget, which gives the gradient in the power."""
+        return factor * (self.power / self.power.detach()).sqrt()[..., None, None]
+
+
+class Allocation(NamedTuple):
+    factor: Tensor
+    """V, `[R, U, N, streams]`."""
+    converged: Tensor
+    feasible: Tensor
+    """`[R]`: False where no transmission does what the objective asks."""
+
+    @classmethod
+    def exact(cls, factor: Tensor) -> Allocation:
+        everywhere = torch.ones(len(factor), dtype=torch.bool, device=factor.device)
+        return cls(factor, everywhere, everywhere)
+
+
+class Transmission(NamedTuple):
+    value: Tensor
+    """`[R]`, in the objective's unit."""
+    rates: Tensor
+    """`[R, U]`, bit/s/Hz."""
+    covariance: Tensor
+    """`[R, U, N, N]`; on a downlink, the dual uplink's."""
+    precoder: Tensor | None
+    """`[R, U, M, N]` on a downlink."""
+
+
+class Objective(ABC):
+    """A subclass is a frozen dataclass, whose fields are its arguments in files and settings."""
+
+    name: ClassVar[str]
+    quantity: ClassVar[str] = "sum rate"
+    unit: ClassVar[str] = "bit/s/Hz"
+    sign: ClassVar[int] = 1
+    """The value is `sign` times the score: −1 where less is better."""
+    budgeted: ClassVar[bool] = True
+    """Whether `snr_db` has any part in it."""
+    raw: ClassVar[bool] = False
+    """Whether it needs the channel itself and the positions, and not only G^H G."""
+    failure: ClassVar[str] = ""
+    """What an infeasible sample means, and what is returned for it."""
+
+    def check(self, ends: Ends, downlink: bool) -> None:  # noqa: B027
+        """Refuse arrays that it does not cover."""
+
+    @abstractmethod
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        """The best factors, found from those of a nearby layout if given. Has no graph."""
+
+    @abstractmethod
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        """`[R]`, to be maximised. With `allocate`'s factors it and its first derivatives are
+        exact; with those of another layout it is an estimate.
+        """
+
+    @abstractmethod
+    def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
+        """What to send over the channel itself, and what that achieves."""
+
+    def rule(self, users: int, downlink: bool) -> Rule | None:
+        """For the compiled search, with single-antenna users. None leaves the search to torch."""
+        return None
+
+    def smoothed(self, downlink: bool) -> list[Objective]:
+        """If the score has corners: smooth stand-ins, ever closer to it, to climb in turn."""
+        return [self]
+
+    def describe(self) -> tuple[str, str]:
+        """The quantity and its unit, for axes and tables."""
+        return self.quantity, self.unit
+
+
+def read_numbers(name: str, value: Any) -> tuple[float, ...]:
+    """One number or a list of them, none negative."""
+    numbers = widen(as_tensor(name, value))
+    if numbers.ndim > 1 or not numbers.numel():
+        raise ValueError(f"{name} must list one number for each user, not {list(numbers.shape)}")
+    if (numbers < 0).any():
+        raise ValueError(f"{name} must not be negative, but it holds {numbers.min().item():g}")
+    return tuple(numbers.reshape(-1).tolist())
+
+
+def check_each_user(name: str, values: Any, ends: Ends) -> None:
+    if isinstance(values, tuple) and len(values) != len(ends.users):
+        raise ValueError(
+            f"{name} lists {len(values)} numbers, but there are {len(ends.users)} users"
+        )
+
+
+def require_single_antennas(name: str, ends: Ends) -> None:
+    if ends.antennas > 1:
+        raise NotApplicableError(
+            f"objective {name!r} needs users with one antenna, and these have {ends.antennas}; "
+            "give each one, or use objective 'mmse' or 'capacity'"
+        )

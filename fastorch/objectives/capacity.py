@@ -1,0 +1,51 @@
+"""Sum capacity: successive decoding on the uplink, and dirty-paper coding on the downlink."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastorch.kernels.linear import rule as rules
+from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE, Allocation, Scene
+from fastorch.objectives.beamforming import eigenbeams, spend
+from fastorch.objectives.streams import Order, columns
+from fastorch.objectives.sum_rate import MmseRates
+
+
+@dataclass(frozen=True)
+class Capacity(MmseRates):
+    """Without a limit on streams the problem is concave in Q, so the optimum found is global."""
+
+    name = "capacity"
+    quantity = "sum capacity"
+
+    def order(self, users: int) -> Order:
+        """The heavier a user, the later decoded; among equals, the later in the list."""
+        return self.weight_array(users).argsort(kind="stable")[::-1].tolist()
+
+    def _even(self, users: int) -> bool:
+        return len(set(self.weight_array(users))) == 1
+
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        users, antennas = scene.mask.shape
+        if not self._even(users) or (self.streams or antennas) < antennas:
+            return super().allocate(scene, start, tolerance)
+        channel = scene.channel
+        if channel.shape[2] > users * antennas:  # the same G^H G in fewer rows
+            channel = torch.linalg.qr(columns(channel), mode="r").R
+            channel = channel.unflatten(2, (users, antennas)).movedim(2, 1)
+        if scene.downlink:
+            start = eigenbeams(scene, antennas) if start is None else spend(scene, start)
+            filling = waterfill.fill_shared(channel, scene.power[:, 0], tolerance, start)
+        else:
+            filling = waterfill.fill(channel, scene.power, tolerance, start)
+        return Allocation.exact(filling.factor)._replace(converged=filling.converged)
+
+    def rule(self, users: int, downlink: bool) -> rules.Rule | None:
+        if not self._even(users):
+            return None
+        powers = rules.SHARES if downlink else rules.FULL
+        return rules.Rule(rules.DETERMINANT, powers, False, self.weight_array(users))

@@ -1,0 +1,122 @@
+"""The least total power that gives each user a rate. By duality it is the same on both links."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch.errors import check_number, check_positive
+from fastorch.geometry.ends import Ends
+from fastorch.kernels.linear import rule as rules
+from fastorch.objectives import power_control, streams
+from fastorch.objectives.base import (
+    TOLERANCE,
+    Allocation,
+    Objective,
+    Scene,
+    Transmission,
+    check_each_user,
+    read_numbers,
+    require_single_antennas,
+)
+from fastorch.objectives.power_control import gram_of, respond, strengths
+
+_CEILING = 1e12
+"""The received SNR, over all users, past which a rate counts as out of reach."""
+_MOST_RATE = 30.0
+"""In bit/s/Hz: an SINR of 90 dB, which leaves room below the ceiling."""
+
+
+@dataclass(frozen=True)
+class LeastPower(Objective):
+    """The objective of least total power over noise, in dB. `snr_db` is unused.
+
+    The optimum for a layout is global. A sample that no power can serve has the value infinity.
+
+    Args:
+        rate: what each user must get, in bit/s/Hz; one number, or one for each user.
+    """
+
+    rate: Any
+
+    name = "least-power"
+    quantity = "total power over noise"
+    unit = "dB"
+    sign = -1
+    budgeted = False
+    failure = (
+        "no power gives every user their rate, because one is blocked or some cannot be told "
+        "apart; the value is infinite, and nothing is sent"
+    )
+
+    def __post_init__(self) -> None:
+        several = isinstance(self.rate, list | tuple) or getattr(self.rate, "ndim", 0) > 0
+        rates = read_numbers("rate", self.rate) if several else (self.rate,)
+        rates = tuple(check_number("rate", check_positive("rate", r), 0, _MOST_RATE) for r in rates)
+        object.__setattr__(self, "rate", rates if several else rates[0])
+
+    def _targets(self, users: int) -> NDArray[np.float64]:
+        return np.expm1(math.log(2) * np.broadcast_to(self.rate, users))
+
+    def check(self, ends: Ends, downlink: bool) -> None:
+        check_each_user("rate", self.rate, ends)
+        require_single_antennas(self.name, ends)
+        targets, antennas = self._targets(len(ends.users)), ends.base_station.antennas
+        if (targets / (1 + targets)).sum() >= antennas:
+            raise ValueError(
+                f"rate={self.rate} cannot be met for {len(targets)} users by {antennas} base "
+                "station antennas at any power, since the sum of 1 − 2^−rate over the users must "
+                "stay below the number of antennas; lower rate, or add antennas"
+            )
+
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        """With the receivers held, the powers that just meet the targets solve a linear system.
+        Once they are positive they only fall. Until then, SINRs are balanced at the ceiling.
+        """
+        gram = gram_of(scene)
+        strength, targets = strengths(gram), scene.power.new_tensor(self._targets(gram.shape[-1]))
+        powers, feasible = targets / strength, (strength > 0).all(-1)
+        if start is not None:
+            powers = torch.where(streams.as_powers(start) > 0, streams.as_powers(start), powers)
+        rows, met = feasible.nonzero()[:, 0], torch.zeros_like(feasible)
+        for _ in range(power_control.MAX_STEPS):
+            if not len(rows):
+                break
+            here = powers[rows]
+            sinr, jacobian = respond(gram[rows], here)
+            margin, received = sinr / targets, (here * strength[rows]).sum(-1)
+            slack = 10 * tolerance + power_control.ROUNDING * received
+            met[rows] = (margin - 1).abs().amax(-1) <= slack
+            hopeless = (received > _CEILING / 2) & (margin.amax(-1) < 1)
+            ratio = power_control.solve(jacobian + torch.diag_embed(margin - 1), jacobian.sum(-1))
+            serves = (ratio > 0).all(-1) & ((here * ratio * strength[rows]).sum(-1) < _CEILING)
+            balanced = here / margin.sqrt()
+            balanced *= _CEILING / (balanced * strength[rows]).sum(-1, keepdim=True)
+            powers[rows] = torch.where(serves[:, None], here * ratio, balanced)
+            feasible[rows] = serves | met[rows]
+            powers[rows[met[rows]]] = here[met[rows]]
+            rows = rows[~met[rows] & ~hopeless]
+        factor = streams.as_factor(torch.where(feasible[:, None], powers, 0.0))
+        return Allocation(factor, met | ~feasible, feasible)
+
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        gram, powers = gram_of(scene), streams.as_powers(factor)
+        sinr, jacobian = respond(gram, powers)
+        short = (sinr.new_tensor(self._targets(gram.shape[-1])) / sinr).log()
+        # One Newton step: it moves nothing at the optimum, but carries the derivative.
+        needed = powers.clamp_min(1e-300).log() + power_control.solve(jacobian, short)
+        return torch.where(powers.any(-1), -10 / math.log(10) * needed.logsumexp(-1), -math.inf)
+
+    def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
+        total = streams.as_powers(factor).sum(-1)
+        value = torch.where(total > 0, 10 * total.log10(), math.inf)
+        return Transmission(value, *streams.send(scene, factor, None))
+
+    def rule(self, users: int, downlink: bool) -> rules.Rule:
+        return rules.Rule(rules.WORST, rules.TARGET, False, self._targets(users))

@@ -1,0 +1,125 @@
+"""The least rate. At the optimum all users have the same SINR, and the budget is spent."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.geometry.ends import Ends
+from fastorch.kernels.linear import rule as rules
+from fastorch.objectives import power_control, streams
+from fastorch.objectives.base import (
+    TOLERANCE,
+    Allocation,
+    Objective,
+    Scene,
+    Transmission,
+    require_single_antennas,
+)
+from fastorch.objectives.power_control import Response, gram_of, respond, strengths
+
+_LONGEST_STEP = 3.0
+"""In the logarithm of a power: about as far as the linear model of the SINRs holds."""
+_NORMS = (32.0, 256.0, 4096.0)
+"""The k-norm of the powers overstates their maximum by U^(1/k): at the last, under 0.1%."""
+
+
+@dataclass(frozen=True)
+class MinRate(Objective):
+    """Power control under each user's budget on the uplink; the best linear precoder on the
+    downlink. Both optima are global.
+    """
+
+    name = "min-rate"
+    quantity = "least rate"
+    failure = "a user is blocked, so the least rate is 0; the other users get equal rates"
+
+    def check(self, ends: Ends, downlink: bool) -> None:
+        require_single_antennas(self.name, ends)
+
+    def _norm(self, downlink: bool) -> float:
+        """The budget bounds this norm of the powers."""
+        return 1.0 if downlink else math.inf
+
+    def _used(self, scene: Scene, powers: Tensor) -> tuple[Tensor, Tensor]:
+        """The logarithm of the budget's used share `[R, 1]`, and that of each user's `[R, U]`."""
+        each, norm = (powers / scene.power).clamp_min(1e-300).log(), self._norm(scene.downlink)
+        if norm == math.inf:
+            return each.amax(-1, keepdim=True), each
+        return (norm * each).logsumexp(-1, keepdim=True) / norm, each
+
+    def _newton(self, scene: Scene, powers: Tensor, response: Response) -> tuple[Tensor, Tensor]:
+        """The common log SINR `[R, 1]` in the linear model, and the step in log power to it."""
+        rise = power_control.solve(response.jacobian, torch.ones_like(powers)).clamp_min(1e-300)
+        now = power_control.solve(response.jacobian, response.sinr.log())
+        (used, each), norm = self._used(scene, powers), self._norm(scene.downlink)
+        if norm == math.inf:
+            level = ((now - each) / rise).amin(-1, keepdim=True)
+        else:
+            shares = (norm * each.detach()).softmax(-1)
+            level = ((shares * now).sum(-1, True) - used) / (shares * rise).sum(-1, True)
+        return level, level * rise - now
+
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        gram = gram_of(scene)
+        live = strengths(gram) > 0
+
+        def spent(rows: Tensor, wanted: Tensor) -> Tensor:
+            wanted = torch.where(live[rows], wanted, 0.0)
+            return wanted * (-self._used(scene[rows], wanted)[0]).exp()
+
+        def least(rows: Tensor, sinr: Tensor) -> Tensor:
+            return sinr.masked_fill(~live[rows], math.inf).amin(-1)
+
+        rows = torch.arange(len(scene), device=gram.device)
+        powers = spent(rows, 1 / strengths(gram) if start is None else streams.as_powers(start))
+        sinr, jacobian = respond(gram, powers)
+        for _ in range(power_control.MAX_STEPS):
+            # The optimum lies between the least SINR and the greatest.
+            spread = (sinr * live).amax(-1)[rows] / least(rows, sinr[rows]) - 1
+            noise = power_control.ROUNDING * (strengths(gram) * powers).sum(-1)[rows]
+            rows = rows[spread > 10 * tolerance + noise]
+            if not len(rows):
+                break
+            here, response = powers[rows], Response(sinr[rows], jacobian[rows])
+            step = self._newton(scene[rows], here, response)[1] * live[rows]
+            step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
+            powers[rows] = spent(rows, here * step.exp())
+            sinr[rows], jacobian[rows] = respond(gram[rows], powers[rows])
+            worse = ~(least(rows, sinr[rows]) > least(rows, response.sinr))
+            if worse.any():  # this plainer step never loses
+                back = rows[worse]
+                powers[back] = spent(back, (here / response.sinr.sqrt())[worse])
+                sinr[back], jacobian[back] = respond(gram[back], powers[back])
+        converged = torch.ones_like(live[:, 0]).index_fill(0, rows, False)
+        return Allocation(streams.as_factor(powers), converged, live.all(-1))
+
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        gram, powers = gram_of(scene), streams.as_powers(factor)
+        level = self._newton(scene, powers, respond(gram, powers))[0][:, 0]
+        rate = torch.logaddexp(level, torch.zeros_like(level)) / math.log(2)
+        return torch.where((strengths(gram) > 0).all(-1), rate, 0.0)
+
+    def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
+        rates, covariance, precoder = streams.send(scene, factor, None)
+        return Transmission(rates.amin(-1), rates, covariance, precoder)
+
+    def rule(self, users: int, downlink: bool) -> rules.Rule:
+        powers = rules.BALANCED if downlink else rules.CAPPED
+        return rules.Rule(rules.WORST, powers, False, np.ones(users))
+
+    def smoothed(self, downlink: bool) -> list[Objective]:
+        """On the uplink there is a corner wherever another user reaches their budget."""
+        return [self] if downlink else [_SoftMinRate(norm) for norm in _NORMS]
+
+
+@dataclass(frozen=True)
+class _SoftMinRate(MinRate):
+    norm: float
+
+    def _norm(self, downlink: bool) -> float:
+        return self.norm

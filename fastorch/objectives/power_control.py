@@ -1,0 +1,49 @@
+"""Single-antenna users' MMSE SINRs, and how they answer to the powers."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastorch.objectives.base import Scene
+from fastorch.objectives.streams import columns, inverse_root
+from fastorch.tensors import identity, squared
+
+MAX_STEPS = 500
+ROUNDING = 1e-15
+"""SINRs are known to this times the received SNR, as a share, so no iteration can ask for more."""
+
+
+class Response(NamedTuple):
+    sinr: Tensor
+    """`[R, U]`; 1 for a blocked user, who takes no part."""
+    jacobian: Tensor
+    """`[R, U, U]`: d log SINR / d log power, without a graph. The diagonal is 1, and the rest of
+    a row is minus each other user's share of the noise and interference."""
+
+
+def gram_of(scene: Scene) -> Tensor:
+    channel = columns(scene.channel)
+    return channel.mH @ channel
+
+
+def strengths(gram: Tensor) -> Tensor:
+    """`[R, U]`: each user's ‖h‖²."""
+    return gram.detach().diagonal(dim1=-2, dim2=-1).real
+
+
+def respond(gram: Tensor, powers: Tensor) -> Response:
+    scaled = gram * (powers.sqrt()[:, :, None] * powers.sqrt()[:, None])
+    root = inverse_root(scaled, 1.0)
+    errors = root.mH @ root
+    error = errors.diagonal(dim1=-2, dim2=-1).real
+    # 1 − error, in the form that keeps its digits.
+    signal = torch.where(error < 0.5, 1 - error, (errors * scaled.conj()).real.sum(-1))
+    signal = torch.where(strengths(scaled) > 0, signal.clamp_min(1e-300), error)
+    shares = (squared(errors) / (error * signal)[..., None]).detach()
+    return Response(signal / error, torch.where(identity(shares) > 0, 1.0, -shares))
+
+
+def solve(jacobian: Tensor, right: Tensor) -> Tensor:
+    """jacobian^-1 right for `[R, U]`; zero where rounding has made it singular."""
+    return torch.linalg.solve_ex(jacobian, right[..., None]).result[..., 0].nan_to_num(0, 0, 0)

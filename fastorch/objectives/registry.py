@@ -1,0 +1,88 @@
+"""The objectives that `Problem` knows by name, and their form in settings and files."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from fastorch.errors import check_choice
+from fastorch.objectives.base import Objective
+from fastorch.objectives.capacity import Capacity
+from fastorch.objectives.function import Absent, Function
+from fastorch.objectives.least_power import LeastPower
+from fastorch.objectives.min_rate import MinRate
+from fastorch.objectives.mmse import Mmse
+from fastorch.objectives.sum_rate import WeightedRates
+from fastorch.objectives.zero_forcing import ZeroForcing
+
+OBJECTIVES: dict[str, Any] = {
+    kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower)
+}
+
+
+@dataclass(frozen=True)
+class SumRate:
+    """The objective Σ weight · rate, in bit/s/Hz.
+
+    Args:
+        processing: "capacity", "zf" or "mmse".
+        weights: one for each user, none negative. By default all are 1.
+        streams: the most that a user may send or receive. By default, one for each antenna.
+    """
+
+    processing: str
+    weights: Any = None
+    streams: int | None = None
+
+    def __post_init__(self) -> None:
+        sums = [name for name, kind in OBJECTIVES.items() if issubclass(kind, WeightedRates)]
+        check_choice("processing", self.processing, sums)
+        for name, value in vars(resolve(self)).items():
+            object.__setattr__(self, name, value)
+
+
+def resolve(objective: Any) -> Objective:
+    """What a caller gave as `objective`."""
+    if isinstance(objective, Objective):
+        return objective
+    if isinstance(objective, SumRate):
+        return OBJECTIVES[objective.processing](objective.weights, objective.streams)
+    if isinstance(objective, type):
+        raise ValueError(f"objective is the class {objective.__name__}; call it with its arguments")
+    return Function(objective) if callable(objective) else _make(objective)
+
+
+def _make(name: str, **arguments: Any) -> Objective:
+    kind = OBJECTIVES[check_choice("objective", name, OBJECTIVES)]
+    fields = dataclasses.fields(kind)
+    if extra := [key for key in arguments if key not in {field.name for field in fields}]:
+        raise ValueError(f"objective {name!r} takes no {extra[0]}")
+    for field in fields:
+        if field.default is dataclasses.MISSING and field.name not in arguments:
+            raise ValueError(
+                f"objective {name!r} needs a {field.name}; in Python, give "
+                f"{kind.__name__}({field.name}=...)"
+            )
+    return kind(**arguments)
+
+
+def arguments_of(name: str) -> list[str]:
+    kind = OBJECTIVES[check_choice("objective", name, OBJECTIVES)]
+    return [field.name for field in dataclasses.fields(kind)]
+
+
+def from_record(name: str, **arguments: Any) -> Any:
+    """An objective as a caller would give it: by name if it has no arguments."""
+    if name == Function.name:
+        return Absent(arguments["function"])
+    objective = _make(name, **arguments)
+    if not arguments:
+        return name
+    return SumRate(name, **arguments) if isinstance(objective, WeightedRates) else objective
+
+
+def to_record(objective: Objective) -> dict[str, Any]:
+    """The arguments of `from_record`, in plain values."""
+    if isinstance(objective, Function):
+        return {"name": objective.name, "function": objective.title}
+    values = {name: getattr(objective, name) for name in arguments_of(objective.name)}
+    return {"name": objective.name} | {k: v for k, v in values.items() if v is not None}

@@ -1,0 +1,132 @@
+"""Streams on an uplink, their MMSE receivers, and the downlink that mirrors them.
+
+`order` lists the users from the last decoded, who hears no one, to the first. None means a linear
+receiver, where everyone hears everyone else.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from fastorch.objectives.base import Scene
+from fastorch.tensors import identity, squared
+
+Order = Sequence[int] | None
+
+_ROUNDING = 4e-16
+"""Of a Gram matrix's diagonal for each of its rows: added, it keeps the matrix positive."""
+_UNUSED = 1e-9
+"""A stream with less than this share of the best one's SINR is on its way to zero."""
+
+
+def columns(matrices: Tensor) -> Tensor:
+    """`[R, U, M, S]` side by side, as `[R, M, U·S]`."""
+    return matrices.movedim(1, 2).flatten(2)
+
+
+def inverse_root(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """Lower triangular T with T^H T = (gram + diag(ridge))^-1."""
+    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
+    ridged = gram + torch.diag_embed(ridge + _ROUNDING * gram.shape[-1] * diagonal)
+    root = torch.linalg.cholesky_ex(ridged).L
+    return torch.linalg.solve_triangular(root, identity(root), upper=False)
+
+
+def equaliser(streams: Tensor, order: Order) -> Tensor:
+    """T `[R, K, K]` for streams X `[R, U, M, S]`: X T are the MMSE receivers, and T's diagonal
+    blocks are each user's error covariance E.
+    """
+    users, _, count = streams.shape[1:]
+    received = columns(streams if order is None else streams[:, list(order)])
+    root = inverse_root(received.mH @ received, 1.0)
+    if order is None:
+        return root.mH @ root
+    turn = torch.arange(users * count, device=root.device).view(users, count)
+    owner, back = turn.flatten() // count, turn[torch.tensor(order).argsort()].flatten()
+    return (root.mH @ (root * (owner[:, None] == owner)))[:, back][:, :, back]
+
+
+def own_blocks(matrix: Tensor, users: int) -> Tensor:
+    """The diagonal blocks `[R, U, a, b]` of `[R, U·a, U·b]`."""
+    blocks = matrix.unflatten(2, (users, -1)).unflatten(1, (users, -1))
+    return blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
+
+
+def log2_det(matrices: Tensor) -> Tensor:
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0, 0].real.log2()
+    return torch.linalg.slogdet(matrices).logabsdet / math.log(2)
+
+
+def uplink_rates(streams: Tensor, order: Order) -> Tensor:
+    """`[R, U]`: −log2 det E. A user's own streams are decoded together."""
+    return -log2_det(own_blocks(equaliser(streams, order), streams.shape[1]))
+
+
+def hearing(order: Order, users: int, like: Tensor) -> Tensor:
+    """`[U, U]`: 1 where the row's user hears the column's as noise, on the uplink."""
+    turn = torch.tensor(range(users) if order is None else order, device=like.device).argsort()
+    return (turn[:, None] != turn if order is None else turn[:, None] > turn).double()
+
+
+def separate(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
+    """The same covariances in streams that are received apart, strongest first; unused ones 0."""
+    errors, turn = torch.linalg.eigh(
+        own_blocks(equaliser(channel @ factor, order), factor.shape[1])
+    )
+    sinr = 1 / errors - 1
+    return factor @ turn * (sinr >= _UNUSED * sinr.amax((1, 2), keepdim=True) - 1e-15)[:, :, None]
+
+
+def dual_precoder(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
+    """`[R, U, M, S]`: each of the `separate` streams' receiver as a beam, with the power that gives
+    it the same SINR on the downlink. The powers add up to the uplink's.
+    """
+    users, _, count = factor.shape[1:]
+    streams = channel @ factor
+    beams = unit_columns(columns(streams) @ equaliser(streams, order))
+    hears = hearing(order, users, beams).repeat_interleave(count, 0).repeat_interleave(count, 1)
+    leaks = squared(beams.mH @ columns(streams)) * hears
+    system = torch.diag_embed(1 + leaks.sum(-1)) - leaks.mT
+    powers = torch.linalg.solve(system, squared(factor).sum(2).flatten(1)).clamp_min(0)
+    return (beams.conj() * powers.sqrt()[:, None]).unflatten(2, (users, count)).movedim(2, 1)
+
+
+def unit_columns(matrix: Tensor) -> Tensor:
+    return matrix / squared(matrix).sum(-2, keepdim=True).clamp_min(1e-300).sqrt()
+
+
+def downlink_rates(channel: Tensor, precoder: Tensor, order: Order) -> Tensor:
+    """`[R, U]` when user u hears G_u^T x. With an `order`, dirty-paper coding hides from each user
+    those whom they hear on the uplink.
+    """
+    users, count = precoder.shape[1], precoder.shape[3]
+    heard = channel.mT @ columns(precoder)[:, None]
+    noisy = heard * hearing(order, users, heard).T.repeat_interleave(count, 1)[:, None]
+    signal = inverse_root(noisy @ noisy.mH, 1.0) @ (channel.mT @ precoder)
+    gram = signal.mH @ signal
+    return log2_det(gram + identity(gram))
+
+
+def send(scene: Scene, factor: Tensor, order: Order) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The rates, covariances and any precoder of MMSE processing, for `separate` streams."""
+    covariance = factor @ factor.mH
+    if not scene.downlink:
+        return uplink_rates(scene.channel @ factor, order).clamp_min(0), covariance, None
+    precoder = dual_precoder(scene.channel, factor, order)
+    rates, unused = (
+        downlink_rates(scene.channel, precoder, order),
+        factor.shape[2] - factor.shape[3],
+    )
+    return rates, covariance, torch.nn.functional.pad(precoder, (0, unused))
+
+
+def as_factor(powers: Tensor) -> Tensor:
+    """Single antennas' powers `[R, U]` as factors `[R, U, 1, 1]`."""
+    return powers.sqrt().to(torch.complex128)[..., None, None]
+
+
+def as_powers(factor: Tensor) -> Tensor:
+    return squared(factor).sum((-2, -1))

@@ -1,0 +1,76 @@
+"""Zero forcing. User u's gain is 1 / [(H^H H)^-1]_uu, on both links."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastorch.geometry.ends import Ends
+from fastorch.kernels.linear import rule as rules
+from fastorch.objectives import streams
+from fastorch.objectives.base import (
+    TOLERANCE,
+    Allocation,
+    Scene,
+    Transmission,
+    require_single_antennas,
+)
+from fastorch.objectives.sum_rate import WeightedRates
+from fastorch.objectives.waterfill import mode_powers
+from fastorch.tensors import squared
+
+_SEPARABLE = 1e-11
+"""With less of their channel left outside the others' span, a user's gain is only rounding."""
+
+
+@dataclass(frozen=True)
+class ZeroForcing(WeightedRates):
+    """Full power on the uplink, and water-filled powers on the downlink."""
+
+    name = "zf"
+    failure = "zero forcing cannot tell some users apart, and they get no rate"
+
+    def check(self, ends: Ends, downlink: bool) -> None:
+        super().check(ends, downlink)
+        require_single_antennas(self.name, ends)
+        if len(ends.users) > ends.base_station.antennas:
+            raise ValueError(
+                f"zero forcing needs a base station antenna for each user, but there are "
+                f"{len(ends.users)} users and {ends.base_station.antennas} antennas; add antennas, "
+                "or use objective 'mmse'"
+            )
+
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        gains, powers = _null(scene)[0], scene.power
+        if scene.downlink:
+            powers = mode_powers(gains, powers[:, 0], self.weight_tensor(scene))
+        served = (gains > 0) | (scene.channel == 0).flatten(2).all(-1)
+        return Allocation.exact(streams.as_factor(powers))._replace(feasible=served.all(-1))
+
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        snr = _null(scene)[0] * streams.as_powers(scene.hold(factor))
+        return snr.log1p() @ self.weight_tensor(scene) / math.log(2)
+
+    def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
+        gains, unit, root = _null(scene)
+        rates, precoder = (gains * streams.as_powers(factor)).log1p() / math.log(2), None
+        if scene.downlink:
+            precoder = streams.unit_columns(unit @ root.mH @ root).mH[..., None] * factor
+            rates = streams.downlink_rates(scene.channel, precoder, None)
+        return Transmission(rates @ self.weight_tensor(scene), rates, factor @ factor.mH, precoder)
+
+    def rule(self, users: int, downlink: bool) -> rules.Rule:
+        powers = rules.WATER if downlink else rules.FULL
+        return rules.Rule(rules.RATES, powers, True, self.weight_array(users))
+
+
+def _null(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
+    """The gains `[R, U]`, H with unit columns, and the `inverse_root` of its Gram matrix."""
+    channel = streams.columns(scene.channel)
+    strength, unit = squared(channel).sum(1), streams.unit_columns(channel)
+    root = streams.inverse_root(unit.mH @ unit, (strength == 0).double())
+    left = 1 / squared(root).sum(1)
+    return torch.where(left > _SEPARABLE, left * strength, 0.0), unit, root

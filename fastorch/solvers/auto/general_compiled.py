@@ -1,0 +1,79 @@
+"""Running the compiled search for single-antenna users and an objective with a `Rule`."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.kernels.lanes import LANES
+from fastorch.kernels.linear import search as kernel
+from fastorch.kernels.linear.rule import Rule
+from fastorch.kernels.plan import Batch
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.scorer import Scorer
+from fastorch.solvers.auto.effort import Effort
+from fastorch.solvers.auto.plan import as_points, by_array, make_plan, needs_double
+from fastorch.tensors import squared
+
+_SINGLE_STRAIN = 3e3
+"""Magnified more than this, float32's rounding shows in the scores."""
+_SINGLE_SNR = (1e-1, 1e8)
+"""Outside these received SNRs, float32 loses the signal beside the noise, or the reverse."""
+_COARSER = 1.4
+"""Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
+
+
+def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
+    problem, layout = scorer.problem, scorer.layout
+    if not scorer.goal.budgeted:  # any common power will do, and this one suits float32
+        gain = squared(problem.paths.gain).sum(-1).mean(-1, keepdim=True)
+        problem = problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())
+    batch, found = Evaluator(problem).batch, []
+    snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
+        batch.antennas[-1] if layout.fluid_base_station else 1
+    )
+    doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | needs_double(layout)
+    doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
+    for run in range(effort.runs):
+        plan = make_plan(
+            layout, _COARSER * effort.step, _rounds(effort), derive_seed(seed, run), mirrored=False
+        )
+        width = batch.directions.shape[1] * batch.directions.shape[2] + LANES * max(
+            batch.receive.shape[1:3]
+        )
+        limits.check_bytes(
+            "the search's table",
+            16 * plan.places.shape[1] * width,
+            "lower size, or set search_paths",
+        )
+        starts = by_array(layout, firsts[:, :0] if run else firsts, plan.centres)
+        best = np.empty(
+            (len(problem), -(-effort.finalists // effort.runs), *starts.shape[2:]), np.complex128
+        )
+        centred, strain = _centred(batch, plan.centres), np.full(len(problem), np.inf)
+        threads = torch.get_num_threads()
+        kernel.search(
+            centred, plan, rule, np.flatnonzero(~doubtful), starts, best, strain, False, threads
+        )
+        again = np.flatnonzero(~(strain < _SINGLE_STRAIN))
+        kernel.search(centred, plan, rule, again, starts, best, strain, True, threads)
+        found.append(as_points(layout, best, plan.centres))
+    return torch.cat(found, 1)
+
+
+def _centred(batch: Batch, centres: np.ndarray) -> Batch:
+    """The same channels, with their phases referred to the apertures' centres."""
+    users, paths = batch.receive.shape[1:3]
+    cycles = (batch.directions * centres[:, None].conj()).real
+    phase = cycles[:, :users, :paths]
+    if len(centres) > users:
+        phase = phase - cycles[:, users].reshape(phase.shape)
+    return batch._replace(receive=batch.receive * np.exp(2j * np.pi * phase)[..., None])
+
+
+def _rounds(effort: Effort) -> np.ndarray:
+    """Rows of (kicks, sweeps, layouts replaced): a descent, the trials, and a last settling."""
+    trials = 3 * effort.rounds if effort.rounds else 1
+    return np.array([(0, 2, 4), *[(2, 1, 3)] * trials, (0, 1, 0)], np.int64)

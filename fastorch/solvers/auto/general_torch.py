@@ -1,0 +1,113 @@
+"""The exchange search for any objective, with nothing but its score of batched candidates.
+
+Each antenna in turn tries a shifted grid and a few places nearby, with the powers held. The worse
+layouts drop out as the sweeps go on.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import Region
+from fastorch.model.scorer import Scorer, scene_bytes
+from fastorch.solvers.auto.effort import Effort, candidates
+from fastorch.tensors import generator_for, uniform
+
+_COARSER = 1.75
+"""Than capacity's grid. It shifts at every move, so the sweeps see between its places."""
+_FAR = 80
+"""The most places of the grid that one move tries. More sweeps pay better than more places."""
+_USUAL_WORK = 4000
+"""Moving antennas × M × (U·N)². Past it there are fewer starts, so that the time grows slowly."""
+_NEAR = 8
+"""Places tried round an antenna's own, at distances of up to half a grid step."""
+_ROUGH = 1e-5
+"""The inner solver's tolerance while layouts are only ranked."""
+
+
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, guided: bool) -> Tensor:
+    """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts.
+
+    If they are `guided`, that is good already, a large problem gets no other start and one sweep.
+    """
+    problem, layout, count = scorer.problem, scorer.layout, len(firsts)
+    streams = len(problem.users) * problem.antennas
+    work = (
+        int(layout.extent.any(-1).sum())
+        * min(problem.base_station.antennas, 2 * streams)
+        * streams**2
+    )
+    starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
+    starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if guided else starts // 4)
+    if not starts:
+        samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
+        scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
+        best = scores.topk(effort.finalists).indices
+        firsts, sweeps = firsts.take_along_dim(best[..., None, None], 1), 1
+    drawn = layout.draw((starts,), generator_for(seed))
+    points = torch.cat([firsts, drawn.expand(count, -1, -1, -1)], 1)
+    first, last, grid = (
+        points.shape[1],
+        min(effort.finalists, points.shape[1]),
+        _COARSER * effort.step,
+    )
+    everyone = torch.arange(count, device=points.device)
+    factor = None
+    for sweep in range(sweeps):
+        samples, flat = everyone.repeat_interleave(points.shape[1]), points.flatten(0, 1)
+        factor = scorer.assess(flat, samples, factor, _ROUGH)[1]
+        step = limits.chunk_size((_FAR + _NEAR + 1) * scene_bytes(scorer.problem))
+        for rows in torch.arange(len(flat)).split(step):
+            # Every chunk draws the same places, so that no answer depends on its batch.
+            generator = generator_for(derive_seed(seed, sweep))
+            flat[rows] = _sweep(scorer, flat[rows], samples[rows], factor[rows], grid, generator)
+        score, factor = scorer.assess(flat, samples, factor, _ROUGH)
+        kept = max(last, round(first * (last / first) ** ((sweep + 1) / max(sweeps - 2, 1))))
+        keep = everyone[:, None], score.view(count, -1).topk(kept).indices
+        points = flat.unflatten(0, (count, -1))[keep]
+        factor = factor.unflatten(0, (count, -1))[keep].flatten(0, 1)
+    return points
+
+
+def _sweep(
+    scorer: Scorer,
+    points: Tensor,
+    samples: Tensor,
+    factor: Tensor,
+    step: float,
+    generator: torch.Generator,
+) -> Tensor:
+    for region, part in scorer.layout.fluid():
+        for antenna in range(part.start, part.stop) if any(region.extent) else ():
+            places = _places(region, points[:, antenna], step, generator)
+            others = torch.cat(
+                [points[:, part.start : antenna], points[:, antenna + 1 : part.stop]], 1
+            )
+            distances = torch.cdist(places, others, compute_mode="donot_use_mm_for_euclid_dist")
+            free = (distances >= region.gap - 1e-11).all(-1)
+            free[:, 0] = True
+            chosen = free.nonzero(as_tuple=True)
+            trials = scorer.moved(points, samples, antenna, places, chosen)
+            scores = torch.full_like(places[..., 0], -math.inf)
+            scores[chosen] = scorer.goal.score(trials, factor[chosen[0]]).detach()
+            best = scores.nan_to_num(-math.inf).argmax(1)
+            points[:, antenna] = places[torch.arange(len(places)), best]
+    return points
+
+
+def _places(region: Region, own: Tensor, step: float, generator: torch.Generator) -> Tensor:
+    """`[R, C, 2]`: the antenna's own place first, then some nearby, then some anywhere."""
+    far = candidates(region, step)
+    far = far[torch.randperm(len(far), generator=generator, device="cpu")[:_FAR]]
+    reach = step / 2 * 0.7 ** torch.arange(_NEAR // 2, device="cpu")[:, None]
+    near = (2 * uniform((_NEAR // 2, 2), generator) - 1) * reach
+    if region.ports:
+        near = near.sign() * near.new_tensor(region.pitch) * (near.abs() > reach / 3)
+    else:
+        far = far + (uniform((2,), generator) - 0.5) * step
+    nearby = own[:, None] + torch.cat([near[:1] * 0, near, -near]).to(own)
+    return regions.clip(region, torch.cat([nearby, far.to(own).expand(len(own), -1, -1)], 1))

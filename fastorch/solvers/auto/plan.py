@@ -1,0 +1,82 @@
+"""A layout as the compiled searches take it and give it back."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout
+from fastorch.kernels.capacity.exchange import GROUP
+from fastorch.kernels.lanes import LANES
+from fastorch.kernels.plan import Plan
+from fastorch.model.evaluator import as_complex
+from fastorch.solvers.auto.effort import candidates
+from fastorch.tensors import generator_for, uniform
+
+_POOL = 256
+"""Random layouts: as many as the longest search restarts from."""
+_DRAWS = 1021 * LANES
+"""A prime number of rows, so that rounds do not read the same numbers in step."""
+_LEEWAY = 5e-5
+"""Of the gap: a few roundings of a float32 position."""
+_SINGLE_SIZE = 200.0
+"""Up to this many wavelengths, float32 resolves positions."""
+
+
+def needs_double(layout: Layout) -> bool:
+    return max(layout.extent.max().item(), layout.spread.abs().max().item()) > _SINGLE_SIZE
+
+
+def as_points(layout: Layout, arranged: np.ndarray, centres: np.ndarray) -> Tensor:
+    """The reverse of `by_array`."""
+    points = [arranged[..., i, : a.antennas] + centres[i] for i, a in enumerate(layout.arrays)]
+    return torch.view_as_real(torch.from_numpy(np.concatenate(points, -1)))
+
+
+def by_array(layout: Layout, points: Tensor, centres: np.ndarray) -> np.ndarray:
+    """`[..., A, 2]` as complex `[..., arrays, N]`, measured from the centres."""
+    most = max(array.antennas for array in layout.arrays)
+    arranged = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
+    for i, part in enumerate(layout.slices):
+        arranged[..., i, : part.stop - part.start] = as_complex(points[..., part, :]) - centres[i]
+    return arranged
+
+
+def _search_gap(region: Region) -> float:
+    """The gap that the kernel keeps.
+
+    On lines and ports it is a little short, so that rounding bars no exact fit. On a free plane it
+    is a little long, because a crowded layout there may have no room to be mended afterwards.
+    """
+    leeway = _LEEWAY if region.axis is None and not region.ports else -_LEEWAY
+    gap = region.gap * (1 + leeway) if region.spaced else 0.0
+    return max(gap, min(region.pitch) / 2) if region.ports else gap
+
+
+def make_plan(layout: Layout, step: float, rounds: np.ndarray, seed: int, mirrored: bool) -> Plan:
+    """With `mirrored`, one of each pair ±p of candidates stands for both."""
+    arrays = len(layout.arrays)
+    apertures, tried = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
+    pitch, centres = np.zeros(arrays, np.complex128), np.zeros(arrays, np.complex128)
+    for i, region in enumerate(layout.regions):
+        if region is None:
+            continue
+        centres[i] = complex(*region.extent) / 2
+        pitch[i] = complex(*region.pitch) if region.ports else 0
+        # A grid read backwards is its own mirror image, so its first half names every pair.
+        places = as_complex(candidates(region, step)) - centres[i]
+        tried[i] = places[: (len(places) + 1) // 2] if mirrored else places
+        count = -(-len(tried[i]) // GROUP) * GROUP if mirrored else len(places)
+        reach = 0.0 if region.ports else step
+        apertures[i] = centres[i].real, centres[i].imag, _search_gap(region), reach, count
+    longest = -(-max(map(len, tried)) // LANES) * LANES
+    generator = generator_for(seed)
+    return Plan(
+        apertures=apertures,
+        places=np.stack([np.resize(own, longest) for own in tried]),
+        pitch=pitch,
+        centres=centres,
+        pool=by_array(layout, layout.draw((_POOL,), generator), centres),
+        draws=uniform((_DRAWS,), generator).numpy(),
+        rounds=rounds,
+    )

@@ -1,0 +1,74 @@
+"""The one scorer of all methods' answers: what to transmit at a layout, and what that achieves."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.geometry.layout import Layout
+from fastorch.model.capacity import log_det
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.problem import Problem
+from fastorch.model.scorer import scene_bytes, true_scene
+from fastorch.solvers.placement import Placement
+
+
+class Scored(NamedTuple):
+    """The fields of `Solution`. Each fluid array's `points` are in ascending order."""
+
+    points: Tensor
+    value: Tensor
+    capacity: Tensor
+    rates: Tensor
+    covariance: Tensor
+    precoder: Tensor | None
+    converged: Tensor
+    feasible: Tensor
+
+
+def score(problem: Problem, placement: Placement) -> Scored:
+    """For a working copy. `converged` is that of the powers, and not of the method."""
+    step, parts = limits.chunk_size(scene_bytes(problem)), []
+    for first in range(0, max(len(problem), 1), step):
+        rows = slice(first, first + step)
+        part, points = problem[rows], placement.points[rows]
+        given = None if placement.covariance is None else placement.covariance[rows]
+        parts.append(_capacity(part, points, given) if problem._plain else _any(part, points))
+    return Scored._make(
+        None if own[0] is None else torch.cat(own) for own in zip(*parts, strict=True)
+    )
+
+
+def _any(problem: Problem, points: Tensor) -> Scored:
+    layout, goal = Layout(problem), problem._goal
+    points = points.take_along_dim(layout.order(points)[..., None], -2)
+    scene = true_scene(problem, *layout.ends(points))
+    factor, converged, feasible = goal.allocate(scene)
+    value, rates, covariance, precoder = goal.transmit(scene, factor)
+    feasible = feasible & value.isfinite()
+    return Scored(points, value, rates.sum(-1), rates, covariance, precoder, converged, feasible)
+
+
+def _capacity(problem: Problem, points: Tensor, covariance: Tensor | None) -> Scored:
+    evaluator = Evaluator(problem)
+    everywhere = converged = torch.ones_like(points[:, 0, 0], dtype=torch.bool)
+    if covariance is None:
+        filling = evaluator.fill(points)
+        value, covariance, converged = filling.capacity, filling.covariance, filling.converged
+    else:
+        value = log_det(problem, *evaluator.layout.ends(points), covariance)
+    rates = evaluator.rates(points, covariance, value)
+    points, covariance = _sort_antennas(evaluator.layout, points, covariance)
+    return Scored(points, value, value, rates, covariance, None, converged, everywhere)
+
+
+def _sort_antennas(layout: Layout, points: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    order = layout.order(points)
+    users, antennas = covariance.shape[1:3]
+    within = torch.arange(antennas, device=order.device).expand(covariance.shape[:-1]).clone()
+    for user, part in enumerate(layout.slices[:users]):
+        within[:, user, : part.stop - part.start] = order[:, part] - part.start
+    rows = within[..., None].expand_as(covariance)
+    covariance = covariance.gather(-2, rows).gather(-1, rows.mT)
+    return points.gather(-2, order[..., None].expand_as(points)), covariance

@@ -1,0 +1,46 @@
+"""Telling whether a study that resumes still runs the same code."""
+
+import functools
+import hashlib
+import types
+from collections.abc import Mapping
+from typing import Any
+
+from fastorch.io.code import FileFunction
+from fastorch.learning.checkpoint import weights_digest
+from fastorch.learning.network import Predictor
+
+
+def identity(value: Any, depth: int = 0) -> Any:
+    """What tells one solver, objective or option from another, in a form that JSON keeps."""
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, Predictor):
+        return weights_digest(value)
+    if isinstance(value, FileFunction):
+        return [value.__name__, hashlib.sha256(value.text.encode()).hexdigest()]
+    if hasattr(value, "tolist"):
+        return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
+    if depth > 6:
+        return type(value).__name__
+    if isinstance(value, Mapping):
+        return {str(key): identity(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [identity(item, depth + 1) for item in value]
+    if isinstance(value, functools.partial):
+        return identity([value.func, value.args, value.keywords], depth + 1)
+    if isinstance(value, types.CodeType):
+        return identity(
+            [value.co_name, value.co_code.hex(), value.co_names, value.co_consts], depth
+        )
+    if isinstance(value, types.FunctionType):
+        # Containers that a function closes over are often its own scratch space, so only plain
+        # values count.
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        held += [value.__globals__.get(name) for name in value.__code__.co_names]
+        plain = [item for item in held if isinstance(item, str | int | float)]
+        parts = identity([value.__code__, value.__defaults__, value.__kwdefaults__, plain], depth)
+        return [value.__name__, hashlib.sha256(repr(parts).encode()).hexdigest()]
+    if hasattr(value, "state_dict"):
+        return identity(value.state_dict(), depth + 1)
+    return [type(value).__name__, identity(getattr(value, "__dict__", None), depth + 2)]
