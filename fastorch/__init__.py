@@ -1,4 +1,4 @@
-"""fastorch: antenna positions and covariances that maximise the sum capacity of an uplink.
+"""fastorch: the best positions for fluid antennas, for sum capacity or any other objective.
 
 `__init__.pyi` lists the public interface; the modules behind it may change. Its names load on
 first use, so that `fastorch --help` need not wait for torch.

@@ -89,10 +89,13 @@ def test_users_with_several_antennas(objective, downlink):
     problem = posed(objective, downlink, arrays, batch=2)
     solution = ft.solve(problem, effort="fast")
     assert_achieved(problem, solution)
-    rival = ft.solve(
-        problem, lambda p: ft.solve(p.replace(objective="capacity", downlink=False), effort="fast")
+    even = problem.replace(
+        objective="capacity", downlink=False, snr_db=10 - 10 * np.log10(1 + downlink)
     )
-    assert solution.value.mean() > rival.value.mean() - 0.02
+    rival = ft.solve(even, effort="fast")
+    assert (
+        solution.value >= ft.evaluate(problem, rival.positions, rival.bs_positions) - 1e-7
+    ).all()
     assert not downlink or not solution.precoder[:, 1, :, 1].any()
 
 

@@ -1,5 +1,6 @@
 """A caller's own function, named in a configuration or on the command line."""
 
+import functools
 import hashlib
 import inspect
 import sys
@@ -29,6 +30,7 @@ class FileFunction:
         return self._function()(*arguments, **options)
 
 
+@functools.cache
 def _run_module(text: str, file: str) -> types.ModuleType:
     module = types.ModuleType(f"fastorch_solver_{hashlib.sha256(text.encode()).hexdigest()[:12]}")
     module.__file__, sys.modules[module.__name__] = file, module

@@ -109,8 +109,10 @@ class MinRate(Objective):
         return Transmission(rates.amin(-1), rates, covariance, precoder)
 
     def rule(self, users: int, downlink: bool) -> rules.Rule:
-        powers = rules.BALANCED if downlink else rules.CAPPED
-        return rules.Rule(rules.WORST, powers, False, np.ones(users))
+        if downlink:
+            return rules.Rule(rules.WORST, rules.BALANCED, False, np.ones(users))
+        # The 8-norm: under a sharper one, no single move could help all who are near their budget.
+        return rules.Rule(rules.WORST, rules.CAPPED, False, np.ones(users), squarings=3)
 
     def smoothed(self, downlink: bool) -> list[Objective]:
         """On the uplink there is a corner wherever another user reaches their budget."""

@@ -1,6 +1,5 @@
 """What a study compares: methods, bounds, and solvers of the user's own."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -53,7 +52,6 @@ class Entrant:
         )
 
 
-@functools.cache
 def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Entrant:
     """From a name, a function, or a table with `method` and options."""
     options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}

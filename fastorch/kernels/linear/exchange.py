@@ -19,7 +19,7 @@ from fastorch.kernels.lanes import (
     sqrt,
     where,
 )
-from fastorch.kernels.linear.powers import adapt, invert, sharpen, squarings_of, sum_gram
+from fastorch.kernels.linear.powers import adapt, invert, sharpen, sum_gram
 from fastorch.kernels.linear.rule import DETERMINANT, RATES, TARGET, WORST, Rule
 from fastorch.kernels.linear.state import Move, State, update_receive, update_user, vector_at
 from fastorch.kernels.runtime import inlined, routine
@@ -230,7 +230,7 @@ def exchange(
     """
     users, paths = state.turned.shape
     kind, points = _aim(state, rule), state.now.points[array]
-    sharp = squarings_of(rule)
+    sharp = rule.squarings
     if array < users:
         _without_user(state, rule, array)
         shape = (paths, paths, kind, sharp)

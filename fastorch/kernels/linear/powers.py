@@ -76,14 +76,6 @@ def invert(state: State, rule: Rule) -> None:
 
 
 @inlined
-def squarings_of(rule: Rule) -> int:
-    """k, where the budget bounds the powers' 2^k-norm. The 8-norm stands for a maximum: with a
-    sharper one, no single move could help all the users who are near their budget.
-    """
-    return 3 if rule.powers == CAPPED else 0
-
-
-@inlined
 def sharpen(ratio: Any, squarings: int) -> Any:
     for _ in range(squarings):
         ratio *= ratio
@@ -131,7 +123,7 @@ def adapt(state: State, rule: Rule) -> None:
         power[u] = maximum(share, TINY if kind >= BALANCED else _LEAST_SHARE / users)
     observe(state, rule)
     if kind >= BALANCED:
-        _price_shortfall(state, squarings_of(rule))
+        _price_shortfall(state, rule.squarings)
 
 
 @routine
@@ -206,11 +198,11 @@ def measure(state: State, rule: Rule) -> None:
                 total += rule.weights[u] * math.log1p(sinr)
             else:
                 total += price * math.log(sinr / rule.weights[u])
-                spent += sharpen(power, squarings_of(rule))
+                spent += sharpen(power, rule.squarings)
                 priced += price
         if rule.score == DETERMINANT:
             total += now.value[0, lane]
         elif rule.score != RATES:
-            total -= math.log(spent) / (1 << squarings_of(rule))
+            total -= math.log(spent) / (1 << rule.squarings)
             total /= 1.0 if rule.powers == TARGET else priced
         now.value[0, lane] = total if math.isfinite(total) else -1 / TINY

@@ -21,3 +21,5 @@ class Rule(NamedTuple):
     """Zero-forcing SINRs, and not MMSE ones."""
     weights: NDArray[np.float64]
     """`[U]`: of the rates; for `TARGET`, the SINRs."""
+    squarings: int = 0
+    """For `CAPPED`: k, where the powers' 2^k-norm stands for their maximum."""

@@ -65,6 +65,8 @@ def _capacity_layouts(problem: Problem, effort: str, backend: str, seed: int) ->
     share = len(problem.users) if problem.downlink else 1
     plain = as_plain(problem, problem.snr_db - 10 * math.log10(share))
     return [
-        capacity.place(plain, effort, None, None, backend, derive_seed(seed, run)).points[:, None]
+        capacity.place(
+            plain, effort, None, None, backend, derive_seed(seed, run) if run else seed
+        ).points[:, None]
         for run in range(EFFORTS[effort].finalists)
     ]

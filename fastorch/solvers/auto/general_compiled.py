@@ -20,6 +20,8 @@ _SINGLE_STRAIN = 3e3
 """Magnified more than this, float32's rounding shows in the scores."""
 _SINGLE_SNR = (1e-1, 1e8)
 """Outside these received SNRs, float32 loses the signal beside the noise, or the reverse."""
+_SHARP = 8
+"""No refinement follows on ports, so there a last search takes the 256-norm for a maximum."""
 _COARSER = 1.4
 """Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
 
@@ -30,36 +32,38 @@ def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int
     if not scorer.goal.budgeted:  # any common power will do, and this one suits float32
         gain = squared(problem.paths.gain).sum(-1).mean(-1, keepdim=True)
         problem = problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())
-    batch, found = Evaluator(problem).batch, []
+    batch = Evaluator(problem).batch
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
         batch.antennas[-1] if layout.fluid_base_station else 1
     )
     doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | needs_double(layout)
     doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
-    for run in range(effort.runs):
-        plan = make_plan(
-            layout, _COARSER * effort.step, _rounds(effort), derive_seed(seed, run), mirrored=False
-        )
-        width = batch.directions.shape[1] * batch.directions.shape[2] + LANES * max(
-            batch.receive.shape[1:3]
-        )
+
+    def run(rule: Rule, starts: Tensor, number: int) -> Tensor:
+        step = _COARSER * effort.step
+        plan = make_plan(layout, step, _rounds(effort), derive_seed(seed, number), mirrored=False)
+        width = batch.directions[0].size + LANES * max(batch.receive.shape[1:3])
         limits.check_bytes(
             "the search's table",
             16 * plan.places.shape[1] * width,
             "lower size, or set search_paths",
         )
-        starts = by_array(layout, firsts[:, :0] if run else firsts, plan.centres)
+        given = by_array(layout, starts, plan.centres)
         best = np.empty(
-            (len(problem), -(-effort.finalists // effort.runs), *starts.shape[2:]), np.complex128
+            (len(problem), -(-effort.finalists // effort.runs), *given.shape[2:]), complex
         )
         centred, strain = _centred(batch, plan.centres), np.full(len(problem), np.inf)
-        threads = torch.get_num_threads()
-        kernel.search(
-            centred, plan, rule, np.flatnonzero(~doubtful), starts, best, strain, False, threads
-        )
-        again = np.flatnonzero(~(strain < _SINGLE_STRAIN))
-        kernel.search(centred, plan, rule, again, starts, best, strain, True, threads)
-        found.append(as_points(layout, best, plan.centres))
+        for exact in (False, True):
+            samples = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
+            kernel.search(
+                centred, plan, rule, samples, given, best, strain, exact, torch.get_num_threads()
+            )
+        return as_points(layout, best, plan.centres)
+
+    found = [run(rule, firsts[:, :0] if n else firsts, n) for n in range(effort.runs)]
+    if rule.squarings and any(region.ports for region, _ in layout.fluid()):
+        sharp = rule._replace(squarings=_SHARP)
+        found.append(run(sharp, torch.cat(found, 1)[:, :LANES], effort.runs))
     return torch.cat(found, 1)
 
 
