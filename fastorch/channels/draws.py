@@ -89,7 +89,7 @@ def perturb_paths(
     Each angle gets Gaussian noise of the given standard deviation in degrees; for planar paths, so
     does the direction's roll about the first axis. Each gain is multiplied by
     1 + CN(0, gain_error²), so padding stays padding. Gains keep their phase reference at position
-    0: an angle error costs more phase the further out an antenna stands.
+    0: an angle error costs more phase the further out an antenna stands. Delays stay as they are.
     """
     gains, *angles = _streams(seed, _ERROR_STREAMS, 5)
     error = _complex_normal(gains, paths.shape) * check_number("gain_error", gain_error, 0)
@@ -111,7 +111,9 @@ def perturb_paths(
             ends.append(torch.stack([(angle + tilt).cos(), (angle + tilt).sin() * roll.cos()], -1))
         else:
             ends.append((angle + tilt).cos().acos())
-    return Paths.from_cosines(gain, *ends) if paths.planar else Paths(gain, *ends)
+    return (Paths.from_cosines if paths.planar else Paths)(
+        gain, ends[0], ends[1], delay=paths.delay
+    )
 
 
 def derive_seed(*parts: int) -> int:

@@ -21,12 +21,14 @@ class Paths:
         gain: complex amplitudes (γ). A zero gain is padding.
         aoa: angles of arrival (β), in radians from the base station's axis.
         aod: angles of departure (θ), in radians from the user's axis.
+        delay: each path's delay (τ) in seconds, if known. `gain` is the gain at the carrier, so it
+            already holds the carrier's phase; delays matter only away from the carrier.
 
-    Single precision is kept only if all three are single precision.
+    Single precision is kept only if the gains and both angles are single precision.
     """
 
-    def __init__(self, gain: Any, aoa: Any, aod: Any) -> None:
-        self._take(gain, {"aoa": aoa, "aod": aod}, planar=False)
+    def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
+        self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
         for name, angle in (("aoa", self._arrival), ("aod", self._departure)):
             if (angle.abs() > 2 * math.pi + 1e-5).any():
                 raise ValueError(
@@ -35,14 +37,14 @@ class Paths:
                 )
 
     @classmethod
-    def from_cosines(cls, gain: Any, arrival: Any, departure: Any) -> Paths:
+    def from_cosines(cls, gain: Any, arrival: Any, departure: Any, *, delay: Any = None) -> Paths:
         """Paths from direction cosines `[B, U, L, 2]` along the arrays' two axes.
 
         A path's phase is exp(+j2π p·departure) at a user's antenna p, and exp(−j2π p·arrival) at
         the base station's. A line lies along the first axis.
         """
         paths = cls.__new__(cls)
-        paths._take(gain, {"arrival": arrival, "departure": departure}, planar=True)
+        paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
         for name, cosines in (("arrival", paths._arrival), ("departure", paths._departure)):
             if (cosines.abs() > 1 + 1e-5).any():
                 raise ValueError(
@@ -51,7 +53,7 @@ class Paths:
                 )
         return paths
 
-    def _take(self, gain: Any, directions: dict[str, Any], planar: bool) -> None:
+    def _take(self, gain: Any, directions: dict[str, Any], delay: Any, planar: bool) -> None:
         gain = as_tensor("gain", gain, complex_ok=True)
         if gain.ndim not in (2, 3):
             raise ValueError(f"gain must have shape [B, U, L] or [U, L], not {list(gain.shape)}")
@@ -65,17 +67,24 @@ class Paths:
                 raise ValueError(
                     f"{name} must have shape {shape} to match gain, not {list(ends[-1].shape)}"
                 )
+        self._delay = None if delay is None else as_tensor("delay", delay).to(gain.device)
+        if self._delay is not None and self._delay.shape != gain.shape:
+            raise ValueError(
+                f"delay must have shape {list(gain.shape)} to match gain, "
+                f"not {list(self._delay.shape)}"
+            )
         double = any(t.dtype in (torch.float64, torch.complex128) for t in (gain, *ends))
         self._dtype = torch.float64 if double else torch.float32
         # Kept as given and converted on use, so an optimiser's in-place steps are seen.
         self._gain, self._arrival, self._departure, self._planar = gain, ends[0], ends[1], planar
 
     def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Paths:
-        """The same change to all three tensors, without checking them again."""
+        """The same change to all the tensors, without checking them again."""
         paths = Paths.__new__(Paths)
         paths._gain, paths._arrival, paths._departure = (
             change(t) for t in (self._gain, self._arrival, self._departure)
         )
+        paths._delay = None if self._delay is None else change(self._delay)
         paths._planar, paths._dtype = self._planar, dtype or self._dtype
         return paths
 
@@ -100,6 +109,11 @@ class Paths:
     def departure(self) -> Tensor:
         """Direction cosines `[..., U, L, 2]`. The second is 0 for paths given by angles."""
         return self._cosines(self._departure)
+
+    @property
+    def delay(self) -> Tensor | None:
+        """Seconds `[..., U, L]`, or None if the source has none."""
+        return None if self._delay is None else self._delay.to(self._dtype)
 
     def _angle(self, stored: Tensor) -> Tensor:
         stored = stored.to(self._dtype)
