@@ -86,3 +86,25 @@ def objective_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
     station = ft.FluidArray(case["bs_antennas"], case["size"], case["min_spacing"])
     wanted = {"objective": objective, "downlink": downlink}
     return ft.Problem(paths, ft.FixedArray(1), station, case["snr_db"], **wanted), case
+
+
+REAL_CASES = (
+    "ensembles/wideband",
+    "ensembles/uncertain",
+    "ensembles/fading",
+    "coupling/weak",
+    "coupling/compact",
+)
+
+
+def real_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
+    """One of the sets in cases/ensembles or cases/coupling, and its arrays."""
+    case = load_case(name)
+    arrays = [case[key] for key in ("gain", "aoa", "aod")]
+    if "efficiency" in case:
+        paths, coupling = ft.Paths(*arrays), ft.Coupling(case["efficiency"])
+    else:
+        members = zip(*(array.swapaxes(0, 1) for array in arrays), strict=True)
+        paths, coupling = ft.Ensemble([ft.Paths(*member) for member in members]), None
+    users = ft.FluidArray(case["antennas"], case["size"], case["min_spacing"], coupling=coupling)
+    return ft.Problem(paths, users, ft.FixedArray(case["bs_antennas"]), case["snr_db"]), case

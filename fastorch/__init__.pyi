@@ -3,12 +3,14 @@ from fastorch.bounds.approximations import approximation as approximation
 from fastorch.bounds.upper import upper_bound as upper_bound
 from fastorch.channels.draws import perturb_paths as perturb_paths
 from fastorch.channels.draws import random_paths as random_paths
+from fastorch.channels.ensemble import Ensemble as Ensemble
 from fastorch.channels.paths import Paths as Paths
 from fastorch.errors import ConvergenceWarning as ConvergenceWarning
 from fastorch.errors import FastorchWarning as FastorchWarning
 from fastorch.errors import NotApplicableError as NotApplicableError
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
+from fastorch.geometry.coupling import Coupling as Coupling
 from fastorch.io.paths import load_paths as load_paths
 from fastorch.io.paths import save_paths as save_paths
 from fastorch.io.raytracers import from_deepmimo as from_deepmimo

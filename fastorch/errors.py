@@ -23,6 +23,10 @@ class ConvergenceWarning(FastorchWarning):
     """An iteration stopped at its limit on some samples."""
 
 
+class CrowdingWarning(FastorchWarning):
+    """Antennas stand so close that a model without coupling misleads."""
+
+
 def warn(message: str, category: type[Warning] = FastorchWarning) -> None:
     """Warn at the first line outside this package, however deep the call."""
     package = os.path.dirname(__file__) + os.sep

@@ -10,6 +10,8 @@ FIXED_ANTENNAS = 65_536
 SIZE = 10_000.0
 """Wavelengths."""
 PORTS = 1_000_000
+MEMBERS = 100_000
+"""Of an ensemble: its draws or subcarriers."""
 RECEIVED_SNR_DB = 140.0
 """Past this, noise is lost to rounding beside the signal, even in float64."""
 ARRAY_BYTES = 4 * 2**30

@@ -11,7 +11,7 @@ from fastorch import limits
 from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, check_number, check_seed
 
-_PATH_STREAMS, _ERROR_STREAMS = 0, 1
+_PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS = range(4)
 
 
 def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
@@ -35,6 +35,7 @@ def random_paths(
     planar: bool = False,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
+    delay_spread: float | None = None,
 ) -> Paths:
     """Draw gains from CN(0, 1/L) and angles uniformly from [0, π].
 
@@ -44,6 +45,7 @@ def random_paths(
         rician_k: the first path's mean power over that of all others together (a ratio, not dB).
             The first gain becomes CN(0, K/(K+1)), and the others CN(0, 1/((K+1)(L−1))).
         planar: draw θ and φ uniformly from [0, π], for direction cosines (sin θ cos φ, cos θ).
+        delay_spread: also draw delays, exponentially with this mean and deviation, in seconds.
     """
     samples = 1 if batch is None else check_integer("batch", batch, 0)
     users = check_integer("users", users, 1, limits.USERS)
@@ -60,6 +62,12 @@ def random_paths(
         power = (power > 0) / ((ratio + 1) * np.maximum(counts - 1, 1))
         power[:, :1] = np.where(counts > 1, ratio / (ratio + 1), 1)
 
+    delay = None
+    if delay_spread is not None:
+        if check_number("delay_spread", delay_spread, 0) > 1e-2:
+            raise ValueError(f"delay_spread is in seconds, not {delay_spread:g}; 50 ns is 50e-9")
+        delay = _streams(seed, _DELAY_STREAMS, 1)[0].exponential(delay_spread, shape)
+
     gains, *angles = _streams(seed, _PATH_STREAMS, 5)
     gain = _complex_normal(gains, shape) * torch.from_numpy(np.sqrt(power))
     aoa, aod = (stream.uniform(0, math.pi, shape) for stream in angles[:2])
@@ -69,9 +77,9 @@ def random_paths(
             np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], -1)
             for theta, phi in zip(zeniths, (aoa, aod), strict=True)
         )
-        drawn = Paths.from_cosines(gain, arrival, departure)
+        drawn = Paths.from_cosines(gain, arrival, departure, delay=delay)
     else:
-        drawn = Paths(gain, aoa, aod)
+        drawn = Paths(gain, aoa, aod, delay=delay)
     drawn = drawn.to(dtype).to(device)
     return drawn[0] if batch is None else drawn
 
@@ -114,6 +122,12 @@ def perturb_paths(
     return (Paths.from_cosines if paths.planar else Paths)(
         gain, ends[0], ends[1], delay=paths.delay
     )
+
+
+def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
+    """The same paths with new phases, or with `rayleigh` with new gains of the same mean power."""
+    fade = _complex_normal(_streams(seed, _FADING_STREAMS, 1)[0], paths.shape)
+    return paths._with_gain(paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
 
 
 def derive_seed(*parts: int) -> int:

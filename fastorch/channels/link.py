@@ -1,9 +1,12 @@
 """Paths between arrays: all that a channel matrix depends on, but for the positions."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
+from torch import Tensor
 
+from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FluidArray, spread_points
@@ -13,10 +16,12 @@ from fastorch.geometry.ends import Ends
 class Link(Ends):
     """`users` is one array for all users, or a list with one for each."""
 
-    def __init__(self, paths: Paths, users: Array | Sequence[Array], base_station: Array) -> None:
-        if not isinstance(paths, Paths):
+    def __init__(
+        self, paths: Paths | Ensemble, users: Array | Sequence[Array], base_station: Array
+    ) -> None:
+        if not isinstance(paths, Paths | Ensemble):
             raise ValueError(
-                f"paths must be a Paths, not {type(paths).__name__}; "
+                f"paths must be a Paths or an Ensemble, not {type(paths).__name__}; "
                 "use Paths(gain, aoa, aod), load_paths or random_paths"
             )
         count = paths.shape[-2]
@@ -24,7 +29,11 @@ class Link(Ends):
         if len(arrays) != count:
             raise ValueError(f"users lists {len(arrays)} arrays, but paths has {count} users")
         super().__init__(arrays, base_station)
-        self.paths: Paths = paths
+        # An ensemble has the shape of paths but no gains, so code that has not taken it apart into
+        # its members fails, and never answers for one of them.
+        self.paths = cast(Paths, paths)
+        self._stretch: Tensor | None = None
+        """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
         if not paths.planar and any(_uses_second_axis(a) for a in {*arrays, base_station}):
             warn(
                 "an array is planar, but paths has angles from the first axis only, so nothing "
@@ -34,6 +43,15 @@ class Link(Ends):
     @property
     def _device(self) -> torch.device:
         return self.paths.device
+
+    @property
+    def _ensemble(self) -> Ensemble | None:
+        paths: object = self.paths
+        return paths if isinstance(paths, Ensemble) else None
+
+    @property
+    def _members(self) -> int:
+        return 1 if self._ensemble is None else self._ensemble._count
 
     def __len__(self) -> int:
         """The number of samples; 1 if unbatched."""

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.link import Link
-from fastorch.geometry.arrays import FixedArray, FluidArray, spread_points
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, coupling_of, spread_points
+from fastorch.geometry.coupling import decoupling
 from fastorch.tensors import phasor, widen
 
 
@@ -16,24 +17,52 @@ def steering(cosines: Tensor, points: Tensor) -> Tensor:
     return phasor(2 * math.pi * (phase + cosines[..., :, None, 1] * points[..., None, :, 1]))
 
 
+def array_root(link: Link, array: Array, points: Tensor) -> Tensor | None:
+    """C^(-1/2) `[..., n, n]` of a coupled array at `[..., n, 2]`, whose last batch axis is B."""
+    coupling = coupling_of(array)
+    if not coupling:
+        return None
+    if link._stretch is not None:
+        points = points * link._stretch[:, None, None]
+    return decoupling(coupling, points)
+
+
 def transmit_matrix(link: Link, points: Tensor) -> Tensor:
-    """E = √N A_T^H for points `[..., U, N, 2]`: `[..., U, L, N]`, zero for padded antennas."""
+    """E = √N A_T^H C^(-1/2) for points `[..., U, N, 2]`: `[..., U, L, N]`, zero where padded."""
     departure = link.paths.to(torch.float64).departure
-    return steering(departure, points) * link.mask[:, None, :]
+    matrices = steering(departure, points) * link.mask[:, None, :]
+    if not any(map(coupling_of, link.users)):
+        return matrices
+    parts = list(matrices.unbind(-3))
+    for u, array in enumerate(link.users):
+        count = array.antennas
+        if (root := array_root(link, array, points[..., u, :count, :])) is not None:
+            parts[u] = torch.cat([parts[u][..., :count] @ root, parts[u][..., count:]], -1)
+    return torch.stack(parts, -3)
 
 
-def receive_matrix(link: Link, bs_points: Tensor | None = None) -> Tensor:
-    """√M A_R Γ, `[..., U, M, L]`."""
+def _station_steering(link: Link, bs_points: Tensor | None) -> Tensor:
+    """√M C^(-1/2) A_R, `[..., U, M, L]`."""
     paths = link.paths.to(torch.float64)
     if bs_points is None:
         bs_points = spread_points(link.base_station).to(paths.device)
-    return steering(-paths.arrival, bs_points[..., None, :, :]).mT * paths.gain[..., None, :]
+    matrices = steering(-paths.arrival, bs_points[..., None, :, :]).mT
+    root = array_root(link, link.base_station, bs_points)
+    return matrices if root is None else torch.einsum("...km,...uml->...ukl", root, matrices)
+
+
+def receive_matrix(link: Link, bs_points: Tensor | None = None) -> Tensor:
+    """√M C^(-1/2) A_R Γ, `[..., U, M, L]`."""
+    return _station_steering(link, bs_points) * widen(link.paths.gain)[..., None, :]
 
 
 def steering_gram(link: Link, bs_points: Tensor | None = None) -> Tensor:
     """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that matters of the receiver."""
     arrival = link.paths.to(torch.float64).arrival.flatten(-3, -2)
     array = link.base_station
+    if coupling_of(array):
+        columns = _station_steering(link, bs_points).movedim(-3, -2).flatten(-2)
+        return columns.mH @ columns
     if isinstance(array, FixedArray) and array.positions is None:
         # A geometric series. Whole cycles drop out, so that the denominator has one zero only.
         cycles = array.spacing * (arrival[..., :, None, 0] - arrival[..., None, :, 0])
@@ -73,8 +102,12 @@ def _square_root(gram: Tensor) -> Tensor:
 
 
 def sample_bytes(link: Link) -> int:
-    """About the size of the largest array that one sample's capacity needs."""
+    """About the size of the largest array that one sample's members' capacities need."""
     users, paths = link.paths.shape[-2:]
     width, station = users * max(paths, link.antennas), link.base_station
     side = max(station.antennas, users * paths) if isinstance(station, FluidArray) else paths
-    return 16 * max(side**2, width * max(min(station.antennas, width), link.antennas))
+    if coupling_of(station):
+        side = max(side, station.antennas)
+    return (
+        16 * link._members * max(side**2, width * max(min(station.antennas, width), link.antennas))
+    )

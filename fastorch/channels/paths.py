@@ -88,6 +88,35 @@ class Paths:
         paths._planar, paths._dtype = self._planar, dtype or self._dtype
         return paths
 
+    def _with_gain(self, gain: Tensor) -> Paths:
+        paths = self._map(lambda t: t)
+        paths._gain = gain
+        return paths
+
+    def _stretched(self, factor: Tensor) -> Paths:
+        """With each sample's direction cosines times its `factor` `[B]`."""
+        paths, factor = self._map(lambda t: t), factor.to(self._dtype)[:, None, None, None]
+        paths._arrival, paths._departure = self.arrival * factor, self.departure * factor
+        paths._planar = True
+        return paths
+
+    @staticmethod
+    def _interleave(parts: list[Paths]) -> Paths:
+        """Batches of one shape as one, with sample b of part k in row b·len(parts) + k."""
+        paths = Paths.__new__(Paths)
+        paths._planar = any(part.planar for part in parts)
+        double = any(part.dtype == torch.float64 for part in parts)
+        paths._dtype = torch.float64 if double else torch.float32
+        names = ("gain", "arrival", "departure") if paths._planar else ("gain", "aoa", "aod")
+
+        def joined(name: str) -> Tensor:
+            own = [narrow(getattr(part, name), paths._dtype) for part in parts]
+            return torch.stack(own, 1).flatten(0, 1)
+
+        paths._gain, paths._arrival, paths._departure = map(joined, names)
+        paths._delay = None if any(part.delay is None for part in parts) else joined("delay")
+        return paths
+
     @property
     def gain(self) -> Tensor:
         return self._gain.to(self._dtype.to_complex())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,13 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.errors import check_integer, check_number, check_positive
 from fastorch.geometry import packing
+from fastorch.geometry.coupling import (
+    SINGULAR,
+    Coupling,
+    check_regular,
+    coupling_matrix,
+    decoupling,
+)
 from fastorch.tensors import as_tensor
 
 LEAST_GAP = 1.001e-6
@@ -27,6 +34,12 @@ def _pair(name: str, value: Any) -> tuple[Any, Any] | None:
     if len(value) != 2:
         raise ValueError(f"{name} must be one number for a line or two for a plane, not {value!r}")
     return value[0], value[1]
+
+
+def _check_coupling(coupling: Any) -> Coupling | None:
+    if not isinstance(coupling, Coupling | None):
+        raise ValueError(f"coupling must be Coupling(efficiency=...) or None, not {coupling!r}")
+    return coupling
 
 
 def _uniform_line(antennas: int, spacing: float) -> Tensor:
@@ -46,17 +59,21 @@ class FixedArray:
             whose antenna (i, j) has the number i·ny + j.
         spacing: the distance between them, in wavelengths.
         positions: any other layout instead, `[M]` on a line or `[M, 2]` on a plane.
+        coupling: the antennas' mutual coupling; by default none.
     """
 
     antennas: int
     spacing: float
     positions: tuple[Any, ...] | None
+    coupling: Coupling | None = field(default=None, kw_only=True)
 
     def __init__(
         self,
         antennas: int | Sequence[int] | None = None,
         spacing: float = 0.5,
         positions: Any = None,
+        *,
+        coupling: Coupling | None = None,
     ) -> None:
         if positions is None and (pair := _pair("antennas", antennas)):
             x, y = (check_integer("antennas", n) for n in pair)
@@ -76,6 +93,11 @@ class FixedArray:
         object.__setattr__(self, "antennas", antennas)
         object.__setattr__(self, "spacing", check_positive("spacing", spacing))
         object.__setattr__(self, "positions", positions)
+        object.__setattr__(self, "coupling", _check_coupling(coupling))
+        if coupling:
+            limits.check_bytes("the coupling matrix", 64 * antennas**2, "use fewer antennas")
+            if coupling.efficiency > 1 - SINGULAR:
+                decoupling(coupling, self._points())
 
     @property
     def planar(self) -> bool:
@@ -99,12 +121,14 @@ class FluidArray:
         min_spacing: the least distance between two antennas.
         ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair
             (nx, ny) or a square number. Ports are numbered from 0: port (i, j) is i·ny + j.
+        coupling: the antennas' mutual coupling; by default none.
     """
 
     antennas: int
     size: float | tuple[float, float]
     min_spacing: float = 0.0
     ports: int | tuple[int, int] | None = None
+    coupling: Coupling | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         sides = _pair("size", self.size)
@@ -113,6 +137,7 @@ class FluidArray:
             "antennas": check_integer("antennas", self.antennas, 1, limits.ANTENNAS),
             "size": lengths if sides else lengths[0],
             "min_spacing": check_number("min_spacing", self.min_spacing, 0),
+            "coupling": _check_coupling(self.coupling),
         }
         if self.ports is not None:
             pair = _pair("ports", self.ports)
@@ -211,6 +236,24 @@ class Region:
     def slack(self) -> float:
         """On a line, the length left when the antennas stand as close as they can."""
         return max(self.extent) - (self.antennas - 1) * self.stride
+
+
+def coupling_of(array: Array) -> Coupling | None:
+    """A lone antenna has none, whatever its efficiency."""
+    return array.coupling if array.antennas > 1 else None
+
+
+def check_searchable(array: Array) -> None:
+    """Refuse a fluid array whose coupling matrix is singular where its antennas stand closest."""
+    coupling = coupling_of(array)
+    if coupling and isinstance(array, FluidArray):
+        region = Region.of(array)
+        gap = max(region.gap, min(region.pitch) if region.ports else 0)
+        layouts = [_uniform_line(array.antennas, gap)]
+        if region.axis is None:
+            layouts.append(fixed_points(array, planar=True) * 2 * gap)
+        least = torch.linalg.eigvalsh(coupling_matrix(coupling, torch.stack(layouts)))[:, 0]
+        check_regular(coupling, least, f"at min_spacing={array.min_spacing:g}")
 
 
 def spread_points(array: Array) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, coupling_of
 
 
 class Ends:
@@ -24,6 +24,18 @@ class Ends:
     @property
     def _device(self) -> torch.device:
         return torch.device("cpu")
+
+    @property
+    def _coupled(self) -> bool:
+        return self._coupled_search or bool(coupling_of(self.base_station))
+
+    @property
+    def _coupled_search(self) -> bool:
+        """Whether there is coupling other than a fixed base station's, which is part of the paths'
+        signatures and so needs nothing of a search.
+        """
+        moving = [self.base_station] * isinstance(self.base_station, FluidArray)
+        return any(coupling_of(array) for array in (*self.users, *moving))
 
     @property
     def antennas(self) -> int:

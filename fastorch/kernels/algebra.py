@@ -3,15 +3,19 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
     LANES,
     any_lane,
     conj,
     constant,
+    exponent,
     fma,
     imag,
     make_complex,
+    mantissa,
     maximum,
     nearest,
     real,
@@ -28,6 +32,9 @@ _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for
     ::-1
 ]
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(11))[::-1]
+_NODES = (1 - np.cos(np.pi * np.arange(1, 7) / 6)) / 2
+_LOG = tuple(np.polyfit(_NODES, np.log1p(_NODES) / _NODES, 5).tolist())
+"""log(1 + x) / x on [0, 1]. It is exact at 1, so that `log` has no jumps."""
 
 
 @inlined
@@ -58,6 +65,15 @@ def phasor(cycles: Any, exact: bool) -> Any:
         sine, cosine = fma(sine, x * x, _SINE[k]), fma(cosine, x * x, _COSINE[k])
     sine *= x
     return make_complex(cosine * cosine - sine * sine, 2 * sine * cosine)
+
+
+@inlined
+def log(x: Any) -> Any:
+    """Of a positive number, to 1e-5."""
+    fraction, series = mantissa(x) - 1, constant(x, _LOG[0])
+    for k in range(1, 6):
+        series = fma(series, fraction, _LOG[k])
+    return fma(series, fraction, exponent(x) * math.log(2))
 
 
 @routine

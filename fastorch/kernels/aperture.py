@@ -60,3 +60,10 @@ def push_clear(points: Block, point: Any, own: int, count: int, aperture: Apertu
         if n != own and any_lane(near):
             point = where(near, points[n] + offset * (gap / sqrt(squared(offset) + TINY)), point)
     return _clip(point, aperture)
+
+
+@inlined
+def towards_peak(behind: Any, here: Any, ahead: Any) -> Any:
+    """How many probes ahead the parabola through three scores peaks; at most one and a half."""
+    rise = ahead - behind
+    return rise / (2 * maximum(2 * here - ahead - behind, abs(rise) / 3) + TINY)

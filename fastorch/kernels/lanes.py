@@ -132,6 +132,24 @@ def _compare(relation: str) -> Callable[..., list[Any]]:
     return lambda builder, a, b: [builder.fcmp_ordered(relation, *a, *b)]
 
 
+def _field(exponent: bool) -> Callable[..., list[Any]]:
+    """Of a positive number m · 2^e with m in [1, 2): e, or m."""
+
+    def emit(builder: Any, a: list[Any]) -> list[Any]:
+        bits, digits, bias = (
+            (32, 23, 127) if a[0].type.element == ir.FloatType() else (64, 52, 1023)
+        )
+        whole = ir.VectorType(ir.IntType(bits), LANES)
+        raw = builder.bitcast(a[0], whole)
+        if exponent:
+            shifted = builder.lshr(raw, whole([digits] * LANES))
+            return [builder.sitofp(builder.sub(shifted, whole([bias] * LANES)), a[0].type)]
+        fraction = builder.and_(raw, whole([(1 << digits) - 1] * LANES))
+        return [builder.bitcast(builder.or_(fraction, whole([bias << digits] * LANES)), a[0].type)]
+
+    return emit
+
+
 def _primitive(name: str) -> Any:
     """A name that has a meaning in compiled code only."""
 
@@ -145,6 +163,7 @@ def _primitive(name: str) -> Any:
 real, imag, conj, make_complex = map(_primitive, ("real", "imag", "conj", "make_complex"))
 sqrt, nearest, minimum, maximum = map(_primitive, ("sqrt", "nearest", "minimum", "maximum"))
 fma, constant, where, any_lane = map(_primitive, ("fma", "constant", "where", "any_lane"))
+exponent, mantissa = map(_primitive, ("exponent", "mantissa"))
 
 for _plain, _in_place, _emit in (
     (operator.add, operator.iadd, _add),
@@ -163,6 +182,8 @@ _define(maximum, 2, _pick(">"))
 _define(abs, 1, lambda builder, a: [_call(builder, "fabs", *a)])
 _define(sqrt, 1, lambda builder, a: [_call(builder, "sqrt", *a)])
 _define(nearest, 1, lambda builder, a: [_call(builder, "rint", *a)])
+_define(exponent, 1, _field(True))
+_define(mantissa, 1, _field(False))
 _define(real, 1, lambda builder, a: a[:1], "real")
 _define(imag, 1, lambda builder, a: a[1:], "real")
 _define(conj, 1, lambda builder, a: a[:1] + _negate(builder, a[1:]))

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from fastorch.channels.matrix import receive_matrix, sample_bytes, steering_gram, transmit_matrix
 from fastorch.errors import check_integer
-from fastorch.model.channel import check_shape, in_chunks, read_positions
+from fastorch.model.channel import check_shape, in_chunks, points_for_members, read_positions
 from fastorch.model.evaluator import Evaluator
+from fastorch.model.members import by_sample, members_of
 from fastorch.model.problem import Problem, working_copy
 from fastorch.tensors import as_tensor, identity, widen
 
@@ -29,7 +30,8 @@ def capacity(
     covariance fixed.
 
     The problem's objective plays no part. On a downlink this is the capacity with dirty-paper
-    coding, and Q is the dual uplink's, whose users share the base station's power.
+    coding, and Q is the dual uplink's, whose users share the base station's power. On an ensemble
+    it is the members' mean, and Q is `[B, S, U, N, N]`.
     """
     return _partial_sums(problem, positions, covariance, bs_positions, [None])[..., 0]
 
@@ -75,15 +77,17 @@ def _partial_sums(
     def values(
         part: Problem, points: Tensor, bs_points: Tensor | None, given: Tensor | None
     ) -> Tensor:
-        matrices = _water_filled(part, points, bs_points) if given is None else given
-        sums = [log_det(part, points, bs_points, matrices * _members(g, matrices)) for g in groups]
-        return torch.stack(sums, -1)
+        flat, ends = members_of(part), points_for_members(part, points, bs_points)
+        matrices = water_filled(flat, *ends) if given is None else given.flatten(0, -4)
+        sums = [log_det(flat, *ends, matrices * _only(group, matrices)) for group in groups]
+        return by_sample(part, torch.stack(sums, -1)).mean(1)
 
-    tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), 3)
+    own_axes = 3 if problem._ensemble is None else 4
+    tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
     return in_chunks(problem, sample_bytes(problem), values, *tensors)
 
 
-def _members(group: list[int] | None, covariance: Tensor) -> Tensor:
+def _only(group: list[int] | None, covariance: Tensor) -> Tensor:
     users = range(covariance.shape[-3])
     return covariance.new_tensor([group is None or user in group for user in users])[:, None, None]
 
@@ -93,7 +97,9 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     if covariance is None:
         return None
     matrices = as_tensor("covariance", covariance, complex_ok=True).to(problem.paths.device)
-    check_shape(problem, "covariance", matrices, (len(problem.users), *[problem.antennas] * 2))
+    members = [] if problem._ensemble is None else [problem._members]
+    shape = (*members, len(problem.users), problem.antennas, problem.antennas)
+    check_shape(problem, "covariance", matrices, shape)
     matrices = matrices.to(torch.complex128)
     fixed = matrices.detach()
     # Loose enough for float32 rounding and for finite differences.
@@ -105,7 +111,7 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     return matrices
 
 
-def _water_filled(problem: Problem, points: Tensor, bs_points: Tensor | None) -> Tensor:
+def water_filled(problem: Problem, points: Tensor, bs_points: Tensor | None) -> Tensor:
     """The best covariance, as a fixed shape times the power.
 
     At the optimum the derivative along that scaling is the water level's inverse, so autograd gets

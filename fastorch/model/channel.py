@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import receive_matrix, transmit_matrix
+from fastorch.channels.matrix import receive_matrix, sample_bytes, transmit_matrix
 from fastorch.geometry.arrays import FixedArray, FluidArray, spread_points
+from fastorch.model.members import by_sample, for_members, members_of
 from fastorch.model.problem import Problem, check_problem
 from fastorch.tensors import as_tensor, narrow, widen
 
@@ -22,14 +23,32 @@ def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None
         positions: `[B, U, N]` in wavelengths, or `[B, U, N, 2]` on planes. Leading axes broadcast
             against the batch. May be left out if all users are fixed arrays.
         bs_positions: `[B, M]` or `[B, M, 2]`, for a fluid base station.
+
+    It includes any coupling. On an ensemble it is `[B, S, U, M, N]`.
     """
     users, base_station = read_positions(problem, positions, bs_positions)
     width = max(problem.antennas, problem.paths.shape[-1]) * problem.base_station.antennas
     limits.check_bytes(
-        "the channel", 16 * len(problem) * len(problem.users) * width, "split the batch"
+        "the channel",
+        16 * len(problem) * problem._members * len(problem.users) * width,
+        "split the batch",
     )
+    if problem._ensemble is not None:
+
+        def each(part: Problem, *points: Tensor | None) -> Tensor:
+            flat, (own, station) = members_of(part), points_for_members(part, *points)
+            return by_sample(part, receive_matrix(flat, station) @ transmit_matrix(flat, own))
+
+        return in_chunks(problem, sample_bytes(problem), each, (users, 3), (base_station, 2))
     matrices = receive_matrix(problem, base_station) @ transmit_matrix(problem, users)
     return narrow(matrices, problem.paths.dtype)
+
+
+def points_for_members(problem: Problem, *points: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """The users' and the base station's points, repeated for each member."""
+    users, station = points
+    assert users is not None
+    return for_members(problem, users), None if station is None else for_members(problem, station)
 
 
 def read_positions(
@@ -101,4 +120,4 @@ def in_chunks(
         )
         for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each))
     ]
-    return torch.cat(parts).reshape((*batch, *parts[0].shape[1:])).to(problem.paths.dtype)
+    return narrow(torch.cat(parts).reshape((*batch, *parts[0].shape[1:])), problem.paths.dtype)

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import ConvergenceWarning, warn
-from fastorch.model.capacity import capacity
-from fastorch.model.channel import in_chunks, read_positions
+from fastorch.model.capacity import log_det, water_filled
+from fastorch.model.channel import in_chunks, points_for_members, read_positions
+from fastorch.model.members import combine, members_of, serves
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.scorer import scene_bytes, true_scene
 
@@ -18,23 +19,26 @@ def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) 
     Args:
         positions, bs_positions: as for `channel`. They need not be feasible.
 
+    On an ensemble it is the members' mean, or their quantile.
+
     It is differentiable in positions, path parameters and `snr_db`. Powers and precoders are
     optimised for each layout. First derivatives are exact; second ones miss the powers' response.
     """
     check_problem(problem)
-    if problem._plain:
-        return capacity(problem, positions, bs_positions=bs_positions)
     goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
     unsettled = failed = 0
 
     def values(part: Problem, points: Any, bs_points: Tensor | None) -> Tensor:
         nonlocal unsettled, failed
-        scene = true_scene(part, points, bs_points)
+        flat, ends = members_of(part), points_for_members(part, points, bs_points)
+        if part._uplink_capacity:
+            return combine(part, log_det(flat, *ends, water_filled(flat, *ends)))
+        scene = true_scene(flat, *ends)
         with torch.no_grad():
             allocation = goal.allocate(scene.detach())
         unsettled += int((~allocation.converged).sum())
-        failed += int((~allocation.feasible).sum())
-        return goal.sign * goal.score(scene, allocation.factor)
+        failed += int((~serves(part, allocation.feasible)).sum())
+        return goal.sign * combine(part, goal.score(scene, allocation.factor))
 
     result = in_chunks(problem, scene_bytes(problem), values, (users, 3), (station, 2))
     if failed:

@@ -32,7 +32,8 @@ def as_complex(points: Tensor) -> NDArray[np.complex128]:
 
 
 class Evaluator:
-    """Scores layouts of a `working_copy`: with compiled code on the CPU, and with torch elsewhere.
+    """Scores layouts of a `working_copy` without an ensemble:
+    with compiled code on the CPU, and with torch elsewhere.
 
     Layouts are `[R, A, 2]`. Row r belongs to sample `samples[r]`, or else to sample r.
     """
@@ -42,6 +43,7 @@ class Evaluator:
         # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
         affordable = 128 * sample_bytes(problem) <= limits.ARRAY_BYTES
         self.compiled = compiled and affordable and problem.paths.device.type == "cpu"
+        self.compiled &= not problem._coupled_search
 
     def channels(self, points: Tensor, samples: Tensor | None = None) -> Tensor:
         """`[R, U, K, N]`: channels with the same capacities as the true ones, and K ≤ M rows."""
@@ -95,17 +97,27 @@ class Evaluator:
             return filled.capacity, torch.autograd.grad(total, points)[0]
 
     def run_kernel(
-        self, points: Tensor, samples: Tensor | None, tolerance: float, freedom: Freedom = _STILL
+        self,
+        points: Tensor,
+        samples: Tensor | None,
+        tolerance: float,
+        freedom: Freedom = _STILL,
+        start: Tensor | None = None,
+        slopes: bool = False,
     ) -> filling.Rows:
+        """`start` is `Rows.weights` of nearby layouts."""
         problem, count = self.problem, len(points)
         rank = min(problem.antennas, problem.paths.shape[-1])
+        shape = (count, len(problem.users), rank, problem.antennas)
         rows = filling.Rows(
             samples=np.arange(count) if samples is None else samples.numpy().copy(),
             points=points.flatten(1).numpy().copy(),
-            weights=np.empty((count, len(problem.users), rank, problem.antennas), np.complex128),
+            weights=np.empty(shape, np.complex128) if start is None else start.numpy().copy(),
             nats=np.empty(count),
             converged=np.empty(count, bool),
             steps=np.zeros(count, np.int64),
+            slopes=np.empty((count * slopes, 2 * points.shape[1])),
+            warm=start is not None,
         )
         threads = torch.get_num_threads()
         filling.fill(self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads)
@@ -136,7 +148,7 @@ class Evaluator:
         paths, station = self.problem.paths, self.problem.base_station
         users, width = paths.shape[-2:]
         assert isinstance(station, FixedArray)
-        if station.positions is not None or station.antennas <= users * width:
+        if station.positions is not None or station.coupling or station.antennas <= users * width:
             return self.receive.mT * amplitude[..., None]
         factor, singular = receiver.factorise(
             (station.spacing * paths.arrival[..., 0]).flatten(1).contiguous().numpy(),

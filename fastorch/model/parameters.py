@@ -18,7 +18,7 @@ from fastorch.tensors import generator_for, narrow, squared
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
     check_problem(problem)
     lead = () if starts is None else (check_integer("starts", starts),)
-    each = 16 * len(problem.users) * problem.antennas**2
+    each = 16 * problem._members * len(problem.users) * problem.antennas**2
     limits.check_bytes("the parameters", (starts or 1) * len(problem) * each, "lower starts")
     return (*lead, *problem.paths.shape[:-2])
 
@@ -103,20 +103,24 @@ def _feasible(region: Region, raw: Tensor, first: Tensor) -> Tensor:
 class FeasibleCovariance(nn.Module):
     """Covariances Q = P V V^H / ‖V‖² at full power. Calling it gives `[B, U, N, N]`.
 
-    V starts as the identity. `starts` is as for `FeasiblePositions`.
+    V starts as the identity. `starts` is as for `FeasiblePositions`. On an ensemble each member has
+    its own: `[B, S, U, N, N]`.
     """
 
     def __init__(self, problem: Problem, starts: int | None = None) -> None:
         super().__init__()
         shape = _batch_shape(problem, starts)
         self._problem = problem
+        shape += () if problem._ensemble is None else (problem._members,)
         eye = torch.diag_embed(problem.mask).to(torch.complex128)
         self.raw = nn.Parameter(torch.view_as_real(eye.expand(*shape, -1, -1, -1)).clone())
 
     def factor(self) -> Tensor:
         """V scaled so that Q = V V^H, in complex128."""
         factor = torch.view_as_complex(self.raw.double()) * self._problem.mask[..., None]
-        scale = self._problem.power / squared(factor).sum((-2, -1)).clamp_min(1e-200)
+        power = self._problem.power
+        power = power if self._problem._ensemble is None else power[..., None, :]
+        scale = power / squared(factor).sum((-2, -1)).clamp_min(1e-200)
         return factor * scale.sqrt()[..., None, None]
 
     def forward(self) -> Tensor:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.link import Link
 from fastorch.channels.paths import Paths
 from fastorch.errors import NotApplicableError, check_choice, check_integer
@@ -27,7 +28,7 @@ class Problem(Link):
     """U users and one base station.
 
     Args:
-        paths: the channel, or a batch of B channels.
+        paths: the channel, or a batch of B channels; or an `Ensemble`.
         users: one array for all users, or a list with one for each.
         base_station: its array.
         snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink
@@ -40,7 +41,7 @@ class Problem(Link):
 
     def __init__(
         self,
-        paths: Paths,
+        paths: Paths | Ensemble,
         users: Array | Sequence[Array],
         base_station: Array,
         snr_db: Any = 10.0,
@@ -71,7 +72,11 @@ class Problem(Link):
 
     @property
     def _plain(self) -> bool:
-        """Whether this is the paper's problem: the sum capacity of an uplink."""
+        """Whether this is the paper's problem: uplink capacity, one channel and no coupling."""
+        return self._uplink_capacity and self._ensemble is None and not self._coupled
+
+    @property
+    def _uplink_capacity(self) -> bool:
         return not self.downlink and self._goal == _CAPACITY
 
     def _check_power(self) -> None:
@@ -84,7 +89,9 @@ class Problem(Link):
             )
         if not len(self):
             return
-        amplitude = widen(self.paths.gain.detach()).abs().norm(dim=-1)
+        flat = self.paths if self._ensemble is None else self._ensemble._flat
+        amplitude = widen(flat.gain.detach()).abs().norm(dim=-1)
+        amplitude = amplitude.reshape(len(self), -1, len(self.users)).amax(1)
         peak = (self.snr_db.detach() + 20 * amplitude.log10()).max().item()
         peak += 10 * torch.tensor(self.antennas * self.base_station.antennas).log10().item()
         if peak > limits.RECEIVED_SNR_DB:
@@ -101,7 +108,8 @@ class Problem(Link):
     def __getitem__(self, index: int | slice | Tensor | list[int]) -> Problem:
         """Some of the samples. One integer gives an unbatched problem."""
         snr_db = self.snr_db.expand(len(self), len(self.users))[index]
-        return self._with(paths=self.paths[index], snr_db=snr_db)
+        stretch = None if self._stretch is None else self._stretch[index]
+        return self._with(paths=self.paths[index], snr_db=snr_db, _stretch=stretch)
 
     def replace(self, **changes: Any) -> Problem:
         """A problem with some of its arguments changed."""
@@ -119,7 +127,11 @@ class Problem(Link):
     def __repr__(self) -> str:
         users = self.users[0] if len(set(self.users)) == 1 else list(self.users)
         snr = f"{self.snr_db.item():g}" if self.snr_db.numel() == 1 else list(self.snr_db.shape)
-        wanted = "" if self._plain else f", objective={self.objective!r}, downlink={self.downlink}"
+        wanted = (
+            ""
+            if self._uplink_capacity
+            else f", objective={self.objective!r}, downlink={self.downlink}"
+        )
         arrays = f"users={users}, base_station={self.base_station}"
         return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"
 
@@ -134,6 +146,9 @@ def check_problem(problem: Any) -> None:
 
 def require_plain(problem: Problem, subject: str, mend: str) -> None:
     """Refuse any problem but the paper's, so that nothing answers another question in silence."""
+    if problem._ensemble is not None or problem._coupled:
+        effect = "mutual coupling" if problem._coupled else "an ensemble"
+        raise NotApplicableError(f"{subject} does not cover {effect}; {mend}")
     if not problem._plain:
         link = "a downlink" if problem.downlink else "an uplink"
         raise NotApplicableError(
@@ -147,11 +162,14 @@ def title_of(problem: Problem) -> str:
     goal = problem._goal
     quantity = goal.describe()[0]
     notes = [goal.name] * (quantity.endswith("sum rate")) + ["downlink"] * problem.downlink
+    if (ensemble := problem._ensemble) is not None:
+        outage = "mean" if ensemble.quantile is None else f"{100 * ensemble.quantile:g}% outage"
+        notes.append(f"{outage} of {ensemble._count} members")
     quantity = quantity if goal.raw else quantity.capitalize()
     return quantity + (f" ({', '.join(notes)})" if notes else "")
 
 
-def as_plain(problem: Problem, snr_db: Tensor) -> Problem:
+def as_uplink_capacity(problem: Problem, snr_db: Tensor) -> Problem:
     """The sum capacity of an uplink, on the same paths and arrays."""
     return problem._with(objective="capacity", _goal=_CAPACITY, downlink=False, snr_db=snr_db)
 

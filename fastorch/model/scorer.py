@@ -1,6 +1,7 @@
 """Any objective's score for many layouts of one problem."""
 
 import copy
+import math
 from functools import cached_property
 
 import torch
@@ -8,10 +9,20 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.matrix import receive_matrix, sample_bytes, steering, transmit_matrix
-from fastorch.geometry.arrays import spread_points
+from fastorch.geometry.arrays import coupling_of, spread_points
 from fastorch.model.evaluator import Evaluator
+from fastorch.model.members import (
+    SOFTNESS,
+    by_sample,
+    combine,
+    for_members,
+    member_rows,
+    members_of,
+    outage_rank,
+)
 from fastorch.model.problem import Problem
-from fastorch.objectives.base import TOLERANCE, Objective, Scene
+from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE, Scene
 
 _DIFFERENCE = 1e-7
 """In wavelengths: below the least gap, so that a finite difference never joins two antennas."""
@@ -36,76 +47,75 @@ def true_scene(problem: Problem, users: Tensor, station: Tensor | None) -> Scene
 
 def scene_bytes(problem: Problem) -> int:
     """About the size of the largest array that one layout's score and transmission need."""
-    if problem._plain:
+    if problem._uplink_capacity:
         return sample_bytes(problem)
     users, paths = problem.paths.shape[-2:]
     streams = users * problem.antennas
     rows = max(problem.base_station.antennas, streams)
-    return max(sample_bytes(problem), 16 * rows * max(streams, users * paths))
+    return max(sample_bytes(problem), 16 * problem._members * rows * max(streams, users * paths))
 
 
 class Scorer:
     """Scores layouts of a `working_copy`; more is better, whatever the objective's sign.
 
-    Layouts are `[R, A, 2]`, and row r belongs to sample `samples[r]`. The sum capacity of an uplink
-    goes to the `Evaluator`.
+    Layouts are `[R, A, 2]`, and row r belongs to sample `samples[r]`. Factors are `[R, S, ...]`,
+    for S members, in a form that only the same scorer need understand.
     """
 
     def __init__(self, problem: Problem, compiled: bool = True) -> None:
-        self.problem, self.goal = problem, problem._goal
-        self.evaluator = Evaluator(problem, compiled)
-        self.layout = self.evaluator.layout
+        self.problem, self.goal, self.softness = problem, problem._goal, 0.0
+        self.evaluator = Evaluator(members_of(problem), compiled)
+        self.layout, self._flat = self.evaluator.layout, self.evaluator.problem
+        self._in_kernel = problem._uplink_capacity and self.evaluator.compiled
         self._chunk = limits.chunk_size(scene_bytes(problem))
 
-    def aimed_at(self, goal: Objective) -> "Scorer":
-        other = copy.copy(self)
-        other.goal = goal
-        return other
+    def smoothed(self) -> list["Scorer"]:
+        """If the score has corners: scorers of smooth stand-ins, ever closer to it."""
+        goals = self.goal.smoothed(self.problem.downlink)
+        softness = SOFTNESS if outage_rank(self.problem) >= 0 else (0.0,)
+        stages = [copy.copy(self) for _ in range(max(len(goals), len(softness)))]
+        for k, stage in enumerate(stages):
+            stage.goal, stage.softness = (own[min(k, len(own) - 1)] for own in (goals, softness))  # type: ignore[assignment]
+        return stages
 
     @cached_property
     def _receive(self) -> Tensor:
-        """`[B, U, K, L]`, for a fixed base station."""
-        return receive_matrix(self.problem) if self.goal.raw else self.evaluator.receive
+        """`[B·S, U, K, L]`, for a fixed base station."""
+        return receive_matrix(self._flat) if self.goal.raw else self.evaluator.receive
 
-    def scene(self, points: Tensor, samples: Tensor) -> Scene:
-        problem, (users, station) = self.problem[samples], self.layout.ends(points)
-        receive = self._receive[samples] if station is None else receive_matrix(problem, station)
-        return scene_of(problem, users, station, receive @ transmit_matrix(problem, users))
-
-    def moved(
-        self,
-        points: Tensor,
-        samples: Tensor,
-        antenna: int,
-        places: Tensor,
-        chosen: tuple[Tensor, ...],
-    ) -> Scene:
-        """The scene of `points` with one antenna at the `chosen` of `places` `[R, C, 2]`.
-
-        Only that antenna's row or column of the channel is computed anew.
-        """
-        problem, (users, station) = self.problem[samples], self.layout.ends(points)
-        array = next(i for i, part in enumerate(self.layout.slices) if antenna < part.stop)
-        own, paths, trial = (
-            antenna - self.layout.slices[array].start,
-            problem.paths,
-            self.scene(points, samples)[chosen[0]],
+    def _scene(self, points: Tensor, samples: Tensor) -> Scene:
+        """Of all the members, `[R·S]`."""
+        rows = member_rows(self.problem, samples)
+        flat, (users, station) = (
+            self._flat[rows],
+            self.layout.ends(for_members(self.problem, points)),
         )
-        if array == len(problem.users):
-            beams = paths.gain[..., None] * transmit_matrix(problem, users)
-            rows = steering(-paths.arrival, places[:, None]).mT @ beams
-            trial.channel[:, :, own] = rows.movedim(2, 1)[chosen]
-            spot = trial.places[1][:, own] if trial.places else None
-        else:
-            receive = (
-                self._receive[samples] if station is None else receive_matrix(problem, station)
+        receive = self._receive[rows] if station is None else receive_matrix(flat, station)
+        return scene_of(flat, users, station, receive @ transmit_matrix(flat, users))
+
+    def _held(self, scene: Scene, factor: Tensor) -> Tensor:
+        return combine(self.problem, self.goal.score(scene, factor.flatten(0, 1)), self.softness)
+
+    def _allocate(self, scene: Scene, start: Tensor | None, tolerance: float) -> Tensor:
+        with torch.no_grad():
+            near = start if start is None else start.flatten(0, 1)
+            return by_sample(
+                self.problem, self.goal.allocate(scene.detach(), near, tolerance).factor
             )
-            columns = receive[:, array] @ steering(paths.departure[:, array], places)
-            trial.channel[:, array, :, own] = columns.mT[chosen]
-            spot = trial.places[0][:, array, own] if trial.places else None
-        if spot is not None:
-            spot.copy_(places[chosen] if spot.ndim == 2 else places[chosen][:, 0])
-        return trial
+
+    def _run_kernel(
+        self, points: Tensor, samples: Tensor, start: Tensor | None, tolerance: float, slopes: bool
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The members' capacities `[R·S]` and slopes, and their factors `[R, S, ...]`."""
+        rows = self.evaluator.run_kernel(
+            for_members(self.problem, points),
+            member_rows(self.problem, samples),
+            max(tolerance, waterfill.TOLERANCE),
+            start=start if start is None else start.flatten(0, 1),
+            slopes=slopes,
+        )
+        values, slope = (torch.from_numpy(a / math.log(2)) for a in (rows.nats, rows.slopes))
+        return values, slope, by_sample(self.problem, torch.from_numpy(rows.weights))
 
     def assess(
         self,
@@ -118,16 +128,22 @@ class Scorer:
         scores, factors = [], []
         for first in range(0, max(len(points), 1), self._chunk):
             rows = slice(first, first + self._chunk)
-            scene = self.scene(points[rows], samples[rows])
             near = start if start is None else start[rows]
-            factors.append(self.goal.allocate(scene, near, tolerance).factor)
-            scores.append(self.goal.score(scene, factors[-1]).detach())
+            if self._in_kernel:
+                values, _, factor = self._run_kernel(
+                    points[rows], samples[rows], near, tolerance, False
+                )
+                scores.append(combine(self.problem, values))
+            else:
+                scene = self._scene(points[rows], samples[rows])
+                factor = self._allocate(scene, near, tolerance)
+                scores.append(self._held(scene, factor).detach())
+            factors.append(factor)
         return torch.cat(scores), torch.cat(factors)
 
     def scores(self, points: Tensor, samples: Tensor, tolerance: float = 1e-12) -> Tensor:
-        if self.problem._plain:
-            return self.evaluator.fill(points, samples, tolerance).capacity
-        return self.assess(points, samples, None, tolerance)[0]
+        parts = zip(points.split(self._chunk), samples.split(self._chunk), strict=True)
+        return torch.cat([self.assess(*part, None, tolerance)[0] for part in parts])
 
     def slope(
         self,
@@ -138,32 +154,75 @@ class Scorer:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `assess`, with the gradient `[R, A, 2]` between its two results."""
         points = points.detach()
+        if self._in_kernel:
+            values, slopes, factor = self._run_kernel(points, samples, start, tolerance, True)
+            with torch.enable_grad():
+                score = combine(self.problem, values.requires_grad_(), self.softness)
+                (shares,) = torch.autograd.grad(score.sum(), values)
+            slope = by_sample(self.problem, shares[:, None] * slopes).sum(1)
+            return score.detach(), slope.view_as(points), factor
         with torch.enable_grad():
-            free = points.detach().requires_grad_()
-            scene = self.scene(free, samples)
-        with torch.no_grad():
-            factor = self.goal.allocate(scene.detach(), start, tolerance).factor
+            free = points.clone().requires_grad_()
+            scene = self._scene(free, samples)
+        factor = self._allocate(scene, start, tolerance)
         try:
             with torch.enable_grad():
-                score = self.goal.score(scene, factor)
+                score = self._held(scene, factor)
                 (slope,) = torch.autograd.grad(score.sum(), free)
-            score = score.detach()
         except RuntimeError:  # a caller's function that has no gradient
-            score, slope = (
-                self.goal.score(scene.detach(), factor).detach(),
-                torch.full_like(points, torch.nan),
-            )
+            score, slope = self._held(scene.detach(), factor), torch.full_like(points, math.nan)
         lost = ~slope.isfinite().flatten(1).all(1) & score.isfinite()
         if lost.any():
             slope[lost] = self._differences(points[lost], samples[lost], factor[lost])
-        return score, slope.nan_to_num(0, 0, 0), factor
+        return score.detach(), slope.nan_to_num(0, 0, 0), factor
 
     def _differences(self, points: Tensor, samples: Tensor, factor: Tensor) -> Tensor:
         slope = torch.zeros_like(points)
         for antenna, axis in (self.layout.extent > 0).nonzero().tolist():
-            both = points.repeat(2, 1, 1)
-            both[: len(points), antenna, axis] += _DIFFERENCE
-            both[len(points) :, antenna, axis] -= _DIFFERENCE
-            scores = self.goal.score(self.scene(both, samples.repeat(2)), factor.repeat(2, 1, 1, 1))
-            slope[:, antenna, axis] = torch.sub(*scores.detach().view(2, -1)) / (2 * _DIFFERENCE)
+            step = torch.zeros_like(points)
+            step[:, antenna, axis] = _DIFFERENCE
+            ahead, behind = (
+                self._held(self._scene(points + s, samples), factor) for s in (step, -step)
+            )
+            slope[:, antenna, axis] = (ahead - behind).detach() / (2 * _DIFFERENCE)
         return slope
+
+    def moved(
+        self,
+        points: Tensor,
+        samples: Tensor,
+        factor: Tensor,
+        antenna: int,
+        places: Tensor,
+        chosen: tuple[Tensor, ...],
+    ) -> Tensor:
+        """Scores with `factor` held and one antenna at the `chosen` of `places` `[R, C, 2]`.
+
+        Without coupling, only that antenna's row or column of the channel is computed anew.
+        """
+        array = next(i for i, part in enumerate(self.layout.slices) if antenna < part.stop)
+        if coupling_of(self.layout.arrays[array]):
+            trials = points[chosen[0]]
+            trials[:, antenna] = places[chosen]
+            return self._held(self._scene(trials, samples[chosen[0]]), factor[chosen[0]]).detach()
+        problem, rows = self.problem, member_rows(self.problem, samples)
+        flat, (users, station) = self._flat[rows], self.layout.ends(for_members(problem, points))
+        paths, own = flat.paths, antenna - self.layout.slices[array].start
+        places, index = (
+            for_members(problem, places),
+            (member_rows(problem, chosen[0]), for_members(problem, chosen[1])),
+        )
+        trial = self._scene(points, samples)[index[0]]
+        if array == len(problem.users):
+            beams = paths.gain[..., None] * transmit_matrix(flat, users)
+            heard = steering(-paths.arrival, places[:, None]).mT @ beams
+            trial.channel[:, :, own] = heard.movedim(2, 1)[index]
+            spot = trial.places[1][:, own] if trial.places else None
+        else:
+            receive = self._receive[rows] if station is None else receive_matrix(flat, station)
+            columns = receive[:, array] @ steering(paths.departure[:, array], places)
+            trial.channel[:, array, :, own] = columns.mT[index]
+            spot = trial.places[0][:, array, own] if trial.places else None
+        if spot is not None:
+            spot.copy_(places[index] if spot.ndim == 2 else places[index][:, 0])
+        return self._held(trial, factor[chosen[0]]).detach()

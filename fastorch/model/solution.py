@@ -57,6 +57,11 @@ class Solution:
     """`[B, U, M, N]` on a downlink: one column a stream, and unused ones zero."""
     feasible: Tensor = _DERIVED
     """`[B]`: False where the objective cannot be met. Such a sample is not `converged` either."""
+    member_values: Tensor | None = None
+    """`[B, S]` on an ensemble, whose mean or quantile is `value`. `rates` and `capacity` are then
+    means, and `covariance` and `precoder` have the axis S after B."""
+    fresh_value: Tensor | None = None
+    """`[B]` on a sampled ensemble: the value on as many members that the method never saw."""
 
     def __post_init__(self) -> None:
         """Without them, the last fields are those of an uplink's sum capacity."""
@@ -82,9 +87,13 @@ class Solution:
 
     def __repr__(self) -> str:
         quantity, unit = (
-            ("capacity", "bit/s/Hz") if self.problem._plain else self.problem._goal.describe()
+            ("capacity", "bit/s/Hz")
+            if self.problem._uplink_capacity
+            else self.problem._goal.describe()
         )
         mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
+        if self.fresh_value is not None:
+            mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
         return (
             f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
             f"mean {quantity}={mean}, "

@@ -64,7 +64,7 @@ def gradient(
     # The given start is the answer to beat, with the covariance that it deserves.
     best_points = points[0].clone()
     best, history = scorer.scores(best_points, torch.arange(len(problem))), []
-    tag = "capacity" if problem._plain else "value"
+    tag = "capacity" if problem._uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
         for step, (values, trial) in enumerate(_ascend(scorer, points, steps, learning_rate)):

@@ -9,6 +9,7 @@ from fastorch import limits
 from fastorch.geometry.layout import Layout
 from fastorch.model.capacity import log_det
 from fastorch.model.evaluator import Evaluator
+from fastorch.model.members import by_sample, combine, for_members, members_of, serves
 from fastorch.model.problem import Problem
 from fastorch.model.scorer import scene_bytes, true_scene
 from fastorch.solvers.placement import Placement
@@ -25,6 +26,7 @@ class Scored(NamedTuple):
     precoder: Tensor | None
     converged: Tensor
     feasible: Tensor
+    member_values: Tensor | None = None
 
 
 def score(problem: Problem, placement: Placement) -> Scored:
@@ -32,11 +34,30 @@ def score(problem: Problem, placement: Placement) -> Scored:
     step, parts = limits.chunk_size(scene_bytes(problem)), []
     for first in range(0, max(len(problem), 1), step):
         rows = slice(first, first + step)
-        part, points = problem[rows], placement.points[rows]
+        part = problem[rows]
+        flat, points = members_of(part), for_members(part, placement.points[rows])
         given = None if placement.covariance is None else placement.covariance[rows]
-        parts.append(_capacity(part, points, given) if problem._plain else _any(part, points))
+        own = _capacity(flat, points, given) if problem._uplink_capacity else _any(flat, points)
+        parts.append(own if part._ensemble is None else _gather(part, own))
     return Scored._make(
         None if own[0] is None else torch.cat(own) for own in zip(*parts, strict=True)
+    )
+
+
+def _gather(problem: Problem, members: Scored) -> Scored:
+    """Rates become the members' means, and what is sent gains their axis."""
+    own, sign = (
+        Scored._make(t if t is None else by_sample(problem, t) for t in members),
+        problem._goal.sign,
+    )
+    return own._replace(
+        points=own.points[:, 0],
+        value=sign * combine(problem, sign * members.value),
+        capacity=own.capacity.mean(1),
+        rates=own.rates.mean(1),
+        converged=own.converged.all(1),
+        feasible=serves(problem, members.feasible),
+        member_values=own.value,
     )
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +11,13 @@ from torch import Tensor
 from tqdm import tqdm
 
 from fastorch import limits
-from fastorch.errors import ConvergenceWarning, check_choice, check_seed, warn
+from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, check_seed, warn
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import check_searchable
 from fastorch.geometry.layout import Layout
+from fastorch.model.members import fresh_problem
 from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
-from fastorch.model.scorer import scene_bytes
+from fastorch.model.scorer import Scorer, scene_bytes
 from fastorch.model.solution import Solution
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
@@ -21,6 +25,9 @@ from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scoring import score
 from fastorch.tensors import narrow
+
+_CROWDED = 0.3
+"""In wavelengths: closer than this, two antennas are coupled by more than a half."""
 
 
 def solve(
@@ -57,6 +64,8 @@ def solve(
     with torch.inference_mode(False), torch.set_grad_enabled(callable(method)):
         work = resolvable(working_copy(problem), problem.paths.dtype)
         _check_size(work)
+        for array in () if method in registry.YARDSTICKS else {*work.users, work.base_station}:
+            check_searchable(array)
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             answer = placements.read_placement(work, call_own(working_copy(work), method, options))
@@ -104,7 +113,7 @@ def _check_size(problem: Problem) -> None:
     mend = "use fewer users, paths or antennas"
     limits.check_bytes("one channel", scene_bytes(problem), mend)
     rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
-    sent = 16 * len(problem) * len(problem.users) * problem.antennas * rows
+    sent = 16 * len(problem) * problem._members * len(problem.users) * problem.antennas * rows
     limits.check_bytes(
         "the precoders" if problem.downlink else "the covariances", sent, "solve the batch in parts"
     )
@@ -112,7 +121,9 @@ def _check_size(problem: Problem) -> None:
 
 def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
     if isinstance(start, str) or callable(start):
-        start = solve(problem, start, seed)
+        with warnings.catch_warnings():  # only the final answer's spacing matters
+            warnings.simplefilter("ignore", CrowdingWarning)
+            start = solve(problem, start, seed)
     try:
         points = placements.read_placement(problem, start).points
     except ValueError as error:
@@ -151,12 +162,37 @@ def _run_in_chunks(
     return placements.join(parts)
 
 
+def _warn_of_crowding(problem: Problem, points: Tensor) -> None:
+    """The text never varies, so that Python shows it once for a whole loop of solves."""
+    layout = Layout(problem)
+    for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
+        if not region or array.coupling or region.gap >= _CROWDED or region.antennas == 1:
+            continue
+        rows = points[:, part].split(limits.chunk_size(16 * region.antennas**2))
+        if any((regions.least_distance(own) < _CROWDED).any() for own in rows):
+            warn(
+                f"antennas end up closer than {_CROWDED} wavelengths, where a model without mutual "
+                "coupling promises too much; set min_spacing=0.5, or coupling=Coupling()",
+                CrowdingWarning,
+            )
+            return
+
+
 def _finish(
     problem: Problem, work: Problem, answer: Placement, name: str, began: float
 ) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
     with torch.no_grad():
-        scored = score(work, answer)
+        scored, fresh = score(work, answer), fresh_problem(work)
+        fresh_value = (
+            None
+            if fresh is None
+            else Scorer(fresh).scores(
+                answer.points, torch.arange(len(work), device=answer.points.device)
+            )
+        )
+    if name not in registry.YARDSTICKS:
+        _warn_of_crowding(work, scored.points)
     if scored.value.isnan().any() or not scored.capacity.isfinite().all():
         raise ValueError(
             f"method {name!r} gave a capacity that is not finite; check the gains' scale"
@@ -190,5 +226,7 @@ def _finish(
         rates=shaped(scored.rates),
         precoder=shaped(scored.precoder),
         feasible=shaped(scored.feasible),
+        member_values=shaped(scored.member_values),
+        fresh_value=shaped(None if fresh_value is None else work._goal.sign * fresh_value),
         seconds=time.perf_counter() - began,
     )

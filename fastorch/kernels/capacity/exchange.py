@@ -80,7 +80,7 @@ def _mark(crowd: Block, places: Block, point: Any, aperture: Aperture, sign: flo
 
 
 @inlined
-def _better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) -> tuple[Any, Any]:
+def better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) -> tuple[Any, Any]:
     """Fold in the scores at +p and −p. The index is negative for −p."""
     plus, minus = fma(real(crowd), -BARRED, even - odd), fma(imag(crowd), -BARRED, even + odd)
     own = constant(best, number + 1)
@@ -88,27 +88,25 @@ def _better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int)
     return maximum(score, best), where(score > best, where(plus > minus, own, -own), index)
 
 
+@inlined
+def group_sums(weights: Block, table: Block, first: int, pairs: int) -> Any:
+    """The even and the odd part of the score, for each of a `GROUP` of candidates in turn."""
+    part, lane = table[first >> 4], first & 15
+    even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(weights[0], 0)
+    for pair in range(pairs):
+        cosine, sine = real(weights[pair]), imag(weights[pair])
+        z0, z1 = part[pair, lane], part[pair, lane + 1]
+        z2, z3 = part[pair, lane + 2], part[pair, lane + 3]
+        even0, odd0 = fma(cosine, z0.real, even0), fma(sine, z0.imag, odd0)
+        even1, odd1 = fma(cosine, z1.real, even1), fma(sine, z1.imag, odd1)
+        even2, odd2 = fma(cosine, z2.real, even2), fma(sine, z2.imag, odd2)
+        even3, odd3 = fma(cosine, z3.real, even3), fma(sine, z3.imag, odd3)
+    return even0, odd0, even1, odd1, even2, odd2, even3, odd3
+
+
 @routine
-def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs: int) -> Any:
-    """The best free candidate; if none is free, one that is not."""
-    weights, crowd = scratch.pairs, scratch.crowd
-    index, best = constant(weights[0], 1), constant(weights[0], -BARRED)
-    for first in range(0, candidates, GROUP):
-        part, lane = table[first >> 4], first & 15
-        even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(best, 0)
-        for pair in range(pairs):
-            cosine, sine = real(weights[pair]), imag(weights[pair])
-            z0, z1 = part[pair, lane], part[pair, lane + 1]
-            z2, z3 = part[pair, lane + 2], part[pair, lane + 3]
-            even0, odd0 = fma(cosine, z0.real, even0), fma(sine, z0.imag, odd0)
-            even1, odd1 = fma(cosine, z1.real, even1), fma(sine, z1.imag, odd1)
-            even2, odd2 = fma(cosine, z2.real, even2), fma(sine, z2.imag, odd2)
-            even3, odd3 = fma(cosine, z3.real, even3), fma(sine, z3.imag, odd3)
-        best, index = _better(best, index, even0, odd0, crowd[first], first)
-        best, index = _better(best, index, even1, odd1, crowd[first + 1], first + 1)
-        best, index = _better(best, index, even2, odd2, crowd[first + 2], first + 2)
-        best, index = _better(best, index, even3, odd3, crowd[first + 3], first + 3)
-    row = scratch.row
+def place_of(index: Any, places: Block, row: Block) -> Any:
+    """The candidate that an index from `better` names. `row` is working space."""
     row[0] = index
     for lane in range(LANES):
         number = abs(int(row[0, lane].real)) - 1
@@ -117,7 +115,59 @@ def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs:
 
 
 @routine
-def _score(scratch: Scratch, directions: Block, point: Any, paths: int) -> Any:
+def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs: int) -> Any:
+    """The best free candidate; if none is free, one that is not."""
+    weights, crowd = scratch.pairs, scratch.crowd
+    index, best = constant(weights[0], 1), constant(weights[0], -BARRED)
+    for first in range(0, candidates, GROUP):
+        sums = group_sums(weights, table, first, pairs)
+        best, index = better(best, index, sums[0], sums[1], crowd[first], first)
+        best, index = better(best, index, sums[2], sums[3], crowd[first + 1], first + 1)
+        best, index = better(best, index, sums[4], sums[5], crowd[first + 2], first + 2)
+        best, index = better(best, index, sums[6], sums[7], crowd[first + 3], first + 3)
+    return place_of(index, places, scratch.row)
+
+
+@routine
+def update_crowd(
+    crowd: Block, places: Block, points: Block, aperture: Aperture, n: int, count: int
+) -> None:
+    """Count every antenna but n, which go up from 0 in turn."""
+    for g in range(0 if n else aperture.candidates):
+        crowd[g] = 0
+    if aperture.gap > 0:
+        for other in range(n - 1 if n else 1, n if n else count):
+            _mark(crowd, places, points[other], aperture, 1.0)
+        if n:
+            _mark(crowd, places, points[n], aperture, -1.0)
+
+
+@routine
+def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int) -> Block:
+    """T without antenna n, which go up from 0 in turn. Its lower entries also go in `pairs`.
+
+    Taking an antenna out of T would cancel catastrophically, so T is only ever added to. Level k
+    holds all antennas outside n's block of a binary tree: N log N additions in all.
+    """
+    forms, depth = scratch.forms, 0
+    while 1 << depth < count:
+        depth += 1
+    for level in range(1, depth + 1):
+        span = 1 << (depth - level)
+        if n & (span - 1) == 0:
+            copy_rows(forms[level], forms[level - 1], paths, paths)
+            for other in range(n ^ span, min((n ^ span) + span, count)):
+                _add_antenna(forms[level], steering[other], scratch.row, paths)
+    pair = 0
+    for i in range(paths):
+        for j in range(i):
+            scratch.pairs[pair] = forms[depth, i, j]
+            pair += 1
+    return forms[depth]
+
+
+@routine
+def score_at(scratch: Scratch, directions: Block, point: Any, paths: int) -> Any:
     """The part of e T e^H that depends on `point`, halved. Leaves e in `scratch.row`."""
     row, score, pair = scratch.row, constant(point, 0), 0
     for i in range(paths):
@@ -172,42 +222,20 @@ def exchange(
     exact: bool,
 ) -> None:
     """Move each antenna once. Φ is `scratch.forms[0]`. No move lowers the objective."""
-    forms, spaced = scratch.forms, aperture.gap > 0
-    depth = 0
-    while 1 << depth < count:
-        depth += 1
-    for g in range(aperture.candidates):
-        scratch.crowd[g] = 0
-    for n in range(1, count if spaced else 0):
-        _mark(scratch.crowd, places, points[n], aperture, 1.0)
+    pairs = paths * (paths - 1) // 2
     for n in range(count):
-        # Taking an antenna out of T would cancel catastrophically, so T is only ever added to.
-        # Level k holds all antennas outside n's block of a binary tree: N log N additions in all.
-        for level in range(1, depth + 1):
-            span = 1 << (depth - level)
-            if n & (span - 1) == 0:
-                copy_rows(forms[level], forms[level - 1], paths, paths)
-                for other in range(n ^ span, min((n ^ span) + span, count)):
-                    _add_antenna(forms[level], steering[other], scratch.row, paths)
-        pairs = 0
-        for i in range(paths):
-            for j in range(i):
-                scratch.pairs[pairs] = forms[depth, i, j]
-                pairs += 1
-        if spaced and n > 0:
-            _mark(scratch.crowd, places, points[n - 1], aperture, 1.0)
-            _mark(scratch.crowd, places, points[n], aperture, -1.0)
-
-        best, top = points[n], _score(scratch, directions, points[n], paths)
+        leave_out(scratch, steering, n, count, paths)
+        update_crowd(scratch.crowd, places, points, aperture, n, count)
+        best, top = points[n], score_at(scratch, directions, points[n], paths)
         top = where(is_free(points, best, n, count, aperture.gap), top, -BARRED)
         point = _scan(scratch, table, places, aperture.candidates, pairs)
         for stage in range(2 if aperture.reach > 0 else 1):
             if stage:
                 point += _newton_step(scratch, directions, paths, aperture.reach)
                 point = push_clear(points, point, n, count, aperture)
-            score = _score(scratch, directions, point, paths)
-            better = (score > top) & is_free(points, point, n, count, aperture.gap)
-            best, top = where(better, point, best), where(better, score, top)
+            score = score_at(scratch, directions, point, paths)
+            gains = (score > top) & is_free(points, point, n, count, aperture.gap)
+            best, top = where(gains, point, best), where(gains, score, top)
         points[n] = best
         for i in range(paths):
             steering[n, i] = phasor(dot(best, directions[i]), exact)

@@ -42,6 +42,10 @@ class Rows(NamedTuple):
     converged: NDArray[np.bool_]
     steps: NDArray[np.int64]
     """Zero on entry."""
+    slopes: NDArray[np.float64]
+    """As `points`: the gradient of `nats`. Empty if it is not wanted."""
+    warm: bool
+    """Whether to start from `weights`."""
 
 
 class _Spare(NamedTuple):
@@ -90,10 +94,11 @@ def _fill(
     points, weights, steps = rows.points, rows.weights, rows.steps
     climbing, alone = len(freedom.free) > 0, link.gain.shape[0] == 1
     held, swept = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
+    sloped = len(rows.slopes) > 0
     slack, slope = np.zeros(LANES), np.empty(points.shape[1])
     for lane in range(LANES):
         held[lane] = begin + lane if begin + lane < end else -1
-        _load(batch, rows.samples[min(begin + lane, end - 1)], link, lane)
+        _load(batch, rows, min(begin + lane, end - 1), link, lane)
         _place(points[min(begin + lane, end - 1)], link, lane)
     following, left, moved = begin + LANES, end - begin, True
     while left:
@@ -105,7 +110,7 @@ def _fill(
             settled = alone or not value - spare.before[0, lane] > tolerance * value + slack[lane]
             if row < 0 or not (settled or swept[lane] >= sweeps):
                 continue
-            if climbing and not moved:
+            if (climbing or sloped) and not moved:
                 _differentiate(link, spare)
             moved, swept[lane], slack[lane] = True, 0, 0.0
             if climbing:
@@ -119,6 +124,8 @@ def _fill(
                     continue
                 for column in range(len(slope)):
                     points[row, column] = climbers.point[lane, column]
+            if sloped:
+                _read_slope(link, spare, lane, rows.slopes[row])
             rows.nats[row], rows.converged[row] = value, settled
             for u in range(weights.shape[1]):
                 for i in range(weights.shape[2]):
@@ -126,14 +133,14 @@ def _fill(
                         weights[row, u, i, n] = link.weights[u, i, n, lane]
             held[lane], left = following if following < end else -1, left - 1
             if following < end:
-                _load(batch, rows.samples[following], link, lane)
+                _load(batch, rows, following, link, lane)
                 _place(points[following], link, lane)
                 following += 1
 
 
 @routine
-def _load(batch: Batch, sample: int, link: Uplink, lane: int) -> None:
-    receive, directions, antennas = batch
+def _load(batch: Batch, rows: Rows, row: int, link: Uplink, lane: int) -> None:
+    (receive, directions, antennas), sample, weights = batch, rows.samples[row], rows.weights
     for array in range(len(antennas)):
         paths = receive.shape[2] if array < receive.shape[1] else directions.shape[2]
         link.counts[array, lane] = complex(antennas[array], paths)
@@ -144,9 +151,9 @@ def _load(batch: Batch, sample: int, link: Uplink, lane: int) -> None:
             link.gain[u, path, lane] = receive[sample, u, path, 0]
             for k in range(receive.shape[3]):
                 link.receive[u, path, k, lane] = receive[sample, u, path, k]
-        for i in range(link.weights.shape[1]):
-            for n in range(link.weights.shape[2]):
-                link.weights[u, i, n, lane] = 0.0
+        for i in range(weights.shape[2]):
+            for n in range(weights.shape[3]):
+                link.weights[u, i, n, lane] = weights[row, u, i, n] if rows.warm else 0j
 
 
 @routine

@@ -35,9 +35,9 @@ def improve(
     if user:
         take_out(link, array)
     else:
-        _station_form(link)
+        station_form(link)
     trial = moves and disturbed > 0
-    before = _assess(link, array, trial)
+    before = assess(link, array, trial)
     if trial:
         for n in range(count):
             memory.kept_points[n] = points[n]
@@ -45,10 +45,10 @@ def improve(
             copy_rows(memory.kept_weights, link.weights[array], rank, count)
         cursor = disturb(link, memory, plan, array, cursor)
         update_steering(link, array)
-        _assess(link, array, False)
+        assess(link, array, False)
     after = before
     for turn in range(passes if moves else 0):
-        _reciprocal_form(link, array, memory.scratch.forms[0])
+        reciprocal_form(link, array, memory.scratch.forms[0])
         exchange(
             points,
             link.steering[array],
@@ -61,14 +61,9 @@ def improve(
             paths,
             link.exact,
         )
-        after = _assess(link, array, trial and turn == passes - 1)
+        after = assess(link, array, trial and turn == passes - 1)
     if trial:
-        for n in range(count):
-            points[n] = where(after > before, points[n], memory.kept_points[n])
-            for i in range(rank if user else 0):
-                kept = memory.kept_weights[i, n]
-                link.weights[array, i, n] = where(after > before, link.weights[array, i, n], kept)
-        update_steering(link, array)
+        restore(link, memory, array, after > before)
     if user:
         put_back(link, array)
     else:
@@ -77,7 +72,19 @@ def improve(
 
 
 @routine
-def _assess(link: Uplink, array: int, wanted: bool) -> Any:
+def restore(link: Uplink, memory: Memory, array: int, improved: Any) -> None:
+    """Put back the points and weights kept, in the lanes that have not `improved`."""
+    points, user = link.points[array], array < link.gain.shape[0]
+    for n in range(antennas_of(link, array)):
+        points[n] = where(improved, points[n], memory.kept_points[n])
+        for i in range(rank_of(link, array) if user else 0):
+            kept = memory.kept_weights[i, n]
+            link.weights[array, i, n] = where(improved, link.weights[array, i, n], kept)
+    update_steering(link, array)
+
+
+@routine
+def assess(link: Uplink, array: int, wanted: bool) -> Any:
     """Water-fill a user. If `wanted`, return what the array gains against `form`, in nats."""
     rank = rank_of(link, array)
     if array < link.gain.shape[0]:
@@ -96,7 +103,7 @@ def _assess(link: Uplink, array: int, wanted: bool) -> Any:
 
 
 @routine
-def _reciprocal_form(link: Uplink, array: int, out: Block) -> None:
+def reciprocal_form(link: Uplink, array: int, out: Block) -> None:
     """Φ = S^H F S, for the water-filled F on the receiver's side.
 
     Directions that the user does not reach yet get the weakest mode's power. A layout has only N
@@ -122,7 +129,7 @@ def _reciprocal_form(link: Uplink, array: int, out: Block) -> None:
 
 
 @routine
-def _station_form(link: Uplink) -> None:
+def station_form(link: Uplink) -> None:
     """The base station's form: the users' beams, each over their own paths."""
     users, paths = link.gain.shape
     set_diagonal(link.form, users * paths, 0.0)

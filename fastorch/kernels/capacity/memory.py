@@ -2,8 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import Scratch
+from fastorch.kernels.capacity.uplink import Uplink
+from fastorch.kernels.lanes import LANES
+from fastorch.kernels.plan import Plan
 
 
 class Memory(NamedTuple):
@@ -13,3 +18,23 @@ class Memory(NamedTuple):
     kept_points: Block  # [N]
     kept_weights: Block  # [R, N]
     dice: Block  # [5]
+
+
+def allocate_memory(link: Uplink, plan: Plan, members: tuple[int, ...] = ()) -> Memory:
+    """`members` is the leading shape of what each member of an ensemble has for itself."""
+    number, whole = (np.float64, np.complex128) if link.exact else (np.float32, np.complex64)
+    arrays, most, width = link.steering.shape[-3:]
+    pairs, candidates = max(1, width * (width - 1) // 2), plan.places.shape[1]
+    return Memory(
+        Scratch(
+            forms=Block(whole, *members, (most - 1).bit_length() + 1, width, width),
+            pairs=Block(whole, *members, pairs),
+            crowd=Block(whole, candidates),
+            row=Block(whole, width),
+        ),
+        tables=Block(whole, *members, arrays, candidates // LANES, pairs),
+        places=Block(whole, arrays, candidates // LANES),
+        kept_points=Block(whole, most),
+        kept_weights=Block(whole, *members, *link.weights.shape[-2:]),
+        dice=Block(number, 5),
+    )

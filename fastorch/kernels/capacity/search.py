@@ -12,10 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.kernels.blocks import Block
-from fastorch.kernels.capacity.exchange import Scratch, tabulate
+from fastorch.kernels.capacity.exchange import tabulate
 from fastorch.kernels.capacity.improve import improve
-from fastorch.kernels.capacity.memory import Memory
+from fastorch.kernels.capacity.memory import Memory, allocate_memory
 from fastorch.kernels.capacity.population import copy_lane, set_lane
 from fastorch.kernels.capacity.uplink import Uplink, allocate, measure, paths_of, rebuild
 from fastorch.kernels.lanes import LANES, constant, make_complex
@@ -42,23 +41,7 @@ def search(
 
     def arguments() -> tuple[Any, ...]:
         link = allocate(batch, exact)
-        number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
-        arrays, most, width = link.steering.shape
-        pairs, candidates = max(1, width * (width - 1) // 2), plan.places.shape[1]
-        memory = Memory(
-            Scratch(
-                forms=Block(whole, (most - 1).bit_length() + 1, width, width),
-                pairs=Block(whole, pairs),
-                crowd=Block(whole, candidates),
-                row=Block(whole, width),
-            ),
-            tables=Block(whole, arrays, candidates // LANES, pairs),
-            places=Block(whole, arrays, candidates // LANES),
-            kept_points=Block(whole, most),
-            kept_weights=Block(whole, *link.weights.shape[1:]),
-            dice=Block(number, 5),
-        )
-        return batch, plan, samples, scales, firsts, found, link, memory
+        return batch, plan, samples, scales, firsts, found, link, allocate_memory(link, plan)
 
     share_out(_search, arguments, len(samples), threads, 4)
 
@@ -83,7 +66,7 @@ def _search(
         for g in range(places.shape[1]):
             memory.places[array, g >> 4, g & 15] = places[array, g]
     for sample in samples[begin:end]:
-        _load(batch, plan, sample, scales[sample], link, memory)
+        load(batch, plan, sample, scales[sample], link, memory)
         for lane in range(LANES):
             set_lane(link, firsts[sample, lane] if lane < firsts.shape[1] else pool[lane], lane)
         rebuild(link)
@@ -109,9 +92,7 @@ def _search(
 
 
 @routine
-def _load(
-    batch: Batch, plan: Plan, sample: int, scale: float, link: Uplink, memory: Memory
-) -> None:
+def load(batch: Batch, plan: Plan, sample: int, scale: float, link: Uplink, memory: Memory) -> None:
     """Put one channel in every lane, with its phases referred to the apertures' centres."""
     receive, directions, antennas = batch
     users, paths, rows = receive.shape[1:]

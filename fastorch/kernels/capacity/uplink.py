@@ -65,7 +65,8 @@ class Uplink(NamedTuple):
     value: Block  # [1]
 
 
-def allocate(batch: Batch, exact: bool) -> Uplink:
+def allocate(batch: Batch, exact: bool, members: tuple[int, ...] = ()) -> Uplink:
+    """`members` is the leading shape of what each member of an ensemble has for itself."""
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
     _, users, paths, rows = batch.receive.shape
     _, arrays, width = batch.directions.shape
@@ -76,18 +77,18 @@ def allocate(batch: Batch, exact: bool) -> Uplink:
     side = max(width, rank)
     return Uplink(
         exact=exact,
-        counts=Block(whole, arrays),
-        gain=Block(whole, users, paths),
-        receive=Block(whole, users, paths, rows),
-        directions=Block(whole, arrays, width),
+        counts=Block(whole, *members, arrays),
+        gain=Block(whole, *members, users, paths),
+        receive=Block(whole, *members, users, paths, rows),
+        directions=Block(whole, *members, arrays, width),
         points=Block(whole, arrays, most),
-        steering=Block(whole, arrays, most, width),
-        weights=Block(whole, users, rank, max(most, rank)),
-        streams=Block(whole, users, rank, rows),
-        received=Block(whole, rows, rows),
+        steering=Block(whole, *members, arrays, most, width),
+        weights=Block(whole, *members, users, rank, max(most, rank)),
+        streams=Block(whole, *members, users, rank, rows),
+        received=Block(whole, *members, rows, rows),
         noise=Block(whole, rows, rows),
         white=Block(whole, paths, rows),
-        form=Block(whole, width, width),
+        form=Block(whole, *members, width, width),
         gram=Block(whole, side, side),
         vectors=Block(whole, side, side),
         basis=Block(whole, width, width),

@@ -6,8 +6,8 @@ the inverse's diagonal changes by rank one, so one `Move` scores every candidate
 
 from typing import Any
 
-from fastorch.kernels.algebra import TINY, dot, squared, zero
-from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear
+from fastorch.kernels.algebra import TINY, dot, log, squared, zero
+from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear, towards_peak
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
     conj,
@@ -16,12 +16,20 @@ from fastorch.kernels.lanes import (
     make_complex,
     maximum,
     real,
-    sqrt,
     where,
 )
-from fastorch.kernels.linear.powers import adapt, invert, sharpen, sum_gram
+from fastorch.kernels.linear.powers import adapt, invert, measure, sharpen, sum_gram
 from fastorch.kernels.linear.rule import DETERMINANT, RATES, TARGET, WORST, Rule
-from fastorch.kernels.linear.state import Move, State, update_receive, update_user, vector_at
+from fastorch.kernels.linear.state import (
+    Move,
+    State,
+    member,
+    tabulate,
+    update_receive,
+    update_user,
+    vector_at,
+)
+from fastorch.kernels.members import aim_members, worth
 from fastorch.kernels.runtime import inlined, routine
 
 _BASE, _SIGN, _SEEN, _SLOPE, _OFFSET, _WEIGHT = range(6)
@@ -31,14 +39,6 @@ _MOST_SHORTFALL = 30.0
 """A place where a user's SINR falls further is no candidate, and its powers would overflow."""
 _FAR_PROBE, _OWN_PROBE = 1 / 3, 1 / 8
 """Of the grid's step: about how far a candidate, and a placed antenna, is from its peak."""
-
-
-@inlined
-def _log(x: Any) -> Any:
-    """To 1e-5 between 1e-2 and 1e2, and rising everywhere: the series of the eighth root's."""
-    root = sqrt(sqrt(sqrt(maximum(x, 0))))
-    z = (root - 1) / (root + 1)
-    return 16 * z * (1 + z * z * (1 / 3 + z * z * (1 / 5 + z * z / 7)))
 
 
 @inlined
@@ -65,7 +65,7 @@ def _score(move: Move, x: Block, shape: tuple[int, int, int, int]) -> Any:
         if kind == _EVEN_RATES:
             total *= ratio
         elif kind == RATES:
-            total = fma(term[_WEIGHT], _log(ratio), total)
+            total = fma(term[_WEIGHT], log(maximum(ratio, TINY)), total)
         else:
             shortfall = 1 / maximum(ratio, 1 / _MOST_SHORTFALL)
             total = fma(term[_WEIGHT], -sharpen(shortfall, squarings), total)
@@ -90,6 +90,11 @@ def _aim(state: State, rule: Rule) -> int:
             term[_WEIGHT] = rule.weights[v]
         term[_SLOPE], term[_OFFSET] = power * unit, offset * unit
         even &= rule.weights[v] == rule.weights[0]
+    if rule.score == WORST:  # the score is minus a power of the shortfall in SINR
+        rate = constant(goal, 1) if rule.powers == TARGET else goal / (goal + priced)
+        state.move.level[2] = -rate / (1 << rule.squarings)
+    else:
+        state.move.level[2] = rule.weights[0] if rule.score == RATES else 1.0
     return _EVEN_RATES if rule.score == RATES and even else rule.score
 
 
@@ -164,17 +169,33 @@ def mark(state: State, array: int, aperture: Aperture, point: Any, sign: float) 
         state.crowd[g] += where(near, step, 0)
 
 
+@inlined
+def _gain(state: State, score: Any, kind: int) -> Any:
+    """What a member gains by a place with this score, in nats."""
+    own = state.move.level[1]
+    return score - own if kind == RATES else state.move.level[2] * log(maximum(score / own, TINY))
+
+
 @routine
 def _scan(
-    state: State, array: int, aperture: Aperture, own: Any, shape: Any, first: int, stride: int
+    states: State, array: int, aperture: Aperture, own: Any, shape: Any, first: int, stride: int
 ) -> tuple[Any, Any]:
-    """The best free one of every `stride`th candidate away from `own`, and its score."""
+    """The best free one of every `stride`th candidate away from `own`, and what it is worth."""
+    count, totals = states.sinr.shape[0], states.members.totals
+    for s in range(count):
+        state = member(states, s)
+        if count > 1:
+            tabulate(state, array, aperture.candidates)
+        for g in range(first, aperture.candidates, stride):
+            score = _score(state.move, state.table[g], shape)
+            if count > 1:
+                score = worth(states.members, s, _gain(state, score, shape[2]))
+            totals[g] = totals[g] + score if s else score
     best, top, apart = own, constant(own, -BARRED), aperture.reach**2 + 1e-9
-    move, table, places, crowd = state.move, state.table, state.places[array], state.crowd
     for g in range(first, aperture.candidates, stride):
-        score, place = _score(move, table[g], shape), _place(places, g, own)
-        better = (score > top) & (crowd[g] < 0.5) & (squared(place - own) > apart)
-        best, top = where(better, place, best), where(better, score, top)
+        place = _place(states.places[array], g, own)
+        better = (totals[g] > top) & (states.crowd[g] < 0.5) & (squared(place - own) > apart)
+        best, top = where(better, place, best), where(better, totals[g], top)
     return best, top
 
 
@@ -186,8 +207,19 @@ def _score_at(state: State, array: int, point: Any, shape: Any) -> Any:
 
 
 @routine
+def _worth_at(states: State, array: int, point: Any, shape: Any) -> Any:
+    """For one member, its score as it is."""
+    count, total = states.sinr.shape[0], constant(point, 0)
+    for s in range(count):
+        state = member(states, s)
+        score = _score_at(state, array, point, shape)
+        total += worth(states.members, s, _gain(state, score, shape[2])) if count > 1 else score
+    return total
+
+
+@routine
 def _polish(
-    state: State,
+    states: State,
     array: int,
     n: int,
     aperture: Aperture,
@@ -197,25 +229,23 @@ def _polish(
     probe: float,
 ) -> tuple[Any, Any]:
     """To the top of the parabolas through scores `probe` away on each axis, if that is better."""
-    points = state.now.points[array]
-    count = 1 if array < state.ridge.shape[0] else points.shape[0]
+    points = states.now.points[array]
+    count = 1 if array < states.sinr.shape[1] else points.shape[0]
     step = zero(top)
     for axis in range(2):
         if (aperture.half_y if axis else aperture.half_x) > 0:
             way = make_complex(constant(top, probe * (1 - axis)), probe * axis)
-            ahead = _score_at(state, array, point + way, shape)
-            behind = _score_at(state, array, point - way, shape)
-            rise = ahead - behind
-            step += way * (rise / (2 * maximum(2 * top - ahead - behind, abs(rise) / 3) + TINY))
+            ahead = _worth_at(states, array, point + way, shape)
+            step += way * towards_peak(_worth_at(states, array, point - way, shape), top, ahead)
     trial = push_clear(points, point + step, n, count, aperture)
-    score = _score_at(state, array, trial, shape)
+    score = _worth_at(states, array, trial, shape)
     better = (score > top) & is_free(points, trial, n, count, aperture.gap)
     return where(better, trial, point), where(better, score, top)
 
 
 @routine
 def exchange(
-    state: State,
+    states: State,
     rule: Rule,
     array: int,
     n: int,
@@ -224,38 +254,50 @@ def exchange(
     stride: int,
     forced: bool,
 ) -> None:
-    """Move one antenna. `table`, `crowd` and the SINRs are today's, and are left so.
+    """Move one antenna. `table`, `crowd`, the SINRs and the values are today's, and are left so.
 
     A `forced` move goes to another place even if that is worse.
     """
-    users, paths = state.turned.shape
-    kind, points = _aim(state, rule), state.now.points[array]
-    sharp = rule.squarings
-    if array < users:
-        _without_user(state, rule, array)
-        shape = (paths, paths, kind, sharp)
-    else:
-        _without_antenna(state, rule, n)
-        mark(state, array, aperture, points[n], -1.0)
-        shape = (users, 0, kind, sharp)
-    own = points[n]
-    stay = constant(own, -BARRED) if forced else _score_at(state, array, own, shape)
-    best, top = _scan(state, array, aperture, own, shape, first, stride)
+    (count, users, paths), members = states.turned.shape, states.members
+    points = states.now.points[array]
+    own, stay = points[n], constant(points[n], 0)
+    shape = (0, 0, 0, 0)
+    aim_members(members)
+    for s in range(count):
+        state = member(states, s)
+        kind = _aim(state, rule)
+        if array < users:
+            _without_user(state, rule, array)
+            shape = (paths, paths, kind, rule.squarings)
+        else:
+            _without_antenna(state, rule, n)
+            shape = (users, 0, kind, rule.squarings)
+        state.move.level[1] = _score_at(state, array, own, shape)
+        stay += worth(members, s, constant(own, 0)) if count > 1 else state.move.level[1]
+    if array == users:
+        mark(states, array, aperture, own, -1.0)
+    best, top = _scan(states, array, aperture, own, shape, first, stride)
     if aperture.reach > 0:
         found = top > -BARRED
         best, top = _polish(
-            state, array, n, aperture, best, top, shape, aperture.reach * _FAR_PROBE
+            states, array, n, aperture, best, top, shape, aperture.reach * _FAR_PROBE
         )
         top = where(found, top, -BARRED)
         if not forced:
             own, stay = _polish(
-                state, array, n, aperture, own, stay, shape, aperture.reach * _OWN_PROBE
+                states, array, n, aperture, own, stay, shape, aperture.reach * _OWN_PROBE
             )
-    points[n] = where(top > stay, best, own)
-    if array < users:
-        update_user(state, array)
-    else:
-        vector_at(state, array, points[n], state.rows[n])
-        mark(state, array, aperture, points[n], 1.0)
-    sum_gram(state)
-    adapt(state, rule)
+    points[n] = where(top > (constant(own, -BARRED) if forced else stay), best, own)
+    if array == users:
+        mark(states, array, aperture, points[n], 1.0)
+    for s in range(count):
+        state = member(states, s)
+        if array < users:
+            update_user(state, array)
+        else:
+            vector_at(state, array, points[n], state.rows[n])
+        sum_gram(state)
+        adapt(state, rule)
+        if members.rank >= 0:
+            measure(state, rule)
+            members.values[s] = state.now.value[0]

@@ -41,6 +41,8 @@ _NULLING = 1e-9
 """Zero forcing's ridge over the user's strength: it keeps Γ invertible with an antenna out."""
 _LEAST_SHARE = 1e-3
 """Of an equal part of the power, under a sum rate: a user who is off can still come back."""
+_WORTHLESS = -1e3
+"""In nats, for a layout that rounding has spoilt: below any other, yet fit to add up."""
 _LEAST_SINR, _MOST_SNR = 1e-14, 1e12
 """What float64 can resolve beside the noise."""
 
@@ -180,7 +182,7 @@ def _passed_on(state: State, u: int) -> Any:
 
 @routine
 def measure(state: State, rule: Rule) -> None:
-    """`value`, in nats, from the last `adapt`. For equal SINRs it is their level to first order."""
+    """`value`, in nats, from the last `adapt`. For equal SINRs it holds to first order."""
     users, now = state.ridge.shape[0], state.now
     if rule.score == DETERMINANT:
         log_det(now.value, state.root, users)
@@ -204,5 +206,5 @@ def measure(state: State, rule: Rule) -> None:
             total += now.value[0, lane]
         elif rule.score != RATES:
             total -= math.log(spent) / (1 << rule.squarings)
-            total /= 1.0 if rule.powers == TARGET else priced
-        now.value[0, lane] = total if math.isfinite(total) else -1 / TINY
+            total = total if rule.powers == TARGET else math.log1p(math.exp(total / priced))
+        now.value[0, lane] = total if math.isfinite(total) else _WORTHLESS

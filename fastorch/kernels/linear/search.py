@@ -13,7 +13,8 @@ from fastorch.kernels.lanes import LANES, where
 from fastorch.kernels.linear.exchange import exchange, mark
 from fastorch.kernels.linear.powers import adapt, measure, sum_gram
 from fastorch.kernels.linear.rule import FULL, Rule
-from fastorch.kernels.linear.state import Layouts, State, allocate, load, rebuild, tabulate
+from fastorch.kernels.linear.state import Layouts, State, allocate, load, member, rebuild, tabulate
+from fastorch.kernels.members import combine_members
 from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
@@ -36,15 +37,27 @@ def search(
     strain: NDArray[np.float64],
     exact: bool,
     threads: int,
+    count: int,
+    rank: float,
 ) -> None:
     """Search the listed `samples`, whose phases are referred to the apertures' centres.
 
+    `batch` holds each sample's `count` members in turn, and `rank` is as for `Members`.
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, W, arrays, N]` gets the W best
     layouts, and `strain` `[B]` by how much rounding is magnified in the scores around the best.
     """
 
     def arguments() -> tuple[Any, ...]:
-        return batch, plan, rule, samples, firsts, found, strain, allocate(batch, plan, exact)
+        return (
+            batch,
+            plan,
+            rule,
+            samples,
+            firsts,
+            found,
+            strain,
+            allocate(batch, plan, exact, count, rank),
+        )
 
     share_out(_search, arguments, len(samples), threads, 1)
 
@@ -63,7 +76,7 @@ def _search(
     end: int,
 ) -> None:
     now, kept = state.now, state.kept
-    arrays, most = now.points.shape
+    (arrays, most), (members, users) = now.points.shape, now.power.shape
     ranking, movers = np.empty(LANES, np.int64), np.empty(arrays * most, np.int64)
     count = 0
     for array in range(arrays):
@@ -72,18 +85,20 @@ def _search(
         for n in range(batch.antennas[array] if aperture_of(plan, array).candidates else 0):
             movers[count], count = array * most + n, count + 1
     for sample in samples[begin:end]:
-        load(batch, plan, sample, state)
+        for s in range(members):
+            load(batch, plan, sample * members + s, member(state, s))
+            for u in range(users):
+                now.power[s, u], now.price[s, u] = 1.0, 1 / users
         for lane in range(LANES):
             layout = firsts[sample, lane] if lane < firsts.shape[1] else plan.pool[lane]
             for array in range(arrays):
                 for n in range(most):
                     now.points[array, n, lane] = layout[array, n]
-        for u in range(now.power.shape[0]):
-            now.power[u], now.price[u] = 1.0, 1 / now.power.shape[0]
         cursor = 0
         for turn in range(len(plan.rounds)):
             settings = plan.rounds[turn]
-            rebuild(state)
+            for s in range(members):
+                rebuild(member(state, s))
             _judge(state, rule)
             _copy(kept, now, now.value[0] > -np.inf)
             state.strain[0] = 0
@@ -119,11 +134,15 @@ def _shuffle(
 
 
 @routine
-def _judge(state: State, rule: Rule) -> None:
-    sum_gram(state)
-    for _ in range(1 if rule.powers == FULL else _SETTLING):
-        adapt(state, rule)
-    measure(state, rule)
+def _judge(states: State, rule: Rule) -> None:
+    for s in range(states.sinr.shape[0]):
+        state = member(states, s)
+        sum_gram(state)
+        for _ in range(1 if rule.powers == FULL else _SETTLING):
+            adapt(state, rule)
+        measure(state, rule)
+        states.members.values[s] = state.now.value[0]
+    states.now.value[0] = combine_members(states.members)
 
 
 @routine
@@ -141,10 +160,10 @@ def _sweeps(
         array, n = divmod(movers[step % len(movers)], most)
         aperture = aperture_of(plan, array)
         if array != tabulated:
-            tabulate(state, array, aperture.candidates)
+            tabulate(member(state, 0), array, aperture.candidates)
             for g in range(aperture.candidates):
                 state.crowd[g] = 0
-            for other in range(0 if array < state.ridge.shape[0] else most):
+            for other in range(0 if array < state.ridge.shape[1] else most):
                 mark(state, array, aperture, state.now.points[array, other], 1.0)
             tabulated = array
         stride = _KICK_STRIDE if step < kicks else 1
@@ -159,9 +178,10 @@ def _copy(target: Layouts, source: Layouts, lanes: Any) -> None:
     for array in range(target.points.shape[0]):
         for n in range(target.points.shape[1]):
             target.points[array, n] = where(lanes, source.points[array, n], target.points[array, n])
-    for u in range(target.power.shape[0]):
-        target.power[u] = where(lanes, source.power[u], target.power[u])
-        target.price[u] = where(lanes, source.price[u], target.price[u])
+    for s in range(target.power.shape[0]):
+        for u in range(target.power.shape[1]):
+            target.power[s, u] = where(lanes, source.power[s, u], target.power[s, u])
+            target.price[s, u] = where(lanes, source.price[s, u], target.price[s, u])
     target.value[0] = where(lanes, source.value[0], target.value[0])
 
 
@@ -170,6 +190,7 @@ def _copy_lane(layouts: Layouts, source: int, target: int) -> None:
     for array in range(layouts.points.shape[0]):
         for n in range(layouts.points.shape[1]):
             layouts.points[array, n, target] = layouts.points[array, n, source]
-    for u in range(layouts.power.shape[0]):
-        layouts.power[u, target] = layouts.power[u, source]
-        layouts.price[u, target] = layouts.price[u, source]
+    for s in range(layouts.power.shape[0]):
+        for u in range(layouts.power.shape[1]):
+            layouts.power[s, u, target] = layouts.power[s, u, source]
+            layouts.price[s, u, target] = layouts.price[s, u, source]

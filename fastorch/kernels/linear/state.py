@@ -13,8 +13,9 @@ import numpy as np
 from fastorch.kernels.algebra import dot, phasor, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import LANES, conj, constant, make_complex
+from fastorch.kernels.members import Members, allocate_members
 from fastorch.kernels.plan import Batch, Plan, aperture_of
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.runtime import inlined, routine
 
 
 class Layouts(NamedTuple):
@@ -32,11 +33,13 @@ class Move(NamedTuple):
     """
 
     matrix: Block  # [X + U, X]
-    level: Block  # [1]
+    level: Block  # [3]: s without x; the score at the antenna's own place; nats for its log
     terms: Block  # [U, 6]: base, sign, |y|², and three for the score
 
 
 class State(NamedTuple):
+    """As `member` gives it. As allocated, what belongs to a member has a leading axis."""
+
     exact: bool
     now: Layouts
     kept: Layouts
@@ -60,9 +63,10 @@ class State(NamedTuple):
     sinr: Block  # [U]
     spare: Block  # [2, U]
     strain: Block  # [1]: by how much rounding has been magnified
+    members: Members
 
 
-def allocate(batch: Batch, plan: Plan, exact: bool) -> State:
+def allocate(batch: Batch, plan: Plan, exact: bool, count: int, rank: float) -> State:
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
     _, users, paths, kept_rows = batch.receive.shape
     _, arrays, width = batch.directions.shape
@@ -72,32 +76,70 @@ def allocate(batch: Batch, plan: Plan, exact: bool) -> State:
 
     def layouts() -> Layouts:
         points = Block(whole, arrays, int(batch.antennas.max()))
-        return Layouts(points, Block(number, users), Block(number, users), Block(number, 1))
+        return Layouts(
+            points, Block(number, count, users), Block(number, count, users), Block(number, 1)
+        )
 
     return State(
         exact=exact,
         now=layouts(),
         kept=layouts(),
-        move=Move(Block(whole, side + users, side), Block(number, 1), Block(number, users, 6)),
-        signatures=Block(whole, users, paths, kept_rows),
-        directions=Block(whole, arrays, width),
+        move=Move(
+            Block(whole, count, side + users, side),
+            Block(number, count, 3),
+            Block(number, count, users, 6),
+        ),
+        signatures=Block(whole, count, users, paths, kept_rows),
+        directions=Block(whole, count, arrays, width),
         places=Block(whole, arrays, candidates // LANES),
-        waves=Block(whole, arrays, candidates // LANES, width),
+        waves=Block(whole, count, arrays, candidates // LANES, width),
         table=Block(whole, candidates + 1, side),
         crowd=Block(number, candidates),
-        turned=Block(whole, users, paths),
-        receive=Block(whole, paths, rows),
-        rows=Block(whole, rows, users),
+        turned=Block(whole, count, users, paths),
+        receive=Block(whole, count, paths, rows),
+        rows=Block(whole, count, rows, users),
         gram=Block(whole, users, users),
         matrix=Block(whole, users, users),
         root=Block(whole, users, users),
         inverse=Block(whole, users, users),
         coupling=Block(whole, users, paths),
-        strength=Block(number, users),
-        ridge=Block(number, users),
-        sinr=Block(number, users),
+        strength=Block(number, count, users),
+        ridge=Block(number, count, users),
+        sinr=Block(number, count, users),
         spare=Block(number, 2, users),
         strain=Block(number, 1),
+        members=allocate_members(count, rank, number, Block(number, candidates)),
+    )
+
+
+@inlined
+def member(t: State, s: int) -> State:
+    now, kept = t.now, t.kept
+    return State(
+        t.exact,
+        Layouts(now.points, now.power[s], now.price[s], now.value),
+        Layouts(kept.points, kept.power[s], kept.price[s], kept.value),
+        Move(t.move.matrix[s], t.move.level[s], t.move.terms[s]),
+        t.signatures[s],
+        t.directions[s],
+        t.places,
+        t.waves[s],
+        t.table,
+        t.crowd,
+        t.turned[s],
+        t.receive[s],
+        t.rows[s],
+        t.gram,
+        t.matrix,
+        t.root,
+        t.inverse,
+        t.coupling,
+        t.strength[s],
+        t.ridge[s],
+        t.sinr[s],
+        t.spare,
+        t.strain,
+        t.members,
     )
 
 

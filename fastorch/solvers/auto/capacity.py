@@ -7,8 +7,8 @@ from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
-from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem, strongest_paths
+from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto import capacity_compiled, capacity_torch
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.refine import refine
@@ -47,7 +47,8 @@ def _search(
     seed: int,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The best points, whether their refinement converged, and its steps."""
-    evaluator = Evaluator(problem, backend == "compiled")
+    searcher = Scorer(problem, backend == "compiled")
+    evaluator = searcher.evaluator
     layout, count = evaluator.layout, len(problem)
     # A fluid base station couples every antenna to every other, so one search often settles low.
     plan = EFFORTS[effort].suited_to(layout, station_runs=2)
@@ -57,16 +58,15 @@ def _search(
         held = problem._with(base_station=FixedArray(problem.base_station.antennas))
         users = place(held, effort, None, search_paths, backend, seed)
         floors[0] = torch.cat([users.points, floors[0][:, layout.slices[-1]]], 1)
-    searcher = evaluator
     if search_paths is not None:
-        searcher = Evaluator(strongest_paths(problem, search_paths), backend == "compiled")
-    engine = capacity_compiled if searcher.compiled else capacity_torch
+        searcher = Scorer(strongest_paths(problem, search_paths), backend == "compiled")
+    engine = capacity_compiled if searcher.evaluator.compiled else capacity_torch
     firsts = torch.stack(floors, 1)
     runs = [
         engine.search(searcher, firsts[:, :0] if run else firsts, plan, derive_seed(seed, run))
         for run in range(plan.runs)
     ]
-    found = torch.stack(runs, 1)
+    found = torch.cat(runs, 1)
 
     samples = torch.arange(count, device=found.device)
     finalists = layout.project(found.flatten(0, 1))

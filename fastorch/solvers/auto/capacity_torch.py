@@ -1,17 +1,21 @@
-"""The search for the sum capacity of an uplink in torch, for devices other than the CPU.
+"""The search for the sum capacity of an uplink in torch: for coupled arrays, and other devices.
 
 It makes the same moves as the compiled search, but on the grid only and from independent starts.
 """
+
+import math
 
 import torch
 from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.matrix import receive_factor, sample_bytes, steering, transmit_matrix
-from fastorch.geometry.arrays import Region
+from fastorch.geometry.arrays import coupling_of
+from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
 from fastorch.geometry.layout import Layout
-from fastorch.model.evaluator import Evaluator
+from fastorch.model.members import combine, members_of
 from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
 from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining_form
@@ -20,12 +24,12 @@ from fastorch.tensors import generator_for
 _SWEEPS = 6
 
 
-def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """The best layouts `[B, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
-    problem, layout = evaluator.problem, evaluator.layout
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, keep: int = 1) -> Tensor:
+    """The best layouts `[B, keep, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
+    problem, layout = scorer.problem, scorer.layout
     drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
-    width = max(len(problem.users) * problem.paths.shape[-1], layout.count)
+    width = max(len(problem.users) * problem.paths.shape[-1], layout.count) * problem._members
     each = 16 * width * max((len(grid) for grid in grids if grid is not None), default=1)
     needed = len(drawn) * max(each, sample_bytes(problem))
     limits.check_bytes("the search", 4 * needed, "lower size, or set search_paths")
@@ -34,59 +38,123 @@ def search(evaluator: Evaluator, firsts: Tensor, effort: Effort, seed: int) -> T
     for first in range(0, len(problem), step):
         part = problem[first : first + step]
         points = torch.cat([firsts[first : first + step], drawn.expand(len(part), -1, -1, -1)], 1)
-        found.append(_halving(part, grids, points.transpose(0, 1).clone()))
+        found.append(_Sweeper(part, grids, points.transpose(0, 1)).halve(keep))
     return torch.cat(found)
 
 
-def _halving(problem: Problem, grids: list[Tensor | None], points: Tensor) -> Tensor:
-    """Sweep layouts `[S, B, A, 2]`, and drop the worse half after every sweep but the first."""
-    layout, users = Layout(problem), len(problem.users)
-    factor = problem.paths.gain.new_zeros(*points.shape[:2], users, *[problem.antennas] * 2)
-    for sweep in range(_SWEEPS):
-        values = _sweep(problem, layout, grids, points, factor)
-        count = max(len(points) // (2 if sweep else 1), 1)
-        keep = values.topk(count, dim=0).indices, torch.arange(len(problem))
-        points, factor = points[keep], factor[keep]
-    return points[0]
+class _Sweeper:
+    """Layouts `[T, B·S, A, 2]`: T starts for each sample, repeated for its S members."""
 
-
-def _sweep(
-    problem: Problem, layout: Layout, grids: list[Tensor | None], points: Tensor, factor: Tensor
-) -> Tensor:
-    """Move every antenna once, changing `points` and `factor`. Returns the capacities `[S, B]`."""
-    paths, users = problem.paths, len(problem.users)
-    ends = layout.ends(points)
-    receive, transmit = receive_factor(problem, ends[1]), transmit_matrix(problem, ends[0])
-    for u in range(users):
-        gram = whitened_gram(receive[..., u, :, :], receive @ transmit @ factor, u)
-        power = problem.power[:, u]
-        region, grid, own = layout.regions[u], grids[u], points[..., layout.slices[u], :]
-        if region and grid is not None:
-            form = reciprocal_form(gram, transmit[..., u, :, : region.antennas], power, extend=True)
-            _exchange(region, grid, paths.departure[:, u], form, own)
-            transmit[..., u, :, : region.antennas] = steering(paths.departure[:, u], own)
-        columns = transmit[..., u, :, :]
-        factor[..., u, :, :] = water_fill(columns.mH @ gram @ columns, power)
-    region, grid = layout.regions[-1], grids[-1]
-    if layout.fluid_base_station and region and grid is not None:
-        beams = paths.gain[..., None] * (transmit @ factor)
-        form = torch.diag_embed((beams @ beams.mH).movedim(-3, -1), dim1=-4, dim2=-2)
-        own = points[..., layout.slices[-1], :]
-        _exchange(region, grid, paths.arrival.flatten(1, 2), form.flatten(-4, -3).flatten(-2), own)
-        receive = receive_factor(problem, own)
-    return streams_capacity(receive @ transmit @ factor)
-
-
-def _exchange(
-    region: Region, grid: Tensor, directions: Tensor, form: Tensor, points: Tensor
-) -> None:
-    table = steering(directions, grid)
-    for n in range(region.antennas):
-        others = torch.cat([points[..., :n, :], points[..., n + 1 :, :]], -2)
-        left = remaining_form(form, steering(directions, others))
-        crowded = ((grid[:, None] - others[..., None, :, :]).norm(dim=-1) < region.gap - 1e-11).any(
-            -1
+    def __init__(self, problem: Problem, grids: list[Tensor | None], points: Tensor) -> None:
+        self.problem, self.flat, self.layout, self.grids = (
+            problem,
+            members_of(problem),
+            Layout(problem),
+            grids,
         )
-        score, best = place_scores(left, table).masked_fill(crowded, -torch.inf).max(-1)
-        current = place_scores(left, steering(directions, points[..., n : n + 1, :]))
-        points[..., n, :] = torch.where(score[..., None] > current, grid[best], points[..., n, :])
+        self.points = points.repeat_interleave(problem._members, 1)
+        shape = (*self.points.shape[:2], len(problem.users), problem.antennas, problem.antennas)
+        self.factor = self.flat.paths.gain.new_zeros(shape)
+        self.values = self.points.new_zeros(shape[:2])
+        """Each member's capacity, in nats."""
+
+    def _combine(self, values: Tensor) -> Tensor:
+        """`[T, B·S, ...]` as `[T, B, ...]`."""
+        rows = values.movedim(1, -1)
+        return combine(self.problem, rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
+
+    def halve(self, keep: int) -> Tensor:
+        """Drop the worse half after every sweep but the first."""
+        members = self.problem._members
+        for sweep in range(_SWEEPS):
+            self._sweep()
+            count = max(len(self.points) // (2 if sweep else 1), keep)
+            best = self._combine(self.values).topk(count, dim=0).indices
+            index = best.repeat_interleave(members, 1), torch.arange(len(self.flat))
+            self.points, self.factor, self.values = (
+                t[index] for t in (self.points, self.factor, self.values)
+            )
+        return self.points[:keep, ::members].transpose(0, 1)
+
+    def _sweep(self) -> None:
+        """Move every antenna once."""
+        flat, layout, factor, paths = self.flat, self.layout, self.factor, self.flat.paths
+        ends, users = layout.ends(self.points), len(flat.users)
+        receive, transmit = receive_factor(flat, ends[1]), transmit_matrix(flat, ends[0])
+        for u in range(users):
+            gram = whitened_gram(receive[..., u, :, :], receive @ transmit @ factor, u)
+            power, count = flat.power[:, u], flat.users[u].antennas
+            if layout.regions[u]:
+                form = reciprocal_form(gram, transmit[..., u, :, :count], power, extend=True)
+                self._exchange(u, paths.departure[:, u], form)
+                transmit = transmit_matrix(flat, layout.ends(self.points)[0])
+            columns = transmit[..., u, :, :]
+            factor[..., u, :, :] = water_fill(columns.mH @ gram @ columns, power)
+        if layout.fluid_base_station:
+            beams = paths.gain[..., None] * (transmit @ factor)
+            form = torch.diag_embed((beams @ beams.mH).movedim(-3, -1), dim1=-4, dim2=-2)
+            self._exchange(users, paths.arrival.flatten(1, 2), form.flatten(-4, -3).flatten(-2))
+            receive = receive_factor(flat, layout.ends(self.points)[1])
+        self.values = streams_capacity(receive @ transmit @ factor) * math.log(2)
+
+    def _exchange(self, array: int, directions: Tensor, form: Tensor) -> None:
+        region, grid, members = self.layout.regions[array], self.grids[array], self.problem._members
+        assert region and grid is not None
+        points, coupling = (
+            self.points[..., self.layout.slices[array], :],
+            coupling_of(self.layout.arrays[array]),
+        )
+        stretch = 1.0 if self.flat._stretch is None else self.flat._stretch[:, None, None]
+        table = steering(directions, grid)
+        for n in range(region.antennas):
+            own, others = (
+                points[..., n : n + 1, :],
+                torch.cat([points[..., :n, :], points[..., n + 1 :, :]], -2),
+            )
+            placed = steering(directions, others)
+            if coupling:
+                now, there = (
+                    _coupled_gain(
+                        coupling, form, placed, vectors, others * stretch, places * stretch
+                    )
+                    for vectors, places in ((steering(directions, own), own), (table, grid))
+                )
+            else:
+                left = remaining_form(form, placed)
+                now, there = (
+                    place_scores(left, e).clamp_min(0).log1p()
+                    for e in (steering(directions, own), table)
+                )
+            gains = torch.cat([torch.zeros_like(now), there - now], -1)
+            scores = self._combine(self.values[..., None] + gains)
+            distances = (grid[:, None] - others[:, ::members, None]).norm(dim=-1)
+            scores[..., 1:].masked_fill_((distances < region.gap - 1e-11).any(-1), -math.inf)
+            best = scores.argmax(-1, keepdim=True).repeat_interleave(members, 1)
+            self.values = self.values + gains.gather(-1, best)[..., 0]
+            points[..., n, :] = torch.where(best > 0, grid[best[..., 0] - 1], own[..., 0, :])
+
+
+def _coupled_gain(
+    coupling: Coupling,
+    form: Tensor,
+    placed: Tensor,
+    vectors: Tensor,
+    others: Tensor,
+    places: Tensor,
+) -> Tensor:
+    """What one more antenna adds `[..., G]`, in nats, with `vectors` `[..., L, G]` at `places`.
+
+    The array gains log det(C + E^H Φ E) − log det C, so this is a ratio of two Schur complements.
+    """
+    matrix, cross = coupling_matrix(coupling, others), overlaps(coupling, others, places)
+    images = placed.mH @ form
+
+    def taken(inner: Tensor, border: Tensor) -> Tensor:
+        root = torch.linalg.cholesky_ex(inner).L
+        return torch.linalg.solve_triangular(root, border, upper=False).abs().square().sum(-2)
+
+    alone = (1 - taken(matrix, cross)).clamp_min(1e-12)
+    together = (
+        1 + place_scores(form, vectors) - taken(matrix + images @ placed, cross + images @ vectors)
+    )
+    return (together / alone).clamp_min(1).log()

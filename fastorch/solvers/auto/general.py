@@ -1,4 +1,4 @@
-"""`auto` for every other objective: search, refine the finalists, and keep the best."""
+"""`auto` for every other problem: search, refine the finalists, and keep the best."""
 
 import math
 
@@ -6,10 +6,16 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.draws import derive_seed
-from fastorch.model.problem import Problem, as_plain, strongest_paths
+from fastorch.model.problem import Problem, as_uplink_capacity, strongest_paths
 from fastorch.model.scorer import Scorer
 from fastorch.objectives.sum_rate import WeightedRates
-from fastorch.solvers.auto import capacity, general_compiled, general_torch
+from fastorch.solvers.auto import (
+    capacity,
+    capacity_compiled,
+    capacity_torch,
+    general_compiled,
+    general_torch,
+)
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.refine import refine_any
 from fastorch.solvers.placement import Placement
@@ -33,14 +39,26 @@ def place(
     given = [] if start is None else [start]
     half_wave = (layout.start, layout.where_feasible(layout.fixed_planar))
     floors = torch.stack([*given, *(points.expand(count, -1, -1) for points in half_wave)], 1)
-    rule = problem._goal.rule(len(problem.users), problem.downlink)
-    if rule and problem.antennas == 1 and searcher.evaluator.compiled:
+    rule, compiled = (
+        problem._goal.rule(len(problem.users), problem.downlink),
+        searcher.evaluator.compiled,
+    )
+    if problem._uplink_capacity:
+        engine = capacity_compiled if compiled else capacity_torch
+        keep = -(-plan.finalists // plan.runs)
+        runs = [
+            engine.search(
+                searcher, floors[:, :0] if run else floors, plan, derive_seed(seed, run), keep
+            )
+            for run in range(plan.runs)
+        ]
+        found = torch.cat(runs, 1)
+    elif rule and problem.antennas == 1 and compiled:
         found = general_compiled.search(searcher, rule, floors, plan, seed)
     else:
         guides = _capacity_layouts(searcher.problem, effort, backend, seed)
-        found = general_torch.search(
-            searcher, torch.cat([floors, *guides], 1), plan, seed, bool(guides)
-        )
+        floors = torch.cat([floors, *guides], 1)
+        found = general_torch.search(searcher, floors, plan, seed, bool(guides))
     finalists = torch.cat([layout.project(found), floors[:, : len(given)]], 1)
 
     def samples(layouts: Tensor) -> Tensor:
@@ -63,10 +81,7 @@ def _capacity_layouts(problem: Problem, effort: str, backend: str, seed: int) ->
     if not isinstance(problem._goal, WeightedRates):
         return []
     share = len(problem.users) if problem.downlink else 1
-    plain = as_plain(problem, problem.snr_db - 10 * math.log10(share))
-    return [
-        capacity.place(
-            plain, effort, None, None, backend, derive_seed(seed, run) if run else seed
-        ).points[:, None]
-        for run in range(EFFORTS[effort].finalists)
-    ]
+    even = as_uplink_capacity(problem, problem.snr_db - 10 * math.log10(share))
+    seeds = [seed, *(derive_seed(seed, run) for run in range(1, EFFORTS[effort].finalists))]
+    place_even = capacity.place if even._plain else place
+    return [place_even(even, effort, None, None, backend, own).points[:, None] for own in seeds]

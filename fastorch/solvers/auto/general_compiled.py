@@ -11,9 +11,10 @@ from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import Rule
 from fastorch.kernels.plan import Batch
 from fastorch.model.evaluator import Evaluator
+from fastorch.model.members import outage_rank
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import Effort
-from fastorch.solvers.auto.plan import as_points, by_array, make_plan, needs_double
+from fastorch.solvers.auto.plan import as_points, by_array, check_members, make_plan, needs_double
 from fastorch.tensors import squared
 
 _SINGLE_STRAIN = 3e3
@@ -28,7 +29,8 @@ _COARSER = 1.4
 
 def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
-    problem, layout = scorer.problem, scorer.layout
+    problem, layout, samples = scorer.evaluator.problem, scorer.layout, len(scorer.problem)
+    members, rank = scorer.problem._members, outage_rank(scorer.problem)
     if not scorer.goal.budgeted:  # any common power will do, and this one suits float32
         gain = squared(problem.paths.gain).sum(-1).mean(-1, keepdim=True)
         problem = problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())
@@ -36,27 +38,38 @@ def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
         batch.antennas[-1] if layout.fluid_base_station else 1
     )
+    snr = snr.reshape(samples, -1)
     doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | needs_double(layout)
     doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
+
+    check_members(scorer.problem)
 
     def run(rule: Rule, starts: Tensor, number: int) -> Tensor:
         step = _COARSER * effort.step
         plan = make_plan(layout, step, _rounds(effort), derive_seed(seed, number), mirrored=False)
-        width = batch.directions[0].size + LANES * max(batch.receive.shape[1:3])
+        width = members * batch.directions[0].size + LANES * max(batch.receive.shape[1:3])
         limits.check_bytes(
             "the search's table",
             16 * plan.places.shape[1] * width,
             "lower size, or set search_paths",
         )
         given = by_array(layout, starts, plan.centres)
-        best = np.empty(
-            (len(problem), -(-effort.finalists // effort.runs), *given.shape[2:]), complex
-        )
-        centred, strain = _centred(batch, plan.centres), np.full(len(problem), np.inf)
+        best = np.empty((samples, -(-effort.finalists // effort.runs), *given.shape[2:]), complex)
+        centred, strain = _centred(batch, plan.centres), np.full(samples, np.inf)
         for exact in (False, True):
-            samples = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
+            rows = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
             kernel.search(
-                centred, plan, rule, samples, given, best, strain, exact, torch.get_num_threads()
+                centred,
+                plan,
+                rule,
+                rows,
+                given,
+                best,
+                strain,
+                exact,
+                torch.get_num_threads(),
+                members,
+                rank,
             )
         return as_points(layout, best, plan.centres)
 

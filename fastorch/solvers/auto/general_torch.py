@@ -41,6 +41,7 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, guided: bo
         * min(problem.base_station.antennas, 2 * streams)
         * streams**2
     )
+    work *= problem._members
     starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
     starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if guided else starts // 4)
     if not starts:
@@ -91,9 +92,8 @@ def _sweep(
             free = (distances >= region.gap - 1e-11).all(-1)
             free[:, 0] = True
             chosen = free.nonzero(as_tuple=True)
-            trials = scorer.moved(points, samples, antenna, places, chosen)
             scores = torch.full_like(places[..., 0], -math.inf)
-            scores[chosen] = scorer.goal.score(trials, factor[chosen[0]]).detach()
+            scores[chosen] = scorer.moved(points, samples, factor, antenna, places, chosen)
             best = scores.nan_to_num(-math.inf).argmax(1)
             points[:, antenna] = places[torch.arange(len(places)), best]
     return points

@@ -4,12 +4,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan
 from fastorch.model.evaluator import as_complex
+from fastorch.model.problem import Problem
+from fastorch.model.scorer import scene_bytes
 from fastorch.solvers.auto.effort import candidates
 from fastorch.tensors import generator_for, uniform
 
@@ -25,6 +28,14 @@ _SINGLE_SIZE = 200.0
 
 def needs_double(layout: Layout) -> bool:
     return max(layout.extent.max().item(), layout.spread.abs().max().item()) > _SINGLE_SIZE
+
+
+def check_members(problem: Problem) -> None:
+    """Each member keeps its own working arrays, in 16 lanes."""
+    needed = 8 * LANES * scene_bytes(problem) * (problem._ensemble is not None)
+    limits.check_bytes(
+        "the search's copies of the members", needed, "use fewer members, or set search_paths"
+    )
 
 
 def as_points(layout: Layout, arranged: np.ndarray, centres: np.ndarray) -> Tensor:

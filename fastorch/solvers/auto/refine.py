@@ -55,14 +55,12 @@ def refine_any(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float
     """As `refine`, for any objective: torch gives the slopes, and the same compiled code steps."""
     layout, movable = scorer.layout, _movable(scorer.layout)
     freedom = _freedom(layout, movable, tolerance, _step_limit(movable), apart=True)
-    each = max(8 * len(freedom.free) ** 2, 4 * scene_bytes(scorer.problem))
+    each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
     parts = []
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
-        for goal in scorer.goal.smoothed(scorer.problem.downlink):
-            here, converged, taken, factor = _climb(
-                scorer.aimed_at(goal), here, samples[rows], factor, freedom
-            )
+        for stage in scorer.smoothed():
+            here, converged, taken, factor = _climb(stage, here, samples[rows], factor, freedom)
             steps += taken
         parts.append((here, converged, steps))
     reached, converged, steps = map(torch.cat, zip(*parts, strict=True))

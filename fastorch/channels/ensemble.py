@@ -1,0 +1,283 @@
+"""Ensembles: several channels that one layout must serve."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed, fade_paths, perturb_paths
+from fastorch.channels.paths import Paths
+from fastorch.errors import check_integer, check_number, check_positive, check_seed
+from fastorch.tensors import phasor, widen
+
+
+class Ensemble:
+    """S members for each sample. It goes to `Problem` in place of `Paths`, and is indexed alike.
+
+    One layout serves all members. Powers and precoders adapt to each, with the full budget in each.
+
+    Args:
+        members: S `Paths` of one shape, `[B, U, L]` or `[U, L]`.
+        quantile: optimise this outage value in place of the members' mean. With 0.05, 5% of them
+            are worse; it is interpolated as NumPy's `quantile` does.
+        fresh: further members that are only scored, for `Solution.fresh_value`.
+
+    The constructors below also take an ensemble for `paths`, and multiply its members.
+    """
+
+    def __init__(
+        self,
+        members: Sequence[Paths],
+        quantile: float | None = None,
+        *,
+        fresh: Sequence[Paths] | None = None,
+    ) -> None:
+        self._flat = _interleave("members", members)
+        """`[B·S, U, L]`: each sample's members in turn."""
+        self._count, self._batched = len(members), members[0].batched
+        self._stretch: Tensor | None = None
+        """`[B·S]`: each member's frequency over the carrier's, if electrical lengths scale."""
+        self.quantile = None if quantile is None else check_number("quantile", quantile, 0, 1)
+        self._fresh = None if fresh is None else Ensemble(fresh, quantile)
+        if self._fresh is not None and self._fresh.shape[:-1] != self.shape[:-1]:
+            shapes = f"{list(self._fresh.shape)}, and members {list(self.shape)}"
+            raise ValueError(f"fresh must have the members' samples and users; it has {shapes}")
+
+    @classmethod
+    def wideband(
+        cls,
+        paths: Paths | Ensemble,
+        bandwidth: float = 100e6,
+        subcarriers: int = 32,
+        frequency: float | None = None,
+        *,
+        quantile: float | None = None,
+    ) -> Ensemble:
+        """Subcarrier k of K lies f = (k − (K − 1)/2) · bandwidth/K from the carrier, and a path's
+        gain there takes exp(−j2πf · delay).
+
+        Args:
+            bandwidth: in Hz.
+            frequency: the carrier, in Hz. If given, electrical lengths scale too (beam squint).
+        """
+        base, bandwidth = _as_ensemble(paths, quantile), check_number("bandwidth", bandwidth, 0)
+        count = _check_count("subcarriers", subcarriers, base)
+        if base._flat.delay is None:
+            raise ValueError(
+                "a band needs each path's delay, and these paths have none; give Paths(..., "
+                "delay=) in seconds, a table's column delay_ns, or for random ones delay_spread"
+            )
+        if 0 < bandwidth < 1e3:
+            raise ValueError(
+                f"bandwidth is in Hz, and {bandwidth:g} looks like MHz; 100 MHz is 100e6"
+            )
+        if frequency is not None and check_positive("frequency", frequency) <= bandwidth / 2:
+            raise ValueError(
+                f"frequency is in Hz and must exceed half the bandwidth, not {frequency:g}"
+            )
+        offsets = [(k - (count - 1) / 2) * bandwidth / count for k in range(count)]
+
+        def shifted(flat: Paths, k: int) -> Paths:
+            assert flat.delay is not None
+            turn = phasor(-2 * math.pi * offsets[k] * widen(flat.delay))
+            return flat._with_gain(flat.gain * turn.to(flat.gain.dtype))
+
+        stretch = None if frequency is None else [1 + offset / frequency for offset in offsets]
+        band = base._multiply(count, shifted, stretch)
+        band._fresh = (
+            None if base._fresh is None else base._fresh._multiply(count, shifted, stretch)
+        )
+        return band
+
+    @classmethod
+    def uncertain(
+        cls,
+        paths: Paths | Ensemble,
+        aod_error_deg: float | None = None,
+        draws: int = 32,
+        seed: int = 0,
+        *,
+        aoa_error_deg: float = 0.0,
+        gain_error: float = 0.0,
+        quantile: float | None = None,
+    ) -> Ensemble:
+        """What the truth may be, if `paths` is an estimate with the errors of `perturb_paths`.
+
+        If no error at all is given, departure angles have one of 2°.
+        """
+        if aod_error_deg is None:
+            aod_error_deg = 0.0 if aoa_error_deg or gain_error else 2.0
+        errors = {
+            "aod_error_deg": aod_error_deg,
+            "aoa_error_deg": aoa_error_deg,
+            "gain_error": gain_error,
+        }
+        return _as_ensemble(paths, quantile)._sample(
+            draws, seed, lambda flat, own: perturb_paths(flat, seed=own, **errors)
+        )
+
+    @classmethod
+    def fading(
+        cls,
+        paths: Paths | Ensemble,
+        draws: int = 32,
+        seed: int = 0,
+        *,
+        rayleigh: bool = False,
+        quantile: float | None = None,
+    ) -> Ensemble:
+        """The same angles and powers with new phases, for antennas too slow to follow them.
+
+        Args:
+            rayleigh: draw each gain from CN(0, |gain|²), so that only its mean power is kept.
+        """
+        return _as_ensemble(paths, quantile)._sample(
+            draws, seed, lambda flat, own: fade_paths(flat, rayleigh, own)
+        )
+
+    @classmethod
+    def pooled(cls, paths: Paths | Ensemble, *, quantile: float | None = None) -> Ensemble:
+        """One layout for all the samples of a site or a route: they become one sample's members."""
+        pool = _as_ensemble(paths, quantile)
+        check_integer("the number of samples to pool", len(pool))
+        pool._count, pool._batched = len(pool._flat), True
+        pool._fresh = None if pool._fresh is None else cls.pooled(pool._fresh)
+        return pool
+
+    def _multiply(
+        self, count: int, change: Callable[[Paths, int], Paths], stretch: list[float] | None = None
+    ) -> Ensemble:
+        """Each member gives way to `count` changed ones."""
+        result = copy.copy(self)
+        result._flat = _interleave("members", [change(self._flat, k) for k in range(count)])
+        result._count, result._fresh = self._count * count, None
+        if stretch or self._stretch is not None:
+            ones = torch.ones(len(self._flat), dtype=torch.float64, device=self.device)
+            own = ones if self._stretch is None else self._stretch
+            result._stretch = torch.outer(own, own.new_tensor(stretch or [1] * count)).flatten()
+        return result
+
+    def _sample(self, draws: int, seed: int, draw: Callable[[Paths, int], Paths]) -> Ensemble:
+        draws, seed = _check_count("draws", draws, self), check_seed(seed)
+        result = self._multiply(draws, lambda flat, k: draw(flat, derive_seed(seed, k, 0)))
+        other = self if self._fresh is None else self._fresh
+        result._fresh = other._multiply(draws, lambda flat, k: draw(flat, derive_seed(seed, k, 1)))
+        return result
+
+    def _map(self, change: Callable[[Paths], Paths]) -> Ensemble:
+        result = copy.copy(self)
+        result._flat = change(self._flat)
+        result._stretch = None if self._stretch is None else self._stretch.to(result.device)
+        result._fresh = None if self._fresh is None else self._fresh._map(change)
+        return result
+
+    def _rows(self) -> Paths:
+        """`_flat`, with any squint in its direction cosines, which may then exceed 1."""
+        return self._flat if self._stretch is None else self._flat._stretched(self._stretch)
+
+    @property
+    def members(self) -> list[Paths]:
+        rows, count = self._rows(), self._count
+        return [rows[k::count] if self._batched else rows[k] for k in range(count)]
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of each member."""
+        return torch.Size([*[len(self)] * self._batched, *self._flat.shape[1:]])
+
+    @property
+    def batched(self) -> bool:
+        return self._batched
+
+    @property
+    def planar(self) -> bool:
+        return self._flat.planar
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self._flat.dtype
+
+    @property
+    def device(self) -> torch.device:
+        return self._flat.device
+
+    def __len__(self) -> int:
+        """The number of samples; 1 if unbatched."""
+        return len(self._flat) // self._count
+
+    def __getitem__(self, index: int | slice | Tensor | list[int]) -> Ensemble:
+        """Some of the samples. One integer gives an unbatched ensemble."""
+        if isinstance(index, tuple):
+            raise ValueError("index an ensemble by sample only; its members are in members")
+        samples = torch.arange(len(self), device=self.device)[index]
+        rows = (
+            samples[..., None] * self._count + torch.arange(self._count, device=self.device)
+        ).flatten()
+        result = copy.copy(self)
+        result._flat, result._batched = self._flat[rows], samples.ndim > 0
+        result._stretch = None if self._stretch is None else self._stretch[rows]
+        result._fresh = None if self._fresh is None else self._fresh[index]
+        return result
+
+    def as_batch(self) -> Ensemble:
+        return self if self._batched else self[:]
+
+    def detach(self) -> Ensemble:
+        """A copy without a graph."""
+        return self._map(Paths.detach)
+
+    def to(self, target: torch.dtype | torch.device | str) -> Ensemble:
+        return self._map(lambda flat: flat.to(target))
+
+    def strongest(self, count: int) -> Ensemble:
+        """Each member's `count` strongest paths of each user."""
+        return self._map(lambda flat: flat.strongest(count))
+
+    def __repr__(self) -> str:
+        batch = f"batch={len(self)}, " if self._batched else ""
+        users, paths = self.shape[-2:]
+        sizes = f"members={self._count}, users={users}, paths={paths}"
+        return f"Ensemble({batch}{sizes}, quantile={self.quantile})"
+
+
+def _as_ensemble(paths: Any, quantile: float | None) -> Ensemble:
+    if isinstance(paths, Paths):
+        return Ensemble([paths], quantile)
+    if not isinstance(paths, Ensemble):
+        raise ValueError(f"paths must be a Paths or an Ensemble, not {type(paths).__name__}")
+    result = paths._map(lambda flat: flat)
+    if quantile is not None:
+        result.quantile = check_number("quantile", quantile, 0, 1)
+    return result
+
+
+def _check_count(name: str, count: int, base: Ensemble) -> int:
+    count = check_integer(name, count, 1, limits.MEMBERS)
+    limits.check_bytes(
+        "the members", 100 * count * base._flat.shape.numel(), f"lower {name}, or split the batch"
+    )
+    return count
+
+
+def _interleave(name: str, members: Sequence[Paths]) -> Paths:
+    if (
+        not isinstance(members, Sequence)
+        or not members
+        or not all(isinstance(m, Paths) for m in members)
+    ):
+        raise ValueError(
+            f"{name} must be a list of one or more Paths; Ensemble.pooled takes a batch"
+        )
+    for number, member in enumerate(members):
+        if member.shape != members[0].shape:
+            raise ValueError(
+                f"{name} must all have one shape, but member 0 has {list(members[0].shape)} and "
+                f"member {number} has {list(member.shape)}; pad missing paths with zero gains"
+            )
+    return Paths._interleave([member.as_batch() for member in members])

@@ -1,0 +1,68 @@
+"""Mutual coupling between isotropic antennas."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import check_number, check_positive
+from fastorch.tensors import identity
+
+SINGULAR = 1e-11
+"""With an eigenvalue of C below this, rounding shows in the fifth digit of the channel."""
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """C = η sinc(2d) + (1 − η) I for antennas d wavelengths apart, with NumPy's `sinc`.
+
+    A user's channel G becomes G C^(-1/2), and the base station's C^(-1/2) G.
+
+    Args:
+        efficiency: η, the share of its power that a lone antenna radiates; above 0 and at most 1.
+    """
+
+    efficiency: float = 0.95
+
+    def __post_init__(self) -> None:
+        if check_positive("efficiency", self.efficiency) > 1:
+            raise ValueError(f"efficiency is a share, at most 1, not {self.efficiency}")
+        object.__setattr__(self, "efficiency", check_number("efficiency", self.efficiency))
+
+
+def overlaps(coupling: Coupling, points: Tensor, others: Tensor) -> Tensor:
+    """η sinc(2d) `[..., a, b]` between points `[..., a, 2]` and `[..., b, 2]`; smooth at d = 0."""
+    offsets = points[..., :, None, :] - others[..., None, :, :]
+    squares = offsets[..., 0].square() + offsets[..., 1].square()
+    return coupling.efficiency * torch.sinc(2 * squares.clamp_min(1e-30).sqrt())
+
+
+def coupling_matrix(coupling: Coupling, points: Tensor) -> Tensor:
+    matrix = overlaps(coupling, points, points)
+    return matrix + (1 - coupling.efficiency) * identity(matrix)
+
+
+def check_regular(coupling: Coupling, least: Tensor, where: str) -> None:
+    """`least` holds the least eigenvalues of C."""
+    if (least < SINGULAR).any():
+        raise ValueError(
+            f"efficiency={coupling.efficiency:g} makes the coupling matrix singular {where}; "
+            "lower efficiency, to 0.99 say, or keep the antennas further apart"
+        )
+
+
+def decoupling(coupling: Coupling, points: Tensor) -> Tensor:
+    """C^(-1/2) `[..., N, N]` for points `[..., N, 2]`, in complex128.
+
+    Eigenvectors have no gradient where eigenvalues repeat, as all do at half-wave spacing. The
+    root's own derivative has no such pole, so it is added as a first-order term of value zero.
+    """
+    matrix = coupling_matrix(coupling, points)
+    values, vectors = torch.linalg.eigh(matrix.detach())
+    check_regular(coupling, values[..., 0], "at these positions")
+    row, column = values.sqrt()[..., None, :], values.sqrt()[..., :, None]
+    root = vectors / row @ vectors.mT
+    if matrix.requires_grad:
+        change = vectors.mT @ (matrix - matrix.detach()) @ vectors
+        root = root - vectors @ (change / (row * column * (row + column))) @ vectors.mT
+    return root.to(torch.complex128)

@@ -1,0 +1,177 @@
+"""The search of `search`, for one layout that serves several members.
+
+Each member has an uplink and covariances of its own; they share the points and the working space.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastorch.kernels.algebra import copy_rows, log_det
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.capacity.ensemble_exchange import Team, exchange_for_all, link_of, memory_of
+from fastorch.kernels.capacity.improve import assess, reciprocal_form, restore, station_form
+from fastorch.kernels.capacity.memory import allocate_memory
+from fastorch.kernels.capacity.population import copy_lane, disturb, set_lane
+from fastorch.kernels.capacity.search import load
+from fastorch.kernels.capacity.uplink import (
+    allocate,
+    antennas_of,
+    measure,
+    put_back,
+    rank_of,
+    rebuild,
+    take_out,
+    update_steering,
+)
+from fastorch.kernels.lanes import LANES
+from fastorch.kernels.members import allocate_members, combine_members
+from fastorch.kernels.plan import Batch, Plan, aperture_of
+from fastorch.kernels.ranking import rank_lanes
+from fastorch.kernels.runtime import entry, routine, share_out
+
+
+def search(
+    batch: Batch,
+    plan: Plan,
+    samples: NDArray[np.int64],
+    scales: NDArray[np.float64],
+    firsts: NDArray[np.complex128],
+    found: NDArray[np.complex128],
+    exact: bool,
+    threads: int,
+    count: int,
+    rank: float,
+) -> None:
+    """As `search.search`, where `batch` holds each sample's `count` members in turn.
+
+    `found` is `[B, W, arrays, N]`, for the W best layouts.
+    """
+
+    def arguments() -> tuple[Any, ...]:
+        links = allocate(batch, exact, (count,))
+        number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+        members = allocate_members(count, rank, number, Block(whole, plan.places.shape[1]))
+        memory = allocate_memory(links, plan, (count,))
+        team = Team(links, memory, members, Block(number, count), Block(number, count, 2))
+        return batch, plan, samples, scales, firsts, found, team
+
+    share_out(_search, arguments, len(samples), threads, 1)
+
+
+@entry
+def _search(
+    batch: Batch,
+    plan: Plan,
+    samples: NDArray[np.int64],
+    scales: NDArray[np.float64],
+    firsts: NDArray[np.complex128],
+    found: NDArray[np.complex128],
+    team: Team,
+    begin: int,
+    end: int,
+) -> None:
+    link, count, pool, rounds = link_of(team, 0), team.rest.shape[0], plan.pool, plan.rounds
+    arrays, most = link.points.shape
+    ranking = np.empty(LANES, np.int64)
+    for array in range(arrays):
+        for g in range(plan.places.shape[1]):
+            team.memory.places[array, g >> 4, g & 15] = plan.places[array, g]
+    for sample in samples[begin:end]:
+        for s in range(count):
+            load(
+                batch,
+                plan,
+                sample * count + s,
+                scales[sample],
+                link_of(team, s),
+                memory_of(team, s),
+            )
+        for lane in range(LANES):
+            set_lane(link, firsts[sample, lane] if lane < firsts.shape[1] else pool[lane], lane)
+        _measure(team, True)
+        cursor = 0
+        for turn in range(len(rounds)):
+            for array in range(arrays):
+                cursor = _improve(team, plan, array, rounds[turn, 0], rounds[turn, 1], cursor)
+            _measure(team, False)
+            distinct, replaced = rank_lanes(link.value, ranking), rounds[turn, 2]
+            if replaced:
+                for s in range(count):
+                    for worst in range(replaced):
+                        copy_lane(link_of(team, s), ranking[worst], ranking[-1 - worst])
+                for repeat in range(distinct, LANES - replaced):
+                    set_lane(link, pool[((turn + 1) * LANES + repeat) % len(pool)], ranking[repeat])
+                _measure(team, True)
+        for place in range(found.shape[1]):
+            for array in range(arrays):
+                for n in range(most):
+                    found[sample, place, array, n] = link.points[array, n, ranking[place]]
+
+
+@routine
+def _measure(team: Team, moved: bool) -> None:
+    """Leaves the ensemble's value in `value`."""
+    for s in range(team.rest.shape[0]):
+        link = link_of(team, s)
+        if moved:
+            rebuild(link)
+        measure(link)
+        team.members.values[s] = link.value[0]
+    team.links.value[0] = combine_members(team.members)
+
+
+@routine
+def _assess(team: Team, array: int) -> Any:
+    """Water-fill the array in every member and set up their forms. Returns the value of all."""
+    for s in range(team.rest.shape[0]):
+        link = link_of(team, s)
+        team.members.values[s] = team.rest[s] + assess(link, array, True)
+        reciprocal_form(link, array, team.memory.scratch.forms[s, 0])
+    return combine_members(team.members)
+
+
+@routine
+def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cursor: int) -> int:
+    first, members = link_of(team, 0), team.rest.shape[0]
+    users, _, rows = first.receive.shape
+    aperture, count, points = (
+        aperture_of(plan, array),
+        antennas_of(first, array),
+        first.points[array],
+    )
+    for s in range(members):
+        link, team.rest[s] = link_of(team, s), 0.0
+        if array == users:
+            station_form(link)
+            continue
+        take_out(link, array)
+        if users > 1 and team.members.rank >= 0:  # a mean does not care what the others carry
+            log_det(link.value, link.noise, rows)
+            team.rest[s] = link.value[0]
+    trial = aperture.candidates > 0 and disturbed > 0
+    before = after = _assess(team, array)
+    if trial:
+        for n in range(count):
+            team.memory.kept_points[n] = points[n]
+        for s in range(members if array < users else 0):
+            link = link_of(team, s)
+            copy_rows(team.memory.kept_weights[s], link.weights[array], rank_of(link, array), count)
+        first.value[0] = before
+        cursor = disturb(first, memory_of(team, 0), plan, array, cursor)
+        for s in range(members):
+            update_steering(link_of(team, s), array)
+        _assess(team, array)
+    for _ in range(passes if aperture.candidates else 0):
+        exchange_for_all(team, array, aperture)
+        after = _assess(team, array)
+    for s in range(members):
+        link = link_of(team, s)
+        if trial:
+            restore(link, memory_of(team, s), array, after > before)
+        if array < users:
+            put_back(link, array)
+        else:
+            rebuild(link)
+    return cursor
