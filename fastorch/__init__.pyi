@@ -11,11 +11,13 @@ from fastorch.errors import NotApplicableError as NotApplicableError
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
 from fastorch.geometry.coupling import Coupling as Coupling
+from fastorch.io.load import from_deepmimo as from_deepmimo
+from fastorch.io.load import from_nist_qd as from_nist_qd
+from fastorch.io.load import from_sionna as from_sionna
+from fastorch.io.load import inspect_paths as inspect_paths
+from fastorch.io.load import load_paths as load_paths
 from fastorch.io.paths import load_paths as load_paths
 from fastorch.io.paths import save_paths as save_paths
-from fastorch.io.raytracers import from_deepmimo as from_deepmimo
-from fastorch.io.raytracers import from_nist_qd as from_nist_qd
-from fastorch.io.raytracers import from_sionna as from_sionna
 from fastorch.io.solutions import load_solution as load_solution
 from fastorch.learning.checkpoint import load_predictor as load_predictor
 from fastorch.learning.network import Predictor as Predictor
@@ -31,6 +33,7 @@ from fastorch.model.solution import Solution as Solution
 from fastorch.objectives.least_power import LeastPower as LeastPower
 from fastorch.objectives.registry import SumRate as SumRate
 from fastorch.objectives.waterfill import iterative_water_fill as iterative_water_fill
+from fastorch.plots.paths import plot_paths as plot_paths
 from fastorch.solvers.paper.layer import ConvexStep as ConvexStep
 from fastorch.solvers.solve import solve as solve
 from fastorch.studies.reproduce import reproduce as reproduce

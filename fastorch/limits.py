@@ -1,5 +1,7 @@
 """The sizes past which input is refused, before any memory is taken."""
 
+from fastorch.errors import warn
+
 USERS = 256
 PATHS = 4096
 """For each user."""
@@ -16,6 +18,10 @@ RECEIVED_SNR_DB = 140.0
 """Past this, noise is lost to rounding beside the signal, even in float64."""
 ARRAY_BYTES = 4 * 2**30
 """The most that one array of results or working values may take."""
+UNPACKED_BYTES = 256 * 2**20
+"""The most that a gzip, Excel or Parquet file may unpack to. Its text takes many times that."""
+NESTING = 16
+"""How deep a file's structs and cells may lie."""
 CHUNK_BYTES = 32 * 2**20
 """What the largest working array of a chunk should take."""
 
@@ -25,6 +31,28 @@ def check_bytes(what: str, count: float, mend: str) -> None:
         raise ValueError(
             f"{what} would take {count / 2**30:,.1f} GiB, past the limit of "
             f"{ARRAY_BYTES / 2**30:g} GiB; {mend}"
+        )
+
+
+def check_unpacked(count: float) -> None:
+    if count > UNPACKED_BYTES:
+        raise ValueError(
+            f"it unpacks past the limit of {UNPACKED_BYTES // 2**20} MiB; unpack or split it first"
+        )
+
+
+def check_nesting(depth: int) -> None:
+    if depth > NESTING:
+        raise ValueError(f"its structs and cells nest past the limit of {NESTING} levels")
+
+
+def doubt_metres(name: str, length: float | tuple[float, ...]) -> None:
+    """Warn of a spacing or a size that is too small to be meant in wavelengths."""
+    longest = max(length) if isinstance(length, tuple) else length
+    if 0 < longest < (0.2 if name.endswith("size") else 0.05 if "min" in name else 0.1):
+        warn(
+            f"{name} is {longest:g}, which looks like metres; lengths are in wavelengths, so half "
+            "a wavelength is 0.5 at any frequency"
         )
 
 

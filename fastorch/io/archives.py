@@ -1,48 +1,24 @@
-"""Named arrays in NumPy's .npz and MATLAB's .mat files. Nothing is ever unpickled."""
+"""Our own .npz and .mat files: named arrays under a versioned header."""
 
 import json
-import zipfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch import limits
-from fastorch.io.files import PathLike, atomic_write, check_suffix, existing_file
+from fastorch.io.containers import read_variables
+from fastorch.io.files import PathLike, atomic_write, check_suffix, existing_file, naming
 
 SUFFIXES = (".npz", ".mat")
 Arrays = dict[str, NDArray[Any]]
 
 
 def read_arrays(path: PathLike) -> Arrays:
-    """Every array in the file; that of an .npy file is named after the file."""
-    file, suffix = existing_file(path), check_suffix("the file", path, (*SUFFIXES, ".npy"))
-    try:
-        if suffix == ".npy":
-            return {file.stem: np.load(file, allow_pickle=False)}
-        return _read_npz(file) if suffix == ".npz" else _read_mat(file)
-    except NotImplementedError as error:
-        raise ValueError(f"{path} is a MATLAB v7.3 file; save it with save(..., '-v7')") from error
-    except Exception as error:  # what a damaged file raises in these readers has no common type
-        cause = (
-            "it holds Python objects, which are never loaded" if "pickle" in str(error) else error
-        )
-        raise ValueError(f"{path} cannot be read as {suffix}; is it whole? ({cause})") from error
-
-
-def _read_npz(file: Path) -> Arrays:
-    with zipfile.ZipFile(file) as archive:
-        limits.check_bytes("unpacking", sum(i.file_size for i in archive.infolist()), "split it")
-    with np.load(file, allow_pickle=False) as archive:
-        return {name: np.asarray(archive[name]) for name in archive.files}
-
-
-def _read_mat(file: Path) -> Arrays:
-    from scipy.io import loadmat
-
-    with file.open("rb") as stream:
-        return {name: value for name, value in loadmat(stream).items() if not name.startswith("__")}
+    """Every array in the file."""
+    file = existing_file(path)
+    check_suffix("the file", path, SUFFIXES)
+    with naming(path):
+        return read_variables(file.read_bytes(), file.name) or {}
 
 
 def write_arrays(path: PathLike, arrays: Arrays, kind: str, version: int, **about: Any) -> None:
@@ -70,8 +46,9 @@ def restore(path: PathLike, arrays: Arrays, versions: dict[str, int]) -> dict[st
     """
     try:
         header = json.loads(str(arrays["header"].item()))
-        kind, version = header["format"], int(header["version"])
-    except (KeyError, ValueError, TypeError) as error:
+        kind, version = str(header["format"]), int(header["version"])
+        layout = {name: (np.dtype(own[0]), own[1]) for name, own in header["arrays"].items()}
+    except (LookupError, ValueError, TypeError, AttributeError, SyntaxError) as error:
         raise ValueError(
             f"{path} has no fastorch header; it is not a {' or '.join(versions)} file"
         ) from error
@@ -82,8 +59,8 @@ def restore(path: PathLike, arrays: Arrays, versions: dict[str, int]) -> dict[st
             f"{path} has format version {version}, and this fastorch reads up to "
             f"{versions[kind]}; upgrade fastorch"
         )
-    for name, (dtype, shape) in header["arrays"].items():
-        if name not in arrays or arrays[name].size != np.prod(shape):
+    for name, (dtype, shape) in layout.items():
+        if name not in arrays or np.size(arrays[name]) != np.prod(shape):
             raise ValueError(f"{path} does not hold the {name} that its header lists; is it whole?")
         arrays[name] = np.ascontiguousarray(arrays[name], dtype).reshape(shape)
     return header

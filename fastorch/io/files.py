@@ -46,6 +46,18 @@ def existing_file(path: PathLike) -> Path:
     return file
 
 
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before a complaint that lacks it."""
+    try:
+        yield
+    except ValueError as error:
+        if str(error).startswith(str(path)) or isinstance(error, MissingFileError):
+            raise
+        mark = "," if str(error).startswith(("line ", "row ")) else ":"
+        raise ValueError(f"{path}{mark} {error}") from error
+
+
 def read_bytes(path: PathLike) -> bytes:
     return existing_file(path).read_bytes()
 

@@ -1,93 +1,91 @@
-"""Paths in and out of files."""
+"""Paths in our own files."""
 
+import csv
 import hashlib
+import io
+import re
 
+import numpy as np
 import torch
 
 from fastorch.channels.paths import Paths
-from fastorch.errors import warn
-from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore, write_arrays
-from fastorch.io.files import PathLike, check_suffix, existing_file
-from fastorch.io.table import Labelled, read_table, write_table
+from fastorch.io.archives import SUFFIXES, Arrays, write_arrays
+from fastorch.io.files import PathLike, check_suffix, naming, write_bytes
+from fastorch.io.reading import Labelled
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
-VERSIONS = {PATHS_FORMAT: 1, SOLUTION_FORMAT: 2}
-
-
-def load_paths(path: PathLike) -> Paths:
-    """Read a path table, or an .npz or .mat file; docs/channels.md gives the formats.
-
-    A table without a `sample` column gives unbatched paths. A warning names blocked users.
-    """
-    return load_labelled(path).paths
-
-
-def load_labelled(path: PathLike) -> Labelled:
-    suffix = existing_file(path).suffix.lower()
-    if suffix in (".xls", ".xlsx", ".ods"):
-        raise ValueError(f"{path} is a spreadsheet; save it as CSV")
-    if suffix == ".json":
-        raise ValueError(f"{path} is not a path table; from_nist_qd reads NIST Q-D output")
-    if suffix in SUFFIXES:
-        arrays = read_arrays(path)
-        if "fastorch-" in str(arrays.get("header")):
-            restore(path, arrays, VERSIONS)
-        labelled = Labelled(paths_from_arrays(path, arrays))
-    else:
-        labelled = read_table(path)
-    report_blocked(labelled)
-    return labelled
+VERSIONS = {PATHS_FORMAT: 2, SOLUTION_FORMAT: 2}
+PATHS_SUFFIXES = (".csv", *SUFFIXES)
+COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
+FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
+"""The start of a label that a spreadsheet would run. In a table it gets an apostrophe before it."""
 
 
 def save_paths(paths: Paths, path: PathLike) -> None:
-    """Write paths to .csv, .npz or .mat."""
+    """Write paths, with any delays, to .csv, .npz or .mat."""
     if not isinstance(paths, Paths):
         raise ValueError(
             f"paths must be a Paths, not {type(paths).__name__}; the file comes second"
         )
-    if check_suffix("the output file", path, (".csv", *SUFFIXES)) == ".csv":
-        write_table(path, paths)
+    save_labelled(Labelled(paths), path)
+
+
+def save_labelled(labelled: Labelled, path: PathLike) -> None:
+    if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
+        write_bytes(path, _as_table(labelled).encode())
     else:
-        write_arrays(path, paths_to_arrays(paths), PATHS_FORMAT, VERSIONS[PATHS_FORMAT])
+        about = {name: getattr(labelled, name) for name in ("samples", "users", "frequency")}
+        arrays = paths_to_arrays(labelled.paths)
+        write_arrays(path, arrays, PATHS_FORMAT, VERSIONS[PATHS_FORMAT], **about)
+
+
+def _as_table(labelled: Labelled) -> str:
+    """Every path, padding too, to the last digit."""
+    batch = labelled.paths.detach().to("cpu").as_batch()
+    columns = {"gain_re": batch.gain.real, "gain_im": batch.gain.imag}
+    if batch.planar:
+        cosines = (*batch.arrival.unbind(-1), *batch.departure.unbind(-1))
+        columns |= dict(zip(COSINES, cosines, strict=True))
+    else:
+        columns |= {"aoa_rad": batch.aoa, "aod_rad": batch.aod}
+    if batch.delay is not None:
+        columns["delay_s"] = batch.delay
+    samples, users = (
+        ["'" * bool(FORMULA.match(label)) + label for label in own or map(str, range(count))]
+        for own, count in zip((labelled.samples, labelled.users), batch.shape, strict=False)
+    )
+    skip = 0 if labelled.paths.batched else 1
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(["sample", "user", *columns][skip:])
+    values = [column.flatten().tolist() for column in columns.values()]
+    for index, *numbers in zip(np.ndindex(*batch.shape), *values, strict=True):
+        writer.writerow([samples[index[0]], users[index[1]], *numbers][skip:])
+    return text.getvalue()
 
 
 def paths_to_arrays(paths: Paths) -> Arrays:
-    names = ("gain", "arrival", "departure") if paths.planar else ("gain", "aoa", "aod")
+    names = ["gain", "arrival", "departure"] if paths.planar else ["gain", "aoa", "aod"]
+    names += ["delay"] * (paths.delay is not None)
     return {name: getattr(paths, name).numpy(force=True) for name in names}
 
 
 def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
-    found = {name.lower(): array for name, array in arrays.items()}
-    planar = "arrival" in found
+    planar = "arrival" in arrays
     names = ("gain", "arrival", "departure") if planar else ("gain", "aoa", "aod")
-    if missing := [name for name in names if name not in found]:
-        hint = "; from_sionna reads Sionna's arrays" if "theta_t" in found else ""
-        raise ValueError(
-            f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}{hint}"
-        )
-    try:
-        return (Paths.from_cosines if planar else Paths)(*(found[name] for name in names))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    if missing := [name for name in names if name not in arrays]:
+        raise ValueError(f"{path} lacks {', '.join(missing)}; is it whole?")
+    with naming(path):
+        gain, arrival, departure = (arrays[name] for name in names)
+        make = Paths.from_cosines if planar else Paths
+        return make(gain, arrival, departure, delay=arrays.get("delay"))
 
 
-def report_blocked(labelled: Labelled) -> None:
-    blocked = labelled.paths.as_batch().blocked.nonzero().tolist()
-    if not blocked:
-        return
-    names = [
-        f"user {labelled.users[user] if labelled.users else user}"
-        + f" in sample {labelled.samples[sample] if labelled.samples else sample}"
-        * (len(labelled.paths) > 1)
-        for sample, user in blocked[:8]
-    ]
-    more = f" and {len(blocked) - 8} more" if len(blocked) > 8 else ""
-    warn(f"blocked users have no path and add nothing to the capacity: {', '.join(names)}{more}")
+def fingerprint(paths: Paths, *, delay: bool = False) -> str:
+    """A digest of the values, so that a run notices when its input file has changed.
 
-
-def fingerprint(paths: Paths) -> str:
-    """A digest of the values, so that a run notices when its input file has changed."""
-    arrays = paths_to_arrays(paths.to(torch.float64)).values()
-    return hashlib.sha256(
-        str(paths.shape).encode() + b"".join(a.tobytes() for a in arrays)
-    ).hexdigest()
+    Delays count only with `delay`, for a run whose results depend on them.
+    """
+    arrays = paths_to_arrays(paths.to(torch.float64))
+    values = b"".join(a.tobytes() for name, a in arrays.items() if delay or name != "delay")
+    return hashlib.sha256(str(paths.shape).encode() + values).hexdigest()

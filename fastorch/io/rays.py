@@ -1,7 +1,9 @@
-"""Turning a ray tracer's links into an uplink. What differs between tracers is in `raytracers`."""
+"""Turning a ray tracer's links into an uplink. What differs between tracers is in `formats`."""
 
+import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,92 +11,182 @@ from numpy.typing import NDArray
 
 from fastorch import limits
 from fastorch.channels.paths import Paths
-from fastorch.errors import check_integer, check_positive
-from fastorch.io.paths import report_blocked
-from fastorch.io.table import Labelled
+from fastorch.errors import check_integer
+from fastorch.io import units
+from fastorch.io.carrier import Carrier, apply_carrier
+from fastorch.io.options import option
+from fastorch.io.reading import Labelled, Source
 from fastorch.tensors import as_tensor
 
 Floats = NDArray[np.float64]
+RAY_OPTIONS = (
+    *("link", "base_station", "users", "strongest", "frequency", "carrier"),
+    *("angle_unit", "delay_unit"),
+    *(f"{end}_{what}" for end in ("user", "bs") for what in ("axes", "rotation", "origin")),
+)
 
 
 @dataclass(frozen=True)
 class Rays:
-    """Links to one base station, `[..., users, path]`. Angles are (zenith, azimuth) in radians, in
-    the scene's frame, and point away from the device. A zero gain is padding, whatever the rest.
-    """
+    """One base station's links, `[..., users, path]`. A zero gain is padding, whatever the rest."""
 
-    gain: NDArray[np.complex128]
+    gain: NDArray[Any]
     delay: Floats
-    at_user: tuple[Floats, Floats]
-    at_station: tuple[Floats, Floats]
+    angles: Sequence[Floats]
+    """Zenith and azimuth at the transmitter, then at the receiver. They are in the scene's frame,
+    and point away from the device."""
+    unit: str
     names: list[int]
+    station: str
+    uplink: bool
+    carrier: Carrier
+    rotations: tuple[Any, Any] = (None, None)
+    """Of the transmitter's and the receiver's arrays, in degrees: `[3]`, or `[users, 3]`."""
 
 
-@dataclass(frozen=True)
-class Mounting:
-    """The importers' keyword arguments; docs/channels.md explains them."""
-
-    users: Any = None
-    user_axes: Any = "yz"
-    bs_axes: Any = "yz"
-    user_origin: Any = (0.0, 0.0)
-    bs_origin: Any = (0.0, 0.0)
-    frequency: float | None = None
-    strongest: int | None = None
+def as_numbers(name: str, value: Any) -> NDArray[Any]:
+    """An array from any framework, in double precision."""
+    try:
+        array = np.asarray(value.numpy() if hasattr(value, "numpy") else value)
+        return array.astype(np.complex128 if np.iscomplexobj(array) else np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of numbers") from error
 
 
-def assemble(rays: Rays, mounting: Mounting) -> Labelled:
-    """All three tracers use exp(+j2π p·r) at both ends; the model's receiver has a minus."""
-    index = _user_index(rays.names, mounting.users)
+def stack_links(links: Sequence[Floats]) -> Floats:
+    """`[quantity, link, path]` from each link's `[quantity, path]`, padded with NaN."""
+    most = max((link.shape[1] for link in links), default=0)
+    limits.check_bytes("these links", 64 * len(links) * most, "split the file")
+    values = np.full((7, len(links), most), np.nan)
+    for place, link in enumerate(links):
+        values[:, place, : link.shape[1]] = link
+    return values
+
+
+def from_decibels(decibels: Floats, phase: Floats) -> NDArray[Any]:
+    """Complex gains; NaN decibels are padding."""
+    return np.where(np.isnan(decibels), 0, 10 ** (decibels / 20) * np.exp(1j * phase))
+
+
+def traced_power(source: Source, own: float | None, where: str) -> float:
+    """The dBm to take from received powers. `where` names the file that should state it."""
+    given = source.options.traced_power_dbm
+    if given is None and own is None:
+        source.doubt(
+            f"{where} is not beside it, so the transmit power is taken as 0 dBm; give "
+            f"{option('traced_power_dbm')}"
+        )
+    power = (own or 0.0) if given is None else given
+    source.assume(f"gains are received powers less a transmit power of {power:g} dBm")
+    return power
+
+
+def assemble_transmitter(source: Source, rays: Rays) -> Labelled:
+    """For one transmitter's links. If an uplink was traced, it is the one user."""
+    if source.options.link != "uplink" or not rays.names:
+        return assemble(source, rays)
+    given = source.options.base_station
+    if given is not None and given not in rays.names:
+        raise ValueError(f"base_station is {given}, which is not one of the receivers")
+    row = [0 if given is None else rays.names.index(given)]
+    sent, received = rays.rotations
+    one = replace(
+        rays,
+        gain=rays.gain[row],
+        delay=rays.delay[row],
+        angles=[angle[row] for angle in rays.angles],
+        names=[0],
+        station=f"receiver {rays.names[row[0]]}",
+        uplink=True,
+        rotations=(sent, received[row[0]] if np.ndim(received) == 2 else received),
+    )
+    return assemble(source, one)
+
+
+def assemble(source: Source, rays: Rays) -> Labelled:
+    """Every tracer has exp(+j2π p·r) at both ends; the model's receiver has a minus."""
+    options, arrays = source.options, [rays.gain, rays.delay, *rays.angles]
+    if not rays.names:
+        raise ValueError("it holds no users")
+    if any(a.shape != rays.gain.shape for a in arrays) or any(map(np.iscomplexobj, arrays[1:])):
+        shapes = [list(array.shape) for array in arrays]
+        raise ValueError(f"gains, real delays and angles must all be [link, path], not {shapes}")
+    if not rays.gain.shape[-1]:  # nothing at all was traced
+        arrays = [np.zeros((*rays.gain.shape[:-1], 1))] * 6
+    index = _user_index(rays.names, options.users)
     limits.check_bytes(
         "these paths", 200 * index.size * rays.gain.size / len(rays.names), "choose fewer users"
     )
+    live = arrays[0][..., index, :] != 0
+    gain, delay, *angles = (np.where(live, array[..., index, :], 0) for array in arrays)
+    if not all(np.isfinite(array).all() for array in (gain, delay, *angles)):
+        raise ValueError("a path's gain, delay or angle is NaN or infinite")
+    delay = _seconds(source, delay)
+    gain, frequency = apply_carrier(source, rays.carrier, gain.astype(np.complex128), delay)
+    unit = options.angle_unit or _angle_unit(source, np.stack(angles)[:, live], rays.unit)
+    source.assume(f"angles are zenith and azimuth in {units.WORDS[unit]}, away from each device")
+    source.assume(
+        "an uplink was traced" if rays.uplink else "a downlink was traced, and is reversed"
+    )
 
-    def chosen(values: NDArray[Any]) -> NDArray[Any]:
-        values = values[..., index, :]
-        return values.reshape(-1, *values.shape[-2:]) if values.ndim > 3 else values
-
-    gain = chosen(rays.gain).astype(np.complex128)
-    live = gain != 0
-
-    def known(values: Floats) -> Floats:
-        return np.where(live, chosen(values), 0).astype(np.float64)
-
-    if mounting.frequency is not None:
-        gain *= np.exp(
-            -2j * np.pi * check_positive("frequency", mounting.frequency) * known(rays.delay)
-        )
     cosines = []
-    for end, angles in (("user", rays.at_user), ("bs", rays.at_station)):
-        zenith, azimuth = map(known, angles)
+    for end, side in (("user", int(not rays.uplink)), ("bs", int(rays.uplink))):
+        zenith, azimuth = (units.radians(a, unit) for a in angles[2 * side : 2 * side + 2])
         way = [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
-        axes = _axes(
-            f"{end}_axes", getattr(mounting, f"{end}_axes"), index.shape[-1] if end == "user" else 1
-        )
+        turned = rays.rotations[side]
+        axes = _mounted(source, end, turned[index] if np.ndim(turned) == 2 else turned, index)
         cosines.append(np.stack(way, -1) @ axes.swapaxes(-1, -2))
-        origin = np.atleast_1d(
-            as_tensor(f"{end}_origin", getattr(mounting, f"{end}_origin")).numpy()
-        )
+        given = getattr(options, f"{end}_origin")
+        origin = np.atleast_1d(as_tensor(f"{end}_origin", 0 if given is None else given).numpy())
         if origin.shape not in ((1,), (2,)):
             raise ValueError(f"{end}_origin must be one number or two, in wavelengths")
-        gain *= np.exp(-2j * np.pi * (cosines[-1][..., : len(origin)] @ origin))
+        gain = gain * np.exp(-2j * np.pi * (cosines[-1][..., : len(origin)] @ origin))
 
     # Live paths go first, so that columns of nothing but padding can be dropped.
-    order = np.argsort(~live if mounting.strongest is None else -np.abs(gain), -1, kind="stable")
-    count = int(live.sum(-1).max(initial=1))
+    order = np.argsort(~live if options.strongest is None else -np.abs(gain), -1, kind="stable")
     order = order[
-        ...,
-        : count
-        if mounting.strongest is None
-        else min(count, check_integer("strongest", mounting.strongest)),
+        ..., : min(int(live.sum(-1).max(initial=1)), options.strongest or limits.PATHS + 1)
     ]
-    departure, arrival = (np.take_along_axis(c, order[..., None], -2) for c in cosines)
-    paths = Paths.from_cosines(np.take_along_axis(gain, order, -1), -arrival, departure)
-    labelled = Labelled(
-        paths, users=[str(rays.names[i]) for i in index] if index.ndim == 1 else None
+    check_integer("the number of paths (see strongest)", order.shape[-1], 1, limits.PATHS)
+    shape = (-1, *order.shape[-2:]) if order.ndim > 2 else order.shape
+    gain, delay = (np.take_along_axis(a, order, -1).reshape(shape) for a in (gain, delay))
+    departure, arrival = (
+        np.take_along_axis(c, order[..., None], -2).reshape(*shape, 2) for c in cosines
     )
-    report_blocked(labelled)
-    return labelled
+    return Labelled(
+        Paths.from_cosines(gain, -arrival, departure, delay=delay),
+        users=[str(rays.names[i]) for i in index] if index.ndim == 1 else None,
+        base_station=rays.station,
+        frequency=frequency,
+    )
+
+
+def _seconds(source: Source, delay: Floats) -> Floats:
+    if source.options.delay_unit is None and not units.plausible_seconds(delay):
+        source.doubt(
+            f"the delays are read in seconds, but reach {np.abs(delay).max():.3g}; give "
+            f"{option('delay_unit', 'ns')}, or s"
+        )
+    return delay * units.SECONDS[source.options.delay_unit or "s"]
+
+
+def _angle_unit(source: Source, angles: Floats, usual: str) -> str:
+    """No zenith passes π, and not every path can leave both ends within 3° of straight up."""
+    if usual == "rad" and (angles[::2] > units.TURN).any():
+        unit, sign = "deg", f"a zenith reaches {angles[::2].max():.4g}"
+    elif (
+        usual == "deg"
+        and units.looks_like_radians(angles, 2)
+        and angles[::2].max() < math.pi + 1e-5
+    ):
+        unit, sign = "rad", "no zenith passes 3.2"
+    else:
+        return usual
+    source.doubt(
+        f"{sign}, so the angles are read in {units.WORDS[unit]}, not in the format's "
+        f"{units.WORDS[usual]}; give {option('angle_unit', unit)}, or {usual}"
+    )
+    return unit
 
 
 def _user_index(names: list[int], users: Any) -> NDArray[np.int64]:
@@ -104,7 +196,7 @@ def _user_index(names: list[int], users: Any) -> NDArray[np.int64]:
     if wanted.shape[-1] > limits.USERS:
         raise ValueError(
             f"{wanted.shape[-1]} users are past the limit of {limits.USERS}; choose those that "
-            "transmit together with users=[...]"
+            f"transmit together with {option('users')}, from {min(names)} to {max(names)}"
         )
     places = {name: place for place, name in enumerate(names)}
     if unknown := set(wanted.ravel().tolist()) - set(places):
@@ -114,6 +206,37 @@ def _user_index(names: list[int], users: Any) -> NDArray[np.int64]:
     if (np.diff(np.sort(wanted)) == 0).any():
         raise ValueError("users lists the same user twice in one sample")
     return np.vectorize(places.get)(wanted)
+
+
+def _mounted(source: Source, end: str, turned: Any, index: NDArray[np.int64]) -> Floats:
+    """One end's axes in the scene. Given axes or a given rotation replace the source's own."""
+    from scipy.spatial.transform import Rotation
+
+    given, rotation = (getattr(source.options, f"{end}_{what}") for what in ("axes", "rotation"))
+    count = index.shape[-1] if end == "user" else 1
+    axes = _axes(f"{end}_axes", "yz" if given is None else given, count)
+    if rotation is not None:
+        turned = as_tensor(f"{end}_rotation", rotation).numpy()
+        if turned.shape not in ((3,), (count, 3)):
+            raise ValueError(
+                f"{end}_rotation must be degrees about x, y and z: [3] or [{count}, 3]"
+            )
+    elif given is not None:
+        turned = None
+    along = (
+        given
+        if isinstance(given, str)
+        else "y (and a plane along z)"
+        if given is None
+        else "the given axes"
+    )
+    words = f"{'user' if end == 'user' else 'base station'} arrays lie along {along}"
+    if turned is not None and np.any(turned):
+        matrices = Rotation.from_euler("xyz", turned.reshape(-1, 3), degrees=True).as_matrix()
+        axes = axes @ matrices.reshape(*turned.shape, 3).swapaxes(-1, -2)
+        words += f", turned by {turned.tolist()}°" if turned.ndim == 1 else ", each turned its way"
+    source.assume(words)
+    return axes
 
 
 def _axes(name: str, value: Any, count: int) -> Floats:

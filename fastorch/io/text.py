@@ -1,7 +1,9 @@
 """The one place where a user's text file is decoded."""
 
 import codecs
+import math
 import tomllib
+import unicodedata
 from typing import Any
 
 from fastorch.errors import warn
@@ -15,13 +17,16 @@ _MARKS = (
 )
 
 
-def read_text(path: PathLike, code_page_ok: bool = False) -> str:
+def read_text(path: PathLike) -> str:
+    return decode(path, read_bytes(path))
+
+
+def decode(path: PathLike, data: bytes, code_page_ok: bool = False) -> str:
     """The text of a UTF-8, UTF-16 or UTF-32 file, with every line ending as a line feed.
 
     With `code_page_ok`, other bytes are read as Windows-1252, with a warning. That suits files
     where a wrong guess can only misspell a label.
     """
-    data = read_bytes(path)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without a mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -35,7 +40,32 @@ def read_text(path: PathLike, code_page_ok: bool = False) -> str:
             ) from error
         warn(f"{path}, line {line}: not UTF-8, so names are read as Windows-1252")
         text = data.decode("cp1252", "replace")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def clean(text: str) -> str:
+    """Without padding, invisible marks, full-width digits or a typographic minus."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
+        text = "".join(c for c in text if unicodedata.category(c) != "Cf")
+    return text.strip()
+
+
+def content_lines(text: str) -> list[tuple[int, str]]:
+    """The lines that are neither empty nor comments, each after its number."""
+    lines = enumerate(map(clean, text.split("\n")), 1)
+    return [(number, line) for number, line in lines if line and not line.startswith("#")]
+
+
+def numbers_of(number: int, line: str) -> list[float]:
+    """The finite numbers of a program's output line, parted by commas or white space."""
+    try:
+        values = [float(word) for word in line.replace(",", " ").split()]
+    except ValueError:
+        values = [math.nan]
+    if not all(map(math.isfinite, values)):
+        raise ValueError(f"line {number}: {line[:60]!r} is not a row of finite numbers")
+    return values
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:

@@ -12,7 +12,8 @@ from fastorch.channels.draws import derive_seed
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
-from fastorch.io.paths import fingerprint, load_paths
+from fastorch.io.paths import fingerprint
+from fastorch.io.source import read_file
 from fastorch.learning.network import Architecture
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import RANDOM_ONLY, Setting
@@ -33,7 +34,7 @@ class Config:
     learning_rate: float = 3e-3
     validate_every: int = 100
     validation_size: int = 256
-    file: str | None = None
+    file: str | dict[str, Any] | None = None
     held_out: float = 0.2
     network: Architecture = field(default_factory=Architecture)
     setting: Setting = field(default_factory=Setting)
@@ -48,8 +49,8 @@ class Config:
         check_integer("validate_every", self.validate_every)
         check_integer("validation_size", self.validation_size, 1, 100_000)
         check_number("held_out", self.held_out, 0, 1)
-        if not isinstance(self.file, str | Path | None):
-            raise ValueError(f"file must be a path in quotes, not {self.file!r}")
+        if not isinstance(self.file, str | Path | dict | None):
+            raise ValueError(f"file must be a path in quotes, or a table, not {self.file!r}")
         for key, values in self.vary.items():
             if not isinstance(values, list | tuple) or not values:
                 raise ValueError(f"vary.{key} must list the values to draw from, not {values!r}")
@@ -69,12 +70,12 @@ class Curriculum:
         self.record = as_record(vars(config) | {"setting": given})
         self._training = None
         seed = derive_seed(config.seed, _VALIDATION)
-        if config.file is None:
+        paths = read_file(config.file, folder)
+        if paths is None:
             held = config.setting.draw(config.validation_size, seed)
         else:
             if clash := [key for key in RANDOM_ONLY if key in given or key in config.vary]:
                 raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
-            paths = load_paths(folder / config.file).as_batch()
             self.record["file"] = fingerprint(paths)
             order = np.random.default_rng([config.seed, _SPLIT]).permutation(len(paths)).tolist()
             count = round(config.held_out * len(paths))

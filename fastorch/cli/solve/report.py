@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from fastorch.io.table import Labelled
+from fastorch.io.reading import Labelled
 from fastorch.model.problem import title_of
 from fastorch.model.solution import Solution
 from fastorch.objectives.registry import to_record

@@ -20,7 +20,7 @@ from fastorch.geometry.layout import Layout
 from fastorch.io import archives
 from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
-from fastorch.io.table import Labelled
+from fastorch.io.reading import Labelled
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting

@@ -1,0 +1,25 @@
+"""`fastorch convert`."""
+
+import argparse
+import sys
+from pathlib import Path
+
+from fastorch.cli.reading import FILE_HELP, configure_reading, read_file
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", help=FILE_HELP)
+    parser.add_argument("out", help="the file to write: .csv, .npz or .mat")
+    configure_reading(parser)
+
+
+def run(arguments: argparse.Namespace) -> None:
+    from fastorch.io.files import check_suffix
+    from fastorch.io.paths import PATHS_SUFFIXES, save_labelled
+
+    check_suffix("the output file", arguments.out, PATHS_SUFFIXES)
+    out, file = Path(arguments.out), Path(arguments.file)
+    if out.exists() and file.exists() and (out.samefile(file) or out.parent.samefile(file)):
+        raise ValueError(f"{out} would overwrite the input; choose another name")
+    save_labelled(read_file(vars(arguments)), out)
+    print(f"wrote {out}", file=sys.stderr)

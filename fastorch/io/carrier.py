@@ -1,0 +1,100 @@
+"""The carrier's phase exp(−j2πfτ), which must be in each gain exactly once."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastorch.io.options import check_frequency, option
+from fastorch.io.reading import Source
+
+Phase = Callable[[float, NDArray[Any]], NDArray[Any]]
+_WORDS = {
+    "included": "the phases hold the carrier's, so none is added",
+    "missing": "the phases lack the carrier's, so it is added",
+    "conjugate": "the phases hold the carrier's with a plus sign, so they are negated",
+}
+
+
+def exact_phase(frequency: float, delay: NDArray[Any]) -> NDArray[Any]:
+    return np.exp(-2j * np.pi * frequency * delay)
+
+
+@dataclass(frozen=True)
+class Carrier:
+    """What a source says of its phases."""
+
+    state: str
+    """One of the `carrier` option's choices."""
+    reason: str
+    sure: bool = True
+    """False if `state` is only what is usual. The phases may then show otherwise."""
+    warn: bool = False
+    """Whether to warn if they show nothing."""
+    frequency: float | None = None
+    phase: Phase = exact_phase
+
+
+def apply_carrier(
+    source: Source, carrier: Carrier, gain: NDArray[Any], delay: NDArray[Any]
+) -> tuple[NDArray[Any], float | None]:
+    """The gains at the carrier, and its frequency if that is known."""
+    state, reason = carrier.state, carrier.reason
+    frequency = _frequency(source, carrier)
+    if source.options.carrier:
+        state, reason = source.options.carrier, "as given"
+    elif not carrier.sure:
+        if shown := _shown(gain[gain != 0], delay[gain != 0], frequency, carrier):
+            state, reason = shown, "as the phases themselves show"
+        elif carrier.warn and (frequency or state != "missing"):
+            other = "missing" if state == "included" else "included"
+            source.doubt(
+                f"it does not say whether its phases hold the carrier phase, which is taken as "
+                f"{state} ({reason}); give {option('carrier', other)}, or {state}"
+            )
+    if state == "missing" and frequency is None:
+        source.doubt(
+            f"the phases are used as they are, but lack the carrier phase ({reason}); give "
+            f"{option('frequency')} to add it, or {option('carrier', 'included')}"
+        )
+        return gain, None
+    source.assume(f"{_WORDS[state]} ({reason})")
+    if state == "missing" and frequency:
+        gain = gain * carrier.phase(frequency, delay)
+    return gain.conj() if state == "conjugate" else gain, frequency
+
+
+def _frequency(source: Source, carrier: Carrier) -> float | None:
+    given, own = source.options.frequency, carrier.frequency
+    if given is None:
+        unused = source.options.carrier in ("included", "conjugate") and (own or 0) < 1e6
+        return None if own is None or unused else check_frequency(own)
+    given = check_frequency(given)
+    if own and own > 1e6 and not math.isclose(given, own, rel_tol=1e-6):
+        source.doubt(f"it was traced at {own:g} Hz, but {option('frequency')} is {given:g}")
+    return given
+
+
+def _shown(
+    gain: NDArray[Any], delay: NDArray[Any], frequency: float | None, carrier: Carrier
+) -> str | None:
+    """The state that the phases prove, if any.
+
+    Reflections turn a phase by about 0 or π, while the carrier spreads it evenly. So a reading that
+    leaves the phases near the real axis, once the carrier is taken off, is the right one. Evenly
+    spread phases pass either test below a few times in a million.
+    """
+    delay, first = np.unique(delay, return_index=True)  # a path that recurs is no more evidence
+    gain, delay = gain[first][delay > 0], delay[delay > 0]
+    if len(gain) < 4:
+        return None
+    bare = {"missing": gain}
+    if frequency:
+        undo = carrier.phase(frequency, delay).conj()
+        bare |= {"included": gain * undo, "conjugate": gain.conj() * undo}
+    scores = {state: np.cos(2 * np.angle(own)).mean() for state, own in bare.items()}
+    best = max(scores, key=lambda state: scores[state] + 0.05 * (state == carrier.state))
+    return best if scores[best] > min(4.5 / math.sqrt(2 * len(gain)), 0.999) else None

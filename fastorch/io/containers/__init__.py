@@ -1,0 +1,85 @@
+"""How files hold arrays and tables, whatever those mean. Each is told by its first bytes.
+
+Every reader here refuses what is past the limits before it takes the memory, and none unpickles.
+"""
+
+import gzip
+import io
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import PurePath
+from typing import Any
+
+from fastorch import limits
+from fastorch.io.containers import hdf5, mat, npz, octave, sheets
+from fastorch.io.text import decode
+
+_CHUNK = 2**20
+
+
+@contextmanager
+def _as(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # what a damaged file raises in these libraries has no common type
+        if isinstance(error, ValueError) and "past the limit" in str(error):
+            raise
+        if isinstance(error, ImportError):
+            raise ValueError(str(error)) from error
+        cause = "it holds Python objects, which are never loaded" * ("pickle" in str(error))
+        raise ValueError(f"cannot be read as {kind}; is it whole? ({cause or error})") from error
+
+
+def unpack(data: bytes) -> bytes:
+    """The content of a gzip file; any other file as it is."""
+    if not data.startswith(b"\x1f\x8b"):
+        return data
+    try:
+        with gzip.open(io.BytesIO(data)) as stream:
+            while stream.read(_CHUNK):  # the stated size can be false, so count without keeping
+                limits.check_unpacked(stream.tell())
+            stream.seek(0)
+            return stream.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"cannot be read as gzip; is it whole? ({error})") from error
+
+
+def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
+    """A file's named arrays, or None if it is not that kind of file.
+
+    A struct is a dict and a cell an array of objects. An array of structs is a dict of cells.
+    """
+    file = PurePath(name.lower())
+    if hdf5.recognises(data):
+        with _as("HDF5 or MATLAB v7.3"):
+            return hdf5.read(data)
+    if octave.recognises(data):
+        with _as("Octave's text"):
+            return octave.read(decode(name, data, code_page_ok=True))
+    if data.startswith(b"MATLAB 5") or file.suffix == ".mat":
+        with _as(".mat"):
+            return mat.read(data)
+    if data.startswith(b"\x93NUMPY") or file.suffix == ".npy":
+        with _as(".npy"):
+            return {file.stem: npz.read_array(io.BytesIO(data))}
+    if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
+        with _as(".npz"):
+            return npz.read(data)
+    return None
+
+
+def read_sheets(data: bytes, name: str) -> dict[str, str] | None:
+    """An Excel or Parquet file's tables as CSV text, or None if it is not that kind of file."""
+    suffix = PurePath(name.lower()).suffix
+    if data.startswith(b"\xd0\xcf\x11\xe0") or suffix == ".ods":
+        raise ValueError("this kind of spreadsheet is not read; save it as .xlsx or CSV")
+    if data.startswith(b"PAR1") or suffix == ".parquet":
+        with _as("Parquet"):
+            return {"": sheets.read_parquet(data)}
+    if suffix == ".zip":
+        raise ValueError("it is a zip archive; unpack it, and name the file or folder inside")
+    if data.startswith(b"PK\3\4") or suffix == ".xlsx":
+        with _as("an Excel workbook"):
+            return sheets.read_excel(data)
+    return None

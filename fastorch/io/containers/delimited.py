@@ -1,0 +1,95 @@
+"""Tables as text, as people, programs and spreadsheets save them."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Set
+
+from fastorch.io.text import clean
+
+Row = tuple[int, list[str]]
+_DELIMITERS = " |\t;,"
+_TITLE_LINES = 200
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+def _column_name(cell: str) -> str:
+    return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
+
+
+def _rows(text: str, delimiter: str) -> Iterator[Row]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in reader:
+            yield reader.line_num, [clean(cell) for cell in row]
+    except csv.Error as error:
+        raise ValueError(f"row {reader.line_num}: {error}") from error
+
+
+def _may_part(line: str, delimiter: str) -> bool:
+    return delimiter != " " or not set(line) & set(_DELIMITERS[1:])
+
+
+def find_header(text: str, known: Set[str]) -> tuple[int, str, list[str]] | None:
+    """The line that names most `known` columns: its place, its delimiter and its names."""
+    tries = [
+        (len(known & set(names)), -number, delimiter, names)
+        for number, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES])
+        for delimiter in _DELIMITERS
+        if _may_part(line, delimiter)
+        for _, row in _rows(re.sub(r"^[#%] +(?=\w)", "", line[:4096]), delimiter)
+        for names in [[_column_name(cell) for cell in row]]
+    ]
+    found, number, delimiter, names = max(tries, default=(0, 0, "", []))
+    while names and not names[-1]:
+        names.pop()
+    return (-number, delimiter, names) if found >= 2 else None
+
+
+def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[list[Row], str]:
+    """The rows below a header, and their delimiter. What stands above it is a title."""
+    header, _, body = text.split("\n", number)[-1].partition("\n")
+    first = re.search(r"^[^#\n].*", body, re.M)
+    if header.startswith("#") and first and (delimiter not in first[0] or delimiter == " "):
+        # `savetxt` writes the header as it was typed, whatever parts the numbers.
+        delimiter = next((own for own in _DELIMITERS[1:] if own in first[0]), " ")
+    rows = []
+    for line, row in _rows("\n" * (number + 1) + body, delimiter):
+        if not any(row) or (row[0].startswith("#") and not any(row[1:])):
+            continue
+        if row[0] == "#" and delimiter == " ":
+            continue
+        if (
+            _column_name(row[0]) == names[0]
+            and [_column_name(c) for c in row[: len(names)]] == names
+        ):
+            continue  # the header recurs where tables were joined
+        if len(row) < len(names) or any(row[len(names) :]):
+            hint = "; with decimal commas, separate by semicolons" if len(row) > len(names) else ""
+            raise ValueError(f"row {line}: {len(row)} cells under {len(names)} columns{hint}")
+        rows.append((line, row))
+    return rows, delimiter
+
+
+def has_decimal_commas(lines: list[int], columns: dict[str, list[str]], delimiter: str) -> bool:
+    """Refuses to guess where a comma or a point might group thousands instead."""
+
+    def holding(mark: str) -> list[tuple[int, str]]:
+        pairs = (zip(lines, cells, strict=True) for cells in columns.values())
+        return sorted((line, cell) for pair in pairs for line, cell in pair if mark in cell)
+
+    commas = holding(",")
+    if not commas:
+        return False
+    if points := holding("."):
+        (line, cell), (other_line, other) = (
+            found[0] for found in sorted((commas, points), key=len)
+        )
+        raise ValueError(
+            f"row {line}: {cell!r} does not go with {other!r} in row {other_line}; use one "
+            "decimal mark throughout, and no thousands separator"
+        )
+    if delimiter != ";" and all(_GROUPED.fullmatch(cell) for _, cell in commas):
+        line, cell = commas[0]
+        raise ValueError(f"row {line}: {cell!r} is ambiguous; write it with a decimal point")
+    return True

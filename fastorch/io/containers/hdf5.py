@@ -1,0 +1,54 @@
+"""HDF5, and MATLAB's v7.3 files, which are HDF5 with reversed axes."""
+
+import io
+from typing import Any
+
+import numpy as np
+
+from fastorch import limits
+from fastorch.io.containers.cells import cell, is_cell
+
+_MARK = b"\x89HDF\r\n\x1a\n"
+_ENTRY_BYTES = 1024
+"""What each array is counted as taking besides its values, so that countless small ones count."""
+
+
+def recognises(data: bytes) -> bool:
+    return data.startswith((_MARK, b"MATLAB 7.3")) or data[512:520] == _MARK
+
+
+def read(data: bytes) -> dict[str, Any]:
+    import h5py
+
+    matlab, taken = not data.startswith(_MARK), 0
+
+    def value(item: Any, depth: int) -> Any:
+        nonlocal taken
+        limits.check_nesting(depth)
+        if "OCTAVE_NEW_FORMAT" in item.attrs:
+            raise ValueError("Octave's own HDF5 layout is not read; save it with -v7")
+        if isinstance(item, h5py.Group):
+            return members(item, depth)
+        if item.external or item.is_virtual:
+            raise ValueError(f"{item.name} is kept in another file")
+        taken += _ENTRY_BYTES + max(item.nbytes, np.prod(item.chunks or 0) * item.dtype.itemsize)
+        limits.check_bytes("its arrays", taken, "split the file")
+        if item.attrs.get("MATLAB_empty"):  # the values are then its shape
+            return np.zeros((0, 0))
+        array = np.asarray(item[()]).T if matlab else np.asarray(item[()])
+        if h5py.check_ref_dtype(item.dtype):
+            return cell([value(item.file[ref], depth + 1) for ref in array.flat], array.shape)
+        if item.attrs.get("MATLAB_class") == b"char":
+            return np.array(array.astype("<u2").tobytes().decode("utf-16-le", "replace"))
+        return (
+            array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
+        )
+
+    def members(group: Any, depth: int) -> dict[str, Any]:
+        """An array of structs is stored as we want it, with a cell for each field."""
+        own = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
+        found = {name: value(group[name], depth + 1) for name in own if not name.startswith("#")}
+        return {n: v for n, v in found.items() if matlab or not is_cell(v)}
+
+    with h5py.File(io.BytesIO(data), "r") as file:
+        return members(file, 0)

@@ -1,0 +1,187 @@
+"""Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
+
+import itertools
+import sys
+from typing import Any
+
+import numpy as np
+
+from fastorch.io import units
+from fastorch.io.archives import restore
+from fastorch.io.containers.cells import is_cell, numeric, scalar
+from fastorch.io.options import option
+from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays
+from fastorch.io.reading import Labelled, Source
+
+NAME, TITLE = "paths", "arrays of gains and angles"
+OPTIONS = (
+    *("variable", "axis_order", "angles"),
+    *("angle_unit", "phase_unit", "gain_unit", "delay_unit"),
+)
+
+_GAINS = ("gain", "gain_db", "gain_re")
+_ARRIVALS = ("arrival", "aoa", "aoa_rad", "aoa_deg")
+_COUNTS = {
+    "b": ("b", "samples", "num_samples", "n_samples", "nsamples", "trials", "num_trials"),
+    "u": ("k", "u", "users", "num_users", "n_users", "nusers", "numusers"),
+    "l": ("l", "paths", "num_paths", "n_paths", "npaths", "numpaths"),
+}
+"""Names of scalars that count each axis."""
+_AXES = {"b": "samples", "u": "users", "l": "paths"}
+_MANY_PATHS = 100
+
+
+def _variables(source: Source) -> dict[str, Any]:
+    pairs = itertools.product(_GAINS, _ARRIVALS)
+    return next(filter(None, (source.holding(*pair) for pair in pairs)), {})
+
+
+def recognises(source: Source) -> bool:
+    return bool(_variables(source))
+
+
+def read(source: Source) -> Labelled:
+    found = _variables(source)
+    if "fastorch-" in str(found.get("header")):
+        return _read_own(source, found)
+    values = _quantities(source, found)
+    gain = next(iter(values.values()))
+    order = source.options.axis_order or _axis_order(source, found, gain)
+    values = {name: _arranged(name, array, order, gain.ndim) for name, array in values.items()}
+    source.assume(f"the axes are {', '.join(_AXES[axis] for axis in order.lower())}")
+    used = _used(values)
+    values = {name: np.where(np.isnan(a) & ~_over(used, a), 0, a) for name, a in values.items()}
+    return Labelled(paths_from_arrays(source.label, units.in_model_units(source, values, used)))
+
+
+def _read_own(source: Source, found: dict[str, Any]) -> Labelled:
+    if extra := [name for name in source.options.given if name != "format"]:
+        raise ValueError(f"{option(extra[0])} does not apply to a file that fastorch wrote")
+    arrays = found | (source.variables or {})
+    # A solution's versions differ in the solution, and hold their paths alike.
+    header = restore(source.label, arrays, VERSIONS | {SOLUTION_FORMAT: sys.maxsize})
+    paths = paths_from_arrays(source.label, arrays)
+    source.assume(f"none: it is a {header['format']} file of version {header['version']}")
+    samples, users = (
+        own if isinstance(own, list) and [type(label) for label in own] == [str] * count else None
+        for own, count in (
+            (header.get("samples"), len(paths)),
+            (header.get("users"), paths.shape[-2]),
+        )
+    )
+    return Labelled(paths, samples, users, frequency=scalar(header.get("frequency")))
+
+
+def _quantities(source: Source, found: dict[str, Any]) -> units.Values:
+    """The arrays to read, the gain first."""
+
+    def first(*names: str) -> list[str]:
+        return [name for name in names if name in found][:1]
+
+    names = first(*_GAINS) + first(*_ARRIVALS)
+    names += ["departure"] if "arrival" in names else first("aod", "aod_rad", "aod_deg") or ["aod"]
+    names += ["gain_im"] * ("gain_re" in names)
+    if missing := [name for name in names if name not in found]:
+        raise ValueError(f"it lacks {', '.join(missing)}; it holds {', '.join(found)}")
+    values = {name: numeric(name, found[name]) for name in names}
+    gain = values[names[0]]
+    for name, array in values.items():
+        shape = (*gain.shape, 2) if name in ("arrival", "departure") else gain.shape
+        if array.shape != shape and not (array.size == gain.size == max(shape, default=1)):
+            raise ValueError(
+                f"{name} must have shape {list(shape)} to match gain, not {list(array.shape)}"
+            )
+        if np.iscomplexobj(array) and name != "gain":
+            raise ValueError(f"{name} must be real, but it is complex")
+        values[name] = array.reshape(shape)  # MATLAB's rows and columns often mix
+    real = "gain_re" not in names and not np.nan_to_num(gain).imag.any()
+    for name in first("phase", "phase_rad", "phase_deg") * real + first(*units.DELAYS):
+        own = found[name]
+        array = numeric(name, own) if is_cell(own) else np.asarray(own)
+        if array.dtype.kind in "iuf" and array.squeeze().shape == gain.squeeze().shape:
+            values[name] = array.reshape(gain.shape)
+        else:
+            source.doubt(f"{name} is left out, since it does not hold one real number a path")
+    return values
+
+
+def _over(mask: units.Mask, array: Any) -> units.Mask:
+    return mask if array.ndim == mask.ndim else mask[..., None]
+
+
+def _used(values: units.Values) -> units.Mask:
+    """Padding is NaN in both gain and directions. Among decibels it may also be zero throughout."""
+    gain = next(iter(values.values()))
+    own = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
+    used = ~np.all([np.isnan(a).reshape(*gain.shape, -1).all(-1) for a in own], 0)
+    blank = np.all([(a == 0).reshape(*gain.shape, -1).all(-1) for a in values.values()], 0)
+    for name, array in values.items():
+        bad = np.isnan(array) & _over(used, array)
+        if bad.any() and not name.startswith("delay"):
+            raise ValueError(f"{name} holds NaN at index {np.argwhere(bad)[0].tolist()}")
+    return used & ~blank
+
+
+def _arranged(name: str, array: Any, order: str, count: int) -> Any:
+    """As `[B, U, L]` or `[U, L]`. `order` may name last axes of length 1, which MATLAB drops."""
+    order = order.lower()
+    if len(set(order) & set("bul")) != len(order) or len(order) < count:
+        raise ValueError(
+            f"axis_order must name each of the {count} axes once, with b for samples, u for users "
+            f"and l for paths, not {order!r}"
+        )
+    if not array.size:
+        raise ValueError(f"{name} is empty")
+    full = order + "".join(axis for axis in "bul" if axis not in order)
+    array = np.expand_dims(array, tuple(range(count, 3)))
+    array = np.moveaxis(array, [full.index(axis) for axis in "bul"], [0, 1, 2])
+    return array if "b" in order else array[0]
+
+
+def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
+    """The usual order, unless two clues agree on another. One clue alone may be chance."""
+    shape = gain.shape
+    if len(shape) not in (1, 2, 3):
+        raise ValueError(f"gain must have shape [B, U, L] or [U, L], not {list(shape)}")
+    usual = "bul"[-len(shape) :]
+    clues = {
+        axis: (name, count)
+        for axis, names in _COUNTS.items()
+        for name in reversed(names)
+        if (count := scalar(found.get(name))) in (1, *shape)
+    }
+    fitting: dict[str, str] = {}
+    for order in (usual, *map("".join, itertools.permutations("ulb", len(shape)))):
+        sizes = dict(zip(order, shape, strict=True))
+        if all(sizes.get(axis, 1) == count for axis, (_, count) in clues.items()):
+            # Orders that differ only in axes of length 1 are one reading.
+            fitting.setdefault("".join(a for a in order if sizes[a] > 1), order)
+    orders = list(fitting.values())
+    matlab = not source.name.lower().endswith(".npz")
+    column = matlab and len(shape) == 2 and shape[0] > 1 == shape[1]
+    if clues and orders and usual not in orders:
+        said = ", ".join(f"{name.upper()} = {count:g}" for name, count in clues.values())
+        if len(clues) + column > 1 and (len(orders) == 1 or column):
+            source.assume(f"the order of axes follows from {said}")
+            return orders[0]
+        likely, sign = orders[0], f"{said} does not fit that"
+    elif column and not clues:
+        likely, sign = "lu", "a column may be the paths of one user"
+    elif matlab and not clues and len(shape) == 3 and _samples_look_last(gain):
+        likely, sign = "ulb", "so long a last axis, with no padding, looks like samples"
+    else:
+        return usual
+    read_as = ", ".join(
+        f"{size} {_AXES[axis][: -1 if size == 1 else None]}"
+        for axis, size in zip(usual, shape, strict=True)
+    )
+    source.doubt(
+        f"the axes are read as {read_as}, but {sign}; give {option('axis_order', likely)}, "
+        f"or {usual}"
+    )
+    return usual
+
+
+def _samples_look_last(gain: Any) -> bool:
+    padded = not np.nan_to_num(gain[..., -1]).all()
+    return gain.shape[-1] >= max(_MANY_PATHS, 4 * max(gain.shape[:2])) and not padded

@@ -1,0 +1,92 @@
+"""DeepMIMO 3: a scenario's folder, or one of its files, such as BS1_UE_0-1024.mat."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fastorch.io import rays
+from fastorch.io.carrier import Carrier
+from fastorch.io.containers.cells import is_cell, numeric, scalar
+from fastorch.io.options import option
+from fastorch.io.reading import Labelled, Source, member
+
+NAME, TITLE = "deepmimo", "a DeepMIMO 3 scenario"
+OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm", "variable")
+
+_FILE = re.compile(r"BS(\d+)_UE_(\d+)-(\d+)\.mat")
+_ROWS = [2, 0, 1, 6, 5, 4, 3]
+"""Where `p` has dBm, phase and delay, then zenith and azimuth at departure and at arrival."""
+
+
+def _channels(source: Source) -> dict[str, Any]:
+    """`channels`; or with dual polarisation `channels_VV` and its like."""
+    held = {name: member(value, "p") for name, value in (source.variables or {}).items()}
+    return {name: p for name, p in held.items() if name.startswith("channels") and p is not None}
+
+
+def recognises(source: Source) -> bool:
+    return any(source.folder.glob("BS*_UE_*.mat")) if source.folder else bool(_channels(source))
+
+
+def read(source: Source) -> Labelled:
+    if re.fullmatch(r"BS\d+_BS\.mat", source.name):
+        raise ValueError("it holds links between stations, and no users; name the folder instead")
+    station, parts = _parts(source)
+    names: list[int] = []
+    links = []
+    for first, part in parts:
+        own = _links(part, source.options.variable)
+        names += range(first, first + len(own))
+        links += own
+    power, phase, delay, *angles = rays.stack_links(links)
+    folder = source.folder or Path(source.origin).parent
+    params = next((Source(f).variables for f in sorted(folder.glob("*params.mat"))), None)
+    sent = rays.traced_power(source, scalar(member(params, "transmit_power")), "params.mat")
+    frequency = scalar(member(params, "carrier_freq"))
+    carrier = Carrier("included", "it was traced by Wireless InSite", frequency=frequency)
+    gain = rays.from_decibels(power - sent, np.deg2rad(phase))
+    return rays.assemble_transmitter(
+        source, rays.Rays(gain, delay, angles, "deg", names, station, False, carrier)
+    )
+
+
+def _parts(source: Source) -> tuple[str, list[tuple[int, Source]]]:
+    """The station's name, and the files that hold the wanted users, each after its first user."""
+    names = [file.name for file in source.folder.iterdir()] if source.folder else [source.name]
+    matches = filter(None, map(_FILE.fullmatch, names))
+    files = sorted((int(m[1]), int(m[2]), int(m[3]), m[0]) for m in matches)
+    if not files and source.file:
+        return "the transmitter", [(0, source)]
+    stations = sorted({file[0] for file in files})
+    uplink = source.options.link == "uplink"
+    number = None if uplink else source.options.base_station
+    if not number and len(stations) == 1:
+        number = stations[0]
+    if number not in stations:
+        raise ValueError(
+            f"choose a station by the number in its files' names with {option('base_station')}, "
+            f"from {', '.join(map(str, stations)) or 'none'}"
+        )
+    files = [file for file in files if file[0] == number]
+    if source.options.users is not None and not uplink:
+        wanted = rays.as_numbers("users", source.options.users)
+        files = [f for f in files if ((f[1] <= wanted) & (wanted < f[2])).any()] or files[:1]
+    parts = [(f[1], Source(source.folder / f[3]) if source.folder else source) for f in files]
+    return f"the transmitter, BS{number}", parts
+
+
+def _links(part: Source, variable: str | None) -> list[rays.Floats]:
+    channels = _channels(part)
+    name = variable or next(iter(channels), "")
+    if name not in channels or (variable is None and len(channels) > 1):
+        raise ValueError(
+            f"{part.name} holds {', '.join(channels) or 'no channels'}; choose with "
+            f"{option('variable')}"
+        )
+    cells = channels[name]
+    links = [numeric("p", p) for p in (cells.flat if is_cell(cells) else [cells])]
+    if any(p.size and (p.ndim != 2 or len(p) < 7 or np.iscomplexobj(p)) for p in links):
+        raise ValueError(f"{part.name}: each user's p must be real and [8, path]")
+    return [p[_ROWS] if p.size else np.zeros((7, 0)) for p in links]

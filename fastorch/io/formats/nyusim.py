@@ -1,0 +1,83 @@
+"""NYUSIM's DirPDPInfo, as text or .mat. Each simulation run is a user."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from fastorch.io import rays
+from fastorch.io.carrier import Carrier
+from fastorch.io.containers.cells import numeric, scalar
+from fastorch.io.reading import Labelled, Source
+from fastorch.io.text import content_lines, numbers_of
+
+NAME, TITLE = "nyusim", "NYUSIM's DirPDPInfo"
+OPTIONS = (
+    *(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit")),
+    "traced_power_dbm",
+)
+
+_HEADER = re.compile(r"Run Number.{1,8}T-R Separation", re.I)
+_COLUMNS = 9
+"""Run, distance, ns, dBm, phase, then azimuth and elevation at departure and at arrival."""
+
+
+def recognises(source: Source) -> bool:
+    if source.folder:
+        return any(source.folder.glob("DirPDPInfo.*"))
+    named = source.name.startswith("DirPDPInfo") and source.text
+    return bool(named or source.holding("dirpdpinfo") or _HEADER.search(source.text[:1024]))
+
+
+def read(source: Source) -> Labelled:
+    folder = source.folder or Path(source.origin).parent
+    # The .mat file sorts first, and is not rounded as the text is.
+    file = (
+        Source(min(folder.glob("DirPDPInfo.*"), default=folder / "DirPDPInfo.mat"))
+        if source.folder
+        else source
+    )
+    rows = _rows(file)
+    if rows.ndim != 2 or rows.shape[1] < _COLUMNS or not len(rows) or np.iscomplexobj(rows):
+        raise ValueError(f"DirPDPInfo must have a row of {_COLUMNS} or more numbers for each path")
+    if not np.isfinite(rows[:, :_COLUMNS]).all() or (rows[:, 0] % 1).any():
+        raise ValueError("DirPDPInfo must hold finite numbers, and whole ones for the runs")
+    rows = rows[np.argsort(rows[:, 0], kind="stable")]
+    runs, firsts = np.unique(rows[:, 0], return_index=True)
+    values = rays.stack_links([own.T for own in np.split(rows[:, 2:_COLUMNS], firsts[1:])])
+    nanoseconds, power, phase, sent, sent_up, received, received_up = values
+
+    beside = folder / "BasicParameters.mat"
+    params = Source(beside).holding("txpower") if beside.exists() else {}
+    power = power - rays.traced_power(source, scalar(params.get("txpower")), beside.name)
+    gigahertz = scalar(params.get("frequency"))
+    carrier = Carrier("included", "as NYUSIM writes them", frequency=gigahertz and gigahertz * 1e9)
+    source.assume("each run is a user, and elevations count from the horizon")
+    source.assume("elevation turns a path's phase too, although NYUSIM's own lines ignore it")
+    traced = rays.Rays(
+        rays.from_decibels(power, phase),
+        nanoseconds * 1e-9,
+        [90 - sent_up, sent, 90 - received_up, received],
+        "deg",
+        [int(run) for run in runs],
+        "the transmitter",
+        False,
+        carrier,
+    )
+    return rays.assemble_transmitter(source, traced)
+
+
+def _rows(file: Source) -> rays.Floats:
+    if file.variables is not None:
+        return numeric("DirPDPInfo", file.holding("dirpdpinfo").get("dirpdpinfo", [])) * 1.0
+    lines = content_lines(file.text)
+    header = next((place for place, own in enumerate(lines[:20]) if _HEADER.search(own[1])), -1)
+    lines = lines[header + 1 :]
+    # Words may follow the numbers, such as the polarisation.
+    rows = [numbers_of(number, " ".join(line.split()[:_COLUMNS])) for number, line in lines]
+    for (number, line), row in zip(lines, rows, strict=True):
+        if len(row) < _COLUMNS or len(line.split()) != len(lines[0][1].split()):
+            raise ValueError(f"line {number}: a row is cut, or unlike the first; is it whole?")
+        if len(row) != len(rows[0]) or (len(row) > _COLUMNS and len(line.split()) >= _COLUMNS):
+            raise ValueError(f"line {number}: write its numbers with decimal points")
+    return np.array(rows)

@@ -1,0 +1,110 @@
+"""What settles how a file is read. The command line's flags are made from this one list."""
+
+import json
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from fastorch.errors import check_choice, check_integer, check_number, check_positive
+
+_LEAST_HZ = 1e6
+
+
+def _option(help: str, *choices: str, parse: Callable[[str], Any] = str, **flag: Any) -> Any:
+    """`parse` and `flag` are for the command line."""
+    about = {"help": help, "choices": choices or None, "type": parse, **flag}
+    return field(default=None, metadata=about)
+
+
+def whole_numbers(text: str) -> list[int]:
+    return [int(part) for part in text.split(",")]
+
+
+def numbers(text: str) -> list[float]:
+    return [float(part) for part in text.split(",")]
+
+
+def letters_or_vector(text: str) -> str | list[float]:
+    return numbers(text) if "," in text else text
+
+
+@dataclass(frozen=True)
+class Options:
+    """None leaves each to the file. docs/formats.md explains them."""
+
+    format: str | None = _option("(default: recognised)", metavar="NAME")
+    variable: str | None = _option("the struct or array to read, of several", metavar="NAME")
+    sheet: str | None = _option("the Excel sheet to read, of several", metavar="NAME")
+    index: str | None = _option("what a table's unnamed index counts", "sample", "row")
+    axis_order: str | None = _option(
+        "the arrays' axes: b for samples, u for users, l for paths", metavar="ULB"
+    )
+    angles: str | None = _option(
+        "what the angles measure; the last two are for Sigma",
+        *("axis", "broadside", "cosine", "zenith", "elevation"),
+    )
+    angle_unit: str | None = _option("of the directions", "rad", "deg")
+    phase_unit: str | None = _option("of the phases", "rad", "deg")
+    gain_unit: str | None = _option("of real gains", "amplitude", "power", "db", "loss-db")
+    delay_unit: str | None = _option("of the delays", "s", "us", "ns")
+    link: str | None = _option("the direction that was traced", "uplink", "downlink")
+    base_station: int | None = _option("which one, of several", parse=int, metavar="NODE")
+    users: Any = _option("who transmits", parse=whole_numbers, metavar="A,B,...")
+    user_set: int | None = _option("DeepMIMO's receiver set", parse=int, metavar="SET")
+    user_array: int | None = _option("which of a NIST node's arrays", parse=int, metavar="PAA")
+    bs_array: int | None = _option("the same for the base station", parse=int, metavar="PAA")
+    user_axes: Any = _option(
+        "the array's axes in the scene (default yz)", parse=letters_or_vector, metavar="AXES"
+    )
+    bs_axes: Any = _option("letters, or a line's x,y,z", parse=letters_or_vector, metavar="AXES")
+    user_rotation: Any = _option("degrees about the scene's axes", parse=numbers, metavar="X,Y,Z")
+    bs_rotation: Any = _option("the same for the base station", parse=numbers, metavar="X,Y,Z")
+    user_origin: Any = _option("the traced point on the aperture", parse=numbers, metavar="X,Y")
+    bs_origin: Any = _option("the same for the base station", parse=numbers, metavar="X,Y")
+    frequency: Any = _option("the carrier's, if the file lacks it", parse=float, metavar="HZ")
+    carrier: str | None = _option(
+        "whether the file's phases hold the carrier's", "included", "missing", "conjugate"
+    )
+    traced_power_dbm: float | None = _option(
+        "the transmit power behind received powers", parse=float, metavar="DBM"
+    )
+    strongest: int | None = _option("keep this many paths a user", parse=int, metavar="L")
+
+    def __post_init__(self) -> None:
+        for own in fields(self):
+            value, about = getattr(self, own.name), own.metadata
+            if value is None:
+                continue
+            if about["choices"]:
+                check_choice(own.name, value, about["choices"])
+            elif about["type"] is int:
+                check_integer(own.name, value, 1 if own.name == "strongest" else 0)
+            elif about["type"] is str and not isinstance(value, str):
+                raise ValueError(f"{own.name} must be text, not {value!r}")
+        if self.traced_power_dbm is not None:
+            check_number("traced_power_dbm", self.traced_power_dbm)
+
+    @property
+    def given(self) -> list[str]:
+        return [name for name, value in vars(self).items() if value is not None]
+
+
+def flag_name(name: str) -> str:
+    """On the command line `--users` counts random users."""
+    return "select_users" if name == "users" else name
+
+
+def option(name: str, value: Any = None) -> str:
+    """An option as a message names it, for Python and for the command line."""
+    flag = "--" + flag_name(name).replace("_", "-")
+    return f"{name} ({flag})" if value is None else f"{name}={json.dumps(value)} ({flag} {value})"
+
+
+def check_frequency(value: Any) -> float:
+    hertz = check_positive("frequency", value)
+    if hertz < _LEAST_HZ:
+        raise ValueError(
+            f"a frequency of {hertz:g} Hz looks like GHz or MHz; give {option('frequency')} in Hz, "
+            f"such as {hertz:g}e{9 if hertz < 400 else 6}"
+        )
+    return hertz

@@ -1,0 +1,118 @@
+"""One reading of a file: what goes in, and what comes out."""
+
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from fastorch.channels.paths import Paths
+from fastorch.errors import check_choice, warn
+from fastorch.io.containers import read_sheets, read_variables, unpack
+from fastorch.io.files import existing_file, naming, read_bytes
+from fastorch.io.options import Options, option
+from fastorch.io.text import decode
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Paths, with what their source calls each sample and user, and how it was read."""
+
+    paths: Paths
+    samples: list[str] | None = None
+    users: list[str] | None = None
+    base_station: str = "the receiver, where the paths arrive"
+    frequency: float | None = None
+    """The carrier in Hz, if known."""
+    format: str = ""
+    conventions: list[str] = field(default_factory=list)
+    """All that was assumed, in words."""
+
+
+class Source:
+    """A file, a folder or an object to read. Each view of a file is decoded once, on first use."""
+
+    def __init__(self, origin: Any, options: Options | None = None) -> None:
+        self.origin, self.options = origin, options or Options()
+        self.conventions: list[str] = []
+        on_disk = isinstance(origin, str | os.PathLike)
+        self.label = str(origin) if on_disk else "source"
+        self.folder = Path(origin) if on_disk and Path(origin).is_dir() else None
+        self.file = existing_file(origin) if on_disk and not self.folder else None
+        self.name = self.file.name.removesuffix(".gz") if self.file else ""
+        """The file's name, once unpacked."""
+
+    def assume(self, convention: str) -> None:
+        self.conventions.append(convention)
+
+    def doubt(self, message: str) -> None:
+        """For what the file does not settle. The message names the option that does."""
+        self.assume(f"in doubt: {message}")
+        warn(f"{self.label}: {message}")
+
+    @cached_property
+    def data(self) -> bytes:
+        if not self.file:
+            raise ValueError("this format is read from a file")
+        with naming(self.label):
+            data = unpack(read_bytes(self.file))
+            if not data:
+                raise ValueError("the file is empty, with no header and no paths")
+        return data
+
+    @cached_property
+    def variables(self) -> dict[str, Any] | None:
+        """None unless this is a file of named arrays."""
+        with naming(self.label):
+            return read_variables(self.data, self.name) if self.file else None
+
+    @cached_property
+    def sheets(self) -> dict[str, str] | None:
+        return read_sheets(self.data, self.name) if self.file and self.variables is None else None
+
+    @cached_property
+    def text(self) -> str:
+        """Empty unless this is a text file."""
+        if not self.file or self.variables is not None or self.sheets is not None:
+            return ""
+        if bytes(8) in self.data[:4096] or self.data.startswith((b"\x89PNG", b"%PDF")):
+            raise ValueError("it is not text, nor any kind of file that holds paths")
+        return decode(self.label, self.data, code_page_ok=True)
+
+    def holding(self, *names: str) -> dict[str, Any]:
+        """The variables beside `names`, at the top or in a struct, by their lower-case names.
+
+        Empty if no place holds them all.
+        """
+        places = dict(_places(self.variables or {}, "", {}))
+        found = [place for place, (own, _) in places.items() if own >= set(names)]
+        if found and self.options.variable is not None:
+            found = [check_choice("variable", self.options.variable, found)]
+        if len(found) > 1 and "" not in found:
+            raise ValueError(
+                f"{' and '.join(found)} each hold paths; choose with {option('variable', found[0])}"
+            )
+        return places[found[0]][1] if found else {}
+
+
+def member(value: Any, *names: str) -> Any:
+    """`value.a.b` or `value["a"]["b"]`; None if there is none."""
+    for name in names:
+        try:
+            value = value[name] if isinstance(value, Mapping) else getattr(value, name)
+        except (KeyError, AttributeError):
+            return None
+    return value
+
+
+def _places(
+    variables: dict[str, Any], place: str, outer: dict[str, Any]
+) -> Iterator[tuple[str, tuple[set[str], dict[str, Any]]]]:
+    """Each struct's dotted name, its own fields' names, and those fields over the outer ones."""
+    own = {name.lower(): value for name, value in variables.items()}
+    yield place, (set(own), outer | own)
+    settings = {n: v for n, v in own.items() if getattr(v, "size", None) == 1}
+    for name, value in variables.items():
+        if isinstance(value, dict):
+            yield from _places(value, f"{place}.{name}".lstrip("."), outer | settings)

@@ -1,0 +1,104 @@
+"""`fastorch inspect` and `convert`, and reading options outside Python."""
+
+import json
+
+import numpy as np
+import pytest
+from scipy.io import savemat
+
+import fastorch as ft
+from fastorch.cli import main
+from fastorch.io.options import Options
+from fastorch.learning.config import Curriculum
+from fastorch.studies.study import Study
+from tests import writers
+from tests.helpers import DATA, MUNICH, ROOT, close
+from tests.test_user_files import ARRAYS, assert_paths
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    return lambda line: (main(line.split()), *capsys.readouterr())
+
+
+def test_inspect_tells_what_was_read(run, tmp_path):
+    writers.deepmimo4(tmp_path, "Sionna Ray Tracing")
+    facts = json.loads(run("inspect . --power-dbm 20 --noise-dbm -90 --json")[1])
+    received = 110 + 10 * np.log10(np.nansum(abs(writers.GAIN) ** 2, 1))
+    for name, values in (
+        ("gain_db", writers.DECIBELS),
+        ("received_snr_db", received),
+        ("delay_ns", writers.RAYS["tau"] * 1e9),
+        ("paths", writers.LIVE.sum(1)),
+    ):
+        np.testing.assert_allclose(facts[name], [np.nanmin(values), np.nanmax(values)], atol=1e-9)
+    status, out, err = run("inspect . --bs-rotation 0,0,60 --plot p.png")
+    assert (status, err) == (0, "wrote p.png\n") and (tmp_path / "p.png").stat().st_size
+    for words in (
+        "DeepMIMO 4",
+        "4 (0, 1, 2, 3)",
+        "point 0 of set 1",
+        "28 GHz",
+        "so it is added",
+        "60.0]°",
+    ):
+        assert words in out
+
+
+def test_the_plot_shows_each_live_path():
+    paths = ft.Paths(
+        [[0.1, 0], [1j, 0.01]], [[0.5, 0], [1, 2]], [[3, 0], [0, 1]], delay=[[2e-9, 0]] * 2
+    )
+    arrival, departure, delay = ft.plot_paths(paths, names=["$a$", "b"]).axes
+    np.testing.assert_allclose(arrival.lines[1].get_xydata(), [[57.29578, 0], [114.59156, -40]])
+    np.testing.assert_allclose(departure.lines[0].get_xydata(), [[171.88734, -20]])
+    np.testing.assert_allclose(delay.lines[0].get_xydata(), [[2, -20]])
+    assert arrival.lines[0].get_label() == r"user \$a\$"
+
+
+@pytest.mark.parametrize("out", ["o.csv", "o.npz", "o.mat"])
+def test_convert_keeps_paths_delays_and_labels(run, tmp_path, out):
+    file = writers.nist(tmp_path)
+    assert run(f"convert {file} {out} --select-users 2,4")[0] == 0
+    read = ft.inspect_paths(out)
+    writers.assert_channel(read.paths, writers.traced_channel()[[1, 3]])
+    close(read.paths.delay, ft.load_paths(file, users=[2, 4]).delay, 0)
+    assert read.users == ["2", "4"]
+    before = (tmp_path / out).read_bytes()
+    assert run(f"convert {out} ./{out}")[0] == run(f"convert {out} o.xyz")[0] == 2
+    assert (tmp_path / out).read_bytes() == before
+
+
+def test_a_label_never_becomes_a_formula(run, tmp_path):
+    run(f"convert {DATA / 'v2' / 'paths.npz'} o.csv")
+    assert "\nnoon,'=car," in (tmp_path / "o.csv").read_text("utf-8")
+
+
+def test_options_reach_commands_studies_and_training(run, tmp_path):
+    turned = {name: np.moveaxis(array, 0, -1) for name, array in ARRAYS.items()}
+    savemat("own.mat", turned | {name: np.cos(turned[name]) for name in ("aoa", "aod")})
+    assert run("convert own.mat o.npz --axis-order ulb --angles cosine") == (0, "", "wrote o.npz\n")
+    assert_paths(ft.load_paths("o.npz"))
+    file = 'file = {path = "own.mat", axis_order = "ulb", angles = "cosine"}\n'
+    (tmp_path / "s.toml").write_text(file + 'methods = ["fixed"]')
+    assert_paths(Study("s.toml").paths)
+    (tmp_path / "t.toml").write_text(file + "held_out = 0.5")
+    assert Curriculum("t.toml").record["file"] == Study("s.toml").record()["file"]
+    for wrong, message in (
+        ({"path": "own.mat", "order": "lu"}, "axis_order"),
+        ({}, "file must be"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            Study({"file": wrong, "methods": ["fixed"]})
+
+
+def test_a_spacing_in_metres_is_doubted(run):
+    line = f"solve {MUNICH} --snr-db 100 --method fixed --bs-spacing"
+    assert "looks like metres" in run(f"{line} 0.00535")[2]
+    assert "metres" not in run(f"{line} 0.25")[2]
+
+
+def test_the_manual_names_every_option():
+    page = (ROOT / "docs" / "formats.md").read_text()
+    assert [name for name in vars(Options()) if f"`{name}`" not in page] == []
