@@ -94,6 +94,56 @@ def test_a_mutated_file_is_read_or_refused(tmp_path, name):
     )
 
 
+def distorted(value, draw):
+    value = np.asarray(value)
+    changes = [
+        lambda: value.T,
+        lambda: value[..., None],
+        lambda: value[None],
+        lambda: value.ravel()[: draw.randrange(3)],
+        lambda: value[..., :0] if value.ndim else value,
+        lambda: value.ravel()[0] if value.size else 0,
+        lambda: value * draw.choice([0, -1, 1j, 1e300, np.nan, np.inf]),
+        lambda: np.nan_to_num(value.real).astype(draw.choice([bool, np.uint8, np.int64, "f2"])),
+        lambda: writers.cell([value, value[..., None], "text"][: draw.randrange(4)]),
+        lambda: {"inner": value},
+        lambda: "text",
+    ]
+    with np.errstate(all="ignore"):
+        return draw.choice(changes)()
+
+
+VARIABLES = {
+    "arrays": ARRAYS | {"K": 3, "L": 5},
+    "decibels": ARRAYS | {"gain": -abs(GAIN), "phase": AOA},
+    "sigma": SIGMA,
+    "sionna": writers.sionna_arrays("0.19") | {"mask": writers.LIVE[None, None]},
+    "deepmimo": writers.deepmimo_arrays(),
+    "nyusim": {"DirPDPInfo": np.ones((3, 11))},
+}
+
+
+def read_distortions(file, variables, seeds):
+    """How many were refused. One variable is changed, or all of them alike."""
+    refused = 0
+    for seed in seeds:
+        names = (
+            list(variables) if seed % 3 == 0 else [random.Random(-seed - 0.5).choice([*variables])]
+        )
+        savemat(file, variables | {n: distorted(variables[n], random.Random(seed)) for n in names})
+        try:
+            assert ft.load_paths(file).gain.isfinite().all(), seed
+        except ValueError as error:
+            assert str(error).startswith(str(file)), seed
+            refused += 1
+    return refused
+
+
+@pytest.mark.parametrize("name", VARIABLES)
+def test_variables_of_any_shape_or_type_are_read_or_refused(tmp_path, name):
+    assert 0 < read_distortions(tmp_path / "a.mat", VARIABLES[name], range(90)) < 90
+
+
 @pytest.mark.parametrize("name", WHOLE)
 def test_a_cut_or_empty_file_exits_2(tmp_path, capsys, name):
     file = WHOLE[name](tmp_path)

@@ -205,6 +205,15 @@ def test_insite_without_phases_and_packed(tmp_path):
         ft.load_paths(file)
 
 
+@pytest.mark.parametrize("mark", [",", ";", '"\t"'])
+def test_tracers_text_as_a_spreadsheet_saves_it(tmp_path, mark):
+    scenario, table = writers.nist(tmp_path, phase_output=True), writers.nyusim(tmp_path)
+    for file in (tmp_path / "Input" / "paraCfgCurrent.txt", table):
+        file.write_text(file.read_text().replace("\t", mark), "utf-16", newline="\r\n")
+    assert_channel(ft.load_paths(scenario))
+    assert_channel(ft.load_paths(table))
+
+
 def test_a_nist_nodes_arrays(tmp_path):
     file = writers.nist(tmp_path, arrays=2)
     with warned("several arrays.*--bs-array"):

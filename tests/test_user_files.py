@@ -85,6 +85,7 @@ def test_a_struct_array_and_a_choice_of_structs(load):
 def test_the_order_of_axes_follows_from_counts_or_is_given(load, order):
     turned = each(lambda a: np.einsum(f"bul->{order}", a))
     assert_paths(load(turned | {"K": 3, "L": 5}))
+    assert_paths(load(turned | {"numUsers": 3, "N_paths": 5}))
     assert_paths(load(turned, axis_order=order))
 
 

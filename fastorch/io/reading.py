@@ -58,7 +58,7 @@ class Source:
         with naming(self.label):
             data = unpack(read_bytes(self.file))
             if not data:
-                raise ValueError("the file is empty, with no header and no paths")
+                raise ValueError("the file is empty, with no header or content")
         return data
 
     @cached_property

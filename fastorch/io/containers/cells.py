@@ -22,12 +22,12 @@ def is_cell(value: Any) -> bool:
 
 
 def numeric(name: str, value: Any) -> NDArray[Any]:
-    """An array of numbers. A cell's entries lie along new first axes, padded with NaN."""
+    """A floating array. A cell's entries lie along new first axes, padded with NaN."""
     if not is_cell(value):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
             raise ValueError(f"{name} must hold numbers")
-        return array
+        return array if array.dtype.kind in "fc" else array.astype(float)
     entries = [_flat_if_vector(numeric(name, entry)) for entry in value.flat]
     depth = max((entry.ndim for entry in entries), default=1)
     entries = [entry.reshape((1,) * (depth - entry.ndim) + entry.shape) for entry in entries]

@@ -11,6 +11,7 @@ from typing import Any
 from fastorch import limits
 
 _CELL_BYTES = 8
+_EXCEL_ROWS = 2**20
 _MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
@@ -47,6 +48,8 @@ def _rows(sheet: Any) -> Iterable[list[Any]]:
     held: dict[int, tuple[int, Any]] = {}
     width = 0
     for number, values in enumerate(sheet.values, 1):
+        if number > _EXCEL_ROWS:
+            raise ValueError(f"a row lies past the limit of {_EXCEL_ROWS:,}")
         width = max(width, len(values))
         row = [*values, *[None] * (width - len(values))] if values else []
         for column, value in enumerate(row):

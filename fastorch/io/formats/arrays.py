@@ -1,6 +1,7 @@
 """Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
 
 import itertools
+import re
 import sys
 from typing import Any
 
@@ -22,9 +23,12 @@ OPTIONS = (
 _GAINS = ("gain", "gain_db", "gain_re")
 _ARRIVALS = ("arrival", "aoa", "aoa_rad", "aoa_deg")
 _COUNTS = {
-    "b": ("b", "samples", "num_samples", "n_samples", "nsamples", "trials", "num_trials"),
-    "u": ("k", "u", "users", "num_users", "n_users", "nusers", "numusers"),
-    "l": ("l", "paths", "num_paths", "n_paths", "npaths", "numpaths"),
+    axis: re.compile(rf"{letters}|(n|num|number)?_?(of_?)?({words})s?")
+    for axis, letters, words in (
+        ("b", "b", "sample|trial|realization|drop"),
+        ("u", "k|u", "user|ue"),
+        ("l", "l", "path"),
+    )
 }
 """Names of scalars that count each axis."""
 _AXES = {"b": "samples", "u": "users", "l": "paths"}
@@ -47,7 +51,7 @@ def read(source: Source) -> Labelled:
     values = _quantities(source, found)
     gain = next(iter(values.values()))
     order = source.options.axis_order or _axis_order(source, found, gain)
-    values = {name: _arranged(name, array, order, gain.ndim) for name, array in values.items()}
+    values = {name: _arranged(array, order, gain.ndim) for name, array in values.items()}
     source.assume(f"the axes are {', '.join(_AXES[axis] for axis in order.lower())}")
     used = _used(values)
     values = {name: np.where(np.isnan(a) & ~_over(used, a), 0, a) for name, a in values.items()}
@@ -99,7 +103,7 @@ def _quantities(source: Source, found: dict[str, Any]) -> units.Values:
         own = found[name]
         array = numeric(name, own) if is_cell(own) else np.asarray(own)
         if array.dtype.kind in "iuf" and array.squeeze().shape == gain.squeeze().shape:
-            values[name] = array.reshape(gain.shape)
+            values[name] = numeric(name, array).reshape(gain.shape)
         else:
             source.doubt(f"{name} is left out, since it does not hold one real number a path")
     return values
@@ -112,9 +116,13 @@ def _over(mask: units.Mask, array: Any) -> units.Mask:
 def _used(values: units.Values) -> units.Mask:
     """Padding is NaN in both gain and directions. Among decibels it may also be zero throughout."""
     gain = next(iter(values.values()))
+
+    def by_path(mask: units.Mask) -> units.Mask:
+        return mask if mask.ndim == gain.ndim else mask.all(-1)
+
     own = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
-    used = ~np.all([np.isnan(a).reshape(*gain.shape, -1).all(-1) for a in own], 0)
-    blank = np.all([(a == 0).reshape(*gain.shape, -1).all(-1) for a in values.values()], 0)
+    used = ~np.all([by_path(np.isnan(array)) for array in own], 0)
+    blank = np.all([by_path(array == 0) for array in values.values()], 0)
     for name, array in values.items():
         bad = np.isnan(array) & _over(used, array)
         if bad.any() and not name.startswith("delay"):
@@ -122,7 +130,7 @@ def _used(values: units.Values) -> units.Mask:
     return used & ~blank
 
 
-def _arranged(name: str, array: Any, order: str, count: int) -> Any:
+def _arranged(array: Any, order: str, count: int) -> Any:
     """As `[B, U, L]` or `[U, L]`. `order` may name last axes of length 1, which MATLAB drops."""
     order = order.lower()
     if len(set(order) & set("bul")) != len(order) or len(order) < count:
@@ -130,8 +138,6 @@ def _arranged(name: str, array: Any, order: str, count: int) -> Any:
             f"axis_order must name each of the {count} axes once, with b for samples, u for users "
             f"and l for paths, not {order!r}"
         )
-    if not array.size:
-        raise ValueError(f"{name} is empty")
     full = order + "".join(axis for axis in "bul" if axis not in order)
     array = np.expand_dims(array, tuple(range(count, 3)))
     array = np.moveaxis(array, [full.index(axis) for axis in "bul"], [0, 1, 2])
@@ -147,8 +153,8 @@ def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
     clues = {
         axis: (name, count)
         for axis, names in _COUNTS.items()
-        for name in reversed(names)
-        if (count := scalar(found.get(name))) in (1, *shape)
+        for name in sorted(filter(names.fullmatch, found), key=len)  # a word outranks a letter
+        if (count := scalar(found[name])) in (1, *shape)
     }
     fitting: dict[str, str] = {}
     for order in (usual, *map("".join, itertools.permutations("ulb", len(shape)))):
@@ -183,5 +189,5 @@ def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
 
 
 def _samples_look_last(gain: Any) -> bool:
-    padded = not np.nan_to_num(gain[..., -1]).all()
+    padded = not np.nan_to_num(gain[..., -1:]).all()
     return gain.shape[-1] >= max(_MANY_PATHS, 4 * max(gain.shape[:2])) and not padded

@@ -164,7 +164,9 @@ def _choose(source: Source, found: list[_Links]) -> _Links:
     served = [links for links in found if not links.to_stations]
     if options.user_set is not None:
         served = [links for links in found if links.receivers == options.user_set]
-    elif not served and len(found) == 1:
+    elif options.link == "uplink":
+        served = found
+    elif found and not served:
         served = found
         source.doubt(
             "its receivers are transmitters too, so they look like stations and not users; give "

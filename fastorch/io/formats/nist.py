@@ -42,7 +42,7 @@ def recognises(source: Source) -> bool:
     if source.folder:
         return bool(_files(source.folder))
     named = source.name.lower().endswith(".json") or _TEXT_FILE.fullmatch(source.name)
-    return bool(named or re.match(r'[\s\[]*\{\s*"', source.text))
+    return bool(named or re.search(r'"(tx|delay)"\s*:', source.text[:4096], re.I))
 
 
 def read(source: Source) -> Labelled:
@@ -118,7 +118,7 @@ def _settings(part: Source) -> dict[str, float] | None:
     file = next((f for place in places if (f := place / "paraCfgCurrent.txt").is_file()), None)
     if file is None:
         return None
-    rows = [line.lower().split() for _, line in content_lines(Source(file).text)]
+    rows = [re.findall(r"[\w.+-]+", line.lower()) for _, line in content_lines(Source(file).text)]
     wanted = [row for row in rows if len(row) > 1 and row[0] in _SETTINGS]
     try:
         return {row[0]: float({"true": 1, "false": 0}.get(row[1], row[1])) for row in wanted}
@@ -132,7 +132,8 @@ def _carrier(settings: dict[str, float] | None) -> Carrier:
     phased = bool(settings.get("enablephaseoutput"))
     reason = f"enablePhaseOutput is {phased:d} in paraCfgCurrent.txt"
     frequency = settings.get("carrierfrequency")
-    return Carrier("conjugate" if phased else "missing", reason, frequency=frequency)
+    state = "conjugate" if phased else "missing"
+    return Carrier(state, reason, sure="enablephaseoutput" in settings, frequency=frequency)
 
 
 def _json_links(text: str) -> Links:

@@ -17,7 +17,7 @@ OPTIONS = (
     "traced_power_dbm",
 )
 
-_HEADER = re.compile(r"Run Number.{1,8}T-R Separation", re.I)
+_HEADER = re.compile(r"Run Number.{1,8}T.R Separation", re.I)
 _COLUMNS = 9
 """Run, distance, ns, dBm, phase, then azimuth and elevation at departure and at arrival."""
 
@@ -69,15 +69,16 @@ def read(source: Source) -> Labelled:
 
 def _rows(file: Source) -> rays.Floats:
     if file.variables is not None:
-        return numeric("DirPDPInfo", file.holding("dirpdpinfo").get("dirpdpinfo", [])) * 1.0
+        return numeric("DirPDPInfo", file.holding("dirpdpinfo").get("dirpdpinfo", []))
     lines = content_lines(file.text)
     header = next((place for place, own in enumerate(lines[:20]) if _HEADER.search(own[1])), -1)
-    lines = lines[header + 1 :]
-    # Words may follow the numbers, such as the polarisation.
-    rows = [numbers_of(number, " ".join(line.split()[:_COLUMNS])) for number, line in lines]
-    for (number, line), row in zip(lines, rows, strict=True):
-        if len(row) < _COLUMNS or len(line.split()) != len(lines[0][1].split()):
-            raise ValueError(f"line {number}: a row is cut, or unlike the first; is it whole?")
-        if len(row) != len(rows[0]) or (len(row) > _COLUMNS and len(line.split()) >= _COLUMNS):
+    rows, widths = [], set()
+    for number, line in lines[header + 1 :]:
+        if "," in line and "." not in line:
             raise ValueError(f"line {number}: write its numbers with decimal points")
+        words = re.findall(r'[^\s,;"]+', line)
+        widths.add(len(words))
+        if len(words) < _COLUMNS or len(widths) > 1:
+            raise ValueError(f"line {number}: a row is cut, or unlike the first; is it whole?")
+        rows.append(numbers_of(number, " ".join(words[:_COLUMNS])))  # words may follow them
     return np.array(rows)

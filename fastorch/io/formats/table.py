@@ -193,7 +193,8 @@ def _numbers(
         if name == "gain_db" and text.casefold() in ("-inf", "-infinity"):
             values.append(-math.inf)
         elif name in units.DELAYS:  # a bad one costs the delays, and not the table
-            values.append(float(text) if _NUMBER.fullmatch(text) else math.nan)
+            good = _NUMBER.fullmatch(text) and not (comma and "." in cell)
+            values.append(float(text) if good else math.nan)
         elif (_COMPLEX if name == "gain" else _NUMBER).fullmatch(text):
             values.append(complex(text) if name == "gain" else float(text))
             size = max(abs(values[-1].real), abs(values[-1].imag))
