@@ -94,6 +94,16 @@ def test_a_mutated_file_is_read_or_refused(tmp_path, name):
     )
 
 
+def test_a_damaged_hdf5_type_is_never_converted(tmp_path):
+    """A false exponent bias widens one field of a complex number over the other."""
+    writers.save_v73(tmp_path / "a.mat", ARRAYS)
+    data = (tmp_path / "a.mat").read_bytes()
+    at = data.index(struct.pack("<I", 1023), data.index(b"real\0"))
+    (tmp_path / "a.mat").write_bytes(data[:at] + struct.pack("<I", 4095) + data[at + 4 :])
+    with pytest.raises(ValueError, match="gain must hold numbers"):
+        ft.load_paths(tmp_path / "a.mat")
+
+
 def distorted(value, draw):
     value = np.asarray(value)
     changes = [

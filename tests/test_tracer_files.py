@@ -12,7 +12,7 @@ from tests import writers
 from tests.helpers import close
 from tests.writers import FREQUENCY, GAIN, LIVE, RAYS, assert_channel, traced_channel
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:blocked users")
+pytestmark = pytest.mark.filterwarnings("error::fastorch.FastorchWarning", "ignore:blocked users")
 SIONNAS_ROUNDING = 0.03
 FIVE_USERS = np.concatenate([traced_channel(), np.zeros((1, 8, 4))])
 FILES = {

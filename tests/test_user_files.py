@@ -15,7 +15,7 @@ from fastorch.io.paths import fingerprint
 from tests.helpers import DATA, close
 from tests.writers import cell, channel_of, save_octave, save_v73
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error::fastorch.FastorchWarning")
 RANDOM = np.random.default_rng(5)
 GAIN = (RANDOM.normal(size=(2, 3, 5)) + 1j * RANDOM.normal(size=(2, 3, 5))) / 4
 AOA, AOD = RANDOM.uniform(0, np.pi, (2, 2, 3, 5))

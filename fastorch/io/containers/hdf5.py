@@ -9,6 +9,7 @@ from fastorch import limits
 from fastorch.io.containers.cells import cell, is_cell
 
 _MARK = b"\x89HDF\r\n\x1a\n"
+_PAIRS = [np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8", ">f4", ">f8")]
 _ENTRY_BYTES = 1024
 """What each array is counted as taking besides its values, so that countless small ones count."""
 
@@ -31,6 +32,11 @@ def read(data: bytes) -> dict[str, Any]:
             return members(item, depth)
         if item.external or item.is_virtual:
             raise ValueError(f"{item.name} is kept in another file")
+        plain = (
+            item.dtype.kind in "biufc" or item.dtype in _PAIRS or h5py.check_ref_dtype(item.dtype)
+        )
+        if not plain or item.id.get_type().get_size() != item.dtype.itemsize:
+            return np.array(str(item.dtype))  # no paths; and converting a damaged type can crash
         taken += _ENTRY_BYTES + max(item.nbytes, np.prod(item.chunks or 0) * item.dtype.itemsize)
         limits.check_bytes("its arrays", taken, "split the file")
         if item.attrs.get("MATLAB_empty"):  # the values are then its shape

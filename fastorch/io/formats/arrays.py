@@ -2,7 +2,6 @@
 
 import itertools
 import re
-import sys
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from fastorch.io import units
 from fastorch.io.archives import restore
 from fastorch.io.containers.cells import is_cell, numeric, scalar
 from fastorch.io.options import option
-from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays
+from fastorch.io.paths import VERSIONS, paths_from_arrays
 from fastorch.io.reading import Labelled, Source
 
 NAME, TITLE = "paths", "arrays of gains and angles"
@@ -62,8 +61,7 @@ def _read_own(source: Source, found: dict[str, Any]) -> Labelled:
     if extra := [name for name in source.options.given if name != "format"]:
         raise ValueError(f"{option(extra[0])} does not apply to a file that fastorch wrote")
     arrays = found | (source.variables or {})
-    # A solution's versions differ in the solution, and hold their paths alike.
-    header = restore(source.label, arrays, VERSIONS | {SOLUTION_FORMAT: sys.maxsize})
+    header = restore(source.label, arrays, VERSIONS)
     paths = paths_from_arrays(source.label, arrays)
     source.assume(f"none: it is a {header['format']} file of version {header['version']}")
     samples, users = (
@@ -118,7 +116,7 @@ def _used(values: units.Values) -> units.Mask:
     gain = next(iter(values.values()))
 
     def by_path(mask: units.Mask) -> units.Mask:
-        return mask if mask.ndim == gain.ndim else mask.all(-1)
+        return mask if mask.ndim == gain.ndim else np.asarray(mask.all(-1))
 
     own = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
     used = ~np.all([by_path(np.isnan(array)) for array in own], 0)
