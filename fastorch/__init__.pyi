@@ -16,7 +16,6 @@ from fastorch.io.load import from_nist_qd as from_nist_qd
 from fastorch.io.load import from_sionna as from_sionna
 from fastorch.io.load import inspect_paths as inspect_paths
 from fastorch.io.load import load_paths as load_paths
-from fastorch.io.paths import load_paths as load_paths
 from fastorch.io.paths import save_paths as save_paths
 from fastorch.io.solutions import load_solution as load_solution
 from fastorch.learning.checkpoint import load_predictor as load_predictor
