@@ -6,6 +6,7 @@ import fastorch as ft
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
+MUNICH_DELAYS = ROOT / "examples" / "munich_28ghz_delays.csv"
 MUNICH = ROOT / "examples" / "munich_28ghz.csv"
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 import fastorch as ft
 from benchmarks import reference
+from benchmarks.objectives_reference import coupling_root
 
 
 def array_of(tensor):
@@ -37,6 +38,11 @@ def channels(problem, positions, bs_positions=None):
     transmit = np.exp(2j * np.pi * np.einsum("und,uld->uln", senders, departure))
     for user, array in enumerate(problem.users):
         transmit[user, :, array.antennas :] = 0
+        if array.coupling:
+            root = coupling_root(senders[user, : array.antennas], array.coupling.efficiency)
+            transmit[user, :, : array.antennas] = transmit[user, :, : array.antennas] @ root
+    if station.coupling:
+        receive = coupling_root(receivers, station.coupling.efficiency) @ receive
     return (receive * array_of(paths.gain)[:, None]) @ transmit
 
 

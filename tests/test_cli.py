@@ -7,21 +7,9 @@ import numpy as np
 import pytest
 
 import fastorch as ft
-from fastorch.cli import main
 from tests.helpers import DATA, MUNICH
 
 MUNICH_FLAGS = f"{MUNICH} --antennas 4 --size 10 --min-spacing 0.5 --bs-antennas 16"
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def call(line):
-        status = main(line.split())
-        return status, *capsys.readouterr()
-
-    return call
 
 
 @pytest.mark.parametrize("power", ["--snr-db 110", "--power-dbm 20 --noise-dbm -90"])

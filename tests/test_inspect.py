@@ -7,19 +7,12 @@ import pytest
 from scipy.io import savemat
 
 import fastorch as ft
-from fastorch.cli import main
 from fastorch.io.options import Options
 from fastorch.learning.config import Curriculum
 from fastorch.studies.study import Study
 from tests import writers
 from tests.helpers import DATA, MUNICH, ROOT, close
 from tests.test_user_files import ARRAYS, assert_paths
-
-
-@pytest.fixture
-def run(capsys, monkeypatch, tmp_path):
-    monkeypatch.chdir(tmp_path)
-    return lambda line: (main(line.split()), *capsys.readouterr())
 
 
 def test_inspect_tells_what_was_read(run, tmp_path):

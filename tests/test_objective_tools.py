@@ -7,7 +7,6 @@ import pytest
 import torch
 
 import fastorch as ft
-from fastorch.cli import main
 from fastorch.objectives.registry import OBJECTIVES as REGISTERED
 from fastorch.studies import figures
 from tests.helpers import DATA, MUNICH, ROOT, close, make
@@ -27,12 +26,6 @@ def posed(objective, downlink=True):
     return make(2, array=ft.FluidArray(1, 2.0), station=3).replace(
         objective=objective, downlink=downlink
     )
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    return lambda line: (main(line.split()), *capsys.readouterr())
 
 
 @pytest.mark.parametrize("suffix", [".npz", ".mat"])
@@ -134,7 +127,7 @@ def test_json_has_null_for_a_rate_out_of_reach(run, tmp_path):
     [
         ("--objective zf", "one antenna"),
         ("--objective least-power --antennas 1", "needs a rate"),
-        ("--rate 2", "--rate is only for another"),
+        ("--rate 2", "--rate has no effect without an objective"),
         ("--weights 1,-2", "negative"),
         ("--objective none.py:f", "cannot load the objective"),
         ("--downlink --method predictor", "method='auto'"),
@@ -173,7 +166,7 @@ def test_a_study_sweeps_objectives_in_their_own_units_and_resumes(tmp_path):
 @pytest.mark.parametrize(
     ("setting", "method", "message"),
     [
-        ({"rate": 2}, "auto", "no objective of this study takes it"),
+        ({"rate": 2}, "auto", "rate is set, but has no effect"),
         (
             {"rate": 2},
             {"method": "auto", "setting": {"objective": "least-power"}},

@@ -6,6 +6,7 @@ from typing import cast
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths
 from fastorch.errors import warn
@@ -34,6 +35,11 @@ class Link(Ends):
         self.paths = cast(Paths, paths)
         self._stretch: Tensor | None = None
         """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
+        for array in {*arrays, base_station}:
+            if isinstance(array, FluidArray):
+                limits.doubt_metres("size", array.size)
+            elif array.antennas > 1 and not array.coupling:
+                limits.doubt_metres("spacing", array.spacing)
         if not paths.planar and any(_uses_second_axis(a) for a in {*arrays, base_station}):
             warn(
                 "an array is planar, but paths has angles from the first axis only, so nothing "

@@ -26,11 +26,11 @@ def refuse_flags(given: dict[str, Any], names: tuple[str, ...], reason: str) -> 
         raise ValueError(f"--{extra[0].replace('_', '-')} is only for {reason}")
 
 
-def read_file(given: dict[str, Any]) -> "Labelled":
-    """`given` holds the arguments that are not None."""
-    from fastorch.io.load import inspect_paths
+def read_file(given: dict[str, Any], spare: tuple[str, ...] = ()) -> "Labelled":
+    """`given` holds the arguments that are not None. A format may ignore the `spare` ones."""
+    from fastorch.io.load import read_source
 
-    for name in ("size", "min_spacing", "bs_spacing", "bs_size", "bs_min_spacing"):
+    for name in ("min_spacing", "bs_min_spacing"):  # `Problem` doubts the other lengths
         limits.doubt_metres(name, given.get(name, 0))
     options = {option.name: given.get(flag_name(option.name)) for option in fields(Options)}
-    return inspect_paths(given["file"], **options)
+    return read_source(given["file"], options, spare)

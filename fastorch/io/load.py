@@ -39,7 +39,7 @@ def inspect_paths(path: PathLike, **options: Any) -> Labelled:
     """
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, not a {type(path).__name__}")
-    return _read(path, options)
+    return read_source(path, options)
 
 
 def from_sionna(
@@ -62,7 +62,9 @@ def from_sionna(
         mounting: the other options of `load_paths`, such as `users`, `bs_axes` and `frequency`.
     """
     own = {"format": "sionna", "link": link, "base_station": base_station}
-    return _read(source, own | ({} if carrier_phase else {"carrier": "included"}) | mounting).paths
+    return read_source(
+        source, own | ({} if carrier_phase else {"carrier": "included"}) | mounting
+    ).paths
 
 
 def from_deepmimo(
@@ -78,7 +80,7 @@ def from_deepmimo(
         mounting: as for `from_sionna`.
     """
     own = {"format": "deepmimo", "link": link, "base_station": base_station}
-    return _read(source, own | mounting).paths
+    return read_source(source, own | mounting).paths
 
 
 def from_nist_qd(
@@ -93,10 +95,11 @@ def from_nist_qd(
         mounting: as for `from_sionna`. `user_array` and `bs_array` choose among a node's arrays.
     """
     own = {"format": "nist-qd", "link": link, "base_station": base_station}
-    return _read(source, own | mounting).paths
+    return read_source(source, own | mounting).paths
 
 
-def _read(origin: Any, given: dict[str, Any]) -> Labelled:
+def read_source(origin: Any, given: dict[str, Any], spare: tuple[str, ...] = ()) -> Labelled:
+    """A format that has no use for one of the `spare` options ignores it."""
     given = {name: value for name, value in given.items() if not isinstance(value, _Usual)}
     options = build(Options, "reading option", given)
     formats = list(FORMATS)
@@ -107,7 +110,7 @@ def _read(origin: Any, given: dict[str, Any]) -> Labelled:
     # What overflows or is undefined is refused as not finite, so NumPy need not warn of it too.
     with naming(source.label), np.errstate(all="ignore"):
         found = next((own for own in formats if own.recognises(source)), formats[-1])
-        extra = [name for name in options.given if name not in ("format", *found.OPTIONS)]
+        extra = [name for name in options.given if name not in ("format", *spare, *found.OPTIONS)]
         if extra and found.recognises(source):
             raise ValueError(f"{option(extra[0])} does not apply to {found.TITLE}")
         labelled = found.read(source)

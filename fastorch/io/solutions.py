@@ -5,38 +5,75 @@ from typing import Any
 
 import torch
 
+from fastorch.channels.ensemble import Ensemble
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
-from fastorch.io.archives import read_arrays, restore, write_arrays
+from fastorch.geometry.coupling import Coupling
+from fastorch.io.archives import Arrays, read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays, paths_to_arrays
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Solution
 from fastorch.objectives.registry import from_record, to_record
 
-_INFO = "info_"
+_INFO, _MEMBER, _FRESH = "info_", "member_", "fresh_"
+_FIELDS = {field.name for field in dataclasses.fields(Solution)}
 
 
 def _describe(array: Array) -> dict[str, Any]:
-    return {"fluid": isinstance(array, FluidArray), **vars(array)}
+    efficiency = array.coupling and array.coupling.efficiency
+    return {"fluid": isinstance(array, FluidArray), **vars(array), "coupling": efficiency}
 
 
-def _rebuild(fluid: bool, **arguments: Any) -> Array:
+def _rebuild(fluid: bool, coupling: float | None = None, **arguments: Any) -> Array:
+    arguments["coupling"] = None if coupling is None else Coupling(coupling)
     return FluidArray(**arguments) if fluid else FixedArray(**arguments)
+
+
+def _ensemble_arrays(ensemble: Ensemble, prefix: str = _MEMBER) -> Arrays:
+    """Each `[B, S, ...]`."""
+    flat = paths_to_arrays(ensemble._flat)
+    if ensemble._stretch is not None:
+        flat["stretch"] = ensemble._stretch.numpy(force=True)
+    lead = len(ensemble), ensemble._count
+    arrays = {prefix + name: a.reshape(*lead, *a.shape[1:]) for name, a in flat.items()}
+    return arrays | ({} if ensemble._fresh is None else _ensemble_arrays(ensemble._fresh, _FRESH))
+
+
+def _read_ensemble(
+    path: PathLike, arrays: Arrays, quantile: float | None, batched: bool, prefix: str = _MEMBER
+) -> Ensemble:
+    own = {
+        n.removeprefix(prefix): a
+        for n, a in arrays.items()
+        if n.startswith(prefix) and n not in _FIELDS
+    }
+    flat = {name: a.reshape(-1, *a.shape[2:]) for name, a in own.items()}
+    ensemble = Ensemble([paths_from_arrays(path, flat)], quantile)
+    ensemble._count, ensemble._batched = own["gain"].shape[1], batched
+    ensemble._stretch = torch.from_numpy(flat["stretch"]) if "stretch" in flat else None
+    if prefix == _MEMBER and _FRESH + "gain" in arrays:
+        ensemble._fresh = _read_ensemble(path, arrays, quantile, batched, _FRESH)
+    return ensemble
 
 
 def save_solution(solution: Solution, path: PathLike) -> None:
     problem = solution.problem
     tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
+    ensemble = problem._ensemble
+    channels = paths_to_arrays(problem.paths) if ensemble is None else _ensemble_arrays(ensemble)
     write_arrays(
         path,
-        {name: t.numpy(force=True) for name, t in tensors.items()} | paths_to_arrays(problem.paths),
+        {name: t.numpy(force=True) for name, t in tensors.items()} | channels,
         SOLUTION_FORMAT,
         VERSIONS[SOLUTION_FORMAT],
         method=solution.method,
         seconds=solution.seconds,
         objective=to_record(problem._goal),
         downlink=problem.downlink,
+        ensemble=None
+        if ensemble is None
+        else {"quantile": ensemble.quantile, "batched": ensemble.batched},
         users=[_describe(array) for array in problem.users],
         base_station=_describe(problem.base_station),
     )
@@ -47,8 +84,7 @@ def load_solution(path: PathLike) -> Solution:
     arrays = read_arrays(path)
     header = restore(path, arrays, {SOLUTION_FORMAT: VERSIONS[SOLUTION_FORMAT]})
     tensors = {name: torch.from_numpy(arrays[name]) for name in header["arrays"]}
-    fields = {field.name for field in dataclasses.fields(Solution)}
-    values: dict[str, Any] = {name: t for name, t in tensors.items() if name in fields}
+    values: dict[str, Any] = {name: t for name, t in tensors.items() if name in _FIELDS}
     try:
         users = [_rebuild(**array) for array in header["users"]]
         station = _rebuild(**header["base_station"])
@@ -57,13 +93,13 @@ def load_solution(path: PathLike) -> Solution:
             "objective": from_record(**header.get("objective", {"name": "capacity"})),
             "downlink": header.get("downlink", False),
         }
+        about = header.get("ensemble")
+        paths = _read_ensemble(path, arrays, **about) if about else paths_from_arrays(path, arrays)
         return Solution(
             **values,
             method=header["method"],
             seconds=header["seconds"],
-            problem=Problem(
-                paths_from_arrays(path, arrays), users, station, tensors["snr_db"], **wanted
-            ),
+            problem=Problem(paths, users, station, tensors["snr_db"], **wanted),
             info={n.removeprefix(_INFO): t for n, t in tensors.items() if n.startswith(_INFO)},
         )
     except (KeyError, TypeError) as error:

@@ -3,6 +3,8 @@
 import hashlib
 import os
 import sys
+import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -33,9 +35,11 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
     function.__qualname__ += f"_{_source_digest(function)}"
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
+        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=True)(
+            function
+        )
     except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return numba.njit(nogil=True, error_model="numpy")(function)
+        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 class _Announcer(event.Listener):
@@ -44,7 +48,7 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            print("compiling for this processor; about a minute, once only", file=sys.stderr)
+            print("compiling for this processor; a minute or two, once only", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
         pass
@@ -55,14 +59,36 @@ def announce_compiling() -> AbstractContextManager[Any]:
     return event.install_listener("numba:compile", _Announcer())
 
 
+class _Stopwatch(event.Listener, threading.local):
+    """How long each thread has been in Numba's compiler, or loading from its cache."""
+
+    depth, began, total = 0, 0.0, 0.0
+
+    def on_start(self, _: Any) -> None:
+        self.began, self.depth = self.began if self.depth else time.perf_counter(), self.depth + 1
+
+    def on_end(self, _: Any) -> None:
+        self.depth -= 1
+        self.total += 0 if self.depth else time.perf_counter() - self.began
+
+
+_COMPILING = _Stopwatch()
+event.register("numba:compiler_lock", _COMPILING)
+
+
+def clock() -> float:
+    """Seconds on a clock that stands still while kernels compile."""
+    return time.perf_counter() - _COMPILING.total
+
+
 def routine(function: Function) -> Function:
     """A function that only kernels call."""
-    return register_jitable(error_model="numpy")(function)
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 def inlined(function: Function) -> Function:
     """A routine so small that a call would cost more than its work."""
-    return register_jitable(error_model="numpy", forceinline=True)(function)
+    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, forceinline=True)(function)
 
 
 @cache

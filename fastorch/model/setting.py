@@ -1,28 +1,37 @@
 """A problem described by plain values, as configuration files and the command line give it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from fastorch.channels.draws import perturb_paths, random_paths
+from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
+from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
+from fastorch.geometry.coupling import Coupling
 from fastorch.model.problem import Problem
 from fastorch.objectives.registry import OBJECTIVES, arguments_of, from_record
 
-RANDOM_ONLY = ("users", "paths", "rician_k", "planar")
+RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
+_IDEAL: dict[str, Any] = {
+    "bandwidth": None,
+    "fading": False,
+    "efficiency": None,
+    "bs_efficiency": None,
+}
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The arguments of `random_paths`, the arrays, `Problem` and `perturb_paths`, in one place.
+    """The arguments of `random_paths`, the arrays, `Ensemble` and `Problem`, in one place.
 
     The defaults are the paper's two-user setting. `bs_size` makes the base station fluid, unless
     `fixed_bs` holds it. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
-    their product if it is fluid. `planar` follows the arrays unless it is given.
+    their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
+    the draws of a sampled ensemble, and `aware` says which effects a method is told of.
     """
 
     users: int = 2
@@ -49,37 +58,82 @@ class Setting:
     weights: Any = None
     streams: int | None = None
     rate: Any = None
+    delay_spread: float | None = None
+    bandwidth: float | None = None
+    subcarriers: int = 32
+    frequency: float | None = None
+    fading: bool = False
+    members: int = 32
+    pooled: bool = False
+    quantile: float | None = None
+    efficiency: float | None = None
+    bs_efficiency: float | None = None
+    aware: bool | None = None
 
     def arrays(self) -> tuple[Array, Array]:
         """Each user's array, and the base station's."""
-        flags = (self.fixed_users, self.fixed_bs, False if self.planar is None else self.planar)
-        if not all(isinstance(flag, bool) for flag in flags):
-            raise ValueError("fixed_users, fixed_bs and planar must be true or false")
-        users: Array = (
-            FixedArray(self.antennas)
-            if self.fixed_users
-            else FluidArray(_count(self.antennas), self.size, self.min_spacing, self.ports)
+        for name in ("fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise ValueError(f"{name} must be true or false")
+        users = _array(
+            self.antennas,
+            0.5,
+            None if self.fixed_users else self.size,
+            self.min_spacing,
+            self.ports,
+            self.efficiency,
         )
         if self.bs_size is None and (self.bs_ports is not None or self.bs_min_spacing):
             raise ValueError("bs_ports and bs_min_spacing need bs_size, for a fluid base station")
+        size = None if self.fixed_bs else self.bs_size
         try:
-            if self.bs_size is None or self.fixed_bs:
-                return users, FixedArray(self.bs_antennas, self.bs_spacing)
-            return users, FluidArray(
-                _count(self.bs_antennas), self.bs_size, self.bs_min_spacing, self.bs_ports
+            return users, _array(
+                self.bs_antennas,
+                self.bs_spacing,
+                size,
+                self.bs_min_spacing,
+                self.bs_ports,
+                self.bs_efficiency,
             )
         except ValueError as error:
             raise ValueError(f"base station (the bs_ options): {error}") from error
 
     def draw(self, batch: int, seed: int) -> Paths:
         planar = any(a.planar for a in self.arrays()) if self.planar is None else self.planar
-        return random_paths(
-            batch, self.users, self.paths, seed, rician_k=self.rician_k, planar=planar
-        )
+        kind: dict[str, Any] = {
+            "rician_k": self.rician_k,
+            "planar": planar,
+            "delay_spread": self.delay_spread,
+        }
+        return random_paths(batch, self.users, self.paths, seed, **kind)
 
-    def problem(self, paths: Paths) -> Problem:
+    def problem(
+        self, paths: Paths, seed: int = 0, hedged: bool = False, pooled: bool = False
+    ) -> Problem:
+        """With the setting's fading, band and coupling; if `hedged`, for its errors too."""
+        known: Paths | Ensemble = paths
+        common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
+        if hedged and self.errors:
+            known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
+        if self.fading:
+            known = Ensemble.fading(known, seed=derive_seed(seed, 1), **common)
+        if self.bandwidth is not None:
+            band = self.bandwidth, self.subcarriers, self.frequency
+            known = Ensemble.wideband(known, *band, quantile=self.quantile)
+        if pooled:
+            known = Ensemble.pooled(known, quantile=self.quantile)
         wanted = {"objective": self.wanted(), "downlink": self.downlink}
-        return Problem(paths, *self.arrays(), self.snr_db, **wanted)
+        return Problem(known, *self.arrays(), self.snr_db, **wanted)
+
+    def as_known(self, paths: Paths, seed: int) -> Problem:
+        """The problem that a method gets, where `problem(paths, seed)` is the truth.
+
+        It has an estimate of the paths, and other draws of the fading than the truth's.
+        """
+        if self.errors:
+            paths = perturb_paths(paths, seed=seed, **self.errors)
+        told = replace(self, **_IDEAL) if self.aware is False else self
+        return told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled)
 
     def wanted(self) -> Any:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
@@ -88,11 +142,22 @@ class Setting:
         own = {name: getattr(self, name) for name in arguments_of(self.objective)}
         return from_record(self.objective, **{k: v for k, v in own.items() if v is not None})
 
-    def idle_arguments(self) -> set[str]:
-        """The objectives' arguments that are given, but that this objective has no use for."""
+    def idle_arguments(self) -> dict[str, str]:
+        """The keys that are set but have no effect, each with what it needs."""
         own = arguments_of(self.objective) if isinstance(self.objective, str) else []
         every = {name for objective in OBJECTIVES for name in arguments_of(objective)}
-        return {name for name in every - set(own) if getattr(self, name, None) is not None}
+        needs = dict.fromkeys(sorted(every - set(own)), "an objective that takes it")
+        if self.bandwidth is None:
+            needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
+        if not (self.fading or self.errors):
+            needs["members"] = "fading or an error"
+            if self.bandwidth is None and not self.pooled:
+                needs["quantile"] = "a bandwidth, fading, an error or pooling"
+        return {name: need for name, need in needs.items() if self.sets(name)}
+
+    def sets(self, name: str) -> bool:
+        value, default = getattr(self, name, None), getattr(Setting, name, None)
+        return value is not None if default is None else value != default
 
     def warn_of_lines(self) -> None:
         """Where a plane is held still with one count of antennas, which gives a line."""
@@ -112,17 +177,23 @@ class Setting:
                 )
 
     @property
-    def errors(self) -> dict[str, float]:
+    def errors(self) -> dict[str, Any]:
         """The arguments of `perturb_paths` that are not zero."""
         names = ("aod_error_deg", "aoa_error_deg", "gain_error")
         return {name: getattr(self, name) for name in names if getattr(self, name) != 0}
 
     def estimate(self, problem: Problem, seed: int) -> Problem:
-        """The problem as a solver knows it; the same object if the setting has no errors."""
+        """One channel's problem as a solver knows it; the same object without errors."""
         if not self.errors:
             return problem
         return problem._with(paths=perturb_paths(problem.paths, seed=seed, **self.errors))
 
 
-def _count(antennas: Any) -> Any:
-    return FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
+def _array(
+    antennas: Any, spacing: float, size: Any, gap: float, ports: Any, efficiency: float | None
+) -> Array:
+    coupling = None if efficiency is None else Coupling(efficiency)
+    if size is None:
+        return FixedArray(antennas, spacing, coupling=coupling)
+    count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
+    return FluidArray(count, size, gap, ports, coupling=coupling)

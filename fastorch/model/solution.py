@@ -35,7 +35,7 @@ class Solution:
     """`[B]`."""
     method: str
     seconds: float
-    """For the whole batch."""
+    """For the whole batch, without any compiling."""
     mask: Tensor
     """`[B, U, N]`: True for a real antenna, False for padding."""
     problem: Problem

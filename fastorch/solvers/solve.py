@@ -1,7 +1,6 @@
 """The one entry point to every method."""
 
 import dataclasses
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +14,7 @@ from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, c
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import check_searchable
 from fastorch.geometry.layout import Layout
+from fastorch.kernels.runtime import clock
 from fastorch.model.members import fresh_problem
 from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
 from fastorch.model.scorer import Scorer, scene_bytes
@@ -55,7 +55,7 @@ def solve(
         options: the method's own. Where a method has `start`, it takes what a function of the
             caller's own may return, or the name of a method to run first.
     """
-    began = time.perf_counter()
+    began = clock()
     seed = check_seed(seed)
     check_choice("effort", effort, EFFORTS)
     registry.check_options(method, options)
@@ -228,5 +228,5 @@ def _finish(
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
         fresh_value=shaped(None if fresh_value is None else work._goal.sign * fresh_value),
-        seconds=time.perf_counter() - began,
+        seconds=clock() - began,
     )

@@ -26,14 +26,27 @@ _AXES = {
     "aoa_error_deg": "error of arrival angles (degrees)",
     "rate": "each user's rate (bit/s/Hz)",
     "streams": "streams of each user",
+    "bandwidth": "bandwidth (MHz)",
+    "subcarriers": "subcarriers",
+    "delay_spread": "delay spread (ns)",
+    "frequency": "carrier (GHz)",
+    "gain_error": "relative error of gains",
+    "efficiency": "antenna efficiency",
+    "bs_efficiency": "base station's antenna efficiency",
+    "members": "members S",
+    "quantile": "outage probability",
     "case": "",
 }
+_INCHES_A_LETTER = 0.07
+_UNITS = {"bandwidth": 1e6, "delay_spread": 1e-9, "frequency": 1e9}
+"""In the units of `_AXES`."""
 
 
-def write_figures(results: Results, folder: Path) -> None:
+def write_figures(results: Results, folder: Path, paired: bool = False) -> None:
+    """With `paired`, the main figure shows differences from the baseline."""
     rows = results.summary()
     for name, figure in (
-        ("capacity", _capacity(results, rows)),
+        ("capacity", _capacity(results, rows, paired)),
         ("time", _against_time(results, rows)),
     ):
         figure.draw_without_rendering()
@@ -42,7 +55,7 @@ def write_figures(results: Results, folder: Path) -> None:
             save_figure(figure, folder / f"{name}.{suffix}")
 
 
-def _value_label(results: Results, rows: list[Row]) -> str:
+def _value_label(results: Results, rows: list[Row], paired: bool) -> str:
     """For rows in one unit."""
     places = [results.points.index(row.point) for row in rows]
     quantities, unit = (
@@ -50,7 +63,15 @@ def _value_label(results: Results, rows: list[Row]) -> str:
         results.units[places[0]],
     )
     quantity = next(iter(quantities)) if len(quantities) == 1 else "value"
-    return literal(f"mean {quantity}" + (f" ({unit})" if unit else ""))
+    return literal(
+        (f"gain over {results.baseline}" if paired else f"mean {quantity}")
+        + (f" ({unit})" if unit else "")
+    )
+
+
+def _shown(name: str, value: Any) -> Any:
+    scaled = name in _UNITS and isinstance(value, int | float)
+    return round(value / _UNITS[name], 9) if scaled else value
 
 
 def _style(results: Results, method: str) -> dict[str, Any]:
@@ -90,10 +111,12 @@ def _legend(
         )
 
 
-def _capacity(results: Results, rows: list[Row]) -> Figure:
+def _capacity(results: Results, rows: list[Row], paired: bool = False) -> Figure:
     """Against the first swept parameter, with a panel for each unit and value of the others."""
+    if paired:
+        rows = [row._replace(capacity=row.difference) for row in rows]
     if not results.parameters:
-        return _one_point(results, rows)
+        return _one_point(results, rows, paired)
 
     def panel_of(point: list[Any]) -> tuple[str, str]:
         return str(point[1:]), results.unit_at(point)
@@ -102,12 +125,20 @@ def _capacity(results: Results, rows: list[Row]) -> Figure:
     alike = len({*zip(results.quantities, results.units, strict=True)}) == 1
     columns = min(len(panels), 3)
     height = -(-len(panels) // columns)
-    figure = Figure(figsize=(2 + 3.4 * columns, 1.2 + 3.2 * height), layout="constrained")
+    crowd = sum(
+        len(max(p[0].split("\n"), key=len)) + 3 for p in results.points if isinstance(p[0], str)
+    )
+    width = max(3.4, _INCHES_A_LETTER * crowd / len(panels))
+    figure = Figure(figsize=(2 + width * columns, 1.2 + 3.2 * height), layout="constrained")
     handles = {}
     for index, panel in enumerate(panels):
         axes = figure.add_subplot(height, columns, index + 1)
         own = [row for row in rows if panel_of(row.point) == panel]
-        values = [row.point[0] for row in own if row.method == results.baseline]
+        values = [
+            _shown(results.parameters[0], row.point[0])
+            for row in own
+            if row.method == results.baseline
+        ]
         numeric = all(type(value) in (int, float) for value in values)
         x = np.array(values if numeric else range(len(values)), float)
         order = x.argsort()
@@ -128,19 +159,21 @@ def _capacity(results: Results, rows: list[Row]) -> Figure:
         axes.margins(x=0.05 if numeric else 0.25)
         pairs = zip(results.parameters[1:], own[0].point[1:], strict=True)
         axes.set_title(
-            literal(", ".join(f"{_AXES.get(n, n)} = {v}".lstrip(" =") for n, v in pairs)),
+            literal(
+                ", ".join(f"{_AXES.get(n, n)} = {_shown(n, v)}".lstrip(" =") for n, v in pairs)
+            ),
             fontsize="medium",
         )
         axes.set(
             xlabel=_AXES.get(results.parameters[0], results.parameters[0]),
-            ylabel=_value_label(results, own) * (index % columns == 0 or not alike),
+            ylabel=_value_label(results, own, paired) * (index % columns == 0 or not alike),
         )
         axes.grid(alpha=0.3)
     _legend(figure, results, handles, rows)
     return figure
 
 
-def _one_point(results: Results, rows: list[Row]) -> Figure:
+def _one_point(results: Results, rows: list[Row], paired: bool) -> Figure:
     figure = Figure(figsize=(6, 1.3 + 0.3 * len(rows)), layout="constrained")
     axes = figure.add_subplot()
     for index, row in enumerate(rows):
@@ -152,7 +185,7 @@ def _one_point(results: Results, rows: list[Row]) -> Figure:
             **_style(results, row.method),
         )
     axes.set_yticks(range(len(rows)), [_label(row.method, rows) for row in rows])
-    axes.set(xlabel=_value_label(results, rows), ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=_value_label(results, rows, paired), ylim=(len(rows) - 0.5, -0.5))
     axes.grid(alpha=0.3)
     figure.suptitle(literal(results.title), fontsize="medium")
     return figure

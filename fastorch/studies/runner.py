@@ -78,7 +78,7 @@ def compare(
         results = collector.results
         results.messages.sort()
         save_results(results, folder)
-        write_figures(results, folder)
+        write_figures(results, folder, plan.plot == "difference")
         write_scalars(results, folder)
     _warn_of_failures(results)
     return results

@@ -28,6 +28,7 @@ _KEYS = (
     "chunk",
     "file",
     "baseline",
+    "plot",
     "setting",
     "sweep",
     "methods",
@@ -66,6 +67,7 @@ class Study:
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise ValueError(f"two methods have the label {repeated[0]!r}; give each its own")
         self.baseline = check_choice("baseline", values.get("baseline", labels[0]), labels)
+        self.plot = check_choice("plot", values.get("plot", "value"), ("value", "difference"))
         limits.check_bytes(
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
@@ -90,12 +92,9 @@ class Study:
 
     def _check_arguments(self) -> None:
         settings = [setting for point in self.points for setting in self._settings(point)]
-        idle = set().union(*(setting.idle_arguments() for setting in settings))
-        for name in sorted(idle):
-            if not any(
-                getattr(s, name) is not None and name not in s.idle_arguments() for s in settings
-            ):
-                raise ValueError(f"{name} is set, but no objective of this study takes it")
+        for name, need in (pair for own in settings for pair in own.idle_arguments().items()):
+            if not any(own.sets(name) and name not in own.idle_arguments() for own in settings):
+                raise ValueError(f"{name} is set, but has no effect without {need}")
 
     def _check(self, point: Point, entrant: Entrant) -> None:
         if self.paths is not None and (
@@ -103,7 +102,7 @@ class Study:
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            truth, _ = self._task(point, entrant, 0, min(entrant.draws, BLOCK)).problems()
+            truth, known = self._task(point, entrant, 0, min(entrant.draws, BLOCK)).problems()
             with warnings.catch_warnings():  # the run itself will give them
                 warnings.simplefilter("ignore", FastorchWarning)
                 if entrant.is_formula:
@@ -111,7 +110,7 @@ class Study:
                 elif isinstance(entrant.method, str):
                     # Without samples a method only checks its options; a closed form needs them.
                     solve(
-                        truth if entrant.method == "closed-form" else truth[:0],
+                        known if entrant.method == "closed-form" else known[:0],
                         entrant.method,
                         **entrant.options,
                     )
@@ -149,12 +148,13 @@ class Study:
 
     def record(self) -> dict[str, Any]:
         """All that the results depend on."""
+        wide = any(own.bandwidth is not None for p in self.points for own in self._settings(p))
         points = [Point(point.values, setting_record(point.setting)) for point in self.points]
         return as_record(
             {
                 "draws": self.draws,
                 "seed": self.seed,
-                "file": None if self.paths is None else fingerprint(self.paths),
+                "file": None if self.paths is None else fingerprint(self.paths, delay=wide),
                 "setting or sweep": {"parameters": self.parameters, "points": points},
                 "methods": [entrant.record() for entrant in self.entrants],
             }

@@ -1,7 +1,6 @@
 """One chunk of one method: draw, solve under the clock, and score outside it."""
 
 import functools
-import time
 import warnings
 from dataclasses import dataclass
 
@@ -11,7 +10,8 @@ from numpy.typing import NDArray
 
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.paths import Paths
-from fastorch.errors import ConvergenceWarning, FastorchWarning
+from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
+from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements
@@ -52,15 +52,19 @@ class Task:
         """The true problem, and the estimate that the method gets."""
         block, offset = divmod(self.first, BLOCK)
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
-        paths = self.drawn.draw(rows.stop, seed) if self.paths is None else self.paths
-        truth = self.setting.problem(paths)
-        return working_copy(truth[rows]), working_copy(self.setting.estimate(truth, seed)[rows])
+        pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
+        count = BLOCK if pooled else rows.stop
+        paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
+        truth, known = self.setting.problem(paths, seed), self.setting.as_known(paths, seed)
+        return working_copy(truth[rows]), working_copy(known if pooled else known[rows])
 
     def run(self) -> Outcome:
         truth, estimate = self.problems()
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FastorchWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)  # counted, sample by sample
+            if truth._coupled:  # whoever ignores it pays in the score
+                warnings.simplefilter("ignore", CrowdingWarning)
             self.setting.warn_of_lines()
             _warm_up(self.entrant.method == "auto" and truth._plain)
             outcome = self._isolate(truth, estimate)
@@ -70,7 +74,7 @@ class Task:
 
     def _isolate(self, truth: Problem, estimate: Problem) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
-        began = time.perf_counter()
+        began = clock()
         try:
             return self._attempt(truth, estimate)
         except MemoryError:
@@ -81,12 +85,12 @@ class Task:
                 return Outcome(
                     np.full(1, np.nan),
                     np.full(1, ERROR, np.int8),
-                    time.perf_counter() - began,
+                    clock() - began,
                     [message],
                 )
         middle = len(truth) // 2
         a, b = (
-            self._isolate(truth[rows], estimate[rows])
+            self._isolate(truth[rows], estimate if self.setting.pooled else estimate[rows])
             for rows in (slice(middle), slice(middle, None))
         )
         return Outcome(
@@ -98,19 +102,21 @@ class Task:
 
     def _attempt(self, truth: Problem, estimate: Problem) -> Outcome:
         entrant, seed = self.entrant, derive_seed(self.seed, self.first, 1)
-        began = time.perf_counter()
+        began = clock()
         if entrant.is_formula:
             values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy()
-            return Outcome(values, np.zeros(len(values), np.int8), time.perf_counter() - began, [])
+            return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [])
         if callable(entrant.method):
             answer = call_own(estimate, entrant.method, {"seed": seed} | entrant.options)
         else:
             answer = solve(estimate, entrant.method, seed, **entrant.options)
-        seconds = time.perf_counter() - began
+        seconds = clock() - began
 
-        placement = placements.read_placement(truth, answer)
-        if self.setting.errors:  # powers and precoders adapt to the true channel
-            placement = placements.Placement(placement.points, converged=placement.converged)
+        placement = placements.read_placement(estimate, answer)
+        if self.setting.errors or self.setting.pooled or not truth._plain:
+            # Powers and precoders adapt to the true channel.
+            points = placement.points.expand(len(truth), -1, -1)
+            placement = placements.Placement(points, converged=placement.converged)
         with torch.no_grad():
             scored = score(truth, placement)
         capacity, settled = scored.value, scored.converged
@@ -129,6 +135,6 @@ class Task:
 
 @functools.cache
 def _warm_up(search: bool) -> None:
-    """Load or compile the kernels once in each process, so that no method is charged for it."""
-    setting = Setting()
+    """Run once in each process, so that no method is charged for what is loaded on first use."""
+    setting = Setting(min_spacing=0.5)
     solve(setting.problem(setting.draw(1, 0)), "auto" if search else "fixed")

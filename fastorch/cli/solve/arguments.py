@@ -84,6 +84,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--streams", type=int, metavar="S", help="the most for each user")
     add("--rate", type=_one_or_list, metavar="R", help="each user's bit/s/Hz, for least-power")
 
+    add = parser.add_argument_group("the real channel (see docs/ensembles.md)").add_argument
+    add(
+        "--bandwidth",
+        type=float,
+        metavar="HZ",
+        help="one layout for a band; with --frequency, beam squint too",
+    )
+    add("--subcarriers", type=int, metavar="K", help="(default 32)")
+    add("--fading", action="store_true", help="one layout for any phases of the paths")
+    add("--aod-error-deg", type=float, metavar="DEG", help="hedge against errors in the paths")
+    add("--aoa-error-deg", type=float, metavar="DEG")
+    add("--gain-error", type=float, metavar="SHARE")
+    add("--members", type=int, metavar="S", help="draws of the fading or the errors (default 32)")
+    add("--pooled", action="store_true", help="one layout for all samples")
+    add("--quantile", type=float, metavar="Q", help="optimise this outage value, and not the mean")
+    add("--efficiency", type=float, metavar="ETA", help="couple the users' antennas; 0.95, say")
+    add("--bs-efficiency", type=float, metavar="ETA", help="couple the base station's")
+
     add = parser.add_argument_group("power (one value, or a,b,... for each user)").add_argument
     add("--snr-db", type=_one_or_list, metavar="DB", help="transmit power over noise (default 10)")
     add(
@@ -117,6 +135,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--batch", type=int, metavar="B", help="(default 5)")
     add("--users", type=int, metavar="U", help="(default 2)")
     add("--paths", type=int, metavar="L", help="(default 5)")
+    add("--delay-spread", type=float, metavar="SECONDS", help="draw delays too, for --bandwidth")
     add("--rician-k", type=float, metavar="K", help="the first path's power over the others'")
 
     configure_reading(parser)

@@ -25,6 +25,7 @@ class Report:
         solution = self.solution
         names = (
             "value",
+            "fresh_value",
             "rates",
             "positions",
             "converged",
@@ -37,11 +38,12 @@ class Report:
             "capacity": solution.capacity,
             "fixed_capacity": self.fixed.capacity,
             "fixed_value": self.fixed.value,
+            "fixed_fresh_value": self.fixed.fresh_value,
             "upper_bound": self.bound,
         }
         tensors |= {name: getattr(solution, name) for name in names}
         record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
-        for name in ("value", "fixed_value"):  # JSON has no infinity
+        for name in [name for name in record if name.endswith("value")]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
         goal = solution.problem._goal
         about = {
@@ -63,20 +65,27 @@ class Report:
     def _users(self) -> list[str]:
         return self.source.users or [str(i) for i in range(len(self.solution.problem.users))]
 
+    @property
+    def _extras(self) -> dict[str, Tensor]:
+        columns = {
+            "upper bound": self.bound,
+            "fixed, fresh": self.fixed.fresh_value,
+            "optimised, fresh": self.solution.fresh_value,
+        }
+        return {name: values for name, values in columns.items() if values is not None}
+
     def _row(self, label: str, rows: slice) -> list[str]:
         fixed, reached = (t[rows].mean().item() for t in (self.fixed.value, self.solution.value))
         if self.solution.problem._goal.describe()[1] == "bit/s/Hz":
             gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
         else:  # a share of a value in dB, or in an unknown unit, would mean nothing
             gain = f"{reached - fixed:+.4f}" if math.isfinite(reached - fixed) else "-"
-        bound = [] if self.bound is None else [f"{self.bound[rows].mean():.4f}"]
-        return [label, f"{fixed:.4f}", f"{reached:.4f}", gain, *bound]
+        extras = [f"{values[rows].mean():.4f}" for values in self._extras.values()]
+        return [label, f"{fixed:.4f}", f"{reached:.4f}", gain, *extras]
 
     def as_table(self) -> str:
         solution, count = self.solution, len(self.fixed.value)
-        table = [
-            ["sample", "fixed", "optimised", "gain", *["upper bound"] * (self.bound is not None)]
-        ]
+        table = [["sample", "fixed", "optimised", "gain", *self._extras]]
         table += [
             self._row(name, slice(i, i + 1)) for i, name in enumerate(self._samples[:_MOST_ROWS])
         ]
@@ -89,7 +98,7 @@ class Report:
         heading = title_of(solution.problem) + (f" in {unit}" if unit else "")
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
-        if not solution.problem._plain and not solution.problem._goal.raw:
+        if not solution.problem._uplink_capacity and not solution.problem._goal.raw:
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]

@@ -14,7 +14,7 @@ from tqdm import tqdm
 from fastorch.bounds.upper import upper_bound
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.report import Report
-from fastorch.errors import FastorchWarning, check_integer, warn
+from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
 from fastorch.geometry import regions
 from fastorch.geometry.layout import Layout
 from fastorch.io import archives
@@ -22,6 +22,7 @@ from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
 from fastorch.io.reading import Labelled
 from fastorch.model.channel import read_positions
+from fastorch.model.members import members_of
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.solution import Solution
@@ -37,17 +38,21 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     if ":" in given.get("objective", ""):
         given["objective"] = import_function("objective", given["objective"], Path())
     known = {field.name for field in dataclasses.fields(Setting)}
+    known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
     setting = Setting(**{name: given[name] for name in known & set(given)} | _power(arguments))
-    refuse_flags(given, tuple(sorted(setting.idle_arguments())), "another --objective")
+    for name, need in setting.idle_arguments().items():
+        raise ValueError(f"--{name} has no effect without {need}")
     setting.warn_of_lines()
     source = _read(given, setting)
-    problem = setting.problem(source.paths.as_batch())
+    problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
+    source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
-    solution = solve(problem, arguments.method, progress=True, **shared | options)
-    with warnings.catch_warnings():  # the table's yardstick need not keep to ports or spacing
-        warnings.simplefilter("ignore", FastorchWarning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
+        solution = solve(problem, arguments.method, progress=True, **shared | options)
+        warnings.simplefilter("ignore", FastorchWarning)  # a yardstick need not keep to the ports
         fixed = solve(problem, "fixed")
     _warn_of_surprises(solution)
     bound = _bound(problem) if problem._plain and setting.bs_size is None else None
@@ -91,16 +96,17 @@ def _power(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def _read(given: dict[str, Any], setting: Setting) -> Labelled:
+    spare = ("frequency",) * ("bandwidth" in given)
     if "file" not in given:
-        refuse_flags(given, READING_FLAGS, "a ray tracer's file")
+        refuse_flags(given, tuple(name for name in READING_FLAGS if name not in spare), "a file")
         return Labelled(setting.draw(given.get("batch", 5), given["seed"]))
     refuse_flags(given, ("batch", *RANDOM_ONLY), "random channels, without a file")
-    return read_file(given)
+    return read_file(given, spare)
 
 
 def _warn_of_surprises(solution: Solution) -> None:
     problem = solution.problem
-    strongest = problem.paths.gain.abs().max().item()
+    strongest = members_of(problem).paths.gain.abs().max().item()
     if solution.capacity.mean() < 0.01 and strongest > 0 and problem._goal.budgeted:
         warn(
             f"the capacity is about zero: the strongest path has {20 * np.log10(strongest):.0f} dB "
@@ -110,12 +116,13 @@ def _warn_of_surprises(solution: Solution) -> None:
         )
     layout = Layout(problem)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
-    for _, part in layout.fluid():
-        closest = regions.least_distance(points[:, part]).min().item()
-        if closest < 0.5 - 1e-5:
+    for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
+        closest = regions.least_distance(points[:, part]).min().item() if region else 1
+        if not array.coupling and closest < 0.5 - 1e-5:
             station = layout.fluid_base_station and part is layout.slices[-1]
             warn(
                 f"antennas end up closer than half a wavelength ({closest:.2g}), where the model "
-                f"ignores their coupling; --{'bs-' * station}min-spacing 0.5 keeps them apart"
+                f"ignores their coupling; --{'bs-' * station}min-spacing 0.5 keeps them apart, and "
+                f"--{'bs-' * station}efficiency 0.95 models it"
             )
             return

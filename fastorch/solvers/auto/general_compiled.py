@@ -32,7 +32,8 @@ def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int
     problem, layout, samples = scorer.evaluator.problem, scorer.layout, len(scorer.problem)
     members, rank = scorer.problem._members, outage_rank(scorer.problem)
     if not scorer.goal.budgeted:  # any common power will do, and this one suits float32
-        gain = squared(problem.paths.gain).sum(-1).mean(-1, keepdim=True)
+        gain = squared(problem.paths.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
+        gain = gain.repeat_interleave(members, 0)
         problem = problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())
     batch = Evaluator(problem).batch
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
