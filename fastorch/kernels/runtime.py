@@ -17,6 +17,8 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from fastorch.kernels.linking import ROUTINE_OPTIONS
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -35,11 +37,9 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
     function.__qualname__ += f"_{_source_digest(function)}"
     try:
-        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, cache=True)(
-            function
-        )
+        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
     except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True)(function)
+        return numba.njit(nogil=True, error_model="numpy")(function)
 
 
 class _Announcer(event.Listener):
@@ -83,12 +83,12 @@ def clock() -> float:
 
 def routine(function: Function) -> Function:
     """A function that only kernels call."""
-    return register_jitable(error_model="numpy", no_cfunc_wrapper=True)(function)
+    return register_jitable(**ROUTINE_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """A routine so small that a call would cost more than its work."""
-    return register_jitable(error_model="numpy", no_cfunc_wrapper=True, forceinline=True)(function)
+    return register_jitable(**ROUTINE_OPTIONS, forceinline=True)(function)
 
 
 @cache
