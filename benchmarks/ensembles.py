@@ -1,5 +1,7 @@
 """Share, cost and memory of `auto` on ensembles and on coupled arrays."""
 
+import sys
+
 import numpy as np
 
 import fastorch as ft
@@ -26,19 +28,21 @@ def uncertain(batch: int, members: int, quantile: float | None = None) -> ft.Pro
     )
 
 
-def main() -> None:
-    header("Set", "`fast`", "`balanced`", "`thorough`")
+def sets() -> None:
+    header("Set", "`fast`", "`balanced`")
     for name in REAL_CASES:
         (problem, case), cells = real_problem(name), []
-        for effort in ("fast", "balanced", "thorough"):
+        for effort in ("fast", "balanced"):
             solution = ft.solve(problem, effort=effort)
             share = reference.share(solution.value.numpy(), case)
             cells.append(f"{share:.1%}, {solution.seconds / len(problem) * 1e3:.0f} ms")
         row(f"`{name.split('/')[1]}`", *cells)
 
+
+def cost() -> None:
     header("Members S", "Batch", "Mean", "5% outage")
     single = case_problem(load_case("two_users"), SINGLES)
-    for members, batch in ((16, 512), (160, 64)):
+    for members, batch in ((16, 256), (160, 32)):
         cells = []
         for quantile in (None, 0.05):
             problem, ratios = uncertain(batch, members, quantile), []
@@ -48,11 +52,15 @@ def main() -> None:
             cells.append(f"{np.median(ratios):.2f} S")
         row(members, batch, *cells)
 
+
+def memory() -> None:
     header("Batch, S = 16", "Peak MiB")
-    for batch in (512, 2048, 8192):
+    for batch in (512, 2048, 6144):
         code = f"from benchmarks.ensembles import *\nft.solve(uncertain({batch}, 16))"
         row(f"{batch:,}", f"{in_fresh_process(code)[1]:.0f}")
 
+
+def munich() -> None:
     paths = ft.load_paths("examples/munich_28ghz_delays.csv")
     narrow = ft.Problem(paths, ft.FluidArray(4, 10, 0.5), ft.FixedArray(16), 110)
     wide, promised = narrow.replace(paths=ft.Ensemble.wideband(paths)), ft.solve(narrow)
@@ -69,4 +77,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    for part in (sets, cost, memory, munich):
+        if part.__name__ in sys.argv or len(sys.argv) == 1:
+            part()

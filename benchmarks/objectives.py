@@ -48,15 +48,12 @@ def downlink_zf(channel: torch.Tensor, power: torch.Tensor) -> torch.Tensor:
 
 
 def sets() -> None:
-    header("Set", "`fast`", "`balanced`", "`thorough`")
+    header("Set", "`fast`", "`balanced`", "ms each")
     for name in OBJECTIVE_CASES:
-        (problem, case), cells = objective_problem(name), []
-        for effort in ("fast", "balanced", "thorough"):
-            value = ft.solve(problem, effort=effort).value.numpy()
-            timed = repeated(problem, len(problem) if effort == "thorough" else BATCH)
-            each = ft.solve(timed, effort=effort).seconds / len(timed)
-            cells.append(f"{share(value, case):.1%}, {each * 1e3:.1f} ms")
-        row(f"`{name}`", *cells)
+        problem, case = objective_problem(name)
+        quick, timed = ft.solve(problem, effort="fast"), ft.solve(repeated(problem, BATCH))
+        shares = (f"{share(own.value[: len(problem)].numpy(), case):.1%}" for own in (quick, timed))
+        row(f"`{name}`", *shares, f"{timed.seconds / BATCH * 1e3:.1f}")
 
 
 def swarm() -> None:
@@ -75,7 +72,7 @@ def swarm() -> None:
 
 def memory() -> None:
     header("Batch of `downlink_zf`", "Peak MiB")
-    for batch in (256, 2560, 10_240):
+    for batch in (256, 2560, 7680):
         code = (
             "from benchmarks.objectives import *\n"
             f"ft.solve(repeated(objective_problem('downlink_zf')[0], {batch}))"

@@ -37,7 +37,8 @@ def place(
         return Placement(layout.start.expand(count, -1, -1))
     plan = EFFORTS[effort].suited_to(layout)
     given = [] if start is None else [start]
-    half_wave = (layout.start, layout.where_feasible(layout.fixed_planar))
+    line, grid = layout.start, layout.where_feasible(layout.fixed_planar)
+    half_wave = [line] if torch.equal(line, grid) else [line, grid]
     floors = torch.stack([*given, *(points.expand(count, -1, -1) for points in half_wave)], 1)
     rule, compiled = (
         problem._goal.rule(len(problem.users), problem.downlink),

@@ -19,6 +19,10 @@ from fastorch.objectives.base import TOLERANCE
 
 _PROBE = 0.01
 """In wavelengths: a step along the slope, short beside any ripple, that measures the curvature."""
+_STAND_IN_SLACK = (10_000, 3000, 1000)
+"""Times the tolerance. A stand-in's peak is not the true one, so there is no use in reaching it."""
+_LOOSEST = 1e-3
+"""A tolerance past this would stop a climb before its first step."""
 _BEND_SHARE = 0.15
 """The slope leans towards the stiffest direction, so a typical one bends less than it."""
 
@@ -56,11 +60,13 @@ def refine_any(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float
     layout, movable = scorer.layout, _movable(scorer.layout)
     freedom = _freedom(layout, movable, tolerance, _step_limit(movable), apart=True)
     each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
-    parts = []
+    smoothed, parts = scorer.smoothed(), []
+    stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
-        for stage in scorer.smoothed():
-            here, converged, taken, factor = _climb(stage, here, samples[rows], factor, freedom)
+        for stage, slack in stages:
+            own = freedom._replace(tolerance=min(slack * tolerance, _LOOSEST))
+            here, converged, taken, factor = _climb(stage, here, samples[rows], factor, own)
             steps += taken
         parts.append((here, converged, steps))
     reached, converged, steps = map(torch.cat, zip(*parts, strict=True))
