@@ -1,6 +1,7 @@
 """Share, cost and memory of `auto` on ensembles and on coupled arrays."""
 
 import sys
+import warnings
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from benchmarks.common import (
 )
 
 SINGLES = 1024
+warnings.filterwarnings("ignore", "antennas end up closer")  # `two_users` has no spacing
 
 
 def uncertain(batch: int, members: int, quantile: float | None = None) -> ft.Problem:
@@ -54,9 +56,11 @@ def cost() -> None:
 
 
 def memory() -> None:
-    header("Batch, S = 16", "Peak MiB")
+    header("Batch at S = 16, `fast`", "Peak MiB")
     for batch in (512, 2048, 6144):
-        code = f"from benchmarks.ensembles import *\nft.solve(uncertain({batch}, 16))"
+        code = (
+            f"from benchmarks.ensembles import *\nft.solve(uncertain({batch}, 16), effort='fast')"
+        )
         row(f"{batch:,}", f"{in_fresh_process(code)[1]:.0f}")
 
 

@@ -1,11 +1,11 @@
 """A problem on an ensemble as a batch of ordinary ones, and the members' scores as one."""
 
+import copy
 import math
 
 import torch
 from torch import Tensor
 
-from fastorch.channels.ensemble import Ensemble
 from fastorch.model.problem import Problem
 
 SOFTNESS = (0.2, 0.03, 0.004)
@@ -28,7 +28,7 @@ def fresh_problem(problem: Problem) -> Problem | None:
     ensemble = problem._ensemble
     if ensemble is None or ensemble._fresh is None:
         return None
-    fresh: Ensemble = ensemble._fresh[:] if ensemble.batched else ensemble._fresh[0]
+    fresh = copy.copy(ensemble._fresh)
     fresh.quantile = ensemble.quantile
     return problem._with(paths=fresh)
 

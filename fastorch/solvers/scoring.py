@@ -9,9 +9,16 @@ from fastorch import limits
 from fastorch.geometry.layout import Layout
 from fastorch.model.capacity import log_det
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.members import by_sample, combine, for_members, members_of, serves
+from fastorch.model.members import (
+    by_sample,
+    combine,
+    for_members,
+    fresh_problem,
+    members_of,
+    serves,
+)
 from fastorch.model.problem import Problem
-from fastorch.model.scorer import scene_bytes, true_scene
+from fastorch.model.scorer import Scorer, scene_bytes, true_scene
 from fastorch.solvers.placement import Placement
 
 
@@ -42,6 +49,18 @@ def score(problem: Problem, placement: Placement) -> Scored:
     return Scored._make(
         None if own[0] is None else torch.cat(own) for own in zip(*parts, strict=True)
     )
+
+
+def score_fresh(problem: Problem, points: Tensor) -> Tensor | None:
+    """The value `[B]` on members that no method has seen, if the ensemble has any."""
+    fresh = fresh_problem(problem)
+    if fresh is None:
+        return None
+    parts = torch.arange(len(fresh), device=points.device).split(
+        limits.chunk_size(scene_bytes(fresh))
+    )
+    scores = [Scorer(fresh[rows]).scores(points[rows], rows - rows[:1]) for rows in parts]
+    return problem._goal.sign * torch.cat(scores)
 
 
 def _gather(problem: Problem, members: Scored) -> Scored:

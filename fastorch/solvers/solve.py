@@ -15,15 +15,14 @@ from fastorch.geometry import regions
 from fastorch.geometry.arrays import check_searchable
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.runtime import clock
-from fastorch.model.members import fresh_problem
 from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
-from fastorch.model.scorer import Scorer, scene_bytes
+from fastorch.model.scorer import scene_bytes
 from fastorch.model.solution import Solution
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scoring import score
+from fastorch.solvers.scoring import score, score_fresh
 from fastorch.tensors import narrow
 
 _CROWDED = 0.3
@@ -183,14 +182,7 @@ def _finish(
 ) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
     with torch.no_grad():
-        scored, fresh = score(work, answer), fresh_problem(work)
-        fresh_value = (
-            None
-            if fresh is None
-            else Scorer(fresh).scores(
-                answer.points, torch.arange(len(work), device=answer.points.device)
-            )
-        )
+        scored, fresh_value = score(work, answer), score_fresh(work, answer.points)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
     if scored.value.isnan().any() or not scored.capacity.isfinite().all():
@@ -227,6 +219,6 @@ def _finish(
         precoder=shaped(scored.precoder),
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
-        fresh_value=shaped(None if fresh_value is None else work._goal.sign * fresh_value),
+        fresh_value=shaped(fresh_value),
         seconds=clock() - began,
     )
