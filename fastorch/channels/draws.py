@@ -11,7 +11,7 @@ from fastorch import limits
 from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, check_number, check_seed
 
-_PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS = range(4)
+_PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS, _PILOT_STREAMS = range(5)
 
 
 def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
@@ -128,6 +128,11 @@ def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
     """The same paths with new phases, or with `rayleigh` with new gains of the same mean power."""
     fade = _complex_normal(_streams(seed, _FADING_STREAMS, 1)[0], paths.shape)
     return paths._with_gain(paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
+
+
+def pilot_noise(shape: Sequence[int], seed: int) -> Tensor:
+    """CN(0, 1), independent of the paths that the same seed draws."""
+    return _complex_normal(_streams(seed, _PILOT_STREAMS, 1)[0], shape)
 
 
 def derive_seed(*parts: int) -> int:

@@ -1,0 +1,145 @@
+"""Pilots: what a receiver measures of a channel."""
+
+from __future__ import annotations
+
+import copy
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import pilot_noise
+from fastorch.channels.link import Link
+from fastorch.channels.matrix import receive_matrix, steering
+from fastorch.channels.probes import MOST_PROBES, default_probes, warn_if_ambiguous
+from fastorch.errors import check_integer, check_number
+from fastorch.geometry.arrays import FixedArray, FluidArray, Region
+from fastorch.tensors import as_tensor, narrow, widen
+
+
+class Pilots:
+    """Each user's channel, measured with one antenna at each of T places.
+
+    Args:
+        measured: `[B, U, M, T]` or `[U, M, T]`. `measured[b, u, :, t]` is the column of `channel`
+            for an antenna at `probes[t]`, plus complex noise.
+        probes: `[T]` in wavelengths, or `[T, 2]` on a plane; the same for all users.
+        base_station: the array of M antennas that measured them.
+        snr_db: the noise has variance 10^(−snr_db/10), in the unit of the squared gains.
+    """
+
+    def __init__(self, measured: Any, probes: Any, base_station: FixedArray, snr_db: float) -> None:
+        values = as_tensor("measured", measured, complex_ok=True).detach()
+        self.probes: Tensor = _read_probes(probes)
+        self.base_station: FixedArray = _read_station(base_station)
+        self.snr_db: float = check_number("the pilots' snr_db", snr_db, -600, 600)
+        wanted = (base_station.antennas, len(self.probes))
+        if values.ndim not in (3, 4) or values.shape[-2:] != wanted:
+            raise ValueError(
+                f"measured must have shape [B, U, {wanted[0]}, {wanted[1]}] or the same without B, "
+                f"for {wanted[0]} base station antennas and {wanted[1]} probes, "
+                f"not {list(values.shape)}"
+            )
+        check_integer("the number of users in measured", values.shape[-3], 1, limits.USERS)
+        double = values.dtype in (torch.float64, torch.complex128)
+        self.measured: Tensor = values.to(torch.complex128 if double else torch.complex64)
+
+    @property
+    def batched(self) -> bool:
+        return self.measured.ndim == 4
+
+    @property
+    def _points(self) -> NDArray[Any]:
+        """The probes as `[T, 2]`."""
+        return _as_points(self.probes).numpy()
+
+    def __len__(self) -> int:
+        """The number of samples; 1 if unbatched."""
+        return len(self.measured) if self.batched else 1
+
+    def __getitem__(self, index: int | slice | Tensor | list[int]) -> Pilots:
+        """Some of the samples. One integer gives unbatched pilots."""
+        if isinstance(index, tuple):
+            raise ValueError("index pilots by sample only; for users, index measured")
+        pilots = copy.copy(self)
+        pilots.measured = (self.measured if self.batched else self.measured[None])[index]
+        return pilots
+
+    def save(self, path: Any) -> None:
+        """Write to .npz or .mat, for `load_pilots` and `fastorch solve`."""
+        import_module("fastorch.io.pilots").save_pilots(self, path)
+
+    def __repr__(self) -> str:
+        batch = f"batch={len(self)}, " if self.batched else ""
+        users, antennas, probes = self.measured.shape[-3:]
+        return (
+            f"Pilots({batch}users={users}, bs_antennas={antennas}, probes={probes}, "
+            f"snr_db={self.snr_db:g})"
+        )
+
+
+def check_pilots(pilots: Any) -> None:
+    if not isinstance(pilots, Pilots):
+        raise ValueError(
+            f"pilots must be a Pilots, not {type(pilots).__name__}; "
+            "use Pilots(measured, probes, base_station, snr_db), sound or load_pilots"
+        )
+
+
+def sound(problem: Link, probes: Any = 8, snr_db: float = 10.0, seed: int = 0) -> Pilots:
+    """Simulate pilots on a problem's channels.
+
+    Args:
+        probes: `[T]` or `[T, 2]` in wavelengths; or a count, for the users' `default_probes`.
+        snr_db: the pilots' own, which has nothing to do with the problem's.
+    """
+    if not isinstance(problem, Link):
+        raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
+    if getattr(problem.paths, "members", None) is not None:
+        raise ValueError("pilots measure one channel, and this problem has an ensemble")
+    if isinstance(probes, int | np.integer):
+        if len(set(problem.users)) > 1:
+            raise ValueError("the users' arrays differ, so there is no default; list the probes")
+        probes = default_probes(problem.users[0], probes)  # type: ignore[arg-type]
+    pilots = simulate(problem, probes, snr_db, seed)
+    sides = [Region.of(a).extent for a in problem.users if isinstance(a, FluidArray)]
+    warn_if_ambiguous(pilots._points, (any(x for x, _ in sides), any(y for _, y in sides)))
+    return pilots
+
+
+def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:
+    """`sound`, without judging the probes."""
+    probes, station, paths = _read_probes(probes), _read_station(link.base_station), link.paths
+    shape = (*paths.shape[:-1], station.antennas, len(probes))
+    limits.check_bytes("the pilots", 48 * np.prod(shape, dtype=float), "split the batch")
+    deviation = 10 ** (-check_number("the pilots' snr_db", snr_db, -600, 600) / 20)
+    points = _as_points(probes).to(paths.device)
+    clean = receive_matrix(link) @ steering(paths.to(torch.float64).departure, points)
+    measured = clean + deviation * pilot_noise(shape, seed).to(clean.device)
+    return Pilots(narrow(measured, paths.dtype), probes, station, snr_db)
+
+
+def _as_points(probes: Tensor) -> Tensor:
+    return probes if probes.ndim == 2 else torch.stack([probes, torch.zeros_like(probes)], -1)
+
+
+def _read_probes(probes: Any) -> Tensor:
+    places = widen(as_tensor("probes", probes).detach().cpu()).clone()
+    if places.ndim == 0 or places.shape[1:] not in ((), (2,)):
+        raise ValueError(f"probes must have shape [T] or [T, 2], not {list(places.shape)}")
+    check_integer("the number of probes", len(places), 1, MOST_PROBES)
+    check_number("a probe's distance from 0", places.abs().max(), 0, limits.SIZE)
+    return places
+
+
+def _read_station(array: Any) -> FixedArray:
+    if not isinstance(array, FixedArray):
+        raise ValueError(
+            f"pilots need a FixedArray as base_station, not {array!r}; for a fluid one, give the "
+            "places where it measures as FixedArray(positions=...)"
+        )
+    return array

@@ -1,0 +1,106 @@
+"""Where to measure pilots, and which directions a set of probes confuses."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.errors import check_integer, warn
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import FluidArray, Region
+
+MOST_PROBES = 1024
+_CONFUSED = 0.99
+"""Directions whose pilots correlate this well take over 20 dB of SNR on one path to tell apart."""
+_FARTHEST = 1.9
+"""Shifts in cosine beyond this join only the two endfires, which half-wave probes confuse too."""
+_WIDEST = 3.0
+"""With a larger width, a beam covers all directions."""
+_SIDELOBES, _CANDIDATES = 16, 512
+"""How many of the highest sidelobes are kept; the random sets that the default is the best of."""
+
+
+def widths(points: NDArray[Any]) -> NDArray[Any]:
+    """`[2]`: the turn in cosine that shifts the phases at `points` `[n, 2]` by 1 radian RMS.
+
+    It is 0 along an axis on which the points do not differ, so that nothing is seen along it.
+    """
+    spread = 2 * math.pi * points.std(0)
+    return np.divide(1, spread, out=np.zeros(2), where=spread > 1e-9)
+
+
+def _shifts(steps: NDArray[Any], reach: NDArray[Any]) -> NDArray[Any]:
+    """A grid `[nx, ny, 2]` about 0. An axis whose step is 0 has one value."""
+    counts = [math.ceil(r / step) if step else 0 for step, r in zip(steps, reach, strict=True)]
+    limits.check_bytes("the directions", 256 * math.prod(counts), "use a smaller aperture")
+    axes = [np.arange(-n, n + 1) * step for n, step in zip(counts, steps, strict=True)]
+    return np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+
+
+def _likeness(points: NDArray[Any], shifts: NDArray[Any]) -> NDArray[Any]:
+    """The correlation between the pilots of two directions that lie `shifts` `[..., 2]` apart."""
+    return abs(sum(np.exp(2j * math.pi * (shifts @ point)) for point in points)) / len(points)
+
+
+def sidelobes(points: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
+    """The shifts `[n, 2]` in direction that the probes confuse most, and their correlations."""
+    step = np.minimum(widths(points), 1) / 3
+    shifts = _shifts(step, np.array([2, 2]))
+    heights, length = _likeness(points, shifts), np.linalg.norm(shifts, axis=-1)
+    peaks = (heights >= maximum_filter(heights, 3)) & (length > 0) & (length < _FARTHEST)
+    highest = shifts[peaks][np.argsort(-heights[peaks], kind="stable")[:_SIDELOBES]]
+    near = highest[:, None] + _shifts(step / 8, step).reshape(-1, 2)
+    heights = _likeness(points, near)
+    return near[np.arange(len(near)), heights.argmax(1)], heights.max(1)
+
+
+def warn_if_ambiguous(points: NDArray[Any], needed: tuple[bool, bool] = (False, False)) -> None:
+    """`needed` names the axes along which directions must be seen; any one will do without it."""
+    seen = (widths(points) > 0) & (widths(points) < _WIDEST)
+    shifts, heights = sidelobes(points)
+    if not seen.any() or (np.array(needed) & ~seen).any():
+        cause = "they hardly differ along an axis"
+    elif heights.max(initial=0) > _CONFUSED:
+        apart = np.linalg.norm(shifts[heights > _CONFUSED], axis=-1).min()
+        cause = f"paths whose departure cosines lie {apart:.2f} apart give the same pilots"
+    else:
+        return
+    warn(
+        f"the probes cannot tell directions apart: {cause}, so the channel away from the probes is "
+        "a guess; spread them unevenly over the aperture, as default_probes does"
+    )
+
+
+def default_probes(array: FluidArray, count: int = 8) -> Tensor:
+    """Places to measure pilots at: `[count]` on a line, or `[count, 2]` on a plane.
+
+    They reach the aperture's edges, stand on its ports if it has any, and are uneven, so that no
+    two directions give nearly the same pilots.
+    """
+    if not isinstance(array, FluidArray):
+        raise ValueError(f"default probes need a FluidArray, not {array!r}; give the probes")
+    points = _best_probes(Region.of(array), check_integer("probes", count, 1, MOST_PROBES))
+    return torch.tensor(points if array.planar else points[:, 0])
+
+
+@lru_cache(256)
+def _best_probes(region: Region, count: int) -> NDArray[Any]:
+    """Of many random sets, the one with the least sum of a high power of its sidelobes."""
+    stream, extent = np.random.default_rng(count), np.array(region.extent)
+    shifts = _shifts(np.divide(0.25, extent, out=np.zeros(2), where=extent > 0), np.array([2, 2]))
+    shifts = shifts[np.linalg.norm(shifts, axis=-1) < _FARTHEST]
+    tries = min(_CANDIDATES, limits.chunk_size(4 * len(shifts) * count))
+    sets = stream.random((tries, count, 2))
+    if count > 1:
+        sets = (sets - sets.min(1, keepdims=True)) / np.ptp(sets, axis=1, keepdims=True)
+    sets *= extent
+    if region.ports:
+        sets = regions.snap(region, torch.from_numpy(sets)).numpy()
+    best = min(sets, key=lambda points: (_likeness(points, shifts) ** 6).sum())
+    return best[np.lexsort(best.T[::-1])]

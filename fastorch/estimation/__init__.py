@@ -1,0 +1,1 @@
+"""Paths from pilots: the best estimate, and draws from the posterior."""

@@ -1,0 +1,108 @@
+"""Pilots as the kernels take them, and the way back from the kernels' numbers to paths.
+
+The kernels see each user as a row, noise of power 1, and both ends centred, which keeps a path's
+gain and its directions from trading against each other.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from fastorch import limits
+from fastorch.channels.paths import Paths
+from fastorch.channels.pilots import Pilots
+from fastorch.channels.probes import widths
+from fastorch.geometry.arrays import spread_points
+from fastorch.kernels.pilots.ends import End
+from fastorch.tensors import widen
+
+Numbers = NDArray[Any]
+_LINE_STEP, _PLANE_STEP = 0.5, 1.0
+"""The grid's step in widths. Half a step off, a path loses 6% of its power on a line, which ranks
+sidelobes well; a plane's grid has the square of the cells, and leaves more to the refinement."""
+_ROUNDING = {torch.complex64: 1e-6, torch.complex128: 1e-9}
+"""The least noise that is believed, as a share of the pilots' amplitude."""
+
+
+class Frame:
+    def __init__(self, pilots: Pilots) -> None:
+        self.pilots = pilots
+        measured = widen(pilots.measured).numpy(force=True)
+        measured = measured.reshape(-1, *measured.shape[-2:])
+        amplitude = np.sqrt(np.mean(abs(measured) ** 2, (1, 2)))
+        floor = _ROUNDING[pilots.measured.dtype] * amplitude
+        self.noise: Numbers = np.maximum(10 ** (-pilots.snr_db / 20), floor)
+        """`[R]`: the noise's amplitude."""
+        self.rows: Numbers = np.ascontiguousarray(measured / self.noise[:, None, None])
+        """`[R, M, T]`."""
+        self.size = math.prod(measured.shape[1:])
+        self.snr: Numbers = (amplitude / self.noise) ** 2 - 1
+        """`[R]`: the total power of a user's paths over the noise, without bias."""
+        self.power: Numbers = np.maximum(self.snr, self.size**-0.5)
+        """The same, but no less than its own standard error."""
+        # A base station's phase has the other sign, which mirroring its antennas accounts for.
+        sides = (-spread_points(pilots.base_station).numpy(), pilots._points)
+        self._centres = [complex(*points.mean(0)) for points in sides]
+        self.station, self.probes = (_end(points - points.mean(0)) for points in sides)
+        cells = len(self.station.grid) * len(self.probes.grid)
+        limits.check_bytes("the directions to try", 64 * cells, "use smaller apertures")
+
+    def fold(self, found: Numbers) -> Numbers:
+        """Gains, arrivals and departures `[..., 3, K]`, with directions that a path can have.
+
+        Refinement may leave the unit disc. Evenly spaced points see the same there as at a
+        direction one period away; what is still outside goes to the rim.
+        """
+        found = found[..., :3, :].copy()
+        for side, end in enumerate((self.station, self.probes), 1):
+            shift = sum(
+                unit * period * np.round((found[..., side, :] / unit).real / period)
+                for unit in (1, 1j)
+                if (period := _period((end.points / unit).real))
+            )
+            found[..., 0, :] *= _phasor(end.points[0], shift)
+            folded = found[..., side, :] - shift
+            found[..., side, :] = folded / np.maximum(abs(folded) * (1 + 1e-15), 1)
+        return found
+
+    def paths(self, found: Numbers) -> Paths:
+        """From gains, arrivals and departures `[R, 3, K]`, in the pilots' shape and precision."""
+        pilots, (gain, *directions) = self.pilots, found.swapaxes(0, 1)
+        for centre, direction in zip(self._centres, directions, strict=True):
+            gain = gain * _phasor(-centre, direction)
+        shape = (*pilots.measured.shape[:-2], found.shape[-1])
+        gain = (gain * self.noise[:, None]).reshape(shape)
+        ends = [direction.reshape(shape) for direction in directions]
+        if pilots.probes.ndim == 2 or pilots.base_station.planar:
+            paths = Paths.from_cosines(gain, *(np.stack([e.real, e.imag], -1) for e in ends))
+        else:
+            paths = Paths(gain, *(np.arccos(e.real) for e in ends))
+        return paths.to(pilots.measured.real.dtype).to(pilots.measured.device)
+
+
+def _phasor(point: Any, direction: Any) -> Numbers:
+    return np.exp(2j * math.pi * (np.conj(point) * direction).real)
+
+
+def _period(along: Numbers) -> float:
+    """The shift in cosine that points on a lattice cannot see; 0 if they are on none."""
+    gaps = np.diff(np.unique(along.round(9)))
+    if not len(gaps):
+        return 0.0
+    steps = gaps / gaps.min()
+    return 1 / gaps.min() if np.allclose(steps, steps.round(), 0, 1e-6) else 0.0
+
+
+def _end(points: Numbers) -> End:
+    width = widths(points)
+    step = width * (_PLANE_STEP if width.all() else _LINE_STEP)
+    nx, ny = (math.ceil(2 / s) if s else 1 for s in step)
+    limits.check_bytes("the directions to try", 48 * nx * ny * len(points), "use smaller apertures")
+    x, y = ((2 * np.arange(n) + 1) / n - 1 for n in (nx, ny))
+    grid, places = (x[:, None] + 1j * y).ravel(), points[:, 0] + 1j * points[:, 1]
+    nearest = np.hypot(np.maximum(abs(grid.real) - 1 / nx, 0), np.maximum(abs(grid.imag) - 1 / ny, 0))
+    matched = _phasor(-places, grid[:, None]) * (nearest < 1)[:, None]
+    return End(places, grid, matched, nx, ny, *np.minimum(width, 2).tolist())

@@ -1,0 +1,50 @@
+"""What the pursuit and the sampler share: the two ends, and one path's response at them."""
+
+from typing import Any, NamedTuple
+
+from numba.extending import register_jitable
+from numpy.typing import NDArray
+
+from fastorch.kernels.algebra import phasor, zero
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import conj, constant, fma, imag, make_complex, real
+from fastorch.kernels.runtime import inlined
+
+routine = register_jitable(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+"""These routines are handed many arrays and allocate none, so they need not count references."""
+
+
+class End(NamedTuple):
+    """The base station's antennas or the probes, with a grid of directions."""
+
+    points: NDArray[Any]  # [n]
+    grid: NDArray[Any]  # [nx·ny], the centres of equal cells that cover [−1, 1]²
+    matched: NDArray[Any]  # [nx·ny, n], the cells' conjugate responses; 0 if no direction is there
+    nx: int
+    ny: int
+    width_x: float  # the turn that shifts the points' phases by 1 radian RMS; 0 if none does
+    width_y: float
+
+
+@inlined
+def in_lanes(like: Any, number: complex) -> Any:
+    return make_complex(constant(like, number.real), number.imag)
+
+
+@routine
+def respond(out: Block, points: NDArray[Any], direction: Any) -> None:
+    for n in range(len(points)):
+        along = constant(direction, points[n].real)
+        out[n] = phasor(fma(along, real(direction), points[n].imag * imag(direction)), True)
+
+
+@routine
+def match(pilots: Block, left: Block, right: Block) -> Any:
+    """Σ y[m, t] conj(left[m] right[t])."""
+    total = zero(left[0])
+    for t in range(pilots.shape[1]):
+        beam = zero(total)
+        for m in range(pilots.shape[0]):
+            beam += pilots[m, t] * conj(left[m])
+        total += beam * conj(right[t])
+    return total
