@@ -50,6 +50,11 @@ class Frame:
         cells = len(self.station.grid) * len(self.probes.grid)
         limits.check_bytes("the directions to try", 64 * cells, "use smaller apertures")
 
+    def matches(self, rows: Numbers) -> Numbers:
+        """`[R, cells]`: the squared matched filter of `[R, M, T]`, on both ends' grids."""
+        match = self.station.matched @ rows @ self.probes.matched.T
+        return (match.real**2 + match.imag**2).reshape(len(rows), math.prod(match.shape[1:]))
+
     def fold(self, found: Numbers) -> Numbers:
         """Gains, arrivals and departures `[..., 3, K]`, with directions that a path can have.
 
@@ -103,6 +108,8 @@ def _end(points: Numbers) -> End:
     limits.check_bytes("the directions to try", 48 * nx * ny * len(points), "use smaller apertures")
     x, y = ((2 * np.arange(n) + 1) / n - 1 for n in (nx, ny))
     grid, places = (x[:, None] + 1j * y).ravel(), points[:, 0] + 1j * points[:, 1]
-    nearest = np.hypot(np.maximum(abs(grid.real) - 1 / nx, 0), np.maximum(abs(grid.imag) - 1 / ny, 0))
+    nearest = np.hypot(
+        np.maximum(abs(grid.real) - 1 / nx, 0), np.maximum(abs(grid.imag) - 1 / ny, 0)
+    )
     matched = _phasor(-places, grid[:, None]) * (nearest < 1)[:, None]
     return End(places, grid, matched, nx, ny, *np.minimum(width, 2).tolist())

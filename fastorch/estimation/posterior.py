@@ -51,16 +51,14 @@ def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -
 def _jump_table(frame: Frame, pilots: Numbers, residual: Numbers, ridge: Numbers) -> Numbers:
     """`[R, cells]`, cumulative: a third each for the prior, and one path's posterior given the
     pilots, and given what the best fit leaves of them."""
-    ends = (frame.station, frame.probes)
     station, probes = (
         abs(end.matched[:, 0]) / np.sqrt(np.maximum(1 - abs(end.grid) ** 2, 1 / len(end.grid)))
-        for end in ends
+        for end in (frame.station, frame.probes)
     )
     prior = np.outer(station, probes).ravel()
     total = prior / prior.sum()
     for rows in (pilots, residual):
-        match = (ends[0].matched @ rows @ ends[1].matched.T).reshape(len(rows), -1)
-        level = (match.real**2 + match.imag**2) / (frame.size + ridge[:, None])
+        level = frame.matches(rows) / (frame.size + ridge[:, None])
         chances = prior * np.exp(np.minimum(level, _HIGHEST_MATCH))
         total = total + chances / chances.sum(-1, keepdims=True)
     return total.cumsum(-1) / 3

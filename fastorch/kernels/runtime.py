@@ -91,6 +91,11 @@ def inlined(function: Function) -> Function:
     return register_jitable(**ROUTINE_OPTIONS, forceinline=True)(function)
 
 
+def uncounted(function: Function) -> Function:
+    """A routine that allocates nothing. Counting references to its arrays would outweigh it."""
+    return register_jitable(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)
+
+
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
     """Starting a thread beside torch's busy-waiting ones takes milliseconds, so threads are kept.

@@ -3,8 +3,9 @@
 import hashlib
 import json
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
@@ -12,15 +13,22 @@ from torch import Tensor
 
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.learning.network import Predictor
+from fastorch.learning.pilots.network import PilotPredictor
 
-FORMAT, VERSION = "fastorch-predictor", 1
+Model = Predictor | PilotPredictor
+Kind = TypeVar("Kind", Predictor, PilotPredictor)
+FORMATS: dict[str, type[Model]] = {
+    "fastorch-predictor": Predictor,
+    "fastorch-pilot-predictor": PilotPredictor,
+}
+VERSION = 1
 MODEL_FILE = "model.safetensors"
 SHIPPED = Path(__file__).parent / "models"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    model: Predictor
+    model: Model
     step: int
     config: dict[str, Any]
     optimiser: dict[str, Tensor]
@@ -34,7 +42,7 @@ def _digest(tensors: dict[str, Tensor], header: str) -> str:
     return digest.hexdigest()
 
 
-def weights_digest(model: Predictor) -> str:
+def weights_digest(model: Model) -> str:
     return _digest(
         {name: t.cpu() for name, t in model.state_dict().items()}, str(model.architecture)
     )
@@ -52,7 +60,8 @@ def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
             "config": checkpoint.config,
         }
     )
-    about = {"format": FORMAT, "version": str(VERSION), "header": header}
+    name = next(name for name, kind in FORMATS.items() if isinstance(model, kind))
+    about = {"format": name, "version": str(VERSION), "header": header}
     write_bytes(path, save(tensors, about | {"sha256": _digest(tensors, header)}))
 
 
@@ -65,7 +74,7 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         raise ValueError(
             f"{path} is damaged, or is not a safetensors file ({error}); restore or retrain it"
         ) from error
-    if about.get("format") != FORMAT:
+    if about.get("format") not in FORMATS:
         raise ValueError(f"{path} is not a fastorch predictor; `fastorch train` makes one")
     if about.get("version") != str(VERSION):
         raise ValueError(
@@ -79,7 +88,7 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         return {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
 
     header = json.loads(about["header"])
-    model = Predictor(**header["architecture"])
+    model = FORMATS[about["format"]](**header["architecture"])
     model.load_state_dict(group("model."))
     model.ranges = {name: (low, high) for name, (low, high) in header["ranges"].items()}
     return Checkpoint(model, header["step"], header["config"], group("optimiser."))
@@ -99,9 +108,27 @@ def model_path(path: PathLike | None) -> Path:
     return file
 
 
-def load_predictor(path: PathLike | None = None) -> Predictor:
+def load_predictor(path: PathLike | None = None) -> Any:
     """A trained model, from a checkpoint, a finished run's folder, or the package.
 
-    The package has "default", and "robust" for departure angles known to about 2°.
+    The package has two of `Predictor`: "default", and "robust" for departure angles known to
+    about 2°. Its `PilotPredictor` is "pilots".
     """
     return read_checkpoint(model_path(path)).model
+
+
+@cache
+def _shipped(file: Path) -> Model:
+    """Read once, and never handed to a caller, who might change it."""
+    return read_checkpoint(file).model
+
+
+def model_for(kind: type[Kind], given: Model | PathLike | None) -> Kind:
+    """The model that an argument `model` names, if it reads what the caller has."""
+    if not isinstance(given, Model):
+        file = model_path(given)
+        given = _shipped(file) if file.parent == SHIPPED else read_checkpoint(file).model
+    if not isinstance(given, kind):
+        use = "solve(problem, 'predictor')" if kind is PilotPredictor else "predict_positions"
+        raise ValueError(f"model is a {type(given).__name__}, which is for {use}")
+    return given

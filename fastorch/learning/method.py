@@ -7,12 +7,14 @@ import torch
 from fastorch import limits
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
-from fastorch.learning.checkpoint import load_predictor
-from fastorch.learning.network import Predictor
+from fastorch.learning.checkpoint import model_for
+from fastorch.learning.compiled import predict
+from fastorch.learning.network import Predictor, measure_ranges
+from fastorch.learning.ranges import warn_outside
 from fastorch.learning.scene import place_count
 from fastorch.model.problem import Problem
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scope import line_regions
+from fastorch.solvers.scope import line_regions, on_line
 
 
 def predictor(problem: Problem, *, model: Predictor | PathLike | None = None) -> Placement:
@@ -21,15 +23,19 @@ def predictor(problem: Problem, *, model: Predictor | PathLike | None = None) ->
     Args:
         model: a `Predictor`, or what `load_predictor` takes.
     """
-    places = place_count(max(line.extent[0] for line in line_regions(problem, "predictor")))
-    network = model if isinstance(model, Predictor) else load_predictor(model)
+    lines, layout = line_regions(problem, "predictor"), Layout(problem)
+    places = place_count(max(line.extent[0] for line in lines))
+    network = model_for(Predictor, model)
     each = 16 * places * max(problem.paths.shape[-1] ** 2, 2 * network.architecture.width, 64)
     limits.check_bytes(
         "the predictor's input", each * len(problem.users), "lower size, or set search_paths"
     )
     if not len(problem):
-        return Placement(Layout(problem).spread.expand(0, -1, -1))
-    network._warn_outside(problem)
+        return Placement(layout.spread.expand(0, -1, -1))
+    warn_outside(network.ranges, measure_ranges(problem), "method='auto'")
+    if problem.paths.device.type == "cpu":
+        positions = predict(network, problem, lines, layout.ends(layout.spread)[0][..., 0])
+        return Placement(layout.project(layout.join(on_line(positions), None)))
     # In float32, rounding would let the order of paths decide between near-equal places.
     network = copy.deepcopy(network).to(problem.paths.device, torch.float64)
     step = limits.chunk_size(each)

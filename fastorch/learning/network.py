@@ -6,18 +6,23 @@ import torch
 from torch import Tensor, nn
 
 from fastorch.channels.matrix import receive_factor, transmit_matrix
-from fastorch.errors import check_integer, warn
+from fastorch.errors import check_integer
 from fastorch.geometry.layout import Layout
-from fastorch.learning import scene as scenes
-from fastorch.learning.scene import Scene, View
+from fastorch.kernels.predictor.place import (
+    CONTEXT_FEATURES,
+    PAIR_FEATURES,
+    PLACE_FEATURES,
+    RIPPLES,
+    SHARPNESS,
+    TIE,
+)
+from fastorch.learning.ranges import Ranges, ranges_of
+from fastorch.learning.scene import Scene, View, place_count
 from fastorch.model.problem import Problem
 from fastorch.objectives.waterfill import water_fill, whitened_gram
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
 from fastorch.solvers.scope import line_regions, on_line
 from fastorch.tensors import squared, uniform
-
-_RIPPLES = 4
-_SHARPNESS = 6.0
 
 
 @dataclass(frozen=True)
@@ -49,16 +54,16 @@ class Predictor(nn.Module):
     def __init__(self, width: int = 32, passes: int = 2, seed: int = 0) -> None:
         super().__init__()
         self.architecture = Architecture(width, passes)
-        self.ranges: dict[str, tuple[float, float]] = {}
+        self.ranges: Ranges = {}
         with torch.random.fork_rng([]):
             torch.default_generator.manual_seed(seed)
-            self._context = _layers(scenes.CONTEXT_FEATURES, 2 * width, 3 * width)
-            self._pair_in = nn.Linear(scenes.PAIR_FEATURES, width)
-            self._pair_out = nn.Linear(width, _RIPPLES)
-            self._place_in = nn.Linear(scenes.PLACE_FEATURES + _RIPPLES, width, bias=False)
+            self._context = _layers(CONTEXT_FEATURES, 2 * width, 3 * width)
+            self._pair_in = nn.Linear(PAIR_FEATURES, width)
+            self._pair_out = nn.Linear(width, RIPPLES)
+            self._place_in = nn.Linear(PLACE_FEATURES + RIPPLES, width, bias=False)
             self._hidden = nn.Linear(width, width)
             self._out = nn.Linear(width, 1, bias=False)
-            self._direct = _layers(scenes.CONTEXT_FEATURES, width, scenes.PLACE_FEATURES)
+            self._direct = _layers(CONTEXT_FEATURES, width, PLACE_FEATURES)
         for parameter in (self._out.weight, *self._direct[-1].parameters()):
             nn.init.zeros_(parameter)
         self.float()
@@ -71,7 +76,7 @@ class Predictor(nn.Module):
         hidden = (self._place_in(torch.cat([view.places, ripples], -1)) + place_bias).relu_()
         learned = self._hidden(hidden).relu_() @ (self._out.weight * (1 + gate)).mT
         learned = learned + view.places @ self._direct(view.context)[..., None]
-        return (_SHARPNESS * (view.greedy + learned[..., 0])).masked_fill(~view.free, -1e9)
+        return (SHARPNESS * (view.greedy + learned[..., 0])).masked_fill(~view.free, -1e9)
 
     def forward(
         self, problem: Problem, rollouts: int = 1, generator: torch.Generator | None = None
@@ -83,7 +88,7 @@ class Predictor(nn.Module):
         lines, layout = line_regions(problem, "predictor"), Layout(problem)
         receive, power = receive_factor(problem)[:, None], problem.power
         shapes = power.new_tensor([(r.antennas, r.extent[0], r.gap) for r in lines])
-        places = scenes.place_count(max(r.extent[0] for r in lines))
+        places = place_count(max(r.extent[0] for r in lines))
         positions = layout.ends(layout.spread)[0][..., 0].repeat(len(problem), rollouts, 1, 1)
         transmit = transmit_matrix(problem, layout.ends(layout.spread)[0])[:, None]
         streams = receive @ transmit * (power / shapes[:, 0]).sqrt()[:, None, :, None, None]
@@ -131,8 +136,8 @@ class Predictor(nn.Module):
             present = mask if turn else mask & (numbers < antenna)
             view = scene.view(form, positions, present, antenna, turn)
             logits = self._logits(scene, view).log_softmax(-1)
-            if generator is None:  # the first of the best, so that rounding decides no tie
-                index = (logits >= logits.amax(-1, keepdim=True) - 1e-7).to(torch.int8).argmax(-1)
+            if generator is None:
+                index = (logits >= logits.amax(-1, keepdim=True) - TIE).to(torch.int8).argmax(-1)
             else:
                 index = (
                     logits - (-uniform(logits.shape, generator).log()).log().to(logits)
@@ -141,33 +146,15 @@ class Predictor(nn.Module):
             chances.append(logits.gather(-1, index[..., None])[..., 0] * mask[:, antenna, None])
         return positions, torch.stack(chances).sum(0)
 
-    def _warn_outside(self, problem: Problem) -> None:
-        outside = [
-            f"{name} {low if low < least else high:.3g} (trained on {least:.3g} to {most:.3g})"
-            for name, (low, high) in measure_ranges(problem).items()
-            for least, most in [self.ranges.get(name, (low, high))]
-            if low < least - 1e-9 or high > most + 1e-9
-        ]
-        if outside:
-            warn(
-                f"the predictor is outside its trained range: {'; '.join(outside)}. Its answers "
-                "are feasible but may be poor; use method='auto', or train for this setting"
-            )
 
-
-def measure_ranges(problem: Problem) -> dict[str, tuple[float, float]]:
+def measure_ranges(problem: Problem) -> Ranges:
     """The least and greatest value of what a predictor depends on. Blocked users do not count."""
     lines, gain = line_regions(problem, "predictor"), problem.paths.gain
     live = ~problem.paths.blocked
     # With path loss in the gains, it is this and not snr_db that the network feels.
     received = 10 * (problem.power * squared(gain).sum(-1))[live].log10()
-    values = {
-        "users": [len(lines)],
+    others = {
         "paths": (gain != 0).sum(-1)[live].tolist(),
-        "antennas": [line.antennas for line in lines],
-        "size": [line.extent[0] for line in lines],
-        "min_spacing": [round(line.gap, 4) for line in lines],
-        "bs_antennas": [problem.base_station.antennas],
         "snr_db with path gains": received.tolist(),
     }
-    return {name: (min(found), max(found)) for name, found in values.items() if found}
+    return ranges_of(lines, problem.base_station.antennas, others)

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fastorch.kernels.predictor.place import PARTNERS
 from fastorch.solvers.reciprocal import remaining_form
 from fastorch.tensors import identity, phasor, squared
 
 PLACES_PER_WAVELENGTH = 8
-PLACE_FEATURES, PAIR_FEATURES, CONTEXT_FEATURES = 12, 7, 10
-_PARTNERS = 32
 
 
 def place_count(size: float) -> int:
@@ -74,7 +73,7 @@ class Scene:
 
     def _best_partner(self, form: Tensor, score: Tensor) -> Tensor:
         """The gain of an antenna at each place together with the best second one."""
-        own, index = score.topk(min(_PARTNERS, score.shape[-1]), sorted=False)
+        own, index = score.topk(min(PARTNERS, score.shape[-1]), sorted=False)
         chosen = self._columns.take_along_dim(index[:, :, None], -1)
         rows = torch.view_as_real((form.to(chosen.dtype) @ chosen).mT.flatten(1, 2)).flatten(2)
         # This array is the network's largest, so it stays real and is worked on in place.

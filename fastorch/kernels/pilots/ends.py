@@ -2,16 +2,12 @@
 
 from typing import Any, NamedTuple
 
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from fastorch.kernels.algebra import phasor, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import conj, constant, fma, imag, make_complex, real
-from fastorch.kernels.runtime import inlined
-
-routine = register_jitable(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-"""These routines are handed many arrays and allocate none, so they need not count references."""
+from fastorch.kernels.runtime import inlined, uncounted
 
 
 class End(NamedTuple):
@@ -31,14 +27,14 @@ def in_lanes(like: Any, number: complex) -> Any:
     return make_complex(constant(like, number.real), number.imag)
 
 
-@routine
+@uncounted
 def respond(out: Block, points: NDArray[Any], direction: Any) -> None:
     for n in range(len(points)):
         along = constant(direction, points[n].real)
         out[n] = phasor(fma(along, real(direction), points[n].imag * imag(direction)), True)
 
 
-@routine
+@uncounted
 def match(pilots: Block, left: Block, right: Block) -> Any:
     """Σ y[m, t] conj(left[m] right[t])."""
     total = zero(left[0])

@@ -31,8 +31,8 @@ from fastorch.kernels.lanes import (
     real,
     where,
 )
-from fastorch.kernels.pilots.ends import End, in_lanes, match, respond, routine
-from fastorch.kernels.runtime import entry, share_out
+from fastorch.kernels.pilots.ends import End, in_lanes, match, respond
+from fastorch.kernels.runtime import entry, share_out, uncounted
 
 GAIN, ARRIVAL, DEPARTURE, HELD = range(4)
 _MOST_STEPS = 40
@@ -67,7 +67,7 @@ class _Memory(NamedTuple):
     beam: Block
 
 
-@routine
+@uncounted
 def _cost(own: _Memory, fit: Block, count: int, station: End, probes: End) -> Any:
     """Without the price. Leaves the residual, and the responses in the first rows."""
     total = constant(own.ridge[0], 0)
@@ -87,7 +87,7 @@ def _cost(own: _Memory, fit: Block, count: int, station: End, probes: End) -> An
     return total
 
 
-@routine
+@uncounted
 def _derivatives(own: _Memory, fit: Block, count: int, station: End, probes: End) -> int:
     """After `_cost`: rows for the gains' imaginary parts, then for each axis that is seen."""
     widths = (1.0, station.width_x, station.width_y, probes.width_x, probes.width_y)
@@ -107,7 +107,7 @@ def _derivatives(own: _Memory, fit: Block, count: int, station: End, probes: End
     return row
 
 
-@routine
+@uncounted
 def _step(own: _Memory, count: int, station: End, probes: End, damping: Any) -> None:
     """After `_cost` of fits[1]: put its damped Gauss-Newton step in fits[2]."""
     fit, moved, normal, factor = own.fits[1], own.fits[2], own.squares[0], own.squares[1]
@@ -138,14 +138,14 @@ def _step(own: _Memory, count: int, station: End, probes: End, damping: Any) -> 
             row += 1
 
 
-@routine
+@uncounted
 def _take(out: Block, fit: Block, count: int, chosen: Any) -> None:
     for part in range(4):
         for k in range(count):
             out[part, k] = where(chosen, fit[part, k], out[part, k])
 
 
-@routine
+@uncounted
 def _refine(own: _Memory, count: int, station: End, probes: End, wanted: Any, goal: Any) -> Any:
     """Lower the cost of fits[1] in the `wanted` lanes, while `goal` is in reach. Returns it."""
     damping = where(wanted, constant(own.ridge[0], _DAMPING), _MOST_DAMPING)
@@ -168,7 +168,7 @@ def _refine(own: _Memory, count: int, station: End, probes: End, wanted: Any, go
     return cost
 
 
-@routine
+@uncounted
 def _pick(own: _Memory, slot: int, station: End, probes: End) -> None:
     """Fill a slot of fits[1] with the grid's best match to the residual."""
     fit, most = own.fits[1], constant(own.ridge[0], -1)
@@ -192,7 +192,7 @@ def _pick(own: _Memory, slot: int, station: End, probes: End) -> None:
     fit[ARRIVAL, slot], fit[DEPARTURE, slot], fit[HELD, slot] = arrival, departure, 1.0
 
 
-@routine
+@uncounted
 def _pursue(own: _Memory, task: Task, station: End, probes: End) -> int:
     """Leave the best fit in fits[0]. Returns the number of slots that any lane has used."""
     best, fit, slots = own.fits[0], own.fits[1], task.fits.shape[2]

@@ -25,8 +25,8 @@ from fastorch.kernels.lanes import (
     sqrt,
     where,
 )
-from fastorch.kernels.pilots.ends import End, in_lanes, match, respond, routine
-from fastorch.kernels.runtime import entry, share_out
+from fastorch.kernels.pilots.ends import End, in_lanes, match, respond
+from fastorch.kernels.runtime import entry, share_out, uncounted
 
 MODULUS, _MULTIPLIER = 2**31 - 1, 48271
 """Park and Miller's generator, whose products are exact in float64."""
@@ -64,7 +64,7 @@ class _Memory(NamedTuple):
     numbers: Block  # the generator's state, and one to work lane by lane in
 
 
-@routine
+@uncounted
 def _uniform(own: _Memory) -> Any:
     """On (−1/2, 1/2)."""
     product = own.numbers[0] * _MULTIPLIER
@@ -72,7 +72,7 @@ def _uniform(own: _Memory) -> Any:
     return own.numbers[0] * (1 / MODULUS)
 
 
-@routine
+@uncounted
 def _log(own: _Memory, value: Any) -> Any:
     own.numbers[1] = value
     for lane in range(LANES):
@@ -80,13 +80,13 @@ def _log(own: _Memory, value: Any) -> Any:
     return own.numbers[1]
 
 
-@routine
+@uncounted
 def _scatter(own: _Memory, x: float, y: float) -> Any:
     """Uniform on a rectangle with these sides."""
     return make_complex(_uniform(own) * x, _uniform(own) * y)
 
 
-@routine
+@uncounted
 def _rarity(direction: Any, end: End) -> Any:
     """One over the prior's density in cosines, for angles that are uniform on [0, π]."""
     inside = 1 - squared(direction)
@@ -94,7 +94,7 @@ def _rarity(direction: Any, end: End) -> Any:
     return where(inside < 0, math.inf, sqrt((inside + _RIM) * (across + _RIM)))
 
 
-@routine
+@uncounted
 def _append(own: _Memory, k: int, arrival: Any, departure: Any, ends: Any, ridge: float) -> Any:
     """Extend the factor by a path in slot k. Returns the squared pivot, and whitens its match."""
     respond(own.left[k], ends[0].points, arrival)
@@ -119,13 +119,13 @@ def _append(own: _Memory, k: int, arrival: Any, departure: Any, ends: Any, ridge
     return pivot
 
 
-@routine
+@uncounted
 def _cell(direction: complex, end: End) -> int:
     x = min(max(int((direction.real + 1) / 2 * end.nx), 0), end.nx - 1)
     return x * end.ny + min(max(int((direction.imag + 1) / 2 * end.ny), 0), end.ny - 1)
 
 
-@routine
+@uncounted
 def _chance(own: _Memory, table: NDArray[Any], arrival: Any, departure: Any, ends: Any) -> Any:
     """That a jump lands in this cell."""
     own.trial[0], own.trial[1] = arrival, departure
@@ -136,7 +136,7 @@ def _chance(own: _Memory, table: NDArray[Any], arrival: Any, departure: Any, end
     return own.numbers[1]
 
 
-@routine
+@uncounted
 def _jump(own: _Memory, table: NDArray[Any], ends: Any) -> None:
     """Put a draw from the table in `trial`."""
     own.numbers[1] = _uniform(own) + 0.5
@@ -154,7 +154,7 @@ def _jump(own: _Memory, table: NDArray[Any], ends: Any) -> None:
         )
 
 
-@routine
+@uncounted
 def _visit(own: _Memory, task: Task, row: int, ends: Any, heat: float, energy: float) -> None:
     """Move the last path. `energy` is the pilots', less what the noise is expected to have."""
     last, ridge, table = task.counts[row] - 1, task.ridge[row] * heat, task.table[row]
@@ -192,7 +192,7 @@ def _visit(own: _Memory, task: Task, row: int, ends: Any, heat: float, energy: f
     own.directions[0, 0], own.directions[1, 0] = arrival, departure
 
 
-@routine
+@uncounted
 def _record(own: _Memory, task: Task, row: int, ends: Any, first: int) -> None:
     """Draw gains for the chains' directions, and write both out."""
     count = task.counts[row]

@@ -1,0 +1,47 @@
+"""The entry point: paths, or an ensemble of them, from pilots."""
+
+from typing import Any
+
+import numpy as np
+
+from fastorch import limits
+from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.pilots import Pilots, check_pilots
+from fastorch.errors import check_integer, check_seed
+from fastorch.estimation.doubts import warn_if_unexplained, warn_of_doubts
+from fastorch.estimation.frame import Frame
+from fastorch.estimation.posterior import draw_paths
+from fastorch.estimation.pursuit import MOST_PATHS, fit_paths
+
+_UNSEEN = 1
+"""The paths that draws add to those found, to stand for the ones below the noise."""
+
+
+def estimate_paths(
+    pilots: Pilots, paths: int | None = None, draws: int | None = None, seed: int = 0
+) -> Any:
+    """The `Paths` that explain the pilots best, strongest first; or an `Ensemble` of likely ones.
+
+    Angles are found off any grid. Paths are planar if the probes or the base station are, and a
+    direction's cosine is 0 along an axis that they do not span.
+
+    Args:
+        paths: each user's number of paths. By default it is read from the pilots; users who have
+            fewer than others are padded with zero gains, and one who has none is `blocked`.
+        draws: return this many draws from the posterior, on which `solve` hedges against what the
+            pilots leave open. The prior is that of `random_paths`, scaled to the pilots' power.
+        seed: of the draws.
+    """
+    check_pilots(pilots)
+    paths = None if paths is None else check_integer("paths", paths, 1, MOST_PATHS)
+    draws = None if draws is None else check_integer("draws", draws, 1, limits.MEMBERS)
+    seed, frame = check_seed(seed), Frame(pilots)
+    warn_of_doubts(frame, "their paths are a guess")
+    fit = fit_paths(frame, paths)
+    if paths is None:
+        warn_if_unexplained(frame, fit)
+    if draws is None:
+        return frame.paths(fit.paths)
+    counts = np.full(len(frame.rows), paths) if paths else fit.counts + _UNSEEN
+    found = draw_paths(frame, fit, counts, draws, seed)
+    return Ensemble([frame.paths(found[:, draw]) for draw in range(draws)])

@@ -1,0 +1,73 @@
+"""Pilots in and out of .npz and .mat files."""
+
+from typing import Any
+
+import numpy as np
+
+from fastorch.channels.pilots import Pilots, check_pilots
+from fastorch.geometry.arrays import FixedArray
+from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore, write_arrays
+from fastorch.io.files import PathLike, check_suffix
+
+FORMAT, VERSION = "fastorch-pilots", 1
+
+
+def save_pilots(pilots: Pilots, path: PathLike) -> None:
+    """Write pilots to .npz or .mat, as `Pilots.save` does."""
+    check_pilots(pilots)
+    station = pilots.base_station
+    arrays = {
+        "measured": pilots.measured.numpy(force=True),
+        "probes": pilots.probes.numpy(),
+        "pilot_snr_db": np.array(pilots.snr_db),
+        "bs_spacing": np.array(station.spacing),
+    }
+    if station.positions is not None:
+        arrays["bs_positions"] = np.array(station.positions)
+    write_arrays(path, arrays, FORMAT, VERSION)
+
+
+def load_pilots(path: PathLike) -> Pilots:
+    """Read an .npz or .mat file with the arrays `measured`, `probes` and `pilot_snr_db`.
+
+    The base station is a half-wave line, unless the file has `bs_spacing` or `bs_positions`.
+    """
+    check_suffix("a file of pilots", path, SUFFIXES)
+    arrays = read_arrays(path)
+    own = "fastorch-" in str(arrays.get("header"))
+    if own:
+        restore(path, arrays, {FORMAT: VERSION})
+    found = {name.lower(): array for name, array in arrays.items()}
+    if missing := [name for name in ("measured", "probes", "pilot_snr_db") if name not in found]:
+        raise ValueError(
+            f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}"
+        )
+    try:
+        return _pilots(found if own else _with_matlabs_axes_mended(found))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+
+
+def _with_matlabs_axes_mended(found: Arrays) -> Arrays:
+    """MATLAB gives vectors two axes. `measured` tells a row of two places from one on a plane."""
+    counts = dict(zip(("probes", "bs_positions"), found["measured"].shape[::-1], strict=False))
+    return found | {
+        name: found[name].ravel()
+        for name, count in counts.items()
+        if name in found and found[name].shape in ((1, count), (count, 1))
+    }
+
+
+def _pilots(found: Arrays) -> Pilots:
+    def number(name: str) -> Any:
+        if found[name].size != 1:
+            raise ValueError(f"{name} must be one number, not {list(found[name].shape)}")
+        return found[name].item()
+
+    measured = found["measured"]
+    if measured.ndim not in (3, 4):
+        raise ValueError(f"measured must be [B, U, M, T] or [U, M, T], not {list(measured.shape)}")
+    spacing = number("bs_spacing") if "bs_spacing" in found else 0.5
+    positions = found.get("bs_positions")
+    station = FixedArray(measured.shape[-2] if positions is None else None, spacing, positions)
+    return Pilots(measured, found["probes"], station, number("pilot_snr_db"))

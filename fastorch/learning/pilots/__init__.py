@@ -1,0 +1,1 @@
+"""The predictor that reads pilots."""

@@ -1,0 +1,64 @@
+"""Training: the network's values of layouts are fitted to their capacities on the true channel.
+
+The least-squares fit to the truth is the posterior mean, so no sampler is needed as a teacher.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.channels.pilots import Pilots
+from fastorch.channels.probes import default_probes
+from fastorch.estimation.frame import Frame
+from fastorch.geometry.arrays import FluidArray
+from fastorch.learning.pilots.evidence import gather
+from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.pilots.placing import build
+from fastorch.model.evaluator import Evaluator
+from fastorch.model.problem import Problem
+from fastorch.solvers.scope import line_regions, on_line
+from fastorch.tensors import generator_for
+
+_FILLING = 1e-3
+"""The tolerance of water-filling, which is far below the differences between layouts."""
+_LEAST_VARIANCE = 0.01
+"""In nats². Steps weigh alike whatever their SNR, unless layouts hardly differ."""
+
+
+def training_probes(array: FluidArray, count: int, stream: np.random.Generator) -> Tensor:
+    """The default probes, or random ones: from edge to edge, anywhere, or on a part of the line."""
+    kind, places = stream.integers(6), stream.random(count)
+    if kind < 2 or count < 2:
+        return default_probes(array, count)
+    if kind != 4:
+        places = (places - places.min()) / np.ptp(places)
+    if kind == 5:
+        span = stream.uniform(0.3, 1)
+        places = places * span + stream.choice([0, stream.random()]) * (1 - span)
+    return torch.from_numpy(places * array.size)
+
+
+def pilot_loss(
+    model: PilotPredictor, truth: Problem, pilots: Pilots, rollouts: int, seed: int
+) -> tuple[Tensor, float]:
+    """The share of the capacity's variance over drawn layouts that is missed, and their mean.
+
+    Each user's layouts are scored in turn, while the other users keep one of theirs.
+    """
+    line, shape = line_regions(truth, "pilot-predictor")[0], model.architecture
+    outlook = model(gather(Frame(pilots), truth.power, shape.slots, line.extent[0]), line)
+    step, (batch, users) = line.extent[0] / (outlook.pairs.shape[-1] - 1), truth.power.shape
+    with torch.no_grad():
+        spaced = outlook.spaced(line.gap / step)
+        layouts = build(spaced, line.antennas, rollouts, shape.passes, generator_for(seed))
+        drawn = (layouts.double() * step).unflatten(0, (batch, users))
+        own = torch.eye(users, dtype=torch.bool)[:, None, :, None]
+        joint = torch.where(own, drawn[:, :, :, None], drawn[:, None, None, :, -1])
+        samples = torch.arange(batch).repeat_interleave(users * layouts.shape[1])
+        points = on_line(joint.reshape(len(samples), -1))
+        bits = Evaluator(truth).fill(points, samples, _FILLING).capacity.view(layouts.shape[:2])
+    nats = bits.float() * math.log(2)
+    missed = (outlook.value(layouts) - nats).var(1, correction=0).mean()
+    return missed / (nats.var(1, correction=0).mean() + _LEAST_VARIANCE), bits.mean().item()

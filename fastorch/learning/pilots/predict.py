@@ -1,0 +1,122 @@
+"""From pilots to positions."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.paths import Paths
+from fastorch.channels.pilots import Pilots, check_pilots
+from fastorch.errors import NotApplicableError
+from fastorch.estimation.doubts import warn_of_doubts
+from fastorch.estimation.frame import Frame
+from fastorch.geometry.arrays import FluidArray, Region
+from fastorch.geometry.layout import Layout
+from fastorch.io.files import PathLike
+from fastorch.learning.checkpoint import model_for
+from fastorch.learning.pilots.evidence import CELLS_PER_WAVELENGTH, Evidence, gather
+from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.pilots.placing import build, settle
+from fastorch.learning.ranges import Ranges, ranges_of, warn_outside
+from fastorch.learning.scene import place_count
+from fastorch.learning.threads import map_chunks
+from fastorch.model.problem import Problem, resolvable, working_copy
+from fastorch.solvers.scope import on_line
+
+_INSTEAD = "solve on estimate_paths(pilots, draws=32)"
+
+
+def predict_positions(
+    pilots: Pilots,
+    users: FluidArray | Sequence[FluidArray],
+    snr_db: Any = 10.0,
+    *,
+    model: PilotPredictor | PathLike | None = None,
+) -> Tensor:
+    """Feasible positions `[B, U, N]` for the uplink's capacity, from one run of a network.
+
+    Args:
+        users: one line for all users, or a list with one for each.
+        snr_db: transmit power over noise when data is sent, as `Problem` takes it.
+        model: a `PilotPredictor`, or what `load_predictor` takes; by default the shipped one.
+    """
+    check_pilots(pilots)
+    network = model_for(PilotPredictor, "pilots" if model is None else model)
+    # Paths without gain let `Problem` check the other arguments, and `Layout` place the answer.
+    nothing = torch.zeros(*pilots.measured.shape[:-2], 1, dtype=pilots.measured.real.dtype)
+    problem = Problem(Paths(nothing, nothing, nothing), users, pilots.base_station, snr_db)
+    work = resolvable(working_copy(problem), nothing.dtype)
+    lines, layout, frame = pilot_lines(work, pilots), Layout(work), Frame(pilots)
+    if len(work):
+        warn_of_doubts(frame, "their positions are feasible, but a guess")
+        warn_outside(network.ranges, measure_pilots(work, frame), _INSTEAD)
+    size = max(line.extent[0] for line in lines)
+    cells = CELLS_PER_WAVELENGTH * max(size, np.ptp(pilots._points[:, 0]), 2)
+    slots, probes = network.architecture.slots, len(pilots.probes)
+    each = 32 * len(lines) * max(place_count(size) ** 2, slots * cells, slots * probes**2)
+    limits.check_bytes("the predictor's input", max(each, 16 * cells * probes**2), _INSTEAD)
+
+    def place(rows: slice) -> Tensor:
+        seen = gather(Frame(pilots[rows]), work.power[rows], slots, size)
+        positions = torch.zeros(len(work[rows]), len(lines), work.antennas, dtype=torch.float64)
+        for line in dict.fromkeys(lines):
+            own = [user for user, other in enumerate(lines) if other == line]
+            found = _place(network, seen if len(own) == len(lines) else _of(seen, own, lines), line)
+            positions[:, own, : line.antennas] = found.view(-1, len(own), line.antennas).double()
+        return positions
+
+    parts = map_chunks(place, len(work), limits.chunk_size(each))
+    placed = torch.cat(parts) if parts else torch.zeros(0, *work.mask.shape, dtype=torch.float64)
+    points = layout.project(layout.join(on_line(placed), None))
+    points = points.take_along_dim(layout.order(points)[..., None], -2)
+    positions = layout.split(points)[0].to(pilots.measured.real)
+    return positions if pilots.batched else positions[0]
+
+
+def _of(seen: Evidence, own: list[int], lines: list[Region]) -> Evidence:
+    """The rows of some users."""
+    rows = torch.arange(len(seen.snr)).view(-1, len(lines))[:, own].flatten()
+    shared = ("cells", "centre")
+    return dataclasses.replace(
+        seen, **{k: v[rows] for k, v in vars(seen).items() if k not in shared}
+    )
+
+
+def _place(network: PilotPredictor, seen: Evidence, line: Region) -> Tensor:
+    outlook, shape = network(seen, line), network.architecture
+    step = line.extent[0] / (outlook.pairs.shape[-1] - 1)
+    outlook = outlook.spaced(line.gap / max(step, 1e-12))
+    return step * settle(outlook, build(outlook, line.antennas, shape.layouts, shape.passes, None))
+
+
+def pilot_lines(problem: Problem, pilots: Pilots) -> list[Region]:
+    """Each user's line, if the predictor covers this problem."""
+    lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
+    needs = {
+        "a FluidArray on a line for every user": len(lines) < len(problem.users),
+        "probes along the users' line": pilots._points[:, 1].any(),
+        "antennas without coupling": any(getattr(a, "coupling", None) for a in problem.users),
+        "the sum capacity of an uplink as its objective": not problem._plain,
+    }
+    for need, unmet in needs.items():
+        if unmet:
+            raise NotApplicableError(f"the pilot predictor needs {need}; {_INSTEAD} instead")
+    return lines
+
+
+def measure_pilots(problem: Problem, frame: Frame) -> Ranges:
+    """What the predictor depends on. SNRs include the gains, and are medians, as each is noisy."""
+    lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
+    received = problem.power.flatten().numpy() * frame.noise**2 * frame.power
+    others = {
+        "probes": [len(along)],
+        "probes' span over size": [np.ptp(along) / max(line.extent[0], 1e-6) for line in lines],
+        "pilot SNR in dB, as measured": [10 * np.log10(max(np.median(frame.snr), 1e-3))],
+        "snr_db with path gains": [10 * np.log10(np.median(received))],
+    }
+    rounded = {name: [round(float(v), 2) for v in values] for name, values in others.items()}
+    return ranges_of(lines, problem.base_station.antennas, rounded)
