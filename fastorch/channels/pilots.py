@@ -17,7 +17,7 @@ from fastorch.channels.link import Link
 from fastorch.channels.matrix import receive_matrix, steering
 from fastorch.channels.probes import MOST_PROBES, default_probes, warn_if_ambiguous
 from fastorch.errors import check_integer, check_number
-from fastorch.geometry.arrays import FixedArray, FluidArray, Region
+from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of
 from fastorch.tensors import as_tensor, narrow, widen
 
 
@@ -99,7 +99,7 @@ def sound(problem: Link, probes: Any = 8, snr_db: float = 10.0, seed: int = 0) -
     """
     if not isinstance(problem, Link):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
-    if getattr(problem.paths, "members", None) is not None:
+    if problem._ensemble is not None:
         raise ValueError("pilots measure one channel, and this problem has an ensemble")
     if isinstance(probes, int | np.integer):
         if len(set(problem.users)) > 1:
@@ -142,4 +142,6 @@ def _read_station(array: Any) -> FixedArray:
             f"pilots need a FixedArray as base_station, not {array!r}; for a fluid one, give the "
             "places where it measures as FixedArray(positions=...)"
         )
+    if coupling_of(array):
+        raise ValueError("pilots are not modelled under coupling; leave it out of base_station")
     return array

@@ -1,5 +1,6 @@
 """Where to measure pilots, and which directions a set of probes confuses."""
 
+import dataclasses
 import math
 from functools import lru_cache
 from typing import Any
@@ -22,6 +23,8 @@ _FARTHEST = 1.9
 """Shifts in cosine beyond this join only the two endfires, which half-wave probes confuse too."""
 _WIDEST = 3.0
 """With a larger width, a beam covers all directions."""
+_STEEPNESS = 6
+"""The default probes have the least sum of their correlations to this power."""
 _SIDELOBES, _CANDIDATES = 16, 512
 """How many of the highest sidelobes are kept; the random sets that the default is the best of."""
 
@@ -45,7 +48,8 @@ def _shifts(steps: NDArray[Any], reach: NDArray[Any]) -> NDArray[Any]:
 
 def _likeness(points: NDArray[Any], shifts: NDArray[Any]) -> NDArray[Any]:
     """The correlation between the pilots of two directions that lie `shifts` `[..., 2]` apart."""
-    return abs(sum(np.exp(2j * math.pi * (shifts @ point)) for point in points)) / len(points)
+    total: Any = sum(np.exp(2j * math.pi * (shifts @ point)) for point in points)
+    return abs(total) / len(points)
 
 
 def sidelobes(points: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
@@ -85,22 +89,41 @@ def default_probes(array: FluidArray, count: int = 8) -> Tensor:
     """
     if not isinstance(array, FluidArray):
         raise ValueError(f"default probes need a FluidArray, not {array!r}; give the probes")
-    points = _best_probes(Region.of(array), check_integer("probes", count, 1, MOST_PROBES))
+    region = dataclasses.replace(Region.of(array), antennas=1, gap=0.0)  # all that matters of it
+    points = _best_probes(region, check_integer("probes", count, 1, MOST_PROBES))
     return torch.tensor(points if array.planar else points[:, 0])
+
+
+def varied_probes(array: FluidArray, count: int, stream: np.random.Generator) -> Tensor:
+    """For training: the default, or random ones from edge to edge, anywhere, or on a part."""
+    default = default_probes(array, count)
+    kind, places = (
+        stream.choice(["default", "default", "edges", "edges", "anywhere", "part"]),
+        stream.random(count),
+    )
+    if kind == "default" or count < 2 or array.planar:
+        return default
+    if kind != "anywhere":
+        places = (places - places.min()) / np.ptp(places)
+    if kind == "part":
+        span = stream.uniform(0.3, 1)
+        places = places * span + stream.choice([0, stream.random()]) * (1 - span)
+    return torch.from_numpy(places * array.size)
 
 
 @lru_cache(256)
 def _best_probes(region: Region, count: int) -> NDArray[Any]:
-    """Of many random sets, the one with the least sum of a high power of its sidelobes."""
+    """Of many random sets, the one whose beam is narrowest and whose sidelobes are lowest."""
     stream, extent = np.random.default_rng(count), np.array(region.extent)
     shifts = _shifts(np.divide(0.25, extent, out=np.zeros(2), where=extent > 0), np.array([2, 2]))
     shifts = shifts[np.linalg.norm(shifts, axis=-1) < _FARTHEST]
-    tries = min(_CANDIDATES, limits.chunk_size(4 * len(shifts) * count))
+    tries = min(_CANDIDATES, limits.chunk_size(16 * len(shifts) * max(count / 8, 1)))
     sets = stream.random((tries, count, 2))
     if count > 1:
         sets = (sets - sets.min(1, keepdims=True)) / np.ptp(sets, axis=1, keepdims=True)
     sets *= extent
     if region.ports:
         sets = regions.snap(region, torch.from_numpy(sets)).numpy()
-    best = min(sets, key=lambda points: (_likeness(points, shifts) ** 6).sum())
+    sums = sum(np.exp(2j * math.pi * (points @ shifts.T)) for points in sets.swapaxes(0, 1))
+    best = sets[(abs(sums) ** _STEEPNESS).sum(-1).argmin()]
     return best[np.lexsort(best.T[::-1])]

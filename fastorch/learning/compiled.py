@@ -16,7 +16,7 @@ from fastorch.model.problem import Problem
 
 
 def predict(model: Predictor, problem: Problem, lines: list[Region], start: Tensor) -> Tensor:
-    """Positions `[B, U, N]` of a working copy, from `start` `[U, N]`. They still need projecting."""
+    """Positions `[B, U, N]` of a working copy, from `start` `[U, N]`. They need projecting."""
     layers = [module for module in model.modules() if isinstance(module, nn.Linear)]
     weights = tuple(layer.weight.numpy(force=True).astype(float) for layer in layers)
     biases = tuple(

@@ -9,17 +9,47 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.draws import derive_seed
+from fastorch.channels.pilots import Pilots, simulate
+from fastorch.channels.probes import default_probes, varied_probes
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.learning.network import Architecture
+from fastorch.learning.pilots.network import PilotArchitecture
+from fastorch.learning.pilots.predict import pilot_lines
 from fastorch.model.problem import Problem, working_copy
-from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.setting import RANDOM_ONLY
+from fastorch.model.setting import Setting as Plain
 from fastorch.solvers.scope import line_regions
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
+
+
+@dataclass(frozen=True)
+class Setting(Plain):
+    probes: Any = None
+    pilot_snr_db: float | None = None
+
+    @property
+    def sounds(self) -> bool:
+        return self.probes is not None or self.pilot_snr_db is not None
+
+    def sound(
+        self, problem: Problem, seed: int, stream: np.random.Generator | None = None
+    ) -> Pilots:
+        probes = 8 if self.probes is None else self.probes
+        if isinstance(probes, int):
+            array: Any = problem.users[0]
+            probes = (
+                default_probes(array, probes)
+                if stream is None
+                else varied_probes(array, probes, stream)
+            )
+        return simulate(
+            problem, probes, 10 if self.pilot_snr_db is None else self.pilot_snr_db, seed
+        )
 
 
 @dataclass(frozen=True)
@@ -36,7 +66,7 @@ class Config:
     validation_size: int = 256
     file: str | dict[str, Any] | None = None
     held_out: float = 0.2
-    network: Architecture = field(default_factory=Architecture)
+    network: Architecture | PilotArchitecture = field(default_factory=Architecture)
     setting: Setting = field(default_factory=Setting)
     vary: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -64,8 +94,10 @@ class Curriculum:
         values = check_table("configuration", values, Config)
         given = check_table("[setting]", values.get("setting", {}), Setting)
         values["setting"] = Setting(**given)
-        values["network"] = build(Architecture, "[network]", values.get("network", {}))
         values["vary"] = check_table("[vary]", values.get("vary", {}), Setting)
+        self.reads_pilots = values["setting"].sounds
+        kind = PilotArchitecture if self.reads_pilots else Architecture
+        values["network"] = build(kind, "[network]", values.get("network", {}))
         self.config = config = Config(**values)
         self.record = as_record(vars(config) | {"setting": given})
         self._training = None
@@ -88,27 +120,41 @@ class Curriculum:
                 paths[order[:count]][: config.validation_size],
                 paths[order[count:]],
             )
-        self.validation = self._with_estimate(config.setting, config.setting.problem(held), seed)
-        """The true problem and its estimate."""
+        self.validation = self._with_knowledge(config.setting, config.setting.problem(held), seed)
+        """The true problem, and what the network is told of it."""
         for step in range(config.steps if config.vary else 0):  # refuse now what would fail later
             self._check(self._setting(step)[0])
 
     def _check(self, setting: Setting) -> None:
         paths = setting.draw(0, 0) if self._training is None else self._training[:0]
-        self._with_estimate(setting, setting.problem(paths), 0)
+        self._with_knowledge(setting, setting.problem(paths), 0)
 
     def _setting(self, step: int) -> tuple[Setting, np.random.Generator]:
         stream = np.random.default_rng([self.config.seed, _TRAINING, step])
         drawn = {key: v[stream.integers(len(v))] for key, v in sorted(self.config.vary.items())}
         return dataclasses.replace(self.config.setting, **drawn), stream
 
-    @staticmethod
-    def _with_estimate(setting: Setting, problem: Problem, seed: int) -> tuple[Problem, Problem]:
-        line_regions(problem, "predictor")
-        return working_copy(problem), working_copy(setting.estimate(problem, seed))
+    def _with_knowledge(
+        self,
+        setting: Setting,
+        problem: Problem,
+        seed: int,
+        stream: np.random.Generator | None = None,
+    ) -> tuple[Problem, Problem | Pilots]:
+        if setting.sounds != self.reads_pilots:
+            raise ValueError(
+                "a model reads either pilots or paths; to vary pilots, give [setting] probes too"
+            )
+        truth = working_copy(problem)
+        if not setting.sounds:
+            line_regions(problem, "predictor")
+            return truth, working_copy(setting.estimate(problem, seed))
+        pilots = setting.sound(truth, seed, stream)
+        pilot_lines(truth, pilots)
+        return truth, pilots
 
-    def at(self, step: int) -> tuple[Problem, Problem, int]:
-        """A step's true problem, its estimate, and a seed for the network's draws."""
+    def at(self, step: int) -> tuple[Problem, Any, int]:
+        """A step's true problem, its estimate or pilots, and a seed for the network's draws."""
         setting, stream = self._setting(step)
         seed = derive_seed(self.config.seed, _TRAINING, step)
         if self._training is None:
@@ -117,4 +163,4 @@ class Curriculum:
             paths = self._training[
                 stream.integers(len(self._training), size=self.config.batch).tolist()
             ]
-        return *self._with_estimate(setting, setting.problem(paths), seed), seed
+        return *self._with_knowledge(setting, setting.problem(paths), seed, stream), seed

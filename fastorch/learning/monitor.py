@@ -10,26 +10,33 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from fastorch.channels.pilots import Pilots
 from fastorch.errors import FastorchWarning
+from fastorch.estimation.estimate import estimate_paths
+from fastorch.learning.checkpoint import Model
 from fastorch.learning.config import Curriculum
-from fastorch.learning.network import Predictor
+from fastorch.learning.pilots.predict import predict_positions
 from fastorch.learning.placements import placement_figure
 from fastorch.model.capacity import capacity
-from fastorch.model.problem import Problem
 from fastorch.solvers.solve import solve
 
 
 class Monitor:
-    """Positions are chosen from the estimate, and scored water-filled on the true channel."""
+    """Positions are chosen from what is known, and scored water-filled on the true channel."""
 
     def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
-        self._truth, self._estimate = curriculum.validation
+        self._truth, self._known = curriculum.validation
+        estimate = self._known
+        if isinstance(estimate, Pilots):
+            with _unwarned():
+                estimate = self._truth._with(paths=estimate_paths(estimate))
         self._record = curriculum.record
-        self._rivals = {
-            name: self._place(name, self._estimate) for name in ("fixed", "spread", "auto")
-        }
-        if curriculum.config.setting.errors:
-            self._rivals["auto_on_truth"] = self._place("auto", self._truth)
+        with _unwarned():
+            self._rivals = {
+                name: solve(estimate, name).positions for name in ("fixed", "spread", "auto")
+            }
+            if curriculum.config.setting.errors or curriculum.reads_pilots:
+                self._rivals["auto_on_truth"] = solve(self._truth).positions
         self._means = {name: self._mean(positions) for name, positions in self._rivals.items()}
         _wait_for_a_later_name(folder)
         # What a killed run logged after its last checkpoint is about to be logged again.
@@ -41,13 +48,12 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self._writer.close()
 
-    @staticmethod
-    def _place(method: str, problem: Problem, **options: Any) -> Tensor:
-        with (
-            warnings.catch_warnings()
-        ):  # early in training, everything is outside the trained range
-            warnings.simplefilter("ignore", FastorchWarning)
-            return solve(problem, method, **options).positions
+    def _place(self, model: Any) -> Tensor:
+        with _unwarned():
+            if isinstance(self._known, Pilots):
+                truth = self._truth
+                return predict_positions(self._known, truth.users, truth.snr_db, model=model)  # type: ignore[arg-type]
+            return solve(self._known, "predictor", model=model).positions
 
     def _mean(self, positions: Tensor) -> float:
         return capacity(self._truth, positions).mean().item()
@@ -56,9 +62,9 @@ class Monitor:
         for name, value in values.items():
             self._writer.add_scalar(f"train/{name}", value, step)
 
-    def validate(self, model: Predictor, step: int) -> float:
+    def validate(self, model: Model, step: int) -> float:
         """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
-        positions = self._place("predictor", self._estimate, model=model)
+        positions = self._place(model)
         means = self._means | {"predictor": self._mean(positions)}
         gain = means.get("auto_on_truth", means["auto"]) - means["spread"]
         share = (means["predictor"] - means["spread"]) / gain if gain > 1e-12 else 1.0
@@ -76,6 +82,11 @@ class Monitor:
                 self._writer.file_writer.add_summary(summary)
         self._writer.flush()
         return share
+
+
+def _unwarned() -> warnings.catch_warnings:
+    """Early in training, everything is outside the trained range."""
+    return warnings.catch_warnings(action="ignore", category=FastorchWarning)
 
 
 def _wait_for_a_later_name(folder: Path) -> None:

@@ -1,7 +1,5 @@
 """What a model was trained on."""
 
-from collections.abc import Sequence
-
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Region
 
@@ -9,8 +7,8 @@ Ranges = dict[str, tuple[float, float]]
 """The least and the greatest value of each quantity."""
 
 
-def ranges_of(lines: list[Region], bs_antennas: int, others: dict[str, Sequence[float]]) -> Ranges:
-    values = {
+def ranges_of(lines: list[Region], bs_antennas: int, others: dict[str, list[float]]) -> Ranges:
+    values: dict[str, list[float]] = {
         "users": [len(lines)],
         "antennas": [line.antennas for line in lines],
         "size": [line.extent[0] for line in lines],

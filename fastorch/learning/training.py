@@ -1,4 +1,4 @@
-"""Training by policy gradient on the capacity itself."""
+"""The training loop of both predictors, and the policy gradient of the one from paths."""
 
 import math
 from collections.abc import Mapping
@@ -9,12 +9,17 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from fastorch.estimation.frame import Frame
 from fastorch.io.config import require_same, run_folder
 from fastorch.io.files import PathLike, claim
 from fastorch.learning.checkpoint import MODEL_FILE, Checkpoint, read_checkpoint, write_checkpoint
 from fastorch.learning.config import Curriculum
 from fastorch.learning.monitor import Monitor
 from fastorch.learning.network import Predictor, measure_ranges
+from fastorch.learning.pilots.loss import pilot_loss
+from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.pilots.predict import measure_pilots
+from fastorch.learning.ranges import widen_ranges
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.problem import Problem
 from fastorch.objectives.waterfill import streams_capacity
@@ -25,8 +30,10 @@ CHECKPOINT_FILE = "checkpoint.safetensors"
 
 def train(
     config: PathLike | Mapping[str, Any], out: PathLike | None = None, *, progress: bool = False
-) -> Predictor:
+) -> Any:
     """Train a predictor, and write it to `model.safetensors` in the run's folder.
+
+    It is a `PilotPredictor` if the setting has pilots, and a `Predictor` otherwise.
 
     Args:
         config: a TOML file, or a dict with the same keys.
@@ -40,7 +47,8 @@ def train(
         folder = run_folder(curriculum.config.name, out)
         with claim(folder, CHECKPOINT_FILE):
             if not (folder / CHECKPOINT_FILE).exists():
-                model = Predictor(**vars(curriculum.config.network), seed=curriculum.config.seed)
+                kind = PilotPredictor if curriculum.reads_pilots else Predictor
+                model = kind(**vars(curriculum.config.network), seed=curriculum.config.seed)
                 write_checkpoint(
                     folder / CHECKPOINT_FILE, Checkpoint(model, 0, curriculum.record, {})
                 )
@@ -75,17 +83,20 @@ def _carry_on(curriculum: Curriculum, state: Checkpoint, folder: Path, progress:
                 / 2
             )
             optimiser.param_groups[0]["lr"] = rate
-            truth, estimate, seed = curriculum.at(step - 1)
-            loss, capacity = _loss(model, truth, estimate, config.rollouts, seed)
+            truth, known, seed = curriculum.at(step - 1)
+            if isinstance(model, PilotPredictor):
+                frame = Frame(known)
+                loss, capacity = pilot_loss(model, truth, frame, config.rollouts, seed)
+                widen_ranges(model.ranges, measure_pilots(truth, frame))
+            else:
+                loss, capacity = _loss(model, truth, known, config.rollouts, seed)
+                widen_ranges(model.ranges, measure_ranges(truth))
             optimiser.zero_grad()
             loss.backward()
             norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             if not norm.isfinite():
                 raise ValueError(f"training diverged at step {step}; lower learning_rate")
             optimiser.step()
-            for name, (low, high) in measure_ranges(truth).items():
-                least, most = model.ranges.get(name, (low, high))
-                model.ranges[name] = (min(low, least), max(high, most))
             monitor.record(
                 step,
                 loss=loss.item(),

@@ -63,7 +63,7 @@ def gather(frame: Frame, power: Tensor, slots: int, size: float) -> Evidence:
     arrivals, departures = left.conj() @ left.mT, right.conj() @ right.mT
     beams = left.conj() @ torch.from_numpy(frame.rows)
     shift = phasor(-2 * math.pi * offset[..., None] * probes.real)
-    table = phasor(-2 * math.pi * probes.real[:, None] * cells).cfloat()
+    table = phasor(-2 * math.pi * probes.real[:, None] * cells).to(torch.complex64)
     found, energy = _match(beams, arrivals, right, slots / total, shift, table)
     level, total = squared(found) / energy, total.float()
     top, cosines = level.amax(-1), (offset[..., None] + cells).float()
@@ -131,9 +131,9 @@ def _match(
     without = inverse[:, None] - inverse.mT[..., None] * inverse[:, :, None] / pivots
     others = arrivals[..., None] * right[:, None] * shift[:, :, None]  # [R, slot, other, T]
     gains = without @ (beams * right.conj()).sum(-1)[:, None, :, None]
-    found = (beams * shift - (others * gains).sum(2)).cfloat() @ table
+    found = (beams * shift - (others * gains).sum(2)).to(torch.complex64) @ table
     # A quadratic form in the probes' phases, so one product with their pairs serves all cells.
-    form = (others.mT @ without @ others.conj()).flatten(2).cfloat()
+    form = (others.mT @ without @ others.conj()).flatten(2).to(torch.complex64)
     pairs = torch.view_as_real((table[:, None].conj() * table).flatten(0, 1))
     taken = torch.view_as_real(form).flatten(2) @ pairs.mT.flatten(0, 1)
     whole = gram[:, :1, :1].real.float()
@@ -149,4 +149,4 @@ def _against_others(left: Tensor, heard: Tensor, users: int) -> Tensor:
     blocks = torch.linalg.inv(gram + identity(gram)).view(-1, users, slots, users, slots)
     own = blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1).flatten(0, 1)
     scaled = torch.linalg.inv(own) - identity(own)
-    return (scaled / amplitude[:, None] / amplitude[..., None]).cfloat()
+    return (scaled / amplitude[:, None] / amplitude[..., None]).to(torch.complex64)

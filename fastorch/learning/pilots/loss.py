@@ -5,14 +5,10 @@ The least-squares fit to the truth is the posterior mean, so no sampler is neede
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.channels.pilots import Pilots
-from fastorch.channels.probes import default_probes
 from fastorch.estimation.frame import Frame
-from fastorch.geometry.arrays import FluidArray
 from fastorch.learning.pilots.evidence import gather
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build
@@ -27,28 +23,15 @@ _LEAST_VARIANCE = 0.01
 """In nats². Steps weigh alike whatever their SNR, unless layouts hardly differ."""
 
 
-def training_probes(array: FluidArray, count: int, stream: np.random.Generator) -> Tensor:
-    """The default probes, or random ones: from edge to edge, anywhere, or on a part of the line."""
-    kind, places = stream.integers(6), stream.random(count)
-    if kind < 2 or count < 2:
-        return default_probes(array, count)
-    if kind != 4:
-        places = (places - places.min()) / np.ptp(places)
-    if kind == 5:
-        span = stream.uniform(0.3, 1)
-        places = places * span + stream.choice([0, stream.random()]) * (1 - span)
-    return torch.from_numpy(places * array.size)
-
-
 def pilot_loss(
-    model: PilotPredictor, truth: Problem, pilots: Pilots, rollouts: int, seed: int
+    model: PilotPredictor, truth: Problem, frame: Frame, rollouts: int, seed: int
 ) -> tuple[Tensor, float]:
     """The share of the capacity's variance over drawn layouts that is missed, and their mean.
 
     Each user's layouts are scored in turn, while the other users keep one of theirs.
     """
     line, shape = line_regions(truth, "pilot-predictor")[0], model.architecture
-    outlook = model(gather(Frame(pilots), truth.power, shape.slots, line.extent[0]), line)
+    outlook = model(gather(frame, truth.power, shape.slots, line.extent[0]), line)
     step, (batch, users) = line.extent[0] / (outlook.pairs.shape[-1] - 1), truth.power.shape
     with torch.no_grad():
         spaced = outlook.spaced(line.gap / step)

@@ -77,7 +77,7 @@ class PilotPredictor(nn.Module):
             for last in (self._trust[-1], self._context[-1], self._pair_out[-1]):
                 for parameter in last.parameters():
                     nn.init.zeros_(parameter)
-            nn.init.normal_(self._trust[-1].weight[4:], 0, 0.1)  # or all blends would stay alike
+            nn.init.normal_(next(self._trust[-1].parameters())[4:], 0, 0.1)  # so blends differ
         self.float()
 
     def forward(self, seen: Evidence, line: Region) -> Outlook:

@@ -14,7 +14,7 @@ _BARRED = -1e4
 _EXPLORING = 0.06
 """In training, the noise on a score in nats: about what parts the best few places."""
 _SETTLING = 0.8
-"""How far antennas go towards their parabolas' tops. All move at once, so all the way overshoots."""
+"""How far antennas go towards their parabolas' tops. All move at once, so 1 would overshoot."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Outlook:
         return total.addcmul_(left.clamp_min_(1).log_(), self.weight[..., None])
 
     def spaced(self, gap: float) -> "Outlook":
-        """With places closer than `gap` steps barred. Antennas settle, so half a step is let off."""
+        """With places closer than `gap` steps barred. Half a step is let off for settling."""
         places = torch.arange(self.pairs.shape[-1])
         close = (places - places[:, None]).abs() < max(gap - 0.5, 0.5)
         return Outlook(self.kernel, self.pairs.masked_fill(close, _BARRED), self.weight)

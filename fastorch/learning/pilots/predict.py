@@ -14,7 +14,7 @@ from fastorch.channels.pilots import Pilots, check_pilots
 from fastorch.errors import NotApplicableError
 from fastorch.estimation.doubts import warn_of_doubts
 from fastorch.estimation.frame import Frame
-from fastorch.geometry.arrays import FluidArray, Region
+from fastorch.geometry.arrays import FluidArray, Region, coupling_of
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.checkpoint import model_for
@@ -99,7 +99,7 @@ def pilot_lines(problem: Problem, pilots: Pilots) -> list[Region]:
     needs = {
         "a FluidArray on a line for every user": len(lines) < len(problem.users),
         "probes along the users' line": pilots._points[:, 1].any(),
-        "antennas without coupling": any(getattr(a, "coupling", None) for a in problem.users),
+        "antennas without coupling": any(map(coupling_of, problem.users)),
         "the sum capacity of an uplink as its objective": not problem._plain,
     }
     for need, unmet in needs.items():
