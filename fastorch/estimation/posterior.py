@@ -14,9 +14,9 @@ from fastorch.estimation.pursuit import Fit
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.pilots import sampler
 
-_COOLING, _HOTTEST = 40, 8.0
+_COOLING, _HOTTEST = 12, 4.0
 """Chains begin at the best fit. To let them leave it, the first sweeps see more noise."""
-_BETWEEN = 40
+_BETWEEN = 12
 """The sweeps before each chain's next draw."""
 _HIGHEST_MATCH = 7.0
 """A cell's match counts up to this, in noise powers, or one strong path would take every jump."""
