@@ -5,9 +5,13 @@ from fastorch.channels.draws import perturb_paths as perturb_paths
 from fastorch.channels.draws import random_paths as random_paths
 from fastorch.channels.ensemble import Ensemble as Ensemble
 from fastorch.channels.paths import Paths as Paths
+from fastorch.channels.pilots import Pilots as Pilots
+from fastorch.channels.pilots import sound as sound
+from fastorch.channels.probes import default_probes as default_probes
 from fastorch.errors import ConvergenceWarning as ConvergenceWarning
 from fastorch.errors import FastorchWarning as FastorchWarning
 from fastorch.errors import NotApplicableError as NotApplicableError
+from fastorch.estimation.estimate import estimate_paths as estimate_paths
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
 from fastorch.geometry.coupling import Coupling as Coupling
@@ -17,9 +21,13 @@ from fastorch.io.load import from_sionna as from_sionna
 from fastorch.io.load import inspect_paths as inspect_paths
 from fastorch.io.load import load_paths as load_paths
 from fastorch.io.paths import save_paths as save_paths
+from fastorch.io.pilots import load_pilots as load_pilots
+from fastorch.io.pilots import save_pilots as save_pilots
 from fastorch.io.solutions import load_solution as load_solution
 from fastorch.learning.checkpoint import load_predictor as load_predictor
 from fastorch.learning.network import Predictor as Predictor
+from fastorch.learning.pilots.network import PilotPredictor as PilotPredictor
+from fastorch.learning.pilots.predict import predict_positions as predict_positions
 from fastorch.learning.training import train as train
 from fastorch.model.capacity import capacity as capacity
 from fastorch.model.capacity import rates as rates

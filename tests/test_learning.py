@@ -11,6 +11,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import fastorch as ft
 from fastorch.learning.checkpoint import SHIPPED, read_checkpoint
 from fastorch.learning.config import Curriculum
+from fastorch.learning.method import predictor
+from fastorch.model.problem import working_copy
 from tests import oracle
 from tests.helpers import close, make
 
@@ -68,6 +70,17 @@ def test_order_and_padding_do_not_matter(users, order, seed):
     solution = ft.solve(problem, "predictor")
     oracle.assert_sound(problem, solution)
     close(ft.solve(other, "predictor").positions, solution.positions[:, users], 1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
+@settings(max_examples=5)
+@given(st.sampled_from([1, 2, 6]), st.sampled_from([-10.0, 25.0]), st.integers(0, 99))
+def test_the_kernel_places_as_the_network_that_is_trained(paths, snr_db, seed):
+    arrays = [ft.FluidArray(4, 10.0), ft.FluidArray(3, 1.5, 0.5), ft.FluidArray(1, 4.0)]
+    problem, model = make(9, 3, paths, arrays, 8, snr_db, seed), ft.load_predictor()
+    with torch.no_grad():
+        expected = model.double()(working_copy(problem))[0][:, 0]
+        close(predictor(working_copy(problem), model=model).points, expected, 1e-6)
 
 
 def test_it_warns_outside_its_range_and_can_start_other_methods():

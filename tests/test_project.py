@@ -29,6 +29,7 @@ LAYERS = [
     "io",
     "bounds",
     "solvers",
+    "estimation",
     "learning",
     "plots",
     "studies",

@@ -15,10 +15,19 @@ from fastorch import limits
 from fastorch.channels.draws import pilot_noise
 from fastorch.channels.link import Link
 from fastorch.channels.matrix import receive_matrix, steering
-from fastorch.channels.probes import MOST_PROBES, default_probes, warn_if_ambiguous
+from fastorch.channels.probes import (
+    MOST_PROBES,
+    PROBES,
+    default_probes,
+    varied_probes,
+    warn_if_ambiguous,
+)
 from fastorch.errors import check_integer, check_number
 from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of
 from fastorch.tensors import as_tensor, narrow, widen
+
+SNR_DB = 10.0
+_LARGEST = 1e30
 
 
 class Pilots:
@@ -45,6 +54,8 @@ class Pilots:
                 f"not {list(values.shape)}"
             )
         check_integer("the number of users in measured", values.shape[-3], 1, limits.USERS)
+        if (values.abs() > _LARGEST).any():
+            raise ValueError("measured is too large to be a channel's gain; check its unit")
         double = values.dtype in (torch.float64, torch.complex128)
         self.measured: Tensor = values.to(torch.complex128 if double else torch.complex64)
 
@@ -90,7 +101,7 @@ def check_pilots(pilots: Any) -> None:
         )
 
 
-def sound(problem: Link, probes: Any = 8, snr_db: float = 10.0, seed: int = 0) -> Pilots:
+def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int = 0) -> Pilots:
     """Simulate pilots on a problem's channels.
 
     Args:
@@ -101,14 +112,21 @@ def sound(problem: Link, probes: Any = 8, snr_db: float = 10.0, seed: int = 0) -
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
     if problem._ensemble is not None:
         raise ValueError("pilots measure one channel, and this problem has an ensemble")
-    if isinstance(probes, int | np.integer):
-        if len(set(problem.users)) > 1:
-            raise ValueError("the users' arrays differ, so there is no default; list the probes")
-        probes = default_probes(problem.users[0], probes)  # type: ignore[arg-type]
-    pilots = simulate(problem, probes, snr_db, seed)
+    pilots = simulate(problem, probes_for(problem, probes), snr_db, seed)
     sides = [Region.of(a).extent for a in problem.users if isinstance(a, FluidArray)]
     warn_if_ambiguous(pilots._points, (any(x for x, _ in sides), any(y for _, y in sides)))
     return pilots
+
+
+def probes_for(link: Link, probes: Any, stream: np.random.Generator | None = None) -> Any:
+    """The places that `probes` stands for, if it is a count."""
+    if not isinstance(probes, int | np.integer):
+        return probes
+    if len(set(link.users)) > 1:
+        raise ValueError("the users' arrays differ, so there is no default; list the probes")
+    array: Any = link.users[0]
+    count = check_integer("probes", probes)
+    return default_probes(array, count) if stream is None else varied_probes(array, count, stream)
 
 
 def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:

@@ -16,7 +16,7 @@ from fastorch.errors import check_integer, warn
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FluidArray, Region
 
-MOST_PROBES = 1024
+PROBES, MOST_PROBES = 8, 1024
 _CONFUSED = 0.99
 """Directions whose pilots correlate this well take over 20 dB of SNR on one path to tell apart."""
 _FARTHEST = 1.9
@@ -81,7 +81,7 @@ def warn_if_ambiguous(points: NDArray[Any], needed: tuple[bool, bool] = (False, 
     )
 
 
-def default_probes(array: FluidArray, count: int = 8) -> Tensor:
+def default_probes(array: FluidArray, count: int = PROBES) -> Tensor:
     """Places to measure pilots at: `[count]` on a line, or `[count, 2]` on a plane.
 
     They reach the aperture's edges, stand on its ports if it has any, and are uneven, so that no

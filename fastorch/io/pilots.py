@@ -1,5 +1,7 @@
 """Pilots in and out of .npz and .mat files."""
 
+import zipfile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -27,6 +29,20 @@ def save_pilots(pilots: Pilots, path: PathLike) -> None:
     write_arrays(path, arrays, FORMAT, VERSION)
 
 
+def holds_pilots(path: PathLike) -> bool:
+    """And no paths. What cannot be read is left to the paths' readers."""
+    try:
+        if Path(path).suffix.lower() == ".npz":
+            with zipfile.ZipFile(path) as archive:
+                names = [name.removesuffix(".npy") for name in archive.namelist()]
+        else:
+            names = list(read_arrays(path))
+    except (ValueError, OSError, zipfile.BadZipFile):
+        return False
+    lower = {name.lower() for name in names}
+    return bool(lower & {"measured", "probes"}) and not lower & {"gain", "aoa", "arrival"}
+
+
 def load_pilots(path: PathLike) -> Pilots:
     """Read an .npz or .mat file with the arrays `measured`, `probes` and `pilot_snr_db`.
 
@@ -37,7 +53,7 @@ def load_pilots(path: PathLike) -> Pilots:
     own = "fastorch-" in str(arrays.get("header"))
     if own:
         restore(path, arrays, {FORMAT: VERSION})
-    found = {name.lower(): array for name, array in arrays.items()}
+    found = {name.lower(): np.asarray(array) for name, array in arrays.items()}
     if missing := [name for name in ("measured", "probes", "pilot_snr_db") if name not in found]:
         raise ValueError(
             f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}"

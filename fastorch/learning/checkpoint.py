@@ -119,14 +119,14 @@ def load_predictor(path: PathLike | None = None) -> Any:
 
 @cache
 def _shipped(file: Path) -> Model:
-    """Read once, and never handed to a caller, who might change it."""
+    """Read once. `load_predictor` reads its own, which the caller may change."""
     return read_checkpoint(file).model
 
 
 def model_for(kind: type[Kind], given: Model | PathLike | None) -> Kind:
     """The model that an argument `model` names, if it reads what the caller has."""
     if not isinstance(given, Model):
-        file = model_path(given)
+        file = model_path("pilots" if given is None and kind is PilotPredictor else given)
         given = _shipped(file) if file.parent == SHIPPED else read_checkpoint(file).model
     if not isinstance(given, kind):
         use = "solve(problem, 'predictor')" if kind is PilotPredictor else "predict_positions"

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.pilots import Pilots, simulate
-from fastorch.channels.probes import default_probes, varied_probes
+from fastorch.channels.pilots import Pilots
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
@@ -20,36 +19,10 @@ from fastorch.learning.network import Architecture
 from fastorch.learning.pilots.network import PilotArchitecture
 from fastorch.learning.pilots.predict import pilot_lines
 from fastorch.model.problem import Problem, working_copy
-from fastorch.model.setting import RANDOM_ONLY
-from fastorch.model.setting import Setting as Plain
+from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.solvers.scope import line_regions
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
-
-
-@dataclass(frozen=True)
-class Setting(Plain):
-    probes: Any = None
-    pilot_snr_db: float | None = None
-
-    @property
-    def sounds(self) -> bool:
-        return self.probes is not None or self.pilot_snr_db is not None
-
-    def sound(
-        self, problem: Problem, seed: int, stream: np.random.Generator | None = None
-    ) -> Pilots:
-        probes = 8 if self.probes is None else self.probes
-        if isinstance(probes, int):
-            array: Any = problem.users[0]
-            probes = (
-                default_probes(array, probes)
-                if stream is None
-                else varied_probes(array, probes, stream)
-            )
-        return simulate(
-            problem, probes, 10 if self.pilot_snr_db is None else self.pilot_snr_db, seed
-        )
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from fastorch.errors import FastorchWarning
 from fastorch.estimation.estimate import estimate_paths
 from fastorch.learning.checkpoint import Model
 from fastorch.learning.config import Curriculum
-from fastorch.learning.pilots.predict import predict_positions
+from fastorch.learning.pilots.predict import predict_for
 from fastorch.learning.placements import placement_figure
 from fastorch.model.capacity import capacity
 from fastorch.solvers.solve import solve
@@ -51,8 +51,7 @@ class Monitor:
     def _place(self, model: Any) -> Tensor:
         with _unwarned():
             if isinstance(self._known, Pilots):
-                truth = self._truth
-                return predict_positions(self._known, truth.users, truth.snr_db, model=model)  # type: ignore[arg-type]
+                return predict_for(self._truth, self._known, model)
             return solve(self._known, "predictor", model=model).positions
 
     def _mean(self, positions: Tensor) -> float:

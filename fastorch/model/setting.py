@@ -8,6 +8,8 @@ import numpy as np
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths
+from fastorch.channels.pilots import SNR_DB, Pilots, probes_for, simulate
+from fastorch.channels.probes import PROBES
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
@@ -16,6 +18,7 @@ from fastorch.objectives.registry import OBJECTIVES, arguments_of, from_record
 
 RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
+_NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
 _IDEAL: dict[str, Any] = {
     "bandwidth": None,
     "fading": False,
@@ -31,7 +34,8 @@ class Setting:
     The defaults are the paper's two-user setting. `bs_size` makes the base station fluid, unless
     `fixed_bs` holds it. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
     their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
-    the draws of a sampled ensemble, and `aware` says which effects a method is told of.
+    the draws of a sampled ensemble, and `aware` says which effects a method is told of. `probes` or
+    `pilot_snr_db` leave it only pilots, unless `probes` is 0.
     """
 
     users: int = 2
@@ -69,12 +73,17 @@ class Setting:
     efficiency: float | None = None
     bs_efficiency: float | None = None
     aware: bool | None = None
+    probes: Any = None
+    pilot_snr_db: float | None = None
+    pilot_paths: int | None = None
 
     def arrays(self) -> tuple[Array, Array]:
         """Each user's array, and the base station's."""
         for name in ("fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware"):
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} must be true or false")
+        if self.sounds and (clash := [name for name in _NOT_SOUNDED if self.sets(name)]):
+            raise ValueError(f"pilots measure one narrowband channel, so {clash[0]} cannot be set")
         users = _array(
             self.antennas,
             0.5,
@@ -135,6 +144,19 @@ class Setting:
         told = replace(self, **_IDEAL) if self.aware is False else self
         return told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled)
 
+    @property
+    def sounds(self) -> bool:
+        """Whether methods are told only of pilots."""
+        if self.probes is None:
+            return self.pilot_snr_db is not None
+        return np.ndim(self.probes) > 0 or self.probes != 0
+
+    def sound(self, truth: Problem, seed: int, stream: np.random.Generator | None = None) -> Pilots:
+        """With a `stream`, a count of probes stands for any such probes, and not the default."""
+        probes = probes_for(truth, PROBES if self.probes is None else self.probes, stream)
+        snr_db = SNR_DB if self.pilot_snr_db is None else self.pilot_snr_db
+        return simulate(truth, probes, snr_db, seed)
+
     def wanted(self) -> Any:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
         if not isinstance(self.objective, str):
@@ -149,8 +171,10 @@ class Setting:
         needs = dict.fromkeys(sorted(every - set(own)), "an objective that takes it")
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
-        if not (self.fading or self.errors):
-            needs["members"] = "fading or an error"
+        if not self.sounds:
+            needs["pilot_paths"] = "pilots"
+        if not (self.fading or self.errors or (self.sounds and self.aware)):
+            needs["members"] = "fading or an error, or draws from pilots"
             if self.bandwidth is None and not self.pooled:
                 needs["quantile"] = "a bandwidth, fading, an error or pooling"
         return {name: need for name, need in needs.items() if self.sets(name)}

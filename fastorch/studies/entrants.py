@@ -10,8 +10,10 @@ from fastorch.bounds.upper import upper_bound
 from fastorch.errors import check_choice, check_integer
 from fastorch.io.code import import_function
 from fastorch.io.config import as_record, check_table
-from fastorch.learning.checkpoint import load_predictor
+from fastorch.learning.checkpoint import model_for
 from fastorch.learning.network import Predictor
+from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.pilots.predict import METHOD as PILOT_PREDICTOR
 from fastorch.model.setting import RANDOM_ONLY
 from fastorch.solvers import registry
 from fastorch.studies.identity import identity
@@ -63,7 +65,7 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
     if isinstance(method, str) and ":" in method:
         method = import_function("solver", method, folder)
     elif not callable(method):
-        check_choice("method", method, [*registry.METHODS, *FORMULAS])
+        check_choice("method", method, [*registry.METHODS, PILOT_PREDICTOR, *FORMULAS])
     setting = read_setting("a method's setting", options.pop("setting", {}), folder)
     if fixed := [key for key in RANDOM_ONLY if key in setting]:
         raise ValueError(f"a method's setting cannot change {fixed[0]}: all see the same draws")
@@ -80,13 +82,17 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
         raise ValueError(f"label must be text, not {label!r}")
     if isinstance(method, str) and method in FORMULAS:
         check_table(method, options, ["kind"])
+    elif method == PILOT_PREDICTOR:
+        check_table(method, options, ["model"])
     else:
         registry.check_options(method, options)
         if "seed" in options:
             raise ValueError("seed belongs to the study, not to one method")
-    if method == "predictor" and not isinstance(model := options.get("model"), Predictor):
+    if method in ("predictor", PILOT_PREDICTOR):
+        kind: Any = Predictor if method == "predictor" else PilotPredictor
+        model = options.get("model")
         beside = isinstance(model, str) and (folder / model).exists()
-        options["model"] = load_predictor(folder / str(model) if beside else model)
+        options["model"] = model_for(kind, folder / str(model) if beside else model)
     size = (
         _default_chunk(method, options) if own_chunk is None else check_integer("chunk", own_chunk)
     )

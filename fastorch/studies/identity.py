@@ -7,15 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 from fastorch.io.code import FileFunction
-from fastorch.learning.checkpoint import weights_digest
-from fastorch.learning.network import Predictor
+from fastorch.learning.checkpoint import Model, weights_digest
 
 
 def identity(value: Any, depth: int = 0) -> Any:
     """What tells one solver, objective or option from another, in a form that JSON keeps."""
     if isinstance(value, str | int | float | None):
         return value
-    if isinstance(value, Predictor):
+    if isinstance(value, Model):
         return weights_digest(value)
     if isinstance(value, FileFunction):
         return [value.__name__, hashlib.sha256(value.text.encode()).hexdigest()]

@@ -15,7 +15,6 @@ from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.objectives.registry import resolve
-from fastorch.solvers.solve import solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, read_entrant
 from fastorch.studies.settings import read_setting, setting_record, shown_setting
 from fastorch.studies.tasks import Task
@@ -102,18 +101,16 @@ class Study:
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            truth, known = self._task(point, entrant, 0, min(entrant.draws, BLOCK)).problems()
+            task = self._task(point, entrant, 0, min(entrant.draws, BLOCK))
+            truth, known = task.problems()
             with warnings.catch_warnings():  # the run itself will give them
                 warnings.simplefilter("ignore", FastorchWarning)
                 if entrant.is_formula:
                     FORMULAS[str(entrant.method)](truth[:0], **entrant.options)
                 elif isinstance(entrant.method, str):
                     # Without samples a method only checks its options; a closed form needs them.
-                    solve(
-                        known if entrant.method == "closed-form" else known[:0],
-                        entrant.method,
-                        **entrant.options,
-                    )
+                    rows = slice(None if entrant.method == "closed-form" else 0)
+                    task.answer(truth[rows], known[rows], 0)
         except ValueError as error:
             where = "".join(
                 f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True)

@@ -3,6 +3,7 @@
 import functools
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,15 +11,18 @@ from numpy.typing import NDArray
 
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.paths import Paths
+from fastorch.channels.pilots import Pilots
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
+from fastorch.estimation.setting import problem_from
 from fastorch.kernels.runtime import clock
+from fastorch.learning.pilots.predict import predict_for
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements
 from fastorch.solvers.registry import YARDSTICKS
 from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
-from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant
+from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
 
 STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
@@ -48,15 +52,31 @@ class Task:
     first: int
     count: int
 
-    def problems(self) -> tuple[Problem, Problem]:
-        """The true problem, and the estimate that the method gets."""
+    def problems(self) -> tuple[Problem, Problem | Pilots]:
+        """The true problem, and the estimate or the pilots that the method starts from."""
         block, offset = divmod(self.first, BLOCK)
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
         pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
         count = BLOCK if pooled else rows.stop
         paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
-        truth, known = self.setting.problem(paths, seed), self.setting.as_known(paths, seed)
+        truth = self.setting.problem(paths, seed)
+        if self.setting.sounds:
+            return working_copy(truth[rows]), self.setting.sound(working_copy(truth), seed)[rows]
+        known = self.setting.as_known(paths, seed)
         return working_copy(truth[rows]), working_copy(known if pooled else known[rows])
+
+    def answer(self, truth: Problem, known: Problem | Pilots, seed: int) -> tuple[Problem, Any]:
+        """The problem that the method solved, and its answer. Estimating is part of the work."""
+        method, options = self.entrant.method, self.entrant.options
+        if method == PILOT_PREDICTOR:
+            if not isinstance(known, Pilots):
+                raise ValueError(f"{method} needs pilots; set probes or pilot_snr_db")
+            return truth, predict_for(truth, known, **options)
+        if isinstance(known, Pilots):
+            known = working_copy(problem_from(self.setting, known, seed))
+        if callable(method):
+            return known, call_own(known, method, {"seed": seed} | options)
+        return known, solve(known, method, seed, **options)
 
     def run(self) -> Outcome:
         truth, estimate = self.problems()
@@ -72,7 +92,7 @@ class Task:
         messages = list(dict.fromkeys(outcome.messages + notes))[:3]
         return Outcome(outcome.capacity, outcome.status, outcome.seconds, messages)
 
-    def _isolate(self, truth: Problem, estimate: Problem) -> Outcome:
+    def _isolate(self, truth: Problem, estimate: Problem | Pilots) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
         began = clock()
         try:
@@ -100,20 +120,17 @@ class Task:
             a.messages + b.messages,
         )
 
-    def _attempt(self, truth: Problem, estimate: Problem) -> Outcome:
+    def _attempt(self, truth: Problem, known: Problem | Pilots) -> Outcome:
         entrant, seed = self.entrant, derive_seed(self.seed, self.first, 1)
         began = clock()
         if entrant.is_formula:
             values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy()
             return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [])
-        if callable(entrant.method):
-            answer = call_own(estimate, entrant.method, {"seed": seed} | entrant.options)
-        else:
-            answer = solve(estimate, entrant.method, seed, **entrant.options)
+        estimate, answer = self.answer(truth, known, seed)
         seconds = clock() - began
 
         placement = placements.read_placement(estimate, answer)
-        if self.setting.errors or self.setting.pooled or not truth._plain:
+        if self.setting.errors or self.setting.sounds or self.setting.pooled or not truth._plain:
             # Powers and precoders adapt to the true channel.
             points = placement.points.expand(len(truth), -1, -1)
             placement = placements.Placement(points, converged=placement.converged)

@@ -39,7 +39,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
         nargs="?",
-        help=f"{FILE_HELP}; without it, random channels",
+        help=f"{FILE_HELP}, or a file of pilots; without it, random channels",
     )
     add = parser.add_argument_group("arrays (lengths in wavelengths)").add_argument
     add(
@@ -101,6 +101,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--quantile", type=float, metavar="Q", help="optimise this outage value, and not the mean")
     add("--efficiency", type=float, metavar="ETA", help="couple the users' antennas; 0.95, say")
     add("--bs-efficiency", type=float, metavar="ETA", help="couple the base station's")
+
+    add = parser.add_argument_group(
+        "a file of pilots (see docs/pilots.md)",
+        "The layout is chosen for --members draws from the posterior, or by --method "
+        "pilot-predictor. --paths gives each user's number of paths, if you know it.",
+    ).add_argument
+    add("--plug-in", action="store_true", help="trust one estimate instead, which is quicker")
+    add("--pilots", action="store_true", help="read the pilots of a file that has paths too")
 
     add = parser.add_argument_group("power (one value, or a,b,... for each user)").add_argument
     add("--snr-db", type=_one_or_list, metavar="DB", help="transmit power over noise (default 10)")

@@ -12,7 +12,9 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import upper_bound
+from fastorch.channels.pilots import Pilots
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
+from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
 from fastorch.geometry import regions
@@ -20,6 +22,7 @@ from fastorch.geometry.layout import Layout
 from fastorch.io import archives
 from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
+from fastorch.io.pilots import holds_pilots, load_pilots
 from fastorch.io.reading import Labelled
 from fastorch.model.channel import read_positions
 from fastorch.model.members import members_of
@@ -33,25 +36,32 @@ from fastorch.solvers.solve import solve
 def solve_and_report(arguments: argparse.Namespace) -> None:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = dict(arguments.option)
-    registry.check_options(arguments.method, options)
+    pilots, method = _read_pilots(given), arguments.method
+    method = pilot_method(pilots) if pilots is not None and method == METHOD else method
+    registry.check_options(method, options)
     _check_outputs(arguments)
     if ":" in given.get("objective", ""):
         given["objective"] = import_function("objective", given["objective"], Path())
     known = {field.name for field in dataclasses.fields(Setting)}
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
     setting = Setting(**{name: given[name] for name in known & set(given)} | _power(arguments))
+    setting = setting if pilots is None else pilot_setting(given, setting, pilots)
     for name, need in setting.idle_arguments().items():
         raise ValueError(f"--{name} has no effect without {need}")
     setting.warn_of_lines()
-    source = _read(given, setting)
-    problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
+    if pilots is None:
+        source = _read(given, setting)
+        problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
+    else:
+        problem = pilot_problem(setting, pilots, arguments.seed)
+        source = Labelled(problem.paths)
     source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
-        solution = solve(problem, arguments.method, progress=True, **shared | options)
+        solution = solve(problem, method, progress=True, **shared | options)
         warnings.simplefilter("ignore", FastorchWarning)  # a yardstick need not keep to the ports
         fixed = solve(problem, "fixed")
     _warn_of_surprises(solution)
@@ -93,6 +103,19 @@ def _power(arguments: argparse.Namespace) -> dict[str, Any]:
     if arguments.power_dbm is None or arguments.noise_dbm is None or arguments.snr_db is not None:
         raise ValueError("give the power as --snr-db, or as --power-dbm with --noise-dbm")
     return {"snr_db": np.subtract(arguments.power_dbm, arguments.noise_dbm)}
+
+
+def _read_pilots(given: dict[str, Any]) -> Pilots | None:
+    if "file" in given and (given["pilots"] or holds_pilots(given["file"])):
+        return load_pilots(given["file"])
+    asked = {
+        "--plug-in": given["plug_in"],
+        "--pilots": given["pilots"],
+        f"--method {METHOD}": given["method"] == METHOD,
+    }
+    for flag in filter(asked.get, asked):
+        raise ValueError(f"{flag} is only for a file of pilots")
+    return None
 
 
 def _read(given: dict[str, Any], setting: Setting) -> Labelled:

@@ -199,8 +199,8 @@ def _pursue(own: _Memory, task: Task, station: End, probes: End) -> int:
     for k in range(slots):
         for part in range(4):
             best[part, k] = 0.0
-    count = move = 0
-    cost = _cost(own, best, np.int64(count), station, probes)
+    count = move = slots - slots  # a literal 0 would have each routine compiled a second time
+    cost = _cost(own, best, count, station, probes)
     growing = cost > -1
     # One loop for all moves, so that `_refine` compiles once: add, then replace, then drop.
     while move < (3 * count if task.revise else count) or (count < slots and any_lane(growing)):

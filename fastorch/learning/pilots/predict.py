@@ -27,6 +27,8 @@ from fastorch.learning.threads import map_chunks
 from fastorch.model.problem import Problem, resolvable, working_copy
 from fastorch.solvers.scope import on_line
 
+METHOD = "pilot-predictor"
+"""Its name in studies and on the command line."""
 _INSTEAD = "solve on estimate_paths(pilots, draws=32)"
 
 
@@ -45,7 +47,7 @@ def predict_positions(
         model: a `PilotPredictor`, or what `load_predictor` takes; by default the shipped one.
     """
     check_pilots(pilots)
-    network = model_for(PilotPredictor, "pilots" if model is None else model)
+    network = model_for(PilotPredictor, model)
     # Paths without gain let `Problem` check the other arguments, and `Layout` place the answer.
     nothing = torch.zeros(*pilots.measured.shape[:-2], 1, dtype=pilots.measured.real.dtype)
     problem = Problem(Paths(nothing, nothing, nothing), users, pilots.base_station, snr_db)
@@ -77,6 +79,13 @@ def predict_positions(
     return positions if pilots.batched else positions[0]
 
 
+def predict_for(problem: Problem, pilots: Pilots, model: Any) -> Tensor:
+    """For a problem's arrays and power, if the predictor covers it. Its paths are not read."""
+    pilot_lines(problem, pilots)
+    users: Any = problem.users
+    return predict_positions(pilots, users, problem.snr_db, model=model)
+
+
 def _of(seen: Evidence, own: list[int], lines: list[Region]) -> Evidence:
     """The rows of some users."""
     rows = torch.arange(len(seen.snr)).view(-1, len(lines))[:, own].flatten()
@@ -100,7 +109,7 @@ def pilot_lines(problem: Problem, pilots: Pilots) -> list[Region]:
         "a FluidArray on a line for every user": len(lines) < len(problem.users),
         "probes along the users' line": pilots._points[:, 1].any(),
         "antennas without coupling": any(map(coupling_of, problem.users)),
-        "the sum capacity of an uplink as its objective": not problem._plain,
+        "the sum capacity of an uplink as its objective": not problem._uplink_capacity,
     }
     for need, unmet in needs.items():
         if unmet:

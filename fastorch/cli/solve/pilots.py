@@ -1,0 +1,57 @@
+"""`fastorch solve` on a file of pilots."""
+
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor
+
+from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.pilots import Pilots
+from fastorch.cli.reading import READING_FLAGS, refuse_flags
+from fastorch.errors import check_integer
+from fastorch.estimation.setting import problem_from
+from fastorch.learning.pilots.predict import METHOD, predict_for
+from fastorch.model.problem import Problem
+from fastorch.model.setting import RANDOM_ONLY, Setting
+
+
+def pilot_setting(given: dict[str, Any], setting: Setting, pilots: Pilots) -> Setting:
+    """Refuses the flags that the file overrules."""
+    refuse_flags(given, READING_FLAGS, "a file of paths")
+    random = tuple(name for name in ("batch", *RANDOM_ONLY) if name != "paths")
+    refuse_flags(given, random, "random channels, without a file")
+    station = pilots.base_station
+    own = {"bs_antennas": station.antennas, "bs_spacing": station.spacing}
+    for name in (*own, "bs_size", "bs_efficiency"):
+        value = setting.arrays()[1].antennas if name == "bs_antennas" else getattr(setting, name)
+        if setting.sets(name) and value != own.get(name):
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not match the pilots, which come from a fixed "
+                f"base station of {station.antennas} antennas; leave it out, or change the file"
+            )
+    hedged = None if given["plug_in"] else True
+    changed = replace(
+        setting, pilot_snr_db=pilots.snr_db, pilot_paths=given.get("paths"), aware=hedged
+    )
+    changed.arrays()
+    return changed
+
+
+def pilot_problem(setting: Setting, pilots: Pilots, seed: int) -> Problem:
+    """With as many draws again, on which the answer is scored without flattery."""
+    count = check_integer("--members", setting.members)
+    problem = problem_from(replace(setting, members=2 * count), pilots[:], seed)
+    if problem._ensemble is None:
+        return problem
+    draws = problem._ensemble.members
+    return problem.replace(paths=Ensemble(draws[:count], setting.quantile, fresh=draws[count:]))
+
+
+def pilot_method(pilots: Pilots) -> Any:
+    """The predictor as a method of `solve`, which scores its positions on the estimate."""
+
+    def predictor(problem: Problem, model: Any = None) -> Tensor:
+        return predict_for(problem, pilots[:], model)
+
+    predictor.__name__ = METHOD
+    return predictor
