@@ -213,9 +213,9 @@ def test_files_keep_everything(tmp_path, suffix):
     for problem in (planar, single.replace(paths=single.paths.to(torch.float32))):
         pilots = ft.sound(problem, 8, -3)
         pilots.save(tmp_path / f"p{suffix}")
-        torch.testing.assert_close(
-            *((p.measured, p.probes, p.snr_db) for p in (back := ft.load_pilots(tmp_path / f"p{suffix}"), pilots)), atol=0, rtol=0
-        )
+        back = ft.load_pilots(tmp_path / f"p{suffix}")
+        torch.testing.assert_close(back.measured, pilots.measured, atol=0, rtol=0)
+        assert torch.equal(back.probes, pilots.probes) and back.snr_db == -3
         assert back.base_station == pilots.base_station
     stored = ft.load_pilots(DATA / "pilots_v1" / f"pilots{suffix}")
     close(stored.measured, np.arange(12).reshape(1, 2, 2, 3) * (1 + 2j))

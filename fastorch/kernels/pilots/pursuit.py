@@ -41,6 +41,9 @@ _SETTLED, _SETTLED_SHARE = 0.1, 3e-3
 """Steps end once one gains this many noise powers, plus this share of the cost."""
 _PACE = 0.5
 """A move is given up once a step gains less than this share of what it still lacks."""
+_WEAK, _CLEAN = 2.0, 100.0
+"""Only paths within this factor of their price are tried for dropping; but above this SNR all are,
+since there two strong ones may share one path's gain."""
 _DAMPING, _MOST_DAMPING = 1e-3, 1e3
 """The first damping, as a share of the curvature, and that at which no step is left to find."""
 
@@ -209,6 +212,11 @@ def _pursue(own: _Memory, task: Task, station: End, probes: End) -> int:
         slot, dropping = move % count, move >= 2 * count
         move += 1
         wanted = growing if adding else real(best[HELD, slot]) > 0
+        if dropping:
+            strength = squared(best[GAIN, slot]) * (len(station.points) * len(probes.points))
+            wanted = wanted & (where(own.ridge[0] < 1 / _CLEAN, 0, strength) < _WEAK * own.price[0])
+        if not any_lane(wanted):
+            continue
         copy_rows(fit, best, fit.shape[0], count)
         fit[GAIN, slot] = fit[HELD, slot] = 0.0
         if not dropping:
