@@ -48,7 +48,9 @@ ROUTES = {
 }
 
 
-def compare(settings: dict[str, tuple[ft.Problem, ft.Pilots]], routes: list[str], repeats: int = 1) -> None:
+def compare(
+    settings: dict[str, tuple[ft.Problem, ft.Pilots]], routes: list[str], repeats: int = 1
+) -> None:
     """Each route's share, its points over the first route's, and its CPU time.
 
     `repeats` consecutive samples are one channel with new noise, and count as one in the intervals.
@@ -88,7 +90,9 @@ def cases() -> None:
     for name in SETS:
         case = load_case(f"pilots/{name}")
         truth = case_problem(case)
-        pilots = ft.Pilots(case["measured"], case["probes"], truth.base_station, case["pilot_snr_db"])
+        pilots = ft.Pilots(
+            case["measured"], case["probes"], truth.base_station, case["pilot_snr_db"]
+        )
         found = [ft.capacity(truth, ROUTES[label](truth, pilots)).numpy() for label in routes]
         low, high = case["fixed"].mean(), case["best"].mean()
         values = (case["plug_in"], case["posterior"], *found)
@@ -101,12 +105,17 @@ def munich(repeats: int = 12) -> None:
     width = max(paths.shape[-1] for paths in files)
     gain, arrival, departure = (
         np.concatenate(
-            [np.pad(a, [(0, width - a.shape[2] if axis == 2 else 0) for axis in range(a.ndim)]) for a in arrays]
+            [
+                np.pad(a, [(0, width - a.shape[2] if axis == 2 else 0) for axis in range(a.ndim)])
+                for a in arrays
+            ]
         ).repeat(repeats, 0)
         for name in ("gain", "arrival", "departure")
         for arrays in [[getattr(paths, name).numpy() for paths in files]]
     )
-    paths = ft.Paths.from_cosines(gain / np.linalg.norm(gain, axis=-1, keepdims=True), arrival, departure)
+    paths = ft.Paths.from_cosines(
+        gain / np.linalg.norm(gain, axis=-1, keepdims=True), arrival, departure
+    )
     truth = ft.Problem(paths, ft.FluidArray(4, 10, 0.5), ft.FixedArray(16))
     settings = {
         f"Munich, `{name}`": (truth, ft.sound(truth, case["probes"], case["pilot_snr_db"], SEED))

@@ -1,5 +1,6 @@
 """The shipped predictors on unseen channels. Shares run from `spread` (0%) to `auto` (100%)."""
 
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -40,19 +41,22 @@ def with_errors() -> None:
     truth = case_problem(load_case("two_users"), DRAWS, SEED)
     estimate = truth.replace(paths=ft.perturb_paths(truth.paths, aod_error_deg=2, seed=SEED))
     answers = {"`auto`": ft.solve(estimate), "`spread`": ft.solve(estimate, "spread")}
-    for size in (3, 4, 5, 6, 7, 8):
+    for size in (4, 6, 8):
         answers[f"`auto`, size {size}"] = ft.solve(estimate.replace(users=ft.FluidArray(4, size)))
     for name, model in (("untrained", ft.Predictor()), ("default", None), ("robust", "robust")):
         answers[f"predictor, {name}"] = ft.solve(estimate, "predictor", model=model)
+    hedged = ft.Ensemble.uncertain(estimate.paths, aod_error_deg=2, seed=SEED + 1)
+    answers["`auto` on `Ensemble.uncertain`"] = ft.solve(estimate.replace(paths=hedged))
     answers["`auto`, knowing the truth"] = ft.solve(truth)
     scored = {name: ft.capacity(truth, answer.positions) for name, answer in answers.items()}
-    header("On the estimate", "bit/s/Hz", "Over `auto`", "Behind robust")
+    header("On the estimate", "bit/s/Hz", "Over `auto`", "Behind robust", "ms each")
     for name, values in scored.items():
         differences = (values - scored["`auto`"], scored["predictor, robust"] - values)
         row(
             name,
             f"{values.mean():.2f}",
             *(f"{d.mean():+.2f} ± {1.96 * d.std() / DRAWS**0.5:.2f}" for d in differences),
+            f"{answers[name].seconds / DRAWS * 1e3:.2f}",
         )
 
 
@@ -69,6 +73,6 @@ def times() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("once", ft.FastorchWarning)
-    times()
-    shares()
-    with_errors()
+    for part in (times, shares, with_errors):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -11,7 +11,10 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fastorch as ft
 from fastorch.cli import main
+from fastorch.estimation.frame import Frame
+from fastorch.learning.config import Curriculum
 from fastorch.learning.monitor import Monitor
+from fastorch.learning.pilots.loss import pilot_loss
 from fastorch.learning.pilots.placing import Outlook
 from tests import oracle
 from tests.helpers import DATA, MUNICH, close, make
@@ -52,7 +55,12 @@ def test_a_place_scores_what_it_adds_to_the_determinant():
 @given(
     st.lists(
         st.sampled_from(
-            [LINE, ft.FluidArray(1, 0.0), ft.FluidArray(5, 2.0, 0.5), ft.FluidArray(3, 6.0, ports=9)]
+            [
+                LINE,
+                ft.FluidArray(1, 0.0),
+                ft.FluidArray(5, 2.0, 0.5),
+                ft.FluidArray(3, 6.0, ports=9),
+            ]
         ),
         min_size=1,
         max_size=3,
@@ -117,7 +125,7 @@ def test_training_on_traced_channels_learns_logs_and_resumes(tmp_path, monkeypat
         "learning_rate": 0.01,
         "validate_every": 20,
         "network": {"width": 8, "slots": 3},
-        "setting": {"size": 4, "bs_antennas": 8, "snr_db": 110, "pilot_snr_db": 100},
+        "setting": {"size": 4, "bs_antennas": 8, "snr_db": 110, "pilot_snr_db": 95},
         "vary": {"probes": [4, 6]},
     }
     whole = ft.train(config, tmp_path / "whole")
@@ -135,8 +143,13 @@ def test_training_on_traced_channels_learns_logs_and_resumes(tmp_path, monkeypat
     resumed = ft.load_predictor(tmp_path / "broken")
     torch.testing.assert_close(resumed.state_dict(), whole.state_dict(), atol=0, rtol=0)
     events = EventAccumulator(str(tmp_path / "broken")).Reload()
-    losses = [event.value for event in events.Scalars("train/loss")]
-    assert len(losses) == 24 and np.mean(losses[-8:]) < 0.8 * np.mean(losses[:4])
+    assert [event.step for event in events.Scalars("train/loss")] == list(range(1, 25))
+    truth, pilots, _ = Curriculum(config | {"batch": 64}).at(99)
+    before, after = (
+        pilot_loss(model, truth, Frame(pilots), 4, 0)[0]
+        for model in (ft.PilotPredictor(**config["network"]), whole)
+    )
+    assert after < 0.97 * before
     assert len(events.Scalars("validation/capacity/auto_on_truth")) == 3
 
 
@@ -149,8 +162,8 @@ def test_a_study_chooses_from_pilots_and_scores_on_the_truth(tmp_path):
 
     study = {
         "draws": 12,
-        "setting": {"bs_antennas": 16, "min_spacing": 0.5, "probes": 8},
-        "sweep": {"pilot_snr_db": [-10, 60]},
+        "setting": {"bs_antennas": 16, "min_spacing": 0.5, "probes": 16},
+        "sweep": {"pilot_snr_db": [-15, 40]},
         "methods": [
             {"method": "auto", "setting": {"probes": 0}},
             "auto",

@@ -73,6 +73,7 @@ def test_errors_meet_the_cramer_rao_bound():
     np.testing.assert_allclose(np.mean(errors**2, 0).ravel() / bound, 1, atol=0.17)
 
 
+@pytest.mark.filterwarnings("ignore:the probes cannot")
 @pytest.mark.parametrize(("paths", "planar"), [(1, False), (2, False), (1, True)])
 def test_draws_follow_the_posterior_that_importance_sampling_gives(paths, planar):
     probes = [[0, 0], [0.3, 0.9], [1.4, 0.4]] if planar else [0, 0.8, 1.9]
@@ -83,7 +84,9 @@ def test_draws_follow_the_posterior_that_importance_sampling_gives(paths, planar
 
     def columns(paths, points):
         left = responses(-np.arange(3) / 2, paths.arrival[:, 0, :, 0].numpy())
-        right = np.exp(2j * np.pi * paths.departure[:, 0].numpy() @ oracle.as_points(points, planar).T)
+        right = np.exp(
+            2j * np.pi * paths.departure[:, 0].numpy() @ oracle.as_points(points, planar).T
+        )
         return (left[..., None] * right[:, :, None]).reshape(len(paths), paths.shape[-1], -1).mT
 
     prior = ft.random_paths(150_000, 1, paths, planar=planar)
@@ -106,9 +109,7 @@ def test_draws_follow_the_posterior_that_importance_sampling_gives(paths, planar
 
     many = ft.Pilots(pilots.measured.expand(128, -1, -1, -1), probes, problem.base_station, 6)
     members = ft.estimate_paths(many, paths, draws=32).members
-    drawn = np.concatenate(
-        [(columns(m, elsewhere) @ m.gain.numpy().mT)[..., 0] for m in members]
-    )
+    drawn = np.concatenate([(columns(m, elsewhere) @ m.gain.numpy().mT)[..., 0] for m in members])
     assert (abs(drawn.mean(0) - mean) < 0.1 * np.sqrt(spread)).all()
     np.testing.assert_allclose(drawn.var(0), spread, rtol=0.12)
 

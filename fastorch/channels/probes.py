@@ -23,10 +23,13 @@ _FARTHEST = 1.9
 """Shifts in cosine beyond this join only the two endfires, which half-wave probes confuse too."""
 _WIDEST = 3.0
 """With a larger width, a beam covers all directions."""
-_STEEPNESS = 6
-"""The default probes have the least sum of their correlations to this power."""
-_SIDELOBES, _CANDIDATES = 16, 512
-"""How many of the highest sidelobes are kept; the random sets that the default is the best of."""
+_SIDELOBES = 16
+"""How many of the highest are kept."""
+_STEEPNESS, _BEAM = 8, 0.6
+"""The default probes have the least sum of their correlations to this power, so that the highest
+count most. Shifts within this many cycles over the aperture are the beam, and do not count."""
+_CANDIDATES, _REACHES = 256, (1, 0.3, 0.1, 0.05, 0.03, 0.01, 0.005)
+"""The sets tried in each round, and how far they stray, as a share of the aperture."""
 
 
 def widths(points: NDArray[Any]) -> NDArray[Any]:
@@ -113,17 +116,22 @@ def varied_probes(array: FluidArray, count: int, stream: np.random.Generator) ->
 
 @lru_cache(256)
 def _best_probes(region: Region, count: int) -> NDArray[Any]:
-    """Of many random sets, the one whose beam is narrowest and whose sidelobes are lowest."""
+    """The set with the lowest sidelobes, of random ones that close in on the best so far."""
     stream, extent = np.random.default_rng(count), np.array(region.extent)
     shifts = _shifts(np.divide(0.25, extent, out=np.zeros(2), where=extent > 0), np.array([2, 2]))
-    shifts = shifts[np.linalg.norm(shifts, axis=-1) < _FARTHEST]
-    tries = min(_CANDIDATES, limits.chunk_size(16 * len(shifts) * max(count / 8, 1)))
-    sets = stream.random((tries, count, 2))
-    if count > 1:
-        sets = (sets - sets.min(1, keepdims=True)) / np.ptp(sets, axis=1, keepdims=True)
-    sets *= extent
-    if region.ports:
-        sets = regions.snap(region, torch.from_numpy(sets)).numpy()
-    sums = sum(np.exp(2j * math.pi * (points @ shifts.T)) for points in sets.swapaxes(0, 1))
-    best = sets[(abs(sums) ** _STEEPNESS).sum(-1).argmin()]
-    return best[np.lexsort(best.T[::-1])]
+    aside = np.linalg.norm(shifts * extent, axis=-1) > _BEAM
+    shifts = shifts[aside & (shifts[..., 0] >= 0) & (np.linalg.norm(shifts, axis=-1) < _FARTHEST)]
+    tries = max(2, min(_CANDIDATES, limits.chunk_size(16 * len(shifts) * count)))
+    best = np.zeros((count, 2))
+    for turn, reach in enumerate(_REACHES):
+        sets = best + reach * stream.uniform(-1, 1, (tries, count, 2))
+        sets[: bool(turn)] = best
+        if count > 1:
+            sets = (sets - sets.min(1, keepdims=True)) / np.ptp(sets, axis=1, keepdims=True)
+        places = sets.clip(0, 1) * extent
+        if region.ports:
+            places = regions.snap(region, torch.from_numpy(places)).numpy()
+        sums = sum(np.exp(2j * math.pi * (points @ shifts.T)) for points in places.swapaxes(0, 1))
+        choice = (abs(sums) ** _STEEPNESS).sum(-1).argmin()
+        best, points = sets[choice], places[choice]
+    return points[np.lexsort(points.T[::-1])]

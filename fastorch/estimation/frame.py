@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 
 from fastorch import limits
@@ -23,8 +22,8 @@ Numbers = NDArray[Any]
 _LINE_STEP, _PLANE_STEP = 0.5, 1.0
 """The grid's step in widths. Half a step off, a path loses 6% of its power on a line, which ranks
 sidelobes well; a plane's grid has the square of the cells, and leaves more to the refinement."""
-_ROUNDING = {torch.complex64: 1e-6, torch.complex128: 1e-9}
-"""The least noise that is believed, as a share of the pilots' amplitude."""
+_ROUNDING = 1e-6
+"""The least noise that is believed, as a share of the pilots' amplitude; float32 has a tenth."""
 
 
 class Frame:
@@ -33,7 +32,7 @@ class Frame:
         measured = widen(pilots.measured).numpy(force=True)
         measured = measured.reshape(-1, *measured.shape[-2:])
         amplitude = np.sqrt(np.mean(abs(measured) ** 2, (1, 2)))
-        floor = _ROUNDING[pilots.measured.dtype] * amplitude
+        floor = _ROUNDING * amplitude
         self.noise: Numbers = np.maximum(10 ** (-pilots.snr_db / 20), floor)
         """`[R]`: the noise's amplitude."""
         self.rows: Numbers = np.ascontiguousarray(measured / self.noise[:, None, None])

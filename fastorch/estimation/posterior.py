@@ -29,6 +29,10 @@ def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -
     found = np.zeros((rows, draws, 3, slots), complex)
     start = np.zeros((rows, 2, slots), complex)
     start[..., : fit.paths.shape[-1]] = fit.paths[:, 1:, :slots]
+    for side, end in enumerate((frame.station, frame.probes)):
+        # A fit on the rim sits on the prior's peak, which a chain is slow to leave.
+        error = min(max(end.width_x, end.width_y), 1) / np.sqrt(1 + frame.size * frame.power)
+        start[:, side] /= np.maximum(abs(start[:, side]) / (1 - error[:, None]), 1)
     rounds = -(-draws // LANES)
     heat = np.concatenate([np.geomspace(_HOTTEST, 1, _COOLING), np.ones(rounds * _BETWEEN)])
     record = np.full(len(heat), -1)

@@ -70,7 +70,7 @@ def _with_matlabs_axes_mended(found: Arrays) -> Arrays:
     return found | {
         name: found[name].ravel()
         for name, count in counts.items()
-        if name in found and found[name].shape in ((1, count), (count, 1))
+        if name in found and 1 in found[name].shape and (count, found[name].shape) != (1, (1, 2))
     }
 
 

@@ -41,6 +41,8 @@ _SETTLED, _SETTLED_SHARE = 0.1, 3e-3
 """Steps end once one gains this many noise powers, plus this share of the cost."""
 _PACE = 0.5
 """A move is given up once a step gains less than this share of what it still lacks."""
+_REVISED = 12
+"""Later slots hold weak paths, whose moves would be the dearest and gain the least."""
 _WEAK, _CLEAN = 2.0, 100.0
 """Only paths within this factor of their price are tried for dropping; but above this SNR all are,
 since there two strong ones may share one path's gain."""
@@ -215,7 +217,7 @@ def _pursue(own: _Memory, task: Task, station: End, probes: End) -> int:
         if dropping:
             strength = squared(best[GAIN, slot]) * (len(station.points) * len(probes.points))
             wanted = wanted & (where(own.ridge[0] < 1 / _CLEAN, 0, strength) < _WEAK * own.price[0])
-        if not any_lane(wanted):
+        if not any_lane(wanted) or (not adding and slot >= _REVISED):
             continue
         copy_rows(fit, best, fit.shape[0], count)
         fit[GAIN, slot] = fit[HELD, slot] = 0.0

@@ -36,7 +36,7 @@ _STRIDE = 3.0
 """A walk's range at the least, in units of a width over the root of the path's SNR."""
 _LEAST_SNR = 4.0
 """Weaker paths walk as if they had this SNR: about a beam's width."""
-_RIM = 1e-4
+_RIM = 0.01
 """Caps the prior's density at endfire, where a chain would otherwise stick."""
 
 
