@@ -1,4 +1,4 @@
-"""The routes from pilots to positions. Shares run from `fixed` (0%) to `auto` on the truth (100%)."""
+"""The routes from pilots to positions. Shares run from `fixed` to `auto` on the true paths."""
 
 import sys
 import time
@@ -13,7 +13,7 @@ import fastorch as ft
 from benchmarks.common import case_problem, header, load_case, row
 from benchmarks.predictor import share
 
-DRAWS, SEED = 1200, 2026
+DRAWS, SEED = 1000, 2026
 SETS = ("noisy", "faint", "few")
 EXAMPLES = Path(__file__).parent.parent / "examples"
 Route = Callable[[ft.Problem, ft.Pilots], torch.Tensor]
@@ -137,8 +137,19 @@ def probes() -> None:
         row(count, f"{snr_db:g} dB", *(share(ft.capacity(truth, x), low, high) for x in placed))
 
 
+def noiseless() -> None:
+    """How often the channel along the whole line comes out right."""
+    truth, places = sounded("noisy", 200)[0], torch.linspace(0, 10, 21).expand(2, -1)
+    dense = truth.replace(users=ft.FluidArray(21, 10))
+    header("Probes", "Users whose channel is recovered")
+    for count in (6, 8, 16):
+        found = ft.estimate_paths(ft.sound(truth, count, 100))
+        error = ft.channel(dense.replace(paths=found), places) - ft.channel(dense, places)
+        row(count, f"{(error.abs().amax((-2, -1)) < 1e-3).double().mean():.1%}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ft.FastorchWarning)
-    for part in (fresh, cases, munich, probes):
+    for part in (fresh, cases, munich, probes, noiseless):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
