@@ -93,7 +93,7 @@ def inlined(function: Function) -> Function:
 
 def uncounted(function: Function) -> Function:
     """A routine that allocates nothing. Counting references to its arrays would outweigh it."""
-    return register_jitable(error_model="numpy", _nrt=False, no_cfunc_wrapper=True)(function)
+    return register_jitable(**ROUTINE_OPTIONS, _nrt=False)(function)
 
 
 @cache

@@ -95,12 +95,20 @@ class Curriculum:
             )
         self.validation = self._with_knowledge(config.setting, config.setting.problem(held), seed)
         """The true problem, and what the network is told of it."""
-        for step in range(config.steps if config.vary else 0):  # refuse now what would fail later
-            self._check(self._setting(step)[0])
+        self._check_steps()
 
-    def _check(self, setting: Setting) -> None:
-        paths = setting.draw(0, 0) if self._training is None else self._training[:0]
-        self._with_knowledge(setting, setting.problem(paths), 0)
+    def _check_steps(self) -> None:
+        """Refuse now what would fail later. Sounding is slow, so each value is tried once."""
+        tried: set[tuple[str, str]] = set()
+        for step in range(self.config.steps if self.config.vary else 0):
+            setting = self._setting(step)[0]
+            values = {(key, repr(getattr(setting, key))) for key in self.config.vary}
+            if self.reads_pilots and values <= tried:
+                setting.arrays()
+                continue
+            tried |= values
+            paths = setting.draw(0, 0) if self._training is None else self._training[:0]
+            self._with_knowledge(setting, setting.problem(paths), 0)
 
     def _setting(self, step: int) -> tuple[Setting, np.random.Generator]:
         stream = np.random.default_rng([self.config.seed, _TRAINING, step])
