@@ -1,5 +1,7 @@
 """Turning what callers pass into checked tensors."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,20 @@ def phasor(phase: Tensor) -> Tensor:
 def squared(tensor: Tensor) -> Tensor:
     """|z|^2 of a complex tensor, smooth at zero."""
     return tensor.real.square() + tensor.imag.square()
+
+
+@contextmanager
+def one_thread(wanted: bool = True) -> Iterator[None]:
+    """For small operations. Torch splits even those among its threads and waits for all of them,
+    so when other work holds a core, each waits for a time slice."""
+    threads = torch.get_num_threads() if wanted else 1
+    if threads > 1:
+        torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        if threads > 1:
+            torch.set_num_threads(threads)
 
 
 def generator_for(seed: int) -> torch.Generator:

@@ -13,6 +13,7 @@ from fastorch.kernels.predictor.place import Pass, place
 from fastorch.learning.network import Predictor
 from fastorch.learning.scene import place_count
 from fastorch.model.problem import Problem
+from fastorch.tensors import one_thread
 
 
 def predict(model: Predictor, problem: Problem, lines: list[Region], start: Tensor) -> Tensor:
@@ -25,8 +26,9 @@ def predict(model: Predictor, problem: Problem, lines: list[Region], start: Tens
         else layer.bias.numpy(force=True).astype(float)
         for layer in layers
     )
-    receive, power = receive_factor(problem).resolve_conj().numpy(), problem.power.numpy()
-    cosines, mask = problem.paths.departure[..., 0].numpy(), problem.mask.numpy()
+    with one_thread():
+        receive, power = receive_factor(problem).resolve_conj().numpy(), problem.power.numpy()
+        cosines, mask = problem.paths.departure[..., 0].numpy(), problem.mask.numpy()
     shapes = np.array([(line.antennas, line.extent[0], line.gap) for line in lines])
     grid = torch.linspace(0, 1, place_count(shapes[:, 1].max())).double().numpy()
     positions = np.repeat(start.numpy()[None], len(problem), 0)

@@ -23,8 +23,10 @@ from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scoring import score, score_fresh
-from fastorch.tensors import narrow
+from fastorch.tensors import narrow, one_thread
 
+_FEW = 16
+"""Scoring so few channels gains nothing from threads."""
 _CROWDED = 0.3
 """In wavelengths: closer than this, two antennas are coupled by more than a half."""
 
@@ -75,7 +77,8 @@ def solve(
             answer = _run_in_chunks(searched, method, own, progress)
         if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
-        solution = _finish(problem, work, answer, name, began)
+        with one_thread(len(work) * work._members <= _FEW):
+            solution = _finish(problem, work, answer, name, began)
     if failed := int((~solution.feasible).sum()):
         warn(
             f"on {failed} of {len(work)} samples {work._goal.failure}; solution.feasible marks them"
