@@ -22,6 +22,7 @@ _AXES = {
     "size": "aperture W (wavelengths)",
     "min_spacing": "minimum spacing (wavelengths)",
     "snr_db": "SNR (dB)",
+    "pilot_snr_db": "pilot SNR (dB)",
     "aod_error_deg": "error of departure angles (degrees)",
     "aoa_error_deg": "error of arrival angles (degrees)",
     "rate": "each user's rate (bit/s/Hz)",
