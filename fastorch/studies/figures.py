@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import textwrap
 from pathlib import Path
 from typing import Any
 
@@ -38,7 +39,8 @@ _AXES = {
     "quantile": "outage probability",
     "case": "",
 }
-_INCHES_A_LETTER = 0.07
+_INCHES_A_NAME, _LETTERS_A_LINE = 0.8, 10
+"""For each tick of a sweep over names."""
 _UNITS = {"bandwidth": 1e6, "delay_spread": 1e-9, "frequency": 1e9}
 """In the units of `_AXES`."""
 
@@ -126,10 +128,7 @@ def _capacity(results: Results, rows: list[Row], paired: bool = False) -> Figure
     alike = len({*zip(results.quantities, results.units, strict=True)}) == 1
     columns = min(len(panels), 3)
     height = -(-len(panels) // columns)
-    crowd = sum(
-        len(max(p[0].split("\n"), key=len)) + 3 for p in results.points if isinstance(p[0], str)
-    )
-    width = max(3.4, _INCHES_A_LETTER * crowd / len(panels))
+    width = max(3.4, _INCHES_A_NAME * len({p[0] for p in results.points if isinstance(p[0], str)}))
     figure = Figure(figsize=(2 + width * columns, 1.2 + 3.2 * height), layout="constrained")
     handles = {}
     for index, panel in enumerate(panels):
@@ -155,9 +154,18 @@ def _capacity(results: Results, rows: list[Row], paired: bool = False) -> Figure
             axes.set_xscale("log", base=2)
         if len(x) <= 12:
             axes.set_xticks(
-                x, [literal(f"{v:g}" if numeric else str(v)) for v in values], minor=False
+                x,
+                [
+                    literal(
+                        f"{v:g}"
+                        if numeric
+                        else textwrap.fill(str(v), _LETTERS_A_LINE, break_long_words=False)
+                    )
+                    for v in values
+                ],
+                minor=False,
             )
-        axes.margins(x=0.05 if numeric else 0.25)
+        axes.margins(x=0.05 if numeric else 0.5 / len(x))
         pairs = zip(results.parameters[1:], own[0].point[1:], strict=True)
         axes.set_title(
             literal(
