@@ -151,7 +151,10 @@ def _run_in_chunks(
     solver = entry.load()
     if entry.chunk is None:
         return solver(problem, **options)
-    step = min(-(-entry.chunk // problem._members), limits.chunk_size(scene_bytes(problem)))
+    step = min(
+        -(-entry.chunk // (1 if method == "auto" else problem._members)),
+        limits.chunk_size(scene_bytes(problem)),
+    )
     start, parts = options.get("start"), []
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress

@@ -1,6 +1,7 @@
 """`auto` for every other problem: search, refine the finalists, and keep the best."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,6 +21,9 @@ from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.refine import refine_any
 from fastorch.solvers.placement import Placement
 
+_MANY_MEMBERS = 64
+"""So many members smooth the landscape, and a search needs one round fewer."""
+
 
 def place(
     problem: Problem,
@@ -36,6 +40,8 @@ def place(
     if not count or not layout.extent.any():
         return Placement(layout.start.expand(count, -1, -1))
     plan = EFFORTS[effort].suited_to(layout)
+    if problem._members > _MANY_MEMBERS and plan.rounds > 1:
+        plan = replace(plan, rounds=plan.rounds - 1)
     given = [] if start is None else [start]
     line, grid = layout.start, layout.where_feasible(layout.fixed_planar)
     half_wave = [line] if torch.equal(line, grid) else [line, grid]
@@ -46,7 +52,8 @@ def place(
     )
     if problem._uplink_capacity:
         engine = capacity_compiled if compiled else capacity_torch
-        keep = -(-plan.finalists // plan.runs)
+        # The compiled search ranks its layouts off the grid, so a runner-up seldom overtakes.
+        keep = 1 if compiled else -(-plan.finalists // plan.runs)
         runs = [
             engine.search(
                 searcher, floors[:, :0] if run else floors, plan, derive_seed(seed, run), keep
