@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 
 demo: setup
 	$(BIN)/fastorch solve examples/munich_28ghz.csv --antennas 4 --size 10 --min-spacing 0.5 \
-		--bs-antennas 16 --snr-db 110 --plot runs/demo.png
+		--bs-antennas 16 --snr-db 110 --bound sharp --plot runs/demo.png
 
 test: lint
 	$(BIN)/pytest -q -n 2

@@ -30,6 +30,12 @@ def case_problem(case: dict[str, Any], batch: int | None = None, seed: int = 0) 
     return ft.Problem(paths, users, ft.FixedArray(case["bs_antennas"]), case["snr_db"])
 
 
+def munich_problem() -> ft.Problem:
+    """The five ray-traced samples, in the setting of `make demo`."""
+    paths = ft.load_paths(Path(__file__).parent.parent / "examples" / "munich_28ghz.csv")
+    return ft.Problem(paths, ft.FluidArray(4, 10, 0.5), ft.FixedArray(16), 110)
+
+
 def seconds(work: Callable[[], object], repeats: int = 5) -> float:
     """The median time of `work`, after one run to warm up."""
     work()

@@ -11,7 +11,7 @@ REPEATS = {"fast": 21, "balanced": 11, "thorough": 3}
 
 
 def main() -> None:
-    header("Set", "Baseline", *(f"`{effort}`" for effort in REPEATS), "Tight bound", "Paper's")
+    header("Set", "Baseline", *(f"`{effort}`" for effort in REPEATS))
     for name in CASES:
         case, cells, baselines = load_case(name), [], []
         own, fresh = case_problem(case), case_problem(case, BATCH)
@@ -23,9 +23,8 @@ def main() -> None:
                 ratios.append(each * BATCH / ft.solve(fresh, effort=effort).seconds)
                 baselines.append(each)
             cells.append(f"{share:.1%}, {np.median(ratios):.1f}×")
-        gaps = [(ft.upper_bound(own, k).numpy() - case["best"]).mean() for k in ("tight", "paper")]
         baseline = f"{reference.share(values, case):.1%}, {np.median(baselines) * 1e3:.1f} ms"
-        row(f"`{name}`", baseline, *cells, *(f"+{gap:.1f}" for gap in gaps))
+        row(f"`{name}`", baseline, *cells)
     case = load_case("two_users")
     share = reference.share(ft.solve(case_problem(case), "gradient").capacity.numpy(), case)
     print(f"\n`gradient` reaches a share of {share:.1%} on `two_users`.")

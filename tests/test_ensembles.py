@@ -230,7 +230,7 @@ def test_each_method_covers_ensembles_and_coupling_or_refuses(method):
         (lambda: ft.Ensemble.wideband(drawn(), frequency=28), "frequency is in Hz"),
         (lambda: ft.Ensemble.fading(drawn(), 0), "draws must be at least 1"),
         (lambda: ft.Ensemble.fading(drawn(10**4), 10**5), "lower draws"),
-        (lambda: ft.upper_bound(make().replace(paths=unrelated(2))), "does not cover an ensemble"),
+        (lambda: ft.approximation(make().replace(paths=unrelated(2))), "not cover an ensemble"),
         (
             lambda: ft.approximation(make(array=ft.FixedArray(2, coupling=ft.Coupling()))),
             "coupling",

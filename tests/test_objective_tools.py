@@ -172,7 +172,7 @@ def test_a_study_sweeps_objectives_in_their_own_units_and_resumes(tmp_path):
             {"method": "auto", "setting": {"objective": "least-power"}},
             "different units",
         ),
-        ({"objective": "zf"}, "upper-bound", "covers only"),
+        ({"objective": "min-rate"}, "upper-bound", "covers only"),
     ],
 )
 def test_a_study_refuses_what_cannot_be_compared(tmp_path, setting, method, message):

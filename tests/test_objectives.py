@@ -250,7 +250,7 @@ def test_a_callers_training_loop_improves_the_objective(name):
         (lambda: still("minrate", True), "did you mean 'min-rate'"),
         (lambda: still("zf", "yes"), "downlink must be True or False"),
         (lambda: still("zf", True, snr_db=[1, 2, 3]), "total power"),
-        (lambda: ft.upper_bound(still("zf", False)), "covers only"),
+        (lambda: ft.upper_bound(still("min-rate", False)), "covers only"),
         (lambda: ft.approximation(still("capacity", True)), "covers only"),
         (lambda: ft.ConvexStep()(still("mmse", False), None), "covers only"),
     ],

@@ -4,9 +4,10 @@ import math
 
 from torch import Tensor
 
-from fastorch.bounds.relaxed import each_sample, path_channels
+from fastorch.bounds.relaxed import each_sample, narrowed, path_channels
 from fastorch.errors import NotApplicableError, check_choice
-from fastorch.model.problem import Problem, check_problem
+from fastorch.geometry.arrays import FluidArray
+from fastorch.model.problem import Problem, check_problem, require_plain
 from fastorch.objectives import waterfill
 from fastorch.tensors import squared
 
@@ -21,17 +22,24 @@ def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
             user with one antenna: C0 = log2(1 + P M Σ|γ|²) (Theorem 3).
     """
     check_problem(problem)
-    if check_choice("kind", kind, KINDS) == "many-antennas":
-        return each_sample(problem, "approximation", _many_antennas)
+    check_choice("kind", kind, KINDS)
+    require_plain(problem, "approximation", "there is none for it")
+    if isinstance(problem.base_station, FluidArray):
+        raise NotApplicableError(
+            "approximation needs a fixed base station; with base_station=FixedArray(positions=...) "
+            "it holds for that one layout"
+        )
+    if kind == "many-antennas":
+        return each_sample(problem, _many_antennas)
     if len(problem.users) > 1 or problem.antennas > 1:
         raise NotApplicableError(
             "kind='large-array' needs one user with one antenna; use kind='many-antennas'"
         )
-    return each_sample(problem, "approximation", _large_array)
+    return each_sample(problem, _large_array)
 
 
 def _many_antennas(problem: Problem) -> Tensor:
-    filling = waterfill.fill(path_channels(problem), problem.power.new_ones(()))
+    filling = waterfill.fill(narrowed(path_channels(problem)), problem.power.new_ones(()))
     filling.warn_if_unconverged()
     return filling.capacity
 

@@ -8,33 +8,38 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.matrix import receive_factor, sample_bytes
-from fastorch.errors import NotApplicableError
-from fastorch.geometry.arrays import FluidArray
-from fastorch.model.problem import Problem, require_plain, working_copy
+from fastorch.model.members import combine, members_of
+from fastorch.model.problem import Problem, working_copy
 from fastorch.objectives import waterfill
 from fastorch.tensors import squared
 
 
-def each_sample(problem: Problem, name: str, formula: Callable[[Problem], Tensor]) -> Tensor:
-    """`formula` on a working copy, chunk by chunk, in the caller's shape and precision."""
+def each_sample(problem: Problem, formula: Callable[[Problem], Tensor]) -> Tensor:
+    """`formula`, chunk by chunk of a working copy, in the caller's shape and precision.
+
+    Over an ensemble it is the members' mean or quantile.
+    """
     with torch.no_grad():
         work = working_copy(problem)
-        require_plain(work, name, "there is none for it")
-        if isinstance(work.base_station, FluidArray):
-            raise NotApplicableError(
-                f"{name} needs a fixed base station; with base_station=FixedArray(positions=...) "
-                "it holds for that one layout"
-            )
-        limits.check_bytes("one channel", sample_bytes(work), "use fewer users or paths")
-        step = limits.chunk_size(sample_bytes(work))
-        parts = [formula(work[first : first + step]) for first in range(0, len(work), step)]
-        values = torch.cat([work.power.new_zeros(0), *parts])
-    return values.reshape(problem.paths.shape[:-2]).to(problem.paths.dtype)
+        each = sample_bytes(work)
+        limits.check_bytes("one channel", each / work._members, "use fewer users or paths")
+        step = limits.chunk_size(each)
+        parts = (work[first : first + step] for first in range(0, len(work), step))
+        values = [combine(part, formula(members_of(part))) for part in parts]
+        joined = torch.cat([work.power.new_zeros(0), *values])
+    return joined.reshape(problem.paths.shape[:-2]).to(problem.paths.dtype)
 
 
 def path_channels(problem: Problem) -> Tensor:
     """√(N P) √M A_R Γ `[B, U, K, L]`, so that a power budget of 1 stands for P."""
     return receive_factor(problem) * (problem.mask.sum(-1) * problem.power).sqrt()[..., None, None]
+
+
+def narrowed(channels: Tensor) -> Tensor:
+    """Channels `[..., K, L]` with the same capacities, and at most K columns."""
+    if channels.shape[-1] <= channels.shape[-2]:
+        return channels
+    return torch.linalg.qr(channels.mH, mode="r").R.mH
 
 
 def dual_capacity(channels: Tensor) -> Tensor:

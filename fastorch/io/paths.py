@@ -4,6 +4,7 @@ import csv
 import hashlib
 import io
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -39,6 +40,11 @@ def save_labelled(labelled: Labelled, path: PathLike) -> None:
         write_arrays(path, arrays, PATHS_FORMAT, VERSIONS[PATHS_FORMAT], **about)
 
 
+def as_cells(labels: Sequence[str] | None, count: int) -> list[str]:
+    """Labels that a spreadsheet takes as text; or without any, the numbers up to `count`."""
+    return ["'" * bool(FORMULA.match(label)) + label for label in labels or map(str, range(count))]
+
+
 def _as_table(labelled: Labelled) -> str:
     """Every path, padding too, to the last digit."""
     batch = labelled.paths.detach().to("cpu").as_batch()
@@ -50,10 +56,7 @@ def _as_table(labelled: Labelled) -> str:
         columns |= {"aoa_rad": batch.aoa, "aod_rad": batch.aod}
     if batch.delay is not None:
         columns["delay_s"] = batch.delay
-    samples, users = (
-        ["'" * bool(FORMULA.match(label)) + label for label in own or map(str, range(count))]
-        for own, count in zip((labelled.samples, labelled.users), batch.shape, strict=False)
-    )
+    samples, users = map(as_cells, (labelled.samples, labelled.users), batch.shape)
     skip = 0 if labelled.paths.batched else 1
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")

@@ -1,6 +1,7 @@
 """Solutions in and out of .npz and .mat files, each with the problem that it solves."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -9,8 +10,15 @@ from fastorch.channels.ensemble import Ensemble
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
 from fastorch.io.archives import Arrays, read_arrays, restore, write_arrays
-from fastorch.io.files import PathLike
-from fastorch.io.paths import SOLUTION_FORMAT, VERSIONS, paths_from_arrays, paths_to_arrays
+from fastorch.io.files import PathLike, check_suffix
+from fastorch.io.paths import (
+    PATHS_SUFFIXES,
+    SOLUTION_FORMAT,
+    VERSIONS,
+    paths_from_arrays,
+    paths_to_arrays,
+)
+from fastorch.io.solution_table import save_table
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Solution
 from fastorch.objectives.registry import from_record, to_record
@@ -56,7 +64,16 @@ def _read_ensemble(
     return ensemble
 
 
-def save_solution(solution: Solution, path: PathLike) -> None:
+def save_solution(
+    solution: Solution,
+    path: PathLike,
+    samples: Sequence[str] | None = None,
+    users: Sequence[str] | None = None,
+) -> None:
+    """The labels of `samples` and `users` go into a .csv table."""
+    if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
+        save_table(solution, path, samples, users)
+        return
     problem = solution.problem
     tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib import import_module
 from typing import Any
 
@@ -62,6 +62,10 @@ class Solution:
     means, and `covariance` and `precoder` have the axis S after B."""
     fresh_value: Tensor | None = None
     """`[B]` on a sampled ensemble: the value on as many members that the method never saw."""
+    optimal: Tensor = _DERIVED
+    """`[B]`: True where the method has proved that no layout is better."""
+    upper_bound: Tensor | None = None
+    """`[B]` after `certify`: a value that no layout exceeds."""
 
     def __post_init__(self) -> None:
         """Without them, the last fields are those of an uplink's sum capacity."""
@@ -69,16 +73,38 @@ class Solution:
             object.__setattr__(self, "value", self.capacity)
         if self.feasible is None:
             object.__setattr__(self, "feasible", torch.ones_like(self.converged))
+        if self.optimal is None:
+            object.__setattr__(self, "optimal", torch.zeros_like(self.converged))
         if self.rates is None:
             own = rates(
                 self.problem, self.positions, self.covariance, bs_positions=self.bs_positions
             )
             object.__setattr__(self, "rates", own.detach())
 
-    # These two reach up to later layers by name and on use, so the model imports none of them.
+    @property
+    def gap(self) -> Tensor:
+        """`[B]`: the most that any layout could add to `value`; 0 where it is `optimal`.
+
+        Unless `certify` has given a bound, each use computes the sharp one.
+        """
+        if self.optimal.all():
+            return torch.zeros_like(self.value)
+        bound = (self if self.upper_bound is not None else self.certify()).upper_bound
+        assert bound is not None
+        return (bound - self.value).clamp_min(0).masked_fill(self.optimal, 0)
+
+    # These reach up to later layers by name and on use, so the model imports none of them.
+
+    def certify(self, kind: str = "sharp") -> Solution:
+        """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use."""
+        bound = import_module("fastorch.bounds.upper").upper_bound(self.problem, kind)
+        return replace(self, upper_bound=bound)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the solution and its problem to .npz or .mat; `load_solution` reads them."""
+        """Write the solution and its problem to .npz or .mat; `load_solution` reads them.
+
+        A .csv file gets a table of the positions, rates and values instead, one row an antenna.
+        """
         import_module("fastorch.io.solutions").save_solution(self, path)
 
     def plot(self, path: str | os.PathLike[str] | None = None, sample: int = 0) -> Any:
@@ -94,6 +120,10 @@ class Solution:
         mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
         if self.fresh_value is not None:
             mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
+        if self.upper_bound is not None:
+            mean += f", mean gap={self.gap.mean().item():.4f}"
+        if self.optimal.any():
+            mean += f", proven optimal={int(self.optimal.sum())}"
         return (
             f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
             f"mean {quantity}={mean}, "

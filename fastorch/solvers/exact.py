@@ -1,13 +1,17 @@
-"""The two cases with an exact answer: single-path users, and one antenna with two paths."""
+"""The cases with an exact answer: single-path users, one antenna with two paths, and ports that
+face a single antenna."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.channels.matrix import steering_gram
 from fastorch.geometry.layout import Layout
-from fastorch.model.problem import Problem
+from fastorch.geometry.slots import region_slots
+from fastorch.model.movers import has_movers, movers_of
+from fastorch.model.problem import Problem, as_uplink_capacity
 from fastorch.solvers.scope import start_points
 
 
@@ -31,6 +35,29 @@ def exact_points(problem: Problem) -> tuple[Tensor, Tensor]:
             points[two, 0, 0] = two_path_position(gram, own != 0, cosines, region.extent[0])
             exact[two] = True
     return points, exact
+
+
+def best_ports(problem: Problem) -> Tensor | None:
+    """The best points `[B, A, 2]` for one user's link with ports at one end, if either end has a
+    single antenna; otherwise None.
+
+    The channel then has rank one, so every objective but a caller's own rises with its energy
+    alone. That is a sum over the antennas that move, which dynamic programming maximises.
+    """
+    if len(problem.users) > 1 or min(problem.antennas, problem.base_station.antennas) > 1:
+        return None
+    if problem._goal.raw or problem._ensemble is not None or not has_movers(problem):
+        return None
+    region, part = next(Layout(problem).fluid(), (None, None))
+    if not region or not region.ports or not (slots := region_slots(region, 0)).exact:
+        return None
+    points, places = start_points(problem, None), slots.places.flatten(0, 1)
+    unit = as_uplink_capacity(problem, problem.snr_db.new_zeros(()))
+    step = limits.chunk_size(8 * len(places) * (region.antennas + 2))
+    for first in range(0, len(problem), step):
+        rows = slice(first, first + step)
+        points[rows, part] = slots.best(movers_of(unit[rows]).strengths(places)[:, 0])
+    return points
 
 
 def two_path_position(gram: Tensor, live: Tensor, cosines: Tensor, size: float) -> Tensor:

@@ -61,7 +61,8 @@ def exhaustive(
     layout = scorer.layout
     arrays = [(_Choices(r, grid_size(r, intervals, step)), part) for r, part in layout.fluid()]
     total = math.prod(choices.count for choices, _ in arrays)
-    check_search_size("exhaustive", total, max_layouts, all(r.ports for r, _ in layout.fluid()))
+    on_ports = all(region.ports for region, _ in layout.fluid())
+    check_search_size("exhaustive", total, max_layouts, on_ports)
     if not total:
         raise no_room("exhaustive")
     if not len(problem):
@@ -94,4 +95,6 @@ def exhaustive(
             tried = True
     if not tried:
         raise no_room("exhaustive")
-    return Placement(best, iterations=torch.full_like(samples, total))
+    # Other objectives' powers may settle on a local optimum, which would spoil the proof.
+    answer = Placement.proven if on_ports and problem._uplink_capacity else Placement
+    return answer(best, iterations=torch.full_like(samples, total))

@@ -32,6 +32,12 @@ class Placement:
     """`[B, T]`. A sample that stops early repeats its last value."""
     info: dict[str, Tensor] = field(default_factory=dict)
     """Further figures, each `[B, ...]`; those that are `[B, T]` are joined as `history` is."""
+    optimal: Tensor | None = None
+    """`[B]`: whether the points are proven to be the best. None means none."""
+
+    @classmethod
+    def proven(cls, points: Tensor, **others: Any) -> "Placement":
+        return cls(points, optimal=torch.ones_like(points[:, 0, 0], dtype=torch.bool), **others)
 
 
 def read_placement(problem: Problem, answer: Any) -> Placement:

@@ -20,6 +20,8 @@ class Method:
     """`module:function` within the package, imported on first use."""
     chunk: int | None = 1024
     """The most samples in one call; None leaves the splitting to the solver."""
+    by_member: bool = True
+    """Whether each member of an ensemble counts as a sample in that."""
 
     def load(self) -> Callable[..., Any]:
         module, function = self.target.split(":")
@@ -33,7 +35,7 @@ YARDSTICKS = ("fixed", "fixed-planar")
 """The methods whose arrays need not keep to the apertures."""
 
 METHODS = {
-    "auto": Method("solvers.auto.method:auto", 2048),
+    "auto": Method("solvers.auto.method:auto", 2048, by_member=False),
     "gradient": Method("solvers.gradient:gradient", 256),
     "closed-form": Method("solvers.paper.closed_form:closed_form"),
     "alternating": Method("solvers.paper.alternating:alternating"),

@@ -75,6 +75,8 @@ def solve(
             if own.get("start") is not None:
                 own["start"] = _read_start(searched, own["start"], seed)
             answer = _run_in_chunks(searched, method, own, progress)
+            if searched is not work:
+                answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
         with one_thread(len(work) * work._members <= _FEW):
@@ -108,7 +110,8 @@ def call_own(problem: Problem, method: Callable[..., Any], options: dict[str, An
     answer = method(searched, **own)
     if searched is problem:
         return answer
-    return dataclasses.replace(placements.read_placement(searched, answer), covariance=None)
+    placed = placements.read_placement(searched, answer)
+    return dataclasses.replace(placed, covariance=None, optimal=None)
 
 
 def _check_size(problem: Problem) -> None:
@@ -151,10 +154,8 @@ def _run_in_chunks(
     solver = entry.load()
     if entry.chunk is None:
         return solver(problem, **options)
-    step = min(
-        -(-entry.chunk // (1 if method == "auto" else problem._members)),
-        limits.chunk_size(scene_bytes(problem)),
-    )
+    most = -(-entry.chunk // (problem._members if entry.by_member else 1))
+    step = min(most, limits.chunk_size(scene_bytes(problem)))
     start, parts = options.get("start"), []
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
@@ -226,5 +227,6 @@ def _finish(
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
         fresh_value=shaped(fresh_value),
+        optimal=shaped(None if answer.optimal is None else answer.optimal & converged),
         seconds=clock() - began,
     )

@@ -150,6 +150,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
     add = parser.add_argument_group("output").add_argument
     add("--json", action="store_true", help="print one JSON object instead of a table")
-    add("--out", metavar="FILE", help="save the solution (.npz or .mat)")
+    add(
+        "--bound",
+        choices=("sharp", "tight", "paper", "none"),
+        help="how much any layout could add (see docs/bounds.md). The default is tight for the "
+        "sum capacity of one channel's uplink to a fixed base station, and otherwise none",
+    )
+    add("--out", metavar="FILE", help="save the solution (.npz or .mat), or a table of it (.csv)")
     add("--plot", metavar="FILE", help="draw the landscape (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")

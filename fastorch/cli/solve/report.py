@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from fastorch.bounds.upper import looseness
 from fastorch.io.reading import Labelled
 from fastorch.model.problem import title_of
 from fastorch.model.solution import Solution
@@ -18,7 +19,6 @@ _MOST_ROWS = 20
 class Report:
     solution: Solution
     fixed: Solution
-    bound: Tensor | None
     source: Labelled
 
     def as_json(self) -> str:
@@ -30,6 +30,8 @@ class Report:
             "positions",
             "converged",
             "feasible",
+            "optimal",
+            "upper_bound",
             "bs_positions",
             "ports",
             "bs_ports",
@@ -39,11 +41,11 @@ class Report:
             "fixed_capacity": self.fixed.capacity,
             "fixed_value": self.fixed.value,
             "fixed_fresh_value": self.fixed.fresh_value,
-            "upper_bound": self.bound,
+            "gap": self._gap,
         }
         tensors |= {name: getattr(solution, name) for name in names}
         record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
-        for name in [name for name in record if name.endswith("value")]:  # JSON has no infinity
+        for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
         goal = solution.problem._goal
         about = {
@@ -66,9 +68,14 @@ class Report:
         return self.source.users or [str(i) for i in range(len(self.solution.problem.users))]
 
     @property
+    def _gap(self) -> Tensor | None:
+        return None if self.solution.upper_bound is None else self.solution.gap
+
+    @property
     def _extras(self) -> dict[str, Tensor]:
         columns = {
-            "upper bound": self.bound,
+            "upper bound": self.solution.upper_bound,
+            "gap": self._gap,
             "fixed, fresh": self.fixed.fresh_value,
             "optimised, fresh": self.solution.fresh_value,
         }
@@ -98,6 +105,10 @@ class Report:
         heading = title_of(solution.problem) + (f" in {unit}" if unit else "")
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        if proven := int(solution.optimal.sum()):
+            lines.append(f"Proven optimal on {proven} of {count} samples.")
+        if solution.upper_bound is not None and (reasons := looseness(solution.problem)):
+            lines.append(f"The bound is looser than usual: it is {' and '.join(reasons)}.")
         if not solution.problem._uplink_capacity and not solution.problem._goal.raw:
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]

@@ -11,19 +11,21 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
-from fastorch.bounds.upper import upper_bound
+from fastorch.bounds.upper import check_bound, upper_bound
 from fastorch.channels.pilots import Pilots
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
 from fastorch.geometry import regions
+from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
-from fastorch.io import archives
 from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
+from fastorch.io.paths import PATHS_SUFFIXES
 from fastorch.io.pilots import holds_pilots, load_pilots
 from fastorch.io.reading import Labelled
+from fastorch.io.solutions import save_solution
 from fastorch.model.channel import read_positions
 from fastorch.model.members import members_of
 from fastorch.model.problem import Problem
@@ -58,6 +60,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
+    kind = _bound_kind(problem, arguments.bound)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
@@ -65,12 +68,14 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", FastorchWarning)  # a yardstick need not keep to the ports
         fixed = solve(problem, "fixed")
     _warn_of_surprises(solution)
-    bound = _bound(problem) if problem._plain and setting.bs_size is None else None
-    report = Report(solution, fixed, bound, source)
-    print(report.as_json() if arguments.json else report.as_table(), flush=True)
-    if arguments.out:
-        solution.save(arguments.out)
-        print(f"wrote {arguments.out}", file=sys.stderr)
+    try:  # neither a failure nor Ctrl-C in the bound may cost the answer
+        _save(solution, arguments.out, source)
+        if kind != "none":
+            solution = dataclasses.replace(solution, upper_bound=_bound(problem, kind))
+            _save(solution, arguments.out, source, "added the bound to")
+    finally:
+        report = Report(solution, fixed, source)
+        print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.plot:
         from fastorch.plots.landscape import plot_solution
 
@@ -78,11 +83,29 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
-def _bound(problem: Problem) -> torch.Tensor:
-    firsts = tqdm(
-        range(0, len(problem), 1000), "upper bound", unit="k channels", delay=1, leave=False
-    )
-    return torch.cat([upper_bound(problem[first : first + 1000]) for first in firsts])
+def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "wrote") -> None:
+    if path:
+        save_solution(solution, path, source.samples, source.users)
+        print(f"{verb} {path}", file=sys.stderr)
+
+
+def _bound_kind(problem: Problem, asked: str | None) -> str:
+    """By default one that takes about as long as a solve."""
+    if asked is None:
+        held = isinstance(problem.base_station, FixedArray)
+        return "tight" if problem._plain and held else "none"
+    if asked != "none":
+        check_bound(problem, asked)
+    return asked
+
+
+def _bound(problem: Problem, kind: str) -> torch.Tensor:
+    step, parts = max(1, (64 if kind == "sharp" else 1024) // problem._members), []
+    with tqdm(total=len(problem), desc="bound", unit="channel", delay=1, leave=False) as bar:
+        for first in range(0, len(problem), step):
+            parts.append(upper_bound(problem[first : first + step], kind))
+            bar.update(len(parts[-1]))
+    return torch.cat(parts)
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
@@ -92,7 +115,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
         check_suffix("--plot", arguments.plot, SUFFIXES)
     if arguments.out:
-        check_suffix("--out", arguments.out, archives.SUFFIXES)
+        check_suffix("--out", arguments.out, PATHS_SUFFIXES)
         if arguments.file and Path(arguments.out).resolve() == Path(arguments.file).resolve():
             raise ValueError("--out would overwrite the input file; choose another name")
 

@@ -35,7 +35,7 @@ def place(
         points[rest], converged[rest], steps[rest] = _search(
             problem[rest], effort, own_start, search_paths, backend, seed
         )
-    return Placement(points, converged=converged, iterations=steps)
+    return Placement(points, converged=converged, iterations=steps, optimal=exact)
 
 
 def _search(

@@ -5,6 +5,7 @@ from torch import Tensor
 from fastorch.errors import check_choice
 from fastorch.model.problem import Problem, strongest_paths
 from fastorch.solvers.auto import capacity, general
+from fastorch.solvers.exact import best_ports
 from fastorch.solvers.placement import Placement
 
 
@@ -17,7 +18,7 @@ def auto(
     backend: str = "compiled",
     seed: int = 0,
 ) -> Placement:
-    """Global exchange search, then continuous refinement.
+    """Global exchange search, then continuous refinement; or an exact answer, if there is one.
 
     Args:
         start: a layout to search from as well; the answer is never below it.
@@ -25,6 +26,8 @@ def auto(
         backend: "torch" runs on the CPU what other devices always run. It is far slower.
     """
     check_choice("backend", backend, ("compiled", "torch"))
+    if (points := best_ports(problem)) is not None:
+        return Placement.proven(points)
     # Sorted, so that the order of rows in a file cannot tip the search through rounding.
     problem = strongest_paths(problem, problem.paths.shape[-1])
     place = capacity.place if problem._plain else general.place

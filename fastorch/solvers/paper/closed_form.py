@@ -16,4 +16,4 @@ def closed_form(problem: Problem) -> Placement:
             "a fixed base station, and either one path for every user, or one user with one "
             "antenna on a line and two paths",
         )
-    return Placement(points)
+    return Placement.proven(points)

@@ -1,0 +1,148 @@
+"""The priced bound, which docs/bounds.md proves. Any prices give a true bound, so the search for
+good ones, on a coarse grid, needs no care; only `_certify` does."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastorch.bounds.modes import FullPower, Worth, levelled
+from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.geometry.slots import Slots, region_slots, slots_of
+from fastorch.model.movers import Movers
+from fastorch.tensors import squared
+
+STEPS = 30
+"""Twice as many lower the bound by about 0.02 bit."""
+_STEP_SIZE = 1.5
+"""The mixture's odds swing about from 2 on, and settle slowly below 1."""
+_COARSE = 1 / 14
+"""In wavelengths: seven places on the finest ripple."""
+_FINE = (1 / 128, 1 / 24)
+"""The last grid's step: the finest that has at most `_FINE_PLACES`, between these two."""
+_FINE_PLACES = 2**16
+_ROUNDING = 16 * torch.finfo(torch.float64).eps
+
+Groups = list[tuple[Slots, list[int]]]
+"""Like arrays are handled together: their slots, and their indices."""
+
+
+def coarse_slots(array: Array) -> Slots:
+    """Ports that outnumber the grid's places give way to it."""
+    if isinstance(array, FluidArray) and array.ports:
+        region = Region.of(array)
+        if math.prod(region.ports or ()) > 2 * math.prod(n / _COARSE + 1 for n in region.extent):
+            return region_slots(replace(region, ports=None), _COARSE)
+    return slots_of(array, _COARSE)
+
+
+def fine_slots(array: Array) -> Slots:
+    area = math.prod(Region.of(array).extent) if isinstance(array, FluidArray) else 0
+    return slots_of(array, min(max(math.sqrt(area / _FINE_PLACES), _FINE[0]), _FINE[1]))
+
+
+def priced_bound(movers: Movers, worth: Worth, shared: bool = False, steps: int = STEPS) -> Tensor:
+    """In nats, `[B]`. Each array has a power of 1, or with `shared` all of them together."""
+    size, paths = movers.signatures.shape[-2:]
+    rank = min(size, sum(min(array.antennas, paths) for array in movers.arrays))
+
+    def total(prices: Tensor, most: Tensor) -> Tensor:
+        """The bound, given each array's largest Σ v^H Θ v, at the best price of power ν."""
+        if not isinstance(worth, FullPower):  # 1/ν + ν·most
+            most = 2 * (most.sum(-1, keepdim=True) if shared else most).sqrt()
+        return worth.surplus(prices[:, -rank:]).sum(-1) + most.sum(-1)
+
+    prices, root = _search(movers, worth, rank, shared, total, steps)
+    return total(prices, _certify(movers, prices, root)) * (1 + _ROUNDING * size) + _ROUNDING * rank
+
+
+def _groups(movers: Movers, slots: Callable[[Array], Slots]) -> Groups:
+    arrays = movers.arrays
+    return [(slots(a), [i for i, b in enumerate(arrays) if a == b]) for a in dict.fromkeys(arrays)]
+
+
+class _Mixture:
+    """Like arrays' layouts, each taken with some odds. It holds the mean number at each place."""
+
+    def __init__(self, movers: Movers, slots: Slots, chosen: list[int]) -> None:
+        self.slots, self.chosen = slots, chosen
+        self.vectors = movers.only(chosen).vectors(slots.places.flatten(0, 1)).movedim(2, 1)
+        self.vectors = self.vectors.contiguous()  # [B, D, arrays, P]
+        self.odds = torch.zeros_like(self.vectors[:, 0].real)
+        self.mean = self.lead = self.probe = slots.occupancy(self.odds)
+
+    def spread(self, share: float, levels: Tensor) -> Tensor:
+        """Σ ν v v^H, `[B, D, D]`, `share` of the way from the mean mixture to the leading one."""
+        self.probe = self.mean.lerp(self.lead, share)
+        weighted = self.vectors * (self.probe * levels[:, self.chosen, None])[:, None]
+        return weighted.flatten(2) @ self.vectors.flatten(2).mH
+
+    def advance(self, share: float, root: Tensor) -> tuple[Tensor, Tensor]:
+        """Favour the places that pay. Returns each array's largest and its mean pay."""
+        pay = squared(root @ self.vectors.flatten(2)).sum(1).view_as(self.odds)
+        usual = (pay * self.probe).sum(-1)
+        self.odds += pay * (_STEP_SIZE * self.slots.antennas / share / (usual + 1e-280))[..., None]
+        self.lead = self.slots.occupancy(self.odds)
+        self.mean = self.mean.lerp(self.lead, share)
+        return self.slots.most(pay), usual
+
+
+def _search(
+    movers: Movers,
+    worth: Worth,
+    rank: int,
+    shared: bool,
+    total: Callable[[Tensor, Tensor], Tensor],
+    steps: int,
+) -> tuple[Tensor, Tensor]:
+    """Θ's descending eigenvalues `[B, D]`, and a root `[B, D, D]` with Θ = root^H root.
+
+    The best Θ is the slope of the worth at the best mixture of layouts. That is a concave problem,
+    and accelerated mirror ascent solves it with no line search.
+    """
+    mixtures = [_Mixture(movers, *group) for group in _groups(movers, coarse_slots)]
+    levels = torch.ones_like(movers.directions[:, :, 0, 0])
+    most, usual = torch.empty_like(levels), torch.empty_like(levels)
+    for step in range(steps):
+        share = 2 / (step + 2)
+        spread = torch.stack([mixture.spread(share, levels) for mixture in mixtures]).sum(0)
+        values, modes = torch.linalg.eigh(spread)
+        prices = worth.price(levelled(values, rank))
+        root = (modes * prices.sqrt()[:, None]).mH
+        for mixture in mixtures:
+            most[:, mixture.chosen], usual[:, mixture.chosen] = mixture.advance(share, root)
+        if not isinstance(worth, FullPower):
+            levels = ((usual.sum(-1, True).expand_as(usual) if shared else usual) + 1e-280).rsqrt()
+        bound = total(prices, most)
+        if not step:
+            least, best_prices, best_root = bound, prices, root
+        better = bound < least
+        least, best_prices[better], best_root[better] = (
+            least.minimum(bound),
+            prices[better],
+            root[better],
+        )
+    return best_prices, best_root
+
+
+def _certify(movers: Movers, prices: Tensor, root: Tensor) -> Tensor:
+    """`[B, A]`: at least each array's Σ v^H Θ v, on or off the grid, and whatever was rounded."""
+    priced = movers._replace(signatures=root[:, None] @ movers.signatures)
+    lengths = priced.signatures.norm(dim=-2)[..., None]
+    # A common phase changes no length, so directions count from their centre.
+    centre = (lengths * movers.directions).sum(-2, True) / (lengths.sum(-2, True) + 1e-280)
+    bend = (lengths * (2 * math.pi * (movers.directions - centre)).square()).sum(-2)
+    # Signatures may come from a rounded Gram matrix. Dimensions that it lost take the top price.
+    reach = movers.signatures.norm(dim=-2).sum(-1).square()
+    lost = _ROUNDING * root.shape[-1] * prices[:, :1] * reach
+    most = torch.empty_like(reach)
+    for slots, chosen in _groups(movers, fine_slots):
+        between = bend[:, chosen] @ bend.new_tensor(slots.cell).square() / 8
+        # Positions may overstep their constraints by a few times `regions.TOLERANCE`.
+        between += 1e-7 * lengths[:, chosen].sum((-2, -1))
+        length = priced.only(chosen).strengths(slots.places.flatten(0, 1)).sqrt()
+        pay = (length + between[..., None]).square()
+        most[:, chosen] = slots.most(pay) + slots.antennas * lost[:, chosen]
+    return most

@@ -1,0 +1,92 @@
+"""The sharp bound: the least of the priced bounds that hold for a problem."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.bounds.modes import FullPower, WaterFilled, Worth
+from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
+from fastorch.channels.matrix import steering
+from fastorch.geometry.arrays import Array, FluidArray
+from fastorch.geometry.layout import Layout
+from fastorch.model.movers import Movers, movers_of
+from fastorch.model.problem import Problem
+
+_CASES = 16
+"""The most cases that single antennas' lines are split into. With several antennas an array,
+splitting gained under 0.02 bit for 35 times the work."""
+_WORKING_ARRAYS = 8
+"""Of the size of the grid's vectors. Small chunks also stay in the processor's cache."""
+
+
+def sharp(problem: Problem) -> Tensor:
+    """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `has_movers`."""
+    layout, (users, paths) = Layout(problem), problem.paths.shape[-2:]
+    arrays = layout.arrays[-1:] if layout.fluid_base_station else layout.arrays
+    rows = users * (max(paths, problem.antennas) if layout.fluid_base_station else paths)
+    each = sum(
+        max(
+            16 * rows * coarse_slots(array).places[..., 0].numel(),
+            8 * fine_slots(array).places[..., 0].numel(),
+        )
+        * arrays.count(array)
+        for array in set(arrays)
+    )
+    limits.check_bytes("the bound's grid", each, "lower size or paths, or use kind='tight'")
+    step = limits.chunk_size(_WORKING_ARRAYS * each)
+    parts = [_least(problem[first : first + step]) for first in range(0, len(problem), step)]
+    return torch.cat(parts) / math.log(2)
+
+
+def _least(problem: Problem) -> Tensor:
+    movers, users = movers_of(problem), len(problem.users)
+    shared = problem.downlink and users > 1
+    worth = FullPower() if problem.antennas == 1 and not shared else WaterFilled()
+    if isinstance(problem.base_station, FluidArray):
+        # The users are one array here. On an uplink they may pool their budgets.
+        pooled = users if isinstance(worth, WaterFilled) and not shared else 1
+        return priced_bound(movers._replace(signatures=movers.signatures * pooled**0.5), worth)
+    together = _by_cases(movers, worth, shared)
+    antennas = sum(array.antennas for array in problem.users)
+    if shared or users == 1 or problem.base_station.antennas <= antennas:
+        return together
+    alone = [_alone(movers, array, worth) for array in dict.fromkeys(movers.arrays)]
+    return together.minimum(torch.stack(alone).sum(0))
+
+
+def _alone(movers: Movers, array: Array, worth: Worth) -> Tensor:
+    """The sum over the users with this array, as if each had the base station to itself.
+
+    That ignores interference, but no user can count on modes that another's antennas would carry.
+    """
+    own = movers.only([i for i, other in enumerate(movers.arrays) if other == array])
+    signatures = torch.linalg.qr(own.signatures.flatten(0, 1), mode="r").R
+    single = Movers((array,), signatures[:, None], own.directions.flatten(0, 1)[:, None])
+    return priced_bound(single, worth).view(len(own.signatures), -1).sum(-1)
+
+
+def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
+    """The largest bound over the ways to put each lone antenna on one piece of its line."""
+    lone = {
+        i: array.size
+        for i, array in enumerate(movers.arrays)
+        if isinstance(array, FluidArray) and array.antennas == 1
+        if isinstance(array.size, float) and not array.ports
+    }
+    pieces = math.floor(_CASES ** (1 / len(lone)) + 1e-9) if len(lone) > 1 else 1
+    if pieces == 1:
+        return priced_bound(movers, worth, shared)
+    cases = torch.tensor(list(itertools.product(range(pieces), repeat=len(lone))))
+    arrays = list(movers.arrays)
+    origins = movers.directions.new_zeros(len(cases), len(arrays), 1, 2)
+    for column, (i, size) in enumerate(lone.items()):
+        arrays[i] = FluidArray(1, size / pieces)
+        origins[:, i, 0, 0] = cases[:, column].to(origins) * size / pieces
+    # Moving the origin only turns each path's phase.
+    turned = movers.signatures[:, None] * steering(movers.directions[:, None], origins).mT
+    directions = movers.directions.repeat_interleave(len(cases), 0)
+    bounds = priced_bound(Movers(tuple(arrays), turned.flatten(0, 1), directions), worth, shared)
+    return bounds.view(-1, len(cases)).amax(-1)

@@ -1,0 +1,71 @@
+"""The paper's bound, and the tight one that docs/bounds.md proves. Neither looks at apertures."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fastorch.bounds.relaxed import dual_capacity, narrowed, path_channels
+from fastorch.model.problem import Problem
+from fastorch.objectives import waterfill
+
+_EXPONENTS = (0.0, 0.25, 0.5, 0.75, 1.0)
+
+
+def paper(problem: Problem) -> Tensor:
+    return dual_capacity(_driven(problem, path_channels(problem)))
+
+
+def _driven(problem: Problem, channels: Tensor) -> Tensor:
+    """Theorem 1 gives each user L times the power."""
+    paths = (problem.paths.gain != 0).sum(-1).double()
+    return narrowed(channels * paths.sqrt()[..., None, None])
+
+
+def tight(problem: Problem) -> Tensor:
+    channels, amplitude = path_channels(problem), problem.paths.gain.abs()
+    live = amplitude > 0
+    relative = amplitude / amplitude.amax(-1, keepdim=True).clamp_min(1e-300)
+    streams = torch.minimum(live.sum(-1), problem.mask.sum(-1))
+    shares = streams.sum(-1, keepdim=True).double() / streams.clamp_min(1)
+    alone, together = [], []
+    for exponent in _EXPONENTS:  # any weights on the paths give a bound
+        weights = torch.where(live, relative.clamp_min(1e-100) ** exponent, 0.0)
+        scale = torch.where(live, weights.norm(dim=-1, keepdim=True) / weights, 0.0)
+        scaled = narrowed(channels * scale[:, :, None])
+        alone.append(torch.linalg.svdvals(scaled))
+        joined = (scaled * shares[..., None, None]).movedim(1, 2).flatten(-2)
+        together.append(torch.linalg.svdvals(joined))
+    least = torch.minimum(
+        _nuclear_bound(torch.stack(alone), streams).amin(0).sum(-1),
+        _nuclear_bound(torch.stack(together), streams.sum(-1)).amin(0),
+    )
+    # Theorem 1 is the dearest, and cannot win where even unshaped covariances pass the others.
+    driven = _driven(problem, channels)
+    near = waterfill.streams_capacity(driven / driven.shape[-1] ** 0.5) < least * (1 + 1e-9)
+    if near.any():
+        least[near] = least[near].minimum(dual_capacity(driven[near]))
+    return least
+
+
+def _nuclear_bound(values: Tensor, streams: Tensor) -> Tensor:
+    """At least log2 det(I + A Y Y^H A^H) for every Y of rank `streams` with ‖Y‖_* ≤ 1, given A's
+    descending singular `values` σ.
+
+    This is the Lagrange dual of max Σ log(1 + σ² y²) over 0 ≤ y ≤ 1, Σ y ≤ 1. Every price μ gives a
+    true bound, since each term's maximum is known in closed form; bisection only finds a good one.
+    """
+    values = values[..., : max(int(streams.max()), 1)]
+    values = values * (torch.arange(values.shape[-1], device=values.device) < streams[..., None])
+    low = torch.full_like(values[..., :1], -100.0)
+    high, best = torch.full_like(low, 10.0), torch.full_like(low, torch.inf)
+    for _ in range(48):
+        middle = (low + high) / 2
+        price = middle.exp()
+        # log(1 + σ²y²) − μy falls, may rise to one peak, and falls again.
+        peak = ((1 + (1 - (price / values).square()).clamp_min(0).sqrt()) / price).clamp_max(1)
+        surplus = (values * peak).square().log1p() - price * peak
+        best = torch.minimum(best, price + surplus.clamp_min(0).sum(-1, keepdim=True))
+        overspent = (peak * (surplus > 0)).sum(-1, keepdim=True) > 1
+        low, high = torch.where(overspent, middle, low), torch.where(overspent, high, middle)
+    return best[..., 0] / math.log(2)

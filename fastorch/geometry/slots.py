@@ -1,0 +1,142 @@
+"""An array's layouts as a chain of slots, over which a sum of the antennas' scores has an exact
+maximum by dynamic programming. docs/bounds.md shows that the chain leaves out no layout."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Array, FluidArray, Region, spread_points
+
+_LEAST_TILE = 0.1
+"""In wavelengths. Smaller tiles would all crowd onto one peak, so their spacing is ignored."""
+
+
+@dataclass(frozen=True)
+class Slots:
+    """The antennas take slots that lie at least `stride` apart, and each any place of its slot."""
+
+    places: Tensor
+    """`[slots, places in each, 2]`."""
+    antennas: int
+    stride: int
+    cell: tuple[float, float] = (0.0, 0.0)
+    """The grid's steps, where an antenna may also stand between the places."""
+    exact: bool = False
+    """Whether the choices are just the array's layouts. If not, they stand for more."""
+
+    def _levels(self, scores: Tensor, soft: bool) -> list[Tensor]:
+        """For each n, the best total of n + 1 antennas whose last has this slot; or with `soft`
+        the log-sum-exp of all such totals. Level n starts at slot n·stride.
+        """
+        room = scores.shape[-1] - (self.antennas - 1) * self.stride
+        levels = [scores[..., :room]]
+        for n in range(1, self.antennas):
+            before = levels[-1].logcumsumexp(-1) if soft else levels[-1].cummax(-1).values
+            levels.append(before + scores[..., n * self.stride : n * self.stride + room])
+        return levels
+
+    def most(self, scores: Tensor) -> Tensor:
+        """`[...]`: the largest sum over the antennas of `scores` `[..., slots · places]`."""
+        scores = scores.unflatten(-1, self.places.shape[:2]).amax(-1)
+        if self.stride == 0:
+            return self.antennas * scores.amax(-1)
+        if self.stride == 1:
+            return scores.topk(self.antennas).values.sum(-1)
+        return self._levels(scores, False)[-1].amax(-1)
+
+    def best(self, scores: Tensor) -> Tensor:
+        """`[..., antennas, 2]`: places that reach `most`."""
+        scores, within = scores.unflatten(-1, self.places.shape[:2]).max(-1)
+        levels = self._levels(scores, False)
+        offset, chosen = within.new_full((*within.shape[:-1], 1), levels[0].shape[-1] - 1), []
+        for n in reversed(range(self.antennas)):
+            offset = levels[n].cummax(-1).indices.gather(-1, offset)
+            chosen.append(offset + n * self.stride)
+        slots = torch.cat(chosen[::-1], -1)
+        return self.places.to(scores.device)[slots, within.gather(-1, slots)]
+
+    def occupancy(self, scores: Tensor) -> Tensor:
+        """The mean number of antennas at each place, if a choice has the odds exp(its sum)."""
+        if self.stride == 0:
+            return self.antennas * scores.softmax(-1)
+        scores = scores.unflatten(-1, self.places.shape[:2])
+        own = scores.logsumexp(-1)
+        occupied = torch.zeros_like(own)
+        levels = self._levels(torch.stack([own, own.flip(-1)]), True)
+        for n, (level, opposite) in enumerate(zip(levels, levels[::-1], strict=True)):
+            span = slice(n * self.stride, n * self.stride + level.shape[-1])
+            occupied[..., span] += (level[0] + opposite[1].flip(-1) - own[..., span]).softmax(-1)
+        return (occupied[..., None] * (scores - own[..., None]).exp()).flatten(-2)
+
+
+def slots_of(array: Array, step: float = 0.0) -> Slots:
+    """A fixed array's own places, or the ports, or else a grid of at most `step` wavelengths."""
+    if not isinstance(array, FluidArray):
+        return Slots(spread_points(array)[:, None], array.antennas, 1, exact=True)
+    return region_slots(Region.of(array), step)
+
+
+def region_slots(region: Region, step: float) -> Slots:
+    if region.ports:
+        return _ports(region, region.ports)
+    count = math.prod(length / step + 1 for length in region.extent)
+    limits.check_bytes("the bound's grid", 128 * count, "lower size, or use kind='tight'")
+    return _plane(region, step) if region.axis is None else _line(region, step)
+
+
+def _ports(region: Region, counts: tuple[int, int]) -> Slots:
+    places = torch.from_numpy(packing.grid(region.extent, counts))
+    if region.axis is not None:
+        stride = round(region.stride / region.pitch[region.axis])
+        return Slots(places[:, None], region.antennas, max(stride, 1), exact=True)
+    if region.antennas == 1 or min(region.pitch) >= region.gap - 1e-11:
+        return Slots(places[:, None], region.antennas, 1, exact=True)
+    # Tiles of ports so close that no two antennas share one. The last ones repeat the edge.
+    sides = [math.floor(_tile(region) / pitch) + 1 for pitch in region.pitch]
+    x, y = (
+        np.arange(-(-n // side) * side).clip(0, n - 1).reshape(-1, side) * pitch
+        for n, side, pitch in zip(counts, sides, region.pitch, strict=True)
+    )
+    return Slots(_tiles(x, y), region.antennas, 1)
+
+
+def _line(region: Region, step: float) -> Slots:
+    length = max(region.extent)
+    if not length:
+        return Slots(torch.zeros(1, 1, 2, dtype=torch.float64), 1, 1, exact=True)
+    # The spacing is rounded down to whole steps, so take the grid on which that loses least.
+    counts = math.ceil(length / step) + np.arange(math.ceil(min(length / step / 4, 64)))
+    strides = np.floor(min(region.gap + 1e-12, length) * counts / length)
+    choice = (strides / counts).round(12).argmax()
+    count, stride = int(counts[choice]), int(strides[choice]) * (region.antennas > 1)
+    shape = (1, count + 1) if region.axis else (count + 1, 1)
+    places = torch.from_numpy(packing.grid(region.extent, shape))
+    cell = region.extent[0] / count, region.extent[1] / count
+    return Slots(places[:, None], region.antennas, stride, cell)
+
+
+def _plane(region: Region, step: float) -> Slots:
+    apart = region.antennas > 1 and _tile(region) >= _LEAST_TILE
+    axes, cell = [], []
+    for length in region.extent:
+        tiles = math.ceil(length / _tile(region)) if apart else 1
+        steps = math.ceil(length / tiles / step)
+        cell.append(length / tiles / steps)
+        axes.append((np.arange(tiles)[:, None] * steps + np.arange(steps + 1)) * cell[-1])
+    return Slots(_tiles(*axes), region.antennas, int(apart), (cell[0], cell[1]))
+
+
+def _tile(region: Region) -> float:
+    """The side of a square whose diagonal falls short of the spacing."""
+    return region.gap / math.sqrt(2) * (1 - 1e-3)
+
+
+def _tiles(x: np.ndarray, y: np.ndarray) -> Tensor:
+    """From each axis' coordinates `[tiles, places in each]`."""
+    pairs = np.stack(np.broadcast_arrays(x[:, None, :, None], y[None, :, None, :]), -1)
+    return torch.from_numpy(pairs.reshape(len(x) * len(y), -1, 2))
