@@ -1,6 +1,13 @@
-"""Time and memory of `auto` as one size grows, and the time for a single channel. Linux only."""
+"""Time and memory of `auto` as one size grows, and the time for a single channel. Linux only.
 
+With the argument `start-up`, only the time of a new process.
+"""
+
+import os
+import sys
 import tempfile
+
+import numpy as np
 
 from benchmarks.common import header, in_fresh_process, row
 
@@ -54,17 +61,31 @@ def main() -> None:
         usual = usual or each
         row(name, f"{batch:,}", f"{each * 1e3:.2f}", f"{each / usual:.2f}", f"{peak:.0f}")
 
-    header("A new process", "Seconds")
-    command = "from fastorch.cli import main\ntry: main({})\nexcept SystemExit: pass"
-    row("`fastorch --help`", f"{in_fresh_process(command.format(['--help']))[0]:.2f}")
-    with tempfile.TemporaryDirectory() as cache:
-        for name in ("compiling", "from the cache"):
-            elapsed, *_ = in_fresh_process(
-                command.format(["solve", "--batch", "1", "--min-spacing", "0.5"]),
-                NUMBA_CACHE_DIR=cache,
-            )
-            row(f"`fastorch solve --batch 1`, {name}", f"{elapsed:.1f}")
+    start_up()
+
+
+def _command(arguments: list[str], **environment: str) -> tuple[float, float, float]:
+    """The elapsed seconds, the CPU seconds and the peak MiB of a command in a new process."""
+    program = f"from fastorch.cli import main\ntry: main({arguments})\nexcept SystemExit: pass"
+    before = os.times()
+    elapsed, peak, _ = in_fresh_process(program, **environment)
+    return elapsed, sum(os.times()[2:4]) - sum(before[2:4]), peak
+
+
+def start_up(repeats: int = 3) -> None:
+    """Medians. The first and later solves take turns, so that other load weighs on both alike."""
+    solve, runs = ["solve", "--batch", "1", "--min-spacing", "0.5"], []
+    for _ in range(repeats):
+        with tempfile.TemporaryDirectory() as cache:
+            first, later = (_command(solve, NUMBA_CACHE_DIR=cache) for _ in range(2))
+        runs.append((_command(["--help"]), first, later))
+    medians = np.median(runs, axis=0)
+    header("A new process", "Seconds", "CPU seconds", "Ratio", "Peak MiB")
+    names = ["--help`", "solve --batch 1`, compiling", "solve --batch 1`, from the cache"]
+    for name, (elapsed, cpu, peak) in zip(names, medians, strict=True):
+        ratio = cpu / medians[-1, 1]
+        row(f"`fastorch {name}", f"{elapsed:.2f}", f"{cpu:.2f}", f"{ratio:.2f}", f"{peak:.0f}")
 
 
 if __name__ == "__main__":
-    main()
+    start_up() if sys.argv[1:] == ["start-up"] else main()

@@ -7,6 +7,7 @@ allocate nor count references. Indices are not checked.
 
 import math
 import operator
+import struct
 from functools import cache
 from typing import Any
 
@@ -38,6 +39,8 @@ class Block:
         self.shape = tuple(int(n) for n in shape)
         self._memory = np.zeros(math.prod(shape) * LANES * item.itemsize + _ALIGNMENT, np.uint8)
         self.address = -(-self._memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+        # The fields of `_BlockModel`, as compiled code holds them.
+        self.packed = struct.pack(f"P{len(shape)}n", self.address, *self.shape)
         self.type = _type_of(item, len(shape))
 
     def __getitem__(self, index: Any) -> Any:
@@ -84,32 +87,32 @@ typeof_impl.register(Block)(lambda block, context: block.type)
 
 @unbox(_BlockType)
 def _unbox(block_type: _BlockType, block: Any, c: Any) -> Any:
-    native = cgutils.create_struct_proxy(block_type)(c.context, c.builder)
-    address, shape = (c.pyapi.object_getattr_string(block, name) for name in ("address", "shape"))
-    native.data = c.builder.inttoptr(c.unbox(types.uintp, address).value, native.data.type)
-    native.shape = c.unbox(types.UniTuple(types.intp, block_type.ndim), shape).value
-    c.pyapi.decref(address)
-    c.pyapi.decref(shape)
-    return NativeValue(native._getvalue())
+    packed = c.pyapi.object_getattr_string(block, "packed")
+    layout = c.context.get_value_type(block_type).as_pointer()
+    native = c.builder.load(c.builder.bitcast(c.pyapi.bytes_as_string(packed), layout))
+    c.pyapi.decref(packed)
+    return NativeValue(native)
 
 
 def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[list[Any], list[Any]]:
     """Pointers to the parts of `block[index]`, and the axes that the index leaves."""
     block_type, index_type = signature.args[:2]
-    block = cgutils.create_struct_proxy(block_type)(context, builder, value=values[0])
+    data, lengths = (builder.extract_value(values[0], field) for field in (0, 1))
     several = isinstance(index_type, types.BaseTuple)
     given = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
     kinds = index_type if several else [index_type]
     index = [context.cast(builder, *pair, types.intp) for pair in zip(given, kinds, strict=True)]
-    shape = cgutils.unpack_tuple(builder, block.shape)
-    offset = number = cgutils.intp_t(0)
-    for axis, length in enumerate(shape):
-        offset = builder.add(
-            builder.mul(offset, length), index[axis] if axis < len(index) else number
-        )
-    width = 2 if block_type.item.kind == "complex" else 1
-    first = builder.gep(block.data, [builder.mul(offset, number.type(width))])
-    pointers = [builder.gep(first, [number.type(part)]) for part in range(width)]
+    shape = cgutils.unpack_tuple(builder, lengths)
+    offset = index[0]
+    for axis in range(1, len(shape)):
+        offset = builder.mul(offset, shape[axis])
+        if axis < len(index):
+            offset = builder.add(offset, index[axis])
+    if block_type.item.kind == "complex":
+        first = builder.gep(data, [builder.add(offset, offset)])
+        pointers = [first, builder.gep(first, [offset.type(1)])]
+    else:
+        pointers = [builder.gep(data, [offset])]
     if len(index) > len(shape):
         element = ir.PointerType(block_type.item.vector.element)
         pointers = [builder.gep(builder.bitcast(p, element), index[-1:]) for p in pointers]
@@ -125,9 +128,7 @@ def _type_get(context: Any) -> Any:
 def _lower_get(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     pointers, axes = _locate(context, builder, signature, values)
     if axes:
-        part = cgutils.create_struct_proxy(signature.return_type)(context, builder)
-        part.data, part.shape = pointers[0], cgutils.pack_array(builder, axes)
-        return part._getvalue()
+        return join(builder, [pointers[0], cgutils.pack_array(builder, axes)])
     return join(builder, [builder.load(pointer, align=4) for pointer in pointers])
 
 

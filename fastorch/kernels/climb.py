@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels.lanes import LANES
-from fastorch.kernels.runtime import entry, routine
+from fastorch.kernels.runtime import entry, uncounted
 
 Vector = NDArray[np.float64]
 
@@ -78,7 +78,7 @@ def advance_rows(
         promises[i] = advance(freedom, state, rows[i], trials[i], values[i], slopes[i], steps)
 
 
-@routine
+@uncounted
 def advance(
     freedom: Freedom,
     state: Climbers,
@@ -125,7 +125,7 @@ def advance(
     return _dot(known, step, n)
 
 
-@routine
+@uncounted
 def _dot(a: Vector, b: Vector, n: int) -> float:
     total = 0.0
     for i in range(n):
@@ -133,7 +133,7 @@ def _dot(a: Vector, b: Vector, n: int) -> float:
     return total
 
 
-@routine
+@uncounted
 def _multiply(out: Vector, matrix: Vector, vector: Vector) -> None:
     """With a symmetric matrix, whose rows can stand for its columns."""
     n = len(matrix)
@@ -145,7 +145,7 @@ def _multiply(out: Vector, matrix: Vector, vector: Vector) -> None:
             out[i] += weight * matrix[j, i]
 
 
-@routine
+@uncounted
 def _update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> None:
     """BFGS. Where the slope did not fall the surface is convex, and that direction is stretched."""
     n = len(step)
@@ -165,7 +165,7 @@ def _update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> Non
             inverse[i, j] += step[i] * image[j] + image[i] * step[j]
 
 
-@routine
+@uncounted
 def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vector) -> float:
     """By how much `step` breaks its worst constraint, whose inward normal goes in `normal`."""
     free, slots, upper, pairs, gaps = (
@@ -204,7 +204,7 @@ def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vect
     return worst
 
 
-@routine
+@uncounted
 def _best_step(
     freedom: Freedom, state: Climbers, point: Vector, slope: Vector, inverse: Vector, step: Vector
 ) -> None:

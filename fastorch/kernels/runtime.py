@@ -17,14 +17,17 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from fastorch.kernels.linking import ROUTINE_OPTIONS
+from fastorch.kernels.compiler import ROUTINE_PIPELINE
+from fastorch.kernels.compiler.kernel import OPTIONS, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_ROUTINE_OPTIONS = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
 
 
 def _source_digest(function: Callable[..., None]) -> str:
     """Of the files that a kernel may use: those of its own folder, and the shared ones here."""
-    folders = {Path(__file__).parent, Path(function.__code__.co_filename).parent}
+    here = Path(__file__).parent
+    folders = {here, here / "compiler", Path(function.__code__.co_filename).parent}
     sources = sorted(path for folder in folders for path in folder.glob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:12]
 
@@ -36,10 +39,7 @@ def entry(function: Callable[..., None]) -> Callable[..., None]:
     """
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
     function.__qualname__ += f"_{_source_digest(function)}"
-    try:
-        return numba.njit(nogil=True, error_model="numpy", cache=True)(function)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return numba.njit(nogil=True, error_model="numpy")(function)
+    return Kernel(function)
 
 
 class _Announcer(event.Listener):
@@ -48,7 +48,7 @@ class _Announcer(event.Listener):
     def on_start(self, _: Any) -> None:
         if not self.said:
             self.said = True
-            print("compiling for this processor; a minute or two, once only", file=sys.stderr)
+            print("compiling for this processor; under a minute, once only", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
         pass
@@ -83,17 +83,17 @@ def clock() -> float:
 
 def routine(function: Function) -> Function:
     """A function that only kernels call."""
-    return register_jitable(**ROUTINE_OPTIONS)(function)
+    return register_jitable(**_ROUTINE_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
     """A routine so small that a call would cost more than its work."""
-    return register_jitable(**ROUTINE_OPTIONS, forceinline=True)(function)
+    return register_jitable(**_ROUTINE_OPTIONS, forceinline=True)(function)
 
 
 def uncounted(function: Function) -> Function:
     """A routine that allocates nothing. Counting references to its arrays would outweigh it."""
-    return register_jitable(**ROUTINE_OPTIONS, _nrt=False)(function)
+    return register_jitable(**_ROUTINE_OPTIONS, _nrt=False)(function)
 
 
 @cache

@@ -1,0 +1,79 @@
+"""A cache that may be damaged, full or shared: at worst a kernel compiles again."""
+
+import hashlib
+import pickle
+import warnings
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock
+from numba.core.caching import FunctionCache, IndexDataCacheFile
+
+_PATIENCE = 10
+"""Seconds to wait for another process's save, which takes milliseconds unless it was stopped."""
+_SEAL_BYTES = hashlib.sha256().digest_size
+
+
+class _SealedFiles(IndexDataCacheFile):
+    """Numba's index and data files, each behind a checksum: damaged machine code would crash."""
+
+    def _seal(self, content: bytes) -> bytes:
+        return hashlib.sha256(f"{self._version} {self._source_stamp}".encode() + content).digest()
+
+    def _read(self, path: str) -> Any:
+        """None if the file is missing, damaged, or from another source or version of Numba."""
+        try:
+            stored = Path(path).read_bytes()
+        except OSError:
+            return None
+        seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
+        return pickle.loads(content) if seal == self._seal(content) else None
+
+    def _write(self, path: str, value: Any) -> None:
+        content = self._dump(value)
+        with self._open_for_write(path) as file:
+            file.write(self._seal(content) + content)
+
+    def _load_index(self) -> dict[Any, str]:
+        return self._read(self._index_path) or {}
+
+    def _save_index(self, overloads: dict[Any, str]) -> None:
+        self._write(self._index_path, overloads)
+
+    def _load_data(self, name: str) -> Any:
+        return self._read(self._data_path(name))
+
+    def _save_data(self, name: str, data: Any) -> None:
+        self._write(self._data_path(name), data)
+
+    def load(self, key: Any) -> Any:
+        # The index is written first, so it may point at a file that still holds other code.
+        owner, data = super().load(key) or (None, None)
+        return data if owner == key else None
+
+    def save(self, key: Any, data: Any) -> None:
+        with ExitStack() as held:
+            # Some file systems cannot lock. A race there loses an entry, which `load` notices.
+            with suppress(OSError, NotImplementedError):
+                held.enter_context(FileLock(Path(self._cache_path, "save.lock"), _PATIENCE))
+            super().save(key, (key, data))
+
+
+class SafeCache(FunctionCache):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            warnings.warn(
+                f"compiled code could not be saved in {self.cache_path} "
+                f"({error.strerror or error}), so the next run compiles again; "
+                "NUMBA_CACHE_DIR chooses another folder",
+                RuntimeWarning,
+                stacklevel=1,
+            )

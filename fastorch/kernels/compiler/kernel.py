@@ -1,0 +1,100 @@
+"""A kernel that compiles on first use, and survives Ctrl-C or a fork while it does."""
+
+import gc
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import CPUDispatcher
+
+from fastorch.kernels.compiler import ENTRY_PIPELINE
+from fastorch.kernels.compiler.cache import SafeCache
+
+OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
+# A child would inherit the lock without the thread that holds it, so a fork waits its turn.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+class _HeldInterrupt(event.Listener):
+    """Keeps Ctrl-C until the compiler is between two steps.
+
+    LLVM calls back into Python, where an exception is printed and lost, and leaves half a kernel.
+    """
+
+    def __init__(self, handler: Callable[..., Any]) -> None:
+        self.handler = handler
+        self.held: list[tuple[Any, ...]] = []
+
+    def hold(self, *details: Any) -> None:
+        self.held = [details]
+
+    def deliver(self) -> None:
+        if self.held and threading.current_thread() is threading.main_thread():
+            self.handler(*self.held.pop())
+
+    def on_start(self, _: Any) -> None:
+        self.deliver()
+
+    def on_end(self, ended: Any) -> None:
+        if ended.kind == "fastorch:optimise":  # machine code comes next, and takes as long
+            self.deliver()
+
+
+@contextmanager
+def _interrupts_between_passes() -> Iterator[None]:
+    handler = signal.getsignal(signal.SIGINT)
+    if not callable(handler) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    interrupt = _HeldInterrupt(handler)
+    signal.signal(signal.SIGINT, interrupt.hold)
+    try:
+        with (
+            event.install_listener("numba:run_pass", interrupt),
+            event.install_listener("fastorch:optimise", interrupt),
+        ):
+            yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        interrupt.deliver()
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Compiling makes millions of objects that live on, and each collection walks all of them."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if not gc.get_freeze_count():  # to the oldest generation at once, not by two more walks
+            gc.freeze()
+            gc.unfreeze()
+        if running:
+            gc.enable()
+
+
+class Kernel(CPUDispatcher):
+    def __init__(self, function: Callable[..., None]) -> None:
+        options = OPTIONS | {"nopython": True, "nogil": True}
+        super().__init__(function, targetoptions=options, pipeline_class=ENTRY_PIPELINE)
+        with suppress(RuntimeError):  # no folder can be written, so each process compiles
+            self._cache = SafeCache(function)
+
+    def compile(self, signature: Any) -> Any:
+        """The machine code for these types of arguments."""
+        if ready := self.overloads.get(signature):
+            return ready.entry_point
+        with global_compiler_lock, _interrupts_between_passes(), _collector_paused():
+            return super().compile(signature)
