@@ -43,6 +43,8 @@ def widen(tensor: Tensor) -> Tensor:
 
 def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """In the precision of the real `dtype`; integers and flags stay as they are."""
+    if tensor.dtype == dtype:
+        return tensor
     if tensor.is_complex():
         return tensor.to(dtype.to_complex())
     return tensor.to(dtype) if tensor.is_floating_point() else tensor

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -135,6 +136,7 @@ def pilot_noise(shape: Sequence[int], seed: int) -> Tensor:
     return _complex_normal(_streams(seed, _PILOT_STREAMS, 1)[0], shape)
 
 
+@lru_cache(256)
 def derive_seed(*parts: int) -> int:
     """A seed that depends on all the parts, so that any piece of a long job can be redone alone."""
     return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1, np.uint64)[0] >> 1)

@@ -209,11 +209,8 @@ class Paths:
         count = check_integer("the number of strongest paths", count)
         order = widen(self._gain.detach()).abs().argsort(dim=-1, descending=True, stable=True)
         keep = order[..., :count]
-        return self._map(
-            lambda t: t.take_along_dim(
-                keep if t.ndim == keep.ndim else keep[..., None], keep.ndim - 1
-            )
-        )
+        pairs = keep[..., None].expand(*keep.shape, 2) if self._planar else keep
+        return self._map(lambda t: t.gather(keep.ndim - 1, keep if t.ndim == keep.ndim else pairs))
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self.batched else ""

@@ -9,21 +9,27 @@ from fastorch import limits
 from fastorch.errors import check_integer
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray, coupling_of
 
+_CPU = torch.device("cpu")
+
 
 class Ends:
     """Each user's array and the base station's."""
 
-    def __init__(self, users: Sequence[Array], base_station: Array) -> None:
+    def __init__(
+        self, users: Sequence[Array], base_station: Array, device: torch.device = _CPU
+    ) -> None:
         for name, array in (("base_station", base_station), *(("users", a) for a in users)):
             if not isinstance(array, FixedArray | FluidArray):
                 raise ValueError(f"{name} must be a FluidArray or a FixedArray, not {array!r}")
         self.users: tuple[Array, ...] = tuple(users)
         self.base_station: Array = base_station
-        check_integer("a user's antennas", self.antennas, 1, limits.ANTENNAS)
+        self._home = device
+        self._most = max(array.antennas for array in self.users)
+        check_integer("a user's antennas", self._most, 1, limits.ANTENNAS)
 
     @property
     def _device(self) -> torch.device:
-        return torch.device("cpu")
+        return self._home
 
     @property
     def _coupled(self) -> bool:
@@ -40,7 +46,7 @@ class Ends:
     @property
     def antennas(self) -> int:
         """N: the most antennas that any user has."""
-        return max(array.antennas for array in self.users)
+        return self._most
 
     @property
     def mask(self) -> Tensor:

@@ -1,16 +1,24 @@
 """All of a problem's antennas as one list of points, so that solvers need not know the geometry."""
 
 from collections.abc import Iterator
-from functools import cached_property
-from itertools import accumulate, pairwise
+from functools import cached_property, lru_cache
+from itertools import accumulate, groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch.geometry import regions
-from fastorch.geometry.arrays import FluidArray, Region, fixed_points, spread_points
+from fastorch.geometry.arrays import Array, FluidArray, Region, fixed_points, spread_points
 from fastorch.geometry.ends import Ends
+
+
+class Run(NamedTuple):
+    array: Array
+    region: Region | None
+    part: slice
+    arrays: int
 
 
 class Layout:
@@ -23,29 +31,47 @@ class Layout:
         ends = list(accumulate((array.antennas for array in self.arrays), initial=0))
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         self.count = ends[-1]
-        self._planar, self._mask = problem.planar, problem.mask
-        self._source = (self._mask.flatten().cumsum(0) - 1).reshape(self._mask.shape)
+        self._planar, self.mask = problem.planar, problem.mask
+        self._padded = len({array.antennas for array in problem.users}) > 1
+        self._source = self.mask.flatten().cumsum(0) - 1
 
     @cached_property
     def spread(self) -> Tensor:
         """`[A, 2]`: evenly spread, and always feasible."""
-        return torch.cat([spread_points(a) for a in self.arrays]).to(self._mask.device)
+        return torch.cat([spread_points(a) for a in self.arrays]).to(self.mask.device)
 
     @cached_property
     def fixed(self) -> Tensor:
         """`[A, 2]`: half-wave lines, which may not be feasible."""
-        return torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
+        return torch.cat([fixed_points(a) for a in self.arrays]).to(self.mask.device)
 
     @cached_property
     def fixed_planar(self) -> Tensor:
         """`[A, 2]`: as `fixed`, but with half-wave grids on planes."""
-        return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self._mask.device)
+        return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self.mask.device)
 
     def fluid(self) -> Iterator[tuple[Region, slice]]:
         """The region and the points of each array that moves."""
         return ((r, part) for r, part in zip(self.regions, self.slices, strict=True) if r)
 
-    @property
+    @cached_property
+    def runs(self) -> list[Run]:
+        """Neighbouring users with equal arrays are handled at once; a base station on its own."""
+        users = len(self.mask)
+        groups = groupby(range(len(self.arrays)), lambda i: (self.arrays[i], i < users))
+        runs = []
+        for first, *rest in (indices for _, indices in groups):
+            part = slice(self.slices[first].start, self.slices[first + len(rest)].stop)
+            runs.append(Run(self.arrays[first], self.regions[first], part, 1 + len(rest)))
+        return runs
+
+    def stacked(self, points: Tensor) -> Iterator[tuple[Run, Tensor]]:
+        """Each run, with its points `[..., arrays, N, 2]`."""
+        for run in self.runs:
+            own = points if len(self.runs) == 1 else points[..., run.part, :]
+            yield run, own.view(*own.shape[:-2], run.arrays, run.array.antennas, 2)
+
+    @cached_property
     def start(self) -> Tensor:
         """`[A, 2]`: each array's half-wave line where that fits, or else evenly spread."""
         return self.where_feasible(self.fixed)
@@ -58,7 +84,7 @@ class Layout:
                 points[part] = regions.clip(region, wanted[part])
         return points
 
-    @property
+    @cached_property
     def extent(self) -> Tensor:
         """`[A, 2]`: how far each antenna can move along each axis."""
         extent = torch.zeros_like(self.spread)
@@ -66,9 +92,15 @@ class Layout:
             extent[part] = extent.new_tensor(region.extent)
         return extent
 
+    @cached_property
+    def reach(self) -> float:
+        """The largest coordinate that an antenna can have."""
+        return max(self.extent.max().item(), self.spread.abs().max().item())
+
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
-        users = points[..., self._source, :] * self._mask[..., None]
+        users = points.index_select(-2, self._source).unflatten(-2, self.mask.shape)
+        users = users * self.mask[..., None] if self._padded else users
         return users, points[..., self.slices[-1], :] if self.fluid_base_station else None
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -80,19 +112,19 @@ class Layout:
 
     def join(self, users: Tensor, base_station: Tensor | None) -> Tensor:
         """The reverse of `ends`."""
-        parts = [users[..., self._mask, :], *([] if base_station is None else [base_station])]
+        parts = [users[..., self.mask, :], *([] if base_station is None else [base_station])]
         batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
 
     def fits(self, points: Tensor, tolerance: float = regions.TOLERANCE) -> Tensor:
         """`[..., arrays]`: whether each array's antennas stand where they may."""
         verdicts = [
-            regions.fits(region, points[..., part, :], tolerance)
+            regions.fits(region, own, tolerance)
             if region
-            else ((points[..., part, :] - self.spread[part]).abs() <= tolerance).all(-1).all(-1)
-            for region, part in zip(self.regions, self.slices, strict=True)
+            else ((own - self.spread[part][: own.shape[-2]]).abs() <= tolerance).all(-1).all(-1)
+            for (_, region, part, _), own in self.stacked(points)
         ]
-        return torch.stack(verdicts, -1)
+        return torch.cat(verdicts, -1)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Random feasible points `[*shape, A, 2]`."""
@@ -103,19 +135,36 @@ class Layout:
 
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
         """Feasible points near `points`. A plane that cannot be mended takes `fallback`'s."""
-        fallback = self.spread if fallback is None else fallback
-        result = self.spread.expand_as(points).clone()
-        for region, part in self.fluid():
-            result[..., part, :] = regions.project(
-                region, points[..., part, :], fallback[..., part, :]
-            )
-        return result
+        spares = [own for _, own in self.stacked(self.spread if fallback is None else fallback)]
+        parts = [
+            regions.project(run.region, own, spare)
+            if run.region
+            else self.spread[run.part].view(own.shape[-3:]).expand_as(own)
+            for (run, own), spare in zip(self.stacked(points), spares, strict=True)
+        ]
+        return torch.cat([own.flatten(-3, -2) for own in parts], -2)
 
     def order(self, points: Tensor) -> Tensor:
         """`[..., A]`: the indices that sort each fluid array by first coordinate, then second."""
-        order = torch.arange(self.count, device=points.device).expand(points.shape[:-1]).clone()
-        for _, part in self.fluid():
-            inner = points[..., part, 1].argsort(dim=-1, stable=True)
-            outer = points[..., part, 0].gather(-1, inner).argsort(dim=-1, stable=True)
-            order[..., part] = inner.gather(-1, outer) + part.start
-        return order
+        given = np.ascontiguousarray(points.numpy(force=True), np.float64)
+        places = given.view(np.complex128)[..., 0]  # which NumPy sorts in just that way
+        order = np.empty(places.shape, np.int64)
+        for array, region, part, count in self.runs:
+            own = places[..., part].reshape(*places.shape[:-1], count, array.antennas)
+            within = own.argsort(kind="stable") if region else np.indices(own.shape)[-1]
+            within += np.arange(part.start, part.stop, array.antennas)[:, None]
+            order[..., part] = within.reshape(order[..., part].shape)
+        return torch.from_numpy(order).to(points.device)
+
+
+def layout_of(problem: Ends) -> Layout:
+    """A `Layout` that all problems with these arrays share, so its tensors must not be changed."""
+    return _shared(problem.users, problem.base_station, problem._device)
+
+
+@lru_cache(64)
+def _shared(users: tuple[Array, ...], base_station: Array, device: torch.device) -> Layout:
+    with torch.inference_mode(False):  # or autograd could not use its tensors later
+        layout = Layout(Ends(users, base_station, device))
+        _ = layout.start, layout.reach, layout.fixed_planar
+    return layout

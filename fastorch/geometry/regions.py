@@ -16,20 +16,20 @@ TOLERANCE = 1e-9
 
 def least_distance(points: Tensor) -> Tensor:
     """`[...]`: the distance between the closest two antennas; infinite for one antenna."""
-    offsets = points[..., :, None, :] - points[..., None, :, :]
-    own = torch.eye(points.shape[-2], dtype=torch.bool, device=points.device)
-    squares = offsets[..., 0].square() + offsets[..., 1].square()
-    return squares.masked_fill(own, torch.inf).amin((-2, -1)).sqrt()
+    points = points.detach()
+    distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    distances.diagonal(dim1=-2, dim2=-1).fill_(torch.inf)
+    return distances.amin((-2, -1))
 
 
 def fits(region: Region, points: Tensor, tolerance: float = TOLERANCE) -> Tensor:
     """`[...]`: whether the layout keeps to the aperture, the spacing and the ports."""
-    allowed = (points >= -tolerance) & (points <= points.new_tensor(region.extent) + tolerance)
+    astray = (points - clip(region, points)).abs()
     if region.ports:
-        allowed &= (points - snap(region, points)).abs() <= tolerance
+        astray = astray.maximum((points - snap(region, points)).abs())
     # The margin in the least gap is for rounding, so a caller's own layout may use it up.
     gap = max(region.gap - tolerance - 1e-9, region.gap / 2)
-    return allowed.flatten(-2).all(-1) & (least_distance(points) >= gap)
+    return (astray.amax((-2, -1)) <= tolerance) & (least_distance(points) >= gap)
 
 
 def snap(region: Region, points: Tensor) -> Tensor:

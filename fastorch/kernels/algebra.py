@@ -110,6 +110,20 @@ def overlaps(out: Block, a: Block, b: Block, count: int, others: int, width: int
             out[i, j] = total
 
 
+@inlined
+def _four_sums(a: Block, i: int, i2: int, b: Block, j: int, j2: int, width: int) -> Any:
+    """Rows i and i2 of a, each times the conjugate rows j and j2 of b.
+
+    Two by two, each number loaded serves twice; one by one, large matrices wait for the cache.
+    """
+    first = second = third = fourth = zero(a[0, 0])
+    for k in range(width):
+        x, x2, y, y2 = a[i, k], a[i2, k], conj(b[j, k]), conj(b[j2, k])
+        first, second = first + x * y, second + x * y2
+        third, fourth = third + x2 * y, fourth + x2 * y2
+    return first, second, third, fourth
+
+
 @routine
 def hermitian_overlaps(out: Block, a: Block, b: Block, count: int, width: int) -> None:
     """`overlaps` at half the work, where the result is known to be Hermitian."""
@@ -124,12 +138,17 @@ def hermitian_overlaps(out: Block, a: Block, b: Block, count: int, width: int) -
 @routine
 def add_outer(matrix: Block, rows: Block, count: int, width: int, sign: float) -> None:
     """Add sign · x x^H for each of the rows x to the lower triangle of `matrix`."""
-    for i in range(width):
-        for j in range(i + 1):
-            total = zero(matrix[0, 0])
+    for i in range(width % 2, width, 2):
+        for j in range(i + 2):
+            upper = lower = zero(matrix[0, 0])
             for k in range(count):
-                total += rows[k, i] * conj(rows[k, j])
-            matrix[i, j] += sign * total
+                other = conj(rows[k, j])
+                upper, lower = upper + rows[k, i] * other, lower + rows[k, i + 1] * other
+            if j <= i:
+                matrix[i, j] += sign * upper
+            matrix[i + 1, j] += sign * lower
+    for k in range(count * (width % 2)):
+        matrix[0, 0] += sign * squared(rows[k, 0])
 
 
 @routine
@@ -152,29 +171,39 @@ def cholesky(out: Block, matrix: Block, size: int, floor: float) -> None:
 
     `floor` is the least that a pivot can truly be, so rounding cannot break the factorisation.
     """
-    for j in range(size):
-        pivot = real(matrix[j, j])
-        for k in range(j):
-            pivot -= squared(out[j, k])
-        root = sqrt(maximum(pivot, floor))
+    for j in range(0, size, 2):
+        j2 = min(j + 1, size - 1)
+        first, _, third, fourth = _four_sums(out, j, j2, out, j, j2, j)
+        root = sqrt(maximum(real(matrix[j, j] - first), floor))
         inverse = 1 / root
         out[j, j] = make_complex(root, inverse)
-        for i in range(j + 1, size):
-            total = matrix[i, j]
-            for k in range(j):
-                total -= out[i, k] * conj(out[j, k])
-            out[i, j] = total * inverse
+        if j2 == j:
+            break
+        corner = (matrix[j2, j] - third) * inverse
+        root = sqrt(maximum(real(matrix[j2, j2] - fourth) - squared(corner), floor))
+        inverse2 = 1 / root
+        out[j2, j], out[j2, j2] = corner, make_complex(root, inverse2)
+        for i in range(j + 2, size, 2):
+            i2 = min(i + 1, size - 1)
+            first, second, third, fourth = _four_sums(out, i, i2, out, j, j2, j)
+            first, third = (matrix[i, j] - first) * inverse, (matrix[i2, j] - third) * inverse
+            second = (matrix[i, j2] - second - first * conj(corner)) * inverse2
+            fourth = (matrix[i2, j2] - fourth - third * conj(corner)) * inverse2
+            out[i, j], out[i, j2], out[i2, j], out[i2, j2] = first, second, third, fourth
 
 
 @routine
 def solve_rows(out: Block, factor: Block, rows: Block, count: int, size: int) -> None:
     """out[r] = factor^-1 rows[r], for a factor from `cholesky`."""
-    for i in range(size):
+    for i in range(0, size, 2):
+        i2 = min(i + 1, size - 1)
         for r in range(count):
-            total = rows[r, i]
+            first, second = rows[r, i], rows[r, i2]
             for k in range(i):
-                total -= factor[i, k] * out[r, k]
-            out[r, i] = total * imag(factor[i, i])
+                first, second = first - factor[i, k] * out[r, k], second - factor[i2, k] * out[r, k]
+            first *= imag(factor[i, i])
+            out[r, i2] = (second - factor[i2, i] * first) * imag(factor[i2, i2])
+            out[r, i] = first
 
 
 @routine

@@ -38,6 +38,7 @@ class Block:
         item = np.dtype(dtype)
         self.shape = tuple(int(n) for n in shape)
         self._memory = np.zeros(math.prod(shape) * LANES * item.itemsize + _ALIGNMENT, np.uint8)
+        self.nbytes = self._memory.nbytes
         self.address = -(-self._memory.ctypes.data // _ALIGNMENT) * _ALIGNMENT
         # The fields of `_BlockModel`, as compiled code holds them.
         self.packed = struct.pack(f"P{len(shape)}n", self.address, *self.shape)

@@ -18,7 +18,7 @@ Vector = NDArray[np.float64]
 _LONGEST_STEP = 0.25
 """In wavelengths, along any one coordinate: well within one ripple of the landscape."""
 _FIRST_INVERSE = 0.3
-"""The ripple bends by a few nats a squared wavelength, and by less at low SNR."""
+"""For a caller in Python, whose scores bend by a few units a squared wavelength."""
 _LEAST_SHRINK = 0.1
 """A step that failed is cut to no less than this, since its parabola may be a poor model."""
 _CONCAVE = 1e-4
@@ -56,9 +56,9 @@ class Climbers(NamedTuple):
     vectors: Vector  # [5, n + 1]
 
 
-def allocate(freedom: Freedom, lanes: int = LANES) -> Climbers:
-    n = len(freedom.free)
-    shapes = [(lanes, len(freedom.slots)), (lanes, n), (lanes, n), (lanes, n, n), (lanes,)]
+def allocate(coordinates: int, n: int, lanes: int = LANES) -> Climbers:
+    """For layouts of so many `coordinates`, of which n are free."""
+    shapes = [(lanes, coordinates), (lanes, n), (lanes, n), (lanes, n, n), (lanes,)]
     return Climbers(*map(np.zeros, [*shapes, (n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)]))
 
 
@@ -75,6 +75,8 @@ def advance_rows(
 ) -> None:
     """`advance` for a caller in Python. All arrays but `state` run over the listed `rows`."""
     for i in range(len(rows)):
+        for j in range(0 if steps else len(freedom.free)):
+            state.inverse[rows[i], j, j] = _FIRST_INVERSE
         promises[i] = advance(freedom, state, rows[i], trials[i], values[i], slopes[i], steps)
 
 
@@ -88,7 +90,10 @@ def advance(
     slope: Vector,
     steps: int,
 ) -> float:
-    """Take in the evaluation of `trial`, overwrite it with the next, and return its promise."""
+    """Take in the evaluation of `trial`, overwrite it with the next, and return its promise.
+
+    At the first step, the lane's `inverse` must have been set.
+    """
     first = steps == 0
     free, n = freedom.free, len(freedom.free)
     point, known, step, inverse = (
@@ -98,11 +103,7 @@ def advance(
         state.inverse[lane],
     )
     if first or value > state.value[lane]:
-        if first:
-            for i in range(n):
-                for j in range(n):
-                    inverse[i, j] = (i == j) * _FIRST_INVERSE / min(max(value, 1e-12), 1.0)
-        else:
+        if not first:
             change = state.vectors[0]
             for i in range(n):
                 change[i] = known[i] - slope[free[i]]

@@ -13,10 +13,10 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 from numba.core import event
 from numba.extending import register_jitable
 
+from fastorch.kernels.calling import code_for
 from fastorch.kernels.compiler import ROUTINE_PIPELINE
 from fastorch.kernels.compiler.kernel import OPTIONS, Kernel
 
@@ -110,20 +110,20 @@ def share_out(
 ) -> None:
     """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
 
-    Each thread has its `own` from one call of `arguments`. Threads take the next span when free,
-    which balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe
-    under fork and under concurrent callers.
+    Each thread calls `arguments` once for its `own`. Threads take the next span when free, which
+    balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe under
+    fork and under concurrent callers.
     """
     size = max(least, -(-count // (8 * threads)))
     spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
     if not spans:
         return
-    first, *others = (arguments() for _ in range(min(threads, len(spans))))
-    # Numba would work out the arguments' types at every call, in Python and holding the GIL.
-    call = kernel.compile(tuple(map(numba.typeof, (*first, 0, 0))))
+    first = arguments()
+    call = code_for(kernel, first)
 
-    def drain(own: tuple[Any, ...]) -> None:
+    def drain(own: tuple[Any, ...] | None) -> None:
         try:
+            own = own or arguments()
             while True:
                 try:
                     span = spans.popleft()
@@ -133,7 +133,7 @@ def share_out(
         finally:
             spans.clear()
 
-    helpers = [_pool(os.getpid()).submit(drain, own) for own in others]
+    helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, len(spans)) - 1)]
     drain(first)
     for helper in helpers:
         if not helper.cancel():

@@ -11,7 +11,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.matrix import receive_factor, receive_matrix, sample_bytes, transmit_matrix
 from fastorch.geometry.arrays import FixedArray
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import layout_of
 from fastorch.kernels.capacity import filling, receiver
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.plan import Batch
@@ -39,7 +39,7 @@ class Evaluator:
     """
 
     def __init__(self, problem: Problem, compiled: bool = True) -> None:
-        self.problem, self.layout = problem, Layout(problem)
+        self.problem, self.layout = problem, layout_of(problem)
         # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
         affordable = 128 * sample_bytes(problem) <= limits.ARRAY_BYTES
         self.compiled = compiled and affordable and problem.paths.device.type == "cpu"
@@ -57,12 +57,13 @@ class Evaluator:
     def fill(
         self, points: Tensor, samples: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
     ) -> Filling:
-        power = self.problem.power if samples is None else self.problem.power[samples]
         if not self.compiled:
+            power = self.problem.power if samples is None else self.problem.power[samples]
             return waterfill.fill(self.channels(points, samples), power, tolerance)
         rows = self.run_kernel(points, samples, tolerance)
+        factor = rows.weights * self._amplitude[rows.samples][..., None]
         return Filling(
-            torch.from_numpy(rows.weights * np.sqrt(power.numpy())[..., None, None]).mT,
+            torch.from_numpy(factor.swapaxes(-1, -2)),
             torch.from_numpy(rows.nats / math.log(2)),
             torch.from_numpy(rows.converged),
         )
@@ -75,18 +76,25 @@ class Evaluator:
 
     def rates(self, points: Tensor, covariance: Tensor, capacity: Tensor) -> Tensor:
         """`[B, U]`: each user's part of `capacity`, when they are decoded in the order listed."""
-        problem = self.problem
-        if self.compiled and not self.layout.fluid_base_station:  # the kernels' factor is at hand
-            transmit = transmit_matrix(problem, self.layout.ends(points)[0])[:, 1:]
-            channels = torch.from_numpy(self.batch.receive)[:, 1:].mT @ transmit
-            covariance = (covariance / problem.power[..., None, None])[:, 1:]
-        else:
-            channels, covariance = self.channels(points)[:, 1:], covariance[:, 1:]
+        channels, covariance = self.channels(points)[:, 1:], covariance[:, 1:]
         left, received = [torch.zeros_like(capacity)], identity(channels.mT)
         for own, sent in zip(channels.unbind(1)[::-1], covariance.unbind(1)[::-1], strict=True):
             received = received + own @ sent @ own.mH
             left.append(torch.linalg.slogdet(received).logabsdet / math.log(2))
         return torch.stack([*left, capacity], -1).diff(dim=-1).flip(-1).clamp_min(0)
+
+    def fill_and_rate(self, points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The capacity `[B]`, its covariances and `rates`, and whether water-filling converged."""
+        if not self.compiled:
+            filled = self.fill(points)
+            rates = self.rates(points, filled.covariance, filled.capacity)
+            return filled.capacity, filled.covariance, rates, filled.converged
+        rows = self.run_kernel(points, None, waterfill.TOLERANCE, parts=True)
+        factor, parts = rows.weights * self._amplitude[..., None], rows.parts / math.log(2)
+        parts[:, :-1] -= parts[:, 1:]
+        results = rows.nats / math.log(2), factor.mT @ factor.conj(), parts.clip(0), rows.converged
+        capacity, covariance, rates, converged = map(torch.from_numpy, results)
+        return capacity, covariance, rates, converged
 
     def slope(self, points: Tensor, samples: Tensor | None = None) -> tuple[Tensor, Tensor]:
         """The capacity `[R]` and its gradient `[R, A, 2]`."""
@@ -104,6 +112,8 @@ class Evaluator:
         freedom: Freedom = _STILL,
         start: Tensor | None = None,
         slopes: bool = False,
+        parts: bool = False,
+        held: int = 0,
     ) -> filling.Rows:
         """`start` is `Rows.weights` of nearby layouts."""
         problem, count = self.problem, len(points)
@@ -111,12 +121,14 @@ class Evaluator:
         shape = (count, len(problem.users), rank, problem.antennas)
         rows = filling.Rows(
             samples=np.arange(count) if samples is None else samples.numpy().copy(),
-            points=points.flatten(1).numpy().copy(),
+            points=points.numpy().reshape(count, 2 * points.shape[1]).copy(),
             weights=np.empty(shape, np.complex128) if start is None else start.numpy().copy(),
             nats=np.empty(count),
             converged=np.empty(count, bool),
             steps=np.zeros(count, np.int64),
             slopes=np.empty((count * slopes, 2 * points.shape[1])),
+            parts=np.empty((count * parts, len(problem.users))),
+            held=held,
             warm=start is not None,
         )
         threads = torch.get_num_threads()
@@ -129,35 +141,49 @@ class Evaluator:
         return receive_factor(self.problem)
 
     @cached_property
+    def _amplitude(self) -> NDArray[np.float64]:
+        """√P, `[B, U, 1]`."""
+        problem = self.problem
+        amplitude = np.empty((*problem.paths.shape[:-1], 1))
+        amplitude[..., 0] = 10 ** (problem.snr_db.numpy() / 20)
+        return amplitude
+
+    @cached_property
     def batch(self) -> Batch:
         """The channels as kernels read them."""
-        problem, layout = self.problem, self.layout
-        directions, amplitude = problem.paths.departure, problem.power.sqrt()[..., None]
-        if layout.fluid_base_station:
-            receive = (problem.paths.gain * amplitude)[..., None]
-            arrival = problem.paths.arrival.flatten(1, 2)[:, None]
-            padding = (0, 0, 0, arrival.shape[2] - directions.shape[2])
-            directions = torch.cat([torch.nn.functional.pad(directions, padding), arrival], 1)
-        else:
-            receive = self._signatures(amplitude)
-        antennas = np.array([array.antennas for array in layout.arrays], dtype=np.int64)
-        return Batch(receive.contiguous().numpy(), as_complex(directions), antennas)
-
-    def _signatures(self, amplitude: Tensor) -> Tensor:
-        """`[B, U, L, K]`: `receive_factor`'s columns times `amplitude`, up to a common rotation."""
         paths, station = self.problem.paths, self.problem.base_station
-        users, width = paths.shape[-2:]
-        assert isinstance(station, FixedArray)
+        gain = paths.gain.numpy(force=True) * self._amplitude
+        if paths.planar:
+            arrival, directions = as_complex(paths.arrival), as_complex(paths.departure)
+        else:
+            arrival, directions = (np.cos(t.numpy()) + 0j for t in (paths.aoa, paths.aod))
+        if isinstance(station, FixedArray):
+            receive = self._signatures(station, gain, arrival.real)
+        else:
+            count, users, width = gain.shape
+            both = np.zeros((count, users + 1, users * width), np.complex128)
+            both[:, :users, :width] = directions
+            both[:, users] = arrival.reshape(count, users * width)
+            receive, directions = gain[..., None], both
+        antennas = np.array([array.antennas for array in self.layout.arrays], dtype=np.int64)
+        return Batch(np.ascontiguousarray(receive), np.ascontiguousarray(directions), antennas)
+
+    def _signatures(
+        self, station: FixedArray, gain: NDArray[np.complex128], cosines: NDArray[np.float64]
+    ) -> NDArray[np.complex128]:
+        """`[B, U, L, K]`: `receive_factor`'s columns times √P, up to a common rotation."""
+        count, users, width = gain.shape
+        amplitude, flat = self._amplitude[..., None], (count, users * width)
         if station.positions is not None or station.coupling or station.antennas <= users * width:
-            return self.receive.mT * amplitude[..., None]
+            return self.receive.mT.numpy(force=True) * amplitude
         factor, singular = receiver.factorise(
-            (station.spacing * paths.arrival[..., 0]).flatten(1).contiguous().numpy(),
-            (paths.gain * amplitude).flatten(1).contiguous().numpy(),
+            np.ascontiguousarray(station.spacing * cosines).reshape(flat),
+            np.ascontiguousarray(gain).reshape(flat),
             station.antennas,
             torch.get_num_threads(),
         )
-        signatures = torch.from_numpy(factor).unflatten(1, (users, width))
+        signatures = factor.reshape(*gain.shape, users * width)
         if singular.any():
-            rest = torch.from_numpy(singular)
-            signatures[rest] = receive_factor(self.problem[rest]).mT * amplitude[rest, ..., None]
+            rest = receive_factor(self.problem[torch.from_numpy(singular)])
+            signatures[singular] = rest.mT.numpy(force=True) * amplitude[singular]
         return signatures

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -179,6 +179,15 @@ def working_copy(problem: Problem) -> Problem:
     check_problem(problem)
     paths = problem.paths.as_batch().detach().to(torch.float64)
     return problem._with(paths=paths, snr_db=widen(problem.snr_db.detach().clone()))
+
+
+def chunks(problem: Problem, step: int) -> Iterator[tuple[slice, Problem]]:
+    """A batched problem in parts of at most `step` samples; in one part, even if it is empty."""
+    if len(problem) <= step:
+        yield slice(None), problem
+        return
+    for first in range(0, len(problem), step):
+        yield slice(first, first + step), problem[first : first + step]
 
 
 def resolvable(problem: Problem, dtype: torch.dtype) -> Problem:

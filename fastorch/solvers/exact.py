@@ -8,33 +8,41 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.matrix import steering_gram
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.layout import Layout, layout_of
 from fastorch.geometry.slots import region_slots
 from fastorch.model.movers import has_movers, movers_of
 from fastorch.model.problem import Problem, as_uplink_capacity
 from fastorch.solvers.scope import start_points
 
 
-def exact_points(problem: Problem) -> tuple[Tensor, Tensor]:
-    """Points `[B, A, 2]`, and `[B]` whether they are known to be optimal. Padding is ignored."""
-    layout, gain = Layout(problem), problem.paths.gain
-    points, counts = start_points(problem, None), (gain != 0).sum(-1)
-    if layout.fluid_base_station:
-        return points, (counts == 0).all(-1)
+def has_exact_answer(problem: Problem) -> Tensor:
+    """`[B]`: whether `exact_points` are known to be optimal. Padding is ignored."""
+    layout, gain = layout_of(problem), problem.paths.gain
     # A single-path user aligns their beam with the path, and gains nothing by moving.
-    held = torch.tensor([region is None for region in layout.regions], device=gain.device)
-    exact = ((counts <= 1) | held).all(-1)
-    region = layout.regions[0]
-    if layout.count == 1 and region and region.axis == 0 and not region.ports:
-        two = (counts[:, 0] == 2).nonzero()[:, 0]
+    most = [1 if region else limits.PATHS for region in layout.regions]
+    most = [0] if layout.fluid_base_station else [2] if _lone_line(layout) else most
+    return torch.from_numpy(((gain.numpy(force=True) != 0).sum(-1) <= most).all(-1)).to(gain.device)
+
+
+def exact_points(problem: Problem) -> Tensor:
+    """`[B, A, 2]`."""
+    points, gain = start_points(problem, None), problem.paths.gain
+    if region := _lone_line(layout_of(problem)):
+        two = (gain[:, 0].count_nonzero(-1) == 2).nonzero()[:, 0]
         if len(two):
             part = problem[two]
             own = part.paths.gain[:, 0]
             gram = own.conj()[:, :, None] * steering_gram(part) * own[:, None]
             cosines = part.paths.departure[:, 0, :, 0]
             points[two, 0, 0] = two_path_position(gram, own != 0, cosines, region.extent[0])
-            exact[two] = True
-    return points, exact
+    return points
+
+
+def _lone_line(layout: Layout) -> Region | None:
+    """The line of a problem's one and only antenna."""
+    region = layout.regions[0] if layout.count == 1 else None
+    return region if region and region.axis == 0 and not region.ports else None
 
 
 def best_ports(problem: Problem) -> Tensor | None:
@@ -48,7 +56,7 @@ def best_ports(problem: Problem) -> Tensor | None:
         return None
     if problem._goal.raw or problem._ensemble is not None or not has_movers(problem):
         return None
-    region, part = next(Layout(problem).fluid(), (None, None))
+    region, part = next(layout_of(problem).fluid(), (None, None))
     if not region or not region.ports or not (slots := region_slots(region, 0)).exact:
         return None
     points, places = start_points(problem, None), slots.places.flatten(0, 1)

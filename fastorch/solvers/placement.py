@@ -1,4 +1,4 @@
-"""What a solver hands back, and the checks on it."""
+"""What a solver hands back."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,10 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastorch import limits
-from fastorch.channels.matrix import sample_bytes
 from fastorch.geometry import regions
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import layout_of
 from fastorch.model.capacity import read_covariance
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import Problem, require_plain
@@ -57,7 +55,7 @@ def read_placement(problem: Problem, answer: Any) -> Placement:
     if not 1 <= len(parts) <= 3:
         raise ValueError("expected positions, or (positions, covariance, bs_positions)")
     positions, covariance, bs_positions = (*parts, None, None)[:3]
-    points = Layout(problem).join(*read_positions(problem, positions, bs_positions))
+    points = layout_of(problem).join(*read_positions(problem, positions, bs_positions))
     if covariance is not None:
         require_plain(problem, "a solver's own covariance", "return None in its place")
     covariance = read_covariance(problem, covariance)
@@ -72,25 +70,12 @@ def read_placement(problem: Problem, answer: Any) -> Placement:
     return Placement(points.detach().expand(len(problem), -1, -1), covariance, **extras)
 
 
-def feasible(problem: Problem, placement: Placement) -> Tensor:
-    """`[B]`: whether positions keep their constraints and covariances their power."""
-    layout, points = Layout(problem), placement.points
-    # Positions that came through float32 are allowed its rounding.
-    single = bool((points.float().double() == points).all())
-    reach = max(1.0, layout.spread.abs().max().item(), layout.extent.max().item())
-    tolerance = 2.4e-7 * reach if single else regions.TOLERANCE
-    step = limits.chunk_size(sample_bytes(problem))
-    verdict = torch.cat([layout.fits(part, tolerance).all(-1) for part in points.split(step)])
-    if placement.covariance is not None:
-        trace = placement.covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        verdict &= (trace <= problem.power * (1 + 1e-6)).all(-1)
-    return verdict
-
-
 def port_numbers(problem: Problem, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
     """The users' and the base station's ports, or None for an end that has none."""
-    layout = Layout(problem)
+    layout = layout_of(problem)
     has_ports = [bool(region and region.ports) for region in layout.regions]
+    if not any(has_ports):
+        return None, None
     numbers = torch.full(points.shape[:-1], -1, device=points.device)
     for region, part in layout.fluid():
         if region.ports:

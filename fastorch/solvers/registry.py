@@ -8,6 +8,7 @@ options before it starts. An option named `start` arrives as feasible `Layout` p
 import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -63,15 +64,24 @@ def name_of(method: str | Callable[..., Any]) -> str:
 
 def options_of(method: str | Callable[..., Any]) -> list[str]:
     """The arguments that the method names, after the problem."""
-    parameters = list(inspect.signature(resolve(method)).parameters.values())[1:]
+    parameters = _parameters(method)[1:]
     return [p.name for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)]
 
 
 def check_options(method: str | Callable[..., Any], options: Iterable[str]) -> None:
     """Refuse an option that neither the method nor `solve` takes."""
-    parameters = inspect.signature(resolve(method)).parameters.values()
-    if any(p.kind is p.VAR_KEYWORD for p in parameters):
+    if any(p.kind is p.VAR_KEYWORD for p in _parameters(method)):
         return
-    known = dict.fromkeys([*options_of(method), *SHARED])
     for option in options:
+        known = dict.fromkeys([*options_of(method), *SHARED])
         check_choice(f"{name_of(method)!r} option", option, known)
+
+
+def _parameters(method: str | Callable[..., Any]) -> tuple[inspect.Parameter, ...]:
+    """Reading a signature is slow, so ours are kept. A caller's function may change."""
+    return (_read.__wrapped__ if callable(method) else _read)(resolve(method))
+
+
+@cache
+def _read(function: Callable[..., Any]) -> tuple[inspect.Parameter, ...]:
+    return tuple(inspect.signature(function).parameters.values())

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import FluidArray, Region
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import layout_of
 from fastorch.model.problem import Problem, require_plain
 
 
@@ -24,7 +24,7 @@ def line_regions(problem: Problem, method: str) -> list[Region]:
     require_capacity(problem, method)
     if isinstance(problem.base_station, FluidArray):
         raise refuse(method, "a fixed base station")
-    found = Layout(problem).regions
+    found = layout_of(problem).regions
     lines = [region for region in found if region and region.axis == 0]
     if len(lines) < len(found):
         raise refuse(method, "a FluidArray on a line for every user")
@@ -38,4 +38,5 @@ def on_line(along: Tensor) -> Tensor:
 
 def start_points(problem: Problem, start: Tensor | None) -> Tensor:
     """`[B, A, 2]`: the caller's start, or else the fixed array, spread where that does not fit."""
-    return (Layout(problem).start.expand(len(problem), -1, -1) if start is None else start).clone()
+    usual = layout_of(problem).start.expand(len(problem), -1, -1)
+    return (usual if start is None else start).clone()

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import Layout, layout_of
 from fastorch.model.capacity import log_det
 from fastorch.model.evaluator import Evaluator
 from fastorch.model.members import (
@@ -17,7 +17,7 @@ from fastorch.model.members import (
     members_of,
     serves,
 )
-from fastorch.model.problem import Problem
+from fastorch.model.problem import Problem, chunks
 from fastorch.model.scorer import Scorer, scene_bytes, true_scene
 from fastorch.solvers.placement import Placement
 
@@ -38,14 +38,14 @@ class Scored(NamedTuple):
 
 def score(problem: Problem, placement: Placement) -> Scored:
     """For a working copy. `converged` is that of the powers, and not of the method."""
-    step, parts = limits.chunk_size(scene_bytes(problem)), []
-    for first in range(0, max(len(problem), 1), step):
-        rows = slice(first, first + step)
-        part = problem[rows]
+    parts = []
+    for rows, part in chunks(problem, limits.chunk_size(scene_bytes(problem))):
         flat, points = members_of(part), for_members(part, placement.points[rows])
         given = None if placement.covariance is None else placement.covariance[rows]
         own = _capacity(flat, points, given) if problem._uplink_capacity else _any(flat, points)
         parts.append(own if part._ensemble is None else _gather(part, own))
+    if len(parts) == 1:
+        return parts[0]
     return Scored._make(
         None if own[0] is None else torch.cat(own) for own in zip(*parts, strict=True)
     )
@@ -81,7 +81,7 @@ def _gather(problem: Problem, members: Scored) -> Scored:
 
 
 def _any(problem: Problem, points: Tensor) -> Scored:
-    layout, goal = Layout(problem), problem._goal
+    layout, goal = layout_of(problem), problem._goal
     points = points.take_along_dim(layout.order(points)[..., None], -2)
     scene = true_scene(problem, *layout.ends(points))
     factor, converged, feasible = goal.allocate(scene)
@@ -92,23 +92,22 @@ def _any(problem: Problem, points: Tensor) -> Scored:
 
 def _capacity(problem: Problem, points: Tensor, covariance: Tensor | None) -> Scored:
     evaluator = Evaluator(problem)
-    everywhere = converged = torch.ones_like(points[:, 0, 0], dtype=torch.bool)
+    layout, everywhere = evaluator.layout, points.new_ones(len(points), dtype=torch.bool)
+    order = layout.order(points)
+    points = points.gather(-2, order[..., None].expand_as(points))
     if covariance is None:
-        filling = evaluator.fill(points)
-        value, covariance, converged = filling.capacity, filling.covariance, filling.converged
+        value, covariance, rates, converged = evaluator.fill_and_rate(points)
     else:
-        value = log_det(problem, *evaluator.layout.ends(points), covariance)
-    rates = evaluator.rates(points, covariance, value)
-    points, covariance = _sort_antennas(evaluator.layout, points, covariance)
+        covariance, converged = _reordered(layout, order, covariance), everywhere
+        value = log_det(problem, *layout.ends(points), covariance)
+        rates = evaluator.rates(points, covariance, value)
     return Scored(points, value, value, rates, covariance, None, converged, everywhere)
 
 
-def _sort_antennas(layout: Layout, points: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    order = layout.order(points)
+def _reordered(layout: Layout, order: Tensor, covariance: Tensor) -> Tensor:
     users, antennas = covariance.shape[1:3]
     within = torch.arange(antennas, device=order.device).expand(covariance.shape[:-1]).clone()
     for user, part in enumerate(layout.slices[:users]):
         within[:, user, : part.stop - part.start] = order[:, part] - part.start
     rows = within[..., None].expand_as(covariance)
-    covariance = covariance.gather(-2, rows).gather(-1, rows.mT)
-    return points.gather(-2, order[..., None].expand_as(points)), covariance
+    return covariance.gather(-2, rows).gather(-1, rows.mT)

@@ -5,22 +5,23 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from fastorch import limits
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, check_seed, warn
-from fastorch.geometry import regions
 from fastorch.geometry.arrays import check_searchable
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import layout_of
 from fastorch.kernels.runtime import clock
-from fastorch.model.problem import Problem, resolvable, strongest_paths, working_copy
+from fastorch.model.problem import Problem, chunks, resolvable, strongest_paths, working_copy
 from fastorch.model.scorer import scene_bytes
 from fastorch.model.solution import Solution
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
+from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scoring import score, score_fresh
 from fastorch.tensors import narrow, one_thread
@@ -81,17 +82,22 @@ def solve(
             _require_feasible(work, answer, f"method {name!r} returned")
         with one_thread(len(work) * work._members <= _FEW):
             solution = _finish(problem, work, answer, name, began)
+    if not solution.converged.all():
+        _warn_of_failures(solution)
+    return solution
+
+
+def _warn_of_failures(solution: Solution) -> None:
+    count = solution.converged.numel()
     if failed := int((~solution.feasible).sum()):
-        warn(
-            f"on {failed} of {len(work)} samples {work._goal.failure}; solution.feasible marks them"
-        )
+        failure = solution.problem._goal.failure
+        warn(f"on {failed} of {count} samples {failure}; solution.feasible marks them")
     if unsettled := int((solution.feasible & ~solution.converged).sum()):
         warn(
-            f"method {name!r} did not converge on {unsettled} of "
-            f"{len(work)} samples; their answers are feasible, and solution.converged marks them",
+            f"method {solution.method!r} did not converge on {unsettled} of "
+            f"{count} samples; their answers are feasible, and solution.converged marks them",
             ConvergenceWarning,
         )
-    return solution
 
 
 def _prepare(
@@ -134,12 +140,11 @@ def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
     except ValueError as error:
         raise ValueError(f"start: {error}") from error
     _require_feasible(problem, Placement(points), "start has")
-    return Layout(problem).project(points)
+    return layout_of(problem).project(points)
 
 
 def _require_feasible(problem: Problem, answer: Placement, subject: str) -> None:
-    bad = (~placements.feasible(problem, answer)).nonzero()[:, 0]
-    if len(bad):
+    if len(bad := np.flatnonzero(~feasible(problem, answer).numpy(force=True))):
         raise ValueError(
             f"{subject} an infeasible answer for {len(bad)} of {len(problem)} samples (the first "
             f"is sample {int(bad[0])}); keep positions within size, min_spacing apart and on any "
@@ -156,32 +161,27 @@ def _run_in_chunks(
         return solver(problem, **options)
     most = -(-entry.chunk // (problem._members if entry.by_member else 1))
     step = min(most, limits.chunk_size(scene_bytes(problem)))
+    if len(problem) <= step:
+        return solver(problem, **options)
     start, parts = options.get("start"), []
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
     ) as bar:
-        for first in range(0, max(len(problem), 1), step):
-            rows = slice(first, first + step)
+        for rows, part in chunks(problem, step):
             own = options if start is None else options | {"start": start[rows]}
-            parts.append(solver(problem[rows], **own))
-            bar.update(len(parts[-1].points))
+            parts.append(solver(part, **own))
+            bar.update(len(part))
     return placements.join(parts)
 
 
 def _warn_of_crowding(problem: Problem, points: Tensor) -> None:
     """The text never varies, so that Python shows it once for a whole loop of solves."""
-    layout = Layout(problem)
-    for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
-        if not region or array.coupling or region.gap >= _CROWDED or region.antennas == 1:
-            continue
-        rows = points[:, part].split(limits.chunk_size(16 * region.antennas**2))
-        if any((regions.least_distance(own) < _CROWDED).any() for own in rows):
-            warn(
-                f"antennas end up closer than {_CROWDED} wavelengths, where a model without mutual "
-                "coupling promises too much; set min_spacing=0.5, or coupling=Coupling()",
-                CrowdingWarning,
-            )
-            return
+    if crowding(layout_of(problem), points, _CROWDED):
+        warn(
+            f"antennas end up closer than {_CROWDED} wavelengths, where a model without mutual "
+            "coupling promises too much; set min_spacing=0.5, or coupling=Coupling()",
+            CrowdingWarning,
+        )
 
 
 def _finish(
@@ -192,29 +192,33 @@ def _finish(
         scored, fresh_value = score(work, answer), score_fresh(work, answer.points)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
-    if scored.value.isnan().any() or not scored.capacity.isfinite().all():
+    values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
+    if np.isnan(values).any() or not np.isfinite(capacities).all():
         raise ValueError(
             f"method {name!r} gave a capacity that is not finite; check the gains' scale"
         )
     points, converged = scored.points, scored.converged & scored.feasible
-    positions, bs_positions = Layout(work).split(points)
+    layout = layout_of(work)
+    positions, bs_positions = layout.split(points)
     ports, bs_ports = placements.port_numbers(work, points)
-    no_steps = torch.zeros_like(converged, dtype=torch.int64)
+    steps = torch.zeros_like(converged, dtype=torch.int64) if answer.iterations is None else None
+    dtype, batched = problem.paths.dtype, problem.paths.batched
 
     def shaped(tensor: Tensor | None) -> Any:
         if tensor is None:
             return None
-        tensor = narrow(tensor.detach(), problem.paths.dtype).contiguous()
-        return tensor if problem.paths.batched else tensor[0]
+        tensor = tensor.detach() if tensor.requires_grad else tensor
+        tensor = narrow(tensor, dtype).contiguous()
+        return tensor if batched else tensor[0]
 
     return Solution(
         capacity=shaped(scored.capacity),
         positions=shaped(positions),
         covariance=shaped(scored.covariance),
         converged=shaped(converged if answer.converged is None else converged & answer.converged),
-        iterations=shaped(no_steps if answer.iterations is None else answer.iterations),
+        iterations=shaped(answer.iterations if steps is None else steps),
         method=name,
-        mask=shaped(work.mask.expand(len(work), -1, -1)),
+        mask=shaped(layout.mask.expand(len(work), -1, -1).clone()),
         problem=problem,
         bs_positions=shaped(bs_positions),
         ports=shaped(ports),

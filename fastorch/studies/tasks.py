@@ -19,6 +19,7 @@ from fastorch.learning.pilots.predict import predict_for
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements
+from fastorch.solvers.checks import feasible
 from fastorch.solvers.registry import YARDSTICKS
 from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
@@ -139,7 +140,7 @@ class Task:
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
-        placed = placements.feasible(truth, placement) | (entrant.method in YARDSTICKS)
+        placed = feasible(truth, placement) | (entrant.method in YARDSTICKS)
         allowed = capacity.isfinite() & placed
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
         return Outcome(

@@ -17,7 +17,6 @@ from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
-from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
 from fastorch.io.code import import_function
@@ -32,6 +31,7 @@ from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.solution import Solution
 from fastorch.solvers import registry
+from fastorch.solvers.checks import crowding
 from fastorch.solvers.solve import solve
 
 
@@ -162,13 +162,10 @@ def _warn_of_surprises(solution: Solution) -> None:
         )
     layout = Layout(problem)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
-    for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
-        closest = regions.least_distance(points[:, part]).min().item() if region else 1
-        if not array.coupling and closest < 0.5 - 1e-5:
-            station = layout.fluid_base_station and part is layout.slices[-1]
-            warn(
-                f"antennas end up closer than half a wavelength ({closest:.2g}), where the model "
-                f"ignores their coupling; --{'bs-' * station}min-spacing 0.5 keeps them apart, and "
-                f"--{'bs-' * station}efficiency 0.95 models it"
-            )
-            return
+    if crowded := crowding(layout, points, 0.5 - 1e-5):
+        closest, prefix = crowded[0], "bs-" * crowded[1]
+        warn(
+            f"antennas end up closer than half a wavelength ({closest:.2g}), where the model "
+            f"ignores their coupling; --{prefix}min-spacing 0.5 keeps them apart, and "
+            f"--{prefix}efficiency 0.95 models it"
+        )

@@ -11,18 +11,17 @@ from numpy.typing import NDArray
 from fastorch.kernels.algebra import copy_rows, log_det
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.ensemble_exchange import Team, exchange_for_all, link_of, memory_of
-from fastorch.kernels.capacity.improve import assess, reciprocal_form, restore, station_form
+from fastorch.kernels.capacity.improve import assess, keep_better, reciprocal_form, station_form
+from fastorch.kernels.capacity.interference import measure, put_back, take_out
 from fastorch.kernels.capacity.memory import allocate_memory
-from fastorch.kernels.capacity.population import copy_lane, disturb, set_lane
+from fastorch.kernels.capacity.population import copy_lane, disturb, read_lane, set_lane
 from fastorch.kernels.capacity.search import load
 from fastorch.kernels.capacity.uplink import (
     allocate,
     antennas_of,
-    measure,
-    put_back,
     rank_of,
     rebuild,
-    take_out,
+    sizes_of,
     update_steering,
 )
 from fastorch.kernels.lanes import LANES
@@ -44,16 +43,15 @@ def search(
     count: int,
     rank: float,
 ) -> None:
-    """As `search.search`, where `batch` holds each sample's `count` members in turn.
-
-    `found` is `[B, W, arrays, N]`, for the W best layouts.
+    """As `search.search`, where `batch` holds each sample's `count` members in turn. It holds no
+    contests.
     """
 
     def arguments() -> tuple[Any, ...]:
-        links = allocate(batch, exact, (count,))
+        links = allocate(sizes_of(batch), exact, (count,))
         number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
         members = allocate_members(count, rank, number, Block(whole, plan.places.shape[1]))
-        memory = allocate_memory(links, plan, (count,))
+        memory = allocate_memory(links, plan.places.shape[1], (count,))
         team = Team(links, memory, members, Block(number, count), Block(number, count, 2))
         return batch, plan, samples, scales, firsts, found, team
 
@@ -73,7 +71,7 @@ def _search(
     end: int,
 ) -> None:
     link, count, pool, rounds = link_of(team, 0), team.rest.shape[0], plan.pool, plan.rounds
-    arrays, most = link.points.shape
+    arrays = link.points.shape[0]
     ranking = np.empty(LANES, np.int64)
     for array in range(arrays):
         for g in range(plan.places.shape[1]):
@@ -104,10 +102,7 @@ def _search(
                 for repeat in range(distinct, LANES - replaced):
                     set_lane(link, pool[((turn + 1) * LANES + repeat) % len(pool)], ranking[repeat])
                 _measure(team, True)
-        for place in range(found.shape[1]):
-            for array in range(arrays):
-                for n in range(most):
-                    found[sample, place, array, n] = link.points[array, n, ranking[place]]
+        read_lane(link, found[sample], ranking[0])
 
 
 @routine
@@ -117,7 +112,7 @@ def _measure(team: Team, moved: bool) -> None:
         link = link_of(team, s)
         if moved:
             rebuild(link)
-        measure(link)
+        measure(link, 0)
         team.members.values[s] = link.value[0]
     team.links.value[0] = combine_members(team.members)
 
@@ -127,7 +122,7 @@ def _assess(team: Team, array: int) -> Any:
     """Water-fill the array in every member and set up their forms. Returns the value of all."""
     for s in range(team.rest.shape[0]):
         link = link_of(team, s)
-        team.members.values[s] = team.rest[s] + assess(link, array, True)
+        team.members.values[s] = team.rest[s] + assess(link, array, array == link.gain.shape[0])
         reciprocal_form(link, array, team.memory.scratch.forms[s, 0])
     return combine_members(team.members)
 
@@ -135,7 +130,7 @@ def _assess(team: Team, array: int) -> Any:
 @routine
 def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cursor: int) -> int:
     first, members = link_of(team, 0), team.rest.shape[0]
-    users, _, rows = first.receive.shape
+    users = first.receive.shape[0]
     aperture, count, points = (
         aperture_of(plan, array),
         antennas_of(first, array),
@@ -146,9 +141,9 @@ def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cu
         if array == users:
             station_form(link)
             continue
-        take_out(link, array)
+        size = take_out(link, array)
         if users > 1 and team.members.rank >= 0:  # a mean does not care what the others carry
-            log_det(link.value, link.noise, rows)
+            log_det(link.value, link.noise, size)
             team.rest[s] = link.value[0]
     trial = aperture.candidates > 0 and disturbed > 0
     before = after = _assess(team, array)
@@ -169,7 +164,8 @@ def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cu
     for s in range(members):
         link = link_of(team, s)
         if trial:
-            restore(link, memory_of(team, s), array, after > before)
+            keep_better(link, memory_of(team, s), array, after > before)
+            update_steering(link, array)
         if array < users:
             put_back(link, array)
         else:

@@ -38,16 +38,17 @@ class Team(NamedTuple):
 @inlined
 def link_of(team: Team, s: int) -> Uplink:
     t = team.links
-    channel = t.exact, t.counts[s], t.gain[s], t.receive[s], t.directions[s], t.points
+    channel = t.counts[s], t.gain[s], t.receive[s], t.directions[s], t.points
     derived = t.steering[s], t.weights[s], t.streams[s], t.received[s], t.noise, t.white, t.form[s]
-    return Uplink(*(channel + derived + t[13:]))  # the rest is working space
+    return Uplink(*(t[:2] + channel + derived + t[14:]))  # the rest is working space
 
 
 @inlined
 def memory_of(team: Team, s: int) -> Memory:
     t, own = team.memory, team.memory.scratch
     scratch = Scratch(own.forms[s], own.pairs[s], own.crowd, own.row)
-    return Memory(scratch, t.tables[s], t.places, t.kept_points, t.kept_weights[s], t.dice)
+    shared = t.kept_points, t.old_points
+    return Memory(scratch, t.tables[s], t.places, *shared, t.kept_weights[s], t.rivals, t.dice)
 
 
 @inlined

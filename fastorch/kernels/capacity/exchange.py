@@ -169,12 +169,18 @@ def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int)
 @routine
 def score_at(scratch: Scratch, directions: Block, point: Any, paths: int) -> Any:
     """The part of e T e^H that depends on `point`, halved. Leaves e in `scratch.row`."""
-    row, score, pair = scratch.row, constant(point, 0), 0
     for i in range(paths):
-        row[i] = phasor(dot(point, directions[i]), False)
-        total = zero(point)
+        scratch.row[i] = phasor(dot(point, directions[i]), False)
+    return _score_of(scratch.pairs, scratch.row, paths)
+
+
+@routine
+def _score_of(pairs: Block, row: Block, paths: int) -> Any:
+    score, pair = constant(row[0], 0), 0
+    for i in range(paths):
+        total = zero(score)
         for j in range(i):
-            total += conj(scratch.pairs[pair + j]) * row[j]
+            total += conj(pairs[pair + j]) * row[j]
         score, pair = score + dot(total, row[i]), pair + i
     return score
 
@@ -226,7 +232,7 @@ def exchange(
     for n in range(count):
         leave_out(scratch, steering, n, count, paths)
         update_crowd(scratch.crowd, places, points, aperture, n, count)
-        best, top = points[n], score_at(scratch, directions, points[n], paths)
+        best, top = points[n], _score_of(scratch.pairs, steering[n], paths)
         top = where(is_free(points, best, n, count, aperture.gap), top, -BARRED)
         point = _scan(scratch, table, places, aperture.candidates, pairs)
         for stage in range(2 if aperture.reach > 0 else 1):

@@ -7,27 +7,31 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels import climb
-from fastorch.kernels.algebra import overlaps, solve_rows, zero
+from fastorch.kernels.algebra import log_det
 from fastorch.kernels.blocks import Block
+from fastorch.kernels.calling import reused
+from fastorch.kernels.capacity.derivatives import Derivatives, differentiate, read_slope, seed_climb
+from fastorch.kernels.capacity.improve import reciprocal_form, station_form
+from fastorch.kernels.capacity.interference import gather, measure, put_back, take_out
 from fastorch.kernels.capacity.uplink import (
+    Sizes,
     Uplink,
     allocate,
     antennas_of,
-    measure,
-    put_back,
     rank_of,
     rebuild,
-    take_out,
-    update_beams,
+    sizes_of,
     water_fill,
 )
 from fastorch.kernels.climb import Climbers, Freedom, advance
-from fastorch.kernels.lanes import LANES, conj, imag
+from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Batch
 from fastorch.kernels.runtime import entry, routine, share_out
 
 _ROUGH = 0.03
 """Far from the top, a covariance within this share of a step's promise is enough to judge it."""
+_HELD = 1e-5
+"""The tolerance of rows that are there only to compare the climbers with."""
 
 
 class Rows(NamedTuple):
@@ -44,15 +48,12 @@ class Rows(NamedTuple):
     """Zero on entry."""
     slopes: NDArray[np.float64]
     """As `points`: the gradient of `nats`. Empty if it is not wanted."""
+    parts: NDArray[np.float64]
+    """`[rows, U]`: the nats of each user and the later ones together. Empty if it is not wanted."""
+    held: int
+    """So many of the last rows do not climb, and are filled roughly."""
     warm: bool
     """Whether to start from `weights`."""
-
-
-class _Spare(NamedTuple):
-    solved: Block  # [R, K]
-    pull: Block  # [R, L]
-    slopes: Block  # [arrays, N]
-    before: Block  # [1]: the value before the last sweep
 
 
 def fill(
@@ -60,19 +61,27 @@ def fill(
 ) -> None:
     """Water-fill each row until a sweep gains less than `tolerance`; climb within `freedom`."""
 
+    sloped = len(freedom.free) > 0 or len(rows.slopes) > 0
+    sizes = sizes_of(batch), sloped, len(freedom.slots), len(freedom.free)
+
     def arguments() -> tuple[Any, ...]:
-        link, climbers = allocate(batch, exact=True), climb.allocate(freedom)
-        spare = _Spare(
-            solved=Block(np.complex128, *link.streams.shape[1:]),
-            pull=Block(np.complex128, *link.beams.shape),
-            slopes=Block(np.complex128, *link.points.shape),
-            before=Block(np.float64, 1),
-        )
-        return batch, rows, freedom, link, spare, climbers, tolerance, sweeps
+        return batch, rows, freedom, *_memory(*sizes), tolerance, sweeps
 
     # Long spans keep the lanes full, but each thread should get one.
     count = len(rows.samples)
     share_out(_fill, arguments, count, threads, LANES * min(8, 1 + count // (LANES * threads + 1)))
+
+
+@reused
+def _memory(sizes: Sizes, sloped: bool, coordinates: int, free: int) -> tuple[Any, ...]:
+    width = sizes.width * sloped
+    derivatives = Derivatives(
+        residual=Block(np.complex128, sizes.arrays, width, width),
+        slopes=Block(np.complex128, sizes.arrays, sizes.most),
+        rows=np.zeros((6, sizes.most, width), np.complex128),
+    )
+    sums = Block(np.float64, sizes.users + 2)
+    return allocate(sizes, exact=True), derivatives, climb.allocate(coordinates, free), sums
 
 
 @entry
@@ -81,8 +90,9 @@ def _fill(
     rows: Rows,
     freedom: Freedom,
     link: Uplink,
-    spare: _Spare,
+    derivatives: Derivatives,
     climbers: Climbers,
+    sums: Block,
     tolerance: float,
     sweeps: int,
     begin: int,
@@ -91,30 +101,36 @@ def _fill(
     """Each turn is one sweep in every lane. A lane that has settled moves on at once, to its next
     trial or to the next row, so that no slow one holds up the others.
     """
-    points, weights, steps = rows.points, rows.weights, rows.steps
-    climbing, alone = len(freedom.free) > 0, link.gain.shape[0] == 1
+    points, weights, steps, users = rows.points, rows.weights, rows.steps, link.gain.shape[0]
+    sloped, parted = len(rows.slopes) > 0, len(rows.parts) > 0
+    climbers_end = (len(points) - rows.held) * (len(freedom.free) > 0)
     held, swept = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
-    sloped = len(rows.slopes) > 0
-    slack, slope = np.zeros(LANES), np.empty(points.shape[1])
+    slack, before, slope = np.zeros(LANES), np.zeros(LANES), np.empty(points.shape[1])
     for lane in range(LANES):
         held[lane] = begin + lane if begin + lane < end else -1
         _load(batch, rows, min(begin + lane, end - 1), link, lane)
         _place(points[min(begin + lane, end - 1)], link, lane)
     following, left, moved = begin + LANES, end - begin, True
     while left:
-        _sweep(link, spare, moved)
+        _sweep(link, derivatives, sums, moved, sloped or begin < climbers_end)
         moved = False
         for lane in range(LANES):
-            row, value = held[lane], link.value[0, lane]
-            swept[lane] += 1
-            settled = alone or not value - spare.before[0, lane] > tolerance * value + slack[lane]
+            row, value = held[lane], sums[users + 1, lane]
+            # Rounding differs from user to user, so a sweep is also judged against the last one.
+            rise = value - max(sums[users, lane], before[lane] if swept[lane] else 0.0)
+            swept[lane], before[lane] = swept[lane] + 1, value
+            enough = tolerance if row < len(points) - rows.held else max(tolerance, _HELD)
+            settled = not rise > enough * value + slack[lane]
             if row < 0 or not (settled or swept[lane] >= sweeps):
                 continue
-            if (climbing or sloped) and not moved:
-                _differentiate(link, spare)
+            for u in range(users if parted and not moved else 0):
+                measure(link, u)
+                sums[u] = link.value[0]
             moved, swept[lane], slack[lane] = True, 0, 0.0
-            if climbing:
-                _read_slope(link, spare, lane, slope)
+            if row < climbers_end:
+                read_slope(link, derivatives, lane, slope)
+                if not steps[row]:
+                    seed_climb(link, derivatives, freedom, climbers, lane)
                 promise = advance(freedom, climbers, lane, points[row], value, slope, steps[row])
                 value = climbers.value[lane]
                 settled = not promise > freedom.tolerance * value + 1e-15
@@ -125,9 +141,11 @@ def _fill(
                 for column in range(len(slope)):
                     points[row, column] = climbers.point[lane, column]
             if sloped:
-                _read_slope(link, spare, lane, rows.slopes[row])
-            rows.nats[row], rows.converged[row] = value, settled
-            for u in range(weights.shape[1]):
+                read_slope(link, derivatives, lane, rows.slopes[row])
+            rows.nats[row], rows.converged[row] = sums[0, lane] if parted else value, settled
+            for u in range(users):
+                if parted:
+                    rows.parts[row, u] = sums[u, lane]
                 for i in range(weights.shape[2]):
                     for n in range(weights.shape[3]):
                         weights[row, u, i, n] = link.weights[u, i, n, lane]
@@ -166,61 +184,30 @@ def _place(point: NDArray[np.float64], link: Uplink, lane: int) -> None:
 
 
 @routine
-def _read_slope(link: Uplink, spare: _Spare, lane: int, slope: NDArray[np.float64]) -> None:
-    column = 0
-    for array in range(link.points.shape[0]):
-        for n in range(antennas_of(link, array)):
-            pull = spare.slopes[array, n, lane]
-            slope[column], slope[column + 1] = pull.real, pull.imag
-            column += 2
-
-
-@routine
-def _sweep(link: Uplink, spare: _Spare, moved: bool) -> None:
+def _sweep(link: Uplink, derivatives: Derivatives, sums: Block, moved: bool, sloped: bool) -> None:
+    """The last two of `sums` get the capacity after the first user's turn, and after the last's."""
+    users = link.gain.shape[0]
     if moved:
         rebuild(link)
-        measure(link)
-    spare.before[0] = link.value[0]
-    for u in range(link.gain.shape[0]):
-        take_out(link, u)
+    if not link.few_streams:
+        gather(link, 0, -1)
+    for u in range(users):
+        size = take_out(link, u)
         water_fill(link, u)
         put_back(link, u)
-    measure(link)
-
-
-@routine
-def _differentiate(link: Uplink, spare: _Spare) -> None:
-    """With the covariance held (Danskin), dC = 2 Re Σ x^H Y^-1 dx over the streams x."""
-    users, paths, rows = link.receive.shape
-    fluid = link.points.shape[0] > users
-    for m in range(rows if fluid else 0):
-        spare.slopes[users, m] = 0
-    for u in range(users):
-        rank = rank_of(link, u)
-        solve_rows(spare.solved, link.noise, link.streams[u], rank, rows)
-        solve_rows(link.white, link.noise, link.receive[u], paths, rows)
-        overlaps(spare.pull, spare.solved, link.white, rank, paths, rows)
-        for n in range(antennas_of(link, u)):
-            slope = zero(link.value[0])
-            for path in range(paths):
-                total = zero(slope)
-                for i in range(rank):
-                    total += conj(spare.pull[i, path]) * link.weights[u, i, n]
-                slope += link.directions[u, path] * imag(total * link.steering[u, n, path])
-            spare.slopes[u, n] = -4 * math.pi * slope
-        if not fluid:
-            continue
-        for k in range(rows - 1, -1, -1):  # the second triangular solve, for Y^-1 x
-            for i in range(rank):
-                total = spare.solved[i, k]
-                for j in range(k + 1, rows):
-                    total -= conj(link.noise[j, k]) * spare.solved[i, j]
-                spare.solved[i, k] = total * imag(link.noise[k, k])
-        update_beams(link, u)
-        for path in range(paths):
-            for m in range(rows):
-                total = zero(link.value[0])
-                for i in range(rank):
-                    total += conj(spare.solved[i, m]) * link.beams[i, path]
-                turn = 4 * math.pi * imag(total * link.receive[u, path, m])
-                spare.slopes[users, m] += link.directions[users, u * paths + path] * turn
+        if u == 0 or u == users - 1:
+            log_det(link.value, link.noise, size)
+            for lane in range(LANES):
+                excess = total = 0.0  # of the determinant over 1, so that a tiny one is kept
+                for i in range(rank_of(link, u)):
+                    excess += (1 + excess) * link.gains[i, lane] * link.powers[i, lane]
+                    if excess > 1e200:
+                        total, excess = total + math.log(excess), 0.0
+                link.value[0, lane] += total + math.log1p(excess)
+            sums[users + (u > 0)] = sums[users + 1] = link.value[0]
+        if sloped:
+            reciprocal_form(link, u, link.form)
+            differentiate(link, u, derivatives)
+    if sloped and link.points.shape[0] > users:
+        station_form(link)
+        differentiate(link, users, derivatives)

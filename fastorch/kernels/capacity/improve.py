@@ -2,77 +2,127 @@
 
 from typing import Any
 
-from fastorch.kernels.algebra import cholesky, copy_rows, log_det, set_diagonal, zero
+from fastorch.kernels.algebra import cholesky, copy_rows, log, set_diagonal, zero
+from fastorch.kernels.aperture import BARRED
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import exchange
+from fastorch.kernels.capacity.interference import put_back, take_out
 from fastorch.kernels.capacity.memory import Memory
-from fastorch.kernels.capacity.population import disturb
+from fastorch.kernels.capacity.population import disturb, follow, leading_lane
 from fastorch.kernels.capacity.uplink import (
     Uplink,
     antennas_of,
     paths_of,
     project_form,
-    put_back,
     rank_of,
     rebuild,
-    take_out,
     update_beams,
     update_steering,
     water_fill,
 )
-from fastorch.kernels.lanes import conj, minimum, where
+from fastorch.kernels.lanes import any_lane, conj, constant, maximum, minimum, real, where
 from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import routine
 
+TRIES, PASSES, REPLACED, CONTEST, PATIENCE = range(5)
+"""The columns of `Plan.rounds`: how often each array is disturbed, the passes of exchange moves
+that mend it, the worst layouts to replace afterwards (at most 8), whether the round is a contest,
+and after how many idle rounds it is left out (0 for never)."""
+_STRONG = 25.0
+"""If even the weakest antenna adds this SINR, equal powers rank layouts as water-filling would.
+At 15 they begin not to."""
+
 
 @routine
-def improve(
-    link: Uplink, memory: Memory, plan: Plan, array: int, disturbed: int, passes: int, cursor: int
-) -> int:
+def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cursor: int) -> int:
+    """Each lane keeps the better of its old and its new layout. `value` ends as their capacity.
+
+    In a contest all lanes hold the leader's layout. They try their `rivals` against it instead, and
+    the best one leads.
+    """
     aperture, user = aperture_of(plan, array), array < link.gain.shape[0]
-    count, paths, rank = antennas_of(link, array), paths_of(link, array), rank_of(link, array)
-    points, moves = link.points[array], aperture.candidates > 0
+    count, points, rounds = antennas_of(link, array), link.points[array], plan.rounds
+    tries, contest, size = rounds[turn, TRIES], rounds[turn, CONTEST], 0
     if user:
-        take_out(link, array)
+        size = take_out(link, array)
     else:
         station_form(link)
-    trial = moves and disturbed > 0
-    before = assess(link, array, trial)
-    if trial:
+    best, even = link.value[0], not user
+    for _ in range(max(tries, 1)):
+        even = not user or (count <= paths_of(link, array) and _is_strong(link, array))
+        before = best = link.value[0] if even and user else assess(link, array, even)
+        if not aperture.candidates:
+            break
+        _set_form(link, array, even, memory.scratch.forms[0])
         for n in range(count):
             memory.kept_points[n] = points[n]
+            if contest:
+                points[n] = memory.rivals[array, n]
         if user:
-            copy_rows(memory.kept_weights, link.weights[array], rank, count)
-        cursor = disturb(link, memory, plan, array, cursor)
+            copy_rows(memory.kept_weights, link.weights[array], rank_of(link, array), count)
+        if tries:
+            cursor = disturb(link, memory, plan, array, cursor)
+        if tries or contest:
+            update_steering(link, array)
+        for done in range(rounds[turn, PASSES]):
+            if not even and (done or tries or contest):
+                water_fill(link, array)
+                reciprocal_form(link, array, memory.scratch.forms[0])
+            exchange(
+                points,
+                link.steering[array],
+                link.directions[array],
+                memory.tables[array],
+                memory.places[array],
+                aperture,
+                memory.scratch,
+                count,
+                paths_of(link, array),
+                link.exact,
+            )
+        after = assess(link, array, even)
+        for n in range(count * contest):
+            memory.rivals[array, n] = points[n]
+        link.value[0] = best = maximum(after, before)
+        keep_better(link, memory, array, after > before)
+        if contest:
+            follow(link, array, leading_lane(link))
         update_steering(link, array)
-        assess(link, array, False)
-    after = before
-    for turn in range(passes if moves else 0):
-        reciprocal_form(link, array, memory.scratch.forms[0])
-        exchange(
-            points,
-            link.steering[array],
-            link.directions[array],
-            memory.tables[array],
-            memory.places[array],
-            aperture,
-            memory.scratch,
-            count,
-            paths,
-            link.exact,
-        )
-        after = assess(link, array, trial and turn == passes - 1)
-    if trial:
-        restore(link, memory, array, after > before)
     if user:
         put_back(link, array)
     else:
         rebuild(link)
+    link.value[0] = best + rough_log_det(link.noise, size)
     return cursor
 
 
 @routine
-def restore(link: Uplink, memory: Memory, array: int, improved: Any) -> None:
+def _is_strong(link: Uplink, user: int) -> bool:
+    """Give a user equal powers, and tell whether that will do in the best of the lanes."""
+    least = constant(assess(link, user, True), BARRED)
+    for i in range(rank_of(link, user)):
+        least = minimum(least, real(link.vectors[i, i]))
+    return any_lane(least * least > _STRONG)
+
+
+@routine
+def _set_form(link: Uplink, array: int, even: bool, out: Block) -> None:
+    if not even:
+        reciprocal_form(link, array, out)
+        return
+    paths, power = paths_of(link, array), _even_power(link, array)
+    for i in range(paths):
+        for j in range(paths):
+            out[i, j] = link.form[i, j] * power
+
+
+@routine
+def _even_power(link: Uplink, array: int) -> float:
+    return 1 / antennas_of(link, array) if array < link.gain.shape[0] else 1.0
+
+
+@routine
+def keep_better(link: Uplink, memory: Memory, array: int, improved: Any) -> None:
     """Put back the points and weights kept, in the lanes that have not `improved`."""
     points, user = link.points[array], array < link.gain.shape[0]
     for n in range(antennas_of(link, array)):
@@ -80,26 +130,39 @@ def restore(link: Uplink, memory: Memory, array: int, improved: Any) -> None:
         for i in range(rank_of(link, array) if user else 0):
             kept = memory.kept_weights[i, n]
             link.weights[array, i, n] = where(improved, link.weights[array, i, n], kept)
-    update_steering(link, array)
 
 
 @routine
-def assess(link: Uplink, array: int, wanted: bool) -> Any:
-    """Water-fill a user. If `wanted`, return what the array gains against `form`, in nats."""
-    rank = rank_of(link, array)
-    if array < link.gain.shape[0]:
-        water_fill(link, array)
-        set_diagonal(link.gram, rank if wanted else 0, 0.0)
-        for i in range(rank):
-            link.gram[i, i] = link.gains[i] * link.powers[i]
-    elif wanted:
+def assess(link: Uplink, array: int, even: bool) -> Any:
+    """What the array gains against `form`, in nats; also left in `value`.
+
+    A user water-fills, or if `even` gives each antenna the same power, as a base station must.
+    """
+    rank, power = rank_of(link, array), _even_power(link, array)
+    if even:
         project_form(link, array)
-    if wanted:
         for i in range(rank):
-            link.gram[i, i] += 1
+            for j in range(i + 1):
+                link.gram[i, j] = link.gram[i, j] * power + (i == j) * 1.0
         cholesky(link.vectors, link.gram, rank, 1.0)
-        log_det(link.value, link.vectors, rank)
+        link.value[0] = rough_log_det(link.vectors, rank)
+        if array < link.gain.shape[0]:
+            set_diagonal(link.weights[array], rank, power**0.5)
+    else:
+        water_fill(link, array)
+        link.value[0] = 0
+        for i in range(rank):
+            link.value[0] += log(1 + link.gains[i] * link.powers[i])
     return link.value[0]
+
+
+@routine
+def rough_log_det(factor: Block, size: int) -> Any:
+    """As `log_det`, to the 1e-5 that suffices to rank layouts."""
+    total = constant(factor[0, 0], 0)
+    for i in range(size):
+        total += log(real(factor[i, i]))
+    return 2 * total
 
 
 @routine

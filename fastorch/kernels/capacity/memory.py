@@ -8,7 +8,6 @@ from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import Scratch
 from fastorch.kernels.capacity.uplink import Uplink
 from fastorch.kernels.lanes import LANES
-from fastorch.kernels.plan import Plan
 
 
 class Memory(NamedTuple):
@@ -16,15 +15,17 @@ class Memory(NamedTuple):
     tables: Block  # [arrays, G / 16, pairs]
     places: Block  # [arrays, G / 16]
     kept_points: Block  # [N]
+    old_points: Block  # [N]
     kept_weights: Block  # [R, N]
+    rivals: Block  # [arrays, N]: each lane's own layouts, once the lanes follow one leader
     dice: Block  # [5]
 
 
-def allocate_memory(link: Uplink, plan: Plan, members: tuple[int, ...] = ()) -> Memory:
+def allocate_memory(link: Uplink, candidates: int, members: tuple[int, ...] = ()) -> Memory:
     """`members` is the leading shape of what each member of an ensemble has for itself."""
     number, whole = (np.float64, np.complex128) if link.exact else (np.float32, np.complex64)
     arrays, most, width = link.steering.shape[-3:]
-    pairs, candidates = max(1, width * (width - 1) // 2), plan.places.shape[1]
+    pairs = max(1, width * (width - 1) // 2)
     return Memory(
         Scratch(
             forms=Block(whole, *members, (most - 1).bit_length() + 1, width, width),
@@ -35,6 +36,8 @@ def allocate_memory(link: Uplink, plan: Plan, members: tuple[int, ...] = ()) -> 
         tables=Block(whole, *members, arrays, candidates // LANES, pairs),
         places=Block(whole, arrays, candidates // LANES),
         kept_points=Block(whole, most),
+        old_points=Block(whole, most),
         kept_weights=Block(whole, *members, *link.weights.shape[-2:]),
+        rivals=Block(whole, arrays, most),
         dice=Block(number, 5),
     )

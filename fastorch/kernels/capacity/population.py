@@ -9,7 +9,17 @@ from fastorch.kernels.aperture import is_free
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, rank_of
-from fastorch.kernels.lanes import LANES, imag, make_complex, maximum, minimum, nearest, real, where
+from fastorch.kernels.lanes import (
+    LANES,
+    constant,
+    imag,
+    make_complex,
+    maximum,
+    minimum,
+    nearest,
+    real,
+    where,
+)
 from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import routine
 
@@ -22,18 +32,18 @@ whole. Above them it scatters half of the antennas."""
 def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
     """Change each lane's layout in one of four ways, all of which keep it feasible."""
     aperture, count = aperture_of(plan, array), antennas_of(link, array)
-    points, kept, dice, pool = link.points[array], memory.kept_points, memory.dice, plan.pool
+    points, dice, pool, old = link.points[array], memory.dice, plan.pool, memory.old_points
+    for n in range(count):
+        old[n] = points[n]
     cursor = _roll(dice, plan.draws, cursor)
-    leader = 0
-    for lane in range(LANES):
-        leader = lane if link.value[0, lane] > link.value[0, leader] else leader
+    leader = leading_lane(link)
     for lane in range(LANES):
         kind, fresh = dice[0, lane], pool[int(dice[1, lane] * (len(pool) - 0.5)), array]
-        source = leader if kind < _BORROW else lane
+        source, own = (leader, memory.kept_points) if kind < _BORROW else (lane, old)
         turn = int(dice[2, lane] * (count - 1e-3))  # so that antennas move in another order
         for n in range(count):
             other = n + turn - count * (n + turn >= count)
-            points[n, lane] = fresh[other] if kind < _RESTART else kept[other, source]
+            points[n, lane] = fresh[other] if kind < _RESTART else own[other, source]
     low = high = points[0]
     for n in range(count):
         x, y = real(points[n]), imag(points[n])
@@ -62,6 +72,27 @@ def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -
 
 
 @routine
+def leading_lane(link: Uplink) -> int:
+    """The first of those with the highest `value`."""
+    leader = 0
+    for lane in range(LANES):
+        leader = lane if link.value[0, lane] > link.value[0, leader] else leader
+    return leader
+
+
+@routine
+def follow(link: Uplink, array: int, leader: int) -> None:
+    """Give every lane the leader's layout and weights of one array."""
+    like = link.value[0]
+    for n in range(antennas_of(link, array)):
+        point = link.points[array, n, leader]
+        link.points[array, n] = make_complex(constant(like, point.real), point.imag)
+        for i in range(rank_of(link, array) if array < link.gain.shape[0] else 0):
+            weight = link.weights[array, i, n, leader]
+            link.weights[array, i, n] = make_complex(constant(like, weight.real), weight.imag)
+
+
+@routine
 def _roll(dice: Block, draws: NDArray[np.float64], cursor: int) -> int:
     for die in range(dice.shape[0]):
         for lane in range(LANES):
@@ -82,6 +113,13 @@ def set_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
     for array in range(layout.shape[0]):
         for n in range(layout.shape[1]):
             link.points[array, n, lane] = layout[array, n]
+
+
+@routine
+def read_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
+    for array in range(layout.shape[0]):
+        for n in range(layout.shape[1]):
+            layout[array, n] = link.points[array, n, lane]
 
 
 @routine

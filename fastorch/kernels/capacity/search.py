@@ -2,25 +2,29 @@
 
 In each round every array in turn is disturbed, mended by exchange moves, and kept if it is then
 better against the others. Between rounds the best layouts replace the worst, and layouts that
-only repeat another start afresh.
+only repeat another start afresh. The last rounds are contests, which `improve` describes.
 """
 
 import cmath
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch.kernels.calling import reused
 from fastorch.kernels.capacity.exchange import tabulate
-from fastorch.kernels.capacity.improve import improve
+from fastorch.kernels.capacity.improve import CONTEST, PATIENCE, REPLACED, improve
+from fastorch.kernels.capacity.interference import gather
 from fastorch.kernels.capacity.memory import Memory, allocate_memory
-from fastorch.kernels.capacity.population import copy_lane, set_lane
-from fastorch.kernels.capacity.uplink import Uplink, allocate, measure, paths_of, rebuild
+from fastorch.kernels.capacity.population import copy_lane, follow, read_lane, set_lane
+from fastorch.kernels.capacity.uplink import Sizes, Uplink, allocate, paths_of, rebuild, sizes_of
 from fastorch.kernels.lanes import LANES, constant, make_complex
 from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
+
+_PROGRESS, _RICH = 3e-4, 15.0
+"""A round is idle if it gains less than this share of the capacity, or of so many nats."""
 
 
 def search(
@@ -36,14 +40,17 @@ def search(
     """Search the listed `samples`, with their gains times `scales` `[B]`.
 
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
-    A round is whether to disturb, the passes of exchange moves, and the layouts to replace (≤ 8).
     """
 
-    def arguments() -> tuple[Any, ...]:
-        link = allocate(batch, exact)
-        return batch, plan, samples, scales, firsts, found, link, allocate_memory(link, plan)
+    given, sizes = (batch, plan, samples, scales, firsts, found), sizes_of(batch)
+    candidates = plan.places.shape[1]
+    share_out(_search, lambda: given + _memory(sizes, exact, candidates), len(samples), threads, 4)
 
-    share_out(_search, arguments, len(samples), threads, 4)
+
+@reused
+def _memory(sizes: Sizes, exact: bool, candidates: int) -> tuple[Uplink, Memory]:
+    link = allocate(sizes, exact)
+    return link, allocate_memory(link, candidates)
 
 
 @entry
@@ -69,26 +76,30 @@ def _search(
         load(batch, plan, sample, scales[sample], link, memory)
         for lane in range(LANES):
             set_lane(link, firsts[sample, lane] if lane < firsts.shape[1] else pool[lane], lane)
-        rebuild(link)
-        measure(link)
-        cursor = 0
+        cursor, idle, best, changed = 0, 0, 0.0, True
         for turn in range(len(rounds)):
-            for array in range(arrays):
-                cursor = improve(
-                    link, memory, plan, array, rounds[turn, 0], rounds[turn, 1], cursor
-                )
-            measure(link)
-            distinct, replaced = rank_lanes(link.value, ranking), rounds[turn, 2]
-            if replaced:
-                for worst in range(replaced):
-                    copy_lane(link, ranking[worst], ranking[-1 - worst])
-                for repeat in range(distinct, LANES - replaced):
-                    set_lane(link, pool[((turn + 1) * LANES + repeat) % len(pool)], ranking[repeat])
+            if idle >= rounds[turn, PATIENCE] > 0:
+                continue
+            if rounds[turn, CONTEST] and not rounds[turn - 1, CONTEST]:
+                for array in range(arrays):
+                    for n in range(most):
+                        memory.rivals[array, n] = link.points[array, n]
+                    follow(link, array, ranking[0])
+                changed = True
+            if changed:
                 rebuild(link)
-                measure(link)
-        for array in range(arrays):
-            for n in range(most):
-                found[sample, array, n] = link.points[array, n, ranking[0]]
+            if not link.few_streams:
+                gather(link, 0, -1)
+            for array in range(arrays):
+                cursor = improve(link, memory, plan, array, turn, cursor)
+            distinct, replaced = rank_lanes(link.value, ranking), rounds[turn, REPLACED]
+            top, changed = float(link.value[0, ranking[0]]), replaced > 0
+            idle, best = idle + 1 if top - best < _PROGRESS * min(top, _RICH) else 0, top
+            for worst in range(replaced):
+                copy_lane(link, ranking[worst], ranking[-1 - worst])
+            for repeat in range(distinct, LANES - replaced if replaced else 0):
+                set_lane(link, pool[((turn + 1) * LANES + repeat) % len(pool)], ranking[repeat])
+        read_lane(link, found[sample], ranking[0])
 
 
 @routine

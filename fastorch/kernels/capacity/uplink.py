@@ -17,10 +17,8 @@ from fastorch.kernels.algebra import (
     copy_rows,
     diagonalise,
     hermitian_overlaps,
-    log_det,
     overlaps,
     set_diagonal,
-    solve_rows,
     squared,
     steer,
 )
@@ -42,6 +40,7 @@ class Uplink(NamedTuple):
     """One thread's memory. Arrays are the users, then the base station if it is fluid."""
 
     exact: bool
+    few_streams: bool  # no more than K, or a single user's
     counts: Block  # [arrays]: antennas + j paths. A NumPy array would have its references counted
     gain: Block  # [U, L]; used only with a fluid base station
     receive: Block  # [U, L, K]
@@ -50,10 +49,11 @@ class Uplink(NamedTuple):
     steering: Block  # [arrays, N, W]
     weights: Block  # [U, R, N], with R = min(N, L) streams
     streams: Block  # [U, R, K]
-    received: Block  # [K, K]: I + Σ x x^H, lower triangle
-    noise: Block  # [K, K]: a Cholesky factor
-    white: Block  # [L, K]
+    received: Block  # I + Σ x x^H, or with few streams I + their Gram matrix; lower triangle
+    noise: Block  # its Cholesky factor
+    white: Block  # [L, the size of those]
     form: Block  # [W, W]: the array at hand gains e form e^H from a beam e
+    columns: Block  # [K, streams]: the conjugate streams, if they are few
     gram: Block
     vectors: Block
     basis: Block
@@ -65,18 +65,33 @@ class Uplink(NamedTuple):
     value: Block  # [1]
 
 
-def allocate(batch: Batch, exact: bool, members: tuple[int, ...] = ()) -> Uplink:
-    """`members` is the leading shape of what each member of an ensemble has for itself."""
-    number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+class Sizes(NamedTuple):
+    users: int
+    paths: int
+    rows: int
+    arrays: int
+    width: int
+    most: int
+    rank: int
+
+
+def sizes_of(batch: Batch) -> Sizes:
     _, users, paths, rows = batch.receive.shape
     _, arrays, width = batch.directions.shape
-    most = int(batch.antennas.max())
-    if arrays > users:
-        rows = int(batch.antennas[-1])
-    rank = min(int(batch.antennas[:users].max()), paths)
-    side = max(width, rank)
+    counts = batch.antennas.tolist()
+    rows, rank = counts[-1] if arrays > users else rows, min(max(counts[:users]), paths)
+    return Sizes(users, paths, rows, arrays, width, max(counts), rank)
+
+
+def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink:
+    """`members` is the leading shape of what each member of an ensemble has for itself."""
+    number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
+    users, paths, rows, arrays, width, most, rank = sizes
+    side, few = max(width, rank), users == 1 or users * rank <= rows
+    size = users * rank if few else rows
     return Uplink(
         exact=exact,
+        few_streams=few,
         counts=Block(whole, *members, arrays),
         gain=Block(whole, *members, users, paths),
         receive=Block(whole, *members, users, paths, rows),
@@ -85,10 +100,11 @@ def allocate(batch: Batch, exact: bool, members: tuple[int, ...] = ()) -> Uplink
         steering=Block(whole, *members, arrays, most, width),
         weights=Block(whole, *members, users, rank, max(most, rank)),
         streams=Block(whole, *members, users, rank, rows),
-        received=Block(whole, *members, rows, rows),
-        noise=Block(whole, rows, rows),
-        white=Block(whole, paths, rows),
+        received=Block(whole, *members, size, size),
+        noise=Block(whole, size, size),
+        white=Block(whole, paths, size),
         form=Block(whole, *members, width, width),
+        columns=Block(whole, rows, size * few),
         gram=Block(whole, side, side),
         vectors=Block(whole, side, side),
         basis=Block(whole, width, width),
@@ -151,36 +167,6 @@ def rebuild(link: Uplink) -> None:
                     link.receive[u, path, m] = link.gain[u, path] * phase
     for u in range(users):
         update_streams(link, u)
-
-
-@routine
-def measure(link: Uplink) -> None:
-    """Sum `received` afresh, so that rounding cannot build up; `value` is the capacity in nats."""
-    users, _, rows = link.receive.shape
-    set_diagonal(link.received, rows, 1.0)
-    for u in range(users):
-        add_outer(link.received, link.streams[u], rank_of(link, u), rows, 1.0)
-    cholesky(link.noise, link.received, rows, 1.0)
-    log_det(link.value, link.noise, rows)
-
-
-@routine
-def take_out(link: Uplink, user: int) -> None:
-    """Remove a user from `received`, and set `form` to their Gram matrix against the rest."""
-    paths, rows = paths_of(link, user), link.receive.shape[2]
-    if link.gain.shape[0] == 1:
-        hermitian_overlaps(link.form, link.receive[user], link.receive[user], paths, rows)
-        return
-    add_outer(link.received, link.streams[user], rank_of(link, user), rows, -1.0)
-    cholesky(link.noise, link.received, rows, 1.0)
-    solve_rows(link.white, link.noise, link.receive[user], paths, rows)
-    hermitian_overlaps(link.form, link.white, link.white, paths, rows)
-
-
-@routine
-def put_back(link: Uplink, user: int) -> None:
-    update_streams(link, user)
-    add_outer(link.received, link.streams[user], rank_of(link, user), link.receive.shape[2], 1.0)
 
 
 @routine

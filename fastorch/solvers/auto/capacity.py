@@ -1,18 +1,19 @@
 """`auto` for the sum capacity of an uplink: closed forms where exact, or search and refine."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
 from fastorch.model.problem import Problem, strongest_paths
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto import capacity_compiled, capacity_torch
-from fastorch.solvers.auto.effort import EFFORTS
+from fastorch.solvers.auto.effort import effort_for
+from fastorch.solvers.auto.plan import settle
 from fastorch.solvers.auto.refine import refine
-from fastorch.solvers.exact import exact_points
+from fastorch.solvers.exact import exact_points, has_exact_answer
 from fastorch.solvers.placement import Placement
 
 _NEAR = 1e-3
@@ -27,9 +28,12 @@ def place(
     backend: str,
     seed: int,
 ) -> Placement:
-    points, exact = exact_points(problem)
+    exact = has_exact_answer(problem)
+    if len(problem) and not exact.any():
+        points, converged, steps = _search(problem, effort, start, search_paths, backend, seed)
+        return Placement(points, converged=converged, iterations=steps, optimal=exact)
+    points, rest = exact_points(problem), (~exact).nonzero()[:, 0]
     converged, steps = torch.ones_like(exact), torch.zeros_like(exact, dtype=torch.int64)
-    rest = (~exact).nonzero()[:, 0]
     if len(rest):
         own_start = start if start is None else start[rest]
         points[rest], converged[rest], steps[rest] = _search(
@@ -51,7 +55,7 @@ def _search(
     evaluator = searcher.evaluator
     layout, count = evaluator.layout, len(problem)
     # A fluid base station couples every antenna to every other, so one search often settles low.
-    plan = EFFORTS[effort].suited_to(layout, station_runs=2)
+    plan = effort_for(effort, layout, station_runs=2)
     floors = [layout.start.expand(count, -1, -1), *([] if start is None else [start])]
     if _half_wave_station_fits(layout):
         # Starting from the answer for a fixed base station, freeing it can never lose.
@@ -62,25 +66,28 @@ def _search(
         searcher = Scorer(strongest_paths(problem, search_paths), backend == "compiled")
     engine = capacity_compiled if searcher.evaluator.compiled else capacity_torch
     firsts = torch.stack(floors, 1)
-    runs = [
-        engine.search(searcher, firsts[:, :0] if run else firsts, plan, derive_seed(seed, run))
-        for run in range(plan.runs)
-    ]
-    found = torch.cat(runs, 1)
+    found = settle(layout, engine.search(searcher, firsts, plan, seed).flatten(0, 1))
 
-    samples = torch.arange(count, device=found.device)
-    finalists = layout.project(found.flatten(0, 1))
-    refined = refine(evaluator, finalists, samples.repeat_interleave(plan.runs), plan.tolerance)
-    winners = samples * plan.runs + refined.score.view(count, -1).argmax(1)
-    points, value, converged, steps = (t[winners] for t in refined)
-    for floor in floors:
+    # The floors are scored in the same call, where a lone channel has lanes to spare.
+    each, width = np.arange(count), len(found) // count
+    owners = np.concatenate([each.repeat(width), *[each] * len(floors)])
+    samples = torch.from_numpy(owners).to(found.device)
+    layouts = torch.cat([found, *floors])
+    refined = refine(evaluator, layouts, samples, plan.tolerance, held=count * len(floors))
+    scores = refined.score.numpy(force=True)
+    best = each * width + scores[: len(found)].reshape(count, -1).argmax(1)
+    winners = torch.from_numpy(best).to(found.device) if width > 1 else slice(count)
+    points, _, converged, steps = (own[winners] for own in refined)
+    points = settle(layout, points, found[winners])
+    for floor, own in zip(floors, scores[len(found) :].reshape(-1, count), strict=True):
         # Refinement's own values are rough, so near a floor the choice is made on exact ones.
-        near = (evaluator.fill(floor, None, 1e-6).capacity > value * (1 - _NEAR)).nonzero()[:, 0]
-        if len(near):
+        if len(close := np.flatnonzero(own > scores[best] * (1 - _NEAR))):
+            near = torch.from_numpy(close).to(found.device)
             climbed = refine(evaluator, floor[near], near, plan.tolerance)
-            choices = torch.stack([points[near], climbed.points, floor[near]])
+            higher = settle(layout, climbed.points, floor[near])
+            choices = torch.stack([points[near], higher, floor[near]])
             exact = evaluator.fill(choices.flatten(0, 1), near.repeat(3)).capacity.view(3, -1)
-            value[near], choice = exact.max(0)
+            choice = exact.argmax(0)
             points[near] = choices[choice, torch.arange(len(near))]
             converged[near] = torch.where(choice > 0, climbed.converged, converged[near])
             steps[near] = torch.where(choice > 0, climbed.steps, steps[near])

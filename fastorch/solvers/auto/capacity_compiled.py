@@ -1,34 +1,54 @@
 """Running the compiled search for the sum capacity of an uplink."""
 
+import itertools
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.draws import derive_seed
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
 from fastorch.model.members import outage_rank
 from fastorch.model.scorer import Scorer
-from fastorch.solvers.auto.effort import Effort
-from fastorch.solvers.auto.plan import as_points, by_array, check_members, make_plan, needs_double
+from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.plan import (
+    Rounds,
+    as_points,
+    by_array,
+    check_members,
+    make_plan,
+    needs_double,
+)
+from fastorch.solvers.auto.skeleton import skeleton
 
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""
 _SEARCH_SNR = (3e-2, 1e11)
 """Beyond these the best layout hardly changes, so the search runs at the nearer one."""
+_MANY_USERS = 8
+"""With more, whitening a user costs more than moving them, so they get fewer and longer turns."""
 
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, keep: int = 1) -> Tensor:
-    """The best layouts `[B, W, A, 2]`, feasible to float32 rounding. W is `keep` for an ensemble of
-    several members, and otherwise 1. `firsts` `[B, F, A, 2]` join the random starts.
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """Each run's best layout `[B, runs, A, 2]`, feasible to float32 rounding.
+
+    `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
+    the grid, so a runner-up seldom overtakes, and none is returned.
     """
-    batch, layout, members = scorer.evaluator.batch, scorer.layout, scorer.problem._members
-    plan = make_plan(layout, effort.step, _rounds(effort.rounds), seed, mirrored=True)
-    width = batch.directions.shape[-1]
+    layout, members, users = scorer.layout, scorer.problem._members, len(scorer.problem.users)
+    batch = skeleton(scorer.evaluator.batch, layout)
+    rounds = _rounds(effort.rounds) if members > 1 else _with_contests(effort.rounds, users)
+    plans = [
+        make_plan(layout, effort.step, rounds, derive_seed(seed, run), mirrored=True)
+        for run in range(effort.runs)
+    ]
+    width, centres = batch.directions.shape[-1], plans[0].centres
     check_members(scorer.problem)
     limits.check_bytes(
         "the search's table of path pairs at every place",
-        8 * members * plan.places.size * width**2,
+        8 * members * plans[0].places.size * width**2,
         "lower size, or search with fewer paths (search_paths)",
     )
     parts = batch.receive.view(np.float64)
@@ -37,19 +57,32 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, keep: int 
         snr *= batch.antennas[-1]
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / np.maximum(snr, 1e-300))
     exact = (snr > _SINGLE_SNR) | needs_double(layout)
-    starts, threads = by_array(layout, firsts, plan.centres), torch.get_num_threads()
-    found = np.empty((len(snr), keep if members > 1 else 1, *starts.shape[2:]), np.complex128)
-    for precision in (False, True):
-        given = batch, plan, np.flatnonzero(exact == precision), scales, starts
+    starts, threads = by_array(layout, firsts, centres), torch.get_num_threads()
+    found = np.empty((effort.runs, len(snr), *starts.shape[2:]), np.complex128)
+    for (run, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
+        own = starts[:, :0].copy() if run else starts
+        given = batch, plan, np.flatnonzero(exact == precision), scales, own
         if members > 1:
-            ensemble.search(*given, found, precision, threads, members, outage_rank(scorer.problem))
+            rank = outage_rank(scorer.problem)
+            ensemble.search(*given, found[run], precision, threads, members, rank)
         else:
-            kernel.search(*given, found.reshape(len(snr), *starts.shape[2:]), precision, threads)
-    return as_points(layout, found, plan.centres)
+            kernel.search(*given, found[run], precision, threads)
+    return as_points(layout, found.swapaxes(0, 1), centres)
 
 
-def _rounds(trials: int) -> np.ndarray:
-    """Rows of (disturb, passes, layouts replaced): a plain descent first, then the trials."""
-    rounds = [(0, 1, 8), (0, 1, 0)] if trials == 0 else [(0, 2, 4), *[(1, 2, 4)] * trials]
-    rounds[-1] = (*rounds[-1][:2], 0)
-    return np.array(rounds, dtype=np.int64)
+def _rounds(trials: int) -> Rounds:
+    """A plain descent first, then the trials. `kernels.capacity.improve` names the columns."""
+    if not trials:
+        return (0, 1, 8, 0, 0), (0, 1, 0, 0, 0)
+    return (0, 2, 4, 0, 0), *[(1, 2, 4, 0, 0)] * (trials - 1), (1, 2, 0, 0, 0)
+
+
+def _with_contests(trials: int, users: int) -> Rounds:
+    """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
+    if trials <= EFFORTS["balanced"].rounds:
+        return *_rounds(trials), (0, 0, 0, 1, 0)
+    if users > _MANY_USERS:
+        fewer = -(-trials // 4)
+        return *_rounds(fewer), *[(3, 2, 0, 1, 0)] * fewer
+    tries = min(trials - 2, 2)
+    return *_rounds(trials), (tries, 2, 0, 1, 0), *[(tries, 2, 0, 1, 2)] * (trials - 2)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.draws import derive_seed
 from fastorch.channels.matrix import receive_factor, sample_bytes, steering, transmit_matrix
 from fastorch.geometry.arrays import coupling_of
 from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
@@ -24,8 +25,17 @@ from fastorch.tensors import generator_for
 _SWEEPS = 6
 
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, keep: int = 1) -> Tensor:
-    """The best layouts `[B, keep, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """The best layouts `[B, W, A, 2]`. `firsts` `[B, F, A, 2]` join the first run's starts."""
+    runs = [
+        _run(scorer, firsts[:, :0] if run else firsts, effort, derive_seed(seed, run))
+        for run in range(effort.runs)
+    ]
+    return torch.cat(runs, 1)
+
+
+def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    keep = -(-effort.finalists // effort.runs)
     problem, layout = scorer.problem, scorer.layout
     drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]

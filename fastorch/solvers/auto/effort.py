@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import torch
 from torch import Tensor
@@ -10,6 +11,10 @@ from fastorch import limits
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.layout import Layout
+
+_TWO_PLANES_RUNS, _TWO_PLANES_STEP = 8, 1 / 5
+"""Where both ends move and one has a plane, each end holds the other in place. More searches on a
+coarser grid then do better than a few on a fine one."""
 
 
 @dataclass(frozen=True)
@@ -27,34 +32,34 @@ class Effort:
     starts: int
     """Random layouts of the search in torch."""
 
-    def suited_to(self, layout: Layout, station_runs: int = 1) -> "Effort":
-        """More antennas and spacing get more rounds, and harder geometries more runs.
-
-        With few ports, neighbouring places differ much and no refinement follows, so the search
-        alone must find the optimum. A fluid base station multiplies the runs by `station_runs`.
-        """
-        regions = [region for region, _ in layout.fluid()]
-        moving = sum(region.antennas for region in regions)
-        rounds = math.ceil(self.rounds * min(max(moving / 8, 1) ** 0.5, 4))
-        rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
-        few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
-        more = (
-            1
-            if not rounds
-            else 10
-            if few_ports
-            else station_runs
-            if layout.fluid_base_station
-            else 1
-        )
-        return replace(self, rounds=rounds, runs=more * self.runs)
-
 
 EFFORTS = {
     "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4, finalists=1, starts=4),
     "balanced": Effort(step=1 / 7, rounds=2, runs=1, tolerance=1e-7, finalists=2, starts=16),
     "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10, finalists=4, starts=96),
 }
+
+
+@lru_cache(32)
+def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
+    """More antennas and spacing get more rounds, and harder geometries more runs.
+
+    With few ports, neighbouring places differ much and no refinement follows, so the search
+    alone must find the optimum. A fluid base station multiplies the runs by `station_runs`.
+    """
+    usual, regions = EFFORTS[name], [region for region, _ in layout.fluid()]
+    moving = sum(region.antennas for region in regions)
+    rounds = math.ceil(usual.rounds * min(max(moving / 8, 1) ** 0.5, 4))
+    rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
+    few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
+    if not rounds or not (few_ports or layout.fluid_base_station):
+        return replace(usual, rounds=rounds)
+    if few_ports:
+        return replace(usual, rounds=rounds, runs=10 * usual.runs)
+    runs, planar = station_runs * usual.runs, any(region.axis is None for region in regions)
+    if station_runs > 1 and planar and len(regions) > 1 and runs < _TWO_PLANES_RUNS:
+        return replace(usual, rounds=rounds, runs=_TWO_PLANES_RUNS, step=_TWO_PLANES_STEP)
+    return replace(usual, rounds=rounds, runs=runs)
 
 
 def candidates(region: Region, step: float) -> Tensor:

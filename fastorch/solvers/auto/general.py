@@ -17,7 +17,7 @@ from fastorch.solvers.auto import (
     general_compiled,
     general_torch,
 )
-from fastorch.solvers.auto.effort import EFFORTS
+from fastorch.solvers.auto.effort import EFFORTS, effort_for
 from fastorch.solvers.auto.refine import refine_any
 from fastorch.solvers.placement import Placement
 
@@ -39,7 +39,7 @@ def place(
         searcher = Scorer(strongest_paths(problem, search_paths), backend == "compiled")
     if not count or not layout.extent.any():
         return Placement(layout.start.expand(count, -1, -1))
-    plan = EFFORTS[effort].suited_to(layout)
+    plan = effort_for(effort, layout)
     if problem._members > _MANY_MEMBERS and plan.rounds > 1:
         plan = replace(plan, rounds=plan.rounds - 1)
     given = [] if start is None else [start]
@@ -52,15 +52,7 @@ def place(
     )
     if problem._uplink_capacity:
         engine = capacity_compiled if compiled else capacity_torch
-        # The compiled search ranks its layouts off the grid, so a runner-up seldom overtakes.
-        keep = 1 if compiled else -(-plan.finalists // plan.runs)
-        runs = [
-            engine.search(
-                searcher, floors[:, :0] if run else floors, plan, derive_seed(seed, run), keep
-            )
-            for run in range(plan.runs)
-        ]
-        found = torch.cat(runs, 1)
+        found = engine.search(searcher, floors, plan, seed)
     elif rule and problem.antennas == 1 and compiled:
         found = general_compiled.search(searcher, rule, floors, plan, seed)
     else:

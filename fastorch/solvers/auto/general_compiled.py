@@ -14,7 +14,14 @@ from fastorch.model.evaluator import Evaluator
 from fastorch.model.members import outage_rank
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import Effort
-from fastorch.solvers.auto.plan import as_points, by_array, check_members, make_plan, needs_double
+from fastorch.solvers.auto.plan import (
+    Rounds,
+    as_points,
+    by_array,
+    check_members,
+    make_plan,
+    needs_double,
+)
 from fastorch.tensors import squared
 
 _SINGLE_STRAIN = 3e3
@@ -91,7 +98,7 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
     return batch._replace(receive=batch.receive * np.exp(2j * np.pi * phase)[..., None])
 
 
-def _rounds(effort: Effort) -> np.ndarray:
+def _rounds(effort: Effort) -> Rounds:
     """Rows of (kicks, sweeps, layouts replaced): a descent, the trials, and a last settling."""
     trials = 3 * effort.rounds if effort.rounds else 1
-    return np.array([(0, 2, 4), *[(2, 1, 3)] * trials, (0, 1, 0)], np.int64)
+    return (0, 2, 4), *[(2, 1, 3)] * trials, (0, 1, 0)

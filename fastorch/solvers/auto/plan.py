@@ -1,5 +1,7 @@
 """A layout as the compiled searches take it and give it back."""
 
+from functools import lru_cache
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -16,6 +18,8 @@ from fastorch.model.scorer import scene_bytes
 from fastorch.solvers.auto.effort import candidates
 from fastorch.tensors import generator_for, uniform
 
+Rounds = tuple[tuple[int, ...], ...]
+
 _POOL = 256
 """Random layouts: as many as the longest search restarts from."""
 _DRAWS = 1021 * LANES
@@ -27,12 +31,12 @@ _SINGLE_SIZE = 200.0
 
 
 def needs_double(layout: Layout) -> bool:
-    return max(layout.extent.max().item(), layout.spread.abs().max().item()) > _SINGLE_SIZE
+    return layout.reach > _SINGLE_SIZE
 
 
 def check_members(problem: Problem) -> None:
     """Each member keeps its own working arrays, in 16 lanes."""
-    needed = 8 * LANES * scene_bytes(problem) * (problem._ensemble is not None)
+    needed = 0 if problem._ensemble is None else 8 * LANES * scene_bytes(problem)
     limits.check_bytes(
         "the search's copies of the members", needed, "use fewer members, or set search_paths"
     )
@@ -44,12 +48,34 @@ def as_points(layout: Layout, arranged: np.ndarray, centres: np.ndarray) -> Tens
     return torch.view_as_real(torch.from_numpy(np.concatenate(points, -1)))
 
 
+def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
+    """`Layout.project` for points `[R, A, 2]` that only rounding keeps from being feasible.
+
+    On free lines it is enough to sort them and push them apart, in a tenth of the time.
+    """
+    if points.device.type != "cpu" or not all(
+        region and region.axis == 0 and not region.ports for region in layout.regions
+    ):
+        return layout.project(points, fallback)
+    given = points.numpy()
+    settled = np.zeros_like(given)
+    for _, region, part, count in layout.runs:
+        assert region
+        least = region.gap * np.arange(region.antennas)
+        offsets = np.sort(given[:, part, 0].reshape(-1, count, region.antennas)) - least
+        offsets = np.minimum(np.maximum.accumulate(offsets, -1), region.slack)
+        along = np.minimum(np.maximum(offsets, 0) + least, region.extent[0])
+        settled[:, part, 0] = along.reshape(len(given), -1)
+    return torch.from_numpy(settled)
+
+
 def by_array(layout: Layout, points: Tensor, centres: np.ndarray) -> np.ndarray:
     """`[..., A, 2]` as complex `[..., arrays, N]`, measured from the centres."""
     most = max(array.antennas for array in layout.arrays)
     arranged = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
+    given = as_complex(points)
     for i, part in enumerate(layout.slices):
-        arranged[..., i, : part.stop - part.start] = as_complex(points[..., part, :]) - centres[i]
+        arranged[..., i, : part.stop - part.start] = given[..., part] - centres[i]
     return arranged
 
 
@@ -64,7 +90,8 @@ def _search_gap(region: Region) -> float:
     return max(gap, min(region.pitch) / 2) if region.ports else gap
 
 
-def make_plan(layout: Layout, step: float, rounds: np.ndarray, seed: int, mirrored: bool) -> Plan:
+@lru_cache(32)  # a loop of single channels would spend longer here than in the search
+def make_plan(layout: Layout, step: float, rounds: Rounds, seed: int, mirrored: bool) -> Plan:
     """With `mirrored`, one of each pair ±p of candidates stands for both."""
     arrays = len(layout.arrays)
     apertures, tried = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
@@ -89,5 +116,5 @@ def make_plan(layout: Layout, step: float, rounds: np.ndarray, seed: int, mirror
         centres=centres,
         pool=by_array(layout, layout.draw((_POOL,), generator), centres),
         draws=uniform((_DRAWS,), generator).numpy(),
-        rounds=rounds,
+        rounds=np.array(rounds, np.int64),
     )

@@ -1,6 +1,7 @@
 """Continuous refinement of all antennas at once. Arrays with ports stand still."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,9 @@ _STAND_IN_SLACK = (10_000, 3000, 1000)
 """Times the tolerance. A stand-in's peak is not the true one, so there is no use in reaching it."""
 _LOOSEST = 1e-3
 """A tolerance past this would stop a climb before its first step."""
+_FEW_COORDINATES = 16
+"""With more, the tolerance grows as their square: the last 0.005 bit of 20 users would take half of
+the time."""
 _BEND_SHARE = 0.15
 """The slope leans towards the stiffest direction, so a typical one bends less than it."""
 
@@ -34,21 +38,24 @@ class Refined(NamedTuple):
     steps: Tensor
 
 
-def refine(evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
-    """Climb from feasible layouts `[R, A, 2]` of `samples` `[R]`.
+def refine(
+    evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
+) -> Refined:
+    """Climb from feasible layouts `[R, A, 2]` of `samples` `[R]`; the last `held` are only scored.
 
-    A layout has converged when a step promises less than `tolerance` times its capacity.
+    A layout has converged when a step promises less than `tolerance` times its capacity. The
+    points may need a `project`, for rounding and to part antennas that met.
     """
     layout = evaluator.layout
-    movable = _movable(layout)
-    max_steps = _step_limit(movable)
+    freedom = _freedom(layout, False)
+    tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     if not evaluator.compiled:
-        return _ascend(evaluator, points, samples, movable, max(tolerance, 1e-7), max_steps)
-    freedom = _freedom(layout, movable, tolerance, max_steps)
-    rows = evaluator.run_kernel(points, samples, fill_tolerance, freedom)
+        return _ascend(evaluator, points, samples, held, max(tolerance, 1e-7), freedom.max_steps)
+    freedom = freedom._replace(tolerance=tolerance)
+    rows = evaluator.run_kernel(points, samples, fill_tolerance, freedom, held=held)
     return Refined(
-        layout.project(torch.from_numpy(rows.points).view(points.shape), points),
+        torch.from_numpy(rows.points).view(points.shape),
         torch.from_numpy(rows.nats / math.log(2)),
         torch.from_numpy(rows.converged),
         torch.from_numpy(rows.steps),
@@ -57,8 +64,7 @@ def refine(evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: flo
 
 def refine_any(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
     """As `refine`, for any objective: torch gives the slopes, and the same compiled code steps."""
-    layout, movable = scorer.layout, _movable(scorer.layout)
-    freedom = _freedom(layout, movable, tolerance, _step_limit(movable), apart=True)
+    layout, freedom = scorer.layout, _freedom(scorer.layout, True)
     each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
     smoothed, parts = scorer.smoothed(), []
     stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
@@ -91,7 +97,8 @@ def _climb(
     unit = torch.maximum(_BEND_SHARE * bend, steepness)
     enough = (freedom.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
 
-    state, steps = climb.allocate(freedom, len(points)), torch.zeros_like(samples)
+    state = climb.allocate(len(freedom.slots), len(freedom.free), len(points))
+    steps = torch.zeros_like(samples)
     state.point[:] = trials = points.flatten(1).cpu().numpy().copy()
     rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
     score, slope, tried = first[rows], slope[rows], factor[rows]
@@ -122,15 +129,10 @@ def _movable(layout: Layout) -> Tensor:
     return movable
 
 
-def _step_limit(movable: Tensor) -> int:
-    """BFGS needs a few steps for each coordinate; this leaves room for flat ridges."""
-    return 500 + 20 * int(movable.sum())
-
-
-def _freedom(
-    layout: Layout, movable: Tensor, tolerance: float, max_steps: int, apart: bool = False
-) -> Freedom:
-    """With `apart`, even antennas without a spacing never meet."""
+@lru_cache(32)
+def _freedom(layout: Layout, apart: bool) -> Freedom:
+    """With `apart`, even antennas without a spacing never meet. The tolerance is left at 0."""
+    movable = _movable(layout)
     free = np.flatnonzero(movable.cpu().numpy())
     limits.check_bytes("the refinement", 8 * LANES * len(free) ** 2, "use fewer users or antennas")
     slots = np.full(movable.numel(), -1)
@@ -141,20 +143,20 @@ def _freedom(
             pairs.append(np.column_stack(np.triu_indices(region.antennas, 1)) + part.start)
             gaps.append(np.full(len(pairs[-1]), region.gap))
     upper = layout.extent.cpu().numpy().ravel()[free]
-    return Freedom(
-        free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), tolerance, max_steps
-    )
+    max_steps = 500 + 20 * len(free)  # a few for each coordinate, and room for flat ridges
+    return Freedom(free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), 0.0, max_steps)
 
 
 def _ascend(
     evaluator: Evaluator,
     points: Tensor,
     samples: Tensor,
-    movable: Tensor,
+    held: int,
     tolerance: float,
     max_steps: int,
 ) -> Refined:
     """In torch, for other devices: projected gradient ascent with Barzilai–Borwein steps."""
+    movable = _movable(evaluator.layout)
 
     def evaluate(at: Tensor, of: Tensor) -> tuple[Tensor, Tensor]:
         value, slope = evaluator.slope(at, of)
@@ -166,7 +168,7 @@ def _ascend(
     points, steps = points.clone(), torch.zeros_like(samples)
     value, slope = evaluate(points, samples)
     rate = 0.1 / value.clamp(1e-12, 1)
-    rows = torch.arange(len(points), device=points.device)
+    rows = torch.arange(len(points) - held, device=points.device)
     for _ in range(max_steps):
         step = (rate[rows, None, None] * slope[rows]).clamp(-0.25, 0.25)
         trial = evaluator.layout.project(points[rows] + step, points[rows])

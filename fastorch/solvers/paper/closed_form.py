@@ -1,7 +1,7 @@
 """The paper's closed forms, as a method of their own."""
 
 from fastorch.model.problem import Problem
-from fastorch.solvers.exact import exact_points
+from fastorch.solvers.exact import exact_points, has_exact_answer
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse, require_capacity
 
@@ -9,11 +9,10 @@ from fastorch.solvers.scope import refuse, require_capacity
 def closed_form(problem: Problem) -> Placement:
     """Lemmas 1 and 2 (single paths), and Theorem 4 (two paths)."""
     require_capacity(problem, "closed-form")
-    points, exact = exact_points(problem)
-    if not exact.all():
+    if not has_exact_answer(problem).all():
         raise refuse(
             "closed-form",
             "a fixed base station, and either one path for every user, or one user with one "
             "antenna on a line and two paths",
         )
-    return Placement.proven(points)
+    return Placement.proven(exact_points(problem))

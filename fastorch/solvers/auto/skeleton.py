@@ -1,0 +1,82 @@
+"""Fewer paths that make the same channel, for the search.
+
+An aperture of W wavelengths tells only about 2W directions apart. Over it, any further path's
+phases are a mixture of the others', so that path can be folded into their signatures.
+"""
+
+import math
+
+import numpy as np
+
+from fastorch.geometry.layout import Layout
+from fastorch.kernels.plan import Batch
+
+_FEW = 16
+"""With no more paths than this, folding costs more than it saves."""
+_LEFT_OUT = 1e-5
+"""The energy that may be lost, as a share of the weakest path that the antennas could use."""
+_MARGIN = 1.05
+"""The error gathers at the edges, so the fit covers this much more than the aperture."""
+
+
+def skeleton(batch: Batch, layout: Layout) -> Batch:
+    """`batch` with each user's paths folded into as few as will do, and padded with zero gains."""
+    samples, users, paths, rows = batch.receive.shape
+    if paths <= _FEW or layout.fluid_base_station:
+        return batch
+    low, high = (np.tile(corner, (samples, 1)) for corner in _corners(layout))
+    receive = batch.receive.reshape(-1, paths, rows)
+    cosines = batch.directions.reshape(-1, paths, 1).view(np.float64)
+    antennas = np.tile(batch.antennas, samples)
+    energy = np.square(receive.view(np.float64)).sum(-1)
+    chosen, factor = _pivot(cosines * (_MARGIN * (high - low))[:, None], energy, antennas)
+
+    each, live = np.arange(len(receive))[:, None], np.abs(factor).max(-1) > 0
+    corner = np.triu(factor[each, :, chosen].mT) + np.eye(live.shape[1]) * ~live[..., None]
+    # About the aperture's centre the mixtures are real.
+    turn = np.exp(1j * math.pi * (cosines * (low + high)[:, None]).sum(-1))[..., None]
+    folded = np.linalg.solve(corner, factor) @ (receive * turn).view(np.float64)
+    folded = folded.view(np.complex128) * turn[each, chosen].conj()
+    directions = batch.directions.reshape(-1, paths)[each, chosen]
+    return batch._replace(
+        receive=folded.reshape(samples, users, -1, rows),
+        directions=directions.reshape(samples, users, -1),
+    )
+
+
+def _corners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    """`[U, 2]` each: of the box that a user's antennas keep to."""
+    held = [layout.spread[part].numpy() for part in layout.slices]
+    boxes = [
+        (np.zeros(2), np.array(region.extent)) if region else (points.min(0), points.max(0))
+        for region, points in zip(layout.regions, held, strict=True)
+    ]
+    low, high = np.array(boxes).swapaxes(0, 1)
+    return low, high
+
+
+def _pivot(
+    cycles: np.ndarray, energy: np.ndarray, antennas: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pivoted Cholesky on the paths' correlations, given their `cycles` `[R, L, 2]` across a box.
+
+    Returns the pivots `[R, K]` and the factor `[R, K, L]`, whose rows are zero once R is done.
+    """
+    count, paths = energy.shape
+    each, left = np.arange(count), np.ones_like(energy)
+    chosen, factor = np.zeros((count, paths), np.int64), np.zeros((count, _FEW, paths))
+    enough, cycles = np.zeros(count), cycles[..., cycles.any((0, 1))]
+    for k in range(paths):
+        missing = energy * left * (left > 1e-12)
+        chosen[:, k] = pivot = missing.argmax(-1)
+        enough = np.where(k < antennas, _LEFT_OUT * missing[each, pivot], enough)
+        going = missing.sum(-1) > enough
+        if k and not going.any():
+            return chosen[:, :k], factor[:, :k]
+        if k == factor.shape[1]:
+            factor = np.concatenate([factor, np.zeros_like(factor)], 1)
+        row = np.sinc(cycles - cycles[each, pivot, None]).prod(-1)
+        row -= (factor[each, None, :k, pivot] @ factor[:, :k])[:, 0]
+        factor[:, k] = row * (going / np.sqrt(left[each, pivot].clip(1e-12)))[:, None]
+        left = (left - np.square(factor[:, k])) * going[:, None]
+    return chosen, factor[:, :paths]
