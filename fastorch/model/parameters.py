@@ -12,7 +12,7 @@ from fastorch.geometry.arrays import Region
 from fastorch.geometry.layout import Layout
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import Problem, check_problem, resolvable
-from fastorch.tensors import generator_for, narrow, squared
+from fastorch.tensors import generator_for, narrow
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
@@ -60,12 +60,8 @@ class FeasiblePositions(nn.Module):
                 raise ValueError("positions must keep to size, min_spacing and ports")
             first = layout.project(given.expand(*shape, -1, -1))
         first = first.take_along_dim(layout.order(first)[..., None], -2)
-        raw = first.clone()
-        for region, part in layout.fluid():
-            if region.axis is not None:
-                raw[..., part, region.axis] -= region.stride * torch.arange(region.antennas).to(raw)
         self.register_buffer("first", first)
-        self.raw = nn.Parameter(raw)
+        self.raw = nn.Parameter(unconstrained(layout, first))
 
     def forward(self) -> Tensor:
         return self._layout.split(self._points())[0].to(self._dtype)
@@ -76,15 +72,25 @@ class FeasiblePositions(nn.Module):
         return positions if positions is None else positions.to(self._dtype)
 
     def _points(self) -> Tensor:
-        raw, first = self.raw.double(), self.first.double()
-        arrays = zip(self._layout.regions, self._layout.slices, strict=True)
-        parts = [
-            _feasible(region, raw[..., part, :], first[..., part, :])
-            if region
-            else first[..., part, :]
-            for region, part in arrays
-        ]
-        return torch.cat(parts, -2)
+        return constrained(self._layout, self.raw.double(), self.first.double())
+
+
+def unconstrained(layout: Layout, points: Tensor) -> Tensor:
+    """The parameters that `constrained` maps to these feasible, sorted points `[..., A, 2]`."""
+    raw = points.clone()
+    for region, part in layout.fluid():
+        if region.axis is not None:
+            raw[..., part, region.axis] -= region.stride * torch.arange(region.antennas).to(raw)
+    return raw
+
+
+def constrained(layout: Layout, raw: Tensor, first: Tensor) -> Tensor:
+    """Feasible points for any parameters. A plane that cannot be mended takes `first`'s."""
+    parts = [
+        _feasible(region, raw[..., part, :], first[..., part, :]) if region else first[..., part, :]
+        for region, part in zip(layout.regions, layout.slices, strict=True)
+    ]
+    return torch.cat(parts, -2)
 
 
 def _feasible(region: Region, raw: Tensor, first: Tensor) -> Tensor:
@@ -117,12 +123,16 @@ class FeasibleCovariance(nn.Module):
 
     def factor(self) -> Tensor:
         """V scaled so that Q = V V^H, in complex128."""
-        factor = torch.view_as_complex(self.raw.double()) * self._problem.mask[..., None]
-        power = self._problem.power
-        power = power if self._problem._ensemble is None else power[..., None, :]
-        scale = power / squared(factor).sum((-2, -1)).clamp_min(1e-200)
-        return factor * scale.sqrt()[..., None, None]
+        return at_full_power(self._problem, self.raw.double())
 
     def forward(self) -> Tensor:
         factor = self.factor()
         return narrow(factor @ factor.mH, self._problem.paths.dtype)
+
+
+def at_full_power(problem: Problem, raw: Tensor) -> Tensor:
+    """Complex factors that spend each user's budget, from any reals `[..., U, N, streams, 2]`."""
+    raw = raw * problem.mask[..., None, None]
+    power = problem.power if problem._ensemble is None else problem.power[..., None, :]
+    scale = power / raw.square().sum((-3, -2, -1)).clamp_min(1e-200)
+    return torch.view_as_complex(raw * scale.sqrt()[..., None, None, None])

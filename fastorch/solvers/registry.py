@@ -37,7 +37,7 @@ YARDSTICKS = ("fixed", "fixed-planar")
 
 METHODS = {
     "auto": Method("solvers.auto.method:auto", 2048, by_member=False),
-    "gradient": Method("solvers.gradient:gradient", 256),
+    "gradient": Method("solvers.gradient.method:gradient", 256),
     "closed-form": Method("solvers.paper.closed_form:closed_form"),
     "alternating": Method("solvers.paper.alternating:alternating"),
     "penalty-mm": Method("solvers.paper.penalty_mm:penalty_mm", 256),

@@ -1,8 +1,7 @@
 """Multi-start autograd ascent on positions, and for capacity on covariance factors with them."""
 
 import itertools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -14,15 +13,11 @@ from fastorch import limits
 from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
-from fastorch.model.parameters import FeasibleCovariance, FeasiblePositions
 from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
-from fastorch.objectives.waterfill import streams_capacity
+from fastorch.solvers.gradient.restarts import search
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
-
-_ROUGH = 1e-5
-"""The inner solver's tolerance during the ascent: far below what one of Adam's steps changes."""
 
 
 def gradient(
@@ -37,9 +32,12 @@ def gradient(
     log_dir: PathLike | None = None,
     seed: int = 0,
 ) -> Placement:
-    """Adam from many starts. After an eighth of the steps, the best eighth of the starts go on.
+    """Adam from many starts, then from the best of them with one antenna restarted elsewhere.
 
     Args:
+        starts: the layouts that ascend side by side at first. One start is never restarted, so
+            it only climbs the peak that it stands on.
+        steps: of the whole ascent, restarts included.
         learning_rate: in wavelengths; it decays to zero.
         tolerance: a sample has converged if a further gradient step gains less than this, in the
             objective's unit.
@@ -57,7 +55,8 @@ def gradient(
         "the ascent", 8 * starts * len(problem) * sample_bytes(problem), "lower starts"
     )
     scorer, sign = Scorer(problem), problem._goal.sign
-    points = scorer.layout.draw((starts, len(problem)), generator_for(seed))
+    generator = generator_for(seed)
+    points = scorer.layout.draw((starts, len(problem)), generator)
     if not len(problem):
         return Placement(points[0])
     points[0] = scorer.layout.start if start is None else start
@@ -67,7 +66,8 @@ def gradient(
     tag = "capacity" if problem._uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
-        for step, (values, trial) in enumerate(_ascend(scorer, points, steps, learning_rate)):
+        ascent = search(scorer, points, steps, learning_rate, generator)
+        for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)
             leaders = trial[index, torch.arange(len(problem))]
             best_points = torch.where((value > best)[:, None, None], leaders, best_points)
@@ -84,77 +84,6 @@ def gradient(
         iterations=torch.full_like(best, len(history), dtype=torch.int64),
         history=torch.stack(history, 1),
     )
-
-
-def _ascend(
-    scorer: Scorer, points: Tensor, steps: int, learning_rate: float
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """The scores `[S, B]` and the layouts `[S, B, A, 2]` of the live starts, step by step."""
-    problem, scouting = scorer.problem, steps // 8
-    sender = _Covariances(scorer, len(points)) if problem._plain else _Allocations(scorer)
-    for length, last in ((scouting, False), (steps - scouting, True)):
-        users, base_station = scorer.layout.split(points)
-        positions = FeasiblePositions(
-            problem, len(points), positions=users, bs_positions=base_station
-        )
-        optimiser = torch.optim.Adam(
-            [positions.raw, *sender.parameters()], betas=(0.8, 0.95), maximize=True
-        )
-        for step in range(length):
-            decay = (1 + math.cos(math.pi * step / length)) / 2 if last else 1
-            optimiser.param_groups[0]["lr"] = learning_rate * decay
-            optimiser.zero_grad()
-            with torch.enable_grad():
-                points = positions._points()
-                values = sender.differentiate(points)
-            optimiser.step()
-            points = points.detach()
-            yield values, points
-        if length and not last:
-            keep = values.topk(-(-len(points) // 8), dim=0).indices, torch.arange(len(problem))
-            points = points[keep]
-            sender.keep(keep)
-
-
-class _Covariances:
-    """For the sum capacity of an uplink, the covariances' factors ascend beside the positions."""
-
-    def __init__(self, scorer: Scorer, starts: int) -> None:
-        self._evaluator, self._module = scorer.evaluator, FeasibleCovariance(scorer.problem, starts)
-
-    def parameters(self) -> list[Tensor]:
-        return [self._module.raw]
-
-    def keep(self, index: tuple[Tensor, Tensor]) -> None:
-        self._module.raw = torch.nn.Parameter(self._module.raw.detach()[index])
-
-    def differentiate(self, points: Tensor) -> Tensor:
-        values = streams_capacity(self._evaluator.channels(points) @ self._module.factor())
-        # Relative gains keep Adam's epsilon harmless at any SNR.
-        (values / values.detach().clamp(1e-12, 1)).sum().backward()
-        return values.detach()
-
-
-class _Allocations:
-    """Any other objective finds its own powers, each time from those of the step before."""
-
-    def __init__(self, scorer: Scorer) -> None:
-        self._scorer = scorer
-        self._factor: Tensor | None = None
-
-    def parameters(self) -> list[Tensor]:
-        return []
-
-    def keep(self, index: tuple[Tensor, Tensor]) -> None:
-        self._factor = None
-
-    def differentiate(self, points: Tensor) -> Tensor:
-        starts, count = points.shape[:2]
-        samples = torch.arange(count, device=points.device).repeat(starts)
-        flat = points.flatten(0, 1)
-        values, slope, self._factor = self._scorer.slope(flat, samples, self._factor, _ROUGH)
-        flat.backward(slope / values.abs().clamp(1e-12, 1)[:, None, None])
-        return values.view(starts, count)
 
 
 def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:

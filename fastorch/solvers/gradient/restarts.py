@@ -1,0 +1,69 @@
+"""The course of the ascent: all starts scout, the best restart antennas, and one finishes."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from fastorch.geometry.layout import Layout
+from fastorch.model.scorer import Scorer
+from fastorch.solvers.gradient.ascent import Starts, Step, ascend
+from fastorch.solvers.gradient.senders import Allocations, Covariances, Sender
+from fastorch.tensors import uniform
+
+_SCOUTING = 12
+"""Steps that bring a start near enough to its peak to rank it. A short run gives an eighth."""
+_ROUND = 5
+"""Steps after a restart. Many short rounds gain more than a few long ones."""
+_FINISH = 24
+"""The fewest steps that settle a layout. A long run gives a fifth, and a short one no restarts."""
+_DRAWS = 4
+"""Random restarts scored for each one that ascends. A score is cheaper than a slope."""
+_THINNING = 4
+"""One in so many starts goes on after scouting. Twice as many add only about a point of share."""
+
+
+def search(
+    scorer: Scorer, points: Tensor, steps: int, rate: float, generator: torch.Generator
+) -> Iterator[Step]:
+    """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
+    layout, count = scorer.layout, len(points)
+    sender = Covariances(scorer) if scorer.problem._plain else Allocations(scorer)
+    scouting = min(steps // 8, _SCOUTING)
+    spare = max(steps - scouting - max(steps // 5, _FINISH), 0)
+    rounds = spare // _ROUND if count > 1 and layout.extent.any() else 0
+    pool = Starts(points, *sender.begin(points))
+    pool = yield from ascend(layout, sender, pool, scouting, rate)
+    live = -(-count // _THINNING)
+    for done in range(rounds):
+        # Parents have two children each at first, and in the end the best has them all.
+        parents = pool.best(max(1, round((live / 2) ** (1 - done / rounds))))
+        family = torch.arange(live, device=points.device) % len(parents.points)
+        children = _restart(layout, sender, parents.take(family[:, None]), generator)
+        children = yield from ascend(layout, sender, children, _ROUND, rate, mending=True)
+        pool = _heirs(parents, children, family)
+    pool = pool.best(1 if rounds else live)
+    left = steps - scouting - rounds * _ROUND
+    yield from ascend(layout, sender, pool, left, rate / 2 if rounds else rate)
+
+
+def _restart(layout: Layout, sender: Sender, starts: Starts, generator: torch.Generator) -> Starts:
+    """Each layout with one antenna put anywhere: the best of a few random draws."""
+    extent, shape = layout.extent, (_DRAWS, *starts.values.shape)
+    movable = extent.any(-1).nonzero()[:, 0]
+    antenna = movable[(uniform(shape, generator) * len(movable)).long()]
+    moved = antenna[..., None] == torch.arange(layout.count, device=antenna.device)
+    places = uniform((*shape, 1, 2), generator).to(extent) * extent
+    drawn = layout.project(torch.where(moved[..., None], places, starts.points), starts.points)
+    drawn = drawn.flatten(0, 1)
+    trials = Starts(drawn, *sender.begin(drawn))
+    own = torch.arange(shape[1], device=drawn.device)[:, None]
+    return trials.take(trials.values.view(shape).argmax(0) * shape[1] + own)
+
+
+def _heirs(parents: Starts, children: Starts, family: Tensor) -> Starts:
+    """The best of each parent and its own children, so that one family never fills the pool."""
+    everyone = Starts._make(map(torch.cat, zip(parents, children, strict=True)))
+    heads = torch.arange(len(parents.points), device=family.device)
+    related = heads[:, None] == torch.cat([heads, family])
+    return everyone.take(torch.where(related[..., None], everyone.values, -torch.inf).argmax(1))

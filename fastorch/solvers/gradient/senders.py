@@ -1,0 +1,89 @@
+"""What is transmitted while the antennas ascend, and the slopes that autograd gives for it.
+
+Layouts are `[S, B, A, 2]`, for S starts, and their factors and values have the same leading axes.
+"""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.model.parameters import at_full_power
+from fastorch.model.scorer import Scorer
+from fastorch.tensors import identity
+
+_ROUGH = 1e-5
+"""The inner solver's tolerance during the ascent: far below what one of Adam's steps changes."""
+_RANKING = 1e-2
+"""Its tolerance for layouts that have yet to climb, and are only ranked."""
+_WHISPER = 0.02
+"""Added to a water-filled factor, since a stream without any power has no slope either."""
+
+
+class LogDet(torch.autograd.Function):
+    """log2 det(I + X X^H) for X `[..., a, b]`. Its backward pass reuses the Cholesky factor."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor) -> Tensor:
+        gram = matrix @ matrix.mH
+        root = torch.linalg.cholesky(gram + identity(gram))
+        ctx.save_for_backward(matrix, root)
+        return 2 * root.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, *shares: Tensor) -> Tensor:
+        matrix, root = ctx.saved_tensors
+        return torch.cholesky_solve(matrix, root) * (2 / math.log(2) * shares[0])[..., None, None]
+
+
+class Covariances:
+    """For the sum capacity of an uplink, the covariances' factors ascend beside the positions."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._evaluator = scorer.evaluator
+
+    def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Rough values of new layouts, and factors to start from."""
+        problem = self._evaluator.problem
+        filled = self._evaluator.fill(points.flatten(0, 1), _samples(points), _RANKING)
+        factor = filled.factor.unflatten(0, points.shape[:2])
+        # With entries of about 1, a factor's step changes the capacity as a position's does.
+        factor = factor * (problem.antennas / problem.power).sqrt()[..., None, None]
+        factor = factor + _WHISPER * identity(factor.mT)[:, : factor.shape[-1]]
+        return filled.capacity.view(points.shape[:2]), torch.view_as_real(factor)
+
+    def differentiate(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The values, their factors, and the slopes of the points and of any factors to ascend."""
+        free = [t.detach().requires_grad_() for t in (points, factor)]
+        with torch.enable_grad():
+            sent = at_full_power(self._evaluator.problem, free[1])
+            streams = (self._evaluator.channels(free[0]) @ sent).mT.flatten(-3, -2)
+            values = LogDet.apply(streams if streams.shape[-2] <= streams.shape[-1] else streams.mT)
+            return values.detach(), factor, list(torch.autograd.grad(values.sum(), free))
+
+
+class Allocations:
+    """Any other objective finds its own powers, each time from those of the step before."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
+
+    def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """Afresh, since a user who was left out of a parent layout would stay out."""
+        values, factor = self._scorer.assess(points.flatten(0, 1), _samples(points), None, _RANKING)
+        return values.view(points.shape[:2]), factor.unflatten(0, points.shape[:2])
+
+    def differentiate(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
+        values, slope, factor = self._scorer.slope(
+            points.flatten(0, 1), _samples(points), factor.flatten(0, 1), _ROUGH
+        )
+        shape = points.shape[:2]
+        return values.view(shape), factor.unflatten(0, shape), [slope.view_as(points)]
+
+
+Sender = Covariances | Allocations
+
+
+def _samples(points: Tensor) -> Tensor:
+    return torch.arange(points.shape[1], device=points.device).repeat(len(points))
