@@ -83,6 +83,14 @@ class Scorer:
         """`[B·S, U, K, L]`, for a fixed base station."""
         return receive_matrix(self._flat) if self.goal.raw else self.evaluator.receive
 
+    @cached_property
+    def _transmit(self) -> Tensor | None:
+        """`[B·S, U, L, N]` if no user's antennas move."""
+        if any(self.layout.regions[: len(self.problem.users)]):
+            return None
+        users = self.layout.ends(self.layout.spread)[0]
+        return transmit_matrix(self._flat, users.expand(len(self._flat), -1, -1, -1))
+
     def _scene(self, points: Tensor, samples: Tensor) -> Scene:
         """Of all the members, `[R·S]`."""
         rows = member_rows(self.problem, samples)
@@ -91,7 +99,9 @@ class Scorer:
             self.layout.ends(for_members(self.problem, points)),
         )
         receive = self._receive[rows] if station is None else receive_matrix(flat, station)
-        return scene_of(flat, users, station, receive @ transmit_matrix(flat, users))
+        held = self._transmit
+        transmit = transmit_matrix(flat, users) if held is None else held[rows]
+        return scene_of(flat, users, station, receive @ transmit)
 
     def _held(self, scene: Scene, factor: Tensor) -> Tensor:
         return combine(self.problem, self.goal.score(scene, factor.flatten(0, 1)), self.softness)

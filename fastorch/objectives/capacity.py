@@ -9,7 +9,7 @@ from fastorch.kernels.linear import rule as rules
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE, Allocation, Scene
 from fastorch.objectives.beamforming import eigenbeams, spend
-from fastorch.objectives.streams import Order, columns
+from fastorch.objectives.streams import Order, columns, joint_rate
 from fastorch.objectives.sum_rate import MmseRates
 
 
@@ -43,6 +43,15 @@ class Capacity(MmseRates):
         else:
             filling = waterfill.fill(channel, scene.power, tolerance, start)
         return Allocation.exact(filling.factor)._replace(converged=filling.converged)
+
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        """With equal weights the order of decoding drops out, and one determinant is left."""
+        users = len(scene.mask)
+        if not self._even(users):
+            return super().score(scene, factor)
+        received = columns(scene.channel @ scene.hold(factor))
+        short = received if received.shape[1] <= received.shape[2] else received.mT
+        return float(self.weight_array(users)[0]) * joint_rate(short @ short.mH)
 
     def rule(self, users: int, downlink: bool) -> rules.Rule | None:
         if not self._even(users):

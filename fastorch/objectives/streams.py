@@ -26,12 +26,27 @@ def columns(matrices: Tensor) -> Tensor:
     return matrices.movedim(1, 2).flatten(2)
 
 
+def _root(gram: Tensor, ridge: Tensor | float) -> Tensor:
+    """Lower triangular C with C C^H = gram + diag(ridge)."""
+    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
+    ridged = gram.clone()
+    ridged.diagonal(dim1=-2, dim2=-1).add_(ridge + _ROUNDING * gram.shape[-1] * diagonal)
+    if gram.shape[-1] == 1:  # LAPACK would be called once for each number
+        return ridged.real.sqrt().to(gram.dtype)
+    return torch.linalg.cholesky_ex(ridged).L
+
+
 def inverse_root(gram: Tensor, ridge: Tensor | float) -> Tensor:
     """Lower triangular T with T^H T = (gram + diag(ridge))^-1."""
-    diagonal = gram.detach().diagonal(dim1=-2, dim2=-1).real
-    ridged = gram + torch.diag_embed(ridge + _ROUNDING * gram.shape[-1] * diagonal)
-    root = torch.linalg.cholesky_ex(ridged).L
+    root = _root(gram, ridge)
+    if gram.shape[-1] == 1:
+        return 1 / root
     return torch.linalg.solve_triangular(root, identity(root), upper=False)
+
+
+def joint_rate(gram: Tensor) -> Tensor:
+    """log2 det(I + gram): the rate of streams that are decoded together."""
+    return 2 * _root(gram, 1.0).diagonal(dim1=-2, dim2=-1).real.log2().sum(-1)
 
 
 def equaliser(streams: Tensor, order: Order) -> Tensor:
@@ -62,7 +77,14 @@ def log2_det(matrices: Tensor) -> Tensor:
 
 def uplink_rates(streams: Tensor, order: Order) -> Tensor:
     """`[R, U]`: −log2 det E. A user's own streams are decoded together."""
-    return -log2_det(own_blocks(equaliser(streams, order), streams.shape[1]))
+    users, rows, count = streams.shape[1:]
+    if order is None and 2 * users * rows**3 < (users * count) ** 3:
+        # With far more streams than antennas, a small determinant for each user is less work.
+        own = streams @ streams.mH
+        others = hearing(None, users, own) @ torch.view_as_real(own).flatten(2)
+        others = torch.view_as_complex(others.view(*own.shape, 2))
+        return joint_rate(own.sum(1, keepdim=True)) - joint_rate(others)
+    return -log2_det(own_blocks(equaliser(streams, order), users))
 
 
 def hearing(order: Order, users: int, like: Tensor) -> Tensor:

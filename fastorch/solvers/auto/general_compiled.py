@@ -38,11 +38,12 @@ def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int
     """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
     problem, layout, samples = scorer.evaluator.problem, scorer.layout, len(scorer.problem)
     members, rank = scorer.problem._members, outage_rank(scorer.problem)
-    if not scorer.goal.budgeted:  # any common power will do, and this one suits float32
+    if scorer.goal.budgeted:
+        batch = scorer.evaluator.batch
+    else:  # any common power will do, and this one suits float32
         gain = squared(problem.paths.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
         gain = gain.repeat_interleave(members, 0)
-        problem = problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())
-    batch = Evaluator(problem).batch
+        batch = Evaluator(problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
         batch.antennas[-1] if layout.fluid_base_station else 1
     )
