@@ -32,7 +32,7 @@ def test_restarts_reach_the_optimum_of_ports_too_far_apart_to_climb_between(obje
     problem = make(8, array=ft.FluidArray(1, 12.0, ports=7), station=2).replace(objective=objective)
     best = ft.solve(problem, "exhaustive").value
     options = {"starts": 8, "learning_rate": 0.01}
-    without, found = (ft.solve(problem, "gradient", steps=n, **options).value for n in (31, 120))
+    without, found = (ft.solve(problem, "gradient", steps=n, **options).value for n in (40, 120))
     assert (best - found).mean() < 0.1 * (best - without).mean()
 
 

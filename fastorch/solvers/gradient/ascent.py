@@ -1,6 +1,5 @@
 """One run of Adam on many layouts, each of which keeps the best that it passes."""
 
-import math
 from collections.abc import Generator
 from typing import NamedTuple
 
@@ -38,9 +37,9 @@ Step = tuple[Tensor, Tensor]
 
 
 def ascend(
-    layout: Layout, sender: Sender, starts: Starts, steps: int, rate: float, mending: bool = False
+    layout: Layout, sender: Sender, starts: Starts, rates: list[float], mending: bool = False
 ) -> Generator[Step, None, Starts]:
-    """Yields `steps` times, while the rate decays from `rate` to zero along a cosine.
+    """Yields once for each of the steps' `rates`.
 
     Adam moves every coordinate about as far, which would shake a layout that is nearly settled.
     So when `mending` such layouts, only the steepest coordinate moves at the full rate.
@@ -51,7 +50,7 @@ def ascend(
     raw, factor, best = unconstrained(layout, first), starts.factor, starts
     mean: Tensor | float = 0.0
     square: Tensor | float = 0.0
-    for step in range(steps):
+    for step, rate in enumerate(rates):
         with torch.enable_grad():
             raw = raw.detach().requires_grad_()
             # Back in the order given, which is that of the factors' rows.
@@ -69,7 +68,7 @@ def ascend(
         size = square / (1 - _MEMORY ** (step + 1))
         size = (size.amax(-1, True) if mending else size).sqrt()
         move = (mean / (1 - momentum ** (step + 1)) / size).nan_to_num(0, 0, 0)  # no slope, no move
-        move *= rate * (1 + math.cos(math.pi * step / steps)) / 2
+        move *= rate
         width = 2 * layout.count
         raw = raw + move[..., :width].view_as(raw)
         if len(slopes) > 1:

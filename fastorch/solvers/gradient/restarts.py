@@ -1,5 +1,6 @@
 """The course of the ascent: all starts scout, the best restart antennas, and one finishes."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -12,7 +13,7 @@ from fastorch.solvers.gradient.senders import Allocations, Covariances, Sender
 from fastorch.tensors import uniform
 
 _SCOUTING = 12
-"""Steps that bring a start near enough to its peak to rank it. A short run gives an eighth."""
+"""Steps that bring a start near enough to its peak to rank it. Without restarts, an eighth."""
 _ROUND = 5
 """Steps after a restart. Many short rounds gain more than a few long ones."""
 _FINISH = 24
@@ -29,22 +30,26 @@ def search(
     """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
     layout, count = scorer.layout, len(points)
     sender = Covariances(scorer) if scorer.problem._plain else Allocations(scorer)
-    scouting = min(steps // 8, _SCOUTING)
-    spare = max(steps - scouting - max(steps // 5, _FINISH), 0)
+    spare = max(steps - _SCOUTING - max(steps // 5, _FINISH), 0)
     rounds = spare // _ROUND if count > 1 and layout.extent.any() else 0
-    pool = Starts(points, *sender.begin(points))
-    pool = yield from ascend(layout, sender, pool, scouting, rate)
+    scouting = _SCOUTING if rounds else steps // 8
+    pool = Starts(points, *sender.first(points))
+    pool = yield from ascend(layout, sender, pool, [rate] * scouting)
     live = -(-count // _THINNING)
     for done in range(rounds):
         # Parents have two children each at first, and in the end the best has them all.
         parents = pool.best(max(1, round((live / 2) ** (1 - done / rounds))))
         family = torch.arange(live, device=points.device) % len(parents.points)
         children = _restart(layout, sender, parents.take(family[:, None]), generator)
-        children = yield from ascend(layout, sender, children, _ROUND, rate, mending=True)
+        children = yield from ascend(layout, sender, children, _decay(rate, _ROUND), mending=True)
         pool = _heirs(parents, children, family)
     pool = pool.best(1 if rounds else live)
     left = steps - scouting - rounds * _ROUND
-    yield from ascend(layout, sender, pool, left, rate / 2 if rounds else rate)
+    yield from ascend(layout, sender, pool, _decay(rate / 2 if rounds else rate, left))
+
+
+def _decay(rate: float, steps: int) -> list[float]:
+    return [rate * (1 + math.cos(math.pi * step / steps)) / 2 for step in range(steps)]
 
 
 def _restart(layout: Layout, sender: Sender, starts: Starts, generator: torch.Generator) -> Starts:

@@ -43,6 +43,11 @@ class Covariances:
     def __init__(self, scorer: Scorer) -> None:
         self._evaluator = scorer.evaluator
 
+    def first(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """As `begin`, but with equal powers, which tie no antenna to where it happens to start."""
+        values, factor = self.begin(points)
+        return values, torch.view_as_real(identity(torch.view_as_complex(factor))).expand_as(factor)
+
     def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Rough values of new layouts, and factors to start from."""
         problem = self._evaluator.problem
@@ -50,7 +55,8 @@ class Covariances:
         factor = filled.factor.unflatten(0, points.shape[:2])
         # With entries of about 1, a factor's step changes the capacity as a position's does.
         factor = factor * (problem.antennas / problem.power).sqrt()[..., None, None]
-        factor = factor + _WHISPER * identity(factor.mT)[:, : factor.shape[-1]]
+        factor = torch.nn.functional.pad(factor, (0, problem.antennas - factor.shape[-1]))
+        factor = factor + _WHISPER * identity(factor)
         return filled.capacity.view(points.shape[:2]), torch.view_as_real(factor)
 
     def differentiate(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
@@ -73,6 +79,8 @@ class Allocations:
         """Afresh, since a user who was left out of a parent layout would stay out."""
         values, factor = self._scorer.assess(points.flatten(0, 1), _samples(points), None, _RANKING)
         return values.view(points.shape[:2]), factor.unflatten(0, points.shape[:2])
+
+    first = begin
 
     def differentiate(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
         values, slope, factor = self._scorer.slope(
