@@ -66,11 +66,27 @@ def as_record(values: Any) -> Any:
     return json.loads(json.dumps(values, default=plain))
 
 
-def require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    """Refuse to carry on in a folder that another configuration began."""
-    changed = [key for key in stored if stored[key] != wanted.get(key)]
+def differences(stored: Any, wanted: Any, name: str) -> list[str]:
+    """The dotted names of the innermost keys at which two records differ."""
+    if not (isinstance(stored, dict) and isinstance(wanted, dict)):
+        return [name] * (stored != wanted)
+    return [
+        found
+        for key in stored | wanted
+        for found in differences(stored.get(key), wanted.get(key), f"{name}.{key}")
+    ]
+
+
+def refuse_changes(folder: Path, changed: list[str], mend: str = "") -> None:
     if changed:
         raise ValueError(
             f"{folder} holds a run with a different {', '.join(changed)}, which is left as it is; "
-            "choose another name or output folder, or delete that one"
+            f"{mend}choose another name or output folder, or delete that one"
         )
+
+
+def require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
+    """Refuse to carry on in a folder that another configuration began."""
+    refuse_changes(
+        folder, [name for key in stored for name in differences(stored[key], wanted.get(key), key)]
+    )

@@ -1,5 +1,6 @@
 """Finding files, and writing them so that each is either whole or untouched."""
 
+import errno
 import os
 import uuid
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ from filelock import FileLock, Timeout
 from fastorch import limits
 
 PathLike = str | os.PathLike[str]
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class MissingFileError(FileNotFoundError, ValueError):
@@ -30,6 +32,10 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, target)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(draft)):  # the draft means nothing to users
+            raise OSError(error.errno, error.strerror, str(target)) from error
+        raise
     finally:
         draft.unlink(missing_ok=True)
 
@@ -84,10 +90,27 @@ def claim(folder: Path, marker: str) -> Iterator[None]:
                 f"{folder} already holds {others[0]}, and no {marker} to resume from; "
                 "choose another name or output folder"
             )
-    folder.mkdir(parents=True, exist_ok=True)
+    with _resumable(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+        try:
+            lock = FileLock(folder / ".lock").acquire(timeout=0)
+        except Timeout as error:
+            raise ValueError(f"another process is working in {folder}; wait for it") from error
+        with lock:
+            yield
+
+
+@contextmanager
+def _resumable(folder: Path) -> Iterator[None]:
+    """Say what a full disk means for a run."""
     try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
-    except Timeout as error:
-        raise ValueError(f"another process is working in {folder}; wait for it") from error
-    with lock:
         yield
+    except OSError as error:
+        if error.errno not in _NO_ROOM:
+            raise
+        what = error.filename or f"in {folder}"
+        raise OSError(
+            error.errno,
+            f"cannot write {what}: {error.strerror}. Finished work is kept; make room, and the "
+            "same command resumes the run",
+        ) from error
