@@ -14,8 +14,8 @@ from fastorch.studies import claims, figures, tasks
 from fastorch.studies.results import Estimate
 from tests import oracle
 from tests.helpers import MUNICH
+from tests.studying import SMALL, no_figures  # noqa: F401
 
-SMALL = {"antennas": 2, "size": 3, "paths": 3, "bs_antennas": 4}
 STUDY = {
     "draws": 12, "chunk": 4, "setting": SMALL, "sweep": {"snr_db": [0, 10]},
     "methods": ["fixed", "random", "auto", "upper-bound"],
@@ -53,12 +53,13 @@ def test_the_files_hold_the_right_statistics(finished):
     scalars = EventAccumulator(str(folder / "tensorboard")).Reload().Scalars("capacity/auto")
     assert scalars[1].value == pytest.approx(auto.mean())
     assert results.provenance["versions"]["torch"].split("+")[0] == torch.__version__.split("+")[0]
-    assert all(
-        (folder / f"{name}.pdf").read_bytes().startswith(b"%PDF") for name in ("capacity", "time")
-    )
+    for name in ("capacity", "time"):
+        pdf = (folder / f"{name}.pdf").read_bytes()
+        assert pdf.startswith(b"%PDF") and b"/FontFile2" in pdf and b"/Type3" not in pdf
 
 
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt(), OSError(errno.ENOSPC, "No space left")])
+@pytest.mark.usefixtures("no_figures")
 def test_a_stopped_study_resumes_and_redoes_only_what_was_lost(
     finished, tmp_path, monkeypatch, trouble
 ):
@@ -80,11 +81,26 @@ def test_a_stopped_study_resumes_and_redoes_only_what_was_lost(
 
 
 @pytest.mark.parametrize(
-    "change", [{"seed": 1}, {"draws": 16}, {"methods": ["fixed"]}, {"setting": SMALL | {"size": 4}}]
+    ("change", "keys"),
+    [
+        ({"seed": 1, "draws": 16}, "seed"),
+        ({"setting": SMALL | {"size": 4}, "methods": ["spread"]}, "setting.size"),
+        (
+            {"setting": SMALL | {"users": 3, "snr_db": 5}, "sweep": None},
+            "setting.users, setting.snr_db",
+        ),
+        (
+            {"methods": [{"method": "auto", "effort": "fast", "label": "auto"}]},
+            "methods.'auto'.effort",
+        ),
+        ({"methods": ["fixed", {"method": "random", "chunk": 3}]}, "methods.'random'.chunk"),
+    ],
 )
-def test_a_changed_study_is_never_mixed_in(finished, change):
-    with pytest.raises(ValueError, match=f"different {next(iter(change))}"):
+def test_a_changed_study_is_never_mixed_in(finished, change, keys):
+    files = {file: file.read_bytes() for file in finished[0].rglob("*.*") if file.name != ".lock"}
+    with pytest.raises(ValueError, match=f"different {keys}, which is left"):
         ft.compare(STUDY | change, finished[0])
+    assert all(file.read_bytes() == before for file, before in files.items())
 
 
 def test_failures_are_counted_and_labels_stay_text(tmp_path):
@@ -116,6 +132,7 @@ def test_failures_are_counted_and_labels_stay_text(tmp_path):
     assert figures._label(labels[1], results.summary()) == rf" _\$\broken\$ 5% ({failed} failed)"
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_estimates_are_scored_on_the_true_channel(tmp_path):
     seen = []
 
@@ -133,6 +150,7 @@ def test_estimates_are_scored_on_the_true_channel(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_file_of_channels_and_a_solver_in_a_file(tmp_path):
     solver = "def half_wave(problem, gap):\n    return [[gap * n for n in range(4)]] * 4\n"
     (tmp_path / "mine.py").write_text(solver)
@@ -150,6 +168,7 @@ def test_a_file_of_channels_and_a_solver_in_a_file(tmp_path):
         ft.compare(tmp_path / "s.toml", tmp_path / "out")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_a_cluster_gives_the_same_results_though_a_worker_dies(finished, tmp_path):
     mark = str(tmp_path / "died")
 
@@ -169,6 +188,7 @@ def test_a_cluster_gives_the_same_results_though_a_worker_dies(finished, tmp_pat
     np.testing.assert_allclose(results.capacity[:, 4], results.capacity[:, 0])
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_an_existing_scheduler_is_used_and_left_running(finished, tmp_path):
     from distributed import LocalCluster
 
@@ -193,6 +213,14 @@ def test_an_existing_scheduler_is_used_and_left_running(finished, tmp_path):
         ({"sweep": {"sise": [1]}}, "did you mean 'size'"),
         ({"sweep": {"min_spacing": [0, 5]}}, "min_spacing = 5: cannot fit"),
         ({"sweep": {"aod_error_deg": [0, -1]}}, "aod_error_deg"),
+        ({"sweep": {"particles": [5]}}, "unknown .sweep. key 'particles'"),
+        ({"sweep": {"effort": ["fast", "slow"]}}, "auto, effort = slow: unknown effort"),
+        ({"sweep": {"seed": [1, 2]}}, "unknown .sweep. key 'seed'"),
+        ({"style": "colum"}, "did you mean 'column'"),
+        ({"dpi": 0}, "dpi"),
+        ({"keep": ["rate"]}, "did you mean 'rates'"),
+        ({"threshold": 3}, "no effect"),
+        ({"math": True, "title": r"$\input{x}$"}, "cannot be set"),
         ({"methods": []}, "methods must list"),
         ({"methods": ["auto", "auto"]}, "two methods"),
         ({"methods": ["alternating"]}, "one antenna"),
@@ -212,6 +240,7 @@ def test_a_bad_study_is_refused_before_any_work(tmp_path, change, message):
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_reproduce_judges_the_claims(tmp_path):
     results = ft.reproduce(["fig2", "fig4"], tmp_path, quick=True)
     assert results["fig4"].capacity.shape == (6, 5, 4)

@@ -2,19 +2,61 @@
 
 import argparse
 import sys
+import tomllib
+from typing import Any
+
+from fastorch.cli.figures import configure_look, read_look
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _axis(text: str) -> tuple[str, list[Any]]:
+    name, equals, values = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"{text!r} must be NAME=VALUE,VALUE")
+    try:
+        return name.replace("-", "_"), tomllib.loads(f"values = [{values}]")["values"]
+    except tomllib.TOMLDecodeError:
+        return name.replace("-", "_"), _names(values)
 
 
 def configure_running(parser: argparse.ArgumentParser) -> None:
     """The arguments that `reproduce` shares."""
-    parser.add_argument("--out", metavar="FOLDER", help="for the results (default: under runs/)")
+    add = parser.add_argument
+    add("--out", metavar="FOLDER", help="for the results (default: under runs/)")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    parser.epilog = "The same command resumes a study that was stopped."
+    add("--draws", type=int, metavar="N", help="for each point")
+    add("--keep", type=_names, metavar="WHAT", help="also save positions, rates or positions,rates")
+    add("--plot", type=_names, metavar="KINDS", help="any of value,difference,cdf,outage")
+    add("--threshold", type=float, metavar="VALUE", help="draw the outage at this value")
+    add("--xlabel", metavar="TEXT", help="in place of the swept parameter's name")
+    configure_look(parser)
+    parser.epilog = (
+        "Flags replace the study's own keys. The same command resumes a study that was stopped, "
+        "and one with more draws, methods or points adds to it."
+    )
+
+
+def read_running(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those that were given, but for `out`."""
+    names = ("workers", "scheduler", "draws", "keep", "plot", "threshold", "xlabel")
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    return given | read_look(arguments)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("study", help="a TOML file; see docs/studies.md")
+    parser.add_argument(
+        "--sweep",
+        type=_axis,
+        action="append",
+        metavar="NAME=A,B",
+        help="the values of a setting or of a method's option; may be repeated",
+    )
     configure_running(parser)
 
 
@@ -23,13 +65,8 @@ def run(arguments: argparse.Namespace) -> None:
     from fastorch.studies.runner import compare
 
     folder = run_folder(read_config(arguments.study, "")[0]["name"], arguments.out)
-    print(
-        compare(
-            arguments.study,
-            folder,
-            workers=arguments.workers,
-            scheduler=arguments.scheduler,
-            progress=True,
-        )
-    )
+    changes = read_running(arguments)
+    if arguments.sweep:
+        changes["sweep"] = dict(arguments.sweep)
+    print(compare(arguments.study, folder, progress=True, **changes))
     print(f"wrote {folder}", file=sys.stderr)

@@ -6,6 +6,7 @@ import math
 import sys
 from typing import TYPE_CHECKING, Any
 
+from fastorch.cli.figures import configure_look, read_look
 from fastorch.cli.reading import FILE_HELP, configure_reading, read_file
 from fastorch.errors import check_integer, check_number
 
@@ -24,11 +25,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--plot", metavar="FILE", help="draw the paths' angles and powers (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
+    configure_look(parser)
     configure_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
-    snr_db = _snr_db(arguments)
+    snr_db, look = _snr_db(arguments), read_look(arguments)
     if arguments.plot:
         from fastorch.io.files import check_suffix
         from fastorch.plots.saving import SUFFIXES
@@ -41,7 +43,9 @@ def run(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from fastorch.plots.paths import plot_paths
 
-        plot_paths(read.paths, arguments.plot, sample=arguments.plot_sample, names=read.users)
+        plot_paths(
+            read.paths, arguments.plot, sample=arguments.plot_sample, names=read.users, **look
+        )
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 

@@ -3,14 +3,13 @@
 import argparse
 import sys
 
-from fastorch.cli.compare import configure_running
+from fastorch.cli.compare import configure_running, read_running
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("figures", nargs="*", help="fig2 to fig8 (default: all seven), or planar")
     add("--quick", action="store_true", help="four draws at three points of each sweep")
-    add("--draws", type=int, metavar="N", help="for each point")
     add(
         "--backend",
         choices=("torch", "cvxpylayers"),
@@ -24,8 +23,9 @@ def run(arguments: argparse.Namespace) -> None:
     from fastorch.studies.claims import claims_table
     from fastorch.studies.reproduce import paper_folder, reproduce
 
-    names = ("figures", "out", "quick", "draws", "backend", "workers", "scheduler")
-    results = reproduce(**{name: getattr(arguments, name) for name in names}, progress=True)
+    names = ("figures", "out", "quick", "backend")
+    given = {name: getattr(arguments, name) for name in names} | read_running(arguments)
+    results = reproduce(**given, progress=True)
     for study in results.values():
         print(f"{study.title}\n{study}\n")
     print(claims_table(results), end="")

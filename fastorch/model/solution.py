@@ -107,9 +107,20 @@ class Solution:
         """
         import_module("fastorch.io.solutions").save_solution(self, path)
 
-    def plot(self, path: str | os.PathLike[str] | None = None, sample: int = 0) -> Any:
-        """A Matplotlib figure of one sample's landscape, also saved if given a `path`."""
-        return import_module("fastorch.plots.landscape").plot_solution(self, path, sample)
+    def plot(
+        self,
+        path: str | os.PathLike[str] | None = None,
+        sample: int = 0,
+        *,
+        style: str = "default",
+        dpi: int = 150,
+    ) -> Any:
+        """A Matplotlib figure of one sample's landscape, also saved if given a `path`.
+
+        The `style` "column" fits one column of a paper.
+        """
+        plot = import_module("fastorch.plots.landscape").plot_solution
+        return plot(self, path, sample, style=style, dpi=dpi)
 
     def __repr__(self) -> str:
         quantity, unit = (

@@ -1,23 +1,25 @@
 """The objective's landscape round a solution."""
 
-import math
 from typing import Any
 
-import torch
+import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor
+from matplotlib.lines import Line2D
 
 from fastorch.errors import check_integer
-from fastorch.geometry import packing
-from fastorch.geometry.arrays import Region
 from fastorch.io.files import PathLike
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import title_of, working_copy
 from fastorch.model.scorer import Scorer
 from fastorch.model.solution import Solution
-from fastorch.plots.saving import literal, save_figure
+from fastorch.plots.saving import save_figure
+from fastorch.plots.style import Look, literal
+from fastorch.plots.survey import Survey, survey
 
-_MOST_ARRAYS, _MOST_ANTENNAS = 8, 8
+_MOST_ARRAYS = 8
+_LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
+"""The scale spans at least this share of the value, so that a flat landscape looks flat."""
+_DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "clip_on": False}
 
 
 def plot_solution(
@@ -25,11 +27,16 @@ def plot_solution(
     path: PathLike | None = None,
     sample: int = 0,
     names: list[str] | None = None,
+    *,
+    style: str = "default",
+    dpi: int = 150,
+    math: bool = False,
 ) -> Figure:
     """One panel for each fluid array, up to eight: the objective as one antenna moves and all
-    others stay. A line has a curve for each antenna; a plane shows the best of them.
+    others stay. A line has a curve for each antenna; a plane shows the best of them. All panels
+    have one scale.
     """
-    problem = working_copy(solution.problem)
+    look, problem = Look(style, dpi, math), working_copy(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
     scorer = Scorer(problem[sample : sample + 1])
     layout = scorer.layout
@@ -41,89 +48,85 @@ def plot_solution(
     if not moving:
         raise ValueError("there is no landscape to plot, because no array is a FluidArray")
     shown = moving if len(moving) <= _MOST_ARRAYS else [*moving[: _MOST_ARRAYS - 1], moving[-1]]
-    columns = min(len(shown), 2)
-    rows = -(-len(shown) // columns)
-    tall = 4.2 if any(region.axis is None for region, _ in layout.fluid()) else 2.8
-    figure = Figure(figsize=(1 + 5 * columns, 0.6 + tall * rows), layout="constrained")
-    for panel, index in enumerate(shown):
-        axes, region = figure.add_subplot(rows, columns, panel + 1), layout.regions[index]
-        assert region
-        draw = _plane if region.axis is None else _line
-        draw(axes, scorer, points, region, layout.slices[index], reached)
-        axes.set_title(literal(titles[index]), fontsize="medium")
+    panels = [(look.text(titles[index]), survey(scorer, points, index)) for index in shown]
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
     unit = scorer.goal.describe()[1]
     amount = f"{reached:.2f} {unit}" if unit else f"{reached:.4g}"
-    figure.suptitle(
-        f"{literal(title_of(problem))} as one antenna moves{part}\n"
-        f"sample {sample}; dots mark the answer of {literal(solution.method)}: "
-        f"{amount}",
-        fontsize="medium",
+    title = (
+        f"{title_of(problem)} as one antenna moves{part}\n"
+        f"sample {sample}; {solution.method} reached {amount}"
     )
+    with look.applied():
+        figure = _draw(panels, scorer, reached, literal(title), look)
     if path is not None:
         save_figure(figure, path)
     return figure
 
 
-def _axis_label(scorer: Scorer) -> str:
-    quantity, unit = scorer.goal.describe()
-    return unit or literal(quantity)
+def _draw(
+    panels: list[tuple[str, Survey]], scorer: Scorer, reached: float, title: str, look: Look
+) -> Figure:
+    quantity, unit = map(literal, scorer.goal.describe())
+    planes = any(own.axis is None for _, own in panels)
+    measure, shared = quantity + f" ({unit})" * bool(unit), bool(unit) and not planes
+    columns = 1 if look.column and len(panels) <= 4 else min(len(panels), 2)
+    rows = -(-len(panels) // columns)
+    size = 1 + 5 * columns, 0.9 + (4.2 if planes else 2.8) * rows
+    figure = look.figure(size, 0.1 + (2.6 / columns if planes else 1.4) * rows, title)
+    low, high = _scale([own.values for _, own in panels], reached, unit, scorer.goal.sign)
+    curves: list[Any] = []
+    for number, (name, own) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, number + 1)
+        axes.set_title(name, fontsize="medium")
+        if own.axis is None:
+            mesh = _plane(axes, own, scorer.goal.sign, (low, high))
+            figure.colorbar(mesh, ax=axes, label=measure)
+        else:
+            curves = max(curves, _line(axes, own, reached, look), key=len)
+            margin = 0.05 * (high - low)
+            axes.set(ylim=(low - margin, high + margin), ylabel=unit if shared else measure)
+    if shared:
+        figure.supylabel(quantity, fontsize="medium")
+    labels = [f"antenna {n} moves" for n in range(len(curves))] + ["chosen position"]
+    look.legend(figure, [*curves, Line2D([], [], color="white", **_DOT)], labels)
+    return figure
 
 
-def _survey(
-    scorer: Scorer, points: Tensor, region: Region, part: slice, counts: tuple[int, int]
-) -> tuple[Tensor, Tensor]:
-    """Places `[G, 2]`, and the value `[antenna, G]` there; NaN where there is none."""
-    places = torch.from_numpy(packing.grid(region.extent, counts)).to(points)
-    curves, own = [], points[part]
-    for n in range(min(region.antennas, _MOST_ANTENNAS)):
-        others = torch.cat([own[:n], own[n + 1 :]])
-        free = ((places[:, None] - others).norm(dim=-1) >= region.gap - 1e-9).all(-1)
-        trials = points.repeat(int(free.sum()), 1, 1)
-        trials[:, part.start + n] = places[free]
-        scores = scorer.scores(trials, torch.zeros_like(trials[:, 0, 0], dtype=torch.int64), 1e-7)
-        values = (scorer.goal.sign * scores).nan_to_num(math.nan, math.nan, math.nan)
-        curves.append(torch.full_like(places[:, 0], math.nan).masked_scatter(free, values))
-    return places.cpu(), torch.stack(curves).cpu()
+def _scale(values: list[Any], reached: float, unit: str, sign: float) -> tuple[float, float]:
+    """From the worst to the best, widened on the worse side if they are close."""
+    every = np.concatenate([[reached], *(own.ravel() for own in values)])
+    every = every[np.isfinite(every)]
+    low, high = (every.min(), every.max()) if len(every) else (0.0, 0.0)
+    least = _LEAST_RANGE_DB if unit == "dB" else _LEAST_RANGE * max(abs(low), abs(high)) or 1.0
+    return (min(low, high - least), high) if sign > 0 else (low, max(high, low + least))
 
 
-def _line(
-    axes: Any, scorer: Scorer, points: Tensor, region: Region, part: slice, reached: float
-) -> None:
-    count, axis = min(2001, 201 + int(30 * max(region.extent))), region.axis
-    places, curves = _survey(scorer, points, region, part, (1, count) if axis else (count, 1))
-    for n, position in enumerate(points[part, axis].tolist()):
-        if n < len(curves):
-            axes.plot(places[:, axis], curves[n], color=f"C{n}", linewidth=1)
-        axes.plot(
-            position,
-            reached,
-            "o",
-            color=f"C{n}" if n < len(curves) else "grey",
-            mec="black",
-            zorder=3,
-        )
-    axes.set(xlabel="position (wavelengths)", ylabel=_axis_label(scorer))
+def _line(axes: Any, own: Survey, reached: float, look: Look) -> list[Any]:
+    curves = []
+    for n, position in enumerate(own.chosen[:, own.axis]):
+        colour = "grey"
+        if n < len(own.values):
+            style = look.curve(n) | {"marker": "none"} | ({} if look.column else {"linestyle": "-"})
+            curves += axes.plot(own.places[:, own.axis], own.values[n], **style)
+            colour = style["color"]
+        axes.plot(position, reached, color=colour, zorder=3, **_DOT)
+    axes.set_xlabel("position (wavelengths)")
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
+    return curves
 
 
-def _plane(
-    axes: Any, scorer: Scorer, points: Tensor, region: Region, part: slice, reached: float
-) -> None:
-    x, y = (min(121, 31 + int(12 * length)) for length in region.extent)
-    places, curves = _survey(scorer, points, region, part, (x, y))
-    sign = scorer.goal.sign
-    best = sign * (sign * curves).nan_to_num(-math.inf).amax(0).view(x, y)
+def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> Any:
     mesh = axes.pcolormesh(
-        *places.view(x, y, 2).permute(2, 0, 1).numpy(),
-        best.numpy(),
+        own.places[..., 0],
+        own.places[..., 1],
+        own.values,
+        vmin=scale[0],
+        vmax=scale[1],
         cmap="viridis" if sign > 0 else "viridis_r",
         shading="nearest",
         rasterized=True,
     )
-    axes.figure.colorbar(mesh, ax=axes, label=_axis_label(scorer))
-    axes.plot(
-        *points[part].cpu().T.numpy(), "o", color="red", mec="white", markersize=8, clip_on=False
-    )
+    axes.plot(*own.chosen.T, color="white", **_DOT)
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)", aspect="equal")
+    return mesh

@@ -25,6 +25,7 @@ FORMULAS: dict[str, Callable[..., Any]] = {
 }
 BLOCK = 1000
 """Channels are drawn in blocks of this many, so that they do not depend on any chunk's size."""
+_OWN_KEYS = ("method", "label", "setting", "draws", "chunk")
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,14 @@ class Entrant:
     def is_formula(self) -> bool:
         return isinstance(self.method, str) and self.method in FORMULAS
 
+    @property
+    def option_names(self) -> list[str]:
+        """The options that the method names, and so that a sweep may set."""
+        if self.is_formula or self.method == PILOT_PREDICTOR:
+            return ["kind" if self.is_formula else "model"]
+        names = {*registry.options_of(self.method), "search_paths"} - {"seed", *_OWN_KEYS}
+        return sorted(names)
+
     def record(self) -> dict[str, Any]:
         return as_record(
             vars(self)
@@ -54,9 +63,13 @@ class Entrant:
         )
 
 
+def as_table(entry: Any) -> dict[str, Any]:
+    return dict(entry) if isinstance(entry, Mapping) else {"method": entry}
+
+
 def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Entrant:
     """From a name, a function, or a table with `method` and options."""
-    options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}
+    options = as_table(entry)
     if "method" not in options:
         raise ValueError(
             f"each entry of methods needs the key method; this has {', '.join(options)}"

@@ -1,258 +1,170 @@
-"""A study's figures and TensorBoard scalars. Markers and dashes tell curves apart in grey."""
+"""Figures of a study's means: against the sweep, and against time."""
 
-import itertools
 import math
 import textwrap
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from fastorch.plots.saving import literal, save_figure
+from fastorch.plots.style import DOLLAR, PLAIN, Look
+from fastorch.studies import labels
 from fastorch.studies.results import Results, Row
 
-_MARKERS = "os^vDPX<>*hp"
-_DASHES = ("-", "--", "-.", (0, (5, 1, 1, 1, 1, 1)))
-_COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
-_AXES = {
-    "users": "users U",
-    "paths": "paths L",
-    "antennas": "antennas of each user N",
-    "bs_antennas": "base station antennas M",
-    "size": "aperture W (wavelengths)",
-    "min_spacing": "minimum spacing (wavelengths)",
-    "snr_db": "SNR (dB)",
-    "pilot_snr_db": "pilot SNR (dB)",
-    "aod_error_deg": "error of departure angles (degrees)",
-    "aoa_error_deg": "error of arrival angles (degrees)",
-    "rate": "each user's rate (bit/s/Hz)",
-    "streams": "streams of each user",
-    "bandwidth": "bandwidth (MHz)",
-    "subcarriers": "subcarriers",
-    "delay_spread": "delay spread (ns)",
-    "frequency": "carrier (GHz)",
-    "gain_error": "relative error of gains",
-    "efficiency": "antenna efficiency",
-    "bs_efficiency": "base station's antenna efficiency",
-    "members": "members S",
-    "quantile": "outage probability",
-    "case": "",
-}
 _INCHES_A_NAME, _LETTERS_A_LINE = 0.8, 10
 """For each tick of a sweep over names."""
-_UNITS = {"bandwidth": 1e6, "delay_spread": 1e-9, "frequency": 1e9}
-"""In the units of `_AXES`."""
+_MOST_TICKS, _LETTERS_A_COLUMN = 12, 50
 
 
-def write_figures(results: Results, folder: Path, paired: bool = False) -> None:
-    """With `paired`, the main figure shows differences from the baseline."""
-    rows = results.summary()
-    for name, figure in (
-        ("capacity", _capacity(results, rows, paired)),
-        ("time", _against_time(results, rows)),
-    ):
-        figure.draw_without_rendering()
-        figure.set_layout_engine("none")  # laid out once, for both files
-        for suffix in ("png", "pdf"):
-            save_figure(figure, folder / f"{name}.{suffix}")
+def method_style(results: Results, method: str, look: Look) -> dict[str, Any]:
+    dotted = {"linestyle": ":"} if method in results.bounds else {}
+    return look.curve(results.methods.index(method)) | dotted
 
 
-def _value_label(results: Results, rows: list[Row], paired: bool) -> str:
-    """For rows in one unit."""
-    places = [results.points.index(row.point) for row in rows]
-    quantities, unit = (
-        dict.fromkeys(results.quantities[p] for p in places),
-        results.units[places[0]],
-    )
-    quantity = next(iter(quantities)) if len(quantities) == 1 else "value"
-    return literal(
-        (f"gain over {results.baseline}" if paired else f"mean {quantity}")
-        + (f" ({unit})" if unit else "")
-    )
-
-
-def _shown(name: str, value: Any) -> Any:
-    scaled = name in _UNITS and isinstance(value, int | float)
-    return round(value / _UNITS[name], 9) if scaled else value
-
-
-def _style(results: Results, method: str) -> dict[str, Any]:
-    index = results.methods.index(method)
-    return {
-        "color": _COLOURS[index % len(_COLOURS)],
-        "marker": _MARKERS[index % len(_MARKERS)],
-        "linestyle": ":" if method in results.bounds else _DASHES[index % len(_DASHES)],
-        "markerfacecolor": "none",
-        "linewidth": 1.2,
-    }
-
-
-def _label(method: str, rows: list[Row]) -> str:
-    own = [row for row in rows if row.method == method]
-    notes = [f"{own[0].draws} draws"] * (own[0].draws < max(row.draws for row in rows))
-    notes += [f"{failed} failed" for failed in [sum(row.failed for row in own)] if failed]
-    text = literal(method) + (f" ({', '.join(notes)})" if notes else "")
+def _label(method: str, rows: list[Row], look: Look = PLAIN) -> str:
+    text = look.text(labels.method_name(method, rows))
     return f" {text}" if text.startswith("_") else text  # or the legend would drop it
 
 
-def _legend(
-    figure: Figure, results: Results, handles: dict[str, Any], rows: list[Row], beside: bool = False
+def add_legend(
+    figure: Figure, handles: dict[str, Any], rows: list[Row], look: Look, beside: bool = False
 ) -> None:
-    labels = [_label(method, rows) for method in handles]
-    figure.suptitle(literal(results.title), fontsize="medium")
-    if labels:
-        columns = int(figure.get_figwidth() / (0.7 + 0.07 * max(map(len, labels))))
-        figure.legend(
-            list(handles.values()),
-            labels,
-            loc="outside right center" if beside else "outside lower center",
-            ncols=1 if beside else max(1, min(5, columns)),
-            fontsize="small",
-            frameon=False,
-            handlelength=3,
-        )
+    look.legend(figure, [*handles.values()], [_label(m, rows, look) for m in handles], beside)
 
 
-def _capacity(results: Results, rows: list[Row], paired: bool = False) -> Figure:
-    """Against the first swept parameter, with a panel for each unit and value of the others."""
+def _wrapped(text: str, letters: int, look: Look) -> str:
+    whole = look.math and DOLLAR.search(text)  # a formula cannot be broken
+    return look.text(text if whole else textwrap.fill(text, letters, break_long_words=False))
+
+
+def panel_grid(count: int, title: str, look: Look, width: float = 3.4) -> tuple[Figure, list[Any]]:
+    columns = (1 if count <= 3 else 2) if look.column else 2 if count == 4 else min(count, 3)
+    rows = -(-count // columns)
+    size = 2 + width * columns, 1.2 + 3.2 * rows
+    figure = look.figure(size, 2.4 if count == 1 else 1.7 * rows, look.text(title))
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for axes in panels:
+        axes.grid(alpha=0.3)
+    return figure, panels
+
+
+def name_panel(axes: Any, title: str, x: str, y: str, look: Look) -> None:
+    """In a column, long names take two lines."""
+    grid = axes.get_subplotspec().get_gridspec()
+    across = (60 if grid.ncols == 1 else 28) if look.column else 48
+    along = (44 if grid.nrows == 1 else 26) if look.column else 48
+    axes.set_title(_wrapped(title, across, look), fontsize="medium")
+    axes.set(xlabel=_wrapped(x, across, look), ylabel=_wrapped(y, along, look))
+
+
+def plain_log(axis: Any) -> None:
+    """Plain labels, because typesetting powers of ten takes longer than all the rest."""
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
+
+
+def _capacity(
+    results: Results,
+    rows: list[Row],
+    paired: bool = False,
+    look: Look = PLAIN,
+    xlabel: str | None = None,
+) -> Figure:
+    """The means, or with `paired` their differences from the baseline."""
+
+    def name(own: list[Row]) -> str:
+        if paired:
+            return labels.gain_name(results, own)
+        return f"mean {labels.measure_name(results, own)}"
+
     if paired:
         rows = [row._replace(capacity=row.difference) for row in rows]
-    if not results.parameters:
-        return _one_point(results, rows, paired)
+    if results.parameters:
+        return against_sweep(results, rows, name, look, xlabel)
+    size = 6, 1.3 + 0.3 * len(rows)
+    figure = look.figure(size, 0.6 + 0.2 * len(rows), look.text(results.title))
+    axes = figure.add_subplot()
+    for index, row in enumerate(rows):
+        style = method_style(results, row.method, look)
+        axes.errorbar(row.capacity.mean, index, xerr=row.capacity.margin, capsize=2, **style)
+    axes.set_yticks(range(len(rows)), [_label(row.method, rows, look) for row in rows])
+    axes.set(xlabel=look.text(xlabel or name(rows)), ylim=(len(rows) - 0.5, -0.5))
+    axes.grid(alpha=0.3)
+    return figure
 
-    def panel_of(point: list[Any]) -> tuple[str, str]:
-        return str(point[1:]), results.unit_at(point)
 
-    panels = list(dict.fromkeys(map(panel_of, results.points)))
-    alike = len({*zip(results.quantities, results.units, strict=True)}) == 1
-    columns = min(len(panels), 3)
-    height = -(-len(panels) // columns)
-    width = max(3.4, _INCHES_A_NAME * len({p[0] for p in results.points if isinstance(p[0], str)}))
-    figure = Figure(figsize=(2 + width * columns, 1.2 + 3.2 * height), layout="constrained")
+def against_sweep(
+    results: Results,
+    rows: list[Row],
+    name: Callable[[list[Row]], str],
+    look: Look,
+    xlabel: str | None,
+) -> Figure:
+    """Against the first swept parameter, with a panel for each unit and value of the others."""
+    groups: dict[tuple[str, str], list[Row]] = {}
+    for row in rows:
+        groups.setdefault((str(row.point[1:]), results.unit_at(row.point)), []).append(row)
+    alike = len({name(own) for own in groups.values()}) == 1
+    width = max(
+        3.4, _INCHES_A_NAME * len({r.point[0] for r in rows if isinstance(r.point[0], str)})
+    )
+    figure, panels = panel_grid(len(groups), results.title, look, width)
+    first, *others = results.parameters
     handles = {}
-    for index, panel in enumerate(panels):
-        axes = figure.add_subplot(height, columns, index + 1)
-        own = [row for row in rows if panel_of(row.point) == panel]
-        values = [
-            _shown(results.parameters[0], row.point[0])
-            for row in own
-            if row.method == results.baseline
-        ]
-        numeric = all(type(value) in (int, float) for value in values)
-        x = np.array(values if numeric else range(len(values)), float)
+    for axes, own in zip(panels, groups.values(), strict=True):
+        values = [row.point[0] for row in own if row.method == results.baseline]
+        x, numeric = _place_ticks(axes, first, values, look)
         order = x.argsort()
         for method in results.methods:
             mean, margin = np.array([row.capacity for row in own if row.method == method])[order].T
-            style: dict[str, Any] = _style(results, method) | (
-                {} if numeric else {"linestyle": "none"}
-            )
-            handles[method] = axes.errorbar(
-                x[order], mean, margin, elinewidth=0.6, capsize=2, **style
-            )[0]
-        if numeric and len(x) > 3 and x.min() > 0 and np.allclose(np.diff(np.log(x[order]), 2), 0):
-            axes.set_xscale("log", base=2)
-        if len(x) <= 12:
-            axes.set_xticks(
-                x,
-                [
-                    literal(
-                        f"{v:g}"
-                        if numeric
-                        else textwrap.fill(str(v), _LETTERS_A_LINE, break_long_words=False)
-                    )
-                    for v in values
-                ],
-                minor=False,
-            )
-        axes.margins(x=0.05 if numeric else 0.5 / len(x))
-        pairs = zip(results.parameters[1:], own[0].point[1:], strict=True)
-        axes.set_title(
-            literal(
-                ", ".join(f"{_AXES.get(n, n)} = {_shown(n, v)}".lstrip(" =") for n, v in pairs)
-            ),
-            fontsize="medium",
-        )
-        axes.set(
-            xlabel=_AXES.get(results.parameters[0], results.parameters[0]),
-            ylabel=_value_label(results, own, paired) * (index % columns == 0 or not alike),
-        )
-        axes.grid(alpha=0.3)
-    _legend(figure, results, handles, rows)
+            style = method_style(results, method, look) | ({} if numeric else {"linestyle": "none"})
+            bars = axes.errorbar(x[order], mean, margin, elinewidth=0.6, capsize=2, **style)
+            handles[method] = bars[0]
+        named = axes.get_subplotspec().is_first_col() or not alike
+        title = labels.point_name(others, own[0].point[1:])
+        name_panel(axes, title, xlabel or labels.axis_name(first), name(own) * named, look)
+    add_legend(figure, handles, rows, look)
     return figure
 
 
-def _one_point(results: Results, rows: list[Row], paired: bool) -> Figure:
-    figure = Figure(figsize=(6, 1.3 + 0.3 * len(rows)), layout="constrained")
-    axes = figure.add_subplot()
-    for index, row in enumerate(rows):
-        axes.errorbar(
-            row.capacity.mean,
-            index,
-            xerr=row.capacity.margin,
-            capsize=2,
-            **_style(results, row.method),
-        )
-    axes.set_yticks(range(len(rows)), [_label(row.method, rows) for row in rows])
-    axes.set(xlabel=_value_label(results, rows, paired), ylim=(len(rows) - 0.5, -0.5))
-    axes.grid(alpha=0.3)
-    figure.suptitle(literal(results.title), fontsize="medium")
-    return figure
+def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tuple[Any, bool]:
+    """Where the values stand, and whether they are numbers."""
+    numeric = all(type(value) in (int, float) for value in values)
+    x = np.array([labels.scaled(parameter, v) for v in values] if numeric else range(len(values)))
+    if numeric and len(x) > 3 and x.min() > 0 and np.allclose(np.diff(np.log(np.sort(x)), 2), 0):
+        axes.set_xscale("log", base=2)
+    if len(x) <= _MOST_TICKS or not numeric:
+        names = [_wrapped(labels.value_name(parameter, v), _LETTERS_A_LINE, look) for v in values]
+        widest = max(len(line) for name in names for line in name.split("\n"))
+        room = _LETTERS_A_COLUMN / axes.get_subplotspec().get_gridspec().ncols
+        upright = look.column and not numeric and widest * len(x) > room
+        axes.set_xticks(x, names, minor=False, rotation=90 * upright)
+    axes.margins(x=0.05 if numeric else 0.5 / len(x))
+    return x.astype(float), numeric
 
 
-def _against_time(results: Results, rows: list[Row]) -> Figure:
+def against_time(results: Results, rows: list[Row], look: Look) -> Figure:
     """Each solver's paired gain and its time, both averaged over the points in one unit."""
-    units = list(dict.fromkeys(map(results.unit_at, results.points)))
-    figure, handles = Figure(figsize=(8, 0.8 + 2.8 * len(units)), layout="constrained"), {}
+    units = list(dict.fromkeys(results.unit_at(row.point) for row in rows))
+    size = 8, 0.8 + 2.8 * len(units)
+    figure, handles = look.figure(size, 2.3 * len(units), "Gain against time"), {}
     for index, unit in enumerate(units):
         axes = figure.add_subplot(len(units), 1, index + 1, xscale="log")
-        handles = _draw_times(axes, results, [r for r in rows if results.unit_at(r.point) == unit])
-        axes.set_ylabel(literal(f"{unit} over {results.baseline}"))
-    _legend(figure, results, handles, rows, beside=True)
-    return figure
-
-
-def _draw_times(axes: Any, results: Results, rows: list[Row]) -> dict[str, Any]:
-    handles = {}
-    for method in results.methods:
-        own = [row for row in rows if row.method == method]
-        if method not in results.bounds:
-            seconds, gain = np.mean(
-                [(row.seconds_per_channel, row.difference.mean) for row in own], 0
-            )
-            style: dict[str, Any] = _style(results, method) | {
-                "linestyle": "none",
-                "markersize": 8,
-                "markeredgewidth": 1.5,
-            }
+        own = [row for row in rows if results.unit_at(row.point) == unit]
+        for method in (method for method in results.methods if method not in results.bounds):
+            pairs = [(r.seconds_per_channel, r.difference.mean) for r in own if r.method == method]
+            seconds, gain = np.mean(pairs, 0)
+            style: dict[str, Any] = method_style(results, method, look) | {"linestyle": "none"}
+            style |= {} if look.column else {"markersize": 8, "markeredgewidth": 1.5}
             (handles[method],) = axes.plot(seconds * 1e3, gain, **style)
-    # Plain labels, because typesetting powers of ten takes longer than all the rest.
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter("")
-    low, high = axes.get_xlim()
-    axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
-    axes.set_xlabel("time for each channel (ms)")
-    axes.grid(alpha=0.3)
-    return handles
-
-
-def write_scalars(results: Results, folder: Path) -> None:
-    """One scalar a method and quantity, whose step is the point's number in the sweep."""
-    from torch.utils.tensorboard import SummaryWriter
-
-    earlier = list((folder / "tensorboard").glob("events.out.*"))
-    steps = itertools.chain.from_iterable(
-        [p] * len(results.methods) for p in range(len(results.points))
-    )
-    with SummaryWriter(str(folder / "tensorboard")) as writer:
-        for step, row in zip(steps, results.summary(), strict=True):
-            values = {
-                "capacity": row.capacity.mean,
-                "difference": row.difference.mean,
-                "seconds_per_channel": row.seconds_per_channel,
-                "failed": row.failed,
-            }
-            for name, value in values.items():
-                writer.add_scalar(f"{name}/{row.method}", value, step)
-    for file in earlier:
-        file.unlink()
+        plain_log(axes.xaxis)
+        low, high = axes.get_xlim()
+        axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
+        axes.grid(alpha=0.3)
+        points = len(own) // len(results.methods)
+        title = f"mean over {points} points of the sweep"
+        title = title if points > 1 else labels.point_name(results.parameters, own[0].point)
+        name_panel(axes, title, "time for each channel (ms)", labels.gain_name(results, own), look)
+    add_legend(figure, handles, rows, look, beside=True)
+    return figure

@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from fastorch.errors import check_choice, check_integer
-from fastorch.io.config import run_folder
+from fastorch.io.config import check_table, run_folder
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.text import read_toml
 from fastorch.studies.claims import claims_table
+from fastorch.studies.outputs import OUTPUT_KEYS
 from fastorch.studies.results import Results
 from fastorch.studies.runner import compare
 
@@ -26,6 +27,7 @@ def reproduce(
     workers: int | None = None,
     scheduler: str | None = None,
     progress: bool = False,
+    **outputs: Any,
 ) -> dict[str, Results]:
     """Run the paper's studies, each in its own folder, and judge its claims in claims.md.
 
@@ -37,6 +39,7 @@ def reproduce(
         draws: for each point, in place of the study's own number.
         backend: of penalty-MM. "cvxpylayers" takes hundreds of times as long.
         workers, scheduler: as for `compare`.
+        outputs: a study's keys for its figures and files, such as `style="column"`.
     """
     known = sorted(file.stem for file in _STUDIES.glob("*.toml"))
     chosen = (
@@ -44,6 +47,7 @@ def reproduce(
     )
     names = [check_choice("figure", name, known) for name in chosen]
     check_choice("backend", backend, ("torch", "cvxpylayers"))
+    check_table("reproduce", outputs, OUTPUT_KEYS)
     if draws is not None:
         check_integer("draws", draws)
     folder = paper_folder(quick, out)
@@ -54,6 +58,7 @@ def reproduce(
             workers=workers,
             scheduler=scheduler,
             progress=progress,
+            **outputs,
         )
         for name in names
     }

@@ -1,11 +1,9 @@
 """A finished study: its numbers, their statistics, and their files."""
 
-import csv
-import io
-import itertools
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,12 +12,14 @@ from numpy.typing import NDArray
 from scipy.special import stdtrit
 
 from fastorch.io.archives import read_arrays, restore, write_arrays
-from fastorch.io.files import PathLike, atomic_write
+from fastorch.io.files import PathLike
 from fastorch.objectives.capacity import Capacity
-from fastorch.studies.tasks import ERROR, INFEASIBLE, NOT_RUN, STATUSES, UNCONVERGED
+from fastorch.objectives.least_power import LeastPower
+from fastorch.plots.style import Look
+from fastorch.studies.outcomes import DETAILS, ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED
 
-FORMAT, VERSION = "fastorch-results", 2
-_ARRAYS = ("capacity", "status", "seconds")
+FORMAT, VERSION = "fastorch-results", 3
+_ARRAYS = ("capacity", "status", "seconds", *DETAILS)
 
 
 class Estimate(NamedTuple):
@@ -84,10 +84,22 @@ class Results:
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
     """Their unit at each point; by default bit/s/Hz, and empty for a caller's function."""
+    _: KW_ONLY
+    signs: list[int] = field(default_factory=list)
+    """At each point, 1 if more is better and −1 if less is; by default as the unit suggests."""
+    rates: NDArray[np.float64] | None = None
+    """`[P, M, D, U]` in bit/s/Hz, if the study keeps them. NaN for bounds, for failures, and past
+    a point's own users; so too in the positions."""
+    positions: NDArray[np.float64] | None = None
+    """`[P, M, D, U, N]` in wavelengths, if kept; with a last axis of 2 if any user has a plane."""
+    bs_positions: NDArray[np.float64] | None = None
+    """Likewise `[P, M, D, antennas]`, if a base station is fluid."""
 
     def __post_init__(self) -> None:
         for name, default in (("quantities", Capacity.quantity), ("units", Capacity.unit)):
             object.__setattr__(self, name, getattr(self, name) or [default] * len(self.points))
+        signs = self.signs or [-1 if unit == LeastPower.unit else 1 for unit in self.units]
+        object.__setattr__(self, "signs", signs)
 
     @property
     def value(self) -> NDArray[np.float64]:
@@ -116,6 +128,34 @@ class Results:
                 )
             )
         return rows
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        kind: str = "value",
+        *,
+        style: str = "default",
+        dpi: int = 150,
+        math: bool = False,
+        threshold: float | None = None,
+        xlabel: str | None = None,
+        points: Sequence[int] | None = None,
+    ) -> Any:
+        """A Matplotlib figure, also saved if given a `path`.
+
+        Args:
+            kind: "value", "difference", "time", "cdf" or "outage".
+            style, dpi, math, threshold, xlabel: as the study's keys in docs/studies.md.
+            points: draw only these, by their index in `points`.
+        """
+        return import_module("fastorch.studies.outputs").plot_results(
+            self, path, kind, Look(style, dpi, math), threshold, xlabel, points
+        )
+
+    def latex(self, path: PathLike | None = None, *, math: bool = False) -> str:
+        """A `tabular` of the means, also saved if given a `path`. With `math`, what labels hold
+        between dollar signs is mathematics; all else is escaped."""
+        return import_module("fastorch.studies.latex").latex_table(self, path, Look(math=math))
 
     def __str__(self) -> str:
         units = {self.unit_at(point) for point in self.points}
@@ -153,7 +193,7 @@ class Results:
 
 def save_results(results: Results, folder: Path) -> None:
     about = {name: value for name, value in vars(results).items() if name not in _ARRAYS}
-    arrays = {name: getattr(results, name) for name in _ARRAYS}
+    arrays = {name: own for name in _ARRAYS if (own := getattr(results, name)) is not None}
     write_arrays(folder / "results.npz", arrays, FORMAT, VERSION, **about)
     rows = results.summary()
     for_matlab = {
@@ -168,78 +208,15 @@ def save_results(results: Results, folder: Path) -> None:
         )
     write_arrays(folder / "results.mat", arrays | for_matlab, FORMAT, VERSION, **about)
 
-    names = [
-        "draws",
-        "failed",
-        "unconverged",
-        "mean",
-        "ci95",
-        "difference",
-        "difference_ci95",
-        "seconds_per_channel",
-        "unit",
-    ]
-    _write_csv(
-        folder / "summary.csv",
-        [*results.parameters, "method", *names],
-        (
-            [
-                *map(
-                    _cell,
-                    (
-                        *r.point,
-                        *r[1:5],
-                        *r.capacity,
-                        *r.difference,
-                        r.seconds_per_channel,
-                        results.unit_at(r.point),
-                    ),
-                )
-            ]
-            for r in rows
-        ),
-    )
-    _write_csv(
-        folder / "samples.csv",
-        [*results.parameters, "method", "draw", "capacity", "status"],
-        _samples(results),
-    )
-
-
-def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
-    if isinstance(value, int | float):
-        return "" if math.isnan(value) else value
-    text = str(value)
-    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
-
-
-def _samples(results: Results) -> Iterator[tuple[Any, ...]]:
-    for p, m in np.ndindex(results.seconds.shape):
-        lead = [_cell(value) for value in (*results.points[p], results.methods[m])]
-        values, statuses = results.capacity[p, m].tolist(), results.status[p, m].tolist()
-        for draw, value, status in zip(itertools.count(), values, statuses):
-            if status != NOT_RUN:
-                yield (*lead, draw, "" if status > UNCONVERGED else value, STATUSES[status])
-
-
-def _write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    with atomic_write(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", newline="")
-        try:
-            csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
-                itertools.chain([header], rows)
-            )
-        finally:
-            text.detach()
-
 
 def load_results(path: PathLike) -> Results:
     """A study's results, from its folder, its results.npz or its results.mat."""
     file = Path(path) / "results.npz" if Path(path).is_dir() else path
     arrays = read_arrays(file)
     header = restore(file, arrays, {FORMAT: VERSION})
-    values: dict[str, Any] = header | {name: arrays[name] for name in _ARRAYS}
+    values: dict[str, Any] = header | {
+        name: arrays[name] for name in _ARRAYS if name in header["arrays"]
+    }
     return Results(
         **{name: values[name] for name in Results.__dataclass_fields__ if name in values}
     )

@@ -3,20 +3,23 @@
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fastorch import limits
 from fastorch.errors import FastorchWarning, check_choice, check_integer, check_seed
+from fastorch.geometry.layout import Layout
 from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.objectives.registry import resolve
-from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, read_entrant
-from fastorch.studies.settings import read_setting, setting_record, shown_setting
+from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, as_table, read_entrant
+from fastorch.studies.outputs import OUTPUT_KEYS, read_outputs
+from fastorch.studies.settings import read_setting, setting_record
+from fastorch.studies.sweep import Point, read_sweep
 from fastorch.studies.tasks import Task
 
 _KEYS = (
@@ -27,35 +30,33 @@ _KEYS = (
     "chunk",
     "file",
     "baseline",
-    "plot",
     "setting",
     "sweep",
     "methods",
 )
-_PARAMETERS = [field.name for field in fields(Setting)]
 
-
-@dataclass(frozen=True)
-class Point:
-    values: list[Any]
-    """One for each swept parameter; for a `case`, its label."""
-    setting: dict[str, Any]
+Chunk = tuple[int, int, int, int]
+"""A point, a method, the first draw and the number of draws."""
 
 
 class Study:
     """docs/studies.md explains the keys."""
 
-    def __init__(self, source: PathLike | Mapping[str, Any]) -> None:
+    def __init__(self, source: PathLike | Mapping[str, Any], **changes: Any) -> None:
         values, folder = read_config(source, "study")
-        check_table("study", values, _KEYS)
-        self.name, self.title = values["name"], str(values.get("title", values["name"]))
+        if "name" in changes:
+            raise ValueError("name cannot be changed here; give out instead")
+        if isinstance(changes.get("sweep"), Mapping) and isinstance(values.get("sweep"), Mapping):
+            changes["sweep"] = {**values["sweep"], **changes["sweep"]}
+        values = check_table("study", values | changes, [*_KEYS, *OUTPUT_KEYS])
+        self.name = values["name"]
+        self.title = str(values.get("title", self.name))
         self.seed = check_seed(values.get("seed", 0))
         self.paths = read_file(values.get("file"), folder)
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
         base = read_setting("[setting]", values.get("setting", {}), folder)
-        self.parameters, self.points = _read_sweep(values.get("sweep"), base, folder)
         listed = values.get("methods")
         if not isinstance(listed, list | tuple) or not listed:
             raise ValueError(
@@ -66,28 +67,54 @@ class Study:
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise ValueError(f"two methods have the label {repeated[0]!r}; give each its own")
         self.baseline = check_choice("baseline", values.get("baseline", labels[0]), labels)
-        self.plot = check_choice("plot", values.get("plot", "value"), ("value", "difference"))
+        self._read_sweep(values, base, folder)
+        names = [str(value) for point in self.points for value in point.values]
+        self.outputs = read_outputs(values, [self.title, *labels, *names])
         limits.check_bytes(
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
-        for point, entrant in itertools.product(self.points, self.entrants):
-            self._check(point, entrant)
+        for point, entrants in zip(self.points, self.entrants_at, strict=True):
+            for entrant in entrants:
+                self._check(point, entrant)
         self.measures = [self._measure(point) for point in self.points]
-        """Each point's quantity and unit."""
+        """Each point's quantity and unit, and −1 where less is better."""
+        if self.outputs.threshold is not None and len({own[1] for own in self.measures}) > 1:
+            raise ValueError("threshold is in one unit, but the points' objectives have several")
         self._check_arguments()
+
+    def _read_sweep(self, values: dict[str, Any], base: dict[str, Any], folder: Path) -> None:
+        entries = [as_table(entry) for entry in values["methods"]]
+        free = [
+            [name for name in entrant.option_names if name not in entry]
+            for entrant, entry in zip(self.entrants, entries, strict=True)
+        ]
+        sweep = read_sweep(values.get("sweep"), base, list(itertools.chain(*free)), folder)
+        self.axes, self.parameters, self.points = sweep.axes, list(sweep.axes), sweep.points
+
+        def at(point: Point, index: int) -> Entrant:
+            entrant = self.entrants[index]
+            swept = {name: value for name, value in point.options.items() if name in free[index]}
+            if not swept:
+                return entrant
+            own = read_entrant(entries[index] | swept, folder, self.draws, values.get("chunk"))
+            return replace(own, label=entrant.label)
+
+        self.entrants_at = [[at(p, index) for index in range(len(entries))] for p in self.points]
+        """For each point, the entrants with its options."""
 
     def _settings(self, point: Point) -> list[Setting]:
         return [Setting(**point.setting | entrant.setting) for entrant in self.entrants]
 
-    def _measure(self, point: Point) -> tuple[str, str]:
-        measures = [resolve(setting.wanted()).describe() for setting in self._settings(point)]
+    def _measure(self, point: Point) -> tuple[str, str, int]:
+        goals = [resolve(setting.wanted()) for setting in self._settings(point)]
+        measures = [goal.describe() for goal in goals]
         quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
         if len(units) > 1:
             raise ValueError(
                 f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
                 "cannot be compared; put objective in [sweep] instead"
             )
-        return " or ".join(quantities), units[0]
+        return " or ".join(quantities), units[0], int(goals[0].sign)
 
     def _check_arguments(self) -> None:
         settings = [setting for point in self.points for setting in self._settings(point)]
@@ -103,6 +130,10 @@ class Study:
         try:
             task = self._task(point, entrant, 0, min(entrant.draws, BLOCK))
             truth, known = task.problems()
+            if self.outputs.keep:
+                each = 16 * Layout(truth).count
+                cells = len(self.points) * len(self.entrants) * self.draws
+                limits.check_bytes("what keep asks for", each * cells, "lower draws")
             with warnings.catch_warnings():  # the run itself will give them
                 warnings.simplefilter("ignore", FastorchWarning)
                 if entrant.is_formula:
@@ -123,30 +154,31 @@ class Study:
             None if self.paths is None else self.paths[block * BLOCK : (block + 1) * BLOCK].detach()
         )
         drawn, own = Setting(**point.setting), Setting(**point.setting | entrant.setting)
-        return Task(entrant, drawn, own, paths, self.seed, first, count)
+        detailed = bool(self.outputs.keep) and not entrant.is_formula
+        return Task(entrant, drawn, own, paths, self.seed, first, count, detailed)
 
-    def chunks(self) -> Iterator[tuple[int, int, int, int]]:
-        """Each piece of work as (point, entrant, first draw, draws), a block at a time.
+    def chunks(self) -> Iterator[Chunk]:
+        """Each piece of work, a block at a time.
 
         Slow and quick methods are mixed, so that the time left can be estimated early.
         """
         for block in range(0, self.draws, BLOCK):
             pieces = [
                 (point, index, first, min(entrant.chunk, end - first))
-                for point in range(len(self.points))
-                for index, entrant in enumerate(self.entrants)
+                for point, entrants in enumerate(self.entrants_at)
+                for index, entrant in enumerate(entrants)
                 for end in [min(block + BLOCK, entrant.draws)]
                 for first in range(block, end, entrant.chunk)
             ]
             yield from sorted(pieces, key=lambda piece: piece[2] / self.entrants[piece[1]].draws)
 
     def task(self, point: int, entrant: int, first: int, count: int) -> Task:
-        return self._task(self.points[point], self.entrants[entrant], first, count)
+        return self._task(self.points[point], self.entrants_at[point][entrant], first, count)
 
     def record(self) -> dict[str, Any]:
         """All that the results depend on."""
         wide = any(own.bandwidth is not None for p in self.points for own in self._settings(p))
-        points = [Point(point.values, setting_record(point.setting)) for point in self.points]
+        points = [replace(point, setting=setting_record(point.setting)) for point in self.points]
         return as_record(
             {
                 "draws": self.draws,
@@ -156,47 +188,3 @@ class Study:
                 "methods": [entrant.record() for entrant in self.entrants],
             }
         )
-
-
-def _read_sweep(sweep: Any, base: dict[str, Any], folder: Path) -> tuple[list[str], list[Point]]:
-    if sweep is None:
-        return [], [Point([], base)]
-    sweep = check_table("[sweep]", sweep, [*_PARAMETERS, "case"])
-    if not sweep:
-        raise ValueError("[sweep] is empty; list a parameter's values, or leave the table out")
-    axes = []
-    for name, values in sweep.items():
-        values = values.tolist() if hasattr(values, "tolist") else values
-        if not isinstance(values, list | tuple) or not values:
-            raise ValueError(f"sweep.{name} must list at least one value, not {values!r}")
-        axis = [
-            _read_case(v, folder) if name == "case" else _read_value(name, v, folder)
-            for v in values
-        ]
-        shown = [value for value, _ in axis]
-        if any(shown.count(value) > 1 for value in shown):
-            raise ValueError(f"sweep.{name} lists the same value twice")
-        axes.append(axis)
-    points = [
-        Point(
-            [shown for shown, _ in choice],
-            base | {k: v for _, own in choice for k, v in own.items()},
-        )
-        for choice in itertools.product(*axes)
-    ]
-    return list(sweep), points
-
-
-def _read_value(name: str, value: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
-    """The value as it is shown, and the change to the setting."""
-    change = read_setting(
-        "[sweep]", {name: value if name == "objective" else as_record(value)}, folder
-    )
-    return shown_setting(change)[name], change
-
-
-def _read_case(value: Any, folder: Path) -> tuple[str, dict[str, Any]]:
-    given = check_table("sweep.case", value, ["label", *_PARAMETERS])
-    label = given.pop("label", None)
-    changes = {k: _read_value(k, v, folder)[1][k] for k, v in given.items()}
-    return str(label or ", ".join(f"{k}={v}" for k, v in shown_setting(changes).items())), changes

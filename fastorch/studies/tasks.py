@@ -2,40 +2,34 @@
 
 import functools
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.paths import Paths
 from fastorch.channels.pilots import Pilots
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
 from fastorch.estimation.setting import problem_from
+from fastorch.geometry.layout import Layout
 from fastorch.kernels.runtime import clock
 from fastorch.learning.pilots.predict import predict_for
 from fastorch.model.problem import Problem, working_copy
 from fastorch.model.setting import Setting
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
-from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.registry import YARDSTICKS, options_of
 from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
+from fastorch.studies.interrupts import raise_if_interrupted
+from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome
 
-STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
-OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
-
-
-@dataclass(frozen=True)
-class Outcome:
-    capacity: NDArray[np.float64]
-    """The objective's value; NaN where the method failed."""
-    status: NDArray[np.int8]
-    seconds: float
-    messages: list[str]
+_WHOLE_VECTORS = 16
+"""Torch rounds the last few products of an array otherwise than those that fill a register. A
+chunk that ends early draws on to a multiple of this, so its channels are a whole chunk's."""
 
 
 @dataclass(frozen=True)
@@ -52,13 +46,37 @@ class Task:
     seed: int
     first: int
     count: int
+    detailed: bool = False
+    """Whether to return rates and positions."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether each draw's result is the same whatever others are solved with it.
+
+        It is not where one stream of random numbers serves a batch (`auto` gives every channel the
+        same ones), nor in the pilots' network, whose rounding depends on the batch.
+        """
+        method, setting = self.entrant.method, self.setting
+        if (setting.sounds and setting.aware) or method == PILOT_PREDICTOR:
+            return False
+        if self.entrant.is_formula:
+            return True
+        seeded = method != "auto" and "seed" in options_of(method)
+        return not seeded and self.entrant.options.get("start") is None
+
+    @property
+    def _chunk_start(self) -> int:
+        """Before `first`, if the task completes a chunk that a smaller study began."""
+        return self.first - self.first % BLOCK % self.entrant.chunk
 
     def problems(self) -> tuple[Problem, Problem | Pilots]:
         """The true problem, and the estimate or the pilots that the method starts from."""
         block, offset = divmod(self.first, BLOCK)
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
         pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
-        count = BLOCK if pooled else rows.stop
+        chunk_end = min(self._chunk_start % BLOCK + self.entrant.chunk, BLOCK)
+        padded = min(rows.stop + -rows.stop % _WHOLE_VECTORS, max(chunk_end, rows.stop))
+        count = BLOCK if pooled else padded
         paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
         truth = self.setting.problem(paths, seed)
         if self.setting.sounds:
@@ -88,10 +106,13 @@ class Task:
                 warnings.simplefilter("ignore", CrowdingWarning)
             self.setting.warn_of_lines()
             _warm_up(self.entrant.method == "auto" and truth._plain)
+            if not self.entrant.is_formula and self.entrant.method != PILOT_PREDICTOR:
+                options_of(self.entrant.method)  # a worker imports the method off the clock
             outcome = self._isolate(truth, estimate)
+        raise_if_interrupted()
         notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
         messages = list(dict.fromkeys(outcome.messages + notes))[:3]
-        return Outcome(outcome.capacity, outcome.status, outcome.seconds, messages)
+        return replace(outcome, messages=messages)
 
     def _isolate(self, truth: Problem, estimate: Problem | Pilots) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
@@ -101,32 +122,24 @@ class Task:
         except MemoryError:
             raise
         except Exception as error:  # a user's solver may raise anything
+            raise_if_interrupted()
             if len(truth) == 1:
                 message = f"{type(error).__name__}: {error}"
-                return Outcome(
-                    np.full(1, np.nan),
-                    np.full(1, ERROR, np.int8),
-                    clock() - began,
-                    [message],
-                )
+                failed = np.full(1, np.nan), np.full(1, ERROR, np.int8)
+                return Outcome(*failed, clock() - began, [message], {})
         middle = len(truth) // 2
         a, b = (
             self._isolate(truth[rows], estimate if self.setting.pooled else estimate[rows])
             for rows in (slice(middle), slice(middle, None))
         )
-        return Outcome(
-            np.concatenate([a.capacity, b.capacity]),
-            np.concatenate([a.status, b.status]),
-            a.seconds + b.seconds,
-            a.messages + b.messages,
-        )
+        return a.then(b)
 
     def _attempt(self, truth: Problem, known: Problem | Pilots) -> Outcome:
-        entrant, seed = self.entrant, derive_seed(self.seed, self.first, 1)
+        entrant, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
         began = clock()
         if entrant.is_formula:
-            values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy()
-            return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [])
+            values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy(force=True)
+            return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [], {})
         estimate, answer = self.answer(truth, known, seed)
         seconds = clock() - began
 
@@ -143,12 +156,16 @@ class Task:
         placed = feasible(truth, placement) | (entrant.method in YARDSTICKS)
         allowed = capacity.isfinite() & placed
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
-        return Outcome(
-            capacity.masked_fill(~allowed, torch.nan).numpy(),
-            status.numpy().astype(np.int8),
-            seconds,
-            [],
-        )
+        found = {"capacity": capacity}
+        if self.detailed:
+            positions, bs_positions = Layout(truth).split(scored.points)
+            found |= {"rates": scored.rates, "positions": positions}
+            found |= {} if bs_positions is None else {"bs_positions": bs_positions}
+        arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
+        for values in arrays.values():
+            values[~allowed.numpy(force=True)] = np.nan
+        statuses = status.numpy(force=True).astype(np.int8)
+        return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
 
 
 @functools.cache

@@ -1,0 +1,23 @@
+"""The flags that every command with a figure shares."""
+
+import argparse
+from typing import Any
+
+_KEYS = ("style", "dpi", "math")
+
+
+def configure_look(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--style", choices=("default", "column"), help="column: one column of a paper wide")
+    add("--dpi", type=int, metavar="N", help="the figures' resolution (default 150)")
+    add("--math", action="store_true", default=None, help="set $...$ in labels as mathematics")
+
+
+def read_look(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Those of the flags that were given, checked."""
+    given = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
+    if given:
+        from fastorch.plots.style import Look
+
+        Look(**given)
+    return given

@@ -1,0 +1,51 @@
+"""What a method achieved on a run of draws."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
+OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
+DETAILS = ("rates", "positions", "bs_positions")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    capacity: NDArray[np.float64]
+    """The objective's value; NaN where the method failed."""
+    status: NDArray[np.int8]
+    seconds: float
+    messages: list[str]
+    details: dict[str, NDArray[Any]]
+    """Those of `DETAILS` that were asked for and exist, by draw."""
+
+    def head(self, count: int) -> "Outcome":
+        """The first draws, with their share of the time."""
+        return Outcome(
+            self.capacity[:count],
+            self.status[:count],
+            self.seconds * (count / len(self.status)),
+            self.messages,
+            {name: values[:count] for name, values in self.details.items()},
+        )
+
+    def then(self, other: "Outcome") -> "Outcome":
+        """Followed by the next draws. A part that only raised errors has NaN for details."""
+        details = {
+            name: np.concatenate(
+                [
+                    part.details.get(name, np.full((len(part.status), *like.shape[1:]), np.nan))
+                    for part in (self, other)
+                ]
+            )
+            for name, like in (self.details | other.details).items()
+        }
+        return Outcome(
+            np.concatenate([self.capacity, other.capacity]),
+            np.concatenate([self.status, other.status]),
+            self.seconds + other.seconds,
+            list(dict.fromkeys(self.messages + other.messages))[:3],
+            details,
+        )

@@ -1,0 +1,59 @@
+"""Naming one method's draws at one point by all that they depend on.
+
+So work is found again wherever a grown study lists it, and is never taken for other work.
+"""
+
+import hashlib
+import json
+from dataclasses import asdict
+from typing import Any
+
+from fastorch.io.code import FileFunction
+from fastorch.io.config import as_record
+from fastorch.model.setting import Setting
+from fastorch.studies.settings import setting_record
+from fastorch.studies.study import Study
+
+DEFAULTS = asdict(Setting())
+
+
+def series_of(plan: Study, point: int, method: int) -> str:
+    """Two functions in memory may look alike and differ in what they close over, so those are
+    known by the method's label too, and as objectives by the point's values."""
+    at, entrant = plan.points[point], plan.entrants_at[point][method]
+    given = [entrant.method, entrant.setting.get("objective")]
+    given += [v for k, v in entrant.options.items() if callable(entrant.method) or k != "model"]
+    marks: list[Any] = []
+    if not _is_plain(at.setting.get("objective")):
+        marks = [entrant.label, at.values]
+    elif not _is_plain(given):
+        marks = [entrant.label]
+    return _digest(as_record(setting_record(at.setting)), entrant.record(), marks)
+
+
+def numbered_series(configuration: dict[str, Any]) -> dict[str, str]:
+    """For a folder of version 1, whose files go by the numbers of their point and method."""
+    return {
+        _digest(point["setting"], method, [method["label"], point["values"]][:marks]): f"{p}-{m}"
+        for p, point in enumerate(configuration["setting or sweep"]["points"])
+        for m, method in enumerate(configuration["methods"])
+        for marks in range(3)
+    }
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether its record says all about it."""
+    if isinstance(value, list | tuple):
+        return all(map(_is_plain, value))
+    return isinstance(value, str | int | float | FileFunction | None)
+
+
+def _digest(setting: dict[str, Any], method: dict[str, Any], marks: list[Any]) -> str:
+    # The point decides the channels, and the method's own setting the rest.
+    settings = [
+        {key: value for key, value in own.items() if value != DEFAULTS[key]}
+        for own in (setting, setting | method["setting"])
+    ]
+    text = json.dumps([settings, method["method"], method["options"], method["chunk"], marks])
+    whole = json.loads(text, parse_float=lambda x: int(v) if (v := float(x)).is_integer() else v)
+    return hashlib.sha256(json.dumps(whole, sort_keys=True).encode()).hexdigest()[:16]

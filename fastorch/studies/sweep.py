@@ -1,0 +1,72 @@
+"""The points of a study: every combination of the swept settings and methods' options."""
+
+import itertools
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from fastorch.io.config import as_record, check_table
+from fastorch.model.setting import Setting
+from fastorch.studies.settings import read_setting, shown_setting
+
+SETTINGS = [field.name for field in fields(Setting)]
+
+
+@dataclass(frozen=True)
+class Point:
+    values: list[Any]
+    """One for each swept parameter; for a `case`, its label."""
+    setting: dict[str, Any]
+    options: dict[str, Any]
+    """For each method that takes them, and does not set them itself."""
+
+
+@dataclass(frozen=True)
+class Sweep:
+    axes: dict[str, list[str]]
+    """Each swept parameter, with the keys that it sets: itself, or those of the cases."""
+    points: list[Point]
+
+
+def read_sweep(sweep: Any, base: dict[str, Any], options: list[str], folder: Path) -> Sweep:
+    """`options` are those that some method leaves to the sweep."""
+    if sweep is None:
+        return Sweep({}, [Point([], base, {})])
+    keys = list(dict.fromkeys([*SETTINGS, *options]))
+    sweep = check_table("[sweep]", sweep, [*keys, "case"])
+    if not sweep:
+        raise ValueError("[sweep] is empty; list a parameter's values, or leave the table out")
+    axes = {}
+    for name, values in sweep.items():
+        values = values.tolist() if hasattr(values, "tolist") else values
+        if not isinstance(values, list | tuple) or not values:
+            raise ValueError(f"sweep.{name} must list at least one value, not {values!r}")
+        axes[name] = [
+            _read_case(v, keys, folder) if name == "case" else _read_value(name, v, folder)
+            for v in values
+        ]
+        shown = [value for value, _ in axes[name]]
+        if any(shown.count(value) > 1 for value in shown):
+            raise ValueError(f"sweep.{name} lists the same value twice")
+    points = []
+    for choice in itertools.product(*axes.values()):
+        changes = {key: value for _, own in choice for key, value in own.items()}
+        setting = {key: changes.pop(key) for key in list(changes) if key in SETTINGS}
+        points.append(Point([shown for shown, _ in choice], base | setting, changes))
+    sets = {name: sorted({k for _, own in axis for k in own}) for name, axis in axes.items()}
+    return Sweep(sets, points)
+
+
+def _read_value(name: str, value: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
+    """The value as it is shown, and the change that it makes."""
+    change = {name: value if name == "objective" else as_record(value)}
+    if name == "objective":
+        change = read_setting("[sweep]", change, folder)
+    return shown_setting(change)[name], change
+
+
+def _read_case(value: Any, keys: list[str], folder: Path) -> tuple[str, dict[str, Any]]:
+    given = check_table("sweep.case", value, ["label", *keys])
+    label = given.pop("label", None)
+    changes = {k: _read_value(k, v, folder)[1][k] for k, v in given.items()}
+    return str(label or ", ".join(f"{k}={v}" for k, v in shown_setting(changes).items())), changes
