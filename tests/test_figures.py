@@ -101,6 +101,8 @@ def test_a_paper_from_the_command_line(run, tmp_path):
     assert "grid step (wavelengths) & fixed" in (tmp_path / "o" / "summary.tex").read_text()
     assert run(f"inspect {MUNICH} --plot p.pdf --style column")[0] == 0
     assert_fit_for_a_column(tmp_path / "p.pdf")
+    assert run("solve --method spread --size 2 --plot l.png --style column --dpi 40")[0] == 0
+    assert imread("l.png").shape[1] == 140
 
 
 def test_a_column_reads_in_grey_whoever_saves_it(tmp_path):

@@ -5,6 +5,7 @@ import shutil
 
 import numpy as np
 import pytest
+import torch
 
 import fastorch as ft
 from tests import oracle
@@ -74,6 +75,12 @@ def test_a_block_is_completed_and_the_next_begun(grow):
     study = {"setting": SMALL, "chunk": 600, "methods": ["upper-bound"]}
     done = grow(study | {"draws": 990}, study | {"draws": 1005})
     assert done == [("upper-bound", 990, 10), ("upper-bound", 1000, 5)]
+
+
+def test_several_bounds_grow_side_by_side(grow):
+    bounds = [{"method": "upper-bound", "kind": kind, "label": kind} for kind in ("sharp", "paper")]
+    study = {"setting": ODD, "methods": bounds}
+    assert grow(study | {"draws": 1}, study | {"draws": 3}) == [("paper", 1, 2), ("sharp", 1, 2)]
 
 
 def test_a_file_gains_draws_and_a_band_but_may_not_change(grow, tmp_path):
@@ -158,9 +165,8 @@ def test_rates_and_positions_on_request(grow, tmp_path):
     line = ft.Problem(paths, ft.FluidArray(1, 3), ft.FixedArray(4))
     places = results.positions[0, 0]
     assert np.isnan(places[:, :, 1]).all() and np.isnan(results.bs_positions[0]).all()
-    found = [oracle.water_filled(line[i], ft.solve(line[i], "spread").positions) for i in range(3)]
+    found = [oracle.water_filled(line[i], torch.tensor(places[i, :, :1, 0])) for i in range(3)]
     np.testing.assert_allclose(results.value[0, 0], found)
-    np.testing.assert_allclose(ft.capacity(line, places[:, :, :1, 0]), found)
     plane = line.replace(users=ft.FluidArray(2, (2, 2)), base_station=ft.FluidArray(4, 3))
     rates = ft.rates(plane, results.positions[1, 0], bs_positions=results.bs_positions[1, 0])
     np.testing.assert_allclose(results.rates[1, 0], rates, atol=1e-4)

@@ -34,7 +34,7 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
     add("--plot", type=_names, metavar="KINDS", help="any of value,difference,cdf,outage")
     add("--threshold", type=float, metavar="VALUE", help="draw the outage at this value")
     add("--xlabel", metavar="TEXT", help="in place of the swept parameter's name")
-    configure_look(parser)
+    configure_look(add)
     parser.epilog = (
         "Flags replace the study's own keys. The same command resumes a study that was stopped, "
         "and one with more draws, methods or points adds to it."

@@ -1,13 +1,14 @@
 """The flags that every command with a figure shares."""
 
 import argparse
+from collections.abc import Callable
 from typing import Any
 
 _KEYS = ("style", "dpi", "math")
 
 
-def configure_look(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
+def configure_look(add: Callable[..., Any]) -> None:
+    """`add` is a parser's or a group's `add_argument`."""
     add("--style", choices=("default", "column"), help="column: one column of a paper wide")
     add("--dpi", type=int, metavar="N", help="the figures' resolution (default 150)")
     add("--math", action="store_true", default=None, help="set $...$ in labels as mathematics")

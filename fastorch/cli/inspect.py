@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--plot", metavar="FILE", help="draw the paths' angles and powers (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
-    configure_look(parser)
+    configure_look(add)
     configure_reading(parser)
 
 

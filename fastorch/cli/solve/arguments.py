@@ -5,6 +5,7 @@ import tomllib
 from collections.abc import Callable
 from typing import Any
 
+from fastorch.cli.figures import configure_look
 from fastorch.cli.reading import FILE_HELP, configure_reading
 
 
@@ -159,3 +160,4 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--out", metavar="FILE", help="save the solution (.npz or .mat), or a table of it (.csv)")
     add("--plot", metavar="FILE", help="draw the landscape (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
+    configure_look(add)

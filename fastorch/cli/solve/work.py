@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from fastorch.bounds.upper import check_bound, upper_bound
 from fastorch.channels.pilots import Pilots
+from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
@@ -79,7 +80,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from fastorch.plots.landscape import plot_solution
 
-        plot_solution(solution, arguments.plot, arguments.plot_sample, source.users)
+        look = read_look(arguments)
+        plot_solution(solution, arguments.plot, arguments.plot_sample, source.users, **look)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
@@ -114,6 +116,7 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
         from fastorch.plots.saving import SUFFIXES
 
         check_suffix("--plot", arguments.plot, SUFFIXES)
+        read_look(arguments)
     if arguments.out:
         check_suffix("--out", arguments.out, PATHS_SUFFIXES)
         if arguments.file and Path(arguments.out).resolve() == Path(arguments.file).resolve():
