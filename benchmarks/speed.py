@@ -25,9 +25,6 @@ def main() -> None:
             cells.append(f"{share:.1%}, {np.median(ratios):.1f}×")
         baseline = f"{reference.share(values, case):.1%}, {np.median(baselines) * 1e3:.1f} ms"
         row(f"`{name}`", baseline, *cells)
-    case = load_case("two_users")
-    share = reference.share(ft.solve(case_problem(case), "gradient").capacity.numpy(), case)
-    print(f"\n`gradient` reaches a share of {share:.1%} on `two_users`.")
 
 
 if __name__ == "__main__":

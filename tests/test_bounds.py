@@ -238,6 +238,12 @@ def test_a_saved_solution_keeps_its_certificate(tmp_path, suffix):
     assert torch.equal(loaded.upper_bound, solution.upper_bound) and loaded.optimal.all()
 
 
+def test_the_plot_states_the_certificate():
+    solution = ft.solve(make(2)).certify()
+    assert f"within {solution.gap[1]:.2f}" in solution.plot(sample=1).get_suptitle()
+    assert "proven optimal" in ft.solve(make(None, paths=1)).plot().get_suptitle()
+
+
 def test_the_command_gives_the_bound_that_is_asked_for(run, tmp_path):
     line = "solve --batch 2 --size 3 --min-spacing 0.5 --bs-antennas 8"
     default, asked, none = (

@@ -13,8 +13,6 @@ from fastorch.solvers import registry
 from tests import oracle
 from tests.helpers import close, geometry, make, same_bits
 
-BALANCED = {"two_users": 0.995, "low_snr": 0.98, "rich": 0.98}
-
 
 @pytest.mark.parametrize("name", CASES)
 def test_auto_reaches_its_share(name):
@@ -22,7 +20,7 @@ def test_auto_reaches_its_share(name):
     problem = case_problem(case)
     for effort, least in (
         ("fast", 0.95),
-        ("balanced", BALANCED.get(name, 0.99)),
+        ("balanced", 0.999 if name == "two_users" else 0.995),
         ("thorough", 0.995),
     ):
         solution = ft.solve(problem, effort=effort)
@@ -119,7 +117,7 @@ def test_gradient_reaches_its_share_and_reports_its_steps(tmp_path):
     solution = ft.solve(
         case_problem(case), "gradient", callback=lambda *a: seen.append(a), log_dir=tmp_path
     )
-    assert reference.share(solution.capacity.numpy(), case) >= 0.85
+    assert reference.share(solution.capacity.numpy(), case) >= 0.96
     assert [step for step, _ in seen] == list(range(solution.history.shape[1]))
     assert (solution.history.diff() >= 0).all()
     close(solution.history[:, -1], solution.capacity, 0.01)

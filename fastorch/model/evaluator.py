@@ -91,8 +91,9 @@ class Evaluator:
             return filled.capacity, filled.covariance, rates, filled.converged
         rows = self.run_kernel(points, None, waterfill.TOLERANCE, parts=True)
         factor, parts = rows.weights * self._amplitude[..., None], rows.parts / math.log(2)
+        total = parts[:, 0].copy()
         parts[:, :-1] -= parts[:, 1:]
-        results = rows.nats / math.log(2), factor.mT @ factor.conj(), parts.clip(0), rows.converged
+        results = total, factor.mT @ factor.conj(), parts.clip(0), rows.converged
         capacity, covariance, rates, converged = map(torch.from_numpy, results)
         return capacity, covariance, rates, converged
 

@@ -52,6 +52,10 @@ def plot_solution(
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
     unit = scorer.goal.describe()[1]
     amount = f"{reached:.2f} {unit}" if unit else f"{reached:.4g}"
+    if solution.optimal.reshape(-1)[sample]:
+        amount += ", proven optimal"
+    elif solution.upper_bound is not None:
+        amount += f", within {solution.gap.reshape(-1)[sample]:.2f} of any layout"
     title = (
         f"{title_of(problem)} as one antenna moves{part}\n"
         f"sample {sample}; {solution.method} reached {amount}"

@@ -68,8 +68,8 @@ def fill(
         return batch, rows, freedom, *_memory(*sizes), tolerance, sweeps
 
     # Long spans keep the lanes full, but each thread should get one.
-    count = len(rows.samples)
-    share_out(_fill, arguments, count, threads, LANES * min(8, 1 + count // (LANES * threads + 1)))
+    groups = 1 + (len(rows.samples) - rows.held) // (LANES * threads + 1)
+    share_out(_fill, arguments, len(rows.samples), threads, LANES * min(8, groups))
 
 
 @reused
@@ -80,7 +80,7 @@ def _memory(sizes: Sizes, sloped: bool, coordinates: int, free: int) -> tuple[An
         slopes=Block(np.complex128, sizes.arrays, sizes.most),
         rows=np.zeros((6, sizes.most, width), np.complex128),
     )
-    sums = Block(np.float64, sizes.users + 2)
+    sums = Block(np.float64, 2)
     return allocate(sizes, exact=True), derivatives, climb.allocate(coordinates, free), sums
 
 
@@ -102,30 +102,26 @@ def _fill(
     trial or to the next row, so that no slow one holds up the others.
     """
     points, weights, steps, users = rows.points, rows.weights, rows.steps, link.gain.shape[0]
-    sloped, parted = len(rows.slopes) > 0, len(rows.parts) > 0
+    sloped = len(rows.slopes) > 0
     climbers_end = (len(points) - rows.held) * (len(freedom.free) > 0)
     held, swept = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
     slack, before, slope = np.zeros(LANES), np.zeros(LANES), np.empty(points.shape[1])
     for lane in range(LANES):
         held[lane] = begin + lane if begin + lane < end else -1
-        _load(batch, rows, min(begin + lane, end - 1), link, lane)
-        _place(points[min(begin + lane, end - 1)], link, lane)
+        _load(batch, rows, min(begin + lane, end - 1), link, lane, rows.warm)
     following, left, moved = begin + LANES, end - begin, True
     while left:
         _sweep(link, derivatives, sums, moved, sloped or begin < climbers_end)
         moved = False
         for lane in range(LANES):
-            row, value = held[lane], sums[users + 1, lane]
+            row, value = held[lane], sums[1, lane]
             # Rounding differs from user to user, so a sweep is also judged against the last one.
-            rise = value - max(sums[users, lane], before[lane] if swept[lane] else 0.0)
+            rise = value - max(sums[0, lane], before[lane] if swept[lane] else 0.0)
             swept[lane], before[lane] = swept[lane] + 1, value
             enough = tolerance if row < len(points) - rows.held else max(tolerance, _HELD)
             settled = not rise > enough * value + slack[lane]
             if row < 0 or not (settled or swept[lane] >= sweeps):
                 continue
-            for u in range(users if parted and not moved else 0):
-                measure(link, u)
-                sums[u] = link.value[0]
             moved, swept[lane], slack[lane] = True, 0, 0.0
             if row < climbers_end:
                 read_slope(link, derivatives, lane, slope)
@@ -142,22 +138,33 @@ def _fill(
                     points[row, column] = climbers.point[lane, column]
             if sloped:
                 read_slope(link, derivatives, lane, rows.slopes[row])
-            rows.nats[row], rows.converged[row] = sums[0, lane] if parted else value, settled
+            rows.nats[row], rows.converged[row] = value, settled
             for u in range(users):
-                if parted:
-                    rows.parts[row, u] = sums[u, lane]
                 for i in range(weights.shape[2]):
                     for n in range(weights.shape[3]):
                         weights[row, u, i, n] = link.weights[u, i, n, lane]
             held[lane], left = following if following < end else -1, left - 1
             if following < end:
-                _load(batch, rows, following, link, lane)
-                _place(points[following], link, lane)
+                _load(batch, rows, following, link, lane, rows.warm)
                 following += 1
+    for first in range(begin, end if len(rows.parts) else begin, LANES):
+        _share_among_users(batch, rows, link, first, min(LANES, end - first))
 
 
 @routine
-def _load(batch: Batch, rows: Rows, row: int, link: Uplink, lane: int) -> None:
+def _share_among_users(batch: Batch, rows: Rows, link: Uplink, first: int, count: int) -> None:
+    """`parts` of rows that are filled. The other lanes still hold layouts, which do no harm."""
+    for lane in range(count):
+        _load(batch, rows, first + lane, link, lane, True)
+    rebuild(link)
+    for u in range(link.gain.shape[0]):
+        measure(link, u)
+        for lane in range(count):
+            rows.parts[first + lane, u] = link.value[0, lane]
+
+
+@routine
+def _load(batch: Batch, rows: Rows, row: int, link: Uplink, lane: int, warm: bool) -> None:
     (receive, directions, antennas), sample, weights = batch, rows.samples[row], rows.weights
     for array in range(len(antennas)):
         paths = receive.shape[2] if array < receive.shape[1] else directions.shape[2]
@@ -171,7 +178,8 @@ def _load(batch: Batch, rows: Rows, row: int, link: Uplink, lane: int) -> None:
                 link.receive[u, path, k, lane] = receive[sample, u, path, k]
         for i in range(weights.shape[2]):
             for n in range(weights.shape[3]):
-                link.weights[u, i, n, lane] = weights[row, u, i, n] if rows.warm else 0j
+                link.weights[u, i, n, lane] = weights[row, u, i, n] if warm else 0j
+    _place(rows.points[row], link, lane)
 
 
 @routine
@@ -185,7 +193,7 @@ def _place(point: NDArray[np.float64], link: Uplink, lane: int) -> None:
 
 @routine
 def _sweep(link: Uplink, derivatives: Derivatives, sums: Block, moved: bool, sloped: bool) -> None:
-    """The last two of `sums` get the capacity after the first user's turn, and after the last's."""
+    """`sums` get the capacity after the first user's turn, and after the last's."""
     users = link.gain.shape[0]
     if moved:
         rebuild(link)
@@ -204,7 +212,7 @@ def _sweep(link: Uplink, derivatives: Derivatives, sums: Block, moved: bool, slo
                     if excess > 1e200:
                         total, excess = total + math.log(excess), 0.0
                 link.value[0, lane] += total + math.log1p(excess)
-            sums[users + (u > 0)] = sums[users + 1] = link.value[0]
+            sums[min(u, 1)] = sums[1] = link.value[0]
         if sloped:
             reciprocal_form(link, u, link.form)
             differentiate(link, u, derivatives)

@@ -82,7 +82,7 @@ def _with_contests(trials: int, users: int) -> Rounds:
     if trials <= EFFORTS["balanced"].rounds:
         return *_rounds(trials), (0, 0, 0, 1, 0)
     if users > _MANY_USERS:
-        fewer = -(-trials // 4)
-        return *_rounds(fewer), *[(3, 2, 0, 1, 0)] * fewer
+        more = (trials - 1) // 4
+        return (0, 1, 8, 0, 0), *[(3, 2, 4, 0, 0)] * max(more, 1), (3, 2, 0, 0, 0), (3, 2, 0, 1, 0)
     tries = min(trials - 2, 2)
     return *_rounds(trials), (tries, 2, 0, 1, 0), *[(tries, 2, 0, 1, 2)] * (trials - 2)
