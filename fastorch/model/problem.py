@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -80,9 +80,10 @@ class Problem(Link):
         return not self.downlink and self._goal == _CAPACITY
 
     def _check_power(self) -> None:
-        if (self.snr_db.abs() > 600).any():
+        snr_db = widen(self.snr_db).numpy(force=True)
+        if (abs(snr_db) > 600).any():
             raise ValueError("snr_db must lie between -600 and 600; it is in dB, not a ratio")
-        if self.downlink and self.snr_db.ndim and self.snr_db.diff(dim=-1).any():
+        if self.downlink and snr_db.ndim and np.diff(snr_db).any():
             raise ValueError(
                 "on a downlink snr_db is the base station's total power, so it cannot differ by "
                 "user; give one number, or [B, 1] for one a sample"
@@ -90,10 +91,10 @@ class Problem(Link):
         if not len(self):
             return
         flat = self.paths if self._ensemble is None else self._ensemble._flat
-        amplitude = widen(flat.gain.detach()).abs().norm(dim=-1)
-        amplitude = amplitude.reshape(len(self), -1, len(self.users)).amax(1)
-        peak = (self.snr_db.detach() + 20 * amplitude.log10()).max().item()
-        peak += 10 * torch.tensor(self.antennas * self.base_station.antennas).log10().item()
+        energy = np.square(abs(widen(flat.gain).numpy(force=True)).clip(1e-150, 1e150)).sum(-1)
+        energy = energy.reshape(len(self), -1, len(self.users)).max(1)
+        peak = (snr_db + 10 * np.log10(energy)).max()
+        peak += 10 * math.log10(self.antennas * self.base_station.antennas)
         if peak > limits.RECEIVED_SNR_DB:
             raise ValueError(
                 f"snr_db and gain give a received SNR of {peak:.0f} dB, past the limit of "
@@ -120,8 +121,8 @@ class Problem(Link):
         return Problem(**(arguments | changes))
 
     def _with(self, **changes: Any) -> Problem:
-        problem = copy.copy(self)
-        vars(problem).update(changes)
+        problem = object.__new__(type(self))
+        vars(problem).update(vars(self), **changes)
         return problem
 
     def __repr__(self) -> str:
@@ -193,8 +194,11 @@ def chunks(problem: Problem, step: int) -> Iterator[tuple[slice, Problem]]:
 def resolvable(problem: Problem, dtype: torch.dtype) -> Problem:
     """Widen a least gap that `dtype` could not resolve at the far end of the aperture."""
 
+    if dtype == torch.float64:
+        return problem
+
     def widened(array: Array) -> Array:
-        if not isinstance(array, FluidArray) or array.ports or dtype == torch.float64:
+        if not isinstance(array, FluidArray) or array.ports:
             return array
         least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
         return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))

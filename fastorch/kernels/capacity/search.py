@@ -41,7 +41,6 @@ def search(
 
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
     """
-
     given, sizes = (batch, plan, samples, scales, firsts, found), sizes_of(batch)
     candidates = plan.places.shape[1]
     share_out(_search, lambda: given + _memory(sizes, exact, candidates), len(samples), threads, 4)

@@ -29,6 +29,8 @@ _SEARCH_SNR = (3e-2, 1e11)
 """Beyond these the best layout hardly changes, so the search runs at the nearer one."""
 _MANY_USERS = 8
 """With more, whitening a user costs more than moving them, so they get fewer and longer turns."""
+_MANY_PATHS = 8
+"""With more, a layout has so many near rivals that pooling them is not enough."""
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -39,7 +41,8 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     """
     layout, members, users = scorer.layout, scorer.problem._members, len(scorer.problem.users)
     batch = skeleton(scorer.evaluator.batch, layout)
-    rounds = _rounds(effort.rounds) if members > 1 else _with_contests(effort.rounds, users)
+    trials, paths = effort.rounds, scorer.problem.paths.shape[-1]
+    rounds = _rounds(trials) if members > 1 else _with_contests(trials, users, paths)
     plans = [
         make_plan(layout, effort.step, rounds, derive_seed(seed, run), mirrored=True)
         for run in range(effort.runs)
@@ -77,12 +80,12 @@ def _rounds(trials: int) -> Rounds:
     return (0, 2, 4, 0, 0), *[(1, 2, 4, 0, 0)] * (trials - 1), (1, 2, 0, 0, 0)
 
 
-def _with_contests(trials: int, users: int) -> Rounds:
+def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:
-        return *_rounds(trials), (0, 0, 0, 1, 0)
+        tries = int(trials > 0 and paths > _MANY_PATHS)
+        return *_rounds(trials), (tries, 2 * tries, 0, 1, 0)
     if users > _MANY_USERS:
-        more = (trials - 1) // 4
-        return (0, 1, 8, 0, 0), *[(3, 2, 4, 0, 0)] * max(more, 1), (3, 2, 0, 0, 0), (3, 2, 0, 1, 0)
-    tries = min(trials - 2, 2)
-    return *_rounds(trials), (tries, 2, 0, 1, 0), *[(tries, 2, 0, 1, 2)] * (trials - 2)
+        more = max((trials - 1) // 4, 1)
+        return (0, 1, 8, 0, 0), *[(3, 2, 4, 0, 0)] * more, (3, 2, 0, 0, 0), (3, 2, 0, 1, 0)
+    return *_rounds(trials), (2, 2, 0, 1, 0), *[(2, 2, 0, 1, 2)] * (trials - 2)

@@ -13,7 +13,7 @@ from fastorch.kernels.plan import Batch
 
 _FEW = 16
 """With no more paths than this, folding costs more than it saves."""
-_LEFT_OUT = 1e-5
+_LEFT_OUT = 1e-6
 """The energy that may be lost, as a share of the weakest path that the antennas could use."""
 _MARGIN = 1.05
 """The error gathers at the edges, so the fit covers this much more than the aperture."""

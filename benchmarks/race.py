@@ -1,0 +1,56 @@
+"""`auto` against the NumPy baseline on `two_users`, from one channel a call to many users or paths.
+
+Each run takes turns with the baseline, so that a drifting clock speed hits both alike.
+"""
+
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+import fastorch as ft
+from benchmarks import reference
+from benchmarks.common import case_problem, header, load_case, row
+
+CASE = load_case("two_users")
+USUAL = case_problem(CASE)
+
+
+def drawn(batch: int, users: int = 2, paths: int = 5) -> ft.Problem:
+    return USUAL.replace(paths=ft.random_paths(batch, users, paths, seed=1), users=USUAL.users[0])
+
+
+def race(name: str, work: Callable[[], list[ft.Solution]], repeats: int) -> None:
+    capacities = np.concatenate([np.atleast_1d(solution.capacity) for solution in work()])
+    own, costs = [], []
+    for _ in range(repeats):
+        each = reference.run_baseline(CASE)[1]
+        began = time.perf_counter()
+        work()
+        own.append((time.perf_counter() - began) / len(capacities))
+        costs.append(own[-1] / each)
+    cost = np.median(costs)
+    shown = f"{1 / cost:.1f}× as fast" if cost < 0.4 else f"{cost:.2f} times as long"
+    row(name, f"{capacities.mean():.3f}", f"{np.median(own) * 1e3:.3g}", shown)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", ft.FastorchWarning)
+    header("Case", "bit/s/Hz", "ms a channel", "Against the baseline on `two_users`")
+    batch, users, paths = drawn(4096), drawn(64, users=20), drawn(128, paths=50)
+    singles = [batch[i] for i in range(128)]
+    arrays = USUAL.users[0], USUAL.base_station
+    race("A batch of 4,096", lambda: [ft.solve(batch)], 15)
+    race("One channel a call", lambda: [ft.solve(one) for one in singles], 15)
+    race(
+        "The same, building each `Problem`",
+        lambda: [ft.solve(ft.Problem(one.paths, *arrays)) for one in singles],
+        15,
+    )
+    race("20 users, a batch of 64", lambda: [ft.solve(users)], 7)
+    race("50 paths, a batch of 128", lambda: [ft.solve(paths)], 7)
+
+
+if __name__ == "__main__":
+    main()
