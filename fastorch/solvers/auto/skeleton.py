@@ -7,6 +7,7 @@ phases are a mixture of the others', so that path can be folded into their signa
 import math
 
 import numpy as np
+import torch
 
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.plan import Batch
@@ -28,15 +29,15 @@ def skeleton(batch: Batch, layout: Layout) -> Batch:
     receive = batch.receive.reshape(-1, paths, rows)
     cosines = batch.directions.reshape(-1, paths, 1).view(np.float64)
     antennas = np.tile(batch.antennas, samples)
-    energy = np.square(receive.view(np.float64)).sum(-1)
+    energy = np.vecdot(receive, receive).real
     chosen, factor = _pivot(cosines * (_MARGIN * (high - low))[:, None], energy, antennas)
 
     each, live = np.arange(len(receive))[:, None], np.abs(factor).max(-1) > 0
     corner = np.triu(factor[each, :, chosen].mT) + np.eye(live.shape[1]) * ~live[..., None]
     # About the aperture's centre the mixtures are real.
-    turn = np.exp(1j * math.pi * (cosines * (low + high)[:, None]).sum(-1))[..., None]
-    folded = np.linalg.solve(corner, factor) @ (receive * turn).view(np.float64)
-    folded = folded.view(np.complex128) * turn[each, chosen].conj()
+    turn = np.exp(1j * math.pi * (cosines * (low + high)[:, None]).sum(-1))
+    mixtures = np.linalg.solve(corner, factor) * turn[:, None] * turn[each, chosen, None].conj()
+    folded = (torch.from_numpy(mixtures) @ torch.from_numpy(receive)).numpy()  # on all threads
     directions = batch.directions.reshape(-1, paths)[each, chosen]
     return batch._replace(
         receive=folded.reshape(samples, users, -1, rows),
