@@ -31,33 +31,33 @@ class Layout:
         ends = list(accumulate((array.antennas for array in self.arrays), initial=0))
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         self.count = ends[-1]
-        self._planar, self.mask = problem.planar, problem.mask
+        self._planar, self._mask = problem.planar, problem.mask
         self._padded = len({array.antennas for array in problem.users}) > 1
-        self._source = self.mask.flatten().cumsum(0) - 1
+        self._source = self._mask.flatten().cumsum(0) - 1
 
     @cached_property
     def spread(self) -> Tensor:
         """`[A, 2]`: evenly spread, and always feasible."""
-        return torch.cat([spread_points(a) for a in self.arrays]).to(self.mask.device)
+        return torch.cat([spread_points(a) for a in self.arrays]).to(self._mask.device)
 
     @cached_property
     def fixed(self) -> Tensor:
         """`[A, 2]`: half-wave lines, which may not be feasible."""
-        return torch.cat([fixed_points(a) for a in self.arrays]).to(self.mask.device)
+        return torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
 
     @cached_property
     def fixed_planar(self) -> Tensor:
         """`[A, 2]`: as `fixed`, but with half-wave grids on planes."""
-        return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self.mask.device)
+        return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self._mask.device)
 
     def fluid(self) -> Iterator[tuple[Region, slice]]:
         """The region and the points of each array that moves."""
         return ((r, part) for r, part in zip(self.regions, self.slices, strict=True) if r)
 
     @cached_property
-    def runs(self) -> list[Run]:
+    def _runs(self) -> list[Run]:
         """Neighbouring users with equal arrays are handled at once; a base station on its own."""
-        users = len(self.mask)
+        users = len(self._mask)
         groups = groupby(range(len(self.arrays)), lambda i: (self.arrays[i], i < users))
         runs = []
         for first, *rest in (indices for _, indices in groups):
@@ -65,15 +65,19 @@ class Layout:
             runs.append(Run(self.arrays[first], self.regions[first], part, 1 + len(rest)))
         return runs
 
-    def stacked(self, points: Tensor) -> Iterator[tuple[Run, Tensor]]:
+    def _stacked(self, points: Tensor) -> Iterator[tuple[Run, Tensor]]:
         """Each run, with its points `[..., arrays, N, 2]`."""
-        for run in self.runs:
-            own = points if len(self.runs) == 1 else points[..., run.part, :]
+        for run in self._runs:
+            own = points if len(self._runs) == 1 else points[..., run.part, :]
             yield run, own.view(*own.shape[:-2], run.arrays, run.array.antennas, 2)
 
-    @cached_property
+    @property
     def start(self) -> Tensor:
         """`[A, 2]`: each array's half-wave line where that fits, or else evenly spread."""
+        return self._start.clone()
+
+    @cached_property
+    def _start(self) -> Tensor:
         return self.where_feasible(self.fixed)
 
     def where_feasible(self, wanted: Tensor) -> Tensor:
@@ -84,7 +88,7 @@ class Layout:
                 points[part] = regions.clip(region, wanted[part])
         return points
 
-    @cached_property
+    @property
     def extent(self) -> Tensor:
         """`[A, 2]`: how far each antenna can move along each axis."""
         extent = torch.zeros_like(self.spread)
@@ -93,14 +97,14 @@ class Layout:
         return extent
 
     @cached_property
-    def reach(self) -> float:
+    def _reach(self) -> float:
         """The largest coordinate that an antenna can have."""
         return max(self.extent.max().item(), self.spread.abs().max().item())
 
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
-        users = points.index_select(-2, self._source).unflatten(-2, self.mask.shape)
-        users = users * self.mask[..., None] if self._padded else users
+        users = points.index_select(-2, self._source).unflatten(-2, self._mask.shape)
+        users = users * self._mask[..., None] if self._padded else users
         return users, points[..., self.slices[-1], :] if self.fluid_base_station else None
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
@@ -112,7 +116,7 @@ class Layout:
 
     def join(self, users: Tensor, base_station: Tensor | None) -> Tensor:
         """The reverse of `ends`."""
-        parts = [users[..., self.mask, :], *([] if base_station is None else [base_station])]
+        parts = [users[..., self._mask, :], *([] if base_station is None else [base_station])]
         batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
 
@@ -122,7 +126,7 @@ class Layout:
             regions.fits(region, own, tolerance)
             if region
             else ((own - self.spread[part][: own.shape[-2]]).abs() <= tolerance).all(-1).all(-1)
-            for (_, region, part, _), own in self.stacked(points)
+            for (_, region, part, _), own in self._stacked(points)
         ]
         return torch.cat(verdicts, -1)
 
@@ -135,12 +139,12 @@ class Layout:
 
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
         """Feasible points near `points`. A plane that cannot be mended takes `fallback`'s."""
-        spares = [own for _, own in self.stacked(self.spread if fallback is None else fallback)]
+        spares = [own for _, own in self._stacked(self.spread if fallback is None else fallback)]
         parts = [
             regions.project(run.region, own, spare)
             if run.region
             else self.spread[run.part].view(own.shape[-3:]).expand_as(own)
-            for (run, own), spare in zip(self.stacked(points), spares, strict=True)
+            for (run, own), spare in zip(self._stacked(points), spares, strict=True)
         ]
         return torch.cat([own.flatten(-3, -2) for own in parts], -2)
 
@@ -149,7 +153,7 @@ class Layout:
         given = np.ascontiguousarray(points.numpy(force=True), np.float64)
         places = given.view(np.complex128)[..., 0]  # which NumPy sorts in just that way
         order = np.empty(places.shape, np.int64)
-        for array, region, part, count in self.runs:
+        for array, region, part, count in self._runs:
             own = places[..., part].reshape(*places.shape[:-1], count, array.antennas)
             within = own.argsort(kind="stable") if region else np.indices(own.shape)[-1]
             within += np.arange(part.start, part.stop, array.antennas)[:, None]
@@ -166,5 +170,5 @@ def layout_of(problem: Ends) -> Layout:
 def _shared(users: tuple[Array, ...], base_station: Array, device: torch.device) -> Layout:
     with torch.inference_mode(False):  # or autograd could not use its tensors later
         layout = Layout(Ends(users, base_station, device))
-        _ = layout.start, layout.reach, layout.fixed_planar
+        _ = layout._start, layout._reach, layout.fixed_planar
     return layout

@@ -25,7 +25,7 @@ def feasible(problem: Problem, placement: Placement) -> Tensor:
     layout, points = layout_of(problem), placement.points.numpy(force=True)
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
-    tolerance = _SINGLE_ROUNDING * max(1.0, layout.reach) if single else regions.TOLERANCE
+    tolerance = _SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE
     verdict = np.ones(len(points), bool)
     for run, rows, own in _runs(layout, points):
         if (region := run.region) is None:
@@ -51,13 +51,13 @@ def crowding(layout: Layout, points: Tensor, limit: float) -> tuple[float, bool]
     for run, _, own in _runs(layout, points.numpy(force=True)):
         free = run.region and run.region.gap < limit and not run.array.coupling
         if free and (closest := float(_closest(own).min())) < limit:
-            return closest, layout.fluid_base_station and run is layout.runs[-1]
+            return closest, layout.fluid_base_station and run is layout._runs[-1]
     return None
 
 
 def _runs(layout: Layout, points: np.ndarray) -> Iterator[tuple[Run, slice, np.ndarray]]:
     """Some rows of each run, `[rows, arrays, N, 2]`: so few that their pairs fit in memory."""
-    for run in layout.runs:
+    for run in layout._runs:
         step = limits.chunk_size(16 * run.arrays * run.array.antennas**2)
         for first in range(0, len(points), step):
             rows = slice(first, first + step)

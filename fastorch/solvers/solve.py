@@ -218,7 +218,7 @@ def _finish(
         converged=shaped(converged if answer.converged is None else converged & answer.converged),
         iterations=shaped(answer.iterations if steps is None else steps),
         method=name,
-        mask=shaped(layout.mask.expand(len(work), -1, -1).clone()),
+        mask=shaped(layout._mask.expand(len(work), -1, -1).clone()),
         problem=problem,
         bs_positions=shaped(bs_positions),
         ports=shaped(ports),

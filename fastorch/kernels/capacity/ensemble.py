@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fastorch.kernels.algebra import copy_rows, log_det
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.ensemble_exchange import Team, exchange_for_all, link_of, memory_of
-from fastorch.kernels.capacity.improve import assess, keep_better, reciprocal_form, station_form
+from fastorch.kernels.capacity.improve import keep_better, prepare, station_form
 from fastorch.kernels.capacity.interference import measure, put_back, take_out
 from fastorch.kernels.capacity.memory import allocate_memory
 from fastorch.kernels.capacity.population import copy_lane, disturb, read_lane, set_lane
@@ -119,11 +119,11 @@ def _measure(team: Team, moved: bool) -> None:
 
 @routine
 def _assess(team: Team, array: int) -> Any:
-    """Water-fill the array in every member and set up their forms. Returns the value of all."""
+    """Give the array its powers and its form in every member. Returns the value of all."""
     for s in range(team.rest.shape[0]):
         link = link_of(team, s)
-        team.members.values[s] = team.rest[s] + assess(link, array, array == link.gain.shape[0])
-        reciprocal_form(link, array, team.memory.scratch.forms[s, 0])
+        prepare(link, array, team.memory.scratch.forms[s, 0])
+        team.members.values[s] = team.rest[s] + link.value[0]
     return combine_members(team.members)
 
 

@@ -47,13 +47,12 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
         size = take_out(link, array)
     else:
         station_form(link)
-    best, even = link.value[0], not user
+    best = link.value[0]
     for _ in range(max(tries, 1)):
-        even = not user or (count <= paths_of(link, array) and _is_strong(link, array))
-        before = best = link.value[0] if even and user else assess(link, array, even)
+        even = prepare(link, array, memory.scratch.forms[0])
+        before = best = link.value[0]
         if not aperture.candidates:
             break
-        _set_form(link, array, even, memory.scratch.forms[0])
         for n in range(count):
             memory.kept_points[n] = points[n]
             if contest:
@@ -97,23 +96,26 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
 
 
 @routine
-def _is_strong(link: Uplink, user: int) -> bool:
-    """Give a user equal powers, and tell whether that will do in the best of the lanes."""
-    least = constant(assess(link, user, True), BARRED)
-    for i in range(rank_of(link, user)):
-        least = minimum(least, real(link.vectors[i, i]))
-    return any_lane(least * least > _STRONG)
-
-
-@routine
-def _set_form(link: Uplink, array: int, even: bool, out: Block) -> None:
-    if not even:
+def prepare(link: Uplink, array: int, out: Block) -> bool:
+    """`assess` the array, and put its Φ in `out`. Returns whether equal powers will do, as they
+    will for a user who is strong in the best of the lanes.
+    """
+    count, paths = antennas_of(link, array), paths_of(link, array)
+    even = station = array == link.gain.shape[0]
+    if station or count <= paths:
+        least = constant(assess(link, array, True), BARRED)
+        for i in range(rank_of(link, array)):
+            least = minimum(least, real(link.vectors[i, i]))
+        even = station or any_lane(least * least > _STRONG)
+    if even:
+        power = _even_power(link, array)
+        for i in range(paths):
+            for j in range(paths):
+                out[i, j] = link.form[i, j] * power
+    else:
+        assess(link, array, False)
         reciprocal_form(link, array, out)
-        return
-    paths, power = paths_of(link, array), _even_power(link, array)
-    for i in range(paths):
-        for j in range(paths):
-            out[i, j] = link.form[i, j] * power
+    return even
 
 
 @routine
@@ -167,15 +169,12 @@ def rough_log_det(factor: Block, size: int) -> Any:
 
 @routine
 def reciprocal_form(link: Uplink, array: int, out: Block) -> None:
-    """Φ = S^H F S, for the water-filled F on the receiver's side.
+    """A user's Φ = S^H F S, for the water-filled F on the receiver's side.
 
     Directions that the user does not reach yet get the weakest mode's power. A layout has only N
     modes, so the objective stays a lower bound on capacity, and it now rewards new directions.
     """
     paths, rank = paths_of(link, array), rank_of(link, array)
-    if array == link.gain.shape[0]:
-        copy_rows(out, link.form, paths, paths)
-        return
     least = link.powers[0]
     for i in range(rank):
         least = minimum(least, link.powers[i])

@@ -31,7 +31,7 @@ _SINGLE_SIZE = 200.0
 
 
 def needs_double(layout: Layout) -> bool:
-    return layout.reach > _SINGLE_SIZE
+    return layout._reach > _SINGLE_SIZE
 
 
 def check_members(problem: Problem) -> None:
@@ -59,7 +59,7 @@ def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Te
         return layout.project(points, fallback)
     given = points.numpy()
     settled = np.zeros_like(given)
-    for _, region, part, count in layout.runs:
+    for _, region, part, count in layout._runs:
         assert region
         least = region.gap * np.arange(region.antennas)
         offsets = np.sort(given[:, part, 0].reshape(-1, count, region.antennas)) - least

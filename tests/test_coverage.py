@@ -1,0 +1,65 @@
+"""The manual's table of what covers what is true, cell by cell."""
+
+import re
+
+import pytest
+
+import fastorch as ft
+from fastorch.bounds.upper import KINDS
+from fastorch.solvers.registry import METHODS
+from tests.helpers import ROOT
+from tests.test_hard_input import SHORT
+
+pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
+
+PATHS = ft.random_paths(1, 2, 1, planar=True)  # one path and one antenna, which every method takes
+USUAL = ft.Problem(PATHS, ft.FluidArray(1, 2.0), ft.FixedArray(2))
+STATION = ft.FluidArray(2, 1.0, 0.5)
+CHANGES = {
+    "Downlink": [{"downlink": True}],
+    "`zf`, `mmse`, weights": [
+        {"objective": wanted} for wanted in ("zf", "mmse", ft.SumRate("capacity", [1, 2]))
+    ],
+    "`min-rate`, least power, a function": [
+        {"objective": wanted}
+        for wanted in ("min-rate", ft.LeastPower(0.5), lambda g: g.abs().sum((-3, -2, -1)))
+    ],
+    "Ensemble": [{"paths": ft.Ensemble.fading(PATHS, 2)}],
+    "Coupled users": [{"users": ft.FluidArray(2, 1.0, 0.5, coupling=ft.Coupling())}],
+    "Coupled base station¹": [{"base_station": ft.FixedArray(2, 0.3, coupling=ft.Coupling())}],
+    "Ports": [{"users": ft.FluidArray(1, 2.0, ports=5)}],
+    "Planes": [{"users": ft.FluidArray(1, (0.5, 0.5))}],
+    "Only the base station moves": [{"users": ft.FixedArray(1), "base_station": STATION}],
+    "Both ends move": [{"base_station": STATION}],
+}
+
+
+def table():
+    """Whether each method or bound is said to cover each column."""
+    text = (ROOT / "docs" / "methods.md").read_text().split("## What covers what")[1]
+    lines = re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
+    (_, *columns), _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    return {
+        name: {column: cell == "✓" for column, cell in zip(columns, cells, strict=True)}
+        for names, *cells in rows
+        for name in re.findall("`(.*?)`", names)
+    }
+
+
+def covers(name, problem):
+    try:
+        if name in KINDS:
+            return bool(ft.upper_bound(problem, name).isfinite().all())
+        solution = ft.solve(problem, name, effort="fast", **SHORT.get(name, {}))
+        return bool(solution.value.isfinite().all())
+    except ft.NotApplicableError:
+        return False
+
+
+@pytest.mark.parametrize("name", [*METHODS, *KINDS])
+def test_a_row_is_true(name):
+    claimed = table()[name]
+    assert covers(name, USUAL) and list(claimed) == list(CHANGES)
+    for column, changes in CHANGES.items():
+        for change in changes:
+            assert covers(name, USUAL.replace(**change)) == claimed[column], column
