@@ -1,3 +1,5 @@
+import sys
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -133,3 +135,13 @@ def test_the_layers_gradients_match_finite_differences(users, antennas):
     inputs = [paths.gain, paths.aoa, paths.aod, positions, torch.tensor(2.0).double()]
     inputs = [t.clone().requires_grad_() for t in inputs]
     assert torch.autograd.gradcheck(output, inputs, eps=1e-3, atol=2e-3, rtol=1e-2, nondet_tol=1e-6)
+
+
+def test_without_diffcp_the_error_names_a_back_end_that_works(monkeypatch):
+    monkeypatch.setitem(sys.modules, "diffcp", None)
+    problem = make(1, 2, 2, ft.FluidArray(1, 4.0), 4)
+    with pytest.raises(ft.NotApplicableError, match="needs diffcp.*backend='torch'"):
+        ft.solve(problem, "penalty-mm")
+    positions = ft.solve(problem, "penalty-mm", backend="torch").positions
+    with pytest.raises(ft.NotApplicableError, match="ConvexStep needs diffcp"):
+        ft.ConvexStep()(problem, positions)

@@ -9,6 +9,7 @@ from fastorch.channels.matrix import receive_matrix, transmit_matrix
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
 from fastorch.model.channel import check_shape, read_positions
 from fastorch.model.problem import Problem, require_plain
+from fastorch.solvers.paper.backends import require_cvxpylayers
 from fastorch.solvers.paper.subproblem import Subproblem
 from fastorch.tensors import as_tensor, narrow, widen
 
@@ -52,6 +53,7 @@ class ConvexStep(nn.Module):
             receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
                 every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
         """
+        require_cvxpylayers("ConvexStep", "use evaluate, which is differentiable too")
         from fastorch.solvers.paper.conic import solve_layer
 
         points, bs_points = read_positions(problem, positions, bs_positions)

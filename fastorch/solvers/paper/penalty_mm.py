@@ -11,8 +11,8 @@ from fastorch.geometry import regions
 from fastorch.model.problem import Problem
 from fastorch.solvers.auto.refine import refine as refine_points
 from fastorch.solvers.grids import line_grid
-from fastorch.solvers.paper.majorise import Backend, Relaxed, Rules, majorise, map_to_grid
-from fastorch.solvers.paper.native import solve_native
+from fastorch.solvers.paper.backends import backend_named
+from fastorch.solvers.paper.majorise import Relaxed, Rules, majorise, map_to_grid
 from fastorch.solvers.paper.subproblem import square_root
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
@@ -63,7 +63,7 @@ def penalty_mm(
         need = "one antenna for each user" if algorithm == 2 else "one user"
         raise refuse("penalty-mm", f"{need} for algorithm={algorithm} (algorithm={suited} applies)")
     rules = Rules(
-        backend=_backend(backend),
+        backend=backend_named(backend),
         tau=check_number("tau", tau, 0),
         tau_growth=check_number("tau_growth", tau_growth, 1),
         tolerance=check_positive("tolerance", tolerance),
@@ -91,14 +91,6 @@ def penalty_mm(
             answer, points=refined.points, converged=run.settled & refined.converged
         )
     return answer
-
-
-def _backend(name: str) -> Backend:
-    if check_choice("backend", name, ("cvxpylayers", "torch")) == "torch":
-        return solve_native
-    from fastorch.solvers.paper.conic import solve_conic
-
-    return solve_conic
 
 
 class _Run:
