@@ -5,11 +5,17 @@ first use, so that `fastorch --help` need not wait for torch.
 """
 
 import ast
+import os
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
+from fastorch import forking
+
 __version__ = "0.1.0"
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=forking.after_fork)
 
 _HOMES = {
     alias.name: str(line.module)

@@ -1,6 +1,8 @@
 """The command line. Nothing here imports torch until a command runs."""
 
 import argparse
+import atexit
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -8,6 +10,7 @@ from importlib import import_module
 from typing import Any
 
 from fastorch import __version__
+from fastorch.cli.interrupts import insisting_on_interrupts
 from fastorch.cli.output import surviving_closed_pipes
 
 # Each module here has `configure(parser)` and `run(arguments)`.
@@ -39,20 +42,25 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _run(arguments: argparse.Namespace) -> None:
+    from fastorch.kernels.runtime import announce_compiling
+
+    with warnings.catch_warnings(), announce_compiling():
+        warnings.showwarning = _show_warning
+        arguments.run(arguments)
+
+
 @surviving_closed_pipes()
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for bad input and 130 after Ctrl-C."""
-    arguments = _parser().parse_args(argv)
     try:
-        from fastorch.kernels.runtime import announce_compiling
-
-        with warnings.catch_warnings(), announce_compiling():
-            warnings.showwarning = _show_warning
-            arguments.run(arguments)
+        with insisting_on_interrupts():
+            _run(_parser().parse_args(argv))
     except (ValueError, OSError, MemoryError) as error:
         print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        atexit.register(gc.freeze)  # or Python's last collections take a second or more
         print("interrupted", file=sys.stderr)
         return 130
     return 0

@@ -3,7 +3,7 @@
 import contextlib
 import math
 import warnings
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import cvxpy as cp
@@ -15,6 +15,7 @@ from scipy import sparse
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.solvers.paper.interrupts import interruptibly
 from fastorch.solvers.paper.subproblem import Subproblem, square_root, unit_rows
 from fastorch.tensors import identity
 
@@ -99,7 +100,10 @@ def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
         options["mode"] = "dense"  # exact derivatives; refused when none are wanted
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the certificate judges accuracy, not SCS
-        (entries,) = layer(*(p.cpu() for p in parameters), solver_args=options | settings)
+        (entries,) = interruptibly(
+            partial(layer, *(p.cpu() for p in parameters), solver_args=options | settings),
+            lambda error: isinstance(error, SolverError) and "interrupted" in str(error),
+        )
     upper = torch.zeros_like(start)
     upper[..., i, j] = torch.complex(*entries.chunk(2, -1)).to(upper)
     return start + upper + upper.mH
