@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 
@@ -34,6 +35,13 @@ def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
         where = f" at index {bad.nonzero()[0].tolist()}" if tensor.ndim else ""
         raise ValueError(f"{name} holds NaN or infinity{where}; it must be finite")
     return tensor
+
+
+def as_array(value: Any) -> NDArray[Any]:
+    """From any framework. A tensor may be on a GPU, carry a graph, or be a lazy conjugate."""
+    if isinstance(value, Tensor):
+        return value.numpy(force=True)
+    return np.asarray(value.numpy() if hasattr(value, "numpy") else value)
 
 
 def widen(tensor: Tensor) -> Tensor:

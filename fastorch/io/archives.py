@@ -11,6 +11,8 @@ from fastorch.io.files import PathLike, atomic_write, check_suffix, existing_fil
 
 SUFFIXES = (".npz", ".mat")
 Arrays = dict[str, NDArray[Any]]
+_MAT_BYTES = 2**31 - 256
+"""The most that MATLAB reads in one variable, less room for its name and shape."""
 
 
 def read_arrays(path: PathLike) -> Arrays:
@@ -21,9 +23,20 @@ def read_arrays(path: PathLike) -> Arrays:
         return read_variables(file.read_bytes(), file.name) or {}
 
 
+def _check_fits_matlab(path: PathLike, arrays: Arrays) -> None:
+    for name, array in arrays.items():
+        if array.nbytes > _MAT_BYTES:
+            raise ValueError(
+                f"{path} was not written: {name} takes {array.nbytes / 2**30:.2f} GiB, and MATLAB "
+                "reads no variable of 2 GiB or more from such a file; use .npz, or fewer samples"
+            )
+
+
 def write_arrays(path: PathLike, arrays: Arrays, kind: str, version: int, **about: Any) -> None:
     """Write `arrays`, and a JSON `header` with the format, its version, and `about`."""
     suffix = check_suffix("the output file", path, SUFFIXES)
+    if suffix == ".mat":
+        _check_fits_matlab(path, arrays)
     # MATLAB gives every array two axes and has no booleans, so the header keeps what they were.
     layout = {
         name: [a.dtype.name, a.shape] for name, a in arrays.items() if a.dtype.kind in "biufc"

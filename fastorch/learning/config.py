@@ -10,7 +10,7 @@ import numpy as np
 
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.pilots import Pilots
-from fastorch.errors import check_integer, check_number, check_positive, check_seed
+from fastorch.errors import check_integer, check_number, check_positive, check_seed, warn
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
@@ -23,6 +23,7 @@ from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.solvers.scope import line_regions
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
+_STUDIES_ONLY = ("aware", "members", "quantile", "pilot_paths")
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,20 @@ class Config:
                 raise ValueError(f"vary.{key} must list the values to draw from, not {values!r}")
 
 
+def _check_unused(config: Config) -> None:
+    """Settings that studies read and training does not."""
+    varied = [{key: value} for key, values in config.vary.items() for value in values]
+    settings = [dataclasses.replace(config.setting, **change) for change in [{}, *varied]]
+    if any(setting.pooled for setting in settings):
+        raise ValueError(
+            "pooled cannot be set in training, since a predictor gives each channel its own "
+            "layout; drop it, or for one layout solve a Problem on Ensemble.pooled"
+        )
+    for name in dict.fromkeys([*_STUDIES_ONLY, *config.setting.idle_arguments()]):
+        if any(setting.sets(name) for setting in settings):
+            warn(f"{name} is set, but has no effect on training")
+
+
 class Curriculum:
     """The problems of a run. Each step's depends on the seed and the step alone."""
 
@@ -72,6 +87,7 @@ class Curriculum:
         kind = PilotArchitecture if self.reads_pilots else Architecture
         values["network"] = build(kind, "[network]", values.get("network", {}))
         self.config = config = Config(**values)
+        _check_unused(config)
         self.record = as_record(vars(config) | {"setting": given})
         self._training = None
         seed = derive_seed(config.seed, _VALIDATION)

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
+from fastorch.tensors import as_array
 
 
 def cell(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
@@ -49,5 +50,5 @@ def scalar(value: Any) -> float | None:
     """The one real number in `value`, or None if it holds anything else."""
     if isinstance(value, dict):
         return None
-    array = np.asarray(value.numpy() if hasattr(value, "numpy") else value)
+    array = as_array(value)
     return float(array.item()) if array.size == 1 and array.dtype.kind in "iuf" else None
