@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import pytest
 import scs
@@ -49,6 +50,11 @@ def test_a_forked_pool_gives_the_parents_numbers():
     subprocess.run([sys.executable, "-c", POOL], cwd=ROOT, check=True, timeout=300)
 
 
+def _main_thread_blocks_ctrl_c():
+    mask = Path("/proc/self/status").read_text().split("SigBlk:")[1].split()[0]
+    return int(mask, 16) >> (signal.SIGINT - 1) & 1
+
+
 @pytest.fixture
 def ctrl_c_in_scs(monkeypatch):
     """The first solve gets a real SIGINT under a handler that drops it, as SCS's set-up does."""
@@ -58,7 +64,8 @@ def ctrl_c_in_scs(monkeypatch):
     def dropping(*arguments, **settings):
         calls.append(True)
         if len(calls) == 1:
-            time.sleep(0.05)  # for the main thread to begin its wait
+            while _main_thread_blocks_ctrl_c():  # until it has begun to wait for it
+                time.sleep(0.001)
             before = libc.signal(signal.SIGINT, libc.abs)
             os.kill(os.getpid(), signal.SIGINT)
             time.sleep(0.05)
