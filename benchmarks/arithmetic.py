@@ -1,4 +1,4 @@
-"""How near `auto` comes to the processor's limit, by counting the search's operations."""
+"""How near `auto` comes to the processor's limit on `two_users`, by counting its operations."""
 
 import math
 from functools import partial
@@ -6,45 +6,40 @@ from functools import partial
 import torch
 
 import fastorch as ft
-from benchmarks.common import CASES, case_problem, header, load_case, row, seconds
-from fastorch.geometry.layout import Layout
+from benchmarks.common import case_problem, load_case, seconds
 from fastorch.kernels.lanes import LANES
 from fastorch.solvers.auto.effort import EFFORTS
 
-JACOBI_SWEEPS = 3
+BATCH = 4096
 
 
 def operations(problem: ft.Problem) -> float:
-    """An estimate for one channel on lines. A complex multiply-add counts 8; refinement nothing."""
+    """A low estimate for one channel: strong users with few streams, on lines without spacing.
+
+    A complex multiply-add counts 8; water-filling and refinement count nothing.
+    """
     users, paths = problem.paths.shape[-2:]
-    array, effort = problem.users[0], EFFORTS["balanced"].suited_to(Layout(problem))
-    antennas, rank = array.antennas, min(array.antennas, paths)
-    rows, pairs = min(problem.base_station.antennas, users * paths), paths * (paths - 1) / 2
-    places = array.size / effort.step / 2
-    scan = places * (4 * pairs + 10 + 24 * (array.min_spacing > 0))
-    move = scan + (25 + 3 * 8) * pairs + 4 * 40 * paths + 12 * paths**2 * math.log2(antennas)
-    fill = 8 * rank * paths * (paths + 1.5 * rank) + JACOBI_SWEEPS * rank * (rank - 1) * 20 * rank
-    whiten = (
-        8 * rows * (1.5 * rank * rows + rows**2 / 6 + paths * (rows + paths) / 2 + rank * paths)
-    )
-    step = whiten + 4 * fill + 2 * (4 * rank * paths**2 + antennas * move)
-    return LANES * users * (1 + effort.rounds) * step
+    array, effort = problem.users[0], EFFORTS["balanced"]
+    antennas, rows, pairs = array.antennas, users * paths, paths * (paths - 1) / 2
+    others = (users - 1) * antennas
+    scan = array.size / effort.step / 2 * (4 * pairs + 10)
+    move = scan + (25 + 3 * 8) * pairs + 3 * 40 * paths + 12 * paths**2 * math.log2(antennas)
+    assess = 8 * antennas * (paths**2 + antennas * paths / 2 + antennas**2 / 6)
+    whiten = 8 * rows * (others**2 / 2 + paths * (others + paths / 2 + antennas))
+    moving, pooling = 1 + effort.rounds, 1
+    each = (moving + pooling) * (whiten + 2 * assess) + moving * 2 * antennas * move
+    return LANES * users * each
 
 
 def main() -> None:
     square = torch.ones(2048, 2048)
     limit = 2 * 2048**3 / seconds(lambda: square @ square)
-    print(f"A large float32 matrix product reaches {limit / 1e9:.0f} GFLOP/s.")
-    header("Set", "MFLOP each", "GFLOP/s", "Of that")
-    for name in CASES:
-        problem = case_problem(load_case(name), 1024)
-        rate = operations(problem) * 1024 / seconds(partial(ft.solve, problem), 3)
-        row(
-            f"`{name}`",
-            f"{operations(problem) / 1e6:.1f}",
-            f"{rate / 1e9:.0f}",
-            f"{rate / limit:.0%}",
-        )
+    problem = case_problem(load_case("two_users"), BATCH)
+    rate = operations(problem) * BATCH / seconds(partial(ft.solve, problem))
+    print(
+        f"{operations(problem) / 1e6:.1f} MFLOP a channel at {rate / 1e9:.0f} GFLOP/s: "
+        f"{rate / limit:.0%} of a large float32 matrix product's {limit / 1e9:.0f}."
+    )
 
 
 if __name__ == "__main__":

@@ -1,5 +1,7 @@
 """How often `auto` finds the brute-force optimum of small port problems."""
 
+import numpy as np
+
 import fastorch as ft
 from benchmarks.common import header, row
 
@@ -32,6 +34,22 @@ def main() -> None:
         row(
             users, describe(array), describe(station), snr_db, f"{(gap < 1e-6).double().mean():.1%}"
         )
+    print(f"\nOne antenna and 8 on 96 ports, either way round: {missed()} of {2 * DRAWS} missed.")
+
+
+def missed() -> int:
+    """Against dynamic programming in plain NumPy."""
+    array, lone = ft.FluidArray(8, 10.0, 0.5, ports=96), ft.FixedArray(1)
+    every, stride, count = ft.FixedArray(positions=np.linspace(0, 10, 96)), 5, 0
+    for ends, probe in (((lone, array), (lone, every)), ((array, lone), (every, lone))):
+        paths = ft.random_paths(DRAWS, 1, 10, 9)
+        total = energy = ft.channel(ft.Problem(paths, *probe)).abs().square().flatten(1).numpy()
+        for _ in range(array.antennas - 1):
+            before = np.maximum.accumulate(total, 1)[:, :-stride]
+            total = energy + np.pad(before, ((0, 0), (stride, 0)), constant_values=-np.inf)
+        found = ft.solve(ft.Problem(paths, *ends)).capacity.numpy()
+        count += (abs(found - np.log2(1 + 10 * total.max(1))) > 1e-9).sum()
+    return count
 
 
 if __name__ == "__main__":

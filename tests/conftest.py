@@ -1,4 +1,5 @@
 import os
+import signal
 
 # The suite runs on two workers; more threads than that only contend.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -8,6 +9,12 @@ from hypothesis import settings
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=20)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c():
+    """Python's usual handler, which a background job lacks."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

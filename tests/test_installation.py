@@ -8,6 +8,7 @@ from importlib import metadata
 import pytest
 from packaging.requirements import Requirement
 
+import fastorch as ft
 from tests.helpers import ROOT
 
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
@@ -58,3 +59,10 @@ def test_the_pinned_versions_lie_within_the_ranges():
         if not line.startswith("#"):
             name, version = line.split("==")
             assert version in ranges[name]
+
+
+def test_a_study_runs_without_cvxpylayers(tmp_path, monkeypatch):
+    version = metadata.version
+    monkeypatch.setattr(metadata, "version", lambda name: version(name.replace("layers", "-none")))
+    ft.compare({"name": "plain", "draws": 2, "methods": ["fixed"]}, tmp_path)
+    assert (tmp_path / "results.npz").exists()

@@ -39,3 +39,10 @@ def test_training_refuses_pooled_before_it_writes(tmp_path, table):
 def test_training_names_a_setting_that_it_does_not_read(key, value):
     with pytest.warns(ft.FastorchWarning, match=f"{key} is set, but has no effect"):
         Curriculum({"name": "site", "validation_size": 1, "setting": {key: value}})
+
+
+def test_the_command_refuses_a_mat_file_that_is_too_large_before_it_solves(run, monkeypatch):
+    monkeypatch.setattr("fastorch.io.archives._MAT_BYTES", 1000)
+    monkeypatch.setattr("fastorch.cli.solve.work.solve", None)
+    status, out, err = run("solve --out s.mat")
+    assert (status, out) == (2, "") and "the covariances" in err and ".npz" in err

@@ -31,15 +31,6 @@ def solver(problem):
 """
 
 
-@pytest.fixture
-def ctrl_c():
-    """Python's usual handler, which a background job lacks."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
-@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.parametrize("then", ["raise RuntimeError('interrupted')", "return [[0, 1, 2, 3]] * 2"])
 def test_ctrl_c_stops_a_study_whatever_the_solver_makes_of_it(run, tmp_path, then):
     (tmp_path / "own.py").write_text(SWALLOWS.format(then))
@@ -49,7 +40,6 @@ def test_ctrl_c_stops_a_study_whatever_the_solver_makes_of_it(run, tmp_path, the
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
 
 
-@pytest.mark.usefixtures("ctrl_c")
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 def test_a_worker_is_never_paused_and_leaves_ctrl_c_to_the_client(tmp_path):
     client, mark = os.getpid(), tmp_path / "worker"

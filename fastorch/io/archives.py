@@ -23,20 +23,20 @@ def read_arrays(path: PathLike) -> Arrays:
         return read_variables(file.read_bytes(), file.name) or {}
 
 
-def _check_fits_matlab(path: PathLike, arrays: Arrays) -> None:
-    for name, array in arrays.items():
-        if array.nbytes > _MAT_BYTES:
-            raise ValueError(
-                f"{path} was not written: {name} takes {array.nbytes / 2**30:.2f} GiB, and MATLAB "
-                "reads no variable of 2 GiB or more from such a file; use .npz, or fewer samples"
-            )
+def check_fits(path: PathLike, name: str, size: int) -> None:
+    """Refuse an array of `size` bytes that MATLAB could not read from this file."""
+    if size > _MAT_BYTES and check_suffix("the output file", path, (".csv", *SUFFIXES)) == ".mat":
+        raise ValueError(
+            f"{path} was not written: {name} takes {size / 2**30:.2f} GiB, and MATLAB "
+            "reads no variable of 2 GiB or more from such a file; use .npz, or fewer samples"
+        )
 
 
 def write_arrays(path: PathLike, arrays: Arrays, kind: str, version: int, **about: Any) -> None:
     """Write `arrays`, and a JSON `header` with the format, its version, and `about`."""
     suffix = check_suffix("the output file", path, SUFFIXES)
-    if suffix == ".mat":
-        _check_fits_matlab(path, arrays)
+    for name, array in arrays.items():
+        check_fits(path, name, array.nbytes)
     # MATLAB gives every array two axes and has no booleans, so the header keeps what they were.
     layout = {
         name: [a.dtype.name, a.shape] for name, a in arrays.items() if a.dtype.kind in "biufc"

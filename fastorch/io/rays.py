@@ -16,7 +16,7 @@ from fastorch.io import units
 from fastorch.io.carrier import Carrier, apply_carrier
 from fastorch.io.options import option
 from fastorch.io.reading import Labelled, Source
-from fastorch.tensors import as_tensor
+from fastorch.tensors import as_array, as_tensor
 
 Floats = NDArray[np.float64]
 RAY_OPTIONS = (
@@ -47,7 +47,7 @@ class Rays:
 def as_numbers(name: str, value: Any) -> NDArray[Any]:
     """An array from any framework, in double precision."""
     try:
-        array = np.asarray(value.numpy() if hasattr(value, "numpy") else value)
+        array = as_array(value)
         return array.astype(np.complex128 if np.iscomplexobj(array) else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of numbers") from error
@@ -137,7 +137,7 @@ def assemble(source: Source, rays: Rays) -> Labelled:
         axes = _mounted(source, end, turned[index] if np.ndim(turned) == 2 else turned, index)
         cosines.append(np.stack(way, -1) @ axes.swapaxes(-1, -2))
         given = getattr(options, f"{end}_origin")
-        origin = np.atleast_1d(as_tensor(f"{end}_origin", 0 if given is None else given).numpy())
+        origin = np.atleast_1d(as_array(as_tensor(f"{end}_origin", 0 if given is None else given)))
         if origin.shape not in ((1,), (2,)):
             raise ValueError(f"{end}_origin must be one number or two, in wavelengths")
         gain = gain * np.exp(-2j * np.pi * (cosines[-1][..., : len(origin)] @ origin))
@@ -216,7 +216,7 @@ def _mounted(source: Source, end: str, turned: Any, index: NDArray[np.int64]) ->
     count = index.shape[-1] if end == "user" else 1
     axes = _axes(f"{end}_axes", "yz" if given is None else given, count)
     if rotation is not None:
-        turned = as_tensor(f"{end}_rotation", rotation).numpy()
+        turned = as_array(as_tensor(f"{end}_rotation", rotation))
         if turned.shape not in ((3,), (count, 3)):
             raise ValueError(
                 f"{end}_rotation must be degrees about x, y and z: [3] or [{count}, 3]"
@@ -250,7 +250,7 @@ def _axes(name: str, value: Any, count: int) -> Floats:
         value = [
             np.eye(3)["xyz".index(letter)] * (-1 if sign == "-" else 1) for sign, letter in named
         ]
-    axes = np.atleast_2d(as_tensor(name, value).numpy()).astype(np.float64)
+    axes = np.atleast_2d(as_array(as_tensor(name, value))).astype(np.float64)
     if axes.shape[-2:] not in ((1, 3), (2, 3)) or axes.shape[:-2] not in ((), (count,)):
         raise ValueError(f"{name} must be letters, or vectors [3], [2, 3] or [{count}, 2, 3]")
     lengths = np.linalg.norm(axes, axis=-1, keepdims=True)

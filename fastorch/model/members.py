@@ -10,7 +10,8 @@ from fastorch.model.problem import Problem
 
 SOFTNESS = (0.2, 0.03, 0.004)
 """Of the members' spread: ever narrower steps, that stand in turn for a quantile's sharp one."""
-_BISECTIONS = 30
+_BISECTIONS, _NEWTON_STEPS = 9, 2
+"""The first come within a sixteenth of a step's width, where Newton's method is sure."""
 
 
 def members_of(problem: Problem) -> Problem:
@@ -91,6 +92,9 @@ def _soft_order(ordered: Tensor, k: int, softness: float) -> Tensor:
         for _ in range(_BISECTIONS):
             level += step * (k + 0.5 - (level - gaps).sigmoid().sum(1, True)).sign()
             step /= 2
+        for _ in range(_NEWTON_STEPS):
+            below = (level - gaps).sigmoid()
+            level += (k + 0.5 - below.sum(1, True)) / (below * (1 - below)).sum(1, True)
         weights = (level - gaps).sigmoid() * (gaps - level).sigmoid()
         weights /= weights.sum(1, True)
     level = level + (weights * (gaps - gaps.detach())).sum(1, True)  # its implicit derivative

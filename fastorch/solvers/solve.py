@@ -123,11 +123,14 @@ def call_own(problem: Problem, method: Callable[..., Any], options: dict[str, An
 def _check_size(problem: Problem) -> None:
     mend = "use fewer users, paths or antennas"
     limits.check_bytes("one channel", scene_bytes(problem), mend)
+    limits.check_bytes(*sent_bytes(problem), "solve the batch in parts")
+
+
+def sent_bytes(problem: Problem) -> tuple[str, int]:
+    """The largest array of a solution, and its size."""
     rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
-    sent = 16 * len(problem) * problem._members * len(problem.users) * problem.antennas * rows
-    limits.check_bytes(
-        "the precoders" if problem.downlink else "the covariances", sent, "solve the batch in parts"
-    )
+    size = 16 * len(problem) * problem._members * len(problem.users) * problem.antennas * rows
+    return "the precoders" if problem.downlink else "the covariances", size
 
 
 def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:

@@ -2,6 +2,7 @@
 
 import json
 import platform
+from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,9 @@ def open_manifest(plan: Study, folder: Path) -> Record:
     """Record the configuration, unless it contradicts the one that last ran in the folder."""
     file, record = folder / MANIFEST, plan.record()
     versions = {"fastorch": __version__, "python": platform.python_version()}
-    versions |= {name: metadata.version(name) for name in _LIBRARIES}
+    for name in _LIBRARIES:
+        with suppress(metadata.PackageNotFoundError):  # cvxpylayers does not install everywhere
+            versions[name] = metadata.version(name)
     manifest: Record = {
         "format": "fastorch-study",
         "version": _VERSION,

@@ -20,6 +20,7 @@ from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
+from fastorch.io.archives import check_fits
 from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
 from fastorch.io.paths import PATHS_SUFFIXES
@@ -33,7 +34,7 @@ from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.solution import Solution
 from fastorch.solvers import registry
 from fastorch.solvers.checks import crowding
-from fastorch.solvers.solve import solve
+from fastorch.solvers.solve import sent_bytes, solve
 
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
@@ -61,6 +62,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
+    if arguments.out:
+        check_fits(arguments.out, *sent_bytes(problem))
     kind = _bound_kind(problem, arguments.bound)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
