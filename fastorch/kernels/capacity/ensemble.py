@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.kernels.algebra import copy_rows, log_det
+from fastorch.kernels.aperture import Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.ensemble_exchange import Team, exchange_for_all, link_of, memory_of
 from fastorch.kernels.capacity.improve import keep_better, prepare, station_form
@@ -118,11 +119,11 @@ def _measure(team: Team, moved: bool) -> None:
 
 
 @routine
-def _assess(team: Team, array: int) -> Any:
+def _assess(team: Team, array: int, aperture: Aperture) -> Any:
     """Give the array its powers and its form in every member. Returns the value of all."""
     for s in range(team.rest.shape[0]):
         link = link_of(team, s)
-        prepare(link, array, team.memory.scratch.forms[s, 0])
+        prepare(link, array, aperture, team.memory.scratch.forms[s, 0])
         team.members.values[s] = team.rest[s] + link.value[0]
     return combine_members(team.members)
 
@@ -146,7 +147,7 @@ def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cu
             log_det(link.value, link.noise, size)
             team.rest[s] = link.value[0]
     trial = aperture.candidates > 0 and disturbed > 0
-    before = after = _assess(team, array)
+    before = after = _assess(team, array, aperture)
     if trial:
         for n in range(count):
             team.memory.kept_points[n] = points[n]
@@ -157,10 +158,10 @@ def _improve(team: Team, plan: Plan, array: int, disturbed: int, passes: int, cu
         cursor = disturb(first, memory_of(team, 0), plan, array, cursor)
         for s in range(members):
             update_steering(link_of(team, s), array)
-        _assess(team, array)
+        _assess(team, array, aperture)
     for _ in range(passes if aperture.candidates else 0):
         exchange_for_all(team, array, aperture)
-        after = _assess(team, array)
+        after = _assess(team, array, aperture)
     for s in range(members):
         link = link_of(team, s)
         if trial:

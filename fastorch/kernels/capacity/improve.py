@@ -3,7 +3,7 @@
 from typing import Any
 
 from fastorch.kernels.algebra import cholesky, copy_rows, log, set_diagonal, zero
-from fastorch.kernels.aperture import BARRED
+from fastorch.kernels.aperture import BARRED, Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import exchange
 from fastorch.kernels.capacity.interference import put_back, take_out
@@ -49,7 +49,7 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
         station_form(link)
     best = link.value[0]
     for _ in range(max(tries, 1)):
-        even = prepare(link, array, memory.scratch.forms[0])
+        even = prepare(link, array, aperture, memory.scratch.forms[0])
         before = best = link.value[0]
         if not aperture.candidates:
             break
@@ -96,13 +96,14 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
 
 
 @routine
-def prepare(link: Uplink, array: int, out: Block) -> bool:
+def prepare(link: Uplink, array: int, aperture: Aperture, out: Block) -> bool:
     """`assess` the array, and put its Φ in `out`. Returns whether equal powers will do, as they
-    will for a user who is strong in the best of the lanes.
+    will for a user who is strong in the best of the lanes; but not on ports, where near ties must
+    come out right.
     """
     count, paths = antennas_of(link, array), paths_of(link, array)
     even = station = array == link.gain.shape[0]
-    if station or count <= paths:
+    if station or (count <= paths and aperture.reach > 0):
         least = constant(assess(link, array, True), BARRED)
         for i in range(rank_of(link, array)):
             least = minimum(least, real(link.vectors[i, i]))
