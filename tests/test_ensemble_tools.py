@@ -106,7 +106,7 @@ def test_a_study_scores_every_method_on_the_real_channel(tmp_path):
     close(ft.solve(real, "fixed").value, fixed)
     close(ft.evaluate(real, ft.solve(ideal).positions), ignoring, 1e-2)
     assert aware.mean() > ignoring.mean() + 0.1 and not results.messages
-    axes = figures._capacity(results, results.summary(), True).axes[0]
+    axes = figures.means(results, results.summary(), True).axes[0]
     assert (axes.get_xlabel(), axes.get_xticks().tolist()) == ("bandwidth (MHz)", [10, 100])
     later = ft.Paths.from_cosines(paths.gain, paths.arrival, paths.departure, delay=2 * paths.delay)
     with pytest.raises(ValueError, match="different file"):

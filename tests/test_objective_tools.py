@@ -155,7 +155,7 @@ def test_a_study_sweeps_objectives_in_their_own_units_and_resumes(tmp_path):
     ):
         close(ft.solve(problem.replace(objective=objective)).value, values[1], 1e-3)
     assert results.units == ["bit/s/Hz", "bit/s/Hz", "dB", ""] and " dB " in str(results)
-    labels = [axes.get_ylabel() for axes in figures._capacity(results, results.summary()).axes]
+    labels = [axes.get_ylabel() for axes in figures.means(results, results.summary()).axes]
     assert labels == ["mean value (bit/s/Hz)", "mean total power over noise (dB)", "mean gain"]
     assert ft.compare(study, tmp_path / "run").seconds.tolist() == results.seconds.tolist()
     (tmp_path / "own.py").write_text(OWN.replace("square()", "sqrt()"))

@@ -1,1 +1,1 @@
-"""What is known of the channel: paths, random draws, and the matrices that they give."""
+"""What is known of the channel: paths, random draws, ensembles, pilots, and channel matrices."""

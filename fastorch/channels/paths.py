@@ -13,6 +13,9 @@ from fastorch import limits
 from fastorch.errors import check_integer
 from fastorch.tensors import as_tensor, narrow, widen
 
+MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
+"""A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
+
 
 class Paths:
     """The paths from each user to the base station, `[B, U, L]` or `[U, L]`.
@@ -30,7 +33,7 @@ class Paths:
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
         for name, angle in (("aoa", self._arrival), ("aod", self._departure)):
-            if (angle.abs() > 2 * math.pi + 1e-5).any():
+            if (angle.abs() > MOST_ANGLE).any():
                 raise ValueError(
                     f"{name} reaches {angle.abs().max().item():.4g}, which looks like degrees; "
                     "pass radians (numpy.deg2rad)"
@@ -46,7 +49,7 @@ class Paths:
         paths = cls.__new__(cls)
         paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
         for name, cosines in (("arrival", paths._arrival), ("departure", paths._departure)):
-            if (cosines.abs() > 1 + 1e-5).any():
+            if (cosines.abs() > MOST_COSINE).any():
                 raise ValueError(
                     f"{name} reaches {cosines.abs().max().item():.4g}; direction cosines lie in "
                     "[-1, 1]. For angles use Paths(gain, aoa, aod)"

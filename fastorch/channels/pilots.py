@@ -23,11 +23,12 @@ from fastorch.channels.probes import (
     warn_if_ambiguous,
 )
 from fastorch.errors import check_integer, check_number
-from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of
+from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of, on_line
 from fastorch.tensors import as_tensor, narrow, widen
 
 SNR_DB = 10.0
-_LARGEST = 1e30
+_MOST_DB, _LARGEST = 600, 1e30
+"""The same limit in decibels and as an amplitude. Within it, squares stay finite."""
 
 
 class Pilots:
@@ -45,7 +46,7 @@ class Pilots:
         values = as_tensor("measured", measured, complex_ok=True).detach()
         self.probes: Tensor = _read_probes(probes)
         self.base_station: FixedArray = _read_station(base_station)
-        self.snr_db: float = check_number("the pilots' snr_db", snr_db, -600, 600)
+        self.snr_db: float = _read_snr(snr_db)
         wanted = (base_station.antennas, len(self.probes))
         if values.ndim not in (3, 4) or values.shape[-2:] != wanted:
             raise ValueError(
@@ -134,7 +135,7 @@ def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:
     probes, station, paths = _read_probes(probes), _read_station(link.base_station), link.paths
     shape = (*paths.shape[:-1], station.antennas, len(probes))
     limits.check_bytes("the pilots", 48 * np.prod(shape, dtype=float), "split the batch")
-    deviation = 10 ** (-check_number("the pilots' snr_db", snr_db, -600, 600) / 20)
+    deviation = 10 ** (-_read_snr(snr_db) / 20)
     points = _as_points(probes).to(paths.device)
     clean = receive_matrix(link) @ steering(paths.to(torch.float64).departure, points)
     measured = clean + deviation * pilot_noise(shape, seed).to(clean.device)
@@ -142,7 +143,11 @@ def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:
 
 
 def _as_points(probes: Tensor) -> Tensor:
-    return probes if probes.ndim == 2 else torch.stack([probes, torch.zeros_like(probes)], -1)
+    return probes if probes.ndim == 2 else on_line(probes)
+
+
+def _read_snr(snr_db: float) -> float:
+    return check_number("the pilots' snr_db", snr_db, -_MOST_DB, _MOST_DB)
 
 
 def _read_probes(probes: Any) -> Tensor:

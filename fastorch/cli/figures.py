@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 _KEYS = ("style", "dpi", "math")
+"""The fields of `Look`, named again so that a command without a figure loads no Matplotlib."""
 
 
 def configure_look(add: Callable[..., Any]) -> None:

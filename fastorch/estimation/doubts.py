@@ -3,7 +3,6 @@
 import numpy as np
 from scipy.special import gammainccinv
 
-from fastorch import limits
 from fastorch.channels.probes import warn_if_ambiguous
 from fastorch.errors import warn
 from fastorch.estimation.frame import Frame, Numbers
@@ -20,11 +19,10 @@ def warn_of_doubts(frame: Frame, outcome: str) -> None:
     warn_if_ambiguous(frame.pilots._points)
     energy = (frame.snr + 1) * frame.size
     quiet = np.flatnonzero(energy < gammainccinv(frame.size, _CHANCE))
-    step = limits.chunk_size(64 * len(frame.station.grid) * len(frame.probes.grid))
     floor = noise_floor(frame, _CHANCE) * frame.size
     silent = [
         row
-        for rows in np.split(quiet, range(step, len(quiet), step))
+        for rows in np.split(quiet, range(frame.chunk, len(quiet), frame.chunk))
         for row in rows[frame.matches(frame.rows[rows]).max(-1) < floor]
     ]
     if silent:

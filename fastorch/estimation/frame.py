@@ -46,8 +46,10 @@ class Frame:
         sides = (-spread_points(pilots.base_station).numpy(), pilots._points)
         self._centres = [complex(*points.mean(0)) for points in sides]
         self.station, self.probes = (_end(points - points.mean(0)) for points in sides)
-        cells = len(self.station.grid) * len(self.probes.grid)
-        limits.check_bytes("the directions to try", 64 * cells, "use smaller apertures")
+        row_bytes = 64 * len(self.station.grid) * len(self.probes.grid)
+        limits.check_bytes("the directions to try", row_bytes, "use smaller apertures")
+        self.chunk = limits.chunk_size(row_bytes)
+        """How many rows to give `matches` at once."""
 
     def matches(self, rows: Numbers) -> Numbers:
         """`[R, cells]`: the squared matched filter of `[R, M, T]`, on both ends' grids."""

@@ -40,8 +40,7 @@ def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -
     shifts = sidelobes(frame.pilots._points)[0] @ [1, 1j]
     hops = np.concatenate([shifts, -shifts]) if len(shifts) else np.zeros(1, complex)
     seeds = np.random.default_rng(seed).integers(1, sampler.MODULUS, (rows, LANES))
-    step = limits.chunk_size(64 * len(frame.station.grid) * len(frame.probes.grid))
-    for part in (slice(first, first + step) for first in range(0, rows, step)):
+    for part in (slice(first, first + frame.chunk) for first in range(0, rows, frame.chunk)):
         ridge = counts[part] / frame.power[part]
         table = _jump_table(frame, frame.rows[part], fit.residual[part], ridge)
         task = sampler.Task(

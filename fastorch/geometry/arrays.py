@@ -42,6 +42,11 @@ def _check_coupling(coupling: Any) -> Coupling | None:
     return coupling
 
 
+def on_line(along: Tensor) -> Tensor:
+    """Positions `[..., N]` as points `[..., N, 2]`."""
+    return torch.stack([along, torch.zeros_like(along)], -1)
+
+
 def _uniform_line(antennas: int, spacing: float) -> Tensor:
     return torch.from_numpy(np.outer(np.arange(antennas), [spacing, 0.0]))
 
@@ -174,7 +179,7 @@ class FluidArray:
                 pitch = region.pitch[axis]
                 points[:, axis] = np.floor(points[:, axis] / pitch + 0.5) * pitch
             points[:, axis] += np.arange(self.antennas) * region.stride
-            if region.slack < -1e-11:
+            if region.slack < -packing.ROUNDING:
                 points = None
         if points is None:
             on_ports = f" with ports={self.ports}" if self.ports else ""
@@ -230,7 +235,7 @@ class Region:
         if not self.ports:
             return self.gap
         pitch = self.pitch[self.axis or 0]
-        return math.ceil((self.gap - 1e-11) / pitch) * pitch
+        return math.ceil((self.gap - packing.ROUNDING) / pitch) * pitch
 
     @property
     def slack(self) -> float:

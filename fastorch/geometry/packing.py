@@ -8,9 +8,14 @@ from numpy.typing import NDArray
 
 Points = NDArray[np.float64]
 
-_ROUNDING = 1e-11
-_MOST_TO_OPTIMISE = 24
-_MOST_PORTS_TO_PROVE = 300
+ROUNDING = 1e-11
+"""In wavelengths: how far short of the spacing a layout that fits exactly may come out."""
+_MOST_ROWS = 45
+"""Lattices of every height up to this are tried: twice the side of the largest array's square."""
+_MOST_TO_OPTIMISE, _ANTENNA_STARTS = 24, 1200
+"""The optimiser has a constraint for each pair, so larger arrays get fewer starts, or none."""
+_MOST_PORTS_TO_PROVE, _MOST_NODES = 300, 200
+"""These keep the integer program short, since it runs when an array is made."""
 
 
 def _distances(points: Points) -> Points:
@@ -29,7 +34,9 @@ def grid(extent: tuple[float, float], counts: tuple[int, int]) -> Points:
 
 def _lattices(count: int, extent: tuple[float, float]) -> Iterator[Points]:
     """Rectangular and chequerboard lattices with enough points."""
-    for rows in sorted({-(-count // n) for n in range(1, count + 1)} | set(range(1, 46))):
+    for rows in sorted(
+        {-(-count // n) for n in range(1, count + 1)} | set(range(1, _MOST_ROWS + 1))
+    ):
         columns = -(-count // rows)
         yield grid(extent, (columns, rows))[:count]
         for width in (2 * columns - 1, 2 * columns):
@@ -57,7 +64,7 @@ def _optimised(count: int, extent: tuple[float, float]) -> Iterator[Points]:
     apart = {"type": "ineq", "fun": lambda x: (offsets(x) ** 2).sum(1) - x[-1], "jac": jacobian}
     slope = np.append(np.zeros(2 * count), -1.0)
     stream = np.random.default_rng(0)
-    for _ in range(1200 // count):
+    for _ in range(_ANTENNA_STARTS // count):
         found = minimize(
             lambda x: (-x[-1], slope),
             np.append(stream.uniform(0, extent, (count, 2)), 0),
@@ -87,14 +94,14 @@ def _port_choices(
     chosen: list[Points] = []
     while len(free) and len(chosen) < count:
         chosen.append(free[0])
-        free = free[np.linalg.norm(free - free[0], axis=1) >= gap - _ROUNDING]
+        free = free[np.linalg.norm(free - free[0], axis=1) >= gap - ROUNDING]
     if len(chosen) == count:
         yield np.array(chosen)
 
     if len(places) <= _MOST_PORTS_TO_PROVE:
         from scipy.optimize import LinearConstraint, milp
 
-        clashes = np.argwhere(np.triu(_distances(places) < gap - _ROUNDING, 1))
+        clashes = np.argwhere(np.triu(_distances(places) < gap - ROUNDING, 1))
         rows = np.zeros((len(clashes), len(places)))
         np.put_along_axis(rows, clashes, 1, axis=1)
         ones = np.ones(len(places))
@@ -103,7 +110,7 @@ def _port_choices(
             integrality=ones,
             bounds=(0, 1),
             constraints=[LinearConstraint(rows, ub=1), LinearConstraint(ones, count, count)],
-            options={"node_limit": 200},
+            options={"node_limit": _MOST_NODES},
         )
         if found.x is not None:
             yield places[found.x > 0.5]
@@ -124,4 +131,4 @@ def pack(
     if count > 2 / 3**0.5 * width * height + width + height + 1 + 1e-6:  # Oler's inequality
         return None
     choices = _port_choices(count, extent, gap, ports) if ports else _free_choices(count, extent)
-    return next((points for points in choices if _closest(points) >= gap - _ROUNDING), None)
+    return next((points for points in choices if _closest(points) >= gap - ROUNDING), None)

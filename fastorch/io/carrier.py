@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.io.options import check_frequency, option
+from fastorch.io.options import LEAST_HZ, check_frequency, option
 from fastorch.io.reading import Source
 
 Phase = Callable[[float, NDArray[Any]], NDArray[Any]]
@@ -17,6 +17,10 @@ _WORDS = {
     "missing": "the phases lack the carrier's, so it is added",
     "conjugate": "the phases hold the carrier's with a plus sign, so they are negated",
 }
+_DEVIATIONS = 4.5
+"""How far a score must stand above that of evenly spread phases, which is 0 ± 1/√(2·paths)."""
+_BENEFIT = 0.05
+"""Added to the usual state's score, so that it wins where several fit."""
 
 
 def exact_phase(frequency: float, delay: NDArray[Any]) -> NDArray[Any]:
@@ -70,10 +74,10 @@ def apply_carrier(
 def _frequency(source: Source, carrier: Carrier) -> float | None:
     given, own = source.options.frequency, carrier.frequency
     if given is None:
-        unused = source.options.carrier in ("included", "conjugate") and (own or 0) < 1e6
+        unused = source.options.carrier in ("included", "conjugate") and (own or 0) < LEAST_HZ
         return None if own is None or unused else check_frequency(own)
     given = check_frequency(given)
-    if own and own > 1e6 and not math.isclose(given, own, rel_tol=1e-6):
+    if own and own > LEAST_HZ and not math.isclose(given, own, rel_tol=1e-6):
         source.doubt(f"it was traced at {own:g} Hz, but {option('frequency')} is {given:g}")
     return given
 
@@ -96,5 +100,5 @@ def _shown(
         undo = carrier.phase(frequency, delay).conj()
         bare |= {"included": gain * undo, "conjugate": gain.conj() * undo}
     scores = {state: np.cos(2 * np.angle(own)).mean() for state, own in bare.items()}
-    best = max(scores, key=lambda state: scores[state] + 0.05 * (state == carrier.state))
-    return best if scores[best] > min(4.5 / math.sqrt(2 * len(gain)), 0.999) else None
+    best = max(scores, key=lambda state: scores[state] + _BENEFIT * (state == carrier.state))
+    return best if scores[best] > min(_DEVIATIONS / math.sqrt(2 * len(gain)), 0.999) else None

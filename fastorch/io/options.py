@@ -7,7 +7,8 @@ from typing import Any
 
 from fastorch.errors import check_choice, check_integer, check_number, check_positive
 
-_LEAST_HZ = 1e6
+LEAST_HZ = 1e6
+"""A smaller frequency was surely given in MHz or GHz."""
 
 
 def _option(help: str, *choices: str, parse: Callable[[str], Any] = str, **flag: Any) -> Any:
@@ -102,7 +103,7 @@ def option(name: str, value: Any = None) -> str:
 
 def check_frequency(value: Any) -> float:
     hertz = check_positive("frequency", value)
-    if hertz < _LEAST_HZ:
+    if hertz < LEAST_HZ:
         raise ValueError(
             f"a frequency of {hertz:g} Hz looks like GHz or MHz; give {option('frequency')} in Hz, "
             f"such as {hertz:g}e{9 if hertz < 400 else 6}"

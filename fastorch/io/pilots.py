@@ -9,7 +9,7 @@ import numpy as np
 from fastorch.channels.pilots import Pilots, check_pilots
 from fastorch.geometry.arrays import FixedArray
 from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore, write_arrays
-from fastorch.io.files import PathLike, check_suffix
+from fastorch.io.files import PathLike, check_suffix, naming
 
 FORMAT, VERSION = "fastorch-pilots", 1
 
@@ -58,10 +58,8 @@ def load_pilots(path: PathLike) -> Pilots:
         raise ValueError(
             f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}"
         )
-    try:
+    with naming(path):
         return _pilots(found if own else _with_matlabs_axes_mended(found))
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
 
 
 def _with_matlabs_axes_mended(found: Arrays) -> Arrays:

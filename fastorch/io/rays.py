@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.channels.paths import Paths
+from fastorch.channels.paths import MOST_ANGLE, Paths
 from fastorch.errors import check_integer
 from fastorch.io import units
 from fastorch.io.carrier import Carrier, apply_carrier
@@ -172,7 +172,7 @@ def _seconds(source: Source, delay: Floats) -> Floats:
 
 def _angle_unit(source: Source, angles: Floats, usual: str) -> str:
     """No zenith passes π, and not every path can leave both ends within 3° of straight up."""
-    if usual == "rad" and (angles[::2] > units.TURN).any():
+    if usual == "rad" and (angles[::2] > MOST_ANGLE).any():
         unit, sign = "deg", f"a zenith reaches {angles[::2].max():.4g}"
     elif (
         usual == "deg"

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.io.options import option
 from fastorch.io.reading import Source
 
 Values = dict[str, NDArray[Any]]
 Mask = NDArray[np.bool_]
 
-TURN = 2 * math.pi + 1e-5
 DELAYS = ("delay_s", "delay_ns", "delay")
 SECONDS = {"s": 1.0, "us": 1e-6, "ns": 1e-9}
 _LONGEST_DELAY = 0.3
@@ -42,7 +42,7 @@ def radians(values: NDArray[Any], unit: str) -> NDArray[Any]:
 
 def looks_like_radians(degrees: NDArray[Any], least: int = 4) -> bool:
     fractions = np.unique(degrees[degrees % 1 != 0])
-    return len(fractions) >= least and bool(np.abs(degrees).max() <= TURN)
+    return len(fractions) >= least and bool(np.abs(degrees).max() <= MOST_ANGLE)
 
 
 def gains(source: Source, values: Values, used: Mask) -> NDArray[Any]:
@@ -104,9 +104,9 @@ def _phases(source: Source, values: Values, live: Mask) -> NDArray[Any]:
         like_degrees = phase.size > 0 and 10 * math.pi < np.abs(phase).max() <= 360
         unit = stated or ("deg" if like_degrees else "rad")
         if unit == "rad":
-            odd = like_degrees or (not stated and (np.abs(phase) > 2 * TURN).any())
+            odd = like_degrees or (not stated and (np.abs(phase) > 2 * MOST_ANGLE).any())
         else:
-            odd = looks_like_radians(phase, 6) and 3 < np.ptp(phase) <= TURN
+            odd = looks_like_radians(phase, 6) and 3 < np.ptp(phase) <= MOST_ANGLE
         if odd:
             other = "rad" if unit == "deg" else "deg"
             source.doubt(
@@ -127,14 +127,14 @@ def line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any]
     if kind in ("zenith", "elevation"):
         raise ValueError(f"angles={kind!r} is for Sigma; choose from axis, broadside, cosine")
     if kind == "cosine":
-        if largest > 1 + 1e-5:
+        if largest > MOST_COSINE:
             raise ValueError(f"the angles reach {largest:.4g}, so they are not cosines")
         source.assume("aoa and aod are cosines of the angle from the array's axis")
         return [np.arccos(np.clip(end, -1, 1)) for end in ends]
-    units = [given or own or ("deg" if largest > 2 * TURN else "rad") for own in stated]
+    units = [given or own or ("deg" if largest > 2 * MOST_ANGLE else "rad") for own in stated]
     for name, end, unit in zip(names, ends, units, strict=True):
         reach = np.abs(end[live]).max(initial=0)
-        if reach > (360 if unit == "deg" else TURN):
+        if reach > (360 if unit == "deg" else MOST_ANGLE):
             hint = f"; for degrees give {option('angle_unit', 'deg')}" * (unit == "rad")
             raise ValueError(f"{name} reaches {reach:.4g}, more than a turn in {WORDS[unit]}{hint}")
     in_degrees = [end[live] for end, unit in zip(ends, units, strict=True) if unit == "deg"]

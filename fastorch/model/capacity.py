@@ -9,9 +9,9 @@ from torch import Tensor
 
 from fastorch.channels.matrix import receive_matrix, sample_bytes, steering_gram, transmit_matrix
 from fastorch.errors import check_integer
-from fastorch.model.channel import check_shape, in_chunks, points_for_members, read_positions
+from fastorch.model.channel import check_shape, in_chunks, read_positions
 from fastorch.model.evaluator import Evaluator
-from fastorch.model.members import by_sample, members_of
+from fastorch.model.members import by_sample, members_of, points_for_members
 from fastorch.model.problem import Problem, working_copy
 from fastorch.tensors import as_tensor, identity, widen
 

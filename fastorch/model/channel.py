@@ -10,8 +10,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.matrix import receive_matrix, sample_bytes, transmit_matrix
-from fastorch.geometry.arrays import FixedArray, FluidArray, spread_points
-from fastorch.model.members import by_sample, for_members, members_of
+from fastorch.geometry.arrays import FixedArray, FluidArray, on_line, spread_points
+from fastorch.model.members import by_sample, members_of, points_for_members
 from fastorch.model.problem import Problem, check_problem
 from fastorch.tensors import as_tensor, narrow, widen
 
@@ -44,13 +44,6 @@ def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None
     return narrow(matrices, problem.paths.dtype)
 
 
-def points_for_members(problem: Problem, *points: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The users' and the base station's points, repeated for each member."""
-    users, station = points
-    assert users is not None
-    return for_members(problem, users), None if station is None else for_members(problem, station)
-
-
 def read_positions(
     problem: Problem, positions: Any, bs_positions: Any = None
 ) -> tuple[Tensor, Tensor | None]:
@@ -81,7 +74,7 @@ def _read_points(
 ) -> Tensor:
     points = widen(as_tensor(name, value)).to(problem.paths.device)
     check_shape(problem, name, points, (*shape, 2) if planar else shape)
-    return points if planar else torch.stack([points, torch.zeros_like(points)], -1)
+    return points if planar else on_line(points)
 
 
 def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:

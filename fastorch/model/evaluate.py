@@ -7,8 +7,8 @@ from torch import Tensor
 
 from fastorch.errors import ConvergenceWarning, warn
 from fastorch.model.capacity import log_det, water_filled
-from fastorch.model.channel import in_chunks, points_for_members, read_positions
-from fastorch.model.members import combine, members_of, serves
+from fastorch.model.channel import in_chunks, read_positions
+from fastorch.model.members import combine, members_of, points_for_members, serves
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.scorer import scene_bytes, true_scene
 

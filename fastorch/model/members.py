@@ -10,8 +10,9 @@ from fastorch.model.problem import Problem
 
 SOFTNESS = (0.2, 0.03, 0.004)
 """Of the members' spread: ever narrower steps, that stand in turn for a quantile's sharp one."""
-_BISECTIONS, _NEWTON_STEPS = 9, 2
-"""The first come within a sixteenth of a step's width, where Newton's method is sure."""
+_FIRST_STEP, _BISECTIONS, _NEWTON_STEPS = 16.0, 9, 2
+"""In widths of the logistic step, which is flat beyond twice the first. The bisections come within
+a sixteenth of a width, where Newton's method is sure."""
 
 
 def members_of(problem: Problem) -> Problem:
@@ -37,6 +38,13 @@ def fresh_problem(problem: Problem) -> Problem | None:
 def for_members(problem: Problem, rows: Tensor) -> Tensor:
     """`[R, ...]` as `[R·S, ...]`."""
     return rows if problem._ensemble is None else rows.repeat_interleave(problem._members, 0)
+
+
+def points_for_members(problem: Problem, *points: Tensor | None) -> tuple[Tensor, Tensor | None]:
+    """The users' and the base station's points, repeated for each member."""
+    users, station = points
+    assert users is not None
+    return for_members(problem, users), None if station is None else for_members(problem, station)
 
 
 def member_rows(problem: Problem, samples: Tensor) -> Tensor:
@@ -88,7 +96,7 @@ def _soft_order(ordered: Tensor, k: int, softness: float) -> Tensor:
     )
     gaps = gaps.clamp(-1e3 * width, 1e3 * width) / width
     with torch.no_grad():
-        level, step = torch.zeros_like(width), 16.0
+        level, step = torch.zeros_like(width), _FIRST_STEP
         for _ in range(_BISECTIONS):
             level += step * (k + 0.5 - (level - gaps).sigmoid().sum(1, True)).sign()
             step /= 2

@@ -22,6 +22,7 @@ from fastorch.objectives.streams import (
 from fastorch.tensors import squared
 
 MAX_ROUNDS = 2000
+"""Only a safeguard: a layout that reaches it is reported as not converged."""
 _PLAIN_ROUNDS = 4
 """Rounds without a leap, in which the streams that will stay show themselves."""
 _LEAST_PRICE = 0.05

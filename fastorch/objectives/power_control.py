@@ -10,6 +10,7 @@ from fastorch.objectives.streams import columns, inverse_root
 from fastorch.tensors import identity, squared
 
 MAX_STEPS = 500
+"""Only a safeguard: a layout that reaches it is reported as not converged."""
 ROUNDING = 1e-15
 """SINRs are known to this times the received SNR, as a share, so no iteration can ask for more."""
 

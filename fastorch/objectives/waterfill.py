@@ -13,6 +13,7 @@ from fastorch.tensors import as_tensor, identity, narrow, widen
 TOLERANCE = 1e-12
 """Sweeps stop when one gains less than this many nats for each nat of capacity."""
 MAX_SWEEPS = 5000
+"""Only a safeguard: a channel that reaches it is reported as not converged."""
 _SHARES = torch.cat(
     [0.8 ** torch.arange(26.0, device="cpu").double(), torch.zeros(1, device="cpu")]
 )

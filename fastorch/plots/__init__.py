@@ -1,1 +1,1 @@
-"""Figures. They use Matplotlib without pyplot, so no global state changes."""
+"""Figures. They use Matplotlib without pyplot, and leave its settings as they were."""

@@ -11,7 +11,7 @@ from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
-from fastorch.solvers.grids import check_search_size, grid_size, no_room
+from fastorch.solvers.grids import GRID_ROUNDING, check_search_size, grid_size, no_room
 from fastorch.solvers.placement import Placement
 
 
@@ -22,7 +22,8 @@ class _Choices:
         self._region, self._counts = region, counts
         places, self._skip = math.prod(counts), 0
         if region.axis is not None and places > 1:  # on a line, count only those that keep the gap
-            self._skip = math.ceil((region.gap - 1e-10) / (max(region.extent) / (places - 1))) - 1
+            pitch = max(region.extent) / (places - 1)
+            self._skip = math.ceil((region.gap - GRID_ROUNDING) / pitch) - 1
         self._slots = max(places - (region.antennas - 1) * self._skip, 0)
         self.count = math.comb(self._slots, region.antennas)
 
@@ -82,7 +83,7 @@ def exhaustive(
                 choices.points(numbers % choices.count),
                 numbers // choices.count,
             )
-        points = points[layout.fits(points, 1e-11).all(-1)]
+        points = points[layout.fits(points, packing.ROUNDING).all(-1)]
         if len(points):
             scores = scorer.scores(
                 points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))

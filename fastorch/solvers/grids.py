@@ -9,6 +9,9 @@ from fastorch import limits
 from fastorch.errors import check_integer, check_positive
 from fastorch.geometry.arrays import Region
 
+GRID_ROUNDING = 1e-10
+"""In wavelengths: places this much short of the spacing still keep it."""
+
 
 def grid_size(region: Region, intervals: int, step: float | None) -> tuple[int, int]:
     """Places along each axis: the ports, or else K + 1, or else at most `step` apart."""
@@ -44,7 +47,7 @@ def check_search_size(method: str, layouts: int, max_layouts: int, has_ports: bo
 
 def too_near(places: Tensor, others: Tensor, region: Region) -> Tensor:
     """`[..., G]`: which of the places `[G]` break the spacing to any of `others` `[..., n]`."""
-    return ((places[:, None] - others[..., None, :]).abs() < region.gap - 1e-10).any(-1)
+    return ((places[:, None] - others[..., None, :]).abs() < region.gap - GRID_ROUNDING).any(-1)
 
 
 def no_room(method: str) -> ValueError:

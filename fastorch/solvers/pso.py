@@ -11,6 +11,9 @@ from fastorch.model.scorer import Scorer
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
+_ROUGH = 1e-7
+"""The inner solver's tolerance: particles are only ranked, and `solve` scores the winner again."""
+
 
 def pso(
     problem: Problem,
@@ -34,14 +37,10 @@ def pso(
     """
     particles = check_integer("particles", particles)
     max_iterations = check_integer("max_iterations", max_iterations)
-    patience, tolerance = (
-        check_integer("patience", patience),
-        check_number("tolerance", tolerance, 0),
-    )
-    inertia, attraction = (
-        check_number("inertia", inertia, 0),
-        check_number("attraction", attraction, 0),
-    )
+    patience = check_integer("patience", patience)
+    tolerance = check_number("tolerance", tolerance, 0)
+    inertia = check_number("inertia", inertia, 0)
+    attraction = check_number("attraction", attraction, 0)
     limits.check_bytes(
         "the swarm", particles * len(problem) * sample_bytes(problem), "lower particles"
     )
@@ -50,7 +49,7 @@ def pso(
     limit = layout.extent / 2
 
     def fitness(swarms: Tensor, samples: Tensor) -> Tensor:
-        scores = scorer.scores(swarms.flatten(0, 1), samples.repeat_interleave(particles), 1e-7)
+        scores = scorer.scores(swarms.flatten(0, 1), samples.repeat_interleave(particles), _ROUGH)
         return scores.view(len(samples), particles)
 
     points = layout.draw((len(problem), particles), generator)

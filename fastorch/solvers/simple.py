@@ -4,7 +4,7 @@ from torch import Tensor
 
 from fastorch.errors import warn
 from fastorch.geometry import regions
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.layout import layout_of
 from fastorch.model.problem import Problem
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
@@ -12,16 +12,16 @@ from fastorch.tensors import generator_for
 
 def fixed(problem: Problem) -> Placement:
     """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture."""
-    return _half_wave(problem, "fixed", Layout(problem).fixed)
+    return _half_wave(problem, "fixed", layout_of(problem).fixed)
 
 
 def fixed_planar(problem: Problem) -> Placement:
     """As `fixed`, but each plane holds the squarest half-wave grid and not a line."""
-    return _half_wave(problem, "fixed-planar", Layout(problem).fixed_planar)
+    return _half_wave(problem, "fixed-planar", layout_of(problem).fixed_planar)
 
 
 def _half_wave(problem: Problem, method: str, points: Tensor) -> Placement:
-    for region, part in Layout(problem).fluid():
+    for region, part in layout_of(problem).fluid():
         line = points[part]
         off_ports = region.ports and not regions.snap(region, line).allclose(line)
         if off_ports or regions.least_distance(line) < region.gap:
@@ -35,9 +35,9 @@ def _half_wave(problem: Problem, method: str, points: Tensor) -> Placement:
 
 def spread(problem: Problem) -> Placement:
     """Evenly spread from edge to edge."""
-    return Placement(Layout(problem).spread.expand(len(problem), -1, -1))
+    return Placement(layout_of(problem).spread.expand(len(problem), -1, -1))
 
 
 def random(problem: Problem, *, seed: int = 0) -> Placement:
     """One random feasible layout for each sample."""
-    return Placement(Layout(problem).draw((len(problem),), generator_for(seed)))
+    return Placement(layout_of(problem).draw((len(problem),), generator_for(seed)))

@@ -26,6 +26,9 @@ FORMULAS: dict[str, Callable[..., Any]] = {
 BLOCK = 1000
 """Channels are drawn in blocks of this many, so that they do not depend on any chunk's size."""
 _OWN_KEYS = ("method", "label", "setting", "draws", "chunk")
+_CONIC_CHUNK, _FUNCTION_CHUNK = 4, 250
+"""For methods whose speed the registry cannot know: penalty-MM through its conic solver, which is
+hundreds of times slower than in torch, and a caller's function."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +118,7 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
 def _default_chunk(method: Any, options: dict[str, Any]) -> int:
     """Large enough to be efficient, and small enough that little is lost to an interruption."""
     if method == "penalty-mm" and options.get("backend") != "torch":
-        return 4
+        return _CONIC_CHUNK
     own = None if callable(method) else registry.METHODS.get(method)
-    most = 250 if callable(method) else (own and own.chunk) or BLOCK
+    most = _FUNCTION_CHUNK if callable(method) else (own and own.chunk) or BLOCK
     return max(size for size in range(1, BLOCK + 1) if BLOCK % size == 0 and size <= most)

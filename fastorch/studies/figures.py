@@ -64,7 +64,7 @@ def plain_log(axis: Any) -> None:
     axis.set_minor_formatter("")
 
 
-def _capacity(
+def means(
     results: Results,
     rows: list[Row],
     paired: bool = False,

@@ -96,10 +96,7 @@ def point_name(parameters: list[str], values: list[Any], between: str = ", ") ->
     )
 
 
-def measure_name(
-    results: Results,
-    rows: list[Row],
-) -> str:
+def measure_name(results: Results, rows: list[Row]) -> str:
     """The quantity and unit of rows in one unit."""
     places = [results.points.index(row.point) for row in rows]
     quantities, unit = {results.quantities[p] for p in places}, results.units[places[0]]

@@ -1,5 +1,6 @@
 """What a method achieved on a run of draws."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,13 @@ from numpy.typing import NDArray
 STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 DETAILS = ("rates", "positions", "bs_positions")
+_MOST_MESSAGES = 3
+"""A method that fails on every draw would otherwise bury the others' messages."""
+
+
+def first_messages(messages: Iterable[str]) -> list[str]:
+    """The first few that differ."""
+    return list(dict.fromkeys(messages))[:_MOST_MESSAGES]
 
 
 @dataclass(frozen=True)
@@ -46,6 +54,6 @@ class Outcome:
             np.concatenate([self.capacity, other.capacity]),
             np.concatenate([self.status, other.status]),
             self.seconds + other.seconds,
-            list(dict.fromkeys(self.messages + other.messages))[:3],
+            first_messages(self.messages + other.messages),
             details,
         )

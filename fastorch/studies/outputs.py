@@ -1,7 +1,7 @@
 """What a study writes besides its chunks, and the keys that choose it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from fastorch.studies.results import Results, save_results
 from fastorch.studies.scalars import write_scalars
 from fastorch.studies.tables import write_tables
 
-_LOOK_KEYS = ("style", "dpi", "math")
+_LOOK_KEYS = tuple(field.name for field in fields(Look))
 OUTPUT_KEYS = ("plot", "threshold", "xlabel", "keep", *_LOOK_KEYS)
 _OPTIONAL = ("difference", "cdf", "outage")
 _KINDS = ("value", "time", *_OPTIONAL)
@@ -115,7 +115,7 @@ def plot_results(
         elif kind in ("cdf", "outage"):
             figure = distributions.distribution(results, rows, look, kind == "outage", threshold)
         else:
-            figure = figures._capacity(results, rows, kind == "difference", look, xlabel)
+            figure = figures.means(results, rows, kind == "difference", look, xlabel)
     if path is not None:
         save_figure(figure, path)
     return figure

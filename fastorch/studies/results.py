@@ -129,6 +129,8 @@ class Results:
             )
         return rows
 
+    # Figures and tables import this module, so these two reach them by name and on use.
+
     def plot(
         self,
         path: PathLike | None = None,

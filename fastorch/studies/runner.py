@@ -14,7 +14,14 @@ from fastorch.io.files import PathLike, claim
 from fastorch.studies import cluster
 from fastorch.studies.interrupts import remembering_interrupts
 from fastorch.studies.manifest import MANIFEST, open_manifest
-from fastorch.studies.outcomes import ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED, Outcome
+from fastorch.studies.outcomes import (
+    ERROR,
+    INFEASIBLE,
+    NOT_RUN,
+    UNCONVERGED,
+    Outcome,
+    first_messages,
+)
 from fastorch.studies.outputs import write_outputs
 from fastorch.studies.results import Results
 from fastorch.studies.store import Store
@@ -114,7 +121,7 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         messages=sorted(
             f"{label}: {text}"
             for label, own in zip(labels, said, strict=True)
-            for text in [*own][:3]
+            for text in first_messages(own)
         ),
         provenance=provenance,
         quantities=quantities,

@@ -36,7 +36,10 @@ def write_tables(results: Results, folder: Path) -> None:
 
 
 def _cell(value: Any) -> Any:
-    """Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    A path table has a rule of its own, `io.paths.FORMULA`, because it must be undone on reading.
+    """
     if isinstance(value, int | float):
         return "" if math.isnan(value) else value
     text = str(value)

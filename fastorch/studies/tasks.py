@@ -25,7 +25,7 @@ from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
 from fastorch.studies.interrupts import raise_if_interrupted
-from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome
+from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
 
 _WHOLE_VECTORS = 16
 """Torch rounds the last few products of an array otherwise than those that fill a register. A
@@ -111,8 +111,7 @@ class Task:
             outcome = self._isolate(truth, estimate)
         raise_if_interrupted()
         notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
-        messages = list(dict.fromkeys(outcome.messages + notes))[:3]
-        return replace(outcome, messages=messages)
+        return replace(outcome, messages=first_messages(outcome.messages + notes))
 
     def _isolate(self, truth: Problem, estimate: Problem | Pilots) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""

@@ -32,6 +32,7 @@ _COUNTS = {
 """Names of scalars that count each axis."""
 _AXES = {"b": "samples", "u": "users", "l": "paths"}
 _MANY_PATHS = 100
+"""A last axis this long, with no padding, more likely counts samples."""
 
 
 def _variables(source: Source) -> dict[str, Any]:

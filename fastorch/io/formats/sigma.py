@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.channels.paths import Paths
+from fastorch.channels.paths import MOST_ANGLE, Paths
 from fastorch.errors import check_integer
 from fastorch.io import units
 from fastorch.io.containers.cells import is_cell, numeric
@@ -33,7 +33,7 @@ def read(source: Source) -> Labelled:
         raise ValueError(f"it has Sigma, but lacks {', '.join(missing)}")
     sigma, angles = _by_user(source, found)
     known = np.concatenate([angle[~np.isnan(angle)] for angle in angles])
-    unit = options.angle_unit or ("deg" if (np.abs(known) > units.TURN).any() else "rad")
+    unit = options.angle_unit or ("deg" if (np.abs(known) > MOST_ANGLE).any() else "rad")
     kind = options.angles or "zenith"
     if kind not in _PHASES:
         raise ValueError(f"angles={kind!r} is not for Sigma; choose from {', '.join(_PHASES)}")

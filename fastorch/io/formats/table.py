@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
+from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.errors import check_choice, check_integer, warn
 from fastorch.io import units
 from fastorch.io.containers.delimited import find_header, has_decimal_commas, split
@@ -28,12 +29,12 @@ _KNOWN = {"sample", "user", "gain", *COSINES, *_ANGLES, *itertools.chain(*_GAINS
 _INDEXES = ("unnamed_0", "index_level_0")
 """What pandas calls an index without a name, once it has been read back or stored in Parquet."""
 _LIMITS = {
-    **dict.fromkeys(COSINES, (1 + 1e-5, "direction cosines lie in [-1, 1]")),
+    **dict.fromkeys(COSINES, (MOST_COSINE, "direction cosines lie in [-1, 1]")),
     **dict.fromkeys(_ANGLES[:2], (360, "an angle in degrees lies within ±360")),
     **dict.fromkeys(
         _ANGLES[2:],
         (
-            units.TURN,
+            MOST_ANGLE,
             f"that looks like degrees; name the column _deg, or give {option('angle_unit', 'deg')}",
         ),
     ),

@@ -19,6 +19,9 @@ from fastorch.solvers.gradient.restarts import search
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 
+_TRIAL_STEPS = (0.1, 0.03, 0.01)
+"""In wavelengths: from a fifth of the finest ripple down to where a slope is nearly straight."""
+
 
 def gradient(
     problem: Problem,
@@ -89,11 +92,10 @@ def gradient(
 def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
     """`[B]`: the most that a projected gradient step of any of several lengths gains."""
     samples = torch.arange(len(points), device=points.device)
-    value, slope = (scorer.evaluator if scorer.problem._plain else scorer).slope(points, samples)[
-        :2
-    ]
+    judge = scorer.evaluator if scorer.problem._plain else scorer
+    value, slope = judge.slope(points, samples)[:2]
     direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
-    trials = (scorer.layout.project(points + n * direction, points) for n in (0.1, 0.03, 0.01))
+    trials = (scorer.layout.project(points + n * direction, points) for n in _TRIAL_STEPS)
     return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value
 
 
