@@ -1,13 +1,16 @@
 """`fastorch inspect` and `convert`, and reading options outside Python."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy.io import savemat
 
 import fastorch as ft
+from fastorch.io import load
 from fastorch.io.options import Options
+from fastorch.io.reading import Labelled
 from fastorch.learning.config import Curriculum
 from fastorch.studies.study import Study
 from tests import writers
@@ -95,3 +98,24 @@ def test_a_spacing_in_metres_is_doubted(run):
 def test_the_manual_names_every_option():
     page = (ROOT / "docs" / "formats.md").read_text()
     assert [name for name in vars(Options()) if f"`{name}`" not in page] == []
+
+
+def test_a_new_format_needs_only_its_registration(run, tmp_path, monkeypatch):
+    mark, rows = b"RAYS" + bytes(12), np.array([[[1, 0.5]], [[0.3, 1.2]], [[2.0, 0.7]]])
+    module = SimpleNamespace(
+        NAME="rays",
+        TITLE="raw rays",
+        OPTIONS=(),
+        recognises=lambda source: bool(source.file) and source.data.startswith(mark),
+        read=lambda source: Labelled(ft.Paths(*np.frombuffer(source.data[16:]).reshape(3, 1, -1))),
+    )
+    (tmp_path / "a.bin").write_bytes(mark + rows.tobytes())
+    assert run("inspect a.bin")[0] == 2
+    monkeypatch.setattr(load, "FORMATS", (module, *load.FORMATS))
+
+    close(ft.load_paths("a.bin").aod, rows[2])
+    close(Study({"file": "a.bin", "methods": ["fixed"]}).paths.aoa[0], rows[1])
+    assert json.loads(run("inspect a.bin --format rays --json")[1])["format"] == "raw rays"
+    assert "does not apply to raw rays" in run("inspect a.bin --angle-unit deg")[2]
+    assert run("solve a.bin --method spread")[0] == run("convert a.bin b.csv")[0] == 0
+    close(ft.load_paths("b.csv").aoa, rows[1])

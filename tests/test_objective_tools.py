@@ -1,12 +1,14 @@
 """Objectives in files, on the command line, in studies and in plots."""
 
 import json
+from dataclasses import dataclass
 
 import numpy as np
 import pytest
 import torch
 
 import fastorch as ft
+from fastorch.objectives.mmse import Mmse
 from fastorch.objectives.registry import OBJECTIVES as REGISTERED
 from fastorch.studies import figures
 from tests.helpers import DATA, MUNICH, ROOT, close, make
@@ -173,6 +175,8 @@ def test_a_study_sweeps_objectives_in_their_own_units_and_resumes(tmp_path):
             "different units",
         ),
         ({"objective": "min-rate"}, "upper-bound", "covers only"),
+        ({"objective": {"rate": 2}}, "auto", "unknown objective name"),
+        ({"objective": {"name": "zf", "rate": 2}}, "auto", "takes no rate"),
     ],
 )
 def test_a_study_refuses_what_cannot_be_compared(tmp_path, setting, method, message):
@@ -208,3 +212,31 @@ def test_the_manuals_new_objective_needs_only_its_registration(run, monkeypatch)
     answer = json.loads(out)
     assert status == 0 and (np.array(answer["value"]) > answer["fixed_value"]).all()
     assert ft.load_solution("s.npz").problem.objective == "matched"
+
+
+@dataclass(frozen=True)
+class Scaled(Mmse):
+    """`quantile` is also a setting's key, which has nothing to do with this one."""
+
+    scale: float = 2.0
+    quantile: float = 1.0
+
+    name = "scaled"
+
+    def weight_array(self, users):
+        return self.scale * self.quantile * super().weight_array(users)
+
+
+def test_a_new_objectives_own_arguments_need_no_second_place(run, tmp_path, monkeypatch):
+    monkeypatch.setitem(REGISTERED, "scaled", Scaled)
+    command = "solve --antennas 1 --method spread --fading --quantile 0.25 --json --objective "
+    plain, scaled = (json.loads(run(command + name)[1])["value"] for name in ("mmse", "scaled"))
+    np.testing.assert_allclose(scaled, 2 * np.array(plain))
+
+    sweep = {"objective": ["mmse", "scaled", {"name": "scaled", "scale": 3}]}
+    study = {"draws": 2, "methods": ["spread"], "setting": SMALL, "sweep": sweep}
+    values = ft.compare(study, tmp_path / "study").value[:, 0]
+    np.testing.assert_allclose(values, np.outer([1, 2, 3], values[0]))
+
+    ft.solve(posed(Scaled(scale=3)), "spread").save(tmp_path / "s.npz")
+    assert ft.load_solution(tmp_path / "s.npz").problem.objective == Scaled(scale=3)

@@ -14,10 +14,12 @@ from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
 from fastorch.model.problem import Problem
-from fastorch.objectives.registry import OBJECTIVES, arguments_of, from_record
+from fastorch.objectives.registry import arguments_of, from_record
 
 RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
+_OBJECTIVE_KEYS = ("rate", "streams", "weights")
+"""The objectives' arguments that are keys too. Any other comes with the objective itself."""
 _NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
 _IDEAL: dict[str, Any] = {
     "bandwidth": None,
@@ -161,14 +163,18 @@ class Setting:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
         if not isinstance(self.objective, str):
             return self.objective
-        own = {name: getattr(self, name) for name in arguments_of(self.objective)}
-        return from_record(self.objective, **{k: v for k, v in own.items() if v is not None})
+        own = {key: getattr(self, key) for key in self._taken() if self.sets(key)}
+        return from_record(self.objective, **own)
+
+    def _taken(self) -> list[str]:
+        """The keys that the objective takes."""
+        own = arguments_of(self.objective) if isinstance(self.objective, str) else []
+        return [key for key in own if key in _OBJECTIVE_KEYS]
 
     def idle_arguments(self) -> dict[str, str]:
         """The keys that are set but have no effect, each with what it needs."""
-        own = arguments_of(self.objective) if isinstance(self.objective, str) else []
-        every = {name for objective in OBJECTIVES for name in arguments_of(objective)}
-        needs = dict.fromkeys(sorted(every - set(own)), "an objective that takes it")
+        taken = self._taken()
+        needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
         if not self.sounds:
@@ -180,7 +186,7 @@ class Setting:
         return {name: need for name, need in needs.items() if self.sets(name)}
 
     def sets(self, name: str) -> bool:
-        value, default = getattr(self, name, None), getattr(Setting, name, None)
+        value, default = getattr(self, name), getattr(Setting, name)
         return value is not None if default is None else value != default
 
     def warn_of_lines(self) -> None:

@@ -77,7 +77,9 @@ def from_record(name: str, **arguments: Any) -> Any:
     objective = _make(name, **arguments)
     if not arguments:
         return name
-    return SumRate(name, **arguments) if isinstance(objective, WeightedRates) else objective
+    shared = {field.name for field in dataclasses.fields(WeightedRates)}
+    is_sum = isinstance(objective, WeightedRates) and shared.issuperset(arguments)
+    return SumRate(name, **arguments) if is_sum else objective
 
 
 def to_record(objective: Objective) -> dict[str, Any]:

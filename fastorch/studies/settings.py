@@ -1,12 +1,14 @@
-"""A study's settings, whose objective may be a name, an object or a function."""
+"""A study's settings, whose objective may be a name, a table, an object or a function."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from fastorch.errors import check_choice
 from fastorch.io.code import import_function
 from fastorch.io.config import check_table
 from fastorch.model.setting import Setting
-from fastorch.objectives.registry import resolve, to_record
+from fastorch.objectives.registry import OBJECTIVES, from_record, resolve, to_record
 from fastorch.studies.identity import identity
 
 
@@ -14,6 +16,9 @@ def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
     setting = check_table(where, values, Setting)
     if isinstance(objective := setting.get("objective"), str) and ":" in objective:
         setting["objective"] = import_function("objective", objective, folder)
+    elif isinstance(objective, Mapping):  # its name, and its own arguments
+        check_choice("objective name", objective.get("name"), OBJECTIVES)
+        setting["objective"] = from_record(**objective)
     return setting
 
 

@@ -1,9 +1,9 @@
-"""One module for each format of paths. To add a format, write its module and list it here.
+"""One module for each format of paths. To add a format, write its module and list it first here.
 
 A module has:
     NAME: its value of the `format` option, which kindred modules share.
     TITLE: what `fastorch inspect` calls it.
-    OPTIONS: the reading options that it takes.
+    OPTIONS: those of `io.options.Options` that it takes.
     recognises(source) and read(source).
 """
 
@@ -32,4 +32,5 @@ FORMATS: tuple[ModuleType, ...] = (
     nyusim,
     table,
 )
-"""In the order in which they are tried. A table takes whatever is left."""
+"""In the order in which they are tried. The later ones claim much: those that read text refuse any
+other file, NIST's takes all JSON, and a table takes whatever is left."""
