@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,8 +12,10 @@ from typing import Any
 import numpy as np
 
 import fastorch as ft
+from fastorch.errors import CrowdingWarning
 
 CASES = ("single_user", "two_users", "crowded", "one_antenna", "spaced", "low_snr", "rich")
+warnings.simplefilter("ignore", CrowdingWarning)  # several sets have no spacing, as in the paper
 
 
 def load_case(name: str) -> dict[str, Any]:

@@ -40,14 +40,14 @@ def main() -> None:
     header("Case", "bit/s/Hz", "ms a channel", "Against the baseline on `two_users`")
     batch, users, paths = drawn(4096), drawn(64, users=20), drawn(128, paths=50)
     singles = [batch[i] for i in range(128)]
-    arrays = USUAL.users[0], USUAL.base_station
+    given = [[t.numpy() for t in (p.paths.gain, p.paths.aoa, p.paths.aod)] for p in singles]
+
+    def from_arrays(arrays: list[np.ndarray]) -> ft.Solution:
+        return ft.solve(ft.Problem(ft.Paths(*arrays), ft.FluidArray(4, 10), ft.FixedArray(64), 10))
+
     race("A batch of 4,096", lambda: [ft.solve(batch)], 15)
     race("One channel a call", lambda: [ft.solve(one) for one in singles], 15)
-    race(
-        "The same, building each `Problem`",
-        lambda: [ft.solve(ft.Problem(one.paths, *arrays)) for one in singles],
-        15,
-    )
+    race("The same, building each problem from NumPy", lambda: [*map(from_arrays, given)], 15)
     race("20 users, a batch of 64", lambda: [ft.solve(users)], 7)
     race("50 paths, a batch of 128", lambda: [ft.solve(paths)], 7)
 

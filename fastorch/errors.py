@@ -44,7 +44,7 @@ def _plain(value: Any) -> Any:
 
 def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
     value = _plain(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise ValueError(f"{name} must be a whole number, not {value!r}")
     _check_range(name, int(value), low, math.inf if high is None else high)
     return int(value)
@@ -52,7 +52,8 @@ def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
     value = _plain(value)
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    real = isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
+    if not (real and math.isfinite(value)):
         raise ValueError(f"{name} must be a finite number, not {value!r}")
     _check_range(name, float(value), low, high)
     return float(value)

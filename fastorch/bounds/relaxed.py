@@ -42,13 +42,14 @@ def narrowed(channels: Tensor) -> Tensor:
     return torch.linalg.qr(channels.mH, mode="r").R.mH
 
 
-def dual_capacity(channels: Tensor) -> Tensor:
+def dual_capacity(channels: Tensor, rival: Tensor | None = None) -> Tensor:
     """`[B]`: at least the sum capacity of `channels` at unit power, however well it is solved.
 
     The log-det is concave, so its tangent at any covariance lies above it, and the tangent's
-    maximum puts each user's power on one eigenvector. At the optimum nothing is added.
+    maximum puts each user's power on one eigenvector. At the optimum nothing is added. Work stops
+    early where the capacity proves to be above a `rival` bound `[B]`.
     """
-    filling = waterfill.fill(channels, channels.real.new_ones(()), 1e-15)
+    filling = waterfill.fill(channels, channels.real.new_ones(()), 1e-15, enough=rival)
     noise = waterfill.noise_factor(channels @ filling.factor)
     white = torch.linalg.solve_triangular(noise[:, None], channels, upper=False)
     best = torch.linalg.eigvalsh(white.mH @ white)[..., -1]

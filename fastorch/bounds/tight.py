@@ -41,10 +41,10 @@ def tight(problem: Problem) -> Tensor:
         _nuclear_bound(torch.stack(together), streams.sum(-1)).amin(0),
     )
     # Theorem 1 is the dearest, and cannot win where even unshaped covariances pass the others.
-    driven = _driven(problem, channels)
-    near = waterfill.streams_capacity(driven / driven.shape[-1] ** 0.5) < least * (1 + 1e-9)
+    driven, rival = _driven(problem, channels), least * (1 + 1e-9)
+    near = waterfill.streams_capacity(driven / driven.shape[-1] ** 0.5) < rival
     if near.any():
-        least[near] = least[near].minimum(dual_capacity(driven[near]))
+        least[near] = least[near].minimum(dual_capacity(driven[near], rival[near]))
     return least
 
 

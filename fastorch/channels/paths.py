@@ -17,6 +17,10 @@ MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
 """A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
 
 
+def _largest(values: Tensor) -> float:
+    return float(abs(widen(values).numpy(force=True)).max(initial=0))
+
+
 class Paths:
     """The paths from each user to the base station, `[B, U, L]` or `[U, L]`.
 
@@ -33,9 +37,9 @@ class Paths:
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
         for name, angle in (("aoa", self._arrival), ("aod", self._departure)):
-            if (angle.abs() > MOST_ANGLE).any():
+            if (most := _largest(angle)) > MOST_ANGLE:
                 raise ValueError(
-                    f"{name} reaches {angle.abs().max().item():.4g}, which looks like degrees; "
+                    f"{name} reaches {most:.4g}, which looks like degrees; "
                     "pass radians (numpy.deg2rad)"
                 )
 
@@ -49,9 +53,9 @@ class Paths:
         paths = cls.__new__(cls)
         paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
         for name, cosines in (("arrival", paths._arrival), ("departure", paths._departure)):
-            if (cosines.abs() > MOST_COSINE).any():
+            if (most := _largest(cosines)) > MOST_COSINE:
                 raise ValueError(
-                    f"{name} reaches {cosines.abs().max().item():.4g}; direction cosines lie in "
+                    f"{name} reaches {most:.4g}; direction cosines lie in "
                     "[-1, 1]. For angles use Paths(gain, aoa, aod)"
                 )
         return paths
@@ -122,7 +126,8 @@ class Paths:
 
     @property
     def gain(self) -> Tensor:
-        return self._gain.to(self._dtype.to_complex())
+        dtype = self._dtype.to_complex()
+        return self._gain if self._gain.dtype == dtype else self._gain.to(dtype)
 
     @property
     def aoa(self) -> Tensor:
@@ -148,7 +153,7 @@ class Paths:
         return None if self._delay is None else self._delay.to(self._dtype)
 
     def _angle(self, stored: Tensor) -> Tensor:
-        stored = stored.to(self._dtype)
+        stored = narrow(stored, self._dtype)
         return stored[..., 0].clamp(-1, 1).acos() if self._planar else stored
 
     def _cosines(self, stored: Tensor) -> Tensor:
@@ -210,8 +215,8 @@ class Paths:
     def strongest(self, count: int) -> Paths:
         """Each user's `count` strongest paths, strongest first."""
         count = check_integer("the number of strongest paths", count)
-        order = widen(self._gain.detach()).abs().argsort(dim=-1, descending=True, stable=True)
-        keep = order[..., :count]
+        weakness = -widen(self._gain).abs().numpy(force=True)
+        keep = torch.from_numpy(weakness.argsort(kind="stable")[..., :count]).to(self.device)
         pairs = keep[..., None].expand(*keep.shape, 2) if self._planar else keep
         return self._map(lambda t: t.gather(keep.ndim - 1, keep if t.ndim == keep.ndim else pairs))
 

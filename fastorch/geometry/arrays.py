@@ -161,7 +161,8 @@ class FluidArray:
             checked["ports"] = counts if pair else counts[0]
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        self._points()
+        if (region := Region.of(self)).axis is None or region.slack < 0:
+            self._points()  # refuses antennas that do not fit
 
     @property
     def planar(self) -> bool:

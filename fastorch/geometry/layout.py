@@ -103,7 +103,8 @@ class Layout:
 
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
-        users = points.index_select(-2, self._source).unflatten(-2, self._mask.shape)
+        users = points.index_select(-2, self._source)
+        users = users.view(*points.shape[:-2], *self._mask.shape, points.shape[-1])
         users = users * self._mask[..., None] if self._padded else users
         return users, points[..., self.slices[-1], :] if self.fluid_base_station else None
 
@@ -161,9 +162,17 @@ class Layout:
         return torch.from_numpy(order).to(points.device)
 
 
+_LATEST: list[tuple[object, Layout | None]] = [(None, None)]
+
+
 def layout_of(problem: Ends) -> Layout:
     """A `Layout` that all problems with these arrays share, so its tensors must not be changed."""
-    return _shared(problem.users, problem.base_station, problem._device)
+    key = problem.users, problem.base_station, problem._device
+    known, layout = _LATEST[0]
+    if layout is None or key != known:  # the same objects compare at once, but hash slowly
+        layout = _shared(*key)
+    _LATEST[0] = key, layout
+    return layout
 
 
 @lru_cache(64)

@@ -114,12 +114,15 @@ def share_out(
     balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe under
     fork and under concurrent callers.
     """
-    size = max(least, -(-count // (8 * threads)))
-    spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
-    if not spans:
+    if not count:
         return
     first = arguments()
     call = code_for(kernel, first)
+    if count <= least:
+        call(*first, 0, count)
+        return
+    size = max(least, -(-count // (8 * threads)))
+    spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
 
     def drain(own: tuple[Any, ...] | None) -> None:
         try:

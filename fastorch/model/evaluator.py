@@ -42,7 +42,7 @@ class Evaluator:
         self.problem, self.layout = problem, layout_of(problem)
         # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
         affordable = 128 * sample_bytes(problem) <= limits.ARRAY_BYTES
-        self.compiled = compiled and affordable and problem.paths.device.type == "cpu"
+        self.compiled = compiled and affordable and problem.paths.gain.is_cpu
         self.compiled &= not problem._coupled_search
 
     def channels(self, points: Tensor, samples: Tensor | None = None) -> Tensor:
@@ -93,7 +93,7 @@ class Evaluator:
         factor, parts = rows.weights * self._amplitude[..., None], rows.parts / math.log(2)
         total = parts[:, 0].copy()
         parts[:, :-1] -= parts[:, 1:]
-        results = total, factor.mT @ factor.conj(), parts.clip(0), rows.converged
+        results = total, factor.mT @ factor.conj(), np.maximum(parts, 0), rows.converged
         capacity, covariance, rates, converged = map(torch.from_numpy, results)
         return capacity, covariance, rates, converged
 

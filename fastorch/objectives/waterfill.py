@@ -88,9 +88,16 @@ def streams_capacity(streams: Tensor) -> Tensor:
 
 
 def fill(
-    channels: Tensor, power: Tensor, tolerance: float = TOLERANCE, start: Tensor | None = None
+    channels: Tensor,
+    power: Tensor,
+    tolerance: float = TOLERANCE,
+    start: Tensor | None = None,
+    enough: Tensor | None = None,
 ) -> Filling:
-    """Iterative water-filling on complex128 `[..., U, K, N]`, from the factors `start` if given."""
+    """Iterative water-filling on complex128 `[..., U, K, N]`, from the factors `start` if given.
+
+    A channel also stops once its capacity passes `enough` `[...]`.
+    """
     *batch, users, rows, antennas = channels.shape
     count = math.prod(batch)
     power = power.detach().expand(*batch, users).reshape(count, users)
@@ -110,6 +117,8 @@ def fill(
             streams[:, u] = matrices[:, u] @ factors[:, u]
         reached = streams_capacity(streams)
         rising = (reached - value[active] > tolerance * reached) & (users > 1)
+        if enough is not None:
+            rising &= reached <= enough.flatten()[active]
         factor[active], value[active] = factors, reached
         active = active[rising]
     converged = torch.ones_like(value, dtype=torch.bool).index_fill(0, active, False)

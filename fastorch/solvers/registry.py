@@ -14,6 +14,8 @@ from typing import Any
 
 from fastorch.errors import check_choice
 
+_module = cache(import_module)
+
 
 @dataclass(frozen=True)
 class Method:
@@ -26,7 +28,7 @@ class Method:
 
     def load(self) -> Callable[..., Any]:
         module, function = self.target.split(":")
-        return getattr(import_module(f"fastorch.{module}"), function)
+        return getattr(_module(f"fastorch.{module}"), function)
 
 
 SHARED = ("seed", "effort", "search_paths")

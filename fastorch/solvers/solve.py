@@ -3,6 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -62,15 +63,17 @@ def solve(
     check_choice("effort", effort, EFFORTS)
     registry.check_options(method, options)
     name = registry.name_of(method)
-    # A caller's function may use autograd; ours ask for it where they need it.
-    with torch.inference_mode(False), torch.set_grad_enabled(callable(method)):
+    unlocked = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
+    with unlocked, torch.set_grad_enabled(False):
         work = resolvable(working_copy(problem), problem.paths.dtype)
         _check_size(work)
         for array in () if method in registry.YARDSTICKS else {*work.users, work.base_station}:
             check_searchable(array)
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
-            answer = placements.read_placement(work, call_own(working_copy(work), method, options))
+            with torch.enable_grad():  # a caller's function may use autograd; ours ask for it
+                given = call_own(working_copy(work), method, options)
+            answer = placements.read_placement(work, given)
         else:
             searched, own = _prepare(work, method, options)
             if own.get("start") is not None:
@@ -82,7 +85,7 @@ def solve(
             _require_feasible(work, answer, f"method {name!r} returned")
         with one_thread(len(work) * work._members <= _FEW):
             solution = _finish(problem, work, answer, name, began)
-    if not solution.converged.all():
+    if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution)
     return solution
 
@@ -147,7 +150,8 @@ def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
 
 
 def _require_feasible(problem: Problem, answer: Placement, subject: str) -> None:
-    if len(bad := np.flatnonzero(~feasible(problem, answer).numpy(force=True))):
+    if not (allowed := feasible(problem, answer).numpy(force=True)).all():
+        bad = np.flatnonzero(~allowed)
         raise ValueError(
             f"{subject} an infeasible answer for {len(bad)} of {len(problem)} samples (the first "
             f"is sample {int(bad[0])}); keep positions within size, min_spacing apart and on any "
@@ -191,8 +195,7 @@ def _finish(
     problem: Problem, work: Problem, answer: Placement, name: str, began: float
 ) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
-    with torch.no_grad():
-        scored, fresh_value = score(work, answer), score_fresh(work, answer.points)
+    scored, fresh_value = score(work, answer), score_fresh(work, answer.points)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
     values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)

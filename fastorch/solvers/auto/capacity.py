@@ -29,7 +29,7 @@ def place(
     seed: int,
 ) -> Placement:
     exact = has_exact_answer(problem)
-    if len(problem) and not exact.any():
+    if len(problem) and not exact.numpy(force=True).any():
         points, converged, steps = _search(problem, effort, start, search_paths, backend, seed)
         return Placement(points, converged=converged, iterations=steps, optimal=exact)
     points, rest = exact_points(problem), (~exact).nonzero()[:, 0]
@@ -56,7 +56,7 @@ def _search(
     layout, count = evaluator.layout, len(problem)
     # A fluid base station couples every antenna to every other, so one search often settles low.
     plan = effort_for(effort, layout, station_runs=2)
-    floors = [layout.start.expand(count, -1, -1), *([] if start is None else [start])]
+    floors = [layout._start.expand(count, -1, -1), *([] if start is None else [start])]
     if _half_wave_station_fits(layout):
         # Starting from the answer for a fixed base station, freeing it can never lose.
         held = problem._with(base_station=FixedArray(problem.base_station.antennas))
@@ -81,7 +81,7 @@ def _search(
     points = settle(layout, points, found[winners])
     for floor, own in zip(floors, scores[len(found) :].reshape(-1, count), strict=True):
         # Refinement's own values are rough, so near a floor the choice is made on exact ones.
-        if len(close := np.flatnonzero(own > scores[best] * (1 - _NEAR))):
+        if len(close := (own > scores[best] * (1 - _NEAR)).nonzero()[0]):
             near = torch.from_numpy(close).to(found.device)
             climbed = refine(evaluator, floor[near], near, plan.tolerance)
             higher = settle(layout, climbed.points, floor[near])
@@ -95,5 +95,5 @@ def _search(
 
 
 def _half_wave_station_fits(layout: Layout) -> bool:
-    region, line = layout.regions[-1], layout.fixed[layout.slices[-1]]
-    return bool(layout.fluid_base_station and region and regions.fits(region, line, 1e-11))
+    region = layout.regions[-1] if layout.fluid_base_station else None
+    return bool(region and regions.fits(region, layout.fixed[layout.slices[-1]], 1e-11))

@@ -54,17 +54,17 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         8 * members * plans[0].places.size * width**2,
         "lower size, or search with fewer paths (search_paths)",
     )
-    parts = batch.receive.view(np.float64)
-    snr = np.einsum("bulk,bulk->bu", parts, parts).reshape(len(firsts), -1).max(1)
+    parts = batch.receive.view(np.float64).reshape(len(firsts), members * users, -1)
+    snr = np.vecdot(parts, parts).max(1)
     if layout.fluid_base_station:
         snr *= batch.antennas[-1]
-    scales = np.sqrt(snr.clip(*_SEARCH_SNR) / np.maximum(snr, 1e-300))
+    scales = np.sqrt(snr.clip(*_SEARCH_SNR) / (snr + 1e-300))
     exact = (snr > _SINGLE_SNR) | needs_double(layout)
     starts, threads = by_array(layout, firsts, centres), torch.get_num_threads()
     found = np.empty((effort.runs, len(snr), *starts.shape[2:]), np.complex128)
     for (run, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
         own = starts[:, :0].copy() if run else starts
-        given = batch, plan, np.flatnonzero(exact == precision), scales, own
+        given = batch, plan, (exact == precision).nonzero()[0], scales, own
         if members > 1:
             rank = outage_rank(scorer.problem)
             ensemble.search(*given, found[run], precision, threads, members, rank)

@@ -44,8 +44,9 @@ def check_members(problem: Problem) -> None:
 
 def as_points(layout: Layout, arranged: np.ndarray, centres: np.ndarray) -> Tensor:
     """The reverse of `by_array`."""
-    points = [arranged[..., i, : a.antennas] + centres[i] for i, a in enumerate(layout.arrays)]
-    return torch.view_as_real(torch.from_numpy(np.concatenate(points, -1)))
+    placed = arranged + centres[:, None]
+    points = np.concatenate([placed[..., i, : a.antennas] for i, a in enumerate(layout.arrays)], -1)
+    return torch.from_numpy(np.ascontiguousarray(points)[..., None].view(np.float64))
 
 
 def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
@@ -53,12 +54,12 @@ def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Te
 
     On free lines it is enough to sort them and push them apart, in a tenth of the time.
     """
-    if points.device.type != "cpu" or not all(
+    if not points.is_cpu or not all(
         region and region.axis == 0 and not region.ports for region in layout.regions
     ):
         return layout.project(points, fallback)
     given = points.numpy()
-    settled = np.zeros_like(given)
+    settled = np.zeros(given.shape)
     for _, region, part, count in layout._runs:
         assert region
         least = region.gap * np.arange(region.antennas)

@@ -55,7 +55,7 @@ def refine(
     freedom = freedom._replace(tolerance=tolerance)
     rows = evaluator.run_kernel(points, samples, fill_tolerance, freedom, held=held)
     return Refined(
-        torch.from_numpy(rows.points).view(points.shape),
+        torch.from_numpy(rows.points.reshape(points.shape)),
         torch.from_numpy(rows.nats / math.log(2)),
         torch.from_numpy(rows.converged),
         torch.from_numpy(rows.steps),
