@@ -19,6 +19,7 @@ from tests.release import PAGES, blocks
 
 LAYERS = [
     "errors",
+    "interrupts",
     "limits",
     "tensors",
     "kernels",

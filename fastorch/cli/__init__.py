@@ -10,8 +10,8 @@ from importlib import import_module
 from typing import Any
 
 from fastorch import __version__
-from fastorch.cli.interrupts import insisting_on_interrupts
 from fastorch.cli.output import surviving_closed_pipes
+from fastorch.interrupts import insisting_on_interrupts
 
 # Each module here has `configure(parser)` and `run(arguments)`.
 COMMANDS = {

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 from tqdm import tqdm
 
 from fastorch.errors import check_integer, warn
+from fastorch.interrupts import insisting_on_interrupts
 from fastorch.io.config import run_folder
 from fastorch.io.files import PathLike, claim
 from fastorch.studies import cluster
-from fastorch.studies.interrupts import remembering_interrupts
 from fastorch.studies.manifest import MANIFEST, open_manifest
 from fastorch.studies.outcomes import (
     ERROR,
@@ -55,7 +55,7 @@ def compare(
             raise ValueError("give workers or scheduler, not both")
     if workers or scheduler:
         cluster.require_dask()
-    with remembering_interrupts():
+    with insisting_on_interrupts():
         plan = Study(study, **changes)
         folder = run_folder(plan.name, out)
         with claim(folder, MANIFEST):

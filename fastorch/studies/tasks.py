@@ -14,6 +14,7 @@ from fastorch.channels.pilots import Pilots
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
 from fastorch.estimation.setting import problem_from
 from fastorch.geometry.layout import Layout
+from fastorch.interrupts import raise_if_interrupted
 from fastorch.kernels.runtime import clock
 from fastorch.learning.pilots.predict import predict_for
 from fastorch.model.problem import Problem, working_copy
@@ -24,7 +25,6 @@ from fastorch.solvers.registry import YARDSTICKS, options_of
 from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
-from fastorch.studies.interrupts import raise_if_interrupted
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
 
 _WHOLE_VECTORS = 16
