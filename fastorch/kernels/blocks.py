@@ -29,6 +29,7 @@ from numba.extending import (
 from fastorch.kernels.lanes import LANES, LanesType, join, split
 
 _ALIGNMENT = 64
+"""In bytes: a cache line, and the widest register."""
 
 
 class Block:

@@ -18,6 +18,7 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
+"""As many float32 numbers as the widest register holds."""
 _INDEX = ir.IntType(32)
 
 

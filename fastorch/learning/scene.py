@@ -14,6 +14,7 @@ from fastorch.solvers.reciprocal import remaining_form
 from fastorch.tensors import identity, phasor, squared
 
 PLACES_PER_WAVELENGTH = 8
+"""Four on the finest ripple. Trained models depend on it."""
 
 
 def place_count(size: float) -> int:

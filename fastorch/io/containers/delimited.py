@@ -10,6 +10,7 @@ from fastorch.io.text import clean
 Row = tuple[int, list[str]]
 _DELIMITERS = " |\t;,"
 _TITLE_LINES = 200
+"""How far down the header is looked for, so that a long file is not scanned for each delimiter."""
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 

@@ -12,7 +12,14 @@ from fastorch.kernels.algebra import copy_rows, log_det
 from fastorch.kernels.aperture import Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.ensemble_exchange import Team, exchange_for_all, link_of, memory_of
-from fastorch.kernels.capacity.improve import keep_better, prepare, station_form
+from fastorch.kernels.capacity.improve import (
+    PASSES,
+    REPLACED,
+    TRIES,
+    keep_better,
+    prepare,
+    station_form,
+)
 from fastorch.kernels.capacity.interference import measure, put_back, take_out
 from fastorch.kernels.capacity.memory import allocate_memory
 from fastorch.kernels.capacity.population import copy_lane, disturb, read_lane, set_lane
@@ -92,10 +99,11 @@ def _search(
         _measure(team, True)
         cursor = 0
         for turn in range(len(rounds)):
+            tries, passes = rounds[turn, TRIES], rounds[turn, PASSES]
             for array in range(arrays):
-                cursor = _improve(team, plan, array, rounds[turn, 0], rounds[turn, 1], cursor)
+                cursor = _improve(team, plan, array, tries, passes, cursor)
             _measure(team, False)
-            distinct, replaced = rank_lanes(link.value, ranking), rounds[turn, 2]
+            distinct, replaced = rank_lanes(link.value, ranking), rounds[turn, REPLACED]
             if replaced:
                 for s in range(count):
                     for worst in range(replaced):

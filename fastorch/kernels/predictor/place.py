@@ -19,6 +19,8 @@ from fastorch.kernels.runtime import entry, share_out, uncounted
 
 PLACE_FEATURES, PAIR_FEATURES, CONTEXT_FEATURES = 12, 7, 10
 RIPPLES, SHARPNESS, PARTNERS = 4, 6.0, 32
+"""Learned sums over pairs of paths, logits for each unit of score, and the best places that are
+looked ahead from. Trained models depend on all three."""
 TIE = 1e-7
 """Scores this close count as equal, and the first wins, so that rounding decides no tie."""
 _FEW = 8

@@ -11,6 +11,7 @@ from torch import Tensor
 from fastorch.tensors import squared, uniform
 
 _BARRED = -1e4
+"""The score of a place that breaks the spacing. It is finite, so that slopes stay so."""
 _EXPLORING = 0.06
 """In training, the noise on a score in nats: about what parts the best few places."""
 _SETTLING = 0.8

@@ -23,6 +23,7 @@ from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining
 from fastorch.tensors import generator_for
 
 _SWEEPS = 6
+"""Each but the first drops half of the layouts, so more would only move the finalists again."""
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:

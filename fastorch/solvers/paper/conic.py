@@ -25,6 +25,7 @@ _ATTEMPTS = (
     {"eps": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0},
 )
 _FEASIBILITY = 1e-4
+"""SCS meets the cone only to its accuracy. An eigenvalue further below 0 marks a failed solve."""
 
 
 def _coordinates(matrices: Tensor, diagonal: bool) -> Tensor:

@@ -9,8 +9,11 @@ from fastorch.solvers.paper.subproblem import Subproblem, unit_rows
 from fastorch.tensors import identity
 
 _MEMORY = 6
+"""Steps that L-BFGS remembers. Each costs a few small torch calls in every later step."""
 _CHECK_EVERY = 4
+"""The duality gap needs eigenvalues, so it is dearer than a step."""
 _MAX_STEPS = 3000
+"""Only a safeguard: a step that reaches it is reported as failed."""
 
 
 def solve_native(task: Subproblem, factor: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
