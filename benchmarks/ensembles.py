@@ -1,7 +1,6 @@
 """Share, cost and memory of `auto` on ensembles and on coupled arrays."""
 
 import sys
-import warnings
 
 import numpy as np
 
@@ -19,7 +18,6 @@ from benchmarks.common import (
 )
 
 SINGLES = 1024
-warnings.filterwarnings("ignore", "antennas end up closer")  # `two_users` has no spacing
 
 
 def uncertain(batch: int, members: int, quantile: float | None = None) -> ft.Problem:

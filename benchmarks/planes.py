@@ -11,6 +11,17 @@ SETTINGS = [(4, 5, 25, 3, 0.294), (4, 6, 15, 3, 0.303), (6, 5, 5, 4, 0.236)]
 DRAWS, RACE_DRAWS = 2000, 128
 
 
+def efforts() -> None:
+    """Ten paths make this the hardest geometry for the default effort."""
+    array = ft.FluidArray(4, (3, 3), 0.5)
+    problem = ft.Problem(ft.random_paths(256, 1, 10, 1, planar=True), array, array, 15)
+    usual, best = (ft.solve(problem, effort=effort) for effort in ("balanced", "thorough"))
+    gap = best.capacity - usual.capacity
+    header("4×4, L = 10, 15 dB, side 3: `balanced` below `thorough`", "ms each", "`thorough`'s")
+    times = (f"{solution.seconds / len(problem) * 1e3:.1f}" for solution in (usual, best))
+    row(f"{gap.mean():.3f} ± {1.96 * gap.std() / len(gap) ** 0.5:.3f} bit", *times)
+
+
 def main() -> None:
     warnings.simplefilter("ignore", ft.ConvergenceWarning)  # the swarm is stopped by its budget
     header("Setting", "Published", "`auto`", "ms each", "`pso`", "Its time", "`auto` ahead by")
@@ -43,3 +54,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     main()
+    efforts()
