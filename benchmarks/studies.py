@@ -5,7 +5,8 @@ import tempfile
 from benchmarks.common import header, in_fresh_process, row
 
 PROGRAM = """
-import time
+import time, warnings
+warnings.simplefilter("ignore")  # the paper's setting has no spacing
 from fastorch import FixedArray, FluidArray, Problem, compare, random_paths, solve
 solve(Problem(random_paths(1), FluidArray(4, 10), FixedArray(64)))  # loads the kernels
 study = {{"draws": {draws}, "sweep": {{"snr_db": {points}}}, "methods": {methods}}}

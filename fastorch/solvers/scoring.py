@@ -36,13 +36,17 @@ class Scored(NamedTuple):
     member_values: Tensor | None = None
 
 
-def score(problem: Problem, placement: Placement) -> Scored:
-    """For a working copy. `converged` is that of the powers, and not of the method."""
+def score(problem: Problem, placement: Placement, rated: bool = True) -> Scored:
+    """For a working copy. `converged` is that of the powers, and not of the method.
+
+    Unless `rated`, `rates` is empty where it would be extra work.
+    """
     parts = []
     for rows, part in chunks(problem, limits.chunk_size(scene_bytes(problem))):
         flat, points = members_of(part), for_members(part, placement.points[rows])
         given = None if placement.covariance is None else placement.covariance[rows]
-        own = _capacity(flat, points, given) if problem._uplink_capacity else _any(flat, points)
+        plain = problem._uplink_capacity
+        own = _capacity(flat, points, given, rated) if plain else _any(flat, points)
         parts.append(own if part._ensemble is None else _gather(part, own))
     if len(parts) == 1:
         return parts[0]
@@ -90,7 +94,7 @@ def _any(problem: Problem, points: Tensor) -> Scored:
     return Scored(points, value, rates.sum(-1), rates, covariance, precoder, converged, feasible)
 
 
-def _capacity(problem: Problem, points: Tensor, covariance: Tensor | None) -> Scored:
+def _capacity(problem: Problem, points: Tensor, covariance: Tensor | None, rated: bool) -> Scored:
     evaluator = Evaluator(problem)
     layout, everywhere = evaluator.layout, points.new_ones(len(points), dtype=torch.bool)
     order = layout.order(points)
@@ -100,7 +104,7 @@ def _capacity(problem: Problem, points: Tensor, covariance: Tensor | None) -> Sc
     else:
         covariance, converged = _reordered(layout, order, covariance), everywhere
         value = log_det(problem, *layout.ends(points), covariance)
-        rates = evaluator.rates(points, covariance, value)
+        rates = evaluator.rates(points, covariance, value) if rated else value[:, None][:, :0]
     return Scored(points, value, value, rates, covariance, None, converged, everywhere)
 
 

@@ -148,7 +148,7 @@ class Task:
             points = placement.points.expand(len(truth), -1, -1)
             placement = placements.Placement(points, converged=placement.converged)
         with torch.no_grad():
-            scored = score(truth, placement)
+            scored = score(truth, placement, self.detailed)
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
