@@ -15,6 +15,8 @@ from fastorch.geometry.layout import Layout
 _TWO_PLANES_RUNS, _TWO_PLANES_STEP = 8, 1 / 5
 """Where both ends move and one has a plane, each end holds the other in place. More searches on a
 coarser grid then do better than a few on a fine one."""
+_FEW_ANTENNAS = 8
+"""More get more rounds, each of which also costs more, so two planes then get fewer searches."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,7 @@ def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
     """
     usual, regions = EFFORTS[name], [region for region, _ in layout.fluid()]
     moving = sum(region.antennas for region in regions)
-    rounds = math.ceil(usual.rounds * min(max(moving / 8, 1) ** 0.5, 4))
+    rounds = math.ceil(usual.rounds * min(max(moving / _FEW_ANTENNAS, 1) ** 0.5, 4))
     rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
     few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
     if not rounds or not (few_ports or layout.fluid_base_station):
@@ -58,7 +60,8 @@ def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
         return replace(usual, rounds=rounds, runs=10 * usual.runs)
     runs, planar = station_runs * usual.runs, any(region.axis is None for region in regions)
     if station_runs > 1 and planar and len(regions) > 1 and runs < _TWO_PLANES_RUNS:
-        return replace(usual, rounds=rounds, runs=_TWO_PLANES_RUNS, step=_TWO_PLANES_STEP)
+        runs = max(runs, _TWO_PLANES_RUNS * _FEW_ANTENNAS // max(moving, _FEW_ANTENNAS))
+        return replace(usual, rounds=rounds, runs=runs, step=_TWO_PLANES_STEP)
     return replace(usual, rounds=rounds, runs=runs)
 
 
