@@ -73,6 +73,7 @@ def times() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("once", ft.FastorchWarning)
+    warnings.filterwarnings("ignore", ".*antennas end up closer")  # most settings have no spacing
     for part in (times, shares, with_errors):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
