@@ -1,6 +1,7 @@
 """Figures and tables that can go in a paper."""
 
 import dataclasses
+import itertools
 import re
 
 import matplotlib
@@ -57,6 +58,20 @@ def test_the_time_plot_says_what_it_shows():
     assert figure.get_suptitle() == "Gain against time"
     assert figure.axes[0].get_title() == "mean over 2 points of the sweep"
     np.testing.assert_allclose(curves(figure.axes[0])[1], [[50, (2 + 1) / 2]])
+
+
+def test_tick_labels_stand_apart_and_are_broken_only_for_room():
+    names = ["4×4, L = 5, 25 dB", "6×6, L = 5, 5 dB"]
+    seconds = np.array([[1e-5, 100]] * 2)
+    results = dataclasses.replace(
+        RESULTS, parameters=["case"], points=[[name] for name in names], seconds=seconds
+    )
+    assert [tick.get_text() for tick in results.plot().axes[0].get_xticklabels()] == names
+    for figure in (results.plot(), results.plot(kind="time")):
+        figure.draw_without_rendering()
+        boxes = [tick.get_window_extent() for tick in figure.axes[0].get_xticklabels()]
+        boxes = [box for box in boxes if box.width > 1]
+        assert min(b.x0 - a.x1 for a, b in itertools.pairwise(boxes)) > boxes[0].height
 
 
 def test_every_setting_has_an_axis_name():

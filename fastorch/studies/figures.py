@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from fastorch.plots.style import DOLLAR, PLAIN, Look
 from fastorch.studies import labels
 from fastorch.studies.results import Results, Row
 
 _INCHES_A_NAME, _LETTERS_A_LINE = 0.8, 10
-"""For each tick of a sweep over names."""
-_MOST_TICKS, _LETTERS_A_COLUMN = 12, 50
+"""The least for each tick of a sweep over names."""
+_MOST_TICKS, _LETTERS_A_COLUMN, _LETTERS_A_PAGE = 12, 50, 60
+_MOST_DECADES = 5
+"""Labelled on the axis of time, where more would run into each other."""
 
 
 def method_style(results: Results, method: str, look: Look) -> dict[str, Any]:
@@ -135,9 +138,11 @@ def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tu
     if numeric and len(x) > 3 and x.min() > 0 and np.allclose(np.diff(np.log(np.sort(x)), 2), 0):
         axes.set_xscale("log", base=2)
     if len(x) <= _MOST_TICKS or not numeric:
-        names = [_wrapped(labels.value_name(parameter, v), _LETTERS_A_LINE, look) for v in values]
+        room = _LETTERS_A_COLUMN if look.column else _LETTERS_A_PAGE
+        room //= axes.get_subplotspec().get_gridspec().ncols
+        letters = max(_LETTERS_A_LINE, room // len(x) - 2)
+        names = [_wrapped(labels.value_name(parameter, value), letters, look) for value in values]
         widest = max(len(line) for name in names for line in name.split("\n"))
-        room = _LETTERS_A_COLUMN / axes.get_subplotspec().get_gridspec().ncols
         upright = look.column and not numeric and widest * len(x) > room
         axes.set_xticks(x, names, minor=False, rotation=90 * upright)
     axes.margins(x=0.05 if numeric else 0.5 / len(x))
@@ -159,6 +164,7 @@ def against_time(results: Results, rows: list[Row], look: Look) -> Figure:
             style |= {} if look.column else {"markersize": 8, "markeredgewidth": 1.5}
             (handles[method],) = axes.plot(seconds * 1e3, gain, **style)
         plain_log(axes.xaxis)
+        axes.xaxis.set_major_locator(LogLocator(numticks=_MOST_DECADES))
         low, high = axes.get_xlim()
         axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
         axes.grid(alpha=0.3)
