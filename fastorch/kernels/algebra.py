@@ -94,8 +94,8 @@ def combine(out: Block, weights: Block, rows: Block, count: int, inner: int, wid
             other = min(j + 1, width - 1)
             first = second = zero(out[0, 0])
             for k in range(inner):
-                first += weights[i, k] * rows[k, j]
-                second += weights[i, k] * rows[k, other]
+                first = fma(weights[i, k], rows[k, j], first)
+                second = fma(weights[i, k], rows[k, other], second)
             out[i, j], out[i, other] = first, second
 
 
@@ -106,22 +106,21 @@ def overlaps(out: Block, a: Block, b: Block, count: int, others: int, width: int
         for j in range(others):
             total = zero(out[0, 0])
             for k in range(width):
-                total += a[i, k] * conj(b[j, k])
+                total = fma(a[i, k], conj(b[j, k]), total)
             out[i, j] = total
 
 
 @inlined
-def _four_sums(a: Block, i: int, i2: int, b: Block, j: int, j2: int, width: int) -> Any:
-    """Rows i and i2 of a, each times the conjugate rows j and j2 of b.
+def _two_sums(matrix: Block, i: int, j: int, j2: int, width: int) -> Any:
+    """Row i times the conjugate rows j and j2.
 
-    Two by two, each number loaded serves twice; one by one, large matrices wait for the cache.
+    One sum at a time waits for the cache, and four at a time do not fit AVX2's registers.
     """
-    first = second = third = fourth = zero(a[0, 0])
+    first = second = zero(matrix[0, 0])
     for k in range(width):
-        x, x2, y, y2 = a[i, k], a[i2, k], conj(b[j, k]), conj(b[j2, k])
-        first, second = first + x * y, second + x * y2
-        third, fourth = third + x2 * y, fourth + x2 * y2
-    return first, second, third, fourth
+        first = fma(matrix[i, k], conj(matrix[j, k]), first)
+        second = fma(matrix[i, k], conj(matrix[j2, k]), second)
+    return first, second
 
 
 @routine
@@ -131,7 +130,7 @@ def hermitian_overlaps(out: Block, a: Block, b: Block, count: int, width: int) -
         for j in range(i + 1):
             total = zero(out[0, 0])
             for k in range(width):
-                total += a[i, k] * conj(b[j, k])
+                total = fma(a[i, k], conj(b[j, k]), total)
             out[j, i], out[i, j] = conj(total), total
 
 
@@ -143,7 +142,7 @@ def add_outer(matrix: Block, rows: Block, count: int, width: int, sign: float) -
             upper = lower = zero(matrix[0, 0])
             for k in range(count):
                 other = conj(rows[k, j])
-                upper, lower = upper + rows[k, i] * other, lower + rows[k, i + 1] * other
+                upper, lower = fma(rows[k, i], other, upper), fma(rows[k, i + 1], other, lower)
             if j <= i:
                 matrix[i, j] += sign * upper
             matrix[i + 1, j] += sign * lower
@@ -173,23 +172,21 @@ def cholesky(out: Block, matrix: Block, size: int, floor: float) -> None:
     """
     for j in range(0, size, 2):
         j2 = min(j + 1, size - 1)
-        first, _, third, fourth = _four_sums(out, j, j2, out, j, j2, j)
+        first, _ = _two_sums(out, j, j, j, j)
         root = sqrt(maximum(real(matrix[j, j] - first), floor))
         inverse = 1 / root
         out[j, j] = make_complex(root, inverse)
         if j2 == j:
             break
-        corner = (matrix[j2, j] - third) * inverse
-        root = sqrt(maximum(real(matrix[j2, j2] - fourth) - squared(corner), floor))
+        first, second = _two_sums(out, j2, j, j2, j)
+        corner = (matrix[j2, j] - first) * inverse
+        root = sqrt(maximum(real(matrix[j2, j2] - second) - squared(corner), floor))
         inverse2 = 1 / root
         out[j2, j], out[j2, j2] = corner, make_complex(root, inverse2)
-        for i in range(j + 2, size, 2):
-            i2 = min(i + 1, size - 1)
-            first, second, third, fourth = _four_sums(out, i, i2, out, j, j2, j)
-            first, third = (matrix[i, j] - first) * inverse, (matrix[i2, j] - third) * inverse
-            second = (matrix[i, j2] - second - first * conj(corner)) * inverse2
-            fourth = (matrix[i2, j2] - fourth - third * conj(corner)) * inverse2
-            out[i, j], out[i, j2], out[i2, j], out[i2, j2] = first, second, third, fourth
+        for i in range(j + 2, size):
+            first, second = _two_sums(out, i, j, j2, j)
+            out[i, j] = first = (matrix[i, j] - first) * inverse
+            out[i, j2] = fma(-first, conj(corner), matrix[i, j2] - second) * inverse2
 
 
 @routine
@@ -200,7 +197,8 @@ def solve_rows(out: Block, factor: Block, rows: Block, count: int, size: int) ->
         for r in range(count):
             first, second = rows[r, i], rows[r, i2]
             for k in range(i):
-                first, second = first - factor[i, k] * out[r, k], second - factor[i2, k] * out[r, k]
+                first = fma(-factor[i, k], out[r, k], first)
+                second = fma(-factor[i2, k], out[r, k], second)
             first *= imag(factor[i, i])
             out[r, i2] = (second - factor[i2, i] * first) * imag(factor[i2, i2])
             out[r, i] = first

@@ -121,8 +121,10 @@ def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _fused(builder: Any, a: list[Any], b: list[Any], c: list[Any]) -> list[Any]:
-    """a b + c, for a real `a`."""
-    return [_call(builder, "fmuladd", *a, y, z) for y, z in zip(b, c, strict=True)]
+    """a b + c, where `b` and `c` are both real or both complex, as they are for a complex `a`."""
+    if len(a) == 2:
+        c = _fused(builder, a[1:], [builder.fneg(b[1]), b[0]], c)
+    return [_call(builder, "fmuladd", a[0], y, z) for y, z in zip(b, c, strict=True)]
 
 
 def _pick(relation: str) -> Callable[..., list[Any]]:

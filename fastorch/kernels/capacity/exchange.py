@@ -58,14 +58,14 @@ def _add_antenna(form: Block, steering: Block, row: Block, paths: int) -> None:
     for j in range(paths):
         total = zero(gain)
         for i in range(paths):
-            total += steering[i] * form[i, j]
+            total = fma(steering[i], form[i, j], total)
         row[j] = total
         gain += dot(total, steering[j])
     scale = 1 / (1 + maximum(gain, 0))
     for i in range(paths):
         left = conj(row[i]) * scale
         for j in range(i + 1):
-            entry = form[i, j] - left * row[j]
+            entry = fma(-left, row[j], form[i, j])
             form[j, i], form[i, j] = conj(entry), entry
 
 
@@ -180,7 +180,7 @@ def _score_of(pairs: Block, row: Block, paths: int) -> Any:
     for i in range(paths):
         total = zero(score)
         for j in range(i):
-            total += conj(pairs[pair + j]) * row[j]
+            total = fma(conj(pairs[pair + j]), row[j], total)
         score, pair = score + dot(total, row[i]), pair + i
     return score
 
