@@ -10,6 +10,7 @@ import torch
 
 import fastorch as ft
 from benchmarks.common import CASES, case_problem, header, load_case, row, seconds
+from fastorch.errors import CrowdingWarning
 
 DRAWS, SEED = 2000, 2026
 ROOT = Path(__file__).parent.parent
@@ -73,7 +74,7 @@ def times() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("once", ft.FastorchWarning)
-    warnings.filterwarnings("ignore", ".*antennas end up closer")  # most settings have no spacing
+    warnings.simplefilter("ignore", CrowdingWarning)  # most settings have no spacing
     for part in (times, shares, with_errors):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
