@@ -67,7 +67,10 @@ def test_tick_labels_stand_apart_and_are_broken_only_for_room():
         RESULTS, parameters=["case"], points=[[name] for name in names], seconds=seconds
     )
     assert [tick.get_text() for tick in results.plot().axes[0].get_xticklabels()] == names
-    for figure in (results.plot(), results.plot(kind="time")):
+    # Eight decades, on an axis that a long legend narrows: Matplotlib would label every one.
+    methods = ["a", "Penalty-MM, cvxpylayers (16 draws)"]
+    crowded = dataclasses.replace(RESULTS, methods=methods, seconds=np.array([[1e-5, 60]] * 2))
+    for figure in (results.plot(), results.plot(kind="time"), crowded.plot(kind="time")):
         figure.draw_without_rendering()
         boxes = [tick.get_window_extent() for tick in figure.axes[0].get_xticklabels()]
         boxes = [box for box in boxes if box.width > 1]
