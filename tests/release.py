@@ -10,11 +10,15 @@ import warnings
 import fastorch as ft
 from fastorch.cli import _parser
 from fastorch.model.layout import Layout
+from fastorch.objectives.base import Allocation, Objective, Scene, Transmission
+from fastorch.objectives.streams import as_factor, columns
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import METHODS, resolve
 from fastorch.studies.results import Results
 from tests.helpers import GEOMETRIES, ROOT, geometry, make
 
+FOR_OBJECTIVES = Allocation, Objective, Scene, Transmission, as_factor, columns
+"""What the manual's own objective imports or is given."""
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
@@ -32,7 +36,7 @@ def _parameters(function):
 def signatures():
     """Each public name's parameters as (name, kind, default); None for a mere attribute."""
     named = {name: getattr(ft, name) for name in ft.__all__}
-    named |= {"Layout": Layout, "Placement": Placement, "Results": Results}
+    named |= {own.__name__: own for own in (Layout, Placement, Results, *FOR_OBJECTIVES)}
     found = {f"method {name}": _parameters(resolve(name)) for name in METHODS}
     for name, value in named.items():
         is_class = isinstance(value, type)
@@ -67,6 +71,42 @@ def draws():
     ]
 
 
+def other_draws():
+    """The same for delays, ensembles and pilots."""
+    paths = ft.random_paths(2, 2, 3, 7, delay_spread=50e-9)
+    ensembles = (
+        ft.Ensemble.fading(paths, 2, 5),
+        ft.Ensemble.fading(paths, 2, 5, rayleigh=True),
+        ft.Ensemble.uncertain(paths, 2, 2, 5, gain_error=0.1),
+        ft.Ensemble.wideband(paths, 100e6, 2, 3e9),
+    )
+    members = [ensemble.members[1] for ensemble in ensembles]
+    pilots = ft.sound(ft.Problem(paths, ft.FluidArray(2, 4), ft.FixedArray(2)), 4, 0, 5)
+    found = [paths.delay * 1e9, pilots.measured.real, pilots.measured.imag]
+    found += [t for own in members for t in (own.gain.real, own.gain.imag, own.departure)]
+    return [t[1, 1].flatten().tolist() for t in found]
+
+
+def values():
+    """What each objective is worth at a random layout, and what `auto` makes of it."""
+    line = ft.FluidArray(1, 3.0), ft.FluidArray(3, 3.0, 0.5)
+    base = ft.Problem(ft.random_paths(3, 2, 4, 7), *line)
+    objectives = "capacity", "zf", "mmse", "min-rate", ft.LeastPower(2)
+    problems = {
+        f"{objective} {downlink}": base.replace(objective=objective, downlink=downlink)
+        for objective in objectives
+        for downlink in (False, True)
+    }
+    problems["ensemble"] = base.replace(paths=ft.Ensemble.fading(base.paths, 4, quantile=0.25))
+    problems["coupled"] = base.replace(users=ft.FluidArray(2, 2, 0.2, coupling=ft.Coupling()))
+    sign = {name: -1 if "Least" in name else 1 for name in problems}
+    return {
+        f"{method} {name}": (sign[name] * ft.solve(problem, method).value).tolist()
+        for name, problem in problems.items()
+        for method in ("auto", "random")
+    }
+
+
 def capacities():
     """What the methods reach on small problems."""
     runs = {f"{m} {name}": (geometry(name), m) for name in GEOMETRIES for m in ("auto", "random")}
@@ -78,9 +118,15 @@ def capacities():
 
 if __name__ == "__main__":
     manual = {page.name: found for page in PAGES if (found := blocks(page, "python"))}
-    promises = {f.__name__: f() for f in (signatures, flags, draws, capacities)}
+    files = [text for page in PAGES for text in blocks(page, "toml")]
+    shell = "".join(text for page in PAGES for text in blocks(page, "sh")).replace("\\\n", "")
+    commands = [line for line in shell.splitlines() if line.startswith("fastorch ")]
+    promises = {
+        f.__name__: f() for f in (signatures, flags, draws, other_draws, values, capacities)
+    }
+    examples = {"manual": manual, "files": files, "commands": commands}
     lines = [
         f"{json.dumps(name)}: {json.dumps(value, sort_keys=True)}"
-        for name, value in (promises | {"manual": manual}).items()
+        for name, value in (promises | examples).items()
     ]
     print("{\n" + ",\n".join(lines) + "\n}")

@@ -4,12 +4,14 @@ import json
 import shutil
 
 import pytest
+import torch
 
 import fastorch as ft
 from tests.helpers import DATA, close
 
 V1 = DATA / "v1"
-EXPECTED = json.loads((V1 / "expected.json").read_text())
+SECOND = DATA / "6ffa21c"
+EXPECTED, STORED = (json.loads((own / "expected.json").read_text()) for own in (V1, SECOND))
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat"])
@@ -51,3 +53,64 @@ def test_version_1_studies_open_and_resume(tmp_path):
         assert results.capacity.tolist() == EXPECTED["study"]
         assert results.seconds.tolist() == EXPECTED["seconds"]
         assert (results.methods, results.points) == (["fixed", "auto"], [[2], [4]])
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat"])
+def test_the_second_releases_paths(suffix):
+    stored = ft.load_paths(SECOND / f"paths{suffix}")
+    drawn = ft.random_paths(2, 2, 3, 1, planar=True, delay_spread=50e-9)
+    for name in ("gain", "arrival", "departure", "delay"):
+        close(getattr(stored, name), getattr(drawn, name), 1e-14)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+def test_the_second_releases_solutions(suffix, tmp_path):
+    s = ft.load_solution(SECOND / f"solution{suffix}")
+    for name in ("value", "upper_bound", "ports"):
+        assert getattr(s, name).tolist() == STORED[name]
+    close(ft.evaluate(s.problem, s.positions), s.value)
+    s.save(tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text() == (SECOND / "solution.csv").read_text()
+
+
+def test_the_second_releases_ensembles():
+    s = ft.load_solution(SECOND / "ensemble.npz")
+    assert (s.value.tolist(), s.fresh_value.tolist()) == (STORED["ensemble"], STORED["fresh"])
+    again = ft.solve(s.problem, lambda problem: (None, None, s.bs_positions))
+    close(again.value, s.value)
+    close(again.fresh_value, s.fresh_value)
+
+
+@pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
+def test_the_second_releases_pilots_and_checkpoints(tmp_path):
+    problem = ft.Problem(ft.random_paths(2, 2, 3, 1), ft.FluidArray(3, 4.0), ft.FixedArray(8))
+    for suffix in (".npz", ".mat"):
+        pilots = ft.load_pilots(SECOND / f"pilots{suffix}")
+        close(pilots.measured, ft.sound(problem, 6, 10).measured)
+    predict = {
+        "predictor": lambda model: ft.solve(problem, "predictor", model=model).positions,
+        "pilot_predictor": lambda model: ft.predict_positions(
+            pilots, problem.users[0], model=model
+        ),
+    }
+    for name, positions in predict.items():
+        stored = ft.load_predictor(SECOND / name / "checkpoint.safetensors")
+        close(positions(stored), STORED[name], 1e-2 if "pilot" in name else 1e-6)
+        run = shutil.copytree(SECOND / name, tmp_path / name)
+        trained = ft.train(SECOND / f"{name}.toml", run)
+        assert not all(map(torch.equal, trained.parameters(), stored.parameters()))
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_the_second_releases_studies_open_resume_and_grow(tmp_path):
+    run = shutil.copytree(SECOND / "study", tmp_path / "run")
+    resumed = ft.compare(SECOND / "study.toml", run)
+    for results in (
+        resumed,
+        *(ft.load_results(SECOND / f"study/results.{s}") for s in ("npz", "mat")),
+    ):
+        assert results.capacity.tolist() == STORED["study"]
+        assert results.seconds.tolist() == STORED["seconds"]
+        assert results.rates.shape == (2, 4, 3, 2) and results.positions.shape == (2, 4, 3, 2, 2)
+    grown = ft.compare(SECOND / "study.toml", run, draws=4)
+    assert grown.capacity[:, 2, :3].tolist() == [point[2] for point in STORED["study"]]
