@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint setup
+.PHONY: demo test quick lint setup
 
 demo: setup
 	$(BIN)/fastorch solve examples/munich_28ghz.csv --antennas 4 --size 10 --min-spacing 0.5 \
@@ -10,6 +10,9 @@ demo: setup
 
 test: lint
 	$(BIN)/pytest -q -n 2
+
+quick: setup
+	$(BIN)/pytest -q -n 2 -m 'not slow'
 
 lint: setup
 	$(BIN)/ruff check .

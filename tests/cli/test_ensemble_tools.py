@@ -8,8 +8,8 @@ import torch
 
 import fastorch as ft
 from fastorch.studies import figures
+from tests.channels.test_ensembles import drawn
 from tests.helpers import DATA, MUNICH, MUNICH_DELAYS, close
-from tests.test_ensembles import drawn
 
 SMALL = {"antennas": 2, "size": 3, "min_spacing": 0.5, "bs_antennas": 4, "subcarriers": 4}
 
@@ -87,6 +87,7 @@ def test_bad_flags_exit_2(run, flags, message):
     assert (status, out) == (2, "") and message in err
 
 
+@pytest.mark.slow
 def test_a_study_scores_every_method_on_the_real_channel(tmp_path):
     paths = drawn(4)
     study = {
@@ -113,6 +114,7 @@ def test_a_study_scores_every_method_on_the_real_channel(tmp_path):
         ft.compare(study | {"file": later}, tmp_path / "run")
 
 
+@pytest.mark.slow
 def test_a_study_hedges_pools_and_fades_whatever_its_chunks(tmp_path):
     methods = [
         "auto",

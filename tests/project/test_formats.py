@@ -32,6 +32,7 @@ def test_version_1_solutions(suffix):
 
 
 @pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
+@pytest.mark.slow
 def test_version_1_checkpoints_predict_and_resume(tmp_path):
     problem = ft.Problem(
         ft.load_paths(V1 / "channels.npz"), ft.FluidArray(3, 4.0), ft.FixedArray(8)
@@ -82,6 +83,7 @@ def test_the_second_releases_ensembles():
 
 
 @pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
+@pytest.mark.slow
 def test_the_second_releases_pilots_and_checkpoints(tmp_path):
     problem = ft.Problem(ft.random_paths(2, 2, 3, 1), ft.FluidArray(3, 4.0), ft.FixedArray(8))
     for suffix in (".npz", ".mat"):

@@ -15,7 +15,7 @@ from fastorch.learning.config import Curriculum
 from fastorch.studies.study import Study
 from tests import writers
 from tests.helpers import DATA, MUNICH, ROOT, close
-from tests.test_user_files import ARRAYS, assert_paths
+from tests.io.test_user_files import ARRAYS, assert_paths
 
 
 def test_inspect_tells_what_was_read(run, tmp_path):

@@ -30,6 +30,7 @@ def test_auto_reaches_its_share(name):
 
 
 @pytest.mark.parametrize("name", ["two_users", "spaced"])
+@pytest.mark.slow
 def test_the_torch_search_agrees_with_the_compiled_one(name):
     case = load_case(name)
     problem = case_problem(case)[:8]
@@ -112,6 +113,7 @@ def test_auto_never_falls_below_its_start():
         ft.solve(problem, start=start.positions + 9)
 
 
+@pytest.mark.slow
 def test_gradient_reaches_its_share_and_reports_its_steps(tmp_path):
     case, seen = load_case("two_users"), []
     solution = ft.solve(

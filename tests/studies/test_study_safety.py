@@ -41,6 +41,7 @@ def test_ctrl_c_stops_a_study_whatever_the_solver_makes_of_it(run, tmp_path, the
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_worker_is_never_paused_and_leaves_ctrl_c_to_the_client(tmp_path):
     client, mark = os.getpid(), tmp_path / "worker"
 

@@ -69,6 +69,7 @@ def test_methods_keep_their_results_and_auto_may_only_gain(pinned):
             np.testing.assert_allclose(values, old, atol=1e-6, err_msg=name)
 
 
+@pytest.mark.slow
 def test_the_released_manuals_examples_run(pinned, tmp_path, monkeypatch):
     """Those that today's manual still has run in `test_project`."""
     monkeypatch.chdir(tmp_path)

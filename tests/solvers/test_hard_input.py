@@ -71,6 +71,7 @@ def check(problem, method, options):
 
 
 @EACH_METHOD
+@pytest.mark.slow
 def test_each_quirk_alone(method, options):
     for quirk in sorted(QUIRKS):
         check(awkward(method, {quirk}, 0), method, options)
@@ -83,6 +84,7 @@ def test_each_quirk_alone(method, options):
     st.integers(0, 999),
     st.floats(-40, 60),
 )
+@pytest.mark.slow
 def test_quirks_together(method, options, quirks, seed, snr_db):
     check(awkward(method, quirks, seed, snr_db), method, options)
 

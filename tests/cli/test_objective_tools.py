@@ -140,6 +140,7 @@ def test_bad_flags_exit_2(run, flags, message):
     assert (status, out) == (2, "") and message in err
 
 
+@pytest.mark.slow
 def test_a_study_sweeps_objectives_in_their_own_units_and_resumes(tmp_path):
     (tmp_path / "own.py").write_text(OWN)
     objectives = ["zf", ft.SumRate("mmse", [1, 2]), "least-power", f"{tmp_path}/own.py:gain"]

@@ -19,7 +19,7 @@ import fastorch as ft
 from fastorch import limits
 from fastorch.cli import main
 from tests import writers
-from tests.test_user_files import AOA, ARRAYS, GAIN, SAVERS, TABLES
+from tests.io.test_user_files import AOA, ARRAYS, GAIN, SAVERS, TABLES
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 NESTED = {"run": {name: writers.cell(array[0]) for name, array in ARRAYS.items()}, "K": 3}

@@ -169,6 +169,7 @@ def test_a_file_of_channels_and_a_solver_in_a_file(tmp_path):
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_a_cluster_gives_the_same_results_though_a_worker_dies(finished, tmp_path):
     mark = str(tmp_path / "died")
 

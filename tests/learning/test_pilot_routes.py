@@ -23,6 +23,7 @@ LINE = ft.FluidArray(4, 10.0, 0.5)
 pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 
 
+@pytest.mark.slow
 def test_hedging_and_the_trained_network_beat_trusting_the_estimate():
     truth = make(256, 2, 5, LINE, 16, seed=77)
     pilots = ft.sound(truth, 8, -5)
@@ -116,6 +117,7 @@ def test_a_stored_model_predicts_as_when_it_was_written():
     close(found, json.loads((folder / "predicted.json").read_text()), 1e-2)
 
 
+@pytest.mark.slow
 def test_training_on_traced_channels_learns_logs_and_resumes(tmp_path, monkeypatch):
     config = {
         "file": str(MUNICH),
@@ -153,6 +155,7 @@ def test_training_on_traced_channels_learns_logs_and_resumes(tmp_path, monkeypat
     assert len(events.Scalars("validation/capacity/auto_on_truth")) == 3
 
 
+@pytest.mark.slow
 def test_a_study_chooses_from_pilots_and_scores_on_the_truth(tmp_path):
     seen = []
 

@@ -106,12 +106,14 @@ def run_unread(line, folder):
     return done.returncode
 
 
+@pytest.mark.slow
 def test_files_are_written_although_the_reader_of_the_output_has_gone(tmp_path):
     line = "solve --batch 1 --method fixed --out answer.npz --plot answer.png"
     assert run_unread(line, tmp_path) == 0 and (tmp_path / "answer.png").exists()
     assert ft.load_solution(tmp_path / "answer.npz").capacity.item() > 0
 
 
+@pytest.mark.slow
 def test_a_progress_bar_without_a_reader_does_not_stop_a_study(tmp_path):
     (tmp_path / "s.toml").write_text('draws = 2\nmethods = ["fixed"]')
     assert run_unread("compare s.toml --out s", tmp_path) == 0

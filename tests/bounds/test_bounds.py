@@ -20,7 +20,7 @@ from fastorch.geometry.slots import slots_of
 from fastorch.model.problem import working_copy
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
-from tests.test_hard_input import QUIRKS, awkward
+from tests.solvers.test_hard_input import QUIRKS, awkward
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 ONE_END = [name for name in GEOMETRIES if name not in ("both ends", "station ports")]

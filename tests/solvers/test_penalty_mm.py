@@ -119,6 +119,7 @@ def test_one_bad_sample_does_not_lose_the_batch(monkeypatch, fault):
 
 
 @pytest.mark.parametrize(("users", "antennas"), [(2, 1), (1, 2)])
+@pytest.mark.slow
 def test_the_layers_gradients_match_finite_differences(users, antennas):
     paths, generator = ft.random_paths(None, users, 3, seed=2), torch.Generator().manual_seed(0)
     receiver = None if users > 1 else torch.randn(8, 2, dtype=torch.complex128, generator=generator)

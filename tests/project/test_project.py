@@ -39,6 +39,7 @@ LAYERS = [
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
+@pytest.mark.slow
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
@@ -76,6 +77,7 @@ def test_an_example_improves_its_objective(script):
     assert after > before + 0.05
 
 
+@pytest.mark.slow
 def test_the_ready_configurations_are_valid():
     files = sorted((ROOT / "train").glob("*.toml"))
     checked = [(Study if "methods" in file.read_text() else Curriculum)(file) for file in files]

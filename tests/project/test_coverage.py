@@ -8,7 +8,7 @@ import fastorch as ft
 from fastorch.bounds.upper import KINDS
 from fastorch.solvers.registry import METHODS
 from tests.helpers import ROOT
-from tests.test_hard_input import SHORT
+from tests.solvers.test_hard_input import SHORT
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 

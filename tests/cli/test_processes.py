@@ -46,6 +46,7 @@ assert torch.get_num_threads() == 2
 """
 
 
+@pytest.mark.slow
 def test_a_forked_pool_gives_the_parents_numbers():
     subprocess.run([sys.executable, "-c", POOL], cwd=ROOT, check=True, timeout=300)
 

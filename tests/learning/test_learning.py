@@ -96,6 +96,7 @@ def test_it_warns_outside_its_range_and_can_start_other_methods():
         assert gain.min() > -1e-9 and gain.mean() > 0
 
 
+@pytest.mark.slow
 def test_training_improves_the_model_and_logs_it(tmp_path):
     config = {
         "steps": 30,
@@ -121,6 +122,7 @@ def test_training_improves_the_model_and_logs_it(tmp_path):
     assert "_hparams_/session_start_info" in events.PluginTagToContent("hparams")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_model_and_none_is_overwritten(tmp_path):
     config, broken = tmp_path / "tiny.toml", tmp_path / "broken"
     config.write_text(TINY.replace("\n", "\r\n"), "utf-8-sig", newline="")
