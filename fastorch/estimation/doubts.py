@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.special import gammainccinv
 
-from fastorch.channels.probes import warn_if_ambiguous
 from fastorch.errors import warn
 from fastorch.estimation.frame import Frame, Numbers
+from fastorch.estimation.probes import warn_if_ambiguous
 from fastorch.estimation.pursuit import Fit, noise_floor
 
 _CHANCE = 0.005

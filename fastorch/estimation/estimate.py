@@ -6,10 +6,10 @@ import numpy as np
 
 from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.pilots import Pilots, check_pilots
 from fastorch.errors import check_integer, check_seed
 from fastorch.estimation.doubts import warn_if_unexplained, warn_of_doubts
 from fastorch.estimation.frame import Frame
+from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.estimation.posterior import draw_paths
 from fastorch.estimation.pursuit import MOST_PATHS, fit_paths
 

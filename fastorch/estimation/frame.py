@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 
 from fastorch import limits
 from fastorch.channels.paths import Paths
-from fastorch.channels.pilots import Pilots
-from fastorch.channels.probes import widths
+from fastorch.estimation.pilots import Pilots
+from fastorch.estimation.probes import widths
 from fastorch.geometry.arrays import spread_points
 from fastorch.kernels.pilots.ends import End
 from fastorch.tensors import widen

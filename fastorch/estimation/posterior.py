@@ -8,8 +8,8 @@ import numpy as np
 import torch
 
 from fastorch import limits
-from fastorch.channels.probes import sidelobes
 from fastorch.estimation.frame import Frame, Numbers
+from fastorch.estimation.probes import sidelobes
 from fastorch.estimation.pursuit import Fit
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.pilots import sampler

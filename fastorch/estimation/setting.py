@@ -1,12 +1,24 @@
-"""The problem that a setting's methods get, when all that is known is pilots."""
+"""A setting's pilots, and the problem that its methods get when those are all that is known."""
 
 from dataclasses import replace
 
+import numpy as np
+
 from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.pilots import Pilots
 from fastorch.estimation.estimate import estimate_paths
+from fastorch.estimation.pilots import SNR_DB, Pilots, probes_for, simulate
+from fastorch.estimation.probes import PROBES
 from fastorch.model.problem import Problem
 from fastorch.model.setting import Setting
+
+
+def pilots_of(
+    setting: Setting, truth: Problem, seed: int, stream: np.random.Generator | None = None
+) -> Pilots:
+    """With a `stream`, a count of probes stands for any such probes, and not the default."""
+    probes = probes_for(truth, PROBES if setting.probes is None else setting.probes, stream)
+    snr_db = SNR_DB if setting.pilot_snr_db is None else setting.pilot_snr_db
+    return simulate(truth, probes, snr_db, seed)
 
 
 def problem_from(setting: Setting, pilots: Pilots, seed: int) -> Problem:

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.paths import as_cells
-from fastorch.model.solution import Solution
+from fastorch.model.solution import Answer
 
 _BY_SAMPLE = ("value", "fresh_value", "upper_bound", "converged", "feasible", "optimal")
 
 
 def save_table(
-    solution: Solution,
+    solution: Answer,
     path: PathLike,
     samples: Sequence[str] | None = None,
     users: Sequence[str] | None = None,

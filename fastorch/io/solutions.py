@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 
@@ -20,11 +20,12 @@ from fastorch.io.paths import (
 )
 from fastorch.io.solution_table import save_table
 from fastorch.model.problem import Problem
-from fastorch.model.solution import Solution
+from fastorch.model.solution import Answer
 from fastorch.objectives.registry import from_record, to_record
 
+Kind = TypeVar("Kind", bound=Answer)
 _INFO, _MEMBER, _FRESH = "info_", "member_", "fresh_"
-_FIELDS = {field.name for field in dataclasses.fields(Solution)}
+_FIELDS = {field.name for field in dataclasses.fields(Answer)}
 
 
 def _describe(array: Array) -> dict[str, Any]:
@@ -65,7 +66,7 @@ def _read_ensemble(
 
 
 def save_solution(
-    solution: Solution,
+    solution: Answer,
     path: PathLike,
     samples: Sequence[str] | None = None,
     users: Sequence[str] | None = None,
@@ -96,8 +97,7 @@ def save_solution(
     )
 
 
-def load_solution(path: PathLike) -> Solution:
-    """Read what `Solution.save` or `fastorch solve --out` wrote."""
+def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
     arrays = read_arrays(path)
     header = restore(path, arrays, {SOLUTION_FORMAT: VERSIONS[SOLUTION_FORMAT]})
     tensors = {name: torch.from_numpy(arrays[name]) for name in header["arrays"]}
@@ -112,7 +112,7 @@ def load_solution(path: PathLike) -> Solution:
         }
         about = header.get("ensemble")
         paths = _read_ensemble(path, arrays, **about) if about else paths_from_arrays(path, arrays)
-        return Solution(
+        return kind(
             **values,
             method=header["method"],
             seconds=header["seconds"],

@@ -10,8 +10,8 @@ from fastorch.channels.matrix import receive_factor
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.predictor.forms import Numbers
 from fastorch.kernels.predictor.place import Pass, place
+from fastorch.learning.board import place_count
 from fastorch.learning.network import Predictor
-from fastorch.learning.scene import place_count
 from fastorch.model.problem import Problem
 from fastorch.tensors import one_thread
 

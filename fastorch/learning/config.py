@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.pilots import Pilots
 from fastorch.errors import check_integer, check_number, check_positive, check_seed, warn
+from fastorch.estimation.pilots import Pilots
+from fastorch.estimation.setting import pilots_of
 from fastorch.io.config import as_record, build, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
@@ -146,7 +147,7 @@ class Curriculum:
         if not setting.sounds:
             line_regions(problem, "predictor")
             return truth, working_copy(setting.estimate(problem, seed))
-        pilots = setting.sound(truth, seed, stream)
+        pilots = pilots_of(setting, truth, seed, stream)
         pilot_lines(truth, pilots)
         return truth, pilots
 

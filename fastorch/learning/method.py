@@ -7,11 +7,11 @@ import torch
 from fastorch import limits
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
+from fastorch.learning.board import place_count
 from fastorch.learning.checkpoint import model_for
 from fastorch.learning.compiled import predict
 from fastorch.learning.network import Predictor, measure_ranges
 from fastorch.learning.ranges import warn_outside
-from fastorch.learning.scene import place_count
 from fastorch.model.problem import Problem
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import line_regions, on_line

@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from fastorch.channels.pilots import Pilots
 from fastorch.errors import FastorchWarning
 from fastorch.estimation.estimate import estimate_paths
+from fastorch.estimation.pilots import Pilots
 from fastorch.learning.checkpoint import Model
 from fastorch.learning.config import Curriculum
 from fastorch.learning.pilots.predict import predict_for

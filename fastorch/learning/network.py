@@ -16,8 +16,8 @@ from fastorch.kernels.predictor.place import (
     SHARPNESS,
     TIE,
 )
+from fastorch.learning.board import Board, View, place_count
 from fastorch.learning.ranges import Ranges, ranges_of
-from fastorch.learning.scene import Scene, View, place_count
 from fastorch.model.problem import Problem
 from fastorch.objectives.waterfill import water_fill, whitened_gram
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
@@ -68,11 +68,11 @@ class Predictor(nn.Module):
             nn.init.zeros_(parameter)
         self.float()
 
-    def _logits(self, scene: Scene, view: View) -> Tensor:
+    def _logits(self, board: Board, view: View) -> Tensor:
         pair_bias, place_bias, gate = self._context(view.context)[:, :, None].chunk(3, -1)
         emphasis = self._pair_out((self._pair_in(view.pairs) + pair_bias).relu_())
         weights = view.weights.to(emphasis.dtype.to_complex())
-        ripples = 4 * scene.ripple(emphasis.mT * weights[:, :, None]).mT
+        ripples = 4 * board.ripple(emphasis.mT * weights[:, :, None]).mT
         hidden = (self._place_in(torch.cat([view.places, ripples], -1)) + place_bias).relu_()
         learned = self._hidden(hidden).relu_() @ (self._out.weight * (1 + gate)).mT
         learned = learned + view.places @ self._direct(view.context)[..., None]
@@ -100,23 +100,23 @@ class Predictor(nn.Module):
         # Users take turns by strength, so the order in which they are listed does not matter.
         order = (squared(problem.paths.gain).sum(-1) * power).argsort(dim=-1, descending=True).T
         cosines = problem.paths.departure[..., 0]
-        own = [Scene(cosines[rows, user], shapes[user], places, chance.dtype) for user in order]
+        own = [Board(cosines[rows, user], shapes[user], places, chance.dtype) for user in order]
         for turn in range(self.architecture.passes):
-            for user, scene in zip(order, own, strict=True):
+            for user, board in zip(order, own, strict=True):
                 streams[rows, :, user] = 0
                 mine, mask = receive[rows, :, user], problem.mask[user]
                 gram = whitened_gram(mine, streams)
                 budget, placed = power[rows, user, None], positions[rows, :, user]
                 if turn:
                     form = reciprocal_form(
-                        gram, scene.steering(placed) * mask[:, None, None], budget, True
+                        gram, board.steering(placed) * mask[:, None, None], budget, True
                     )
                 else:
-                    form = ideal_form(gram, scene.antennas[:, None], budget)
-                placed, log_chance = self._pass(scene, form, placed, mask, turn, generator)
+                    form = ideal_form(gram, board.antennas[:, None], budget)
+                placed, log_chance = self._pass(board, form, placed, mask, turn, generator)
                 positions[rows, :, user] = placed
                 chance[rows, :, user] += log_chance
-                columns = scene.steering(placed) * mask[:, None, None]
+                columns = board.steering(placed) * mask[:, None, None]
                 streams[rows, :, user] = (
                     mine @ columns @ water_fill(columns.mH @ gram @ columns, budget)
                 )
@@ -124,7 +124,7 @@ class Predictor(nn.Module):
 
     def _pass(
         self,
-        scene: Scene,
+        board: Board,
         form: Tensor,
         positions: Tensor,
         mask: Tensor,
@@ -134,15 +134,15 @@ class Predictor(nn.Module):
         numbers, chances = torch.arange(mask.shape[-1], device=mask.device), []
         for antenna in range(len(numbers)):
             present = mask if turn else mask & (numbers < antenna)
-            view = scene.view(form, positions, present, antenna, turn)
-            logits = self._logits(scene, view).log_softmax(-1)
+            view = board.view(form, positions, present, antenna, turn)
+            logits = self._logits(board, view).log_softmax(-1)
             if generator is None:
                 index = (logits >= logits.amax(-1, keepdim=True) - TIE).to(torch.int8).argmax(-1)
             else:
                 index = (
                     logits - (-uniform(logits.shape, generator).log()).log().to(logits)
                 ).argmax(-1)
-            positions[..., antenna] = scene.settle(view.greedy, index)
+            positions[..., antenna] = board.settle(view.greedy, index)
             chances.append(logits.gather(-1, index[..., None])[..., 0] * mask[:, antenna, None])
         return positions, torch.stack(chances).sum(0)
 

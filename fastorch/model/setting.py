@@ -8,8 +8,6 @@ import numpy as np
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths
-from fastorch.channels.pilots import SNR_DB, Pilots, probes_for, simulate
-from fastorch.channels.probes import PROBES
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
@@ -152,12 +150,6 @@ class Setting:
         if self.probes is None:
             return self.pilot_snr_db is not None
         return np.ndim(self.probes) > 0 or self.probes != 0
-
-    def sound(self, truth: Problem, seed: int, stream: np.random.Generator | None = None) -> Pilots:
-        """With a `stream`, a count of probes stands for any such probes, and not the default."""
-        probes = probes_for(truth, PROBES if self.probes is None else self.probes, stream)
-        snr_db = SNR_DB if self.pilot_snr_db is None else self.pilot_snr_db
-        return simulate(truth, probes, snr_db, seed)
 
     def wanted(self) -> Any:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""

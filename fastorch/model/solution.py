@@ -1,10 +1,8 @@
-"""What solving returns."""
+"""The numbers of a `Solution`, which is all that files and plots need of one."""
 
 from __future__ import annotations
 
-import os
-from dataclasses import dataclass, field, replace
-from importlib import import_module
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -17,11 +15,8 @@ _DERIVED: Any = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Solution:
-    """Positions, what to transmit, and what that achieves.
-
-    An unbatched problem's lack the B axis.
-    """
+class Answer:
+    """An unbatched problem's lack the B axis."""
 
     capacity: Tensor
     """`[B]`, bit/s/Hz: the sum of `rates`."""
@@ -81,62 +76,5 @@ class Solution:
             )
             object.__setattr__(self, "rates", own.detach())
 
-    @property
-    def gap(self) -> Tensor:
-        """`[B]`: the most that any layout could add to `value`; 0 where it is `optimal`.
-
-        Unless `certify` has given a bound, each use computes the sharp one.
-        """
-        if self.optimal.all():
-            return torch.zeros_like(self.value)
-        bound = (self if self.upper_bound is not None else self.certify()).upper_bound
-        assert bound is not None
+    def _gap_to(self, bound: Tensor) -> Tensor:
         return (bound - self.value).clamp_min(0).masked_fill(self.optimal, 0)
-
-    # These reach up to later layers by name and on use, so the model imports none of them.
-
-    def certify(self, kind: str = "sharp") -> Solution:
-        """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use."""
-        bound = import_module("fastorch.bounds.upper").upper_bound(self.problem, kind)
-        return replace(self, upper_bound=bound)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the solution and its problem to .npz or .mat; `load_solution` reads them.
-
-        A .csv file gets a table of the positions, rates and values instead, one row an antenna.
-        """
-        import_module("fastorch.io.solutions").save_solution(self, path)
-
-    def plot(
-        self,
-        path: str | os.PathLike[str] | None = None,
-        sample: int = 0,
-        *,
-        style: str = "default",
-        dpi: int = 150,
-    ) -> Any:
-        """A Matplotlib figure of one sample's landscape, also saved if given a `path`.
-
-        The `style` "column" fits one column of a paper.
-        """
-        plot = import_module("fastorch.plots.landscape").plot_solution
-        return plot(self, path, sample, style=style, dpi=dpi)
-
-    def __repr__(self) -> str:
-        quantity, unit = (
-            ("capacity", "bit/s/Hz")
-            if self.problem._uplink_capacity
-            else self.problem._goal.describe()
-        )
-        mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
-        if self.fresh_value is not None:
-            mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
-        if self.upper_bound is not None:
-            mean += f", mean gap={self.gap.mean().item():.4f}"
-        if self.optimal.any():
-            mean += f", proven optimal={int(self.optimal.sum())}"
-        return (
-            f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
-            f"mean {quantity}={mean}, "
-            f"converged={int(self.converged.sum())}, seconds={self.seconds:.3g})"
-        )

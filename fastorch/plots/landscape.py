@@ -11,7 +11,7 @@ from fastorch.io.files import PathLike
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import title_of, working_copy
 from fastorch.model.scorer import Scorer
-from fastorch.model.solution import Solution
+from fastorch.model.solution import Answer
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look, literal
 from fastorch.plots.survey import Survey, survey
@@ -23,7 +23,7 @@ _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "cli
 
 
 def plot_solution(
-    solution: Solution,
+    solution: Answer,
     path: PathLike | None = None,
     sample: int = 0,
     names: list[str] | None = None,
@@ -55,7 +55,8 @@ def plot_solution(
     if solution.optimal.reshape(-1)[sample]:
         amount += ", proven optimal"
     elif solution.upper_bound is not None:
-        amount += f", within {solution.gap.reshape(-1)[sample]:.2f} of any layout"
+        gap = solution._gap_to(solution.upper_bound).reshape(-1)[sample]
+        amount += f", within {gap:.2f} of any layout"
     title = (
         f"{title_of(problem)} as one antenna moves{part}\n"
         f"sample {sample}; {solution.method} reached {amount}"

@@ -11,7 +11,7 @@ from fastorch.geometry.layout import layout_of
 from fastorch.model.capacity import read_covariance
 from fastorch.model.channel import read_positions
 from fastorch.model.problem import Problem, require_plain
-from fastorch.model.solution import Solution
+from fastorch.solvers.solution import Solution
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,13 @@ from fastorch.geometry.layout import layout_of
 from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem, chunks, resolvable, strongest_paths, working_copy
 from fastorch.model.scorer import scene_bytes
-from fastorch.model.solution import Solution
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scoring import score, score_fresh
+from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread
 
 _FEW = 16

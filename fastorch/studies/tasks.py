@@ -10,9 +10,9 @@ import torch
 
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.paths import Paths
-from fastorch.channels.pilots import Pilots
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
-from fastorch.estimation.setting import problem_from
+from fastorch.estimation.pilots import Pilots
+from fastorch.estimation.setting import pilots_of, problem_from
 from fastorch.geometry.layout import Layout
 from fastorch.interrupts import raise_if_interrupted
 from fastorch.kernels.runtime import clock
@@ -80,7 +80,9 @@ class Task:
         paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
         truth = self.setting.problem(paths, seed)
         if self.setting.sounds:
-            return working_copy(truth[rows]), self.setting.sound(working_copy(truth), seed)[rows]
+            return working_copy(truth[rows]), pilots_of(self.setting, working_copy(truth), seed)[
+                rows
+            ]
         known = self.setting.as_known(paths, seed)
         return working_copy(truth[rows]), working_copy(known if pooled else known[rows])
 

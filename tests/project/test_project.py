@@ -29,10 +29,10 @@ LAYERS = [
     "model",
     "io",
     "bounds",
+    "plots",
     "solvers",
     "estimation",
     "learning",
-    "plots",
     "studies",
     "cli",
 ]

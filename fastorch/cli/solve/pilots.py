@@ -6,9 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.pilots import Pilots
 from fastorch.cli.reading import READING_FLAGS, refuse_flags
 from fastorch.errors import check_integer
+from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import problem_from
 from fastorch.learning.pilots.predict import METHOD, predict_for
 from fastorch.model.problem import Problem

@@ -9,8 +9,8 @@ from torch import Tensor
 from fastorch.bounds.upper import looseness
 from fastorch.io.reading import Labelled
 from fastorch.model.problem import title_of
-from fastorch.model.solution import Solution
 from fastorch.objectives.registry import to_record
+from fastorch.solvers.solution import Solution
 
 _MOST_ROWS = 20
 

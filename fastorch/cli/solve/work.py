@@ -12,28 +12,28 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import check_bound, upper_bound
-from fastorch.channels.pilots import Pilots
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
+from fastorch.estimation.files import holds_pilots, load_pilots
+from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
 from fastorch.io.archives import check_fits
 from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
 from fastorch.io.paths import PATHS_SUFFIXES
-from fastorch.io.pilots import holds_pilots, load_pilots
 from fastorch.io.reading import Labelled
 from fastorch.io.solutions import save_solution
 from fastorch.model.channel import read_positions
 from fastorch.model.members import members_of
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
-from fastorch.model.solution import Solution
 from fastorch.solvers import registry
 from fastorch.solvers.checks import crowding
+from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 
 

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 
 from fastorch.errors import check_integer
 from fastorch.geometry.arrays import Region
+from fastorch.learning.board import place_count
 from fastorch.learning.pilots.evidence import FEATURES, Evidence
 from fastorch.learning.pilots.placing import Outlook
 from fastorch.learning.ranges import Ranges
-from fastorch.learning.scene import place_count
 from fastorch.tensors import identity, phasor, squared
 
 _BLENDS, _PAIR_WIDTH = 6, 32

@@ -10,19 +10,19 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.paths import Paths
-from fastorch.channels.pilots import Pilots, check_pilots
 from fastorch.errors import NotApplicableError
 from fastorch.estimation.doubts import warn_of_doubts
 from fastorch.estimation.frame import Frame
+from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.geometry.arrays import FluidArray, Region, coupling_of
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
+from fastorch.learning.board import place_count
 from fastorch.learning.checkpoint import model_for
 from fastorch.learning.pilots.evidence import CELLS_PER_WAVELENGTH, Evidence, gather
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build, settle
 from fastorch.learning.ranges import Ranges, ranges_of, warn_outside
-from fastorch.learning.scene import place_count
 from fastorch.learning.threads import map_chunks
 from fastorch.model.problem import Problem, resolvable, working_copy
 from fastorch.solvers.scope import on_line

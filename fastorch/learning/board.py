@@ -39,7 +39,7 @@ class View:
     """`[B, R, G]`: the places that keep the spacing; all of them if none does."""
 
 
-class Scene:
+class Board:
     """Departure cosines `[B, L]`, on lines `[B, 3]` given by antennas, size and least gap."""
 
     def __init__(self, cosines: Tensor, lines: Tensor, places: int, dtype: torch.dtype) -> None:

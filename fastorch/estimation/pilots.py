@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -15,17 +14,19 @@ from fastorch import limits
 from fastorch.channels.draws import pilot_noise
 from fastorch.channels.link import Link
 from fastorch.channels.matrix import receive_matrix, steering
-from fastorch.channels.probes import (
+from fastorch.errors import check_integer, check_number
+from fastorch.estimation.probes import (
     MOST_PROBES,
     PROBES,
     default_probes,
     varied_probes,
     warn_if_ambiguous,
 )
-from fastorch.errors import check_integer, check_number
 from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of, on_line
+from fastorch.io.archives import write_arrays
 from fastorch.tensors import as_tensor, narrow, widen
 
+FORMAT, VERSION = "fastorch-pilots", 1
 SNR_DB = 10.0
 _MOST_DB, _LARGEST = 600, 1e30
 """The same limit in decibels and as an amplitude. Within it, squares stay finite."""
@@ -83,7 +84,15 @@ class Pilots:
 
     def save(self, path: Any) -> None:
         """Write to .npz or .mat, for `load_pilots` and `fastorch solve`."""
-        import_module("fastorch.io.pilots").save_pilots(self, path)
+        arrays = {
+            "measured": self.measured.numpy(force=True),
+            "probes": self.probes.numpy(),
+            "pilot_snr_db": np.array(self.snr_db),
+            "bs_spacing": np.array(self.base_station.spacing),
+        }
+        if self.base_station.positions is not None:
+            arrays["bs_positions"] = np.array(self.base_station.positions)
+        write_arrays(path, arrays, FORMAT, VERSION)
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self.batched else ""

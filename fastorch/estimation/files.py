@@ -6,27 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.channels.pilots import Pilots, check_pilots
+from fastorch.estimation.pilots import FORMAT, VERSION, Pilots, check_pilots
 from fastorch.geometry.arrays import FixedArray
-from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore, write_arrays
+from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore
 from fastorch.io.files import PathLike, check_suffix, naming
-
-FORMAT, VERSION = "fastorch-pilots", 1
 
 
 def save_pilots(pilots: Pilots, path: PathLike) -> None:
     """Write pilots to .npz or .mat, as `Pilots.save` does."""
     check_pilots(pilots)
-    station = pilots.base_station
-    arrays = {
-        "measured": pilots.measured.numpy(force=True),
-        "probes": pilots.probes.numpy(),
-        "pilot_snr_db": np.array(pilots.snr_db),
-        "bs_spacing": np.array(station.spacing),
-    }
-    if station.positions is not None:
-        arrays["bs_positions"] = np.array(station.positions)
-    write_arrays(path, arrays, FORMAT, VERSION)
+    pilots.save(path)
 
 
 def holds_pilots(path: PathLike) -> bool:

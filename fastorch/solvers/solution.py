@@ -1,0 +1,87 @@
+"""What solving returns."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.bounds.upper import upper_bound
+from fastorch.io.files import PathLike
+from fastorch.model.solution import Answer
+
+
+class Solution(Answer):
+    """Positions, what to transmit, and what that achieves.
+
+    An unbatched problem's lack the B axis.
+    """
+
+    @property
+    def gap(self) -> Tensor:
+        """`[B]`: the most that any layout could add to `value`; 0 where it is `optimal`.
+
+        Unless `certify` has given a bound, each use computes the sharp one.
+        """
+        if self.optimal.all():
+            return torch.zeros_like(self.value)
+        bound = (self if self.upper_bound is not None else self.certify()).upper_bound
+        assert bound is not None
+        return self._gap_to(bound)
+
+    def certify(self, kind: str = "sharp") -> Solution:
+        """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use."""
+        return replace(self, upper_bound=upper_bound(self.problem, kind))
+
+    def save(self, path: PathLike) -> None:
+        """Write the solution and its problem to .npz or .mat; `load_solution` reads them.
+
+        A .csv file gets a table of the positions, rates and values instead, one row an antenna.
+        """
+        from fastorch.io.solutions import save_solution  # the file libraries load slowly
+
+        save_solution(self, path)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        sample: int = 0,
+        *,
+        style: str = "default",
+        dpi: int = 150,
+    ) -> Any:
+        """A Matplotlib figure of one sample's landscape, also saved if given a `path`.
+
+        The `style` "column" fits one column of a paper.
+        """
+        from fastorch.plots.landscape import plot_solution  # Matplotlib loads slowly
+
+        return plot_solution(self, path, sample, style=style, dpi=dpi)
+
+    def __repr__(self) -> str:
+        quantity, unit = (
+            ("capacity", "bit/s/Hz")
+            if self.problem._uplink_capacity
+            else self.problem._goal.describe()
+        )
+        mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
+        if self.fresh_value is not None:
+            mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
+        if self.upper_bound is not None:
+            mean += f", mean gap={self.gap.mean().item():.4f}"
+        if self.optimal.any():
+            mean += f", proven optimal={int(self.optimal.sum())}"
+        return (
+            f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
+            f"mean {quantity}={mean}, "
+            f"converged={int(self.converged.sum())}, seconds={self.seconds:.3g})"
+        )
+
+
+def load_solution(path: PathLike) -> Solution:
+    """Read what `Solution.save` or `fastorch solve --out` wrote."""
+    from fastorch.io.solutions import read_solution
+
+    return read_solution(path, Solution)
