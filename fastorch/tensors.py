@@ -58,6 +58,12 @@ def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     return tensor if own == wanted else tensor.to(wanted)
 
 
+def plain(tensor: Tensor) -> Tensor:
+    """The same values without a graph, in a form that both NumPy and autograd can use."""
+    odd = tensor.is_inference() or tensor.is_conj() or tensor.is_neg()
+    return tensor.detach().clone() if odd else tensor.detach()
+
+
 def identity(like: Tensor) -> Tensor:
     """The identity that matches the last axis of `like`."""
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)

@@ -5,9 +5,11 @@ import math
 from torch import Tensor
 
 from fastorch.bounds.relaxed import each_sample, narrowed, path_channels
+from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FluidArray
-from fastorch.model.problem import Problem, check_problem, require_plain
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.tensors import squared
 
@@ -21,9 +23,10 @@ def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
         kind: "many-antennas" as every N grows (Theorem 2); or "large-array" as M grows, for one
             user with one antenna: C0 = log2(1 + P M Σ|γ|²) (Theorem 3).
     """
-    check_problem(problem)
+    work = Work.of(problem)
     check_choice("kind", kind, KINDS)
-    require_plain(problem, "approximation", "there is none for it")
+    work.require_plain("approximation", "there is none for it")
+    waves_of(work, "approximation", "use upper_bound(kind='sharp')")
     if isinstance(problem.base_station, FluidArray):
         raise NotApplicableError(
             "approximation needs a fixed base station; with base_station=FixedArray(positions=...) "
@@ -38,12 +41,12 @@ def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
     return each_sample(problem, _large_array)
 
 
-def _many_antennas(problem: Problem) -> Tensor:
+def _many_antennas(problem: Work) -> Tensor:
     filling = waterfill.fill(narrowed(path_channels(problem)), problem.power.new_ones(()))
     filling.warn_if_unconverged()
     return filling.capacity
 
 
-def _large_array(problem: Problem) -> Tensor:
-    received = problem.base_station.antennas * problem.power * squared(problem.paths.gain).sum(-1)
+def _large_array(problem: Work) -> Tensor:
+    received = problem.base_station.antennas * problem.power * squared(problem.waves.gain).sum(-1)
     return received[:, 0].log1p() / math.log(2)

@@ -7,30 +7,29 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import receive_factor, sample_bytes
-from fastorch.model.members import combine, members_of
-from fastorch.model.problem import Problem, working_copy
+from fastorch.channels.plane_waves import receive_factor
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.tensors import squared
 
 
-def each_sample(problem: Problem, formula: Callable[[Problem], Tensor]) -> Tensor:
+def each_sample(problem: Problem, formula: Callable[[Work], Tensor]) -> Tensor:
     """`formula`, chunk by chunk of a working copy, in the caller's shape and precision.
 
     Over an ensemble it is the members' mean or quantile.
     """
     with torch.no_grad():
-        work = working_copy(problem)
-        each = sample_bytes(work)
-        limits.check_bytes("one channel", each / work._members, "use fewer users or paths")
-        step = limits.chunk_size(each)
-        parts = (work[first : first + step] for first in range(0, len(work), step))
-        values = [combine(part, formula(members_of(part))) for part in parts]
+        work = Work.of(problem)
+        each = work.capacity_bytes
+        limits.check_bytes("one channel", each / work.members, "use fewer users or paths")
+        parts = work.chunks(limits.chunk_size(each)) if len(work) else ()
+        values = [part.combine(formula(part.flat)) for _, part in parts]
         joined = torch.cat([work.power.new_zeros(0), *values])
-    return joined.reshape(problem.paths.shape[:-2]).to(problem.paths.dtype)
+    return joined.reshape(problem.paths._lead[:-1]).to(problem.paths.dtype)
 
 
-def path_channels(problem: Problem) -> Tensor:
+def path_channels(problem: Work) -> Tensor:
     """√(N P) √M A_R Γ `[B, U, K, L]`, so that a power budget of 1 stands for P."""
     return receive_factor(problem) * (problem.mask.sum(-1) * problem.power).sqrt()[..., None, None]
 

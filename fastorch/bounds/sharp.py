@@ -9,11 +9,11 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.bounds.modes import FullPower, WaterFilled, Worth
 from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
-from fastorch.channels.matrix import steering
+from fastorch.channels.paths import steering
 from fastorch.geometry.arrays import Array, FluidArray
 from fastorch.geometry.layout import Layout
 from fastorch.model.movers import Movers, movers_of
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 
 _CASES = 16
 """The most cases that single antennas' lines are split into. With several antennas an array,
@@ -22,7 +22,7 @@ _WORKING_ARRAYS = 8
 """Of the size of the grid's vectors. Small chunks also stay in the processor's cache."""
 
 
-def sharp(problem: Problem) -> Tensor:
+def sharp(problem: Work) -> Tensor:
     """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `has_movers`."""
     layout, (users, paths) = Layout(problem), problem.paths.shape[-2:]
     arrays = layout.arrays[-1:] if layout.fluid_base_station else layout.arrays
@@ -36,12 +36,11 @@ def sharp(problem: Problem) -> Tensor:
         for array in set(arrays)
     )
     limits.check_bytes("the bound's grid", each, "lower size or paths, or use kind='tight'")
-    step = limits.chunk_size(_WORKING_ARRAYS * each)
-    parts = [_least(problem[first : first + step]) for first in range(0, len(problem), step)]
-    return torch.cat(parts) / math.log(2)
+    parts = problem.chunks(limits.chunk_size(_WORKING_ARRAYS * each))
+    return torch.cat([_least(part) for _, part in parts]) / math.log(2)
 
 
-def _least(problem: Problem) -> Tensor:
+def _least(problem: Work) -> Tensor:
     movers, users = movers_of(problem), len(problem.users)
     shared = problem.downlink and users > 1
     worth = FullPower() if problem.antennas == 1 and not shared else WaterFilled()

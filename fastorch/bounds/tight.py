@@ -6,24 +6,24 @@ import torch
 from torch import Tensor
 
 from fastorch.bounds.relaxed import dual_capacity, narrowed, path_channels
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 
 _EXPONENTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
-def paper(problem: Problem) -> Tensor:
+def paper(problem: Work) -> Tensor:
     return dual_capacity(_driven(problem, path_channels(problem)))
 
 
-def _driven(problem: Problem, channels: Tensor) -> Tensor:
+def _driven(problem: Work, channels: Tensor) -> Tensor:
     """Theorem 1 gives each user L times the power."""
-    paths = (problem.paths.gain != 0).sum(-1).double()
+    paths = (problem.waves.gain != 0).sum(-1).double()
     return narrowed(channels * paths.sqrt()[..., None, None])
 
 
-def tight(problem: Problem) -> Tensor:
-    channels, amplitude = path_channels(problem), problem.paths.gain.abs()
+def tight(problem: Work) -> Tensor:
+    channels, amplitude = path_channels(problem), problem.waves.gain.abs()
     live = amplitude > 0
     relative = amplitude / amplitude.amax(-1, keepdim=True).clamp_min(1e-300)
     streams = torch.minimum(live.sum(-1), problem.mask.sum(-1))

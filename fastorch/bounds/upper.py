@@ -8,12 +8,13 @@ from fastorch.bounds.tight import paper, tight
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
 from fastorch.model.movers import has_movers
-from fastorch.model.problem import Problem, check_problem
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.sum_rate import WeightedRates
 
 
-def _sharp(problem: Problem) -> Tensor:
+def _sharp(problem: Work) -> Tensor:
     if isinstance(problem.base_station, FixedArray):
         return sharp(problem).minimum(tight(problem))
     return sharp(problem)
@@ -34,32 +35,32 @@ def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
             need a fixed base station. "sharp" is never above them, and takes some milliseconds a
             channel; it also covers a fluid base station, if the users are fixed.
     """
-    check_bound(problem, kind)
-    goal = problem._goal
+    work = Work.of(problem)
+    check_bound(work, kind)
+    goal = work.goal
     assert isinstance(goal, WeightedRates)
     heaviest = float(goal.weight_array(len(problem.users)).max())
     return each_sample(problem, lambda part: heaviest * KINDS[kind](part))
 
 
-def looseness(problem: Problem) -> list[str]:
+def looseness(problem: Work) -> list[str]:
     """What the bound stands in for on this problem, in words."""
     reasons = {
-        "the sum capacity's": problem._goal != Capacity(),
-        "made of each member's own": problem._ensemble is not None,
+        "the sum capacity's": problem.goal != Capacity(),
+        "made of each member's own": problem.ensemble is not None,
     }
     return [reason for reason, holds in reasons.items() if holds]
 
 
-def check_bound(problem: Problem, kind: str) -> None:
+def check_bound(problem: Work, kind: str) -> None:
     """Refuse a problem that this kind of bound does not cover."""
-    check_problem(problem)
     check_choice("kind", kind, KINDS)
-    if not isinstance(problem._goal, WeightedRates):
+    if not isinstance(problem.goal, WeightedRates):
         raise NotApplicableError(
             "upper_bound covers only the sum capacity and the sum rates ('zf', 'mmse'), and this "
             f"is objective {problem.objective!r}; there is none for it"
         )
-    if problem._coupled_search:
+    if problem.coupled_search:
         raise NotApplicableError(
             "upper_bound does not cover mutual coupling, other than a fixed base station's; "
             "there is none for it"

@@ -128,7 +128,7 @@ def perturb_paths(
 def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
     """The same paths with new phases, or with `rayleigh` with new gains of the same mean power."""
     fade = _complex_normal(_streams(seed, _FADING_STREAMS, 1)[0], paths.shape)
-    return paths._with_gain(paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
+    return paths._with(gain=paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
 
 
 def pilot_noise(shape: Sequence[int], seed: int) -> Tensor:

@@ -7,23 +7,27 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.base import Channel, Index
 from fastorch.channels.draws import derive_seed, fade_paths, perturb_paths
 from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
+from fastorch.geometry.ends import Ends
 from fastorch.tensors import phasor, widen
 
 
-class Ensemble:
+class Ensemble(Channel):
     """S members for each sample. It goes to `Problem` in place of `Paths`, and is indexed alike.
 
     One layout serves all members. Powers and precoders adapt to each, with the full budget in each.
 
     Args:
-        members: S `Paths` of one shape, `[B, U, L]` or `[U, L]`.
+        members: S channels of one kind and shape, such as `Paths`.
         quantile: optimise this outage value in place of the members' mean. With 0.05, 5% of them
             are worse; it is interpolated as NumPy's `quantile` does.
         fresh: further members that are only scored, for `Solution.fresh_value`.
@@ -33,13 +37,13 @@ class Ensemble:
 
     def __init__(
         self,
-        members: Sequence[Paths],
+        members: Sequence[Channel],
         quantile: float | None = None,
         *,
-        fresh: Sequence[Paths] | None = None,
+        fresh: Sequence[Channel] | None = None,
     ) -> None:
-        self._flat = _interleave("members", members)
-        """`[B·S, U, L]`: each sample's members in turn."""
+        self._flat: Any = _interleave("members", members)
+        """`[B·S, U, ...]`: each sample's members in turn."""
         self._count, self._batched = len(members), members[0].batched
         self._stretch: Tensor | None = None
         """`[B·S]`: each member's frequency over the carrier's, if electrical lengths scale."""
@@ -86,7 +90,7 @@ class Ensemble:
         def shifted(flat: Paths, k: int) -> Paths:
             assert flat.delay is not None
             turn = phasor(-2 * math.pi * offsets[k] * widen(flat.delay))
-            return flat._with_gain(flat.gain * turn.to(flat.gain.dtype))
+            return flat._with(gain=flat.gain * turn.to(flat.gain.dtype))
 
         stretch = None if frequency is None else [1 + offset / frequency for offset in offsets]
         band = base._multiply(count, shifted, stretch)
@@ -142,7 +146,7 @@ class Ensemble:
         )
 
     @classmethod
-    def pooled(cls, paths: Paths | Ensemble, *, quantile: float | None = None) -> Ensemble:
+    def pooled(cls, paths: Channel, *, quantile: float | None = None) -> Ensemble:
         """One layout for all the samples of a site or a route: they become one sample's members."""
         pool = _as_ensemble(paths, quantile)
         check_integer("the number of samples to pool", len(pool))
@@ -170,30 +174,46 @@ class Ensemble:
         result._fresh = other._multiply(draws, lambda flat, k: draw(flat, derive_seed(seed, k, 1)))
         return result
 
-    def _map(self, change: Callable[[Paths], Paths]) -> Ensemble:
+    def _each(self, change: Callable[[Any], Channel]) -> Ensemble:
         result = copy.copy(self)
         result._flat = change(self._flat)
         result._stretch = None if self._stretch is None else self._stretch.to(result.device)
-        result._fresh = None if self._fresh is None else self._fresh._map(change)
+        result._fresh = None if self._fresh is None else self._fresh._each(change)
         return result
 
-    def _rows(self) -> Paths:
+    def _map(
+        self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None
+    ) -> Ensemble:
+        return self._each(lambda flat: flat._map(change, dtype))
+
+    def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
+        """Each member's, `[..., S, U, M, N]`."""
+        return torch.stack([own.matrix(ends, points, bs_points) for own in self.members], -4)
+
+    def check(self, ends: Ends) -> None:
+        self._flat.check(ends)
+
+    def _energy(self, ends: Ends) -> NDArray[np.float64]:
+        return self._flat._energy(ends).reshape(len(self), self._count, -1).max(1)
+
+    def _bytes(self, ends: Ends, whole: bool) -> int:
+        return self._count * self._flat._bytes(ends, whole)
+
+    def _rows(self) -> Channel:
         """`_flat`, with any squint in its direction cosines, which may then exceed 1."""
         return self._flat if self._stretch is None else self._flat._stretched(self._stretch)
 
     @property
-    def members(self) -> list[Paths]:
+    def members(self) -> list[Any]:
         rows, count = self._rows(), self._count
         return [rows[k::count] if self._batched else rows[k] for k in range(count)]
 
     @property
     def shape(self) -> torch.Size:
         """That of each member."""
-        return torch.Size([*[len(self)] * self._batched, *self._flat.shape[1:]])
-
-    @property
-    def batched(self) -> bool:
-        return self._batched
+        return torch.Size(
+            [*[len(self._flat) // self._count] * self._batched, *self._flat.shape[1:]]
+        )
 
     @property
     def planar(self) -> bool:
@@ -207,11 +227,7 @@ class Ensemble:
     def device(self) -> torch.device:
         return self._flat.device
 
-    def __len__(self) -> int:
-        """The number of samples; 1 if unbatched."""
-        return len(self._flat) // self._count
-
-    def __getitem__(self, index: int | slice | Tensor | list[int]) -> Ensemble:
+    def __getitem__(self, index: Index) -> Ensemble:
         """Some of the samples. One integer gives an unbatched ensemble."""
         if isinstance(index, tuple):
             raise ValueError("index an ensemble by sample only; its members are in members")
@@ -228,16 +244,9 @@ class Ensemble:
     def as_batch(self) -> Ensemble:
         return self if self._batched else self[:]
 
-    def detach(self) -> Ensemble:
-        """A copy without a graph."""
-        return self._map(Paths.detach)
-
-    def to(self, target: torch.dtype | torch.device | str) -> Ensemble:
-        return self._map(lambda flat: flat.to(target))
-
     def strongest(self, count: int) -> Ensemble:
         """Each member's `count` strongest paths of each user."""
-        return self._map(lambda flat: flat.strongest(count))
+        return self._each(lambda flat: flat.strongest(count))
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self._batched else ""
@@ -247,11 +256,11 @@ class Ensemble:
 
 
 def _as_ensemble(paths: Any, quantile: float | None) -> Ensemble:
-    if isinstance(paths, Paths):
-        return Ensemble([paths], quantile)
-    if not isinstance(paths, Ensemble):
+    if not isinstance(paths, Channel):
         raise ValueError(f"paths must be a Paths or an Ensemble, not {type(paths).__name__}")
-    result = paths._map(lambda flat: flat)
+    if not isinstance(paths, Ensemble):
+        return Ensemble([paths], quantile)
+    result = paths._each(lambda flat: flat)
     if quantile is not None:
         result.quantile = check_number("quantile", quantile, 0, 1)
     return result
@@ -265,11 +274,11 @@ def _check_count(name: str, count: int, base: Ensemble) -> int:
     return count
 
 
-def _interleave(name: str, members: Sequence[Paths]) -> Paths:
+def _interleave(name: str, members: Sequence[Channel]) -> Channel:
     if (
         not isinstance(members, Sequence)
         or not members
-        or not all(isinstance(m, Paths) for m in members)
+        or not all(isinstance(m, Channel) and not isinstance(m, Ensemble) for m in members)
     ):
         raise ValueError(
             f"{name} must be a list of one or more Paths; Ensemble.pooled takes a batch"
@@ -280,4 +289,5 @@ def _interleave(name: str, members: Sequence[Paths]) -> Paths:
                 f"{name} must all have one shape, but member 0 has {list(members[0].shape)} and "
                 f"member {number} has {list(member.shape)}; pad missing paths with zero gains"
             )
-    return Paths._interleave([member.as_batch() for member in members])
+    parts = [member.as_batch() for member in members]
+    return parts[0]._interleave(parts)

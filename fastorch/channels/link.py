@@ -1,70 +1,113 @@
-"""Paths between arrays: all that a channel matrix depends on, but for the positions."""
+"""A channel between arrays: all that its matrix depends on, but for the positions."""
 
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.paths import Paths
-from fastorch.errors import warn
-from fastorch.geometry.arrays import Array, FluidArray, spread_points
+from fastorch.channels.base import Channel, Index
+from fastorch.geometry.arrays import Array, FluidArray, coupling_of, spread_points
+from fastorch.geometry.coupling import decoupling
 from fastorch.geometry.ends import Ends
 
 
 class Link(Ends):
     """`users` is one array for all users, or a list with one for each."""
 
-    def __init__(
-        self, paths: Paths | Ensemble, users: Array | Sequence[Array], base_station: Array
-    ) -> None:
-        if not isinstance(paths, Paths | Ensemble):
+    _stretch: Tensor | None = None
+    """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
+
+    def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Array) -> None:
+        if not isinstance(paths, Channel):
             raise ValueError(
                 f"paths must be a Paths or an Ensemble, not {type(paths).__name__}; "
                 "use Paths(gain, aoa, aod), load_paths or random_paths"
             )
-        count = paths.shape[-2]
+        count = paths._lead[-1]
         arrays = tuple(users) if isinstance(users, Sequence) else (users,) * count
         if len(arrays) != count:
             raise ValueError(f"users lists {len(arrays)} arrays, but paths has {count} users")
         super().__init__(arrays, base_station)
-        # An ensemble has the shape of paths but no gains, so code that has not taken it apart into
-        # its members fails, and never answers for one of them.
-        self.paths = cast(Paths, paths)
-        self._stretch: Tensor | None = None
-        """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
+        self.paths: Any = paths
         for array in {*arrays, base_station}:
             if isinstance(array, FluidArray):
                 limits.doubt_metres("size", array.size)
             elif array.antennas > 1 and not array.coupling:
                 limits.doubt_metres("spacing", array.spacing)
-        if not paths.planar and any(_uses_second_axis(a) for a in {*arrays, base_station}):
-            warn(
-                "an array is planar, but paths has angles from the first axis only, so nothing "
-                "varies along the second; use Paths.from_cosines or random_paths(planar=True)"
-            )
+        paths.check(self)
 
     @property
     def _device(self) -> torch.device:
         return self.paths.device
 
-    @property
-    def _ensemble(self) -> Ensemble | None:
-        paths: object = self.paths
-        return paths if isinstance(paths, Ensemble) else None
-
-    @property
-    def _members(self) -> int:
-        return 1 if self._ensemble is None else self._ensemble._count
-
     def __len__(self) -> int:
         """The number of samples; 1 if unbatched."""
         return len(self.paths)
 
+    def __getitem__(self, index: Index) -> Self:
+        stretch = None if self._stretch is None else self._stretch[index]
+        return self._with(paths=self.paths[index], _stretch=stretch)
 
-def _uses_second_axis(array: Array) -> bool:
-    if isinstance(array, FluidArray):
-        return isinstance(array.size, tuple) and array.size[1] > 0
-    return array.planar and bool(spread_points(array)[:, 1].any())
+    def _with(self, **changes: Any) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self), **changes)
+        return other
+
+
+def channel_matrix(link: Link, points: Tensor, bs_points: Tensor | None) -> Tensor:
+    """G `[..., U, M, N]` with any coupling, and zero where padded. None is a fixed base station."""
+    if bs_points is None:
+        bs_points = spread_points(link.base_station).to(link._device)
+    matrices = link.paths.matrix(link, points, bs_points)
+    return couple_station(link, couple_users(link, matrices, points), bs_points)
+
+
+def couple_users(link: Link, matrices: Tensor, points: Tensor) -> Tensor:
+    """`[..., U, rows, N]` times each user's C^(-1/2), and zero where padded."""
+    if any(array.antennas < link.antennas for array in link.users):
+        matrices = matrices * link.mask[:, None, :]
+    if not any(map(coupling_of, link.users)):
+        return matrices
+    parts = list(matrices.unbind(-3))
+    for u, array in enumerate(link.users):
+        count = array.antennas
+        if (root := _root(link, array, points[..., u, :count, :])) is not None:
+            parts[u] = torch.cat([parts[u][..., :count] @ root, parts[u][..., count:]], -1)
+    return torch.stack(parts, -3)
+
+
+def couple_station(link: Link, matrices: Tensor, bs_points: Tensor) -> Tensor:
+    """The base station's C^(-1/2) times `[..., U, M, columns]`."""
+    root = _root(link, link.base_station, bs_points)
+    return matrices if root is None else torch.einsum("...km,...uml->...ukl", root, matrices)
+
+
+def _root(link: Link, array: Array, points: Tensor) -> Tensor | None:
+    """C^(-1/2) `[..., n, n]` of a coupled array at `[..., n, 2]`, whose last batch axis is B."""
+    coupling = coupling_of(array)
+    if not coupling:
+        return None
+    if link._stretch is not None:
+        points = points * link._stretch[:, None, None]
+    return decoupling(coupling, points)
+
+
+class Matrices:
+    """One link's G at many layouts, of which row r belongs to sample `rows[r]`, or else to r."""
+
+    def __init__(self, link: Link) -> None:
+        self.link = link
+
+    def at(self, points: Tensor, bs_points: Tensor | None, rows: Tensor | None) -> Tensor:
+        return channel_matrix(self.link if rows is None else self.link[rows], points, bs_points)
+
+    def vectors(
+        self, points: Tensor, bs_points: Tensor | None, rows: Tensor, array: int, places: Tensor
+    ) -> Tensor | None:
+        """What an uncoupled antenna of `array` would add to G at each of `places` `[R, C, 2]`: a
+        user's column `[R, C, M]`, or the base station's row `[R, C, U, N]`. None if only the whole
+        matrix can tell.
+        """
+        return None

@@ -3,25 +3,36 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import check_integer
-from fastorch.tensors import as_tensor, narrow, widen
+from fastorch.channels.base import Channel
+from fastorch.errors import check_integer, warn
+from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
+from fastorch.geometry.ends import Ends
+from fastorch.tensors import as_tensor, narrow, phasor, widen
 
 MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
 """A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
+
+
+def steering(cosines: Tensor, points: Tensor) -> Tensor:
+    """exp(j2π p·d) for directions `[..., L, 2]` and points `[..., N, 2]`: `[..., L, N]`."""
+    phase = cosines[..., :, None, 0] * points[..., None, :, 0]
+    return phasor(2 * math.pi * (phase + cosines[..., :, None, 1] * points[..., None, :, 1]))
 
 
 def _largest(values: Tensor) -> float:
     return float(abs(widen(values).numpy(force=True)).max(initial=0))
 
 
-class Paths:
+class Paths(Channel):
     """The paths from each user to the base station, `[B, U, L]` or `[U, L]`.
 
     Args:
@@ -36,8 +47,8 @@ class Paths:
 
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
-        for name, angle in (("aoa", self._arrival), ("aod", self._departure)):
-            if (most := _largest(angle)) > MOST_ANGLE:
+        for name in ("aoa", "aod"):
+            if (most := _largest(self.data[name])) > MOST_ANGLE:
                 raise ValueError(
                     f"{name} reaches {most:.4g}, which looks like degrees; "
                     "pass radians (numpy.deg2rad)"
@@ -52,8 +63,8 @@ class Paths:
         """
         paths = cls.__new__(cls)
         paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
-        for name, cosines in (("arrival", paths._arrival), ("departure", paths._departure)):
-            if (most := _largest(cosines)) > MOST_COSINE:
+        for name in ("arrival", "departure"):
+            if (most := _largest(paths.data[name])) > MOST_COSINE:
                 raise ValueError(
                     f"{name} reaches {most:.4g}; direction cosines lie in "
                     "[-1, 1]. For angles use Paths(gain, aoa, aod)"
@@ -67,159 +78,126 @@ class Paths:
         check_integer("the number of users in gain", gain.shape[-2], 1, limits.USERS)
         check_integer("the number of paths in gain", gain.shape[-1], 1, limits.PATHS)
         shape = [*gain.shape, 2] if planar else list(gain.shape)
-        ends = []
-        for name, value in directions.items():
-            ends.append(as_tensor(name, value).to(gain.device))
-            if list(ends[-1].shape) != shape:
-                raise ValueError(
-                    f"{name} must have shape {shape} to match gain, not {list(ends[-1].shape)}"
-                )
-        self._delay = None if delay is None else as_tensor("delay", delay).to(gain.device)
-        if self._delay is not None and self._delay.shape != gain.shape:
-            raise ValueError(
-                f"delay must have shape {list(gain.shape)} to match gain, "
-                f"not {list(self._delay.shape)}"
-            )
-        double = any(t.dtype in (torch.float64, torch.complex128) for t in (gain, *ends))
-        self._dtype = torch.float64 if double else torch.float32
         # Kept as given and converted on use, so an optimiser's in-place steps are seen.
-        self._gain, self._arrival, self._departure, self._planar = gain, ends[0], ends[1], planar
-
-    def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Paths:
-        """The same change to all the tensors, without checking them again."""
-        paths = Paths.__new__(Paths)
-        paths._gain, paths._arrival, paths._departure = (
-            change(t) for t in (self._gain, self._arrival, self._departure)
+        super().__init__(
+            gain=gain, **{n: _matching(n, v, gain, shape) for n, v in directions.items()}
         )
-        paths._delay = None if self._delay is None else change(self._delay)
-        paths._planar, paths._dtype = self._planar, dtype or self._dtype
-        return paths
+        self._batched = gain.ndim == 3
+        if delay is not None:
+            self.data["delay"] = _matching("delay", delay, gain, list(gain.shape))
 
-    def _with_gain(self, gain: Tensor) -> Paths:
+    def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
+        wide = self.to(torch.float64)
+        receive = steering(-wide.arrival, bs_points[..., None, :, :]).mT * wide.gain[..., None, :]
+        return receive @ steering(wide.departure, points)
+
+    def check(self, ends: Ends) -> None:
+        if not self.planar and any(map(_uses_second_axis, {*ends.users, ends.base_station})):
+            warn(
+                "an array is planar, but paths has angles from the first axis only, so nothing "
+                "varies along the second; use Paths.from_cosines or random_paths(planar=True)"
+            )
+
+    def _energy(self, ends: Ends) -> NDArray[np.float64]:
+        return np.square(abs(widen(self.gain).numpy(force=True)).clip(1e-150, 1e150)).sum(-1)
+
+    def _bytes(self, ends: Ends, whole: bool) -> int:
+        (users, paths), station = self.shape[-2:], ends.base_station
+        width = users * max(paths, ends.antennas)
+        side = max(station.antennas, users * paths) if isinstance(station, FluidArray) else paths
+        if coupling_of(station):
+            side = max(side, station.antennas)
+        rows = (
+            max(station.antennas, users * ends.antennas) if whole else min(station.antennas, width)
+        )
+        return 16 * max(side**2, width * max(rows, min(station.antennas, width), ends.antennas))
+
+    def _with(self, **data: Tensor) -> Paths:
+        """With other gains, or with direction cosines in place of the directions that it has."""
         paths = self._map(lambda t: t)
-        paths._gain = gain
+        kept = ("gain", "delay") if "arrival" in data else self.data
+        paths.data = {name: t for name, t in self.data.items() if name in kept} | data
         return paths
 
     def _stretched(self, factor: Tensor) -> Paths:
         """With each sample's direction cosines times its `factor` `[B]`."""
-        paths, factor = self._map(lambda t: t), factor.to(self._dtype)[:, None, None, None]
-        paths._arrival, paths._departure = self.arrival * factor, self.departure * factor
-        paths._planar = True
-        return paths
+        factor = factor.to(self._dtype)[:, None, None, None]
+        return self._with(arrival=self.arrival * factor, departure=self.departure * factor)
 
-    @staticmethod
-    def _interleave(parts: list[Paths]) -> Paths:
-        """Batches of one shape as one, with sample b of part k in row b·len(parts) + k."""
-        paths = Paths.__new__(Paths)
-        paths._planar = any(part.planar for part in parts)
-        double = any(part.dtype == torch.float64 for part in parts)
-        paths._dtype = torch.float64 if double else torch.float32
-        names = ("gain", "arrival", "departure") if paths._planar else ("gain", "aoa", "aod")
-
-        def joined(name: str) -> Tensor:
-            own = [narrow(getattr(part, name), paths._dtype) for part in parts]
-            return torch.stack(own, 1).flatten(0, 1)
-
-        paths._gain, paths._arrival, paths._departure = map(joined, names)
-        paths._delay = None if any(part.delay is None for part in parts) else joined("delay")
-        return paths
+    def _interleave(self, parts: Sequence[Paths]) -> Paths:
+        planar = any(part.planar for part in parts)
+        parts = [part._with(gain=part.gain) for part in parts]
+        if planar:
+            parts = [part._with(arrival=part.arrival, departure=part.departure) for part in parts]
+        return Channel._interleave(parts[0], parts)
 
     @property
     def gain(self) -> Tensor:
-        dtype = self._dtype.to_complex()
-        return self._gain if self._gain.dtype == dtype else self._gain.to(dtype)
+        gain, dtype = self.data["gain"], self._dtype.to_complex()
+        return gain if gain.dtype == dtype else gain.to(dtype)
 
     @property
     def aoa(self) -> Tensor:
-        return self._angle(self._arrival)
+        return self._angle("aoa", "arrival")
 
     @property
     def aod(self) -> Tensor:
-        return self._angle(self._departure)
+        return self._angle("aod", "departure")
 
     @property
     def arrival(self) -> Tensor:
         """Direction cosines `[..., U, L, 2]`. The second is 0 for paths given by angles."""
-        return self._cosines(self._arrival)
+        return self._cosines("aoa", "arrival")
 
     @property
     def departure(self) -> Tensor:
         """Direction cosines `[..., U, L, 2]`. The second is 0 for paths given by angles."""
-        return self._cosines(self._departure)
+        return self._cosines("aod", "departure")
 
     @property
     def delay(self) -> Tensor | None:
         """Seconds `[..., U, L]`, or None if the source has none."""
-        return None if self._delay is None else self._delay.to(self._dtype)
+        return self.data["delay"].to(self._dtype) if "delay" in self.data else None
 
-    def _angle(self, stored: Tensor) -> Tensor:
-        stored = narrow(stored, self._dtype)
-        return stored[..., 0].clamp(-1, 1).acos() if self._planar else stored
+    def _angle(self, angle: str, cosines: str) -> Tensor:
+        stored = narrow(self.data[cosines if self.planar else angle], self._dtype)
+        return stored[..., 0].clamp(-1, 1).acos() if self.planar else stored
 
-    def _cosines(self, stored: Tensor) -> Tensor:
-        stored = stored.to(self._dtype)
-        return stored if self._planar else torch.stack([stored.cos(), torch.zeros_like(stored)], -1)
+    def _cosines(self, angle: str, cosines: str) -> Tensor:
+        stored = self.data[cosines if self.planar else angle].to(self._dtype)
+        return stored if self.planar else torch.stack([stored.cos(), torch.zeros_like(stored)], -1)
 
     @property
     def planar(self) -> bool:
         """Whether directions are known along both axes, as after `from_cosines`."""
-        return self._planar
-
-    @property
-    def shape(self) -> torch.Size:
-        return self._gain.shape
-
-    @property
-    def batched(self) -> bool:
-        return self._gain.ndim == 3
-
-    @property
-    def dtype(self) -> torch.dtype:
-        """The real dtype of results: float64 or float32."""
-        return self._dtype
-
-    @property
-    def device(self) -> torch.device:
-        return self._gain.device
+        return "arrival" in self.data
 
     @property
     def blocked(self) -> Tensor:
         """`[..., U]`: the users who have no path."""
-        return (self._gain == 0).all(-1)
-
-    def __len__(self) -> int:
-        """The number of samples; 1 if unbatched."""
-        return self.shape[0] if self.batched else 1
-
-    def __getitem__(self, index: int | slice | Tensor | list[int]) -> Paths:
-        """Some of the samples. One integer gives unbatched paths."""
-        if isinstance(index, tuple):
-            raise ValueError("index paths by sample only; for users, index gain, aoa and aod")
-        return self.as_batch()._map(lambda t: t[index])
-
-    def as_batch(self) -> Paths:
-        return self if self.batched else self._map(lambda t: t[None])
-
-    def detach(self) -> Paths:
-        """A copy without a graph."""
-        return self._map(lambda t: t.detach().clone())
-
-    def to(self, target: torch.dtype | torch.device | str) -> Paths:
-        """On another device, or in `torch.float32` or `torch.float64`."""
-        if not isinstance(target, torch.dtype):
-            return self._map(lambda t: t.to(target))
-        if target not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {target}")
-        return self._map(lambda t: narrow(t, target), target)
+        return (self.gain == 0).all(-1)
 
     def strongest(self, count: int) -> Paths:
         """Each user's `count` strongest paths, strongest first."""
         count = check_integer("the number of strongest paths", count)
-        weakness = -widen(self._gain).abs().numpy(force=True)
+        weakness = -widen(self.data["gain"]).abs().numpy(force=True)
         keep = torch.from_numpy(weakness.argsort(kind="stable")[..., :count]).to(self.device)
-        pairs = keep[..., None].expand(*keep.shape, 2) if self._planar else keep
+        pairs = keep[..., None].expand(*keep.shape, 2) if self.planar else keep
         return self._map(lambda t: t.gather(keep.ndim - 1, keep if t.ndim == keep.ndim else pairs))
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self.batched else ""
         return f"Paths({batch}users={self.shape[-2]}, paths={self.shape[-1]}, planar={self.planar})"
+
+
+def _matching(name: str, value: Any, gain: Tensor, shape: list[int]) -> Tensor:
+    tensor = as_tensor(name, value).to(gain.device)
+    if list(tensor.shape) != shape:
+        raise ValueError(f"{name} must have shape {shape} to match gain, not {list(tensor.shape)}")
+    return tensor
+
+
+def _uses_second_axis(array: Array) -> bool:
+    if isinstance(array, FluidArray):
+        return Region.of(array).extent[1] > 0
+    return array.planar and bool(spread_points(array)[:, 1].any())

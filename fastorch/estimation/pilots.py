@@ -12,8 +12,10 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.draws import pilot_noise
+from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.link import Link
-from fastorch.channels.matrix import receive_matrix, steering
+from fastorch.channels.paths import steering
+from fastorch.channels.plane_waves import receive_matrix, waves_of
 from fastorch.errors import check_integer, check_number
 from fastorch.estimation.probes import (
     MOST_PROBES,
@@ -120,7 +122,7 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
     """
     if not isinstance(problem, Link):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
-    if problem._ensemble is not None:
+    if isinstance(problem.paths, Ensemble):
         raise ValueError("pilots measure one channel, and this problem has an ensemble")
     pilots = simulate(problem, probes_for(problem, probes), snr_db, seed)
     sides = [Region.of(a).extent for a in problem.users if isinstance(a, FluidArray)]
@@ -141,7 +143,11 @@ def probes_for(link: Link, probes: Any, stream: np.random.Generator | None = Non
 
 def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:
     """`sound`, without judging the probes."""
-    probes, station, paths = _read_probes(probes), _read_station(link.base_station), link.paths
+    probes, station, paths = (
+        _read_probes(probes),
+        _read_station(link.base_station),
+        waves_of(link, "sounding", "its ports are measured already"),
+    )
     shape = (*paths.shape[:-1], station.antennas, len(probes))
     limits.check_bytes("the pilots", 48 * np.prod(shape, dtype=float), "split the batch")
     deviation = 10 ** (-_read_snr(snr_db) / 20)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, coupling_of
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, spread_points
 
 _CPU = torch.device("cpu")
 
@@ -31,17 +32,10 @@ class Ends:
     def _device(self) -> torch.device:
         return self._home
 
-    @property
-    def _coupled(self) -> bool:
-        return self._coupled_search or bool(coupling_of(self.base_station))
-
-    @property
-    def _coupled_search(self) -> bool:
-        """Whether there is coupling other than a fixed base station's, which is part of the paths'
-        signatures and so needs nothing of a search.
-        """
-        moving = [self.base_station] * isinstance(self.base_station, FluidArray)
-        return any(coupling_of(array) for array in (*self.users, *moving))
+    def _spread(self) -> tuple[Tensor, Tensor]:
+        """Feasible points `[U, N, 2]` and `[M, 2]`: a fixed array's own."""
+        users = pad_sequence([spread_points(array) for array in self.users], batch_first=True)
+        return users.to(self._device), spread_points(self.base_station).to(self._device)
 
     @property
     def antennas(self) -> int:

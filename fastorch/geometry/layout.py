@@ -97,6 +97,10 @@ class Layout:
         return extent
 
     @cached_property
+    def _moves(self) -> bool:
+        return any(any(region.extent) for region, _ in self.fluid())
+
+    @cached_property
     def _reach(self) -> float:
         """The largest coordinate that an antenna can have."""
         return max(self.extent.max().item(), self.spread.abs().max().item())

@@ -21,7 +21,7 @@ from fastorch.io.paths import (
 from fastorch.io.solution_table import save_table
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Answer
-from fastorch.objectives.registry import from_record, to_record
+from fastorch.objectives.registry import from_record, resolve, to_record
 
 Kind = TypeVar("Kind", bound=Answer)
 _INFO, _MEMBER, _FRESH = "info_", "member_", "fresh_"
@@ -78,7 +78,7 @@ def save_solution(
     problem = solution.problem
     tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
-    ensemble = problem._ensemble
+    ensemble = problem.paths if isinstance(problem.paths, Ensemble) else None
     channels = paths_to_arrays(problem.paths) if ensemble is None else _ensemble_arrays(ensemble)
     write_arrays(
         path,
@@ -87,7 +87,7 @@ def save_solution(
         VERSIONS[SOLUTION_FORMAT],
         method=solution.method,
         seconds=solution.seconds,
-        objective=to_record(problem._goal),
+        objective=to_record(resolve(problem.objective)),
         downlink=problem.downlink,
         ensemble=None
         if ensemble is None

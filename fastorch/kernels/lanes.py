@@ -19,6 +19,8 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
 """As many float32 numbers as the widest register holds."""
+LANE_BITS, LAST_LANE = LANES.bit_length() - 1, LANES - 1
+"""Item i of a list laid across the lanes is at `[i >> LANE_BITS, i & LAST_LANE]`."""
 _INDEX = ir.IntType(32)
 
 

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from fastorch.channels.matrix import receive_factor
+from fastorch.channels.plane_waves import receive_factor
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.predictor.forms import Numbers
 from fastorch.kernels.predictor.place import Pass, place
 from fastorch.learning.board import place_count
 from fastorch.learning.network import Predictor
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.tensors import one_thread
 
 
-def predict(model: Predictor, problem: Problem, lines: list[Region], start: Tensor) -> Tensor:
+def predict(model: Predictor, problem: Work, lines: list[Region], start: Tensor) -> Tensor:
     """Positions `[B, U, N]` of a working copy, from `start` `[U, N]`. They need projecting."""
     layers = [module for module in model.modules() if isinstance(module, nn.Linear)]
     weights = tuple(layer.weight.numpy(force=True).astype(float) for layer in layers)
@@ -28,13 +28,13 @@ def predict(model: Predictor, problem: Problem, lines: list[Region], start: Tens
     )
     with one_thread():
         receive, power = receive_factor(problem).resolve_conj().numpy(), problem.power.numpy()
-        cosines, mask = problem.paths.departure[..., 0].numpy(), problem.mask.numpy()
+        cosines, mask = problem.waves.departure[..., 0].numpy(), problem.mask.numpy()
     shapes = np.array([(line.antennas, line.extent[0], line.gap) for line in lines])
     grid = torch.linspace(0, 1, place_count(shapes[:, 1].max())).double().numpy()
     positions = np.repeat(start.numpy()[None], len(problem), 0)
     streams = receive @ _steering(cosines, positions, mask)
     streams *= np.sqrt(power / shapes[:, 0])[..., None, None]
-    strength = (abs(problem.paths.gain.resolve_conj().numpy()) ** 2).sum(-1) * power
+    strength = (abs(problem.waves.gain.resolve_conj().numpy()) ** 2).sum(-1) * power
     for turn in range(model.architecture.passes):
         for user in np.argsort(-strength, -1, kind="stable").T:
             own = np.arange(len(problem)), user

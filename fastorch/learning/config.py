@@ -19,8 +19,9 @@ from fastorch.io.source import read_file
 from fastorch.learning.network import Architecture
 from fastorch.learning.pilots.network import PilotArchitecture
 from fastorch.learning.pilots.predict import pilot_lines
-from fastorch.model.problem import Problem, working_copy
+from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.work import Work
 from fastorch.solvers.scope import line_regions
 
 _TRAINING, _VALIDATION, _SPLIT = range(3)
@@ -138,20 +139,20 @@ class Curriculum:
         problem: Problem,
         seed: int,
         stream: np.random.Generator | None = None,
-    ) -> tuple[Problem, Problem | Pilots]:
+    ) -> tuple[Work, Work | Pilots]:
         if setting.sounds != self.reads_pilots:
             raise ValueError(
                 "a model reads either pilots or paths; to vary pilots, give [setting] probes too"
             )
-        truth = working_copy(problem)
+        truth = Work.of(problem)
         if not setting.sounds:
-            line_regions(problem, "predictor")
-            return truth, working_copy(setting.estimate(problem, seed))
+            line_regions(truth, "predictor")
+            return truth, Work.of(setting.estimate(truth, seed))
         pilots = pilots_of(setting, truth, seed, stream)
         pilot_lines(truth, pilots)
         return truth, pilots
 
-    def at(self, step: int) -> tuple[Problem, Any, int]:
+    def at(self, step: int) -> tuple[Work, Any, int]:
         """A step's true problem, its estimate or pilots, and a seed for the network's draws."""
         setting, stream = self._setting(step)
         seed = derive_seed(self.config.seed, _TRAINING, step)

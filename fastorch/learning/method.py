@@ -5,6 +5,7 @@ import copy
 import torch
 
 from fastorch import limits
+from fastorch.geometry.arrays import on_line
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.board import place_count
@@ -12,12 +13,12 @@ from fastorch.learning.checkpoint import model_for
 from fastorch.learning.compiled import predict
 from fastorch.learning.network import Predictor, measure_ranges
 from fastorch.learning.ranges import warn_outside
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scope import line_regions, on_line
+from fastorch.solvers.scope import line_regions
 
 
-def predictor(problem: Problem, *, model: Predictor | PathLike | None = None) -> Placement:
+def predictor(problem: Work, *, model: Predictor | PathLike | None = None) -> Placement:
     """One run of a trained network, with no search after it.
 
     Args:

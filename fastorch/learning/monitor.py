@@ -29,7 +29,7 @@ class Monitor:
         estimate = self._known
         if isinstance(estimate, Pilots):
             with _unwarned():
-                estimate = self._truth._with(paths=estimate_paths(estimate))
+                estimate = self._truth.changed(paths=estimate_paths(estimate))
         self._record = curriculum.record
         with _unwarned():
             self._rivals = {

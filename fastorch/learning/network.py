@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor, nn
 
-from fastorch.channels.matrix import receive_factor, transmit_matrix
+from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.errors import check_integer
+from fastorch.geometry.arrays import on_line
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.predictor.place import (
     CONTEXT_FEATURES,
@@ -19,9 +20,10 @@ from fastorch.kernels.predictor.place import (
 from fastorch.learning.board import Board, View, place_count
 from fastorch.learning.ranges import Ranges, ranges_of
 from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives.waterfill import water_fill, whitened_gram
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
-from fastorch.solvers.scope import line_regions, on_line
+from fastorch.solvers.scope import line_regions
 from fastorch.tensors import squared, uniform
 
 
@@ -85,6 +87,7 @@ class Predictor(nn.Module):
 
         With a generator places are drawn, and `[B, R, U]` is each user's log-probability.
         """
+        problem = Work.of(problem, graph=True)
         lines, layout = line_regions(problem, "predictor"), Layout(problem)
         receive, power = receive_factor(problem)[:, None], problem.power
         shapes = power.new_tensor([(r.antennas, r.extent[0], r.gap) for r in lines])
@@ -98,8 +101,8 @@ class Predictor(nn.Module):
         )
         rows = torch.arange(len(problem), device=power.device)
         # Users take turns by strength, so the order in which they are listed does not matter.
-        order = (squared(problem.paths.gain).sum(-1) * power).argsort(dim=-1, descending=True).T
-        cosines = problem.paths.departure[..., 0]
+        order = (squared(problem.waves.gain).sum(-1) * power).argsort(dim=-1, descending=True).T
+        cosines = problem.waves.departure[..., 0]
         own = [Board(cosines[rows, user], shapes[user], places, chance.dtype) for user in order]
         for turn in range(self.architecture.passes):
             for user, board in zip(order, own, strict=True):
@@ -147,10 +150,10 @@ class Predictor(nn.Module):
         return positions, torch.stack(chances).sum(0)
 
 
-def measure_ranges(problem: Problem) -> Ranges:
+def measure_ranges(problem: Work) -> Ranges:
     """The least and greatest value of what a predictor depends on. Blocked users do not count."""
-    lines, gain = line_regions(problem, "predictor"), problem.paths.gain
-    live = ~problem.paths.blocked
+    lines, gain = line_regions(problem, "predictor"), problem.waves.gain
+    live = ~problem.waves.blocked
     # With path loss in the gains, it is this and not snr_db that the network feels.
     received = 10 * (problem.power * squared(gain).sum(-1))[live].log10()
     others = {

@@ -4,10 +4,10 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from fastorch.model.capacity import capacity
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 
 
-def placement_figure(problem: Problem, positions: dict[str, Tensor]) -> Figure:
+def placement_figure(problem: Work, positions: dict[str, Tensor]) -> Figure:
     """The first sample's layouts: one panel a user, and one row a method."""
     users = min(len(problem.users), 4)
     figure = Figure(figsize=(2 + 3 * users, 2.6), layout="constrained")

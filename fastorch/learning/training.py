@@ -20,8 +20,8 @@ from fastorch.learning.pilots.loss import pilot_loss
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.predict import measure_pilots
 from fastorch.learning.ranges import widen_ranges
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity
 from fastorch.tensors import generator_for
 
@@ -115,7 +115,7 @@ def _carry_on(curriculum: Curriculum, state: Checkpoint, folder: Path, progress:
 
 
 def _loss(
-    model: Predictor, truth: Problem, estimate: Problem, rollouts: int, seed: int
+    model: Predictor, truth: Work, estimate: Work, rollouts: int, seed: int
 ) -> tuple[Tensor, float]:
     """REINFORCE's surrogate loss, and the mean capacity of the drawn layouts.
 
@@ -123,10 +123,10 @@ def _loss(
     the others, and its baseline is the mean over the same channel's layouts.
     """
     points, log_chance = model(estimate, rollouts, generator_for(seed))
-    evaluator, users = Evaluator(truth), len(truth.users)
+    scorer, users = Scorer(truth), len(truth.users)
     flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
-    filled = evaluator.fill(flat, samples, 1e-6)
-    streams = evaluator.channels(flat, samples) @ filled.factor
+    filled = scorer.fill(flat, samples, 1e-6)
+    streams = scorer.channels(flat, samples) @ filled.factor
     without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
     reward = (filled.capacity[:, None] - without).view(log_chance.shape)
     advantage = reward - reward.mean(1, keepdim=True)

@@ -1,19 +1,21 @@
 """The differentiable sum capacity, and each user's part of it."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from fastorch.channels.matrix import receive_matrix, sample_bytes, steering_gram, transmit_matrix
 from fastorch.errors import check_integer
-from fastorch.model.channel import check_shape, in_chunks, read_positions
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.members import by_sample, members_of, points_for_members
-from fastorch.model.problem import Problem, working_copy
-from fastorch.tensors import as_tensor, identity, widen
+from fastorch.model.channel import check_shape, in_chunks, member_axis, read_positions
+from fastorch.model.log_det import log_det
+from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE, Scene
+from fastorch.objectives.beamforming import eigenbeams
+from fastorch.tensors import as_tensor, identity
 
 
 def capacity(
@@ -75,16 +77,16 @@ def _partial_sums(
     users, base_station = read_positions(problem, positions, bs_positions)
 
     def values(
-        part: Problem, points: Tensor, bs_points: Tensor | None, given: Tensor | None
+        part: Work, points: Tensor, bs_points: Tensor | None, given: Tensor | None
     ) -> Tensor:
-        flat, ends = members_of(part), points_for_members(part, points, bs_points)
+        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
         matrices = water_filled(flat, *ends) if given is None else given.flatten(0, -4)
         sums = [log_det(flat, *ends, matrices * _only(group, matrices)) for group in groups]
-        return by_sample(part, torch.stack(sums, -1)).mean(1)
+        return part.by_sample(torch.stack(sums, -1)).mean(1)
 
-    own_axes = 3 if problem._ensemble is None else 4
+    own_axes = 3 + len(member_axis(problem))
     tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
-    return in_chunks(problem, sample_bytes(problem), values, *tensors)
+    return in_chunks(problem, False, values, *tensors)
 
 
 def _only(group: list[int] | None, covariance: Tensor) -> Tensor:
@@ -97,8 +99,7 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     if covariance is None:
         return None
     matrices = as_tensor("covariance", covariance, complex_ok=True).to(problem.paths.device)
-    members = [] if problem._ensemble is None else [problem._members]
-    shape = (*members, len(problem.users), problem.antennas, problem.antennas)
+    shape = (*member_axis(problem), len(problem.users), problem.antennas, problem.antennas)
     check_shape(problem, "covariance", matrices, shape)
     matrices = matrices.to(torch.complex128)
     fixed = matrices.detach()
@@ -111,35 +112,20 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     return matrices
 
 
-def water_filled(problem: Problem, points: Tensor, bs_points: Tensor | None) -> Tensor:
+def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
     """The best covariance, as a fixed shape times the power.
 
     At the optimum the derivative along that scaling is the water level's inverse, so autograd gets
     the gradient in `snr_db` right without passing through an eigendecomposition.
     """
-    evaluator = Evaluator(working_copy(problem))
-    joined = evaluator.layout.join(points, bs_points).detach()
-    filling = evaluator.fill_shared(joined) if problem.downlink else evaluator.fill(joined)
+    scorer = Scorer(problem.detached().as_capacity())
+    joined = scorer.layout.join(points, bs_points).detach()
+    if problem.downlink:  # the dual uplink's users share the power
+        scene = Scene(scorer.channels(joined), scorer.flat.power, problem.mask, True)
+        start = eigenbeams(scene, problem.antennas)
+        filling = waterfill.fill_shared(scene.channel, scene.power[:, 0], TOLERANCE, start)
+    else:
+        filling = scorer.fill(joined)
     filling.warn_if_unconverged()
     power = problem.power[..., None, None]
     return filling.covariance * (power / power.detach())
-
-
-def log_det(
-    problem: Problem, points: Tensor, bs_points: Tensor | None, covariance: Tensor
-) -> Tensor:
-    """The capacity `[...]` for unchecked float64 arguments, on the channel's smaller side."""
-    transmit = transmit_matrix(problem, points)
-    users, paths, antennas = transmit.shape[-3:]
-    if problem.base_station.antennas <= users * max(paths // 2, min(paths, antennas)):
-        channels = receive_matrix(problem, bs_points) @ transmit
-        product = (channels @ covariance @ channels.mH).sum(-3)
-    else:
-        weighted = widen(problem.paths.gain)[..., None] * transmit
-        gram = steering_gram(problem, bs_points).unflatten(-2, (users, paths))
-        if antennas < paths:  # det(I + Q G^H G)
-            half = (weighted.mH @ gram).flatten(-3, -2).mH.unflatten(-2, (users, paths))
-            product = (covariance @ weighted.mH @ half).flatten(-3, -2)
-        else:  # the same determinant in the space of paths
-            product = (weighted @ covariance @ weighted.mH @ gram).flatten(-3, -2)
-    return torch.linalg.slogdet(product + identity(product)).logabsdet / math.log(2)

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import receive_matrix, sample_bytes, transmit_matrix
-from fastorch.geometry.arrays import FixedArray, FluidArray, on_line, spread_points
-from fastorch.model.members import by_sample, members_of, points_for_members
+from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.link import channel_matrix
+from fastorch.geometry.arrays import FixedArray, FluidArray, on_line
 from fastorch.model.problem import Problem, check_problem
+from fastorch.model.work import Work
 from fastorch.tensors import as_tensor, narrow, widen
 
 
@@ -27,21 +28,22 @@ def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None
     It includes any coupling. On an ensemble it is `[B, S, U, M, N]`.
     """
     users, base_station = read_positions(problem, positions, bs_positions)
-    width = max(problem.antennas, problem.paths.shape[-1]) * problem.base_station.antennas
-    limits.check_bytes(
-        "the channel",
-        16 * len(problem) * problem._members * len(problem.users) * width,
-        "split the batch",
-    )
-    if problem._ensemble is not None:
+    work = Work.of(problem, graph=True)
+    width = max(work.antennas, work.paths.shape[-1] * work.has_paths) * work.base_station.antennas
+    size = 16 * len(work) * work.members * len(work.users) * width
+    limits.check_bytes("the channel", size, "split the batch")
+    if work.ensemble is None:
+        return narrow(channel_matrix(problem, users, base_station), problem.paths.dtype)
 
-        def each(part: Problem, *points: Tensor | None) -> Tensor:
-            flat, (own, station) = members_of(part), points_for_members(part, *points)
-            return by_sample(part, receive_matrix(flat, station) @ transmit_matrix(flat, own))
+    def each(part: Work, *points: Tensor | None) -> Tensor:
+        return part.by_sample(channel_matrix(part.flat, *map(part.for_members, points)))
 
-        return in_chunks(problem, sample_bytes(problem), each, (users, 3), (base_station, 2))
-    matrices = receive_matrix(problem, base_station) @ transmit_matrix(problem, users)
-    return narrow(matrices, problem.paths.dtype)
+    return in_chunks(problem, False, each, (users, 3), (base_station, 2))
+
+
+def member_axis(problem: Problem) -> tuple[int, ...]:
+    """(S,) on an ensemble, and otherwise nothing."""
+    return (problem.paths._count,) if isinstance(problem.paths, Ensemble) else ()
 
 
 def read_positions(
@@ -52,8 +54,7 @@ def read_positions(
     if positions is None:
         if any(isinstance(array, FluidArray) for array in problem.users):
             raise ValueError("positions is needed, because a user has a FluidArray")
-        points = [spread_points(array) for array in problem.users]
-        users = torch.nn.utils.rnn.pad_sequence(points, batch_first=True).to(problem.paths.device)
+        users = problem._spread()[0]
     else:
         shape = (len(problem.users), problem.antennas)
         users = _read_points(problem, "positions", positions, shape, problem.planar)
@@ -79,7 +80,7 @@ def _read_points(
 
 def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
     """`tensor` must end in `shape`, and what comes before must broadcast against the batch."""
-    batch = tuple(problem.paths.shape[:-2])
+    batch = tuple(problem.paths._lead[:-1])
     lead = tuple(tensor.shape[: -len(shape)])
     clash = bool(batch and lead) and batch[0] != 1 and lead[-1] not in (1, batch[0])
     if tensor.shape[-len(shape) :] != shape or clash:
@@ -87,17 +88,22 @@ def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, .
 
 
 def in_chunks(
-    problem: Problem, each: int, function: Callable[..., Tensor], *given: tuple[Tensor | None, int]
+    problem: Problem,
+    whole: bool,
+    function: Callable[..., Tensor],
+    *given: tuple[Tensor | None, int],
 ) -> Tensor:
     """`function(part, *tensors)` over all rows, in their batch shape and the problem's precision.
 
     `given` pairs each tensor with its number of own axes; those before broadcast against the batch.
-    `each` is the bytes that a row needs.
+    `whole` says whether it needs the problem's own objective, or only its capacity.
     """
+    work = Work.of(problem, graph=True)
+    each = work.scene_bytes if whole else work.capacity_bytes
     limits.check_bytes("one channel", each, "use fewer users, paths or antennas")
     leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
     try:
-        batch = np.broadcast_shapes(problem.paths.shape[:-2], *leads)  # torch's imports SymPy
+        batch = np.broadcast_shapes(problem.paths._lead[:-1], *leads)  # torch's imports SymPy
     except ValueError as error:
         raise ValueError(
             f"positions and covariance have different batch shapes: {leads}"
@@ -108,9 +114,7 @@ def in_chunks(
         for t, axes in given
     ]
     parts = [
-        function(
-            problem[index % max(len(problem), 1)], *(t if t is None else t[index] for t in flat)
-        )
+        function(work[index % max(len(problem), 1)], *(t if t is None else t[index] for t in flat))
         for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each))
     ]
     return narrow(torch.cat(parts).reshape((*batch, *parts[0].shape[1:])), problem.paths.dtype)

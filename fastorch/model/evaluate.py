@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import ConvergenceWarning, warn
-from fastorch.model.capacity import log_det, water_filled
+from fastorch.model.capacity import water_filled
 from fastorch.model.channel import in_chunks, read_positions
-from fastorch.model.members import combine, members_of, points_for_members, serves
+from fastorch.model.log_det import log_det
 from fastorch.model.problem import Problem, check_problem
-from fastorch.model.scorer import scene_bytes, true_scene
+from fastorch.model.work import Work
 
 
 def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) -> Tensor:
@@ -28,19 +28,19 @@ def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) 
     goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
     unsettled = failed = 0
 
-    def values(part: Problem, points: Any, bs_points: Tensor | None) -> Tensor:
+    def values(part: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
         nonlocal unsettled, failed
-        flat, ends = members_of(part), points_for_members(part, points, bs_points)
-        if part._uplink_capacity:
-            return combine(part, log_det(flat, *ends, water_filled(flat, *ends)))
-        scene = true_scene(flat, *ends)
+        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
+        if part.uplink_capacity:
+            return part.combine(log_det(flat, *ends, water_filled(flat, *ends)))
+        scene = flat.scene(*ends)
         with torch.no_grad():
             allocation = goal.allocate(scene.detach())
         unsettled += int((~allocation.converged).sum())
-        failed += int((~serves(part, allocation.feasible)).sum())
-        return goal.sign * combine(part, goal.score(scene, allocation.factor))
+        failed += int((~part.serves(allocation.feasible)).sum())
+        return goal.sign * part.combine(goal.score(scene, allocation.factor))
 
-    result = in_chunks(problem, scene_bytes(problem), values, (users, 3), (station, 2))
+    result = in_chunks(problem, True, values, (users, 3), (station, 2))
     if failed:
         warn(f"on {failed} of {result.numel()} layouts {goal.failure}")
     if unsettled:

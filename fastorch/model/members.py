@@ -1,12 +1,9 @@
-"""A problem on an ensemble as a batch of ordinary ones, and the members' scores as one."""
+"""An ensemble's members' scores as one."""
 
-import copy
 import math
 
 import torch
 from torch import Tensor
-
-from fastorch.model.problem import Problem
 
 SOFTNESS = (0.2, 0.03, 0.004)
 """Of the members' spread: ever narrower steps, that stand in turn for a quantile's sharp one."""
@@ -15,60 +12,8 @@ _FIRST_STEP, _BISECTIONS, _NEWTON_STEPS = 16.0, 9, 2
 a sixteenth of a width, where Newton's method is sure."""
 
 
-def members_of(problem: Problem) -> Problem:
-    """Sample b's member s is row b·S + s. Without an ensemble, the problem itself."""
-    ensemble = problem._ensemble
-    if ensemble is None:
-        return problem
-    snr_db = problem.snr_db.expand(len(problem), len(problem.users))
-    snr_db = snr_db.repeat_interleave(ensemble._count, 0)
-    return problem._with(paths=ensemble._rows(), snr_db=snr_db, _stretch=ensemble._stretch)
-
-
-def fresh_problem(problem: Problem) -> Problem | None:
-    """The same problem on members that no method has seen, if the ensemble has any."""
-    ensemble = problem._ensemble
-    if ensemble is None or ensemble._fresh is None:
-        return None
-    fresh = copy.copy(ensemble._fresh)
-    fresh.quantile = ensemble.quantile
-    return problem._with(paths=fresh)
-
-
-def for_members(problem: Problem, rows: Tensor) -> Tensor:
-    """`[R, ...]` as `[R·S, ...]`."""
-    return rows if problem._ensemble is None else rows.repeat_interleave(problem._members, 0)
-
-
-def points_for_members(problem: Problem, *points: Tensor | None) -> tuple[Tensor, Tensor | None]:
-    """The users' and the base station's points, repeated for each member."""
-    users, station = points
-    assert users is not None
-    return for_members(problem, users), None if station is None else for_members(problem, station)
-
-
-def member_rows(problem: Problem, samples: Tensor) -> Tensor:
-    """The `[R·S]` rows of `members_of` that belong to `samples` `[R]`."""
-    count = problem._members
-    return (samples[:, None] * count + torch.arange(count, device=samples.device)).flatten()
-
-
-def by_sample(problem: Problem, rows: Tensor) -> Tensor:
-    """`[R·S, ...]` as `[R, S, ...]`."""
-    return rows.unflatten(0, (len(rows) // problem._members, problem._members))
-
-
-def outage_rank(problem: Problem) -> float:
-    """The quantile's place among the sorted members, from 0; −1 for their mean."""
-    ensemble = problem._ensemble
-    if ensemble is None or ensemble.quantile is None or ensemble._count == 1:
-        return -1.0
-    return ensemble.quantile * (ensemble._count - 1)
-
-
-def combine(problem: Problem, scores: Tensor, softness: float = 0.0) -> Tensor:
-    """The mean or the quantile `[R]` of the members' `scores` `[R·S]`, where more is better."""
-    scores, rank = by_sample(problem, scores), outage_rank(problem)
+def combine(scores: Tensor, rank: float, softness: float) -> Tensor:
+    """Of `scores` `[R, S]`: the one at `rank` from the least, or with a rank of −1 their mean."""
     if rank < 0:
         return scores.mean(1)
     low, ordered = math.floor(rank), scores.sort(1).values
@@ -80,11 +25,6 @@ def combine(problem: Problem, scores: Tensor, softness: float = 0.0) -> Tensor:
             if share
         ]
     ).sum(0)
-
-
-def serves(problem: Problem, feasible: Tensor) -> Tensor:
-    """`[R]`: whether all the members `[R·S]` are feasible, but for any outage allowed."""
-    return combine(problem, feasible.double()) > 1 - 1e-12
 
 
 def _soft_order(ordered: Tensor, k: int, softness: float) -> Tensor:

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import receive_factor, steering, transmit_matrix
+from fastorch.channels.paths import steering
+from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
-from fastorch.geometry.layout import Layout
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 
 
 class Movers(NamedTuple):
@@ -40,18 +40,18 @@ class Movers(NamedTuple):
         return Movers(arrays, self.signatures[:, chosen], self.directions[:, chosen])
 
 
-def has_movers(problem: Problem) -> bool:
+def has_movers(problem: Work) -> bool:
     """Whether one end stands still, and there is no coupling but a fixed base station's."""
     still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
-    return (still[0] or all(still[1:])) and not problem._coupled_search
+    return (still[0] or all(still[1:])) and not problem.coupled_search
 
 
-def movers_of(problem: Problem) -> Movers:
+def movers_of(problem: Work) -> Movers:
     """For a working copy without an ensemble, that `has_movers`."""
-    paths, amplitude = problem.paths, problem.power.sqrt()[..., None, None]
+    paths, amplitude = problem.waves, problem.power.sqrt()[..., None, None]
     if not isinstance(problem.base_station, FluidArray):
         return Movers(problem.users, receive_factor(problem) * amplitude, paths.departure)
-    layout = Layout(problem)
+    layout = problem.layout
     points = layout.ends(layout.spread.expand(len(problem), -1, -1))[0]
     own = transmit_matrix(problem, points).mT * paths.gain[:, :, None] * amplitude
     blocks = torch.diag_embed(own.movedim(1, -1), dim1=1, dim2=3)  # [B, U, N, U, L]

@@ -10,17 +10,18 @@ from fastorch.errors import check_integer, check_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.layout import Layout
-from fastorch.model.channel import read_positions
-from fastorch.model.problem import Problem, check_problem, resolvable
+from fastorch.model.channel import member_axis, read_positions
+from fastorch.model.problem import Problem, check_problem
+from fastorch.model.work import Work
 from fastorch.tensors import generator_for, narrow
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
     check_problem(problem)
     lead = () if starts is None else (check_integer("starts", starts),)
-    each = 16 * problem._members * len(problem.users) * problem.antennas**2
+    each = 16 * problem.paths._count * len(problem.users) * problem.antennas**2
     limits.check_bytes("the parameters", (starts or 1) * len(problem) * each, "lower starts")
-    return (*lead, *problem.paths.shape[:-2])
+    return (*lead, *problem.paths._lead[:-1])
 
 
 class FeasiblePositions(nn.Module):
@@ -51,7 +52,7 @@ class FeasiblePositions(nn.Module):
         super().__init__()
         shape = _batch_shape(problem, starts)
         self._dtype = problem.paths.dtype
-        self._layout = layout = Layout(resolvable(problem, self._dtype))
+        self._layout = layout = Layout(Work.of(problem).resolvable(self._dtype))
         if positions is None and bs_positions is None:
             first = layout.draw(shape, generator_for(check_seed(seed)))
         else:
@@ -117,7 +118,7 @@ class FeasibleCovariance(nn.Module):
         super().__init__()
         shape = _batch_shape(problem, starts)
         self._problem = problem
-        shape += () if problem._ensemble is None else (problem._members,)
+        shape += member_axis(problem)
         eye = torch.diag_embed(problem.mask).to(torch.complex128)
         self.raw = nn.Parameter(torch.view_as_real(eye.expand(*shape, -1, -1, -1)).clone())
 
@@ -133,6 +134,6 @@ class FeasibleCovariance(nn.Module):
 def at_full_power(problem: Problem, raw: Tensor) -> Tensor:
     """Complex factors that spend each user's budget, from any reals `[..., U, N, streams, 2]`."""
     raw = raw * problem.mask[..., None, None]
-    power = problem.power if problem._ensemble is None else problem.power[..., None, :]
+    power = problem.power[..., None, :] if member_axis(problem) else problem.power
     scale = power / raw.square().sum((-3, -2, -1)).clamp_min(1e-200)
     return torch.view_as_complex(raw * scale.sqrt()[..., None, None, None])

@@ -1,131 +1,114 @@
-"""Any objective's score for many layouts of one problem."""
+"""The one scorer: of layouts during a search, and of every method's answer."""
 
 import copy
 import math
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import receive_matrix, sample_bytes, steering, transmit_matrix
-from fastorch.geometry.arrays import coupling_of, spread_points
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.members import (
-    SOFTNESS,
-    by_sample,
-    combine,
-    for_members,
-    member_rows,
-    members_of,
-    outage_rank,
-)
-from fastorch.model.problem import Problem
+from fastorch.channels.link import Matrices
+from fastorch.channels.plane_waves import Factors
+from fastorch.geometry.arrays import coupling_of
+from fastorch.model.compiled import Compiled
+from fastorch.model.log_det import log_det
+from fastorch.model.members import SOFTNESS
+from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE, Scene
+from fastorch.objectives.waterfill import Filling
 
 _DIFFERENCE = 1e-7
 """In wavelengths: below the least gap, so that a finite difference never joins two antennas."""
 
 
-def scene_of(problem: Problem, users: Tensor, station: Tensor | None, channel: Tensor) -> Scene:
-    """For a batched problem, its points `[B, U, N, 2]` and `[B, M, 2]`, and their channel."""
-    places: tuple[Tensor, ...] = ()
-    if problem._goal.raw:
-        if station is None:
-            station = spread_points(problem.base_station).to(users).expand(len(users), -1, -1)
-        ends = ((users, problem.planar), (station, problem.base_station.planar))
-        places = tuple(points if planar else points[..., 0] for points, planar in ends)
-    return Scene(channel, problem.power, problem.mask, problem.downlink, places)
+class Report(NamedTuple):
+    """The fields of `Solution`. `converged` is that of the powers, and not of the method."""
 
-
-def true_scene(problem: Problem, users: Tensor, station: Tensor | None) -> Scene:
-    """With the channel itself, and differentiable in everything."""
-    channel = receive_matrix(problem, station) @ transmit_matrix(problem, users)
-    return scene_of(problem, users, station, channel)
-
-
-def scene_bytes(problem: Problem) -> int:
-    """About the size of the largest array that one layout's score and transmission need."""
-    if problem._uplink_capacity:
-        return sample_bytes(problem)
-    users, paths = problem.paths.shape[-2:]
-    streams = users * problem.antennas
-    rows = max(problem.base_station.antennas, streams)
-    return max(sample_bytes(problem), 16 * problem._members * rows * max(streams, users * paths))
+    points: Tensor
+    """Each fluid array's are in ascending order."""
+    value: Tensor
+    capacity: Tensor
+    rates: Tensor
+    covariance: Tensor
+    precoder: Tensor | None
+    converged: Tensor
+    feasible: Tensor
+    member_values: Tensor | None = None
 
 
 class Scorer:
-    """Scores layouts of a `working_copy`; more is better, whatever the objective's sign.
+    """More is better, whatever the objective's sign.
 
     Layouts are `[R, A, 2]`, and row r belongs to sample `samples[r]`. Factors are `[R, S, ...]`,
     for S members, in a form that only the same scorer need understand.
     """
 
-    def __init__(self, problem: Problem, compiled: bool = True) -> None:
-        self.problem, self.goal, self.softness = problem, problem._goal, 0.0
-        self.evaluator = Evaluator(members_of(problem), compiled)
-        self.layout, self._flat = self.evaluator.layout, self.evaluator.problem
-        self._in_kernel = problem._uplink_capacity and self.evaluator.compiled
-        self._chunk = limits.chunk_size(scene_bytes(problem))
+    def __init__(self, problem: Work, compiled: bool = True) -> None:
+        self.problem, self.goal, self.softness = problem, problem.goal, 0.0
+        self.layout, self.flat = problem.layout, problem.flat
+        self.compiled = Compiled(self.flat) if compiled and Compiled.covers(self.flat) else None
+        self._kernel = self.compiled if problem.uplink_capacity else None
+        self._chunk = limits.chunk_size(problem.scene_bytes)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return Factors(self.flat, self.goal.raw) if self.flat.has_paths else Matrices(self.flat)
+
+    def channels(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
+        """G of those `rows` of `flat`; unless the objective is `raw`, any with the same G^H G."""
+        return self.matrices.at(*self.layout.ends(points), rows)
+
+    def fill(
+        self, points: Tensor, rows: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
+    ) -> Filling:
+        """The uplink's capacity for those `rows` of `flat`, whatever the objective."""
+        if self.compiled:
+            return self.compiled.fill(points, rows, tolerance, False)[0]
+        power = self.flat.power if rows is None else self.flat.power[rows]
+        return waterfill.fill(self.channels(points, rows), power, tolerance)
 
     def smoothed(self) -> list["Scorer"]:
         """If the score has corners: scorers of smooth stand-ins, ever closer to it."""
         goals = self.goal.smoothed(self.problem.downlink)
-        softness = SOFTNESS if outage_rank(self.problem) >= 0 else (0.0,)
+        softness = SOFTNESS if self.problem.outage_rank >= 0 else (0.0,)
         stages = [copy.copy(self) for _ in range(max(len(goals), len(softness)))]
         for k, stage in enumerate(stages):
             stage.goal, stage.softness = (own[min(k, len(own) - 1)] for own in (goals, softness))  # type: ignore[assignment]
         return stages
 
-    @cached_property
-    def _receive(self) -> Tensor:
-        """`[B·S, U, K, L]`, for a fixed base station."""
-        return receive_matrix(self._flat) if self.goal.raw else self.evaluator.receive
-
-    @cached_property
-    def _transmit(self) -> Tensor | None:
-        """`[B·S, U, L, N]` if no user's antennas move."""
-        if any(self.layout.regions[: len(self.problem.users)]):
-            return None
-        users = self.layout.ends(self.layout.spread)[0]
-        return transmit_matrix(self._flat, users.expand(len(self._flat), -1, -1, -1))
-
     def _scene(self, points: Tensor, samples: Tensor) -> Scene:
         """Of all the members, `[R·S]`."""
-        rows = member_rows(self.problem, samples)
-        flat, (users, station) = (
-            self._flat[rows],
-            self.layout.ends(for_members(self.problem, points)),
-        )
-        receive = self._receive[rows] if station is None else receive_matrix(flat, station)
-        held = self._transmit
-        transmit = transmit_matrix(flat, users) if held is None else held[rows]
-        return scene_of(flat, users, station, receive @ transmit)
+        rows = self.problem.member_rows(samples)
+        ends = self.layout.ends(self.problem.for_members(points))
+        return self.flat[rows].scene(*ends, self.matrices.at(*ends, rows))
 
     def _held(self, scene: Scene, factor: Tensor) -> Tensor:
-        return combine(self.problem, self.goal.score(scene, factor.flatten(0, 1)), self.softness)
+        return self.problem.combine(self.goal.score(scene, factor.flatten(0, 1)), self.softness)
 
     def _allocate(self, scene: Scene, start: Tensor | None, tolerance: float) -> Tensor:
         with torch.no_grad():
             near = start if start is None else start.flatten(0, 1)
-            return by_sample(
-                self.problem, self.goal.allocate(scene.detach(), near, tolerance).factor
+            return self.problem.by_sample(
+                self.goal.allocate(scene.detach(), near, tolerance).factor
             )
 
     def _run_kernel(
         self, points: Tensor, samples: Tensor, start: Tensor | None, tolerance: float, slopes: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The members' capacities `[R·S]` and slopes, and their factors `[R, S, ...]`."""
-        rows = self.evaluator.run_kernel(
-            for_members(self.problem, points),
-            member_rows(self.problem, samples),
+        assert self._kernel
+        rows = self._kernel.run_kernel(
+            self.problem.for_members(points),
+            self.problem.member_rows(samples),
             max(tolerance, waterfill.TOLERANCE),
             start=start if start is None else start.flatten(0, 1),
             slopes=slopes,
         )
         values, slope = (torch.from_numpy(a / math.log(2)) for a in (rows.nats, rows.slopes))
-        return values, slope, by_sample(self.problem, torch.from_numpy(rows.weights))
+        return values, slope, self.problem.by_sample(torch.from_numpy(rows.weights))
 
     def assess(
         self,
@@ -139,11 +122,11 @@ class Scorer:
         for first in range(0, max(len(points), 1), self._chunk):
             rows = slice(first, first + self._chunk)
             near = start if start is None else start[rows]
-            if self._in_kernel:
+            if self._kernel:
                 values, _, factor = self._run_kernel(
                     points[rows], samples[rows], near, tolerance, False
                 )
-                scores.append(combine(self.problem, values))
+                scores.append(self.problem.combine(values))
             else:
                 scene = self._scene(points[rows], samples[rows])
                 factor = self._allocate(scene, near, tolerance)
@@ -164,12 +147,12 @@ class Scorer:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `assess`, with the gradient `[R, A, 2]` between its two results."""
         points = points.detach()
-        if self._in_kernel:
+        if self._kernel:
             values, slopes, factor = self._run_kernel(points, samples, start, tolerance, True)
             with torch.enable_grad():
-                score = combine(self.problem, values.requires_grad_(), self.softness)
+                score = self.problem.combine(values.requires_grad_(), self.softness)
                 (shares,) = torch.autograd.grad(score.sum(), values)
-            slope = by_sample(self.problem, shares[:, None] * slopes).sum(1)
+            slope = self.problem.by_sample(shares[:, None] * slopes).sum(1)
             return score.detach(), slope.view_as(points), factor
         with torch.enable_grad():
             free = points.clone().requires_grad_()
@@ -211,28 +194,95 @@ class Scorer:
         Without coupling, only that antenna's row or column of the channel is computed anew.
         """
         array = next(i for i, part in enumerate(self.layout.slices) if antenna < part.stop)
-        if coupling_of(self.layout.arrays[array]):
+        problem, vectors = self.problem, None
+        ends, each = self.layout.ends(problem.for_members(points)), problem.for_members(places)
+        if not coupling_of(self.layout.arrays[array]):
+            vectors = self.matrices.vectors(*ends, problem.member_rows(samples), array, each)
+        if vectors is None:
             trials = points[chosen[0]]
             trials[:, antenna] = places[chosen]
             return self._held(self._scene(trials, samples[chosen[0]]), factor[chosen[0]]).detach()
-        problem, rows = self.problem, member_rows(self.problem, samples)
-        flat, (users, station) = self._flat[rows], self.layout.ends(for_members(problem, points))
-        paths, own = flat.paths, antenna - self.layout.slices[array].start
-        places, index = (
-            for_members(problem, places),
-            (member_rows(problem, chosen[0]), for_members(problem, chosen[1])),
+        index = problem.member_rows(chosen[0]), problem.for_members(chosen[1])
+        trial, own = (
+            self._scene(points, samples)[index[0]],
+            antenna - self.layout.slices[array].start,
         )
-        trial = self._scene(points, samples)[index[0]]
         if array == len(problem.users):
-            beams = paths.gain[..., None] * transmit_matrix(flat, users)
-            heard = steering(-paths.arrival, places[:, None]).mT @ beams
-            trial.channel[:, :, own] = heard.movedim(2, 1)[index]
+            trial.channel[:, :, own] = vectors[index]
             spot = trial.places[1][:, own] if trial.places else None
         else:
-            receive = self._receive[rows] if station is None else receive_matrix(flat, station)
-            columns = receive[:, array] @ steering(paths.departure[:, array], places)
-            trial.channel[:, array, :, own] = columns.mT[index]
+            trial.channel[:, array, :, own] = vectors[index]
             spot = trial.places[0][:, array, own] if trial.places else None
         if spot is not None:
-            spot.copy_(places[index] if spot.ndim == 2 else places[index][:, 0])
+            spot.copy_(each[index] if spot.ndim == 2 else each[index][:, 0])
         return self._held(trial, factor[chosen[0]]).detach()
+
+    def report(
+        self, points: Tensor, covariance: Tensor | None = None, rated: bool = True
+    ) -> Report:
+        """What to transmit at each sample's layout, and what that achieves.
+
+        A `covariance` is taken as it is. Unless `rated`, `rates` is empty where it is extra work.
+        """
+        problem, sign = self.problem, self.goal.sign
+        if len(problem) > self._chunk:
+            parts = [
+                Scorer(part).report(
+                    points[rows], covariance if covariance is None else covariance[rows], rated
+                )
+                for rows, part in problem.chunks(self._chunk)
+            ]
+            fields = zip(*parts, strict=True)
+            return Report._make(None if own[0] is None else torch.cat(own) for own in fields)
+        order = self.layout.order(points)
+        points = points.gather(-2, order[..., None].expand_as(points))
+        if problem.uplink_capacity:
+            given = covariance if covariance is None else self._reordered(order, covariance)
+            each = self._report_capacity(problem.for_members(points), given, rated)
+        else:
+            each = self._report_any(problem.for_members(points))
+        if problem.ensemble is None:
+            return each
+        own = Report._make(t if t is None else problem.by_sample(t) for t in each)
+        return own._replace(
+            points=points,
+            value=sign * problem.combine(sign * each.value),
+            capacity=own.capacity.mean(1),
+            rates=own.rates.mean(1),
+            converged=own.converged.all(1),
+            feasible=problem.serves(each.feasible),
+            member_values=own.value,
+        )
+
+    def _report_any(self, points: Tensor) -> Report:
+        scene = self.flat.scene(*self.layout.ends(points))
+        factor, converged, feasible = self.goal.allocate(scene)
+        value, rates, covariance, precoder = self.goal.transmit(scene, factor)
+        feasible = feasible & value.isfinite()
+        return Report(
+            points, value, rates.sum(-1), rates, covariance, precoder, converged, feasible
+        )
+
+    def _report_capacity(self, points: Tensor, covariance: Tensor | None, rated: bool) -> Report:
+        converged = everywhere = points.new_ones(len(points), dtype=torch.bool)
+        rates = None
+        if covariance is not None:
+            value = log_det(self.flat, *self.layout.ends(points), covariance)
+        else:
+            if self.compiled:
+                filled, rates = self.compiled.fill(points, None, waterfill.TOLERANCE, True)
+            else:
+                filled = self.fill(points)
+            value, covariance, converged = filled.capacity, filled.covariance, filled.converged
+        if rates is None and rated:
+            rates = waterfill.decoded_rates(self.channels(points), covariance, value)
+        rates = value[:, None][:, :0] if rates is None else rates
+        return Report(points, value, value, rates, covariance, None, converged, everywhere)
+
+    def _reordered(self, order: Tensor, covariance: Tensor) -> Tensor:
+        users, antennas = covariance.shape[1:3]
+        within = torch.arange(antennas, device=order.device).expand(covariance.shape[:-1]).clone()
+        for user, part in enumerate(self.layout.slices[:users]):
+            within[:, user, : part.stop - part.start] = order[:, part] - part.start
+        rows = within[..., None].expand_as(covariance)
+        return covariance.gather(-2, rows).gather(-1, rows.mT)

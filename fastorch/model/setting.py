@@ -12,6 +12,7 @@ from fastorch.errors import warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
 from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.objectives.registry import arguments_of, from_record
 
 RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread")
@@ -204,11 +205,11 @@ class Setting:
         names = ("aod_error_deg", "aoa_error_deg", "gain_error")
         return {name: getattr(self, name) for name in names if getattr(self, name) != 0}
 
-    def estimate(self, problem: Problem, seed: int) -> Problem:
+    def estimate(self, problem: Work, seed: int) -> Work:
         """One channel's problem as a solver knows it; the same object without errors."""
         if not self.errors:
             return problem
-        return problem._with(paths=perturb_paths(problem.paths, seed=seed, **self.errors))
+        return problem.changed(paths=perturb_paths(problem.waves, seed=seed, **self.errors))
 
 
 def _array(

@@ -87,6 +87,16 @@ def streams_capacity(streams: Tensor) -> Tensor:
     return 2 * noise_factor(streams).diagonal(dim1=-2, dim2=-1).real.log2().sum(-1)
 
 
+def decoded_rates(channels: Tensor, covariance: Tensor, capacity: Tensor) -> Tensor:
+    """`[R, U]`: each user's part of `capacity`, when they are decoded in the order listed."""
+    channels, covariance = channels[:, 1:], covariance[:, 1:]
+    left, received = [torch.zeros_like(capacity)], identity(channels.mT)
+    for own, sent in zip(channels.unbind(1)[::-1], covariance.unbind(1)[::-1], strict=True):
+        received = received + own @ sent @ own.mH
+        left.append(torch.linalg.slogdet(received).logabsdet / math.log(2))
+    return torch.stack([*left, capacity], -1).diff(dim=-1).flip(-1).clamp_min(0)
+
+
 def fill(
     channels: Tensor,
     power: Tensor,

@@ -9,9 +9,9 @@ from matplotlib.lines import Line2D
 from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
 from fastorch.model.channel import read_positions
-from fastorch.model.problem import title_of, working_copy
 from fastorch.model.scorer import Scorer
 from fastorch.model.solution import Answer
+from fastorch.model.work import Work
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look, literal
 from fastorch.plots.survey import Survey, survey
@@ -36,7 +36,7 @@ def plot_solution(
     others stay. A line has a curve for each antenna; a plane shows the best of them. All panels
     have one scale.
     """
-    look, problem = Look(style, dpi, math), working_copy(solution.problem)
+    look, problem = Look(style, dpi, math), Work.of(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
     scorer = Scorer(problem[sample : sample + 1])
     layout = scorer.layout
@@ -58,7 +58,7 @@ def plot_solution(
         gap = solution._gap_to(solution.upper_bound).reshape(-1)[sample]
         amount += f", within {gap:.2f} of any layout"
     title = (
-        f"{title_of(problem)} as one antenna moves{part}\n"
+        f"{problem.title} as one antenna moves{part}\n"
         f"sample {sample}; {solution.method} reached {amount}"
     )
     with look.applied():

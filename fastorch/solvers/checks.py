@@ -13,16 +13,16 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry import regions
-from fastorch.geometry.layout import Layout, Run, layout_of
-from fastorch.model.problem import Problem
+from fastorch.geometry.layout import Layout, Run
+from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 
 _SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
 
-def feasible(problem: Problem, placement: Placement) -> Tensor:
+def feasible(problem: Work, placement: Placement) -> Tensor:
     """`[B]`: whether positions keep their constraints and covariances their power."""
-    layout, points = layout_of(problem), placement.points.numpy(force=True)
+    layout, points = problem.layout, placement.points.numpy(force=True)
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
     tolerance = _SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import sample_bytes
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
-from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers.grids import GRID_ROUNDING, check_search_size, grid_size, no_room
 from fastorch.solvers.placement import Placement
 
@@ -45,7 +44,7 @@ class _Choices:
 
 
 def exhaustive(
-    problem: Problem,
+    problem: Work,
     *,
     intervals: int = 100,
     step: float | None = None,
@@ -74,7 +73,7 @@ def exhaustive(
     top = layout.spread.new_full((len(problem),), -torch.inf)
     best = layout.spread.repeat(len(problem), 1, 1)
     tried = False
-    block = limits.chunk_size(sample_bytes(problem) * len(problem))
+    block = limits.chunk_size(problem.capacity_bytes * len(problem))
     for first in range(0, total, block):
         numbers = torch.arange(first, min(first + block, total))
         points = layout.spread.repeat(len(numbers), 1, 1)
@@ -97,5 +96,5 @@ def exhaustive(
     if not tried:
         raise no_room("exhaustive")
     # Other objectives' powers may settle on a local optimum, which would spoil the proof.
-    answer = Placement.proven if on_ports and problem._uplink_capacity else Placement
+    answer = Placement.proven if on_ports and problem.uplink_capacity else Placement
     return answer(best, iterations=torch.full_like(samples, total))

@@ -7,11 +7,10 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry import regions
-from fastorch.geometry.layout import layout_of
 from fastorch.model.capacity import read_covariance
 from fastorch.model.channel import read_positions
-from fastorch.model.problem import Problem, require_plain
-from fastorch.solvers.solution import Solution
+from fastorch.model.solution import Answer
+from fastorch.model.work import Work
 
 
 @dataclass(frozen=True)
@@ -38,7 +37,7 @@ class Placement:
         return cls(points, optimal=torch.ones_like(points[:, 0, 0], dtype=torch.bool), **others)
 
 
-def read_placement(problem: Problem, answer: Any) -> Placement:
+def read_placement(problem: Work, answer: Any) -> Placement:
     """A caller's answer for a working copy: a `Solution`, positions, or a tuple.
 
     The tuple is (positions, covariance) or (positions, covariance, bs_positions).
@@ -46,18 +45,18 @@ def read_placement(problem: Problem, answer: Any) -> Placement:
     if isinstance(answer, Placement):
         return answer
     extras: dict[str, Any] = {}
-    if isinstance(answer, Solution):
+    if isinstance(answer, Answer):
         if answer.capacity.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
-        own = answer.covariance if problem._plain and answer.problem._plain else None
+        own = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
         answer = (answer.positions, own, answer.bs_positions)
     parts = answer if isinstance(answer, tuple) else (answer,)
     if not 1 <= len(parts) <= 3:
         raise ValueError("expected positions, or (positions, covariance, bs_positions)")
     positions, covariance, bs_positions = (*parts, None, None)[:3]
-    points = layout_of(problem).join(*read_positions(problem, positions, bs_positions))
+    points = problem.layout.join(*read_positions(problem, positions, bs_positions))
     if covariance is not None:
-        require_plain(problem, "a solver's own covariance", "return None in its place")
+        problem.require_plain("a solver's own covariance", "return None in its place")
     covariance = read_covariance(problem, covariance)
     for name, tensor, axes in (("positions", points, 2), ("covariance", covariance, 3)):
         if tensor is not None and tensor.shape[:-axes] not in ((), (1,), (len(problem),)):
@@ -70,9 +69,9 @@ def read_placement(problem: Problem, answer: Any) -> Placement:
     return Placement(points.detach().expand(len(problem), -1, -1), covariance, **extras)
 
 
-def port_numbers(problem: Problem, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
+def port_numbers(problem: Work, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
     """The users' and the base station's ports, or None for an end that has none."""
-    layout = layout_of(problem)
+    layout = problem.layout
     has_ports = [bool(region and region.ports) for region in layout.regions]
     if not any(has_ports):
         return None, None

@@ -4,10 +4,9 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_number
-from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
@@ -16,7 +15,7 @@ _ROUGH = 1e-7
 
 
 def pso(
-    problem: Problem,
+    problem: Work,
     *,
     particles: int = 50,
     max_iterations: int = 500,
@@ -42,7 +41,7 @@ def pso(
     inertia = check_number("inertia", inertia, 0)
     attraction = check_number("attraction", attraction, 0)
     limits.check_bytes(
-        "the swarm", particles * len(problem) * sample_bytes(problem), "lower particles"
+        "the swarm", particles * len(problem) * problem.capacity_bytes, "lower particles"
     )
     scorer, generator = Scorer(problem), generator_for(seed)
     layout = scorer.layout
@@ -79,5 +78,5 @@ def pso(
         own_best[everyone, own_value.argmax(1)],
         converged=~torch.isin(everyone, active),
         iterations=iterations,
-        history=problem._goal.sign * torch.stack(history, 1),
+        history=problem.goal.sign * torch.stack(history, 1),
     )

@@ -4,24 +4,23 @@ from torch import Tensor
 
 from fastorch.errors import warn
 from fastorch.geometry import regions
-from fastorch.geometry.layout import layout_of
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 
 
-def fixed(problem: Problem) -> Placement:
+def fixed(problem: Work) -> Placement:
     """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture."""
-    return _half_wave(problem, "fixed", layout_of(problem).fixed)
+    return _half_wave(problem, "fixed", problem.layout.fixed)
 
 
-def fixed_planar(problem: Problem) -> Placement:
+def fixed_planar(problem: Work) -> Placement:
     """As `fixed`, but each plane holds the squarest half-wave grid and not a line."""
-    return _half_wave(problem, "fixed-planar", layout_of(problem).fixed_planar)
+    return _half_wave(problem, "fixed-planar", problem.layout.fixed_planar)
 
 
-def _half_wave(problem: Problem, method: str, points: Tensor) -> Placement:
-    for region, part in layout_of(problem).fluid():
+def _half_wave(problem: Work, method: str, points: Tensor) -> Placement:
+    for region, part in problem.layout.fluid():
         line = points[part]
         off_ports = region.ports and not regions.snap(region, line).allclose(line)
         if off_ports or regions.least_distance(line) < region.gap:
@@ -33,11 +32,11 @@ def _half_wave(problem: Problem, method: str, points: Tensor) -> Placement:
     return Placement(points.expand(len(problem), -1, -1))
 
 
-def spread(problem: Problem) -> Placement:
+def spread(problem: Work) -> Placement:
     """Evenly spread from edge to edge."""
-    return Placement(layout_of(problem).spread.expand(len(problem), -1, -1))
+    return Placement(problem.layout.spread.expand(len(problem), -1, -1))
 
 
-def random(problem: Problem, *, seed: int = 0) -> Placement:
+def random(problem: Work, *, seed: int = 0) -> Placement:
     """One random feasible layout for each sample."""
-    return Placement(layout_of(problem).draw((len(problem),), generator_for(seed)))
+    return Placement(problem.layout.draw((len(problem),), generator_for(seed)))

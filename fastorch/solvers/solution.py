@@ -11,6 +11,7 @@ from torch import Tensor
 from fastorch.bounds.upper import upper_bound
 from fastorch.io.files import PathLike
 from fastorch.model.solution import Answer
+from fastorch.model.work import Work
 
 
 class Solution(Answer):
@@ -61,11 +62,8 @@ class Solution(Answer):
         return plot_solution(self, path, sample, style=style, dpi=dpi)
 
     def __repr__(self) -> str:
-        quantity, unit = (
-            ("capacity", "bit/s/Hz")
-            if self.problem._uplink_capacity
-            else self.problem._goal.describe()
-        )
+        work = Work.of(self.problem)
+        quantity, unit = ("capacity", "bit/s/Hz") if work.uplink_capacity else work.goal.describe()
         mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
         if self.fresh_value is not None:
             mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"

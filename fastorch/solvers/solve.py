@@ -14,16 +14,15 @@ from tqdm import tqdm
 from fastorch import limits
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, check_seed, warn
 from fastorch.geometry.arrays import check_searchable
-from fastorch.geometry.layout import layout_of
 from fastorch.kernels.runtime import clock
-from fastorch.model.problem import Problem, chunks, resolvable, strongest_paths, working_copy
-from fastorch.model.scorer import scene_bytes
+from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scoring import score, score_fresh
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread
 
@@ -65,14 +64,14 @@ def solve(
     name = registry.name_of(method)
     unlocked = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
     with unlocked, torch.set_grad_enabled(False):
-        work = resolvable(working_copy(problem), problem.paths.dtype)
+        work = Work.of(problem).resolvable(problem.paths.dtype)
         _check_size(work)
         for array in () if method in registry.YARDSTICKS else {*work.users, work.base_station}:
             check_searchable(array)
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             with torch.enable_grad():  # a caller's function may use autograd; ours ask for it
-                given = call_own(working_copy(work), method, options)
+                given = call_own(work, method, options)
             answer = placements.read_placement(work, given)
         else:
             searched, own = _prepare(work, method, options)
@@ -83,17 +82,16 @@ def solve(
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
-        with one_thread(len(work) * work._members <= _FEW):
+        with one_thread(len(work) * work.members <= _FEW):
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
-        _warn_of_failures(solution)
+        _warn_of_failures(solution, work.goal.failure)
     return solution
 
 
-def _warn_of_failures(solution: Solution) -> None:
+def _warn_of_failures(solution: Solution, failure: str) -> None:
     count = solution.converged.numel()
     if failed := int((~solution.feasible).sum()):
-        failure = solution.problem._goal.failure
         warn(f"on {failed} of {count} samples {failure}; solution.feasible marks them")
     if unsettled := int((solution.feasible & ~solution.converged).sum()):
         warn(
@@ -104,39 +102,39 @@ def _warn_of_failures(solution: Solution) -> None:
 
 
 def _prepare(
-    problem: Problem, method: str | Callable[..., Any], options: dict[str, Any]
-) -> tuple[Problem, dict[str, Any]]:
+    problem: Work, method: str | Callable[..., Any], options: dict[str, Any]
+) -> tuple[Work, dict[str, Any]]:
     """The problem that the method is to see, and the options that it takes."""
     accepted = registry.options_of(method)
     if options.get("search_paths") is not None and "search_paths" not in accepted:
-        problem = strongest_paths(problem, options["search_paths"])
+        problem = problem.strongest(options["search_paths"])
     return problem, {k: v for k, v in options.items() if k in accepted or k not in registry.SHARED}
 
 
-def call_own(problem: Problem, method: Callable[..., Any], options: dict[str, Any]) -> Any:
+def call_own(problem: Work, method: Callable[..., Any], options: dict[str, Any]) -> Any:
     """A caller's function's answer, unchecked. A covariance made for fewer paths is dropped."""
     searched, own = _prepare(problem, method, options)
-    answer = method(searched, **own)
+    answer = method(searched.for_caller(), **own)
     if searched is problem:
         return answer
     placed = placements.read_placement(searched, answer)
     return dataclasses.replace(placed, covariance=None, optimal=None)
 
 
-def _check_size(problem: Problem) -> None:
+def _check_size(problem: Work) -> None:
     mend = "use fewer users, paths or antennas"
-    limits.check_bytes("one channel", scene_bytes(problem), mend)
+    limits.check_bytes("one channel", problem.scene_bytes, mend)
     limits.check_bytes(*sent_bytes(problem), "solve the batch in parts")
 
 
-def sent_bytes(problem: Problem) -> tuple[str, int]:
+def sent_bytes(problem: Work) -> tuple[str, int]:
     """The largest array of a solution, and its size."""
     rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
-    size = 16 * len(problem) * problem._members * len(problem.users) * problem.antennas * rows
+    size = 16 * len(problem) * problem.members * len(problem.users) * problem.antennas * rows
     return "the precoders" if problem.downlink else "the covariances", size
 
 
-def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
+def _read_start(problem: Work, start: Any, seed: int) -> Tensor:
     if isinstance(start, str) or callable(start):
         with warnings.catch_warnings():  # only the final answer's spacing matters
             warnings.simplefilter("ignore", CrowdingWarning)
@@ -146,10 +144,10 @@ def _read_start(problem: Problem, start: Any, seed: int) -> Tensor:
     except ValueError as error:
         raise ValueError(f"start: {error}") from error
     _require_feasible(problem, Placement(points), "start has")
-    return layout_of(problem).project(points)
+    return problem.layout.project(points)
 
 
-def _require_feasible(problem: Problem, answer: Placement, subject: str) -> None:
+def _require_feasible(problem: Work, answer: Placement, subject: str) -> None:
     if not (allowed := feasible(problem, answer).numpy(force=True)).all():
         bad = np.flatnonzero(~allowed)
         raise ValueError(
@@ -160,30 +158,30 @@ def _require_feasible(problem: Problem, answer: Placement, subject: str) -> None
 
 
 def _run_in_chunks(
-    problem: Problem, method: str, options: dict[str, Any], progress: bool
+    problem: Work, method: str, options: dict[str, Any], progress: bool
 ) -> Placement:
     entry = registry.METHODS[method]
     solver = entry.load()
     if entry.chunk is None:
         return solver(problem, **options)
-    most = -(-entry.chunk // (problem._members if entry.by_member else 1))
-    step = min(most, limits.chunk_size(scene_bytes(problem)))
+    most = -(-entry.chunk // (problem.members if entry.by_member else 1))
+    step = min(most, limits.chunk_size(problem.scene_bytes))
     if len(problem) <= step:
         return solver(problem, **options)
     start, parts = options.get("start"), []
     with tqdm(
         total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
     ) as bar:
-        for rows, part in chunks(problem, step):
+        for rows, part in problem.chunks(step):
             own = options if start is None else options | {"start": start[rows]}
             parts.append(solver(part, **own))
             bar.update(len(part))
     return placements.join(parts)
 
 
-def _warn_of_crowding(problem: Problem, points: Tensor) -> None:
+def _warn_of_crowding(problem: Work, points: Tensor) -> None:
     """The text never varies, so that Python shows it once for a whole loop of solves."""
-    if crowding(layout_of(problem), points, _CROWDED):
+    if crowding(problem.layout, points, _CROWDED):
         warn(
             f"antennas end up closer than {_CROWDED} wavelengths, where a model without mutual "
             "coupling promises too much; set min_spacing=0.5, or coupling=Coupling()",
@@ -191,11 +189,19 @@ def _warn_of_crowding(problem: Problem, points: Tensor) -> None:
         )
 
 
-def _finish(
-    problem: Problem, work: Problem, answer: Placement, name: str, began: float
-) -> Solution:
+def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
+    if (fresh := problem.fresh) is None:
+        return None
+    scores = [
+        Scorer(part).scores(points[rows], torch.arange(len(part), device=points.device))
+        for rows, part in fresh.chunks(limits.chunk_size(fresh.scene_bytes))
+    ]
+    return problem.goal.sign * torch.cat(scores)
+
+
+def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: float) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
-    scored, fresh_value = score(work, answer), score_fresh(work, answer.points)
+    scored = Scorer(work).report(answer.points, answer.covariance)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
     values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
@@ -204,7 +210,7 @@ def _finish(
             f"method {name!r} gave a capacity that is not finite; check the gains' scale"
         )
     points, converged = scored.points, scored.converged & scored.feasible
-    layout = layout_of(work)
+    layout = work.layout
     positions, bs_positions = layout.split(points)
     ports, bs_ports = placements.port_numbers(work, points)
     steps = torch.zeros_like(converged, dtype=torch.int64) if answer.iterations is None else None
@@ -236,7 +242,7 @@ def _finish(
         precoder=shaped(scored.precoder),
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
-        fresh_value=shaped(fresh_value),
+        fresh_value=shaped(_fresh_value(work, answer.points)),
         optimal=shaped(None if answer.optimal is None else answer.optimal & converged),
         seconds=clock() - began,
     )

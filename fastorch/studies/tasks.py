@@ -17,12 +17,12 @@ from fastorch.geometry.layout import Layout
 from fastorch.interrupts import raise_if_interrupted
 from fastorch.kernels.runtime import clock
 from fastorch.learning.pilots.predict import predict_for
-from fastorch.model.problem import Problem, working_copy
+from fastorch.model.scorer import Scorer
 from fastorch.model.setting import Setting
+from fastorch.model.work import Work
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.registry import YARDSTICKS, options_of
-from fastorch.solvers.scoring import score
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
@@ -69,7 +69,7 @@ class Task:
         """Before `first`, if the task completes a chunk that a smaller study began."""
         return self.first - self.first % BLOCK % self.entrant.chunk
 
-    def problems(self) -> tuple[Problem, Problem | Pilots]:
+    def problems(self) -> tuple[Work, Work | Pilots]:
         """The true problem, and the estimate or the pilots that the method starts from."""
         block, offset = divmod(self.first, BLOCK)
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
@@ -80,13 +80,11 @@ class Task:
         paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
         truth = self.setting.problem(paths, seed)
         if self.setting.sounds:
-            return working_copy(truth[rows]), pilots_of(self.setting, working_copy(truth), seed)[
-                rows
-            ]
+            return Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows]
         known = self.setting.as_known(paths, seed)
-        return working_copy(truth[rows]), working_copy(known if pooled else known[rows])
+        return Work.of(truth[rows]), Work.of(known if pooled else known[rows])
 
-    def answer(self, truth: Problem, known: Problem | Pilots, seed: int) -> tuple[Problem, Any]:
+    def answer(self, truth: Work, known: Work | Pilots, seed: int) -> tuple[Work, Any]:
         """The problem that the method solved, and its answer. Estimating is part of the work."""
         method, options = self.entrant.method, self.entrant.options
         if method == PILOT_PREDICTOR:
@@ -94,7 +92,7 @@ class Task:
                 raise ValueError(f"{method} needs pilots; set probes or pilot_snr_db")
             return truth, predict_for(truth, known, **options)
         if isinstance(known, Pilots):
-            known = working_copy(problem_from(self.setting, known, seed))
+            known = Work.of(problem_from(self.setting, known, seed))
         if callable(method):
             return known, call_own(known, method, {"seed": seed} | options)
         return known, solve(known, method, seed, **options)
@@ -104,10 +102,10 @@ class Task:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", FastorchWarning)
             warnings.simplefilter("ignore", ConvergenceWarning)  # counted, sample by sample
-            if truth._coupled:  # whoever ignores it pays in the score
+            if truth.coupled:  # whoever ignores it pays in the score
                 warnings.simplefilter("ignore", CrowdingWarning)
             self.setting.warn_of_lines()
-            _warm_up(self.entrant.method == "auto" and truth._plain)
+            _warm_up(self.entrant.method == "auto" and truth.plain)
             if not self.entrant.is_formula and self.entrant.method != PILOT_PREDICTOR:
                 options_of(self.entrant.method)  # a worker imports the method off the clock
             outcome = self._isolate(truth, estimate)
@@ -115,7 +113,7 @@ class Task:
         notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
         return replace(outcome, messages=first_messages(outcome.messages + notes))
 
-    def _isolate(self, truth: Problem, estimate: Problem | Pilots) -> Outcome:
+    def _isolate(self, truth: Work, estimate: Work | Pilots) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
         began = clock()
         try:
@@ -135,7 +133,7 @@ class Task:
         )
         return a.then(b)
 
-    def _attempt(self, truth: Problem, known: Problem | Pilots) -> Outcome:
+    def _attempt(self, truth: Work, known: Work | Pilots) -> Outcome:
         entrant, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
         began = clock()
         if entrant.is_formula:
@@ -145,12 +143,12 @@ class Task:
         seconds = clock() - began
 
         placement = placements.read_placement(estimate, answer)
-        if self.setting.errors or self.setting.sounds or self.setting.pooled or not truth._plain:
+        if self.setting.errors or self.setting.sounds or self.setting.pooled or not truth.plain:
             # Powers and precoders adapt to the true channel.
             points = placement.points.expand(len(truth), -1, -1)
             placement = placements.Placement(points, converged=placement.converged)
         with torch.no_grad():
-            scored = score(truth, placement, self.detailed)
+            scored = Scorer(truth).report(placement.points, placement.covariance, self.detailed)
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged

@@ -17,7 +17,7 @@ from benchmarks.common import case_problem, load_case, munich_problem
 from fastorch.bounds import priced, sharp
 from fastorch.bounds.modes import FullPower, WaterFilled
 from fastorch.geometry.slots import slots_of
-from fastorch.model.problem import working_copy
+from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
 from tests.solvers.test_hard_input import QUIRKS, awkward
@@ -28,7 +28,7 @@ ONE_END = [name for name in GEOMETRIES if name not in ("both ends", "station por
 
 def priced_alone(problem):
     """Without the tight bound, which would hide a fault where it is the lesser."""
-    return sharp.sharp(working_copy(problem))
+    return sharp.sharp(Work.of(problem))
 
 
 def port_layouts(array):

@@ -12,7 +12,7 @@ import fastorch as ft
 from fastorch.learning.checkpoint import SHIPPED, read_checkpoint
 from fastorch.learning.config import Curriculum
 from fastorch.learning.method import predictor
-from fastorch.model.problem import working_copy
+from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import close, make
 
@@ -79,8 +79,8 @@ def test_the_kernel_places_as_the_network_that_is_trained(paths, snr_db, seed):
     arrays = [ft.FluidArray(4, 10.0), ft.FluidArray(3, 1.5, 0.5), ft.FluidArray(1, 4.0)]
     problem, model = make(9, 3, paths, arrays, 8, snr_db, seed), ft.load_predictor()
     with torch.no_grad():
-        expected = model.double()(working_copy(problem))[0][:, 0]
-        close(predictor(working_copy(problem), model=model).points, expected, 1e-6)
+        expected = model.double()(Work.of(problem))[0][:, 0]
+        close(predictor(Work.of(problem), model=model).points, expected, 1e-6)
 
 
 def test_it_warns_outside_its_range_and_can_start_other_methods():

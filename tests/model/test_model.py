@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import fastorch as ft
 from benchmarks import reference
 from benchmarks.common import CASES, case_problem, load_case
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import working_copy
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
 
@@ -43,8 +43,8 @@ def test_case_sets_score_as_recorded(name):
 
 @pytest.mark.parametrize("name", GEOMETRIES)
 def test_compiled_and_torch_water_filling_match_numpy(name):
-    problem = working_copy(geometry(name, 40, snr_db=[12.0, -3.0]))
-    compiled, plain = Evaluator(problem), Evaluator(problem, compiled=False)
+    problem = Work.of(geometry(name, 40, snr_db=[12.0, -3.0]))
+    compiled, plain = Scorer(problem), Scorer(problem, compiled=False)
     points = compiled.layout.draw((40,), torch.Generator().manual_seed(1))
     close(compiled.fill(points).capacity, plain.fill(points).capacity)
     positions, station = compiled.layout.split(points[7])
@@ -71,7 +71,7 @@ def test_the_compiled_receiver_keeps_all_inner_products(antennas, spacing, kind,
     )
     phase = np.cos(aoa.numpy().reshape(2, 8, 1)) * spacing * np.arange(antennas)
     full = torch.from_numpy(gain.numpy().reshape(2, 8, 1) * np.exp(-2j * np.pi * phase))
-    short = torch.from_numpy(Evaluator(working_copy(problem)).batch.receive).flatten(1, 2)
+    short = torch.from_numpy(Scorer(Work.of(problem)).compiled.batch.receive).flatten(1, 2)
     close(short @ short.mH, full @ full.mH, 1e-10)
 
 

@@ -11,11 +11,12 @@ from hypothesis import strategies as st
 import fastorch as ft
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity import filling
-from fastorch.model.evaluator import Evaluator
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers import checks
-from fastorch.solvers.auto.plan import settle
+from fastorch.solvers.auto.engines.plan import settle
+from fastorch.solvers.auto.engines.skeleton import skeleton
 from fastorch.solvers.auto.refine import _freedom
-from fastorch.solvers.auto.skeleton import skeleton
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 from tests import oracle
@@ -40,24 +41,24 @@ def capacity_of(problem):
 @pytest.mark.parametrize("station", [ft.FixedArray(7), ft.FluidArray(6, (3, 2))])
 def test_the_kernel_gives_the_slope_and_each_users_rate(station, users, snr_db):
     problem = make(1, users, 3, ft.FluidArray(2, (2, 2)), station, snr_db, planar=True)
-    evaluator = Evaluator(problem)
-    points = evaluator.layout.draw((1,), generator_for(0))
-    slope = evaluator.run_kernel(points, None, 1e-14, slopes=True).slopes[0] / np.log(2)
+    scorer = Scorer(Work.of(problem))
+    points = scorer.layout.draw((1,), generator_for(0))
+    slope = scorer.compiled.run_kernel(points, None, 1e-14, slopes=True).slopes[0] / np.log(2)
     expected = differences(capacity_of(problem), points.flatten().numpy(), 1e-4)
     np.testing.assert_allclose(slope, expected, atol=2e-3 * abs(expected).max())
-    _, covariance, rates, _ = evaluator.fill_and_rate(points)
-    positions, bs_positions = evaluator.layout.split(points)
+    points, _, _, rates, covariance = scorer.report(points)[:5]
+    positions, bs_positions = scorer.layout.split(points)
     close(rates, ft.rates(problem, positions, covariance, bs_positions=bs_positions), 1e-8)
 
 
 def test_a_climb_starts_from_the_true_curvature():
     """At high SNR a lone user's covariance does not answer a move, so nothing is left out."""
     problem = make(1, 1, 6, ft.FluidArray(3, (9, 9)), 8, 60, planar=True)
-    evaluator, capacity = Evaluator(problem), capacity_of(problem)
+    scorer, capacity = Scorer(Work.of(problem)), capacity_of(problem)
     best = ft.solve(problem, effort="thorough").positions[0]
-    freedom = _freedom(evaluator.layout, False)._replace(tolerance=1.0)
-    evaluator.run_kernel(best, None, 1e-12, freedom)
-    inverse = filling._memory(filling.sizes_of(evaluator.batch), True, 6, 6)[2].inverse[0]
+    freedom = _freedom(scorer.layout, False)._replace(tolerance=1.0)
+    scorer.compiled.run_kernel(best, None, 1e-12, freedom)
+    inverse = filling._memory(filling.sizes_of(scorer.compiled.batch), True, 6, 6)[2].inverse[0]
     bends = -np.log(2) * differences(
         lambda at: differences(capacity, at, 1e-3), best.flatten().numpy(), 1e-3
     )
@@ -75,10 +76,10 @@ def test_folded_paths_make_the_same_channel(array):
     gain = drawn.gain.clone()
     gain[1, 0], gain[2, 1, 3:] = 0, 0
     paths = ft.Paths.from_cosines(gain, drawn.arrival, drawn.departure)
-    evaluator = Evaluator(ft.Problem(paths, array, ft.FixedArray(8)))
-    whole, folded = evaluator.batch, skeleton(evaluator.batch, evaluator.layout)
+    scorer = Scorer(Work.of(ft.Problem(paths, array, ft.FixedArray(8))))
+    whole, folded = scorer.compiled.batch, skeleton(scorer.compiled.batch, scorer.layout)
     assert folded.receive.shape[2] < 70 and not folded.receive[2, 1, 3:].any()
-    points = evaluator.layout.draw((50,), generator_for(0)).view(-1, 2).numpy() @ [1, 1j]
+    points = scorer.layout.draw((50,), generator_for(0)).view(-1, 2).numpy() @ [1, 1j]
     true, near = (
         np.exp(2j * np.pi * (points[:, None] * b.directions[:, :, None].conj()).real) @ b.receive
         for b in (whole, folded)
@@ -91,7 +92,7 @@ def test_many_paths_lose_nothing_by_folding(monkeypatch):
     folded = ft.solve(problem)
     oracle.assert_sound(problem, folded)
     close(ft.solve(problem[5]).positions, folded.positions[5], 1e-6)
-    monkeypatch.setattr("fastorch.solvers.auto.skeleton._FEW", 100)
+    monkeypatch.setattr("fastorch.solvers.auto.engines.skeleton._FEW", 100)
     assert folded.capacity.mean() > ft.solve(problem).capacity.mean() - 0.02
 
 
@@ -103,7 +104,9 @@ def test_the_check_of_answers_agrees_with_the_methods_own(name, shake, seed):
     shaken = torch.rand(points.shape, generator=generator) < 0.1
     points = points + shake * shaken * torch.randn(points.shape, generator=generator)
     points[0, 0, 0] += 1e-12  # so that they are not all taken for float32
-    assert torch.equal(checks.feasible(problem, Placement(points)), layout.fits(points).all(-1))
+    assert torch.equal(
+        checks.feasible(Work.of(problem), Placement(points)), layout.fits(points).all(-1)
+    )
 
 
 @given(st.floats(0, 1), st.integers(0, 99))

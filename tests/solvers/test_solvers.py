@@ -57,15 +57,14 @@ def test_an_outside_optimiser_cannot_improve_the_refinement(snr_db):
 @pytest.mark.parametrize("name", ["plane", "both ends", "fluid station", "unequal"])
 def test_no_small_feasible_move_improves_a_refined_layout(name):
     from fastorch.model.channel import read_positions
-    from fastorch.model.evaluator import Evaluator
+    from fastorch.model.scorer import Scorer
+    from fastorch.model.work import Work
 
     problem = geometry(name, 16)
-    solution, evaluator = ft.solve(problem, effort="thorough"), Evaluator(problem)
-    points = evaluator.layout.join(
-        *read_positions(problem, solution.positions, solution.bs_positions)
-    )
-    moved = evaluator.layout.project(points + 1e-3 * evaluator.slope(points)[1], points)
-    assert (evaluator.fill(moved).capacity - solution.capacity).max() < 1e-5
+    solution, scorer = ft.solve(problem, effort="thorough"), Scorer(Work.of(problem))
+    points = scorer.layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
+    moved = scorer.layout.project(points + 1e-3 * scorer.slope(points, torch.arange(16))[1], points)
+    assert (scorer.fill(moved).capacity - solution.capacity).max() < 1e-5
 
 
 def test_a_channels_answer_depends_on_neither_batch_nor_threads_nor_path_order():

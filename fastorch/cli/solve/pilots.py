@@ -13,6 +13,7 @@ from fastorch.estimation.setting import problem_from
 from fastorch.learning.pilots.predict import METHOD, predict_for
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.work import Work
 
 
 def pilot_setting(given: dict[str, Any], setting: Setting, pilots: Pilots) -> Setting:
@@ -41,9 +42,9 @@ def pilot_problem(setting: Setting, pilots: Pilots, seed: int) -> Problem:
     """With as many draws again, on which the answer is scored without flattery."""
     count = check_integer("--members", setting.members)
     problem = problem_from(replace(setting, members=2 * count), pilots[:], seed)
-    if problem._ensemble is None:
+    if not isinstance(problem.paths, Ensemble):
         return problem
-    draws = problem._ensemble.members
+    draws = problem.paths.members
     return problem.replace(paths=Ensemble(draws[:count], setting.quantile, fresh=draws[count:]))
 
 
@@ -51,7 +52,7 @@ def pilot_method(pilots: Pilots) -> Any:
     """The predictor as a method of `solve`, which scores its positions on the estimate."""
 
     def predictor(problem: Problem, model: Any = None) -> Tensor:
-        return predict_for(problem, pilots[:], model)
+        return predict_for(Work.of(problem), pilots[:], model)
 
     predictor.__name__ = METHOD
     return predictor

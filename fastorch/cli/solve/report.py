@@ -3,12 +3,13 @@
 import json
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 from torch import Tensor
 
 from fastorch.bounds.upper import looseness
 from fastorch.io.reading import Labelled
-from fastorch.model.problem import title_of
+from fastorch.model.work import Work
 from fastorch.objectives.registry import to_record
 from fastorch.solvers.solution import Solution
 
@@ -47,11 +48,11 @@ class Report:
         record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
         for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
-        goal = solution.problem._goal
+        goal = self._work.goal
         about = {
             "objective": to_record(goal).get("function", goal.name),
             "unit": goal.describe()[1],
-            "downlink": solution.problem.downlink,
+            "downlink": self._work.downlink,
             "samples": self._samples,
             "users": self._users,
             "method": solution.method,
@@ -59,13 +60,17 @@ class Report:
         }
         return json.dumps(record | about, allow_nan=False)
 
+    @cached_property
+    def _work(self) -> Work:
+        return Work.of(self.solution.problem)
+
     @property
     def _samples(self) -> list[str]:
         return self.source.samples or [str(i) for i in range(len(self.fixed.value))]
 
     @property
     def _users(self) -> list[str]:
-        return self.source.users or [str(i) for i in range(len(self.solution.problem.users))]
+        return self.source.users or [str(i) for i in range(len(self._work.users))]
 
     @property
     def _gap(self) -> Tensor | None:
@@ -83,7 +88,7 @@ class Report:
 
     def _row(self, label: str, rows: slice) -> list[str]:
         fixed, reached = (t[rows].mean().item() for t in (self.fixed.value, self.solution.value))
-        if self.solution.problem._goal.describe()[1] == "bit/s/Hz":
+        if self._work.goal.describe()[1] == "bit/s/Hz":
             gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
         else:  # a share of a value in dB, or in an unknown unit, would mean nothing
             gain = f"{reached - fixed:+.4f}" if math.isfinite(reached - fixed) else "-"
@@ -101,15 +106,15 @@ class Report:
         if count > 1:
             table.append(self._row("mean", slice(None)))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        unit = solution.problem._goal.describe()[1]
-        heading = title_of(solution.problem) + (f" in {unit}" if unit else "")
+        unit = self._work.goal.describe()[1]
+        heading = self._work.title + (f" in {unit}" if unit else "")
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
-        if solution.upper_bound is not None and (reasons := looseness(solution.problem)):
+        if solution.upper_bound is not None and (reasons := looseness(self._work)):
             lines.append(f"The bound is looser than usual: it is {' and '.join(reasons)}.")
-        if not solution.problem._uplink_capacity and not solution.problem._goal.raw:
+        if not self._work.uplink_capacity and not self._work.goal.raw:
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]

@@ -28,9 +28,9 @@ from fastorch.io.paths import PATHS_SUFFIXES
 from fastorch.io.reading import Labelled
 from fastorch.io.solutions import save_solution
 from fastorch.model.channel import read_positions
-from fastorch.model.members import members_of
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.work import Work
 from fastorch.solvers import registry
 from fastorch.solvers.checks import crowding
 from fastorch.solvers.solution import Solution
@@ -62,9 +62,10 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)
+    work = Work.of(problem)
     if arguments.out:
-        check_fits(arguments.out, *sent_bytes(problem))
-    kind = _bound_kind(problem, arguments.bound)
+        check_fits(arguments.out, *sent_bytes(work))
+    kind = _bound_kind(work, arguments.bound)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
@@ -94,18 +95,18 @@ def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "w
         print(f"{verb} {path}", file=sys.stderr)
 
 
-def _bound_kind(problem: Problem, asked: str | None) -> str:
+def _bound_kind(problem: Work, asked: str | None) -> str:
     """By default one that takes about as long as a solve."""
     if asked is None:
         held = isinstance(problem.base_station, FixedArray)
-        return "tight" if problem._plain and held else "none"
+        return "tight" if problem.plain and held else "none"
     if asked != "none":
         check_bound(problem, asked)
     return asked
 
 
 def _bound(problem: Problem, kind: str) -> torch.Tensor:
-    step, parts = max(1, (64 if kind == "sharp" else 1024) // problem._members), []
+    step, parts = max(1, (64 if kind == "sharp" else 1024) // Work.of(problem).members), []
     with tqdm(total=len(problem), desc="bound", unit="channel", delay=1, leave=False) as bar:
         for first in range(0, len(problem), step):
             parts.append(upper_bound(problem[first : first + step], kind))
@@ -157,9 +158,9 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 
 
 def _warn_of_surprises(solution: Solution) -> None:
-    problem = solution.problem
-    strongest = members_of(problem).paths.gain.abs().max().item()
-    if solution.capacity.mean() < 0.01 and strongest > 0 and problem._goal.budgeted:
+    problem = Work.of(solution.problem)
+    strongest = problem.flat.waves.gain.abs().max().item()
+    if solution.capacity.mean() < 0.01 and strongest > 0 and problem.goal.budgeted:
         warn(
             f"the capacity is about zero: the strongest path has {20 * np.log10(strongest):.0f} dB "
             f"of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "

@@ -32,7 +32,7 @@ from fastorch.kernels.capacity.uplink import (
     sizes_of,
     update_steering,
 )
-from fastorch.kernels.lanes import LANES
+from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE
 from fastorch.kernels.members import allocate_members, combine_members
 from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
@@ -83,7 +83,7 @@ def _search(
     ranking = np.empty(LANES, np.int64)
     for array in range(arrays):
         for g in range(plan.places.shape[1]):
-            team.memory.places[array, g >> 4, g & 15] = plan.places[array, g]
+            team.memory.places[array, g >> LANE_BITS, g & LAST_LANE] = plan.places[array, g]
     for sample in samples[begin:end]:
         for s in range(count):
             load(

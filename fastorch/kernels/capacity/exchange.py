@@ -13,7 +13,9 @@ from fastorch.kernels.algebra import TINY, copy_rows, dot, phasor, squared, zero
 from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
+    LANE_BITS,
     LANES,
+    LAST_LANE,
     conj,
     constant,
     fma,
@@ -73,7 +75,7 @@ def _add_antenna(form: Block, steering: Block, row: Block, paths: int) -> None:
 def _mark(crowd: Block, places: Block, point: Any, aperture: Aperture, sign: float) -> None:
     limit, step = constant(point, aperture.gap**2), constant(point, sign)
     for g in range(aperture.candidates):
-        place = places[g >> 4, g & 15]
+        place = places[g >> LANE_BITS, g & LAST_LANE]
         here = make_complex(constant(limit, place.real), place.imag)
         plus, minus = squared(point - here) < limit, squared(point + here) < limit
         crowd[g] += make_complex(where(plus, step, 0), where(minus, step, 0))
@@ -91,7 +93,7 @@ def better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) 
 @inlined
 def group_sums(weights: Block, table: Block, first: int, pairs: int) -> Any:
     """The even and the odd part of the score, for each of a `GROUP` of candidates in turn."""
-    part, lane = table[first >> 4], first & 15
+    part, lane = table[first >> LANE_BITS], first & LAST_LANE
     even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(weights[0], 0)
     for pair in range(pairs):
         cosine, sine = real(weights[pair]), imag(weights[pair])
@@ -110,7 +112,7 @@ def place_of(index: Any, places: Block, row: Block) -> Any:
     row[0] = index
     for lane in range(LANES):
         number = abs(int(row[0, lane].real)) - 1
-        row[0, lane] = places[number >> 4, number & 15]
+        row[0, lane] = places[number >> LANE_BITS, number & LAST_LANE]
     return where(index > 0, row[0], -row[0])
 
 

@@ -1,6 +1,6 @@
 """One array's turn in the search: disturb it, mend it, and keep it if it is better."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from fastorch.kernels.algebra import cholesky, copy_rows, log, set_diagonal, zero
 from fastorch.kernels.aperture import BARRED, Aperture
@@ -24,10 +24,18 @@ from fastorch.kernels.lanes import any_lane, conj, constant, maximum, minimum, r
 from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import routine
 
-TRIES, PASSES, REPLACED, CONTEST, PATIENCE = range(5)
-"""The columns of `Plan.rounds`: how often each array is disturbed, the passes of exchange moves
-that mend it, the worst layouts to replace afterwards (at most 8), whether the round is a contest,
-and after how many idle rounds it is left out (0 for never)."""
+
+class Round(NamedTuple):
+    """A row of `Plan.rounds`."""
+
+    tries: int  # how often each array is disturbed
+    passes: int  # of exchange moves, that mend it
+    replaced: int = 0  # the worst layouts that give way afterwards; at most 8
+    contest: bool = False
+    patience: int = 0  # after so many idle rounds it is left out; 0 for never
+
+
+TRIES, PASSES, REPLACED, CONTEST, PATIENCE = range(len(Round._fields))
 _STRONG = 25.0
 """If even the weakest antenna adds this SINR, equal powers rank layouts as water-filling would.
 At 15 they begin not to."""

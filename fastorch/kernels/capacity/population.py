@@ -10,7 +10,9 @@ from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, rank_of
 from fastorch.kernels.lanes import (
+    LANE_BITS,
     LANES,
+    LAST_LANE,
     constant,
     imag,
     make_complex,
@@ -62,7 +64,7 @@ def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -
     for n in range(count // 2, count):  # the last to move, so that the others adapt to them
         for lane in range(LANES):
             draw = plan.draws[cursor + lane] * aperture.candidates
-            place = memory.places[array, int(draw) >> 4, int(draw) & 15]
+            place = memory.places[array, int(draw) >> LANE_BITS, int(draw) & LAST_LANE]
             row[0, lane] = place if draw - int(draw) < 0.5 else -place
         cursor = (cursor + LANES) % len(plan.draws)
         points[n] = where(

@@ -18,7 +18,7 @@ from fastorch.kernels.capacity.interference import gather
 from fastorch.kernels.capacity.memory import Memory, allocate_memory
 from fastorch.kernels.capacity.population import copy_lane, follow, read_lane, set_lane
 from fastorch.kernels.capacity.uplink import Sizes, Uplink, allocate, paths_of, rebuild, sizes_of
-from fastorch.kernels.lanes import LANES, constant, make_complex
+from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, constant, make_complex
 from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
@@ -70,7 +70,7 @@ def _search(
     ranking = np.empty(LANES, np.int64)
     for array in range(arrays):
         for g in range(places.shape[1]):
-            memory.places[array, g >> 4, g & 15] = places[array, g]
+            memory.places[array, g >> LANE_BITS, g & LAST_LANE] = places[array, g]
     for sample in samples[begin:end]:
         load(batch, plan, sample, scales[sample], link, memory)
         for lane in range(LANES):

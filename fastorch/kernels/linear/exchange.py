@@ -10,6 +10,8 @@ from fastorch.kernels.algebra import TINY, dot, log, squared, zero
 from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear, towards_peak
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
+    LANE_BITS,
+    LAST_LANE,
     conj,
     constant,
     fma,
@@ -156,7 +158,7 @@ def _without_user(state: State, rule: Rule, user: int) -> None:
 
 @inlined
 def _place(places: Block, g: int, like: Any) -> Any:
-    place = places[g >> 4, g & 15]
+    place = places[g >> LANE_BITS, g & LAST_LANE]
     return make_complex(constant(like, place.real), place.imag)
 
 

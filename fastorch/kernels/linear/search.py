@@ -4,12 +4,12 @@ In each round a few antennas are forced elsewhere and all the others answer. A l
 if it is better. Then the best layouts replace the worst, and those that repeat another go too.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.kernels.lanes import LANES, where
+from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, where
 from fastorch.kernels.linear.exchange import exchange, mark
 from fastorch.kernels.linear.powers import adapt, measure, sum_gram
 from fastorch.kernels.linear.rule import FULL, Rule
@@ -19,8 +19,16 @@ from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
-KICKS, SWEEPS, REPLACED = range(3)
-"""A round's columns: antennas forced to move, sweeps over all antennas, and layouts replaced."""
+
+class Round(NamedTuple):
+    """A row of `Plan.rounds`."""
+
+    kicks: int  # antennas forced to move
+    sweeps: int  # over all antennas
+    replaced: int = 0  # the worst layouts that give way afterwards
+
+
+KICKS, SWEEPS, REPLACED = range(len(Round._fields))
 _KICK_STRIDE = 4
 """A kicked antenna takes the best of every so many candidates: a good place, but not always one."""
 _SETTLING = 3
@@ -81,7 +89,7 @@ def _search(
     count = 0
     for array in range(arrays):
         for g in range(plan.places.shape[1]):
-            state.places[array, g >> 4, g & 15] = plan.places[array, g]
+            state.places[array, g >> LANE_BITS, g & LAST_LANE] = plan.places[array, g]
         for n in range(batch.antennas[array] if aperture_of(plan, array).candidates else 0):
             movers[count], count = array * most + n, count + 1
     for sample in samples[begin:end]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from fastorch.kernels.algebra import dot, phasor, zero
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.lanes import LANES, conj, constant, make_complex
+from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, conj, constant, make_complex
 from fastorch.kernels.members import Members, allocate_members
 from fastorch.kernels.plan import Batch, Plan, aperture_of
 from fastorch.kernels.runtime import inlined, routine
@@ -189,14 +189,14 @@ def tabulate(state: State, array: int, candidates: int) -> None:
     users, paths = state.turned.shape
     like = state.strain[0]
     for g in range(candidates):
-        waves, out = state.waves[array, g >> 4], state.table[g]
+        waves, out = state.waves[array, g >> LANE_BITS], state.table[g]
         for i in range(paths if array < users else 0):
-            z = waves[i, g & 15]
+            z = waves[i, g & LAST_LANE]
             out[i] = make_complex(constant(like, z.real), z.imag)
         for u in range(0 if array < users else users):
             total = zero(like)
             for path in range(paths):
-                z = waves[u * paths + path, g & 15]
+                z = waves[u * paths + path, g & LAST_LANE]
                 total += state.turned[u, path] * make_complex(constant(like, z.real), z.imag)
             out[u] = total
 

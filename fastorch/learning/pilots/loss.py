@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from fastorch.estimation.frame import Frame
+from fastorch.geometry.arrays import on_line
 from fastorch.learning.pilots.evidence import gather
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import Problem
-from fastorch.solvers.scope import line_regions, on_line
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.solvers.scope import line_regions
 from fastorch.tensors import generator_for
 
 _FILLING = 1e-3
@@ -24,7 +25,7 @@ _LEAST_VARIANCE = 0.01
 
 
 def pilot_loss(
-    model: PilotPredictor, truth: Problem, frame: Frame, rollouts: int, seed: int
+    model: PilotPredictor, truth: Work, frame: Frame, rollouts: int, seed: int
 ) -> tuple[Tensor, float]:
     """The share of the capacity's variance over drawn layouts that is missed, and their mean.
 
@@ -41,7 +42,7 @@ def pilot_loss(
         joint = torch.where(own, drawn[:, :, :, None], drawn[:, None, None, :, -1])
         samples = torch.arange(batch).repeat_interleave(users * layouts.shape[1])
         points = on_line(joint.reshape(len(samples), -1))
-        bits = Evaluator(truth).fill(points, samples, _FILLING).capacity.view(layouts.shape[:2])
+        bits = Scorer(truth).fill(points, samples, _FILLING).capacity.view(layouts.shape[:2])
     nats = bits.float() * math.log(2)
     missed = (outlook.value(layouts) - nats).var(1, correction=0).mean()
     return missed / (nats.var(1, correction=0).mean() + _LEAST_VARIANCE), bits.mean().item()

@@ -14,7 +14,7 @@ from fastorch.errors import NotApplicableError
 from fastorch.estimation.doubts import warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
-from fastorch.geometry.arrays import FluidArray, Region, coupling_of
+from fastorch.geometry.arrays import FluidArray, Region, coupling_of, on_line
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.board import place_count
@@ -24,8 +24,8 @@ from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build, settle
 from fastorch.learning.ranges import Ranges, ranges_of, warn_outside
 from fastorch.learning.threads import map_chunks
-from fastorch.model.problem import Problem, resolvable, working_copy
-from fastorch.solvers.scope import on_line
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 
 METHOD = "pilot-predictor"
 """Its name in studies and on the command line."""
@@ -51,7 +51,7 @@ def predict_positions(
     # Paths without gain let `Problem` check the other arguments, and `Layout` place the answer.
     nothing = torch.zeros(*pilots.measured.shape[:-2], 1, dtype=pilots.measured.real.dtype)
     problem = Problem(Paths(nothing, nothing, nothing), users, pilots.base_station, snr_db)
-    work = resolvable(working_copy(problem), nothing.dtype)
+    work = Work.of(problem).resolvable(nothing.dtype)
     lines, layout, frame = pilot_lines(work, pilots), Layout(work), Frame(pilots)
     if len(work):
         warn_of_doubts(frame, "their positions are feasible, but a guess")
@@ -79,7 +79,7 @@ def predict_positions(
     return positions if pilots.batched else positions[0]
 
 
-def predict_for(problem: Problem, pilots: Pilots, model: Any) -> Tensor:
+def predict_for(problem: Work, pilots: Pilots, model: Any) -> Tensor:
     """For a problem's arrays and power, if the predictor covers it. Its paths are not read."""
     pilot_lines(problem, pilots)
     users: Any = problem.users
@@ -102,14 +102,14 @@ def _place(network: PilotPredictor, seen: Evidence, line: Region) -> Tensor:
     return step * settle(outlook, build(outlook, line.antennas, shape.layouts, shape.passes, None))
 
 
-def pilot_lines(problem: Problem, pilots: Pilots) -> list[Region]:
+def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
     """Each user's line, if the predictor covers this problem."""
     lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
     needs = {
         "a FluidArray on a line for every user": len(lines) < len(problem.users),
         "probes along the users' line": pilots._points[:, 1].any(),
         "antennas without coupling": any(map(coupling_of, problem.users)),
-        "the sum capacity of an uplink as its objective": not problem._uplink_capacity,
+        "the sum capacity of an uplink as its objective": not problem.uplink_capacity,
     }
     for need, unmet in needs.items():
         if unmet:
@@ -117,7 +117,7 @@ def pilot_lines(problem: Problem, pilots: Pilots) -> list[Region]:
     return lines
 
 
-def measure_pilots(problem: Problem, frame: Frame) -> Ranges:
+def measure_pilots(problem: Work, frame: Frame) -> Ranges:
     """What the predictor depends on. SNRs include the gains, and are medians, as each is noisy."""
     lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
     received = problem.power.flatten().numpy() * frame.noise**2 * frame.power

@@ -1,16 +1,36 @@
-"""`auto`: the default method."""
+"""`auto`: the default method. It proves what it can; the rest is searched, and then refined."""
 
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
+from fastorch.channels.draws import derive_seed
 from fastorch.errors import check_choice
-from fastorch.model.problem import Problem, strongest_paths
-from fastorch.solvers.auto import capacity, general
-from fastorch.solvers.exact import best_ports
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import FixedArray
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.solvers.auto.effort import EFFORTS, effort_for
+from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch
+from fastorch.solvers.auto.finish import finish
 from fastorch.solvers.placement import Placement
+
+_MANY_MEMBERS = 64
+"""So many members smooth the landscape, and a search needs one round fewer."""
+
+
+class _Manner(NamedTuple):
+    effort: str
+    search_paths: int | None
+    compiled: bool
+    seed: int
 
 
 def auto(
-    problem: Problem,
+    problem: Work,
     *,
     effort: str = "balanced",
     start: Tensor | None = None,
@@ -25,10 +45,69 @@ def auto(
         search_paths: the search uses only the strongest paths; refinement uses all.
         backend: "torch" runs on the CPU what other devices always run. It is far slower.
     """
-    check_choice("backend", backend, ("compiled", "torch"))
-    if (points := best_ports(problem)) is not None:
-        return Placement.proven(points)
-    # Sorted, so that the order of rows in a file cannot tip the search through rounding.
-    problem = strongest_paths(problem, problem.paths.shape[-1])
-    place = capacity.place if problem._plain else general.place
-    return place(problem, effort, start, search_paths, backend, seed)
+    compiled = check_choice("backend", backend, ("compiled", "torch")) == "compiled"
+    if problem.has_paths:  # sorted, so that the order of a file's rows cannot tip the rounding
+        problem = problem.strongest(problem.paths.shape[-1])
+    return _place(problem, _Manner(effort, search_paths, compiled, seed), start)
+
+
+def _place(problem: Work, manner: _Manner, start: Tensor | None = None) -> Placement:
+    proof = next((own for own in PROOFS if own.covers(problem)), None)
+    if proof is None:
+        return _search(problem, manner, start)
+    points, proven = proof.search(problem)
+    converged, steps = torch.ones_like(proven), torch.zeros_like(proven, dtype=torch.int64)
+    if len(rest := (~proven).nonzero()[:, 0]):
+        found = _search(problem[rest], manner, start if start is None else start[rest])
+        assert found.converged is not None and found.iterations is not None
+        points[rest], converged[rest], steps[rest] = found.points, found.converged, found.iterations
+    return Placement(points, converged=converged, iterations=steps, optimal=proven)
+
+
+def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
+    scorer = searcher = Scorer(problem, manner.compiled)
+    if manner.search_paths is not None:
+        searcher = Scorer(problem.strongest(manner.search_paths), manner.compiled)
+    layout, count = scorer.layout, len(problem)
+    if not count or not layout._moves:
+        done = torch.ones(count, dtype=torch.bool, device=layout.spread.device)
+        return Placement(layout.start.repeat(count, 1, 1), None, done, (~done).long())
+    engine = next(own for own in SEARCHES if own.covers(searcher))
+    papers = problem.plain and problem.has_paths
+    # A fluid base station couples every antenna to every other, so one search often settles low.
+    effort = effort_for(manner.effort, layout, station_runs=2 if papers else 1)
+    if problem.members > _MANY_MEMBERS and effort.rounds > 1:
+        effort = replace(effort, rounds=effort.rounds - 1)
+    given = [] if start is None else [start]
+    floors = [_held(problem, manner), *given] if papers else [*given, *_half_waves(problem)]
+    if engine is any_torch and any_torch.is_guided(problem):
+        floors += _guides(searcher.problem, manner)
+    found = engine.search(searcher, torch.stack(floors, 1), effort, manner.seed)
+    return finish(scorer, found, floors, given, effort.tolerance)
+
+
+def _half_waves(problem: Work) -> list[Tensor]:
+    """The layouts of `fixed` and `fixed-planar`, where they fit."""
+    layout = problem.layout
+    line, grid = layout.start, layout.where_feasible(layout.fixed_planar)
+    return [own.expand(len(problem), -1, -1) for own in (line, grid)][: 2 - torch.equal(line, grid)]
+
+
+def _held(problem: Work, manner: _Manner) -> Tensor:
+    """Half-wave lines, with the users' answer to the base station's: freeing it can never lose."""
+    layout = problem.layout
+    lines, station = layout._start.expand(len(problem), -1, -1), layout.slices[-1]
+    region = layout.regions[-1] if layout.fluid_base_station else None
+    if not (region and regions.fits(region, layout.fixed[station], 1e-11)):
+        return lines
+    held = problem.changed(base_station=FixedArray(region.antennas))
+    return torch.cat([_place(held, manner).points, lines[:, station]], 1)
+
+
+def _guides(problem: Work, manner: _Manner) -> list[Tensor]:
+    """Good starts for a sum rate: what suits the capacity at equal powers."""
+    share = len(problem.users) if problem.downlink else 1
+    even = problem.as_capacity(downlink=False, snr_db=problem.snr_db - 10 * math.log10(share))
+    more = (derive_seed(manner.seed, run) for run in range(1, EFFORTS[manner.effort].finalists))
+    manners = (manner._replace(search_paths=None, seed=seed) for seed in (manner.seed, *more))
+    return [_place(even, own).points for own in manners]

@@ -13,8 +13,7 @@ from fastorch.geometry.layout import Layout
 from fastorch.kernels import climb
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.scorer import Scorer, scene_bytes
+from fastorch.model.scorer import Scorer
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE
 
@@ -38,22 +37,20 @@ class Refined(NamedTuple):
     steps: Tensor
 
 
-def refine(
-    evaluator: Evaluator, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
+def refine_in_kernel(
+    scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
 ) -> Refined:
     """Climb from feasible layouts `[R, A, 2]` of `samples` `[R]`; the last `held` are only scored.
 
     A layout has converged when a step promises less than `tolerance` times its capacity. The
     points may need a `project`, for rounding and to part antennas that met.
     """
-    layout = evaluator.layout
-    freedom = _freedom(layout, False)
+    assert scorer.compiled
+    freedom = _freedom(scorer.layout, False)
     tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
-    if not evaluator.compiled:
-        return _ascend(evaluator, points, samples, held, max(tolerance, 1e-7), freedom.max_steps)
     freedom = freedom._replace(tolerance=tolerance)
-    rows = evaluator.run_kernel(points, samples, fill_tolerance, freedom, held=held)
+    rows = scorer.compiled.run_kernel(points, samples, fill_tolerance, freedom, held=held)
     return Refined(
         torch.from_numpy(rows.points.reshape(points.shape)),
         torch.from_numpy(rows.nats / math.log(2)),
@@ -62,10 +59,13 @@ def refine(
     )
 
 
-def refine_any(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
-    """As `refine`, for any objective: torch gives the slopes, and the same compiled code steps."""
+def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
+    """For any problem: the scorer gives the slopes, and the same compiled code takes the steps."""
     layout, freedom = scorer.layout, _freedom(scorer.layout, True)
-    each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
+    if not len(freedom.free):
+        done = torch.ones_like(samples, dtype=torch.bool)
+        return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
+    each = max(8 * len(freedom.free) ** 2, scorer.problem.scene_bytes)
     smoothed, parts = scorer.smoothed(), []
     stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
@@ -145,48 +145,3 @@ def _freedom(layout: Layout, apart: bool) -> Freedom:
     upper = layout.extent.cpu().numpy().ravel()[free]
     max_steps = 500 + 20 * len(free)  # a few for each coordinate, and room for flat ridges
     return Freedom(free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), 0.0, max_steps)
-
-
-def _ascend(
-    evaluator: Evaluator,
-    points: Tensor,
-    samples: Tensor,
-    held: int,
-    tolerance: float,
-    max_steps: int,
-) -> Refined:
-    """In torch, for other devices: projected gradient ascent with Barzilai–Borwein steps."""
-    movable = _movable(evaluator.layout)
-
-    def evaluate(at: Tensor, of: Tensor) -> tuple[Tensor, Tensor]:
-        value, slope = evaluator.slope(at, of)
-        return value, slope * movable
-
-    def dot(a: Tensor, b: Tensor) -> Tensor:
-        return (a * b).sum((1, 2))
-
-    points, steps = points.clone(), torch.zeros_like(samples)
-    value, slope = evaluate(points, samples)
-    rate = 0.1 / value.clamp(1e-12, 1)
-    rows = torch.arange(len(points) - held, device=points.device)
-    for _ in range(max_steps):
-        step = (rate[rows, None, None] * slope[rows]).clamp(-0.25, 0.25)
-        trial = evaluator.layout.project(points[rows] + step, points[rows])
-        promising = dot(step, slope[rows]) > tolerance * value[rows] + 1e-15
-        rows, trial = rows[promising], trial[promising]
-        if not len(rows):
-            break
-        new_value, new_slope = evaluate(trial, samples[rows])
-        shift, better = trial - points[rows], new_value > value[rows] * (1 + tolerance / 10)
-        curvature = dot(shift, slope[rows] - new_slope)
-        spectral = torch.where(curvature > 0, dot(shift, shift) / curvature, 2 * rate[rows])
-        rate[rows] = torch.where(better, spectral.clamp_max(1e12), rate[rows] / 4)
-        steps[rows] += 1
-        moved = rows[better]
-        points[moved], value[moved], slope[moved] = (
-            trial[better],
-            new_value[better],
-            new_slope[better],
-        )
-    converged = torch.ones_like(value, dtype=torch.bool).index_fill(0, rows, False)
-    return Refined(points, value, converged, steps)

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.matrix import sample_bytes
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
-from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers.gradient.restarts import search
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
@@ -24,7 +23,7 @@ _TRIAL_STEPS = (0.1, 0.03, 0.01)
 
 
 def gradient(
-    problem: Problem,
+    problem: Work,
     *,
     starts: int = 32,
     steps: int = 240,
@@ -55,9 +54,9 @@ def gradient(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of (step, capacity), not {callback!r}")
     limits.check_bytes(
-        "the ascent", 8 * starts * len(problem) * sample_bytes(problem), "lower starts"
+        "the ascent", 8 * starts * len(problem) * problem.capacity_bytes, "lower starts"
     )
-    scorer, sign = Scorer(problem), problem._goal.sign
+    scorer, sign = Scorer(problem), problem.goal.sign
     generator = generator_for(seed)
     points = scorer.layout.draw((starts, len(problem)), generator)
     if not len(problem):
@@ -66,7 +65,7 @@ def gradient(
     # The given start is the answer to beat, with the covariance that it deserves.
     best_points = points[0].clone()
     best, history = scorer.scores(best_points, torch.arange(len(problem))), []
-    tag = "capacity" if problem._uplink_capacity else "value"
+    tag = "capacity" if problem.uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
         ascent = search(scorer, points, steps, learning_rate, generator)
@@ -92,8 +91,7 @@ def gradient(
 def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
     """`[B]`: the most that a projected gradient step of any of several lengths gains."""
     samples = torch.arange(len(points), device=points.device)
-    judge = scorer.evaluator if scorer.problem._plain else scorer
-    value, slope = judge.slope(points, samples)[:2]
+    value, slope = scorer.slope(points, samples)[:2]
     direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     trials = (scorer.layout.project(points + n * direction, points) for n in _TRIAL_STEPS)
     return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value

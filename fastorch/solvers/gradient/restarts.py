@@ -29,7 +29,7 @@ def search(
 ) -> Iterator[Step]:
     """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
     layout, count = scorer.layout, len(points)
-    sender = Covariances(scorer) if scorer.problem._plain else Allocations(scorer)
+    sender = Covariances(scorer) if scorer.problem.plain else Allocations(scorer)
     spare = max(steps - _SCOUTING - max(steps // 5, _FINISH), 0)
     rounds = spare // _ROUND if count > 1 and layout.extent.any() else 0
     scouting = _SCOUTING if rounds else steps // 8

@@ -41,7 +41,7 @@ class Covariances:
     """For the sum capacity of an uplink, the covariances' factors ascend beside the positions."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self._evaluator = scorer.evaluator
+        self._scorer = scorer
 
     def first(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """As `begin`, but with equal powers, which tie no antenna to where it happens to start."""
@@ -50,8 +50,8 @@ class Covariances:
 
     def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Rough values of new layouts, and factors to start from."""
-        problem = self._evaluator.problem
-        filled = self._evaluator.fill(points.flatten(0, 1), _samples(points), _RANKING)
+        problem = self._scorer.problem
+        filled = self._scorer.fill(points.flatten(0, 1), _samples(points), _RANKING)
         factor = filled.factor.unflatten(0, points.shape[:2])
         # With entries of about 1, a factor's step changes the capacity as a position's does.
         factor = factor * (problem.antennas / problem.power).sqrt()[..., None, None]
@@ -63,8 +63,8 @@ class Covariances:
         """The values, their factors, and the slopes of the points and of any factors to ascend."""
         free = [t.detach().requires_grad_() for t in (points, factor)]
         with torch.enable_grad():
-            sent = at_full_power(self._evaluator.problem, free[1])
-            streams = (self._evaluator.channels(free[0]) @ sent).mT.flatten(-3, -2)
+            sent = at_full_power(self._scorer.problem, free[1])
+            streams = (self._scorer.channels(free[0]) @ sent).mT.flatten(-3, -2)
             values = LogDet.apply(streams if streams.shape[-2] <= streams.shape[-1] else streams.mT)
             return values.detach(), factor, list(torch.autograd.grad(values.sum(), free))
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.model.problem import Problem
-from fastorch.solvers.exact import two_path_position
+from fastorch.model.work import Work
+from fastorch.solvers.auto.engines.closed_forms import two_path_position
 from fastorch.solvers.grids import line_grid
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
@@ -14,7 +14,7 @@ from fastorch.solvers.scope import line_regions, refuse
 
 
 def alternating(
-    problem: Problem,
+    problem: Work,
     *,
     intervals: int = 100,
     step: float | None = None,
@@ -38,11 +38,11 @@ def alternating(
     def update(active: Tensor, user: int) -> None:
         grid = grids[user]
         for rows in active.split(limits.chunk_size(16 * len(grid) * problem.paths.shape[-1])):
-            gram, live = uplink.gram(rows, user), problem.paths.gain[rows, user] != 0
+            gram, live = uplink.gram(rows, user), problem.waves.gain[rows, user] != 0
             best = grid[place_scores(gram, uplink.steering(rows, user, grid)).argmax(-1)]
             two = live.sum(-1) == 2
             if two.any() and not lines[user].ports:
-                cosines = problem.paths.departure[rows, user, :, 0]
+                cosines = problem.waves.departure[rows, user, :, 0]
                 best[two] = two_path_position(
                     gram[two], live[two], cosines[two], lines[user].extent[0]
                 )

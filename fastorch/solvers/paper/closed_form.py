@@ -1,12 +1,12 @@
 """The paper's closed forms, as a method of their own."""
 
-from fastorch.model.problem import Problem
-from fastorch.solvers.exact import exact_points, has_exact_answer
+from fastorch.model.work import Work
+from fastorch.solvers.auto.engines.closed_forms import exact_points, has_exact_answer
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse, require_capacity
 
 
-def closed_form(problem: Problem) -> Placement:
+def closed_form(problem: Work) -> Placement:
     """Lemmas 1 and 2 (single paths), and Theorem 4 (two paths)."""
     require_capacity(problem, "closed-form")
     if not has_exact_answer(problem).all():

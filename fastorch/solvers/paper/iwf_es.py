@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry.arrays import Region
-from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.solvers.grids import check_search_size, grid_size, line_grid, no_room, too_near
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
@@ -15,7 +15,7 @@ from fastorch.tensors import identity
 
 
 def simplified_iwf_es(
-    problem: Problem,
+    problem: Work,
     *,
     intervals: int = 100,
     step: float | None = None,
@@ -47,7 +47,7 @@ def simplified_iwf_es(
 
 
 def iwf_es(
-    problem: Problem,
+    problem: Work,
     *,
     intervals: int = 100,
     step: float | None = None,

@@ -5,13 +5,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from fastorch.channels.matrix import receive_matrix, transmit_matrix
+from fastorch.channels.plane_waves import receive_matrix, transmit_matrix, waves_of
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
 from fastorch.model.channel import check_shape, read_positions
-from fastorch.model.problem import Problem, require_plain
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.solvers.paper.backends import require_cvxpylayers
 from fastorch.solvers.paper.subproblem import Subproblem
 from fastorch.tensors import as_tensor, narrow, widen
+
+_INSTEAD = "use evaluate, which is differentiable too"
 
 
 class StepResult(NamedTuple):
@@ -53,11 +56,12 @@ class ConvexStep(nn.Module):
             receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
                 every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
         """
-        require_cvxpylayers("ConvexStep", "use evaluate, which is differentiable too")
+        require_cvxpylayers("ConvexStep", _INSTEAD)
         from fastorch.solvers.paper.conic import solve_layer
 
         points, bs_points = read_positions(problem, positions, bs_positions)
-        require_plain(problem, "ConvexStep", "use evaluate, which is differentiable too")
+        Work.of(problem).require_plain("ConvexStep", _INSTEAD)
+        gain = waves_of(problem, "ConvexStep", _INSTEAD).gain
         if not problem.mask.all():
             raise NotApplicableError("ConvexStep needs equal antennas for all users; use solve")
         check_positive("tau", self.tau)
@@ -80,7 +84,7 @@ class ConvexStep(nn.Module):
             check_shape(problem, "receiver_factor", given, (factors.shape[-2], *given.shape[-1:]))
             factors = given.mH[..., None, :, :] @ factors
         factors = _compress(factors.reshape(len(problem), *factors.shape[-3:]))
-        live = problem.paths.gain[..., None] != 0
+        live = gain[..., None] != 0
         leading = (
             transmit_matrix(problem, points)
             * live

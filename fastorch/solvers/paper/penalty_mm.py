@@ -8,7 +8,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.errors import check_choice, check_integer, check_number, check_positive
 from fastorch.geometry import regions
-from fastorch.model.problem import Problem
+from fastorch.geometry.arrays import on_line
+from fastorch.model.work import Work
 from fastorch.solvers.auto.refine import refine as refine_points
 from fastorch.solvers.grids import line_grid
 from fastorch.solvers.paper.backends import backend_named
@@ -17,11 +18,11 @@ from fastorch.solvers.paper.subproblem import square_root
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.reciprocal import reciprocal_form
-from fastorch.solvers.scope import line_regions, on_line, refuse
+from fastorch.solvers.scope import line_regions, refuse
 
 
 def penalty_mm(
-    problem: Problem,
+    problem: Work,
     *,
     backend: str = "cvxpylayers",
     algorithm: int | None = None,
@@ -86,7 +87,7 @@ def penalty_mm(
     else:
         answer = run.algorithm_2() if algorithm == 2 else run.algorithm_3_alone()
     if refine:
-        refined = refine_points(run.uplink.evaluator, answer.points, run.uplink.everyone, 1e-8)
+        refined = refine_points(run.uplink.scorer, answer.points, run.uplink.everyone, 1e-8)
         answer = dataclasses.replace(
             answer, points=refined.points, converged=run.settled & refined.converged
         )
@@ -125,12 +126,12 @@ class _Run:
 
     def algorithm_2(self) -> Placement:
         uplink, rows, users = self.uplink, self.uplink.everyone, range(len(self.lines))
-        factors = uplink.evaluator.receive * self.problem.power.sqrt()[..., None, None]
+        factors = uplink.factors.receive * self.problem.power.sqrt()[..., None, None]
         columns = torch.cat(
             [uplink.steering(rows, u, uplink.positions(rows, u)) for u in users], -1
         )
         relaxed = majorise(
-            columns.mT, self.problem.paths.gain != 0, lambda *_: factors, 1.0, False, self.rules
+            columns.mT, self.problem.waves.gain != 0, lambda *_: factors, 1.0, False, self.rules
         )
         self._note(rows, relaxed)
         tables = [uplink.steering(rows, u, self.grids[u]) for u in users]
@@ -146,7 +147,7 @@ class _Run:
             form = reciprocal_form(gram[part], square_root(matrices.sum(1)), power[part])
             return square_root(form).mH[:, None].resolve_conj().contiguous()
 
-        live = self.problem.paths.gain[rows, user, None] != 0
+        live = self.problem.waves.gain[rows, user, None] != 0
         columns = uplink.steering(rows, user, before).mT
         relaxed = majorise(columns, live, factors_for, 1 / line.antennas, True, self.rules)
         self._note(rows, relaxed)

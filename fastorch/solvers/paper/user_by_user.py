@@ -5,46 +5,48 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from fastorch.channels.matrix import steering
+from fastorch.channels.paths import steering
+from fastorch.channels.plane_waves import Factors
 from fastorch.errors import check_integer, check_positive
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.problem import Problem
+from fastorch.geometry.arrays import on_line
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.scope import on_line, start_points
+from fastorch.solvers.scope import start_points
 
 
 class UserByUser:
     """Positions and covariance factors, from a water-filled start. `rows` picks samples."""
 
-    def __init__(self, problem: Problem, start: Tensor | None) -> None:
-        self.problem, self.evaluator = problem, Evaluator(problem)
+    def __init__(self, problem: Work, start: Tensor | None) -> None:
+        self.problem, self.scorer, self.factors = problem, Scorer(problem), Factors(problem, False)
         self.points = start_points(problem, start)
-        factor = self.evaluator.fill(self.points).factor
+        factor = self.scorer.fill(self.points).factor
         self.factor = torch.nn.functional.pad(factor, (0, problem.antennas - factor.shape[-1]))
         self.everyone = torch.arange(len(problem), device=factor.device)
 
     def positions(self, rows: Tensor, user: int) -> Tensor:
-        return self.points[rows, self.evaluator.layout.slices[user], 0]
+        return self.points[rows, self.scorer.layout.slices[user], 0]
 
     def steering(self, rows: Tensor, user: int, positions: Tensor) -> Tensor:
         """E `[R, L, n]` for positions `[R, n]` or `[n]`."""
-        return steering(self.problem.paths.departure[rows, user], on_line(positions))
+        return steering(self.problem.waves.departure[rows, user], on_line(positions))
 
     def _streams(self, rows: Tensor) -> Tensor:
-        return self.evaluator.channels(self.points[rows], rows) @ self.factor[rows]
+        return self.scorer.channels(self.points[rows], rows) @ self.factor[rows]
 
     def capacity(self, rows: Tensor) -> Tensor:
         return streams_capacity(self._streams(rows))
 
     def gram(self, rows: Tensor, user: int) -> Tensor:
         """Ψ `[R, L, L]`: the user's paths against noise and all the others."""
-        return whitened_gram(self.evaluator.receive[rows, user], self._streams(rows), user)
+        return whitened_gram(self.factors.receive[rows, user], self._streams(rows), user)
 
     def move(self, rows: Tensor, user: int, positions: Tensor, gram: Tensor) -> None:
         """Set a user's positions, and water-fill them against `gram`."""
         count, columns = positions.shape[-1], self.steering(rows, user, positions)
-        self.points[rows, self.evaluator.layout.slices[user], 0] = positions
+        self.points[rows, self.scorer.layout.slices[user], 0] = positions
         self.factor[rows, user] = 0
         power = self.problem.power[rows, user]
         self.factor[rows, user, :count, :count] = water_fill(columns.mH @ gram @ columns, power)

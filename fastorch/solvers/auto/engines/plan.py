@@ -12,9 +12,8 @@ from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan
-from fastorch.model.evaluator import as_complex
-from fastorch.model.problem import Problem
-from fastorch.model.scorer import scene_bytes
+from fastorch.model.compiled import as_complex
+from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import candidates
 from fastorch.tensors import generator_for, uniform
 
@@ -34,9 +33,9 @@ def needs_double(layout: Layout) -> bool:
     return layout._reach > _SINGLE_SIZE
 
 
-def check_members(problem: Problem) -> None:
+def check_members(problem: Work) -> None:
     """Each member keeps its own working arrays, in 16 lanes."""
-    needed = 0 if problem._ensemble is None else 8 * LANES * scene_bytes(problem)
+    needed = 0 if problem.ensemble is None else 8 * LANES * problem.scene_bytes
     limits.check_bytes(
         "the search's copies of the members", needed, "use fewer members, or set search_paths"
     )

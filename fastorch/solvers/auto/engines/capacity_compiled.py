@@ -1,4 +1,4 @@
-"""Running the compiled search for the sum capacity of an uplink."""
+"""The compiled search for the sum capacity of an uplink."""
 
 import itertools
 
@@ -10,10 +10,10 @@ from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
-from fastorch.model.members import outage_rank
+from fastorch.kernels.capacity.improve import Round
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
-from fastorch.solvers.auto.plan import (
+from fastorch.solvers.auto.engines.plan import (
     Rounds,
     as_points,
     by_array,
@@ -21,7 +21,7 @@ from fastorch.solvers.auto.plan import (
     make_plan,
     needs_double,
 )
-from fastorch.solvers.auto.skeleton import skeleton
+from fastorch.solvers.auto.engines.skeleton import skeleton
 
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""
@@ -33,14 +33,19 @@ _MANY_PATHS = 8
 """With more, a layout has so many near rivals that pooling them is not enough."""
 
 
+def covers(scorer: Scorer) -> bool:
+    return scorer.problem.uplink_capacity and scorer.compiled is not None
+
+
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     """Each run's best layout `[B, runs, A, 2]`, feasible to float32 rounding.
 
     `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
     the grid, so a runner-up seldom overtakes, and none is returned.
     """
-    layout, members, users = scorer.layout, scorer.problem._members, len(scorer.problem.users)
-    batch = skeleton(scorer.evaluator.batch, layout)
+    layout, members, users = scorer.layout, scorer.problem.members, len(scorer.problem.users)
+    assert scorer.compiled
+    batch = skeleton(scorer.compiled.batch, layout)
     trials, paths = effort.rounds, scorer.problem.paths.shape[-1]
     rounds = _rounds(trials) if members > 1 else _with_contests(trials, users, paths)
     plans = [
@@ -66,7 +71,7 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         own = starts[:, :0].copy() if run else starts
         given = batch, plan, (exact == precision).nonzero()[0], scales, own
         if members > 1:
-            rank = outage_rank(scorer.problem)
+            rank = scorer.problem.outage_rank
             ensemble.search(*given, found[run], precision, threads, members, rank)
         else:
             kernel.search(*given, found[run], precision, threads)
@@ -74,18 +79,19 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
 
 
 def _rounds(trials: int) -> Rounds:
-    """A plain descent first, then the trials. `kernels.capacity.improve` names the columns."""
+    """A plain descent first, then the trials."""
     if not trials:
-        return (0, 1, 8, 0, 0), (0, 1, 0, 0, 0)
-    return (0, 2, 4, 0, 0), *[(1, 2, 4, 0, 0)] * (trials - 1), (1, 2, 0, 0, 0)
+        return Round(0, 1, replaced=8), Round(0, 1)
+    return Round(0, 2, replaced=4), *[Round(1, 2, replaced=4)] * (trials - 1), Round(1, 2)
 
 
 def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:
         tries = int(trials > 0 and paths > _MANY_PATHS)
-        return *_rounds(trials), (tries, 2 * tries, 0, 1, 0)
+        return *_rounds(trials), Round(tries, 2 * tries, contest=True)
     if users > _MANY_USERS:
-        more = max((trials - 1) // 4, 1)
-        return (0, 1, 8, 0, 0), *[(3, 2, 4, 0, 0)] * more, (3, 2, 0, 0, 0), (3, 2, 0, 1, 0)
-    return *_rounds(trials), (2, 2, 0, 1, 0), *[(2, 2, 0, 1, 2)] * (trials - 2)
+        long_turns = [Round(3, 2, replaced=4)] * max((trials - 1) // 4, 1)
+        return Round(0, 1, replaced=8), *long_turns, Round(3, 2), Round(3, 2, contest=True)
+    contest = Round(2, 2, contest=True)
+    return *_rounds(trials), contest, *[contest._replace(patience=2)] * (trials - 2)

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.matrix import receive_factor, sample_bytes, steering, transmit_matrix
+from fastorch.channels.paths import steering
+from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.geometry.arrays import coupling_of
 from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
-from fastorch.geometry.layout import Layout
-from fastorch.model.members import combine, members_of
-from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
 from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining_form
@@ -24,6 +23,10 @@ from fastorch.tensors import generator_for
 
 _SWEEPS = 6
 """Each but the first drops half of the layouts, so more would only move the finalists again."""
+
+
+def covers(scorer: Scorer) -> bool:
+    return scorer.problem.uplink_capacity and scorer.problem.has_paths
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -40,15 +43,13 @@ def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     problem, layout = scorer.problem, scorer.layout
     drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
-    width = max(len(problem.users) * problem.paths.shape[-1], layout.count) * problem._members
+    width = max(len(problem.users) * problem.paths.shape[-1], layout.count) * problem.members
     each = 16 * width * max((len(grid) for grid in grids if grid is not None), default=1)
-    needed = len(drawn) * max(each, sample_bytes(problem))
+    needed = len(drawn) * max(each, problem.capacity_bytes)
     limits.check_bytes("the search", 4 * needed, "lower size, or set search_paths")
-    step = limits.chunk_size(needed)
     found = []
-    for first in range(0, len(problem), step):
-        part = problem[first : first + step]
-        points = torch.cat([firsts[first : first + step], drawn.expand(len(part), -1, -1, -1)], 1)
+    for rows, part in problem.chunks(limits.chunk_size(needed)):
+        points = torch.cat([firsts[rows], drawn.expand(len(part), -1, -1, -1)], 1)
         found.append(_Sweeper(part, grids, points.transpose(0, 1)).halve(keep))
     return torch.cat(found)
 
@@ -56,27 +57,27 @@ def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
 class _Sweeper:
     """Layouts `[T, B·S, A, 2]`: T starts for each sample, repeated for its S members."""
 
-    def __init__(self, problem: Problem, grids: list[Tensor | None], points: Tensor) -> None:
+    def __init__(self, problem: Work, grids: list[Tensor | None], points: Tensor) -> None:
         self.problem, self.flat, self.layout, self.grids = (
             problem,
-            members_of(problem),
-            Layout(problem),
+            problem.flat,
+            problem.layout,
             grids,
         )
-        self.points = points.repeat_interleave(problem._members, 1)
+        self.points = points.repeat_interleave(problem.members, 1)
         shape = (*self.points.shape[:2], len(problem.users), problem.antennas, problem.antennas)
-        self.factor = self.flat.paths.gain.new_zeros(shape)
+        self.factor = self.flat.waves.gain.new_zeros(shape)
         self.values = self.points.new_zeros(shape[:2])
         """Each member's capacity, in nats."""
 
     def _combine(self, values: Tensor) -> Tensor:
         """`[T, B·S, ...]` as `[T, B, ...]`."""
         rows = values.movedim(1, -1)
-        return combine(self.problem, rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
+        return self.problem.combine(rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
 
     def halve(self, keep: int) -> Tensor:
         """Drop the worse half after every sweep but the first."""
-        members = self.problem._members
+        members = self.problem.members
         for sweep in range(_SWEEPS):
             self._sweep()
             count = max(len(self.points) // (2 if sweep else 1), keep)
@@ -89,7 +90,7 @@ class _Sweeper:
 
     def _sweep(self) -> None:
         """Move every antenna once."""
-        flat, layout, factor, paths = self.flat, self.layout, self.factor, self.flat.paths
+        flat, layout, factor, paths = self.flat, self.layout, self.factor, self.flat.waves
         ends, users = layout.ends(self.points), len(flat.users)
         receive, transmit = receive_factor(flat, ends[1]), transmit_matrix(flat, ends[0])
         for u in range(users):
@@ -109,7 +110,7 @@ class _Sweeper:
         self.values = streams_capacity(receive @ transmit @ factor) * math.log(2)
 
     def _exchange(self, array: int, directions: Tensor, form: Tensor) -> None:
-        region, grid, members = self.layout.regions[array], self.grids[array], self.problem._members
+        region, grid, members = self.layout.regions[array], self.grids[array], self.problem.members
         assert region and grid is not None
         points, coupling = (
             self.points[..., self.layout.slices[array], :],

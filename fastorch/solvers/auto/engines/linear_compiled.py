@@ -1,4 +1,4 @@
-"""Running the compiled search for single-antenna users and an objective with a `Rule`."""
+"""The compiled search for single-antenna users and an objective with a `Rule`."""
 
 import numpy as np
 import torch
@@ -9,12 +9,12 @@ from fastorch.channels.draws import derive_seed
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import Rule
+from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
-from fastorch.model.evaluator import Evaluator
-from fastorch.model.members import outage_rank
+from fastorch.model.compiled import Compiled
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import Effort
-from fastorch.solvers.auto.plan import (
+from fastorch.solvers.auto.engines.plan import (
     Rounds,
     as_points,
     by_array,
@@ -34,16 +34,26 @@ _COARSER = 1.4
 """Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
 
 
-def search(scorer: Scorer, rule: Rule, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+def _rule(scorer: Scorer) -> Rule | None:
+    return scorer.goal.rule(len(scorer.problem.users), scorer.problem.downlink)
+
+
+def covers(scorer: Scorer) -> bool:
+    return scorer.problem.antennas == 1 and scorer.compiled is not None and bool(_rule(scorer))
+
+
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
-    problem, layout, samples = scorer.evaluator.problem, scorer.layout, len(scorer.problem)
-    members, rank = scorer.problem._members, outage_rank(scorer.problem)
+    problem, layout, samples = scorer.flat, scorer.layout, len(scorer.problem)
+    members, rank = scorer.problem.members, scorer.problem.outage_rank
+    rule = _rule(scorer)
+    assert rule and scorer.compiled
     if scorer.goal.budgeted:
-        batch = scorer.evaluator.batch
+        batch = scorer.compiled.batch
     else:  # any common power will do, and this one suits float32
-        gain = squared(problem.paths.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
+        gain = squared(problem.waves.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
         gain = gain.repeat_interleave(members, 0)
-        batch = Evaluator(problem._with(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
+        batch = Compiled(problem.changed(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
         batch.antennas[-1] if layout.fluid_base_station else 1
     )
@@ -100,6 +110,6 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
 
 
 def _rounds(effort: Effort) -> Rounds:
-    """Rows of (kicks, sweeps, layouts replaced): a descent, the trials, and a last settling."""
-    trials = 3 * effort.rounds if effort.rounds else 1
-    return (0, 2, 4), *[(2, 1, 3)] * trials, (0, 1, 0)
+    """A descent, the trials, and a last settling."""
+    trials = [Round(kicks=2, sweeps=1, replaced=3)] * max(3 * effort.rounds, 1)
+    return Round(kicks=0, sweeps=2, replaced=4), *trials, Round(kicks=0, sweeps=1)

@@ -13,7 +13,9 @@ from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Region
-from fastorch.model.scorer import Scorer, scene_bytes
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort, candidates
 from fastorch.tensors import generator_for, uniform
 
@@ -29,11 +31,17 @@ _ROUGH = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
 
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, guided: bool) -> Tensor:
-    """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts.
+def covers(scorer: Scorer) -> bool:
+    return True
 
-    If they are `guided`, that is good already, a large problem gets no other start and one sweep.
-    """
+
+def is_guided(problem: Work) -> bool:
+    """Whether it should start from the layouts that are best for capacity, as a sum rate does."""
+    return isinstance(problem.goal, WeightedRates) and not problem.uplink_capacity
+
+
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """A large problem that is guided gets no other start, and one sweep."""
     problem, layout, count = scorer.problem, scorer.layout, len(firsts)
     streams = len(problem.users) * problem.antennas
     work = (
@@ -41,9 +49,9 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, guided: bo
         * min(problem.base_station.antennas, 2 * streams)
         * streams**2
     )
-    work *= problem._members
+    work *= problem.members
     starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
-    starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if guided else starts // 4)
+    starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if is_guided(problem) else starts // 4)
     if not starts:
         samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
         scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
@@ -61,7 +69,7 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int, guided: bo
     for sweep in range(sweeps):
         samples, flat = everyone.repeat_interleave(points.shape[1]), points.flatten(0, 1)
         factor = scorer.assess(flat, samples, factor, _ROUGH)[1]
-        step = limits.chunk_size((_FAR + _NEAR + 1) * scene_bytes(scorer.problem))
+        step = limits.chunk_size((_FAR + _NEAR + 1) * scorer.problem.scene_bytes)
         for rows in torch.arange(len(flat)).split(step):
             # Every chunk draws the same places, so that no answer depends on its batch.
             generator = generator_for(derive_seed(seed, sweep))

@@ -1,0 +1,128 @@
+"""What every kind of channel provides."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch.geometry.ends import Ends
+from fastorch.tensors import narrow, squared
+
+Index = int | slice | Tensor | list[int]
+
+
+class Channel(ABC):
+    """A batch of channels between U users and a base station.
+
+    A subclass gives its tensors to `__init__`, each `[B, U, ...]`, and writes `matrix`. Indexing,
+    devices, precision, ensembles, coupling and every general method follow from those two.
+    """
+
+    _count = 1
+    """The members of each sample."""
+
+    def __init__(self, **data: Tensor) -> None:
+        self.data, self._batched = data, True
+        double = any(t.dtype in (torch.float64, torch.complex128) for t in data.values())
+        self._dtype = torch.float64 if double else torch.float32
+
+    @abstractmethod
+    def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
+        """G `[..., U, M, N]` in complex128, without coupling.
+
+        The users' antennas are at `points` `[..., U, N, 2]`, and the base station's at `bs_points`
+        `[..., M, 2]`, in float64. Their leading axes broadcast against the batch.
+        """
+
+    def check(self, ends: Ends) -> None:  # noqa: B027
+        """Refuse arrays that it does not describe."""
+
+    def _energy(self, ends: Ends) -> NDArray[np.float64]:
+        """`[..., U]`: the usual |G|² of an entry."""
+        return squared(self.matrix(ends, *ends._spread())).mean((-2, -1)).numpy(force=True)
+
+    def _bytes(self, ends: Ends, whole: bool) -> int:
+        """About the largest array that one sample needs: for its capacity, or for its `whole` G."""
+        streams = len(ends.users) * ends.antennas
+        return 16 * streams * max(ends.base_station.antennas, streams)
+
+    def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Self:
+        """The same change to all the tensors, without checking them again."""
+        other = object.__new__(type(self))
+        data = {name: change(t) for name, t in self.data.items()}
+        vars(other).update(vars(self), data=data, _dtype=dtype or self._dtype)
+        return other
+
+    def _interleave(self, parts: Sequence[Self]) -> Self:
+        """Batches of its kind and shape as one, with sample b of part k in row b·len(parts) + k."""
+        joined = copy.copy(self)
+        double = any(part.dtype == torch.float64 for part in parts)
+        joined._dtype = torch.float64 if double else torch.float32
+        joined.data = {
+            name: torch.stack([narrow(p.data[name], joined._dtype) for p in parts], 1).flatten(0, 1)
+            for name in self.data
+            if all(name in part.data for part in parts)
+        }
+        return joined
+
+    @property
+    def shape(self) -> torch.Size:
+        """That of its first tensor."""
+        return next(iter(self.data.values())).shape
+
+    @property
+    def _lead(self) -> torch.Size:
+        """`[B, U]`, or `[U]` if unbatched."""
+        return self.shape[: 1 + self._batched]
+
+    @property
+    def batched(self) -> bool:
+        return self._batched
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The real dtype of results: float64 or float32."""
+        return self._dtype
+
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.data.values())).device
+
+    def __len__(self) -> int:
+        """The number of samples; 1 if unbatched."""
+        return self.shape[0] if self._batched else 1
+
+    def __getitem__(self, index: Index) -> Self:
+        """Some of the samples. One integer gives an unbatched channel."""
+        if isinstance(index, tuple):
+            raise ValueError(
+                f"index {type(self).__name__} by sample only; for users, index its tensors"
+            )
+        batch = self.as_batch()
+        part = batch._map(lambda t: t[index])
+        part._batched = len(part.shape) == len(batch.shape)
+        return part
+
+    def as_batch(self) -> Self:
+        if self._batched:
+            return self
+        batch = self._map(lambda t: t[None])
+        batch._batched = True
+        return batch
+
+    def detach(self) -> Self:
+        """A copy without a graph."""
+        return self._map(lambda t: t.detach().clone())
+
+    def to(self, target: torch.dtype | torch.device | str) -> Self:
+        """On another device, or in `torch.float32` or `torch.float64`."""
+        if not isinstance(target, torch.dtype):
+            return self._map(lambda t: t.to(target))
+        if target not in (torch.float32, torch.float64):
+            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {target}")
+        return self._map(lambda t: narrow(t, target), target)

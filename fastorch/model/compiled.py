@@ -1,0 +1,136 @@
+"""A problem as the kernels read it, and their water-filling."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.plane_waves import receive_factor
+from fastorch.geometry.arrays import FixedArray
+from fastorch.kernels.capacity import filling, receiver
+from fastorch.kernels.climb import Freedom
+from fastorch.kernels.plan import Batch
+from fastorch.model.work import Work
+from fastorch.objectives import waterfill
+from fastorch.objectives.waterfill import Filling
+
+_NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
+_STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
+
+
+def as_complex(points: Tensor) -> NDArray[np.complex128]:
+    """CPU points `[..., 2]` as kernels take them: x + jy."""
+    return np.ascontiguousarray(points.numpy()).view(np.complex128)[..., 0]
+
+
+class Compiled:
+    """For a problem without an ensemble. Row r of layouts `[R, A, 2]` belongs to sample
+    `samples[r]`, or else to sample r.
+    """
+
+    def __init__(self, problem: Work) -> None:
+        self.problem = problem
+
+    @staticmethod
+    def covers(problem: Work) -> bool:
+        # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
+        affordable = 128 * problem.capacity_bytes <= limits.ARRAY_BYTES
+        on_cpu = problem.paths.device.type == "cpu"
+        return affordable and on_cpu and problem.has_paths and not problem.coupled_search
+
+    def fill(
+        self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
+    ) -> tuple[Filling, Tensor | None]:
+        """If `rated`, also each user's rate when they are decoded in the order listed."""
+        rows = self.run_kernel(points, samples, tolerance, parts=rated)
+        factor = rows.weights * self._amplitude[rows.samples][..., None]
+        parts, total = rows.parts / math.log(2), (rows.parts[:, 0] if rated else rows.nats)
+        parts[:, :-1] -= parts[:, 1:]
+        results = factor.swapaxes(-1, -2), total / math.log(2), rows.converged, np.maximum(parts, 0)
+        *filled, rates = map(torch.from_numpy, results)
+        return Filling(*filled), rates if rated else None
+
+    def run_kernel(
+        self,
+        points: Tensor,
+        samples: Tensor | None,
+        tolerance: float,
+        freedom: Freedom = _STILL,
+        start: Tensor | None = None,
+        slopes: bool = False,
+        parts: bool = False,
+        held: int = 0,
+    ) -> filling.Rows:
+        """`start` is `Rows.weights` of nearby layouts."""
+        problem, count = self.problem, len(points)
+        rank = min(problem.antennas, problem.paths.shape[-1])
+        shape = (count, len(problem.users), rank, problem.antennas)
+        rows = filling.Rows(
+            samples=np.arange(count) if samples is None else samples.numpy().copy(),
+            points=points.numpy().reshape(count, 2 * points.shape[1]).copy(),
+            weights=np.empty(shape, np.complex128) if start is None else start.numpy().copy(),
+            nats=np.empty(count),
+            converged=np.empty(count, bool),
+            steps=np.zeros(count, np.int64),
+            slopes=np.empty((count * slopes, 2 * points.shape[1])),
+            parts=np.empty((count * parts, len(problem.users))),
+            held=held,
+            warm=start is not None,
+        )
+        threads = torch.get_num_threads()
+        filling.fill(self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads)
+        return rows
+
+    @cached_property
+    def _amplitude(self) -> NDArray[np.float64]:
+        """√P, `[B, U, 1]`."""
+        problem = self.problem
+        amplitude = np.empty((*problem.paths._lead, 1))
+        amplitude[..., 0] = 10 ** (problem.snr_db.numpy() / 20)
+        return amplitude
+
+    @cached_property
+    def batch(self) -> Batch:
+        """The channels as kernels read them."""
+        paths, station = self.problem.waves, self.problem.base_station
+        gain = paths.gain.numpy(force=True) * self._amplitude
+        if paths.planar:
+            arrival, directions = as_complex(paths.arrival), as_complex(paths.departure)
+        else:
+            arrival, directions = (np.cos(t.numpy()) + 0j for t in (paths.aoa, paths.aod))
+        if isinstance(station, FixedArray):
+            receive = self._signatures(station, gain, arrival.real)
+        else:
+            count, users, width = gain.shape
+            both = np.zeros((count, users + 1, users * width), np.complex128)
+            both[:, :users, :width] = directions
+            both[:, users] = arrival.reshape(count, users * width)
+            receive, directions = gain[..., None], both
+        antennas = np.array(
+            [array.antennas for array in self.problem.layout.arrays], dtype=np.int64
+        )
+        return Batch(np.ascontiguousarray(receive), np.ascontiguousarray(directions), antennas)
+
+    def _signatures(
+        self, station: FixedArray, gain: NDArray[np.complex128], cosines: NDArray[np.float64]
+    ) -> NDArray[np.complex128]:
+        """`[B, U, L, K]`: `receive_factor`'s columns times √P, up to a common rotation."""
+        count, users, width = gain.shape
+        amplitude, flat = self._amplitude[..., None], (count, users * width)
+        if station.positions is not None or station.coupling or station.antennas <= users * width:
+            return receive_factor(self.problem).mT.numpy(force=True) * amplitude
+        factor, singular = receiver.factorise(
+            np.ascontiguousarray(station.spacing * cosines).reshape(flat),
+            np.ascontiguousarray(gain).reshape(flat),
+            station.antennas,
+            torch.get_num_threads(),
+        )
+        signatures = factor.reshape(*gain.shape, users * width)
+        if singular.any():
+            rest = receive_factor(self.problem[torch.from_numpy(singular)])
+            signatures[singular] = rest.mT.numpy(force=True) * amplitude[singular]
+        return signatures

@@ -1,0 +1,225 @@
+"""The one form in which everything behind the interface takes a problem."""
+
+from __future__ import annotations
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.channels.base import Channel
+from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.link import channel_matrix
+from fastorch.channels.paths import Paths
+from fastorch.channels.plane_waves import waves_of
+from fastorch.errors import NotApplicableError, check_integer
+from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
+from fastorch.geometry.layout import Layout, layout_of
+from fastorch.model.members import combine
+from fastorch.model.problem import CAPACITY, Problem, check_problem
+from fastorch.objectives.base import Objective, Scene
+from fastorch.tensors import plain, widen
+
+
+class Work(Problem):
+    """A problem that is batched and in float64, with all that follows from its arguments.
+
+    An ensemble is a batch of ordinary problems that share their points: `flat` is that batch, and
+    `combine` makes its scores one again. Without an ensemble each sample is its own only member.
+    """
+
+    paths: Channel
+
+    @staticmethod
+    def of(problem: Problem, graph: bool = False) -> Work:
+        """It shares the problem's memory, and with `graph` its gradients."""
+        check_problem(problem)
+        if isinstance(problem, Work) and problem.paths.batched:
+            return problem
+        work, paths = object.__new__(Work), problem.paths.as_batch().to(torch.float64)
+        vars(work).update(vars(problem), paths=paths, snr_db=widen(problem.snr_db))
+        return work if graph else work.detached()
+
+    def detached(self) -> Work:
+        return self._with(paths=self.paths._map(plain), snr_db=plain(self.snr_db))
+
+    def for_caller(self) -> Problem:
+        """A copy that a caller's function may do anything to."""
+        problem = object.__new__(Problem)
+        vars(problem).update(vars(self), paths=self.paths.detach(), snr_db=self.snr_db.clone())
+        return problem
+
+    def changed(self, **changes: Any) -> Work:
+        """As `replace`, but unchecked."""
+        return self._with(**changes)
+
+    def as_capacity(self, **changes: Any) -> Work:
+        return self._with(objective="capacity", _goal=CAPACITY, **changes)
+
+    def strongest(self, count: int) -> Work:
+        """With only each user's `count` strongest paths."""
+        waves_of(self.flat, "search_paths", "leave it out")
+        paths: Any = self.paths
+        return self._with(paths=paths.strongest(check_integer("search_paths", count)))
+
+    def resolvable(self, dtype: torch.dtype) -> Work:
+        """Widen a least gap that `dtype` could not resolve at the far end of the aperture."""
+        if dtype == torch.float64:
+            return self
+
+        def widened(array: Array) -> Array:
+            if not isinstance(array, FluidArray) or array.ports:
+                return array
+            least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
+            return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
+
+        users = tuple(map(widened, self.users))
+        return self._with(users=users, base_station=widened(self.base_station))
+
+    def chunks(self, step: int) -> Iterator[tuple[slice, Work]]:
+        """In parts of at most `step` samples; in one part, even if it is empty."""
+        if len(self) <= step:
+            yield slice(None), self
+            return
+        for first in range(0, len(self), step):
+            yield slice(first, first + step), self[first : first + step]
+
+    @property
+    def goal(self) -> Objective:
+        return self._goal
+
+    @property
+    def layout(self) -> Layout:
+        return layout_of(self)
+
+    @property
+    def waves(self) -> Paths:
+        """For code that knows the channel to be one sum of plane waves."""
+        return waves_of(self)
+
+    @property
+    def has_paths(self) -> bool:
+        paths = self.paths
+        return isinstance(paths._flat if isinstance(paths, Ensemble) else paths, Paths)
+
+    @property
+    def uplink_capacity(self) -> bool:
+        return not self.downlink and self._goal == CAPACITY
+
+    @property
+    def coupled_search(self) -> bool:
+        """Whether there is coupling that a search must know of: any but a fixed base station's."""
+        moving = [self.base_station] * isinstance(self.base_station, FluidArray)
+        return any(coupling_of(array) for array in (*self.users, *moving))
+
+    @property
+    def coupled(self) -> bool:
+        return self.coupled_search or bool(coupling_of(self.base_station))
+
+    @property
+    def plain(self) -> bool:
+        """Whether it asks the paper's question: uplink capacity, one channel and no coupling."""
+        return self.uplink_capacity and self.ensemble is None and not self.coupled
+
+    def require_plain(self, subject: str, mend: str) -> None:
+        """Refuse any other, so that nothing answers another question in silence."""
+        if self.ensemble is not None or self.coupled:
+            effect = "mutual coupling" if self.coupled else "an ensemble"
+            raise NotApplicableError(f"{subject} does not cover {effect}; {mend}")
+        if not self.plain:
+            link = "a downlink" if self.downlink else "an uplink"
+            raise NotApplicableError(
+                f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
+                f"objective {self.objective!r} on {link}; {mend}"
+            )
+
+    @property
+    def title(self) -> str:
+        """What the value is, as a heading: "Sum capacity", or "Sum rate (zf, downlink)"."""
+        goal = self._goal
+        quantity = goal.describe()[0]
+        notes = [goal.name] * (quantity.endswith("sum rate")) + ["downlink"] * self.downlink
+        if (ensemble := self.ensemble) is not None:
+            outage = "mean" if ensemble.quantile is None else f"{100 * ensemble.quantile:g}% outage"
+            notes.append(f"{outage} of {self.members} members")
+        quantity = quantity if goal.raw else quantity.capitalize()
+        return quantity + (f" ({', '.join(notes)})" if notes else "")
+
+    @property
+    def capacity_bytes(self) -> int:
+        """About the size of the largest array that one sample's members' capacities need."""
+        return self.paths._bytes(self, False)
+
+    @property
+    def scene_bytes(self) -> int:
+        """The same for its objective's score and transmission."""
+        return self.paths._bytes(self, not self.uplink_capacity)
+
+    def scene(self, users: Tensor, station: Tensor | None, channel: Tensor | None = None) -> Scene:
+        """What the objective sees at the points `[B, U, N, 2]` and `[B, M, 2]`, if it is `flat`."""
+        channel = channel_matrix(self, users, station) if channel is None else channel
+        places: tuple[Tensor, ...] = ()
+        if self._goal.raw:
+            if station is None:
+                station = spread_points(self.base_station).to(users).expand(len(users), -1, -1)
+            ends = ((users, self.planar), (station, self.base_station.planar))
+            places = tuple(points if planar else points[..., 0] for points, planar in ends)
+        return Scene(channel, self.power, self.mask, self.downlink, places)
+
+    @property
+    def ensemble(self) -> Ensemble | None:
+        return self.paths if isinstance(self.paths, Ensemble) else None
+
+    @property
+    def members(self) -> int:
+        return self.paths._count
+
+    @property
+    def flat(self) -> Work:
+        """Sample b's member s is row b·S + s."""
+        if (ensemble := self.ensemble) is None:
+            return self
+        snr_db = self.for_members(self.snr_db.expand(len(self), len(self.users)))
+        return self._with(paths=ensemble._rows(), snr_db=snr_db, _stretch=ensemble._stretch)
+
+    @property
+    def fresh(self) -> Work | None:
+        """On members that no method has seen, if the ensemble has any."""
+        if (ensemble := self.ensemble) is None or ensemble._fresh is None:
+            return None
+        fresh = copy.copy(ensemble._fresh)
+        fresh.quantile = ensemble.quantile
+        return self._with(paths=fresh)
+
+    @property
+    def outage_rank(self) -> float:
+        """The quantile's place among the sorted members, from 0; −1 for their mean."""
+        if (ensemble := self.ensemble) is None or ensemble.quantile is None or self.members == 1:
+            return -1.0
+        return ensemble.quantile * (self.members - 1)
+
+    def for_members(self, rows: Any) -> Any:
+        """`[R, ...]` as `[R·S, ...]`; None stays None."""
+        if rows is None or self.members == 1:
+            return rows
+        return rows.repeat_interleave(self.members, 0)
+
+    def member_rows(self, samples: Tensor) -> Tensor:
+        """The `[R·S]` rows of `flat` that belong to `samples` `[R]`."""
+        count = self.members
+        return (samples[:, None] * count + torch.arange(count, device=samples.device)).flatten()
+
+    def by_sample(self, rows: Tensor) -> Tensor:
+        """`[R·S, ...]` as `[R, S, ...]`."""
+        return rows.unflatten(0, (len(rows) // self.members, self.members))
+
+    def combine(self, scores: Tensor, softness: float = 0.0) -> Tensor:
+        """The mean or the quantile `[R]` of the members' `scores` `[R·S]`, where more is better."""
+        return combine(self.by_sample(scores), self.outage_rank, softness)
+
+    def serves(self, feasible: Tensor) -> Tensor:
+        """`[R]`: whether all the members `[R·S]` are feasible, but for any outage allowed."""
+        return self.combine(feasible.double()) > 1 - 1e-12
