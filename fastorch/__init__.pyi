@@ -5,6 +5,8 @@ from fastorch.channels.draws import perturb_paths as perturb_paths
 from fastorch.channels.draws import random_paths as random_paths
 from fastorch.channels.ensemble import Ensemble as Ensemble
 from fastorch.channels.paths import Paths as Paths
+from fastorch.channels.ports import PortChannels as PortChannels
+from fastorch.channels.scattering import rich_scattering as rich_scattering
 from fastorch.errors import ConvergenceWarning as ConvergenceWarning
 from fastorch.errors import FastorchWarning as FastorchWarning
 from fastorch.errors import NotApplicableError as NotApplicableError

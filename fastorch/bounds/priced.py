@@ -4,6 +4,7 @@ good ones, on a coarse grid, needs no care; only `_certify` does."""
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -29,9 +30,9 @@ Groups = list[tuple[Slots, list[int]]]
 """Like arrays are handled together: their slots, and their indices."""
 
 
-def coarse_slots(array: Array) -> Slots:
-    """Ports that outnumber the grid's places give way to it."""
-    if isinstance(array, FluidArray) and array.ports:
+def coarse_slots(array: Array, table: bool = False) -> Slots:
+    """Unless they are a `table`'s, ports that outnumber the grid's places give way to it."""
+    if isinstance(array, FluidArray) and array.ports and not table:
         region = Region.of(array)
         if math.prod(region.ports or ()) > 2 * math.prod(n / _COARSE + 1 for n in region.extent):
             return region_slots(replace(region, ports=None), _COARSE)
@@ -102,8 +103,9 @@ def _search(
     The best Θ is the slope of the worth at the best mixture of layouts. That is a concave problem,
     and accelerated mirror ascent solves it with no line search.
     """
-    mixtures = [_Mixture(movers, *group) for group in _groups(movers, coarse_slots)]
-    levels = torch.ones_like(movers.directions[:, :, 0, 0])
+    groups = _groups(movers, partial(coarse_slots, table=movers.directions is None))
+    mixtures = [_Mixture(movers, *group) for group in groups]
+    levels = torch.ones_like(movers.signatures[:, :, 0, 0].real)
     most, usual = torch.empty_like(levels), torch.empty_like(levels)
     for step in range(steps):
         share = 2 / (step + 2)
@@ -130,19 +132,25 @@ def _search(
 def _certify(movers: Movers, prices: Tensor, root: Tensor) -> Tensor:
     """`[B, A]`: at least each array's Σ v^H Θ v, on or off the grid, and whatever was rounded."""
     priced = movers._replace(signatures=root[:, None] @ movers.signatures)
-    lengths = priced.signatures.norm(dim=-2)[..., None]
-    # A common phase changes no length, so directions count from their centre.
-    centre = (lengths * movers.directions).sum(-2, True) / (lengths.sum(-2, True) + 1e-280)
-    bend = (lengths * (2 * math.pi * (movers.directions - centre)).square()).sum(-2)
     # Signatures may come from a rounded Gram matrix. Dimensions that it lost take the top price.
-    reach = movers.signatures.norm(dim=-2).sum(-1).square()
+    lengths = movers.signatures.norm(dim=-2)
+    reach = (lengths.amax(-1) if movers.directions is None else lengths.sum(-1)).square()
     lost = _ROUNDING * root.shape[-1] * prices[:, :1] * reach
     most = torch.empty_like(reach)
     for slots, chosen in _groups(movers, fine_slots):
-        between = bend[:, chosen] @ bend.new_tensor(slots.cell).square() / 8
-        # Positions may overstep their constraints by a few times `regions.TOLERANCE`.
-        between += 1e-7 * lengths[:, chosen].sum((-2, -1))
-        length = priced.only(chosen).strengths(slots.places.flatten(0, 1)).sqrt()
-        pay = (length + between[..., None]).square()
-        most[:, chosen] = slots.most(pay) + slots.antennas * lost[:, chosen]
+        own = priced.only(chosen)
+        length = own.strengths(slots.places.flatten(0, 1)).sqrt() + _between(own, slots.cell)
+        most[:, chosen] = slots.most(length.square()) + slots.antennas * lost[:, chosen]
     return most
+
+
+def _between(movers: Movers, cell: tuple[float, float]) -> Tensor | float:
+    """`[B, A, 1]`: how far a vector can lie from the interpolant of a grid with these steps."""
+    if movers.directions is None:
+        return 0.0
+    lengths = movers.signatures.norm(dim=-2)[..., None]
+    # A common phase changes no length, so directions count from their centre.
+    centre = (lengths * movers.directions).sum(-2, True) / (lengths.sum(-2, True) + 1e-280)
+    bend = (lengths * (2 * math.pi * (movers.directions - centre)).square()).sum(-2)
+    # Positions may overstep their constraints by a few times `regions.TOLERANCE`.
+    return (bend @ bend.new_tensor(cell).square() / 8 + 1e-7 * lengths.sum((-2, -1)))[..., None]

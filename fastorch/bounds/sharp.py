@@ -10,8 +10,7 @@ from fastorch import limits
 from fastorch.bounds.modes import FullPower, WaterFilled, Worth
 from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
 from fastorch.channels.paths import steering
-from fastorch.geometry.arrays import Array, FluidArray
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.arrays import Array, FluidArray, Region
 from fastorch.model.movers import Movers, movers_of
 from fastorch.model.work import Work
 
@@ -24,12 +23,17 @@ _WORKING_ARRAYS = 8
 
 def sharp(problem: Work) -> Tensor:
     """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `has_movers`."""
-    layout, (users, paths) = Layout(problem), problem.paths.shape[-2:]
+    layout, users, table = problem.layout, len(problem.users), problem.has_table
+    paths = (
+        (1 if layout.fluid_base_station else problem.paths.shape[-2])
+        if table
+        else problem.paths.shape[-1]
+    )
     arrays = layout.arrays[-1:] if layout.fluid_base_station else layout.arrays
     rows = users * (max(paths, problem.antennas) if layout.fluid_base_station else paths)
     each = sum(
         max(
-            16 * rows * coarse_slots(array).places[..., 0].numel(),
+            16 * rows * coarse_slots(array, table).places[..., 0].numel(),
             8 * fine_slots(array).places[..., 0].numel(),
         )
         * arrays.count(array)
@@ -63,7 +67,8 @@ def _alone(movers: Movers, array: Array, worth: Worth) -> Tensor:
     """
     own = movers.only([i for i, other in enumerate(movers.arrays) if other == array])
     signatures = torch.linalg.qr(own.signatures.flatten(0, 1), mode="r").R
-    single = Movers((array,), signatures[:, None], own.directions.flatten(0, 1)[:, None])
+    directions = None if own.directions is None else own.directions.flatten(0, 1)[:, None]
+    single = Movers((array,), signatures[:, None], directions)
     return priced_bound(single, worth).view(len(own.signatures), -1).sum(-1)
 
 
@@ -73,10 +78,10 @@ def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
         i: array.size
         for i, array in enumerate(movers.arrays)
         if isinstance(array, FluidArray) and array.antennas == 1
-        if isinstance(array.size, float) and not array.ports
+        if isinstance(array.size, float) and not Region.of(array).ports
     }
     pieces = math.floor(_CASES ** (1 / len(lone)) + 1e-9) if len(lone) > 1 else 1
-    if pieces == 1:
+    if pieces == 1 or movers.directions is None:
         return priced_bound(movers, worth, shared)
     cases = torch.tensor(list(itertools.product(range(pieces), repeat=len(lone))))
     arrays = list(movers.arrays)

@@ -1,10 +1,12 @@
 """Upper bounds on the best value: which problems each kind covers."""
 
+import torch
 from torch import Tensor
 
 from fastorch.bounds.relaxed import each_sample
 from fastorch.bounds.sharp import sharp
 from fastorch.bounds.tight import paper, tight
+from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
 from fastorch.model.movers import has_movers
@@ -15,7 +17,14 @@ from fastorch.objectives.sum_rate import WeightedRates
 
 
 def _sharp(problem: Work) -> Tensor:
-    if isinstance(problem.base_station, FixedArray):
+    if not has_movers(problem):  # more antennas never lower a capacity
+        rows, columns = map(FixedArray, problem.paths.shape[-2:])
+        whole = (
+            problem.with_arrays(problem.users, rows),
+            problem.with_arrays((columns,) * len(problem.users), problem.base_station),
+        )
+        return torch.minimum(*map(sharp, whole))
+    if problem.has_paths and isinstance(problem.base_station, FixedArray):
         return sharp(problem).minimum(tight(problem))
     return sharp(problem)
 
@@ -33,7 +42,8 @@ def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
     Args:
         kind: "paper" is Theorem 1. "tight" is the least of that and the nuclear-norm bounds. Both
             need a fixed base station. "sharp" is never above them, and takes some milliseconds a
-            channel; it also covers a fluid base station, if the users are fixed.
+            channel; it also covers a fluid base station, if the users are fixed, and it is the one
+            for `PortChannels`.
     """
     work = Work.of(problem)
     check_bound(work, kind)
@@ -48,6 +58,7 @@ def looseness(problem: Work) -> list[str]:
     reasons = {
         "the sum capacity's": problem.goal != Capacity(),
         "made of each member's own": problem.ensemble is not None,
+        "that of one end using all its ports": not has_movers(problem),
     }
     return [reason for reason, holds in reasons.items() if holds]
 
@@ -65,7 +76,10 @@ def check_bound(problem: Work, kind: str) -> None:
             "upper_bound does not cover mutual coupling, other than a fixed base station's; "
             "there is none for it"
         )
-    if not has_movers(problem):
+    if not problem.has_paths and not (problem.has_table and kind == "sharp"):
+        mend = "use kind='sharp'" if problem.has_table else "there is none for it"
+        waves_of(problem.flat, f"the {kind} bound", mend)
+    if not has_movers(problem) and not problem.has_table:
         raise NotApplicableError(
             "upper_bound needs a fixed base station or fixed users, and here both ends move; with "
             "FixedArray(positions=...) at one end it holds for that one layout"

@@ -23,6 +23,9 @@ class Channel(ABC):
     devices, precision, ensembles, coupling and every general method follow from those two.
     """
 
+    local = False
+    """Whether each entry of G depends on its own two antennas alone. If so, `matrix` may be asked
+    for any number of them, and the compiled search runs on a table of its answers."""
     _count = 1
     """The members of each sample."""
 
@@ -41,6 +44,10 @@ class Channel(ABC):
 
     def check(self, ends: Ends) -> None:  # noqa: B027
         """Refuse arrays that it does not describe."""
+
+    def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
+        """`matrix` at all the ports that the arrays have, in their order, if it is `local`."""
+        return self.matrix(ends, places, bs_places)
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         """`[..., U]`: the usual |G|² of an entry."""

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.paths import Paths
+from fastorch.channels.paths import Paths, require_paths
 from fastorch.errors import check_integer, check_number, check_seed
 
 _PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS, _PILOT_STREAMS = range(5)
+_SCATTERING_STREAMS = 5
+_MEMBERS = "give your own draws of the channel to Ensemble([...])"
 
 
 def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
@@ -100,6 +102,7 @@ def perturb_paths(
     1 + CN(0, gain_error²), so padding stays padding. Gains keep their phase reference at position
     0: an angle error costs more phase the further out an antenna stands. Delays stay as they are.
     """
+    paths = require_paths(paths, "an error in angles or gains", _MEMBERS)
     gains, *angles = _streams(seed, _ERROR_STREAMS, 5)
     error = _complex_normal(gains, paths.shape) * check_number("gain_error", gain_error, 0)
     gain = paths.gain * (1 + error.to(paths.gain))
@@ -127,6 +130,7 @@ def perturb_paths(
 
 def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
     """The same paths with new phases, or with `rayleigh` with new gains of the same mean power."""
+    paths = require_paths(paths, "fading", _MEMBERS)
     fade = _complex_normal(_streams(seed, _FADING_STREAMS, 1)[0], paths.shape)
     return paths._with(gain=paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
 
@@ -134,6 +138,10 @@ def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
 def pilot_noise(shape: Sequence[int], seed: int) -> Tensor:
     """CN(0, 1), independent of the paths that the same seed draws."""
     return _complex_normal(_streams(seed, _PILOT_STREAMS, 1)[0], shape)
+
+
+def scattering_stream(seed: int) -> np.random.Generator:
+    return _streams(seed, _SCATTERING_STREAMS, 1)[0]
 
 
 @lru_cache(256)

@@ -15,7 +15,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.base import Channel, Index
 from fastorch.channels.draws import derive_seed, fade_paths, perturb_paths
-from fastorch.channels.paths import Paths
+from fastorch.channels.paths import Paths, require_paths
 from fastorch.errors import check_integer, check_number, check_positive, check_seed
 from fastorch.geometry.ends import Ends
 from fastorch.tensors import phasor, widen
@@ -45,11 +45,12 @@ class Ensemble(Channel):
         self._flat: Any = _interleave("members", members)
         """`[B·S, U, ...]`: each sample's members in turn."""
         self._count, self._batched = len(members), members[0].batched
+        self.local = self._flat.local
         self._stretch: Tensor | None = None
         """`[B·S]`: each member's frequency over the carrier's, if electrical lengths scale."""
         self.quantile = None if quantile is None else check_number("quantile", quantile, 0, 1)
         self._fresh = None if fresh is None else Ensemble(fresh, quantile)
-        if self._fresh is not None and self._fresh.shape[:-1] != self.shape[:-1]:
+        if self._fresh is not None and self._fresh._lead != self._lead:
             shapes = f"{list(self._fresh.shape)}, and members {list(self.shape)}"
             raise ValueError(f"fresh must have the members' samples and users; it has {shapes}")
 
@@ -72,7 +73,8 @@ class Ensemble(Channel):
         """
         base, bandwidth = _as_ensemble(paths, quantile), check_number("bandwidth", bandwidth, 0)
         count = _check_count("subcarriers", subcarriers, base)
-        if base._flat.delay is None:
+        mend = "give a table for each subcarrier to Ensemble([...])"
+        if require_paths(base._flat, "a band", mend).delay is None:
             raise ValueError(
                 "a band needs each path's delay, and these paths have none; give Paths(..., "
                 "delay=) in seconds, a table's column delay_ns, or for random ones delay_spread"
@@ -192,6 +194,8 @@ class Ensemble(Channel):
 
     def check(self, ends: Ends) -> None:
         self._flat.check(ends)
+        if self._fresh is not None and not isinstance(self._fresh._flat, Paths):
+            self._fresh.check(ends)
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         return self._flat._energy(ends).reshape(len(self), self._count, -1).max(1)
@@ -246,12 +250,17 @@ class Ensemble(Channel):
 
     def strongest(self, count: int) -> Ensemble:
         """Each member's `count` strongest paths of each user."""
-        return self._each(lambda flat: flat.strongest(count))
+        return self._each(
+            lambda flat: require_paths(flat, "strongest", "leave it out").strongest(count)
+        )
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self._batched else ""
-        users, paths = self.shape[-2:]
-        sizes = f"members={self._count}, users={users}, paths={paths}"
+        sizes = f"members={self._count}, users={self._lead[-1]}"
+        own = self._flat
+        sizes += (
+            f", paths={own.shape[-1]}" if isinstance(own, Paths) else f", of {type(own).__name__}"
+        )
         return f"Ensemble({batch}{sizes}, quantile={self.quantile})"
 
 
@@ -281,9 +290,13 @@ def _interleave(name: str, members: Sequence[Channel]) -> Channel:
         or not all(isinstance(m, Channel) and not isinstance(m, Ensemble) for m in members)
     ):
         raise ValueError(
-            f"{name} must be a list of one or more Paths; Ensemble.pooled takes a batch"
+            f"{name} must be a list of one or more Paths or PortChannels; "
+            "Ensemble.pooled takes a batch"
         )
     for number, member in enumerate(members):
+        if not isinstance(member, type(members[0])) and not isinstance(members[0], type(member)):
+            kinds = f"{type(members[0]).__name__} and {type(member).__name__}"
+            raise ValueError(f"{name} must be of one kind, not {kinds}")
         if member.shape != members[0].shape:
             raise ValueError(
                 f"{name} must all have one shape, but member 0 has {list(members[0].shape)} and "

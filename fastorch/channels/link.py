@@ -22,8 +22,9 @@ class Link(Ends):
     def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Array) -> None:
         if not isinstance(paths, Channel):
             raise ValueError(
-                f"paths must be a Paths or an Ensemble, not {type(paths).__name__}; "
-                "use Paths(gain, aoa, aod), load_paths or random_paths"
+                f"paths must be a Paths or an Ensemble, or PortChannels, not "
+                f"{type(paths).__name__}; use Paths(gain, aoa, aod), PortChannels(values), "
+                "load_paths or random_paths"
             )
         count = paths._lead[-1]
         arrays = tuple(users) if isinstance(users, Sequence) else (users,) * count
@@ -33,7 +34,8 @@ class Link(Ends):
         self.paths: Any = paths
         for array in {*arrays, base_station}:
             if isinstance(array, FluidArray):
-                limits.doubt_metres("size", array.size)
+                size = array.places.corners[1] if array.places else array.size
+                limits.doubt_metres("the places' size" if array.places else "size", size)
             elif array.antennas > 1 and not array.coupling:
                 limits.doubt_metres("spacing", array.spacing)
         paths.check(self)
@@ -62,6 +64,17 @@ def channel_matrix(link: Link, points: Tensor, bs_points: Tensor | None) -> Tens
         bs_points = spread_points(link.base_station).to(link._device)
     matrices = link.paths.matrix(link, points, bs_points)
     return couple_station(link, couple_users(link, matrices, points), bs_points)
+
+
+def port_table(link: Link, places: Tensor, bs_places: Tensor | None = None) -> Tensor:
+    """G `[B, U, M', N']` at the users' ports `[U, N', 2]` and a fluid base station's `[M', 2]`.
+
+    It has a fixed base station's coupling, and no other.
+    """
+    if bs_places is not None:
+        return link.paths._table(link, places, bs_places)
+    own = spread_points(link.base_station).to(link._device)
+    return couple_station(link, link.paths._table(link, places, own), own)
 
 
 def couple_users(link: Link, matrices: Tensor, points: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel
-from fastorch.errors import check_integer, warn
+from fastorch.errors import NotApplicableError, check_integer, warn
 from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
 from fastorch.geometry.ends import Ends
 from fastorch.tensors import as_tensor, narrow, phasor, widen
@@ -44,6 +44,8 @@ class Paths(Channel):
 
     Single precision is kept only if the gains and both angles are single precision.
     """
+
+    local = True
 
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
@@ -188,6 +190,14 @@ class Paths(Channel):
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self.batched else ""
         return f"Paths({batch}users={self.shape[-2]}, paths={self.shape[-1]}, planar={self.planar})"
+
+
+def require_paths(channel: Any, subject: str, mend: str) -> Paths:
+    """For what can use no other channel."""
+    if not isinstance(channel, Paths):
+        kind = type(channel).__name__
+        raise NotApplicableError(f"{subject} needs paths, and this channel is a {kind}; {mend}")
+    return channel
 
 
 def _matching(name: str, value: Any, gain: Tensor, shape: list[int]) -> Tensor:

@@ -7,18 +7,13 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.link import Link, Matrices, couple_station, couple_users
-from fastorch.channels.paths import Paths, steering
-from fastorch.errors import NotApplicableError
+from fastorch.channels.paths import Paths, require_paths, steering
 from fastorch.geometry.arrays import FixedArray, coupling_of, spread_points
 from fastorch.tensors import phasor, widen
 
 
 def waves_of(link: Link, subject: str = "this", mend: str = "use method='auto'") -> Paths:
-    """The link's paths, for what can use no other channel."""
-    if not isinstance(link.paths, Paths):
-        kind = type(link.paths).__name__
-        raise NotApplicableError(f"{subject} needs paths, and this channel is a {kind}; {mend}")
-    return link.paths
+    return require_paths(link.paths, subject, mend)
 
 
 def transmit_matrix(link: Link, points: Tensor) -> Tensor:

@@ -104,7 +104,7 @@ def varied_probes(array: FluidArray, count: int, stream: np.random.Generator) ->
         stream.choice(["default", "default", "edges", "edges", "anywhere", "part"]),
         stream.random(count),
     )
-    if kind == "default" or count < 2 or array.planar:
+    if kind == "default" or count < 2 or array.planar or array.places:
         return default
     if kind != "anywhere":
         places = (places - places.min()) / np.ptp(places)
@@ -128,7 +128,7 @@ def _best_probes(region: Region, count: int) -> NDArray[Any]:
         sets[: bool(turn)] = best
         if count > 1:
             sets = (sets - sets.min(1, keepdims=True)) / np.ptp(sets, axis=1, keepdims=True)
-        places = sets.clip(0, 1) * extent
+        places = sets.clip(0, 1) * extent + region.origin
         if region.ports:
             places = regions.snap(region, torch.from_numpy(places)).numpy()
         sums = sum(np.exp(2j * math.pi * (points @ shifts.T)) for points in places.swapaxes(0, 1))

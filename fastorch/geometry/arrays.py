@@ -21,6 +21,7 @@ from fastorch.geometry.coupling import (
     coupling_matrix,
     decoupling,
 )
+from fastorch.geometry.places import Places
 from fastorch.tensors import as_tensor
 
 LEAST_GAP = 1.001e-6
@@ -127,23 +128,47 @@ class FluidArray:
         ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair
             (nx, ny) or a square number. Ports are numbered from 0: port (i, j) is i·ny + j.
         coupling: the antennas' mutual coupling; by default none.
+        places: allow only these, `[P]` on a line or `[P, 2]` on a plane, in place of `size` and
+            `ports`. They are any distinct coordinates, and port p is the p-th as listed.
     """
 
     antennas: int
-    size: float | tuple[float, float]
+    size: Any = None
     min_spacing: float = 0.0
     ports: int | tuple[int, int] | None = None
     coupling: Coupling | None = field(default=None, kw_only=True)
+    places: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        sides = _pair("size", self.size)
-        lengths = tuple(check_number("size", v, 0, limits.SIZE) for v in sides or [self.size])
         checked: dict[str, Any] = {
             "antennas": check_integer("antennas", self.antennas, 1, limits.ANTENNAS),
-            "size": lengths if sides else lengths[0],
             "min_spacing": check_number("min_spacing", self.min_spacing, 0),
             "coupling": _check_coupling(self.coupling),
         }
+        checked |= self._aperture() if self.places is None else self._listed()
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        if (region := Region.of(self)).axis is None or region.slack < 0:
+            self._points()  # refuses antennas that do not fit
+
+    def _listed(self) -> dict[str, Any]:
+        if self.ports is not None:
+            raise ValueError("give places or ports, not both; ports are evenly spaced on size")
+        places = Places.read("places", self.places)
+        if self.size is None:
+            return {"places": places}
+        checked, (low, reach) = self._aperture(), places.corners
+        beyond = np.add(low, reach)[: 1 + places.planar] > np.add(checked["size"], 1e-6)
+        if min(low) < 0 or beyond.any() or np.ndim(checked["size"]) != places.planar:
+            raise ValueError(f"places do not lie within size={self.size}; leave size out")
+        return checked | {"places": places}
+
+    def _aperture(self) -> dict[str, Any]:
+        if self.size is None:
+            raise ValueError("a FluidArray needs a size, or the places of its ports")
+        sides = _pair("size", self.size)
+        lengths = tuple(check_number("size", v, 0, limits.SIZE) for v in sides or [self.size])
+        checked: dict[str, Any] = {"size": lengths if sides else lengths[0]}
         if self.ports is not None:
             pair = _pair("ports", self.ports)
             if sides and not pair:
@@ -159,18 +184,24 @@ class FluidArray:
             if any(n > 1 and v / (n - 1) < LEAST_GAP for v, n in zip(lengths, counts, strict=True)):
                 raise ValueError(f"ports={self.ports} coincide on size={self.size}; raise size")
             checked["ports"] = counts if pair else counts[0]
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
-        if (region := Region.of(self)).axis is None or region.slack < 0:
-            self._points()  # refuses antennas that do not fit
+        return checked
 
     @property
     def planar(self) -> bool:
-        return isinstance(self.size, tuple)
+        return self.places.planar if self.places else isinstance(self.size, tuple)
 
     def _points(self) -> Tensor:
         """An evenly spread feasible layout, `[N, 2]`."""
         region = Region.of(self)
+        if region.places:
+            points = packing.pack_among(self.antennas, region.places, region.gap)
+            if points is not None:
+                return torch.from_numpy(points.copy())
+            verdict = "no packing was found for" if all(region.extent) else "cannot fit"
+            raise ValueError(
+                f"{verdict} {self.antennas} antennas at min_spacing={self.min_spacing:g} on these "
+                f"{len(region.places)} places; lower antennas or min_spacing"
+            )
         if (axis := region.axis) is None:
             points = packing.pack(self.antennas, region.extent, region.gap, region.ports)
         else:
@@ -204,9 +235,14 @@ class Region:
     extent: tuple[float, float]
     gap: float
     ports: tuple[int, int] | None
+    places: Places | None = None
+    """If the ports are listed. They then count as `(P, 1)`, and `extent` is that of their box."""
 
     @classmethod
     def of(cls, array: FluidArray) -> Region:
+        if places := array.places:
+            gap = max(array.min_spacing - places.rounding, LEAST_GAP)
+            return cls(array.antennas, places.corners[1], gap, (len(places), 1), places)
         extent = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
         ports = (array.ports, 1) if isinstance(array.ports, int) else array.ports
         if ports:  # a single port stands at 0
@@ -214,8 +250,15 @@ class Region:
         return cls(array.antennas, extent, max(array.min_spacing, LEAST_GAP), ports)
 
     @property
+    def origin(self) -> tuple[float, float]:
+        """The corner from which `extent` counts."""
+        return self.places.corners[0] if self.places else (0.0, 0.0)
+
+    @property
     def axis(self) -> int | None:
-        """The one axis along which antennas move, or None if they move along both."""
+        """The one axis along which antennas slide; None on a plane, and on listed places."""
+        if self.places:
+            return None
         return 0 if self.extent[1] == 0 else 1 if self.extent[0] == 0 else None
 
     @property
@@ -225,7 +268,12 @@ class Region:
 
     @property
     def pitch(self) -> tuple[float, float]:
-        """The distance between ports along each axis; 1 where there is no second port."""
+        """The distance between ports along each axis; 1 where there is no second port.
+
+        For listed places it is the usual distance between neighbours.
+        """
+        if self.places:
+            return (usual := float(np.median(self.places.apart))), usual
         counts = self.ports or (1, 1)
         x, y = (v / (n - 1) if n > 1 else 1.0 for v, n in zip(self.extent, counts, strict=True))
         return x, y
@@ -254,10 +302,11 @@ def check_searchable(array: Array) -> None:
     coupling = coupling_of(array)
     if coupling and isinstance(array, FluidArray):
         region = Region.of(array)
-        gap = max(region.gap, min(region.pitch) if region.ports else 0)
+        steps = region.places.apart if region.places else region.pitch if region.ports else [0]
+        gap = max(region.gap, min(steps))
         layouts = [_uniform_line(array.antennas, gap)]
-        if region.axis is None:
-            layouts.append(fixed_points(array, planar=True) * 2 * gap)
+        if all(region.extent):
+            layouts.append(_half_wave_grid(region) * 2 * gap)
         least = torch.linalg.eigvalsh(coupling_matrix(coupling, torch.stack(layouts)))[:, 0]
         check_regular(coupling, least, f"at min_spacing={array.min_spacing:g}")
 
@@ -270,15 +319,42 @@ def spread_points(array: Array) -> Tensor:
 def fixed_points(array: Array, planar: bool = False) -> Tensor:
     """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own.
 
-    With `planar` a plane gets the squarest half-wave grid, long side along its own: a full one if
-    any has sides within a factor of two, and otherwise one whose last row is short.
+    With `planar` a plane gets a grid. Listed places have neither, and give their `first_ports`.
     """
     if not isinstance(array, FluidArray):
         return array._points()
-    count, (width, height) = array.antennas, Region.of(array).extent
-    if not planar or not height:
-        return _uniform_line(count, 0.5)
+    if array.places:
+        return first_ports(array)
+    region = Region.of(array)
+    return (
+        _half_wave_grid(region)
+        if planar and region.extent[1]
+        else _uniform_line(array.antennas, 0.5)
+    )
+
+
+def _half_wave_grid(region: Region) -> Tensor:
+    """The squarest, long side along the region's own: a full one if any has sides within a factor
+    of two, and otherwise one whose last row is short.
+    """
+    count, (width, height) = region.antennas, region.extent
     most = math.isqrt(count) if width else 1
     short = next((n for n in range(most, 0, -1) if count % n == 0 and count <= 2 * n * n), most)
     points = _uniform_plane(-(-count // short), short, 0.5)[:count]
     return points if width >= height else points.flip(-1)
+
+
+def port_points(region: Region) -> Tensor:
+    """`[P, 2]`, by port number."""
+    assert region.ports
+    listed = region.places
+    return torch.from_numpy(
+        listed.points.copy() if listed else packing.grid(region.extent, region.ports)
+    )
+
+
+def first_ports(array: FluidArray) -> Tensor:
+    """`[N, 2]`: each the first port that keeps the spacing; evenly spread if those run out."""
+    region = Region.of(array)
+    points = packing.first_fit(array.antennas, port_points(region).numpy(), region.gap)
+    return array._points() if points is None else torch.from_numpy(points)

@@ -97,13 +97,21 @@ class Layout:
         return extent
 
     @cached_property
+    def _origin(self) -> Tensor:
+        """`[A, 2]`: the corner from which `extent` counts."""
+        origin = torch.zeros_like(self.spread)
+        for region, part in self.fluid():
+            origin[part] = origin.new_tensor(region.origin)
+        return origin
+
+    @cached_property
     def _moves(self) -> bool:
         return any(any(region.extent) for region, _ in self.fluid())
 
     @cached_property
     def _reach(self) -> float:
         """The largest coordinate that an antenna can have."""
-        return max(self.extent.max().item(), self.spread.abs().max().item())
+        return torch.cat([self._origin, self._origin + self.extent, self.spread]).abs().max().item()
 
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
@@ -183,5 +191,5 @@ def layout_of(problem: Ends) -> Layout:
 def _shared(users: tuple[Array, ...], base_station: Array, device: torch.device) -> Layout:
     with torch.inference_mode(False):  # or autograd could not use its tensors later
         layout = Layout(Ends(users, base_station, device))
-        _ = layout._start, layout._reach, layout.fixed_planar
+        _ = layout._start, layout._reach, layout._origin, layout.fixed_planar
     return layout

@@ -2,9 +2,12 @@
 
 from collections.abc import Iterator
 from functools import lru_cache
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fastorch.geometry.places import Places
 
 Points = NDArray[np.float64]
 
@@ -90,15 +93,22 @@ def _port_choices(
     ]
     yield max(snapped, key=_closest)
 
-    places = free = grid(extent, ports)
+    yield from _among(count, grid(extent, ports), gap)
+
+
+def first_fit(count: int, free: Points, gap: float) -> Points | None:
+    """Each the first of the places that is still free. On an ascending line no way fits more."""
     chosen: list[Points] = []
     while len(free) and len(chosen) < count:
         chosen.append(free[0])
         free = free[np.linalg.norm(free - free[0], axis=1) >= gap - ROUNDING]
-    if len(chosen) == count:
-        yield np.array(chosen)
+    return np.array(chosen) if len(chosen) == count else None
 
-    if len(places) <= _MOST_PORTS_TO_PROVE:
+
+def _among(count: int, places: Points, gap: float) -> Iterator[Points]:
+    if (first := first_fit(count, places, gap)) is not None:
+        yield first
+    if count <= len(places) <= _MOST_PORTS_TO_PROVE and np.ptp(places, axis=0).all():
         from scipy.optimize import LinearConstraint, milp
 
         clashes = np.argwhere(np.triu(_distances(places) < gap - ROUNDING, 1))
@@ -131,4 +141,13 @@ def pack(
     if count > 2 / 3**0.5 * width * height + width + height + 1 + 1e-6:  # Oler's inequality
         return None
     choices = _port_choices(count, extent, gap, ports) if ports else _free_choices(count, extent)
+    return next((points for points in choices if _closest(points) >= gap - ROUNDING), None)
+
+
+@lru_cache(maxsize=32)
+def pack_among(count: int, places: Places, gap: float) -> Points | None:
+    """As `pack`, on listed places."""
+    origin, extent = places.corners
+    lattices = (places.points[places.nearest(own + origin)] for own in _lattices(count, extent))
+    choices = chain([max(lattices, key=_closest)], _among(count, places.points[places.order], gap))
     return next((points for points in choices if _closest(points) >= gap - ROUNDING), None)

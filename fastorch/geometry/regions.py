@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry import packing
-from fastorch.geometry.arrays import Region
+from fastorch.geometry.arrays import Region, port_points
 from fastorch.tensors import uniform
 
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
+_SINGLE_ROUNDING = 2 * torch.finfo(torch.float32).eps
 
 
 def least_distance(points: Tensor) -> Tensor:
@@ -33,7 +34,9 @@ def fits(region: Region, points: Tensor, tolerance: float = TOLERANCE) -> Tensor
 
 
 def snap(region: Region, points: Tensor) -> Tensor:
-    """The nearest points of the ports' lattice."""
+    """The nearest listed places, or the nearest points of the ports' lattice."""
+    if listed := region.places:
+        return torch.from_numpy(listed.points[listed.nearest(points.numpy(force=True))]).to(points)
     pitch = points.new_tensor(region.pitch)
     return (points / pitch + 0.5).floor() * pitch
 
@@ -41,13 +44,22 @@ def snap(region: Region, points: Tensor) -> Tensor:
 def port_numbers(region: Region, points: Tensor) -> Tensor:
     """`[..., N]`: each antenna's port, or −1 if it stands on none."""
     assert region.ports
-    index = (points / points.new_tensor(region.pitch)).round().long()
-    on_port = fits(region, points[..., None, :], 1e-5)
-    return torch.where(on_port, index[..., 0] * region.ports[1] + index[..., 1], -1)
+    if listed := region.places:
+        number = torch.from_numpy(listed.nearest(points.numpy(force=True))).to(points.device)
+        port = points.new_tensor(listed.points)[number]
+    else:
+        pitch, last = points.new_tensor(region.pitch), points.new_tensor(region.ports) - 1
+        index = (points / pitch).round().clamp(0 * last, last)
+        number, port = (index[..., 0] * region.ports[1] + index[..., 1]).long(), index * pitch
+    near = (points - port).abs() <= 1e-5 + _SINGLE_ROUNDING * port.abs()
+    return torch.where(near.all(-1), number, -1)
 
 
 def clip(region: Region, points: Tensor) -> Tensor:
-    return points.clamp(points.new_zeros(2), points.new_tensor(region.extent))
+    low = points.new_tensor(region.origin)
+    if region.places:  # the corner plus the extent would round
+        return points.clamp(low, points.new_tensor(region.places.points.max(0)))
+    return points.clamp(low, points.new_tensor(region.extent))
 
 
 def reflect(values: Tensor, length: Tensor) -> Tensor:
@@ -68,8 +80,8 @@ def draw(
 ) -> Tensor:
     """Random feasible layouts `[*shape, N, 2]` on the CPU, given one feasible layout `spread`.
 
-    Lines are drawn uniformly. Planes start from `spread` and move each antenna several times to a
-    random free place, which approaches uniform unless the packing is tight.
+    Lines are drawn uniformly. On planes and listed places each antenna of `spread` moves several
+    times to a random free place, which approaches uniform unless the packing is tight.
     """
     count = region.antennas
     if region.axis is not None:
@@ -84,9 +96,12 @@ def draw(
             slots = torch.cat([slots, slot.masked_fill((slots == slot).any(-1, True), top)], -1)
         return unfold(region, (slots.sort().values - torch.arange(count)) * pitch)
     points = spread.cpu().expand(*shape, count, 2).clone()
+    listed = port_points(region) if region.places else None
     for step in range(8 * count):
         trial = uniform((*shape, 1, 2), generator)
-        if region.ports:
+        if listed is not None:
+            trial = listed[(trial[..., 0] * len(listed)).long()]
+        elif region.ports:
             trial = (trial * trial.new_tensor(region.ports)).floor() * trial.new_tensor(
                 region.pitch
             )
@@ -164,20 +179,26 @@ def push_apart(region: Region, points: Tensor, rounds: int = 40) -> Tensor:
 
 def _nearest_ports(region: Region, points: Tensor) -> Tensor:
     """Each antenna in turn takes the nearest port that the earlier ones leave free."""
+    window = points.new_tensor(region.places.points if region.places else _window(region))
+    flat = points.reshape(-1, region.antennas, 2)
+    placed = snap(region, clip(region, flat))
+    for n in range(1, region.antennas):
+        clash = (placed[:, :n] - placed[:, n, None]).norm(dim=-1).amin(-1) < region.gap - 1e-11
+        for rows in clash.nonzero()[:, 0].split(max(1, 2**21 // (len(window) * n))):
+            nearby = window.expand(len(rows), -1, -1)
+            nearby = nearby if region.places else clip(region, placed[rows, n, None] + nearby)
+            taken = (nearby[:, :, None] - placed[rows, None, :n]).norm(dim=-1).amin(-1)
+            cost = (nearby - flat[rows, n, None]).norm(dim=-1) + 1e9 * (taken < region.gap - 1e-11)
+            placed[rows, n] = nearby[torch.arange(len(rows)), cost.argmin(-1)]
+    return placed.reshape(points.shape)
+
+
+def _window(region: Region) -> packing.Points:
+    """Steps on the ports' lattice, far enough to get clear of a few antennas."""
     assert region.ports
     reach = [
         min(n - 1, int(2 * region.gap / pitch) + 2)
         for n, pitch in zip(region.ports, region.pitch, strict=True)
     ]
     half = (reach[0] * region.pitch[0], reach[1] * region.pitch[1])
-    window = packing.grid((2 * half[0], 2 * half[1]), (2 * reach[0] + 1, 2 * reach[1] + 1)) - half
-    flat = points.reshape(-1, region.antennas, 2)
-    placed = snap(region, clip(region, flat))
-    for n in range(1, region.antennas):
-        clash = (placed[:, :n] - placed[:, n, None]).norm(dim=-1).amin(-1) < region.gap - 1e-11
-        for rows in clash.nonzero()[:, 0].split(max(1, 2**21 // (len(window) * n))):
-            nearby = clip(region, placed[rows, n, None] + placed.new_tensor(window))
-            taken = (nearby[:, :, None] - placed[rows, None, :n]).norm(dim=-1).amin(-1)
-            cost = (nearby - flat[rows, n, None]).norm(dim=-1) + 1e9 * (taken < region.gap - 1e-11)
-            placed[rows, n] = nearby[torch.arange(len(rows)), cost.argmin(-1)]
-    return placed.reshape(points.shape)
+    return packing.grid((2 * half[0], 2 * half[1]), (2 * reach[0] + 1, 2 * reach[1] + 1)) - half

@@ -3,6 +3,7 @@ maximum by dynamic programming. docs/bounds.md shows that the chain leaves out n
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,9 +12,14 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Array, FluidArray, Region, spread_points
+from fastorch.geometry.places import Places
 
 _LEAST_TILE = 0.1
 """In wavelengths. Smaller tiles would all crowd onto one peak, so their spacing is ignored."""
+
+_Chain = list[tuple[slice, Tensor | None]]
+"""For each antenna in turn: the slots that it can take, and for each of those the latest that the
+antenna before can have, counted within its own span. None is the same count."""
 
 
 @dataclass(frozen=True)
@@ -28,16 +34,27 @@ class Slots:
     """The grid's steps, where an antenna may also stand between the places."""
     exact: bool = False
     """Whether the choices are just the array's layouts. If not, they stand for more."""
+    after: np.ndarray | None = None
+    """On an uneven line, in place of the stride: the first slot that may follow each."""
 
-    def _levels(self, scores: Tensor, soft: bool) -> list[Tensor]:
-        """For each n, the best total of n + 1 antennas whose last has this slot; or with `soft`
-        the log-sum-exp of all such totals. Level n starts at slot n·stride.
+    @cached_property
+    def _chains(self) -> tuple[_Chain, _Chain]:
+        """From the first slot on, and from the last."""
+        slots = np.arange(len(self.places))
+        if self.after is None:
+            return (even := _chain(slots + self.stride, self.antennas)), even
+        before = len(slots) - np.searchsorted(self.after, slots[::-1], "right")
+        return _chain(self.after, self.antennas), _chain(before, self.antennas)
+
+    def _levels(self, scores: Tensor, soft: bool, backwards: bool = False) -> list[Tensor]:
+        """For each n, the best total of n + 1 antennas whose last has each slot of its span; or
+        with `soft` the log-sum-exp of all such totals.
         """
-        room = scores.shape[-1] - (self.antennas - 1) * self.stride
-        levels = [scores[..., :room]]
-        for n in range(1, self.antennas):
+        (first, _), *links = self._chains[backwards]
+        levels = [scores[..., first]]
+        for span, latest in links:
             before = levels[-1].logcumsumexp(-1) if soft else levels[-1].cummax(-1).values
-            levels.append(before + scores[..., n * self.stride : n * self.stride + room])
+            levels.append((before if latest is None else before[..., latest]) + scores[..., span])
         return levels
 
     def most(self, scores: Tensor) -> Tensor:
@@ -45,7 +62,7 @@ class Slots:
         scores = scores.unflatten(-1, self.places.shape[:2]).amax(-1)
         if self.stride == 0:
             return self.antennas * scores.amax(-1)
-        if self.stride == 1:
+        if self.stride == 1 and self.after is None:
             return scores.topk(self.antennas).values.sum(-1)
         return self._levels(scores, False)[-1].amax(-1)
 
@@ -54,9 +71,10 @@ class Slots:
         scores, within = scores.unflatten(-1, self.places.shape[:2]).max(-1)
         levels = self._levels(scores, False)
         offset, chosen = within.new_full((*within.shape[:-1], 1), levels[0].shape[-1] - 1), []
-        for n in reversed(range(self.antennas)):
-            offset = levels[n].cummax(-1).indices.gather(-1, offset)
-            chosen.append(offset + n * self.stride)
+        for level, (span, latest) in zip(levels[::-1], self._chains[0][::-1], strict=True):
+            offset = level.cummax(-1).indices.gather(-1, offset)
+            chosen.append(offset + span.start)
+            offset = offset if latest is None else latest.to(offset)[offset]
         slots = torch.cat(chosen[::-1], -1)
         return self.places.to(scores.device)[slots, within.gather(-1, slots)]
 
@@ -67,11 +85,31 @@ class Slots:
         scores = scores.unflatten(-1, self.places.shape[:2])
         own = scores.logsumexp(-1)
         occupied = torch.zeros_like(own)
-        levels = self._levels(torch.stack([own, own.flip(-1)]), True)
-        for n, (level, opposite) in enumerate(zip(levels, levels[::-1], strict=True)):
-            span = slice(n * self.stride, n * self.stride + level.shape[-1])
-            occupied[..., span] += (level[0] + opposite[1].flip(-1) - own[..., span]).softmax(-1)
+        ways = self._levels(own, True), self._levels(own.flip(-1), True, True)[::-1]
+        for (span, _), level, opposite in zip(self._chains[0], *ways, strict=True):
+            occupied[..., span] += (level + opposite.flip(-1) - own[..., span]).softmax(-1)
         return (occupied[..., None] * (scores - own[..., None]).exp()).flatten(-2)
+
+
+def _chain(after: np.ndarray, antennas: int) -> _Chain:
+    lows, highs = [0], [len(after)]
+    for _ in range(antennas - 1):
+        lows.append(int(after[lows[-1]]))
+        highs.insert(0, int(np.searchsorted(after, highs[0] - 1, "right")))
+    chain: _Chain = [(slice(lows[0], highs[0]), None)]
+    for n in range(1, antennas):
+        earlier = after[lows[n - 1] : highs[n - 1]]
+        latest = np.searchsorted(earlier, np.arange(lows[n], highs[n]), "right") - 1
+        same = np.array_equal(latest, np.arange(len(earlier)))
+        chain.append((slice(lows[n], highs[n]), None if same else torch.from_numpy(latest)))
+    return chain
+
+
+def successors(region: Region) -> np.ndarray:
+    """Of a line's listed places in ascending order: the first that may follow each."""
+    assert region.places
+    along = region.places.points[region.places.order, int(region.extent[1] > 0)]
+    return np.searchsorted(along, along + region.gap - packing.ROUNDING)
 
 
 def slots_of(array: Array, step: float = 0.0) -> Slots:
@@ -82,11 +120,27 @@ def slots_of(array: Array, step: float = 0.0) -> Slots:
 
 
 def region_slots(region: Region, step: float) -> Slots:
+    if region.places:
+        return _listed(region, region.places)
     if region.ports:
         return _ports(region, region.ports)
     count = math.prod(length / step + 1 for length in region.extent)
     limits.check_bytes("the bound's grid", 128 * count, "lower size, or use kind='tight'")
     return _plane(region, step) if region.axis is None else _line(region, step)
+
+
+def _listed(region: Region, listed: Places) -> Slots:
+    places = torch.from_numpy(listed.points[listed.order])
+    if not all(region.extent):
+        return Slots(places[:, None], region.antennas, 1, exact=True, after=successors(region))
+    if region.antennas == 1 or listed.apart.min() >= region.gap - packing.ROUNDING:
+        return Slots(places[:, None], region.antennas, 1, exact=True)
+    # Tiles so small that no two antennas share one. Each repeats its ports, to fill the fullest's.
+    _, tiles, counts = np.unique(
+        (places.numpy() - region.origin) // _tile(region), False, True, True, axis=0
+    )
+    within = counts.cumsum()[:, None] - 1 - np.arange(counts.max()) % counts[:, None]
+    return Slots(places[tiles.ravel().argsort(kind="stable")[within]], region.antennas, 1)
 
 
 def _ports(region: Region, counts: tuple[int, int]) -> Slots:

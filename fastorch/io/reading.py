@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from fastorch.channels.paths import Paths
 from fastorch.errors import check_choice, warn
 from fastorch.io.containers import read_sheets, read_variables, unpack
 from fastorch.io.files import existing_file, naming, read_bytes
@@ -19,7 +18,7 @@ from fastorch.io.text import decode
 class Labelled:
     """Paths, with what their source calls each sample and user, and how it was read."""
 
-    paths: Paths
+    paths: Any
     samples: list[str] | None = None
     users: list[str] | None = None
     base_station: str = "the receiver, where the paths arrive"

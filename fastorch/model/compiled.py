@@ -1,7 +1,6 @@
 """A problem as the kernels read it, and their water-filling."""
 
 import math
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -27,20 +26,19 @@ def as_complex(points: Tensor) -> NDArray[np.complex128]:
     return np.ascontiguousarray(points.numpy()).view(np.complex128)[..., 0]
 
 
+def can_compile(problem: Work) -> bool:
+    # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
+    affordable = 128 * problem.capacity_bytes <= limits.ARRAY_BYTES
+    return affordable and problem.paths.device.type == "cpu" and not problem.coupled_search
+
+
 class Compiled:
-    """For a problem without an ensemble. Row r of layouts `[R, A, 2]` belongs to sample
-    `samples[r]`, or else to sample r.
+    """Channels for the kernel. Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or
+    else to sample r. `amplitude` is √P, `[B, U, 1]`, which `batch` has in its gains.
     """
 
-    def __init__(self, problem: Work) -> None:
-        self.problem = problem
-
-    @staticmethod
-    def covers(problem: Work) -> bool:
-        # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
-        affordable = 128 * problem.capacity_bytes <= limits.ARRAY_BYTES
-        on_cpu = problem.paths.device.type == "cpu"
-        return affordable and on_cpu and problem.has_paths and not problem.coupled_search
+    def __init__(self, batch: Batch, amplitude: NDArray[np.float64]) -> None:
+        self.batch, self._amplitude = batch, amplitude
 
     def fill(
         self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
@@ -66,9 +64,9 @@ class Compiled:
         held: int = 0,
     ) -> filling.Rows:
         """`start` is `Rows.weights` of nearby layouts."""
-        problem, count = self.problem, len(points)
-        rank = min(problem.antennas, problem.paths.shape[-1])
-        shape = (count, len(problem.users), rank, problem.antennas)
+        count, (users, paths) = len(points), self.batch.receive.shape[1:3]
+        antennas = int(self.batch.antennas[:users].max())
+        shape = (count, users, min(antennas, paths), antennas)
         rows = filling.Rows(
             samples=np.arange(count) if samples is None else samples.numpy().copy(),
             points=points.numpy().reshape(count, 2 * points.shape[1]).copy(),
@@ -77,7 +75,7 @@ class Compiled:
             converged=np.empty(count, bool),
             steps=np.zeros(count, np.int64),
             slopes=np.empty((count * slopes, 2 * points.shape[1])),
-            parts=np.empty((count * parts, len(problem.users))),
+            parts=np.empty((count * parts, users)),
             held=held,
             warm=start is not None,
         )
@@ -85,52 +83,65 @@ class Compiled:
         filling.fill(self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads)
         return rows
 
-    @cached_property
-    def _amplitude(self) -> NDArray[np.float64]:
-        """√P, `[B, U, 1]`."""
-        problem = self.problem
-        amplitude = np.empty((*problem.paths._lead, 1))
-        amplitude[..., 0] = 10 ** (problem.snr_db.numpy() / 20)
-        return amplitude
 
-    @cached_property
-    def batch(self) -> Batch:
-        """The channels as kernels read them."""
-        paths, station = self.problem.waves, self.problem.base_station
-        gain = paths.gain.numpy(force=True) * self._amplitude
-        if paths.planar:
-            arrival, directions = as_complex(paths.arrival), as_complex(paths.departure)
-        else:
-            arrival, directions = (np.cos(t.numpy()) + 0j for t in (paths.aoa, paths.aod))
-        if isinstance(station, FixedArray):
-            receive = self._signatures(station, gain, arrival.real)
-        else:
-            count, users, width = gain.shape
-            both = np.zeros((count, users + 1, users * width), np.complex128)
-            both[:, :users, :width] = directions
-            both[:, users] = arrival.reshape(count, users * width)
-            receive, directions = gain[..., None], both
-        antennas = np.array(
-            [array.antennas for array in self.problem.layout.arrays], dtype=np.int64
-        )
-        return Batch(np.ascontiguousarray(receive), np.ascontiguousarray(directions), antennas)
+def fill_matrices(
+    channels: Tensor, power: Tensor, tolerance: float, rated: bool
+) -> tuple[Filling, Tensor | None]:
+    """`Compiled.fill` for any G `[R, U, M, N]`. To antennas at 0, 1, ..., its columns' discrete
+    Fourier transform is N plane waves, in the directions l/N.
+    """
+    count, users, _, antennas = channels.shape
+    amplitude, steps = power.sqrt().numpy()[..., None], np.arange(antennas, dtype=np.complex128)
+    waves = np.fft.fft(channels.numpy(force=True), norm="forward").mT * amplitude[..., None]
+    directions = np.tile(steps / antennas, (count, users, 1)).astype(np.complex128)
+    batch = Batch(np.ascontiguousarray(waves), directions, np.full(users, antennas))
+    points = torch.view_as_real(torch.from_numpy(np.tile(steps, (count, users))))
+    return Compiled(batch, amplitude).fill(points, None, tolerance, rated)
 
-    def _signatures(
-        self, station: FixedArray, gain: NDArray[np.complex128], cosines: NDArray[np.float64]
-    ) -> NDArray[np.complex128]:
-        """`[B, U, L, K]`: `receive_factor`'s columns times √P, up to a common rotation."""
+
+def compiled_waves(problem: Work) -> Compiled:
+    """For paths, without an ensemble."""
+    paths, station = problem.waves, problem.base_station
+    amplitude = np.empty((*paths.shape[:-1], 1))
+    amplitude[..., 0] = 10 ** (problem.snr_db.numpy() / 20)
+    gain = paths.gain.numpy(force=True) * amplitude
+    if paths.planar:
+        arrival, directions = as_complex(paths.arrival), as_complex(paths.departure)
+    else:
+        arrival, directions = (np.cos(t.numpy()) + 0j for t in (paths.aoa, paths.aod))
+    if isinstance(station, FixedArray):
+        receive = _signatures(problem, gain, arrival.real, amplitude[..., None])
+    else:
         count, users, width = gain.shape
-        amplitude, flat = self._amplitude[..., None], (count, users * width)
-        if station.positions is not None or station.coupling or station.antennas <= users * width:
-            return receive_factor(self.problem).mT.numpy(force=True) * amplitude
-        factor, singular = receiver.factorise(
-            np.ascontiguousarray(station.spacing * cosines).reshape(flat),
-            np.ascontiguousarray(gain).reshape(flat),
-            station.antennas,
-            torch.get_num_threads(),
-        )
-        signatures = factor.reshape(*gain.shape, users * width)
-        if singular.any():
-            rest = receive_factor(self.problem[torch.from_numpy(singular)])
-            signatures[singular] = rest.mT.numpy(force=True) * amplitude[singular]
-        return signatures
+        both = np.zeros((count, users + 1, users * width), np.complex128)
+        both[:, :users, :width] = directions
+        both[:, users] = arrival.reshape(count, users * width)
+        receive, directions = gain[..., None], both
+    antennas = np.array([array.antennas for array in problem.layout.arrays], dtype=np.int64)
+    receive, directions = map(np.ascontiguousarray, (receive, directions))
+    return Compiled(Batch(receive, directions, antennas), amplitude)
+
+
+def _signatures(
+    problem: Work,
+    gain: NDArray[np.complex128],
+    cosines: NDArray[np.float64],
+    amplitude: NDArray[np.float64],
+) -> NDArray[np.complex128]:
+    """`[B, U, L, K]`: `receive_factor`'s columns times √P, up to a common rotation."""
+    count, users, width = gain.shape
+    station, flat = problem.base_station, (count, users * width)
+    assert isinstance(station, FixedArray)
+    if station.positions is not None or station.coupling or station.antennas <= users * width:
+        return receive_factor(problem).mT.numpy(force=True) * amplitude
+    factor, singular = receiver.factorise(
+        np.ascontiguousarray(station.spacing * cosines).reshape(flat),
+        np.ascontiguousarray(gain).reshape(flat),
+        station.antennas,
+        torch.get_num_threads(),
+    )
+    signatures = factor.reshape(*gain.shape, users * width)
+    if singular.any():
+        rest = receive_factor(problem[torch.from_numpy(singular)])
+        signatures[singular] = rest.mT.numpy(force=True) * amplitude[singular]
+    return signatures

@@ -1,7 +1,7 @@
 """A problem in which one end stands still, seen from the antennas of the other.
 
 An antenna at p then has a vector v(p) = Σ_l r_l exp(j2π p·d_l) at the still end, and the capacity
-depends on the layout through those vectors alone.
+depends on the layout through those vectors alone. A table lists them, port by port.
 """
 
 from typing import NamedTuple
@@ -10,10 +10,13 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.link import couple_station
 from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_factor, transmit_matrix
+from fastorch.channels.ports import PortChannels, ports_at
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.model.work import Work
+from fastorch.tensors import squared
 
 
 class Movers(NamedTuple):
@@ -22,33 +25,50 @@ class Movers(NamedTuple):
     arrays: tuple[Array, ...]
     signatures: Tensor
     """The r_l times the root of the power, `[B, A, D, L]`."""
-    directions: Tensor
-    """The d_l, `[B, A, L, 2]`."""
+    directions: Tensor | None
+    """The d_l, `[B, A, L, 2]`. None for a table, whose signatures are its ports' vectors."""
 
     def vectors(self, places: Tensor) -> Tensor:
-        """`[B, A, D, P]` at `places` `[P, 2]`."""
+        """`[B, A, D, P]` at `places` `[P, 2]`. A table's arrays must be alike."""
+        if self.directions is None:
+            return self.signatures[
+                ..., ports_at(self.arrays[0], places.to(self.signatures.device), "places")
+            ]
         return self.signatures @ steering(self.directions, places.to(self.directions))
 
     def strengths(self, places: Tensor) -> Tensor:
         """‖v‖², `[B, A, P]`, in flat memory."""
+        if self.directions is None:
+            return squared(self.vectors(places)).sum(-2)
         each = 16 * self.signatures.shape[:2].numel() * max(self.signatures.shape[2:])
         parts = (self.vectors(part) for part in places.split(limits.chunk_size(8 * each)))
-        return torch.cat([(v.real.square() + v.imag.square()).sum(-2) for v in parts], -1)
+        return torch.cat([squared(v).sum(-2) for v in parts], -1)
 
     def only(self, chosen: list[int]) -> "Movers":
         arrays = tuple(self.arrays[i] for i in chosen)
-        return Movers(arrays, self.signatures[:, chosen], self.directions[:, chosen])
+        return Movers(
+            arrays,
+            self.signatures[:, chosen],
+            None if self.directions is None else self.directions[:, chosen],
+        )
 
 
 def has_movers(problem: Work) -> bool:
     """Whether one end stands still, and there is no coupling but a fixed base station's."""
     still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
-    return (still[0] or all(still[1:])) and not problem.coupled_search
+    known = problem.has_paths or problem.has_table
+    return known and (still[0] or all(still[1:])) and not problem.coupled_search
 
 
 def movers_of(problem: Work) -> Movers:
     """For a working copy without an ensemble, that `has_movers`."""
-    paths, amplitude = problem.waves, problem.power.sqrt()[..., None, None]
+    amplitude = problem.power.sqrt()[..., None, None]
+    if isinstance(problem.paths, PortChannels):
+        table = problem.paths.values * amplitude
+        if isinstance(problem.base_station, FluidArray):
+            return Movers((problem.base_station,), table.mT.flatten(1, 2)[:, None], None)
+        return Movers(problem.users, couple_station(problem, table, problem._spread()[1]), None)
+    paths = problem.waves
     if not isinstance(problem.base_station, FluidArray):
         return Movers(problem.users, receive_factor(problem) * amplitude, paths.departure)
     layout = problem.layout

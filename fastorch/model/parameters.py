@@ -101,7 +101,8 @@ def _feasible(region: Region, raw: Tensor, first: Tensor) -> Tensor:
         if not region.ports:
             return points
     else:
-        points = regions.reflect(raw, raw.new_tensor(region.extent))
+        origin = raw.new_tensor(region.origin)
+        points = origin + regions.reflect(raw - origin, raw.new_tensor(region.extent))
         if not region.ports:
             points = regions.push_apart(region, points)
     return regions.project(region, points.detach(), first) + (points - points.detach())

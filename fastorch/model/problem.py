@@ -25,13 +25,13 @@ class Problem(Link):
     """U users and one base station.
 
     Args:
-        paths: the channel, or a batch of B channels; or an `Ensemble`.
+        paths: the channel, or a batch of B: `Paths`, `PortChannels`, or an `Ensemble` of either.
         users: one array for all users, or a list with one for each.
         base_station: its array.
         snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink
             it is the base station's total; one number, or `[B, 1]`.
-        objective: "capacity", "zf", "mmse", "min-rate", a `SumRate` or a `LeastPower`. Or a torch
-            function to maximise, from channels `[..., U, M, N]` to `[...]`; it also gets
+        objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate` or a `LeastPower`.
+            Or a torch function to maximise, from channels `[..., U, M, N]` to `[...]`; it also gets
             `positions`, `bs_positions` and `power` (`[..., U]`, a ratio) if it names them.
         downlink: the base station transmits, and user u hears G_u^T x.
     """

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +13,7 @@ from fastorch import limits
 from fastorch.channels.link import Matrices
 from fastorch.channels.plane_waves import Factors
 from fastorch.geometry.arrays import coupling_of
-from fastorch.model.compiled import Compiled
+from fastorch.model.compiled import Compiled, can_compile, compiled_waves, fill_matrices
 from fastorch.model.log_det import log_det
 from fastorch.model.members import SOFTNESS
 from fastorch.model.work import Work
@@ -49,13 +50,18 @@ class Scorer:
     def __init__(self, problem: Work, compiled: bool = True) -> None:
         self.problem, self.goal, self.softness = problem, problem.goal, 0.0
         self.layout, self.flat = problem.layout, problem.flat
-        self.compiled = Compiled(self.flat) if compiled and Compiled.covers(self.flat) else None
-        self._kernel = self.compiled if problem.uplink_capacity else None
+        self.compiled = compiled and can_compile(self.flat)
+        self._in_kernel = self.compiled and problem.has_paths and problem.uplink_capacity
         self._chunk = limits.chunk_size(problem.scene_bytes)
 
     @cached_property
     def matrices(self) -> Matrices:
         return Factors(self.flat, self.goal.raw) if self.flat.has_paths else Matrices(self.flat)
+
+    @cached_property
+    def kernel(self) -> Compiled:
+        """If it is `compiled`, and has paths."""
+        return compiled_waves(self.flat)
 
     def channels(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
         """G of those `rows` of `flat`; unless the objective is `raw`, any with the same G^H G."""
@@ -65,10 +71,23 @@ class Scorer:
         self, points: Tensor, rows: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
     ) -> Filling:
         """The uplink's capacity for those `rows` of `flat`, whatever the objective."""
-        if self.compiled:
-            return self.compiled.fill(points, rows, tolerance, False)[0]
+        return self._fill(points, rows, tolerance, False)[0]
+
+    def _fill(
+        self, points: Tensor, rows: Tensor | None, tolerance: float, rated: bool
+    ) -> tuple[Filling, Tensor | None]:
+        if self.compiled and self.flat.has_paths:
+            return self.kernel.fill(points, rows, tolerance, rated)
         power = self.flat.power if rows is None else self.flat.power[rows]
-        return waterfill.fill(self.channels(points, rows), power, tolerance)
+        return self._fill_matrices(self.channels(points, rows), power, tolerance, rated)
+
+    def _fill_matrices(
+        self, channels: Tensor, power: Tensor, tolerance: float, rated: bool = False
+    ) -> tuple[Filling, Tensor | None]:
+        if not self.compiled:
+            return waterfill.fill(channels, power, tolerance), None
+        filled, rates = fill_matrices(channels, power, max(tolerance, waterfill.TOLERANCE), rated)
+        return replace(filled, factor=filled.factor * self.flat.mask[..., None]), rates
 
     def smoothed(self) -> list["Scorer"]:
         """If the score has corners: scorers of smooth stand-ins, ever closer to it."""
@@ -90,6 +109,9 @@ class Scorer:
 
     def _allocate(self, scene: Scene, start: Tensor | None, tolerance: float) -> Tensor:
         with torch.no_grad():
+            if self.compiled and self.problem.uplink_capacity:
+                filled = self._fill_matrices(scene.channel, scene.power, tolerance)[0]
+                return self.problem.by_sample(filled.factor)
             near = start if start is None else start.flatten(0, 1)
             return self.problem.by_sample(
                 self.goal.allocate(scene.detach(), near, tolerance).factor
@@ -99,8 +121,7 @@ class Scorer:
         self, points: Tensor, samples: Tensor, start: Tensor | None, tolerance: float, slopes: bool
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The members' capacities `[R·S]` and slopes, and their factors `[R, S, ...]`."""
-        assert self._kernel
-        rows = self._kernel.run_kernel(
+        rows = self.kernel.run_kernel(
             self.problem.for_members(points),
             self.problem.member_rows(samples),
             max(tolerance, waterfill.TOLERANCE),
@@ -122,7 +143,7 @@ class Scorer:
         for first in range(0, max(len(points), 1), self._chunk):
             rows = slice(first, first + self._chunk)
             near = start if start is None else start[rows]
-            if self._kernel:
+            if self._in_kernel:
                 values, _, factor = self._run_kernel(
                     points[rows], samples[rows], near, tolerance, False
                 )
@@ -147,7 +168,7 @@ class Scorer:
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `assess`, with the gradient `[R, A, 2]` between its two results."""
         points = points.detach()
-        if self._kernel:
+        if self._in_kernel:
             values, slopes, factor = self._run_kernel(points, samples, start, tolerance, True)
             with torch.enable_grad():
                 score = self.problem.combine(values.requires_grad_(), self.softness)
@@ -269,10 +290,7 @@ class Scorer:
         if covariance is not None:
             value = log_det(self.flat, *self.layout.ends(points), covariance)
         else:
-            if self.compiled:
-                filled, rates = self.compiled.fill(points, None, waterfill.TOLERANCE, True)
-            else:
-                filled = self.fill(points)
+            filled, rates = self._fill(points, None, waterfill.TOLERANCE, True)
             value, covariance, converged = filled.capacity, filled.covariance, filled.converged
         if rates is None and rated:
             rates = waterfill.decoded_rates(self.channels(points), covariance, value)

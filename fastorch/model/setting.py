@@ -1,21 +1,26 @@
 """A problem described by plain values, as configuration files and the command line give it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.paths import Paths
+from fastorch.channels.ports import PortChannels
+from fastorch.channels.scattering import rich_scattering
 from fastorch.errors import warn
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, first_ports
 from fastorch.geometry.coupling import Coupling
 from fastorch.model.problem import Problem
+from fastorch.model.table_setting import keys_of
 from fastorch.model.work import Work
+from fastorch.objectives.fama import Fama
 from fastorch.objectives.registry import arguments_of, from_record
 
-RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread")
+RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread", "correlation")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
@@ -36,7 +41,8 @@ class Setting:
     `fixed_bs` holds it. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
     their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
     the draws of a sampled ensemble, and `aware` says which effects a method is told of. `probes` or
-    `pilot_snr_db` leave it only pilots, unless `probes` is 0.
+    `pilot_snr_db` leave it only pilots, unless `probes` is 0. A `correlation` draws rich scattering
+    at the ports, in place of paths. `places` and `bs_places` stand for a size and ports.
     """
 
     users: int = 2
@@ -77,6 +83,21 @@ class Setting:
     probes: Any = None
     pilot_snr_db: float | None = None
     pilot_paths: int | None = None
+    correlation: Any = None
+    places: Any = None
+    bs_places: Any = None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
+        """From the keys that the user gave. The others follow the objective, and any table."""
+        values = dict(given)
+        fama = values.get("objective") in (Fama.name, Fama())
+        if fama:
+            users = values.get("users", cls.users) if channels is None else channels._lead[-1]
+            values = {"antennas": 1, "bs_antennas": users, "downlink": True} | values
+        return cls(
+            **values | (keys_of(channels, values) if isinstance(channels, PortChannels) else {})
+        )
 
     def arrays(self) -> tuple[Array, Array]:
         """Each user's array, and the base station's."""
@@ -85,30 +106,32 @@ class Setting:
                 raise ValueError(f"{name} must be true or false")
         if self.sounds and (clash := [name for name in _NOT_SOUNDED if self.sets(name)]):
             raise ValueError(f"pilots measure one narrowband channel, so {clash[0]} cannot be set")
-        users = _array(
-            self.antennas,
-            0.5,
-            None if self.fixed_users else self.size,
-            self.min_spacing,
-            self.ports,
-            self.efficiency,
-        )
-        if self.bs_size is None and (self.bs_ports is not None or self.bs_min_spacing):
+        users = self._array("", self.fixed_users, 0.5)
+        still = self.bs_size is None and self.bs_places is None
+        if still and (self.bs_ports is not None or self.bs_min_spacing):
             raise ValueError("bs_ports and bs_min_spacing need bs_size, for a fluid base station")
-        size = None if self.fixed_bs else self.bs_size
         try:
-            return users, _array(
-                self.bs_antennas,
-                self.bs_spacing,
-                size,
-                self.bs_min_spacing,
-                self.bs_ports,
-                self.bs_efficiency,
-            )
+            return users, self._array("bs_", self.fixed_bs, self.bs_spacing)
         except ValueError as error:
             raise ValueError(f"base station (the bs_ options): {error}") from error
 
-    def draw(self, batch: int, seed: int) -> Paths:
+    def _array(self, end: str, fixed: bool, spacing: float) -> Array:
+        names = "antennas", "size", "min_spacing", "ports", "places", "efficiency"
+        antennas, size, gap, ports, places, efficiency = (getattr(self, end + n) for n in names)
+        coupling = None if efficiency is None else Coupling(efficiency)
+        if places is None and (fixed or size is None):
+            return FixedArray(antennas, spacing, coupling=coupling)
+        count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
+        size = size if places is None or self.sets(end + "size") else None
+        array = FluidArray(count, size, gap, ports, coupling=coupling, places=places)
+        if not fixed:
+            return array
+        points = first_ports(array)
+        return FixedArray(positions=points if array.planar else points[:, 0], coupling=coupling)
+
+    def draw(self, batch: int, seed: int) -> Channel:
+        if self.correlation is not None:
+            return rich_scattering(batch, self.users, *self.arrays(), self.correlation, seed)
         planar = any(a.planar for a in self.arrays()) if self.planar is None else self.planar
         kind: dict[str, Any] = {
             "rician_k": self.rician_k,
@@ -118,10 +141,10 @@ class Setting:
         return random_paths(batch, self.users, self.paths, seed, **kind)
 
     def problem(
-        self, paths: Paths, seed: int = 0, hedged: bool = False, pooled: bool = False
+        self, paths: Channel, seed: int = 0, hedged: bool = False, pooled: bool = False
     ) -> Problem:
         """With the setting's fading, band and coupling; if `hedged`, for its errors too."""
-        known: Paths | Ensemble = paths
+        known: Any = paths
         common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
         if hedged and self.errors:
             known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
@@ -135,7 +158,7 @@ class Setting:
         wanted = {"objective": self.wanted(), "downlink": self.downlink}
         return Problem(known, *self.arrays(), self.snr_db, **wanted)
 
-    def as_known(self, paths: Paths, seed: int) -> Problem:
+    def as_known(self, paths: Any, seed: int) -> Problem:
         """The problem that a method gets, where `problem(paths, seed)` is the truth.
 
         It has an estimate of the paths, and other draws of the fading than the truth's.
@@ -168,6 +191,9 @@ class Setting:
         """The keys that are set but have no effect, each with what it needs."""
         taken = self._taken()
         needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
+        if self.correlation is not None:
+            of_paths = ("paths", "rician_k", "planar", "delay_spread")
+            needs |= dict.fromkeys(of_paths, "paths; correlation draws a table in their place")
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
         if not self.sounds:
@@ -210,13 +236,3 @@ class Setting:
         if not self.errors:
             return problem
         return problem.changed(paths=perturb_paths(problem.waves, seed=seed, **self.errors))
-
-
-def _array(
-    antennas: Any, spacing: float, size: Any, gap: float, ports: Any, efficiency: float | None
-) -> Array:
-    coupling = None if efficiency is None else Coupling(efficiency)
-    if size is None:
-        return FixedArray(antennas, spacing, coupling=coupling)
-    count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
-    return FluidArray(count, size, gap, ports, coupling=coupling)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -15,12 +15,14 @@ from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.link import channel_matrix
 from fastorch.channels.paths import Paths
 from fastorch.channels.plane_waves import waves_of
+from fastorch.channels.ports import PortChannels
 from fastorch.errors import NotApplicableError, check_integer
 from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
 from fastorch.geometry.layout import Layout, layout_of
 from fastorch.model.members import combine
 from fastorch.model.problem import CAPACITY, Problem, check_problem
 from fastorch.objectives.base import Objective, Scene
+from fastorch.objectives.function import Function
 from fastorch.tensors import plain, widen
 
 
@@ -56,6 +58,10 @@ class Work(Problem):
         """As `replace`, but unchecked."""
         return self._with(**changes)
 
+    def with_arrays(self, users: Sequence[Array], base_station: Array) -> Work:
+        most = max(array.antennas for array in users)
+        return self._with(users=tuple(users), base_station=base_station, _most=most)
+
     def as_capacity(self, **changes: Any) -> Work:
         return self._with(objective="capacity", _goal=CAPACITY, **changes)
 
@@ -71,13 +77,12 @@ class Work(Problem):
             return self
 
         def widened(array: Array) -> Array:
-            if not isinstance(array, FluidArray) or array.ports:
+            if not isinstance(array, FluidArray) or Region.of(array).ports:
                 return array
             least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
             return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
 
-        users = tuple(map(widened, self.users))
-        return self._with(users=users, base_station=widened(self.base_station))
+        return self.with_arrays([*map(widened, self.users)], widened(self.base_station))
 
     def chunks(self, step: int) -> Iterator[tuple[slice, Work]]:
         """In parts of at most `step` samples; in one part, even if it is empty."""
@@ -102,8 +107,12 @@ class Work(Problem):
 
     @property
     def has_paths(self) -> bool:
-        paths = self.paths
-        return isinstance(paths._flat if isinstance(paths, Ensemble) else paths, Paths)
+        return isinstance(getattr(self.paths, "_flat", self.paths), Paths)
+
+    @property
+    def has_table(self) -> bool:
+        """Whether the channel is known only at ports."""
+        return isinstance(getattr(self.paths, "_flat", self.paths), PortChannels)
 
     @property
     def uplink_capacity(self) -> bool:
@@ -145,7 +154,7 @@ class Work(Problem):
         if (ensemble := self.ensemble) is not None:
             outage = "mean" if ensemble.quantile is None else f"{100 * ensemble.quantile:g}% outage"
             notes.append(f"{outage} of {self.members} members")
-        quantity = quantity if goal.raw else quantity.capitalize()
+        quantity = quantity if isinstance(goal, Function) else quantity.capitalize()
         return quantity + (f" ({', '.join(notes)})" if notes else "")
 
     @property

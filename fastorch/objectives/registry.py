@@ -7,6 +7,7 @@ from typing import Any
 from fastorch.errors import check_choice
 from fastorch.objectives.base import Objective
 from fastorch.objectives.capacity import Capacity
+from fastorch.objectives.fama import Fama
 from fastorch.objectives.function import Absent, Function
 from fastorch.objectives.least_power import LeastPower
 from fastorch.objectives.min_rate import MinRate
@@ -15,7 +16,7 @@ from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.objectives.zero_forcing import ZeroForcing
 
 OBJECTIVES: dict[str, Any] = {
-    kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower)
+    kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower, Fama)
 }
 
 

@@ -32,7 +32,9 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
             astray = abs(own - layout.spread[run.part].numpy(force=True).reshape(own.shape[1:]))
         else:
             astray = np.maximum(-own, own - region.extent)
-            if region.ports:
+            if region.places:
+                astray = abs(own - region.places.points[region.places.nearest(own)])
+            elif region.ports:
                 astray = np.maximum(astray, abs(own - (own / region.pitch).round() * region.pitch))
             # The margin in the least gap is for rounding, so a caller's own layout may use it up.
             verdict[rows] &= _closest(own) >= max(region.gap - tolerance - 1e-9, region.gap / 2)

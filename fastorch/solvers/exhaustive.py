@@ -2,12 +2,14 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
+from fastorch.geometry.slots import successors
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.grids import GRID_ROUNDING, check_search_size, grid_size, no_room
@@ -20,14 +22,24 @@ class _Choices:
     def __init__(self, region: Region, counts: tuple[int, int]) -> None:
         self._region, self._counts = region, counts
         places, self._skip = math.prod(counts), 0
-        if region.axis is not None and places > 1:  # on a line, count only those that keep the gap
+        # On a line, count only those that may keep the gap.
+        if region.places and not all(region.extent):
+            after, own = successors(region), np.arange(places)
+            self._skip = int((after - own)[after < places].min(initial=places)) - 1
+        elif region.axis is not None and places > 1:
             pitch = max(region.extent) / (places - 1)
             self._skip = math.ceil((region.gap - GRID_ROUNDING) / pitch) - 1
         self._slots = max(places - (region.antennas - 1) * self._skip, 0)
         self.count = math.comb(self._slots, region.antennas)
 
     def prepare(self) -> None:
-        self._grid = torch.from_numpy(packing.grid(self._region.extent, self._counts))
+        listed = self._region.places
+        grid = (
+            listed.points[listed.order]
+            if listed
+            else packing.grid(self._region.extent, self._counts)
+        )
+        self._grid = torch.from_numpy(grid)
         self._binomials = [
             torch.tensor([min(math.comb(slot, k), self.count) for slot in range(self._slots)])
             for k in range(1, self._region.antennas + 1)

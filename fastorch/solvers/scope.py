@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import FluidArray, Region
 from fastorch.model.work import Work
@@ -14,7 +15,9 @@ def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
 
 
 def require_capacity(problem: Work, method: str) -> None:
-    problem.require_plain(f"method {method!r}", "use method='auto' for this problem")
+    subject, mend = f"method {method!r}", "use method='auto' for this problem"
+    waves_of(problem.flat, subject, mend)
+    problem.require_plain(subject, mend)
 
 
 def line_regions(problem: Work, method: str) -> list[Region]:
@@ -23,6 +26,8 @@ def line_regions(problem: Work, method: str) -> list[Region]:
     if isinstance(problem.base_station, FluidArray):
         raise refuse(method, "a fixed base station")
     found = problem.layout.regions
+    if any(region and region.places for region in found):
+        raise refuse(method, "a size and evenly spaced ports, and not places")
     lines = [region for region in found if region and region.axis == 0]
     if len(lines) < len(found):
         raise refuse(method, "a FluidArray on a line for every user")

@@ -3,27 +3,43 @@
 from torch import Tensor
 
 from fastorch.errors import warn
-from fastorch.geometry import regions
+from fastorch.geometry import packing, regions
+from fastorch.geometry.arrays import FluidArray, first_ports
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 
 
 def fixed(problem: Work) -> Placement:
-    """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture."""
-    return _half_wave(problem, "fixed", problem.layout.fixed)
+    """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture.
+
+    Listed places, and a table's ports that do not hold such a line, give the first that keep the
+    spacing.
+    """
+    return _half_wave(problem, "fixed", yardstick(problem, False))
 
 
 def fixed_planar(problem: Work) -> Placement:
     """As `fixed`, but each plane holds the squarest half-wave grid and not a line."""
-    return _half_wave(problem, "fixed-planar", problem.layout.fixed_planar)
+    return _half_wave(problem, "fixed-planar", yardstick(problem, True))
+
+
+def yardstick(problem: Work, planar: bool) -> Tensor:
+    """`[A, 2]`."""
+    layout = problem.layout
+    points = (layout.fixed_planar if planar else layout.fixed).clone()
+    for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
+        if problem.has_table and region and not regions.fits(region, points[part]):
+            assert isinstance(array, FluidArray)
+            points[part] = first_ports(array)
+    return points
 
 
 def _half_wave(problem: Work, method: str, points: Tensor) -> Placement:
     for region, part in problem.layout.fluid():
         line = points[part]
         off_ports = region.ports and not regions.snap(region, line).allclose(line)
-        if off_ports or regions.least_distance(line) < region.gap:
+        if off_ports or regions.least_distance(line) < region.gap - packing.ROUNDING:
             warn(
                 f"method {method!r} is the half-wave array, which does not keep to this problem's "
                 f"{'ports' if off_ports else 'min_spacing'}; 'spread' is a baseline that does"

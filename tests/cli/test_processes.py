@@ -22,7 +22,7 @@ import multiprocessing, sys, threading
 import fastorch as ft
 assert "torch" not in sys.modules
 import torch, tqdm
-from fastorch.model.compiled import Compiled
+from fastorch.model.scorer import Scorer
 
 def draw(seed):
     arrays = ft.FluidArray(4, 10, 0.5), ft.FixedArray(64)
@@ -30,7 +30,7 @@ def draw(seed):
     return found.positions.tolist(), found.capacity.tolist()
 
 def another_solve():
-    with tqdm.tqdm.get_lock().th_lock, getattr(Compiled.batch, "lock", threading.Lock()):
+    with tqdm.tqdm.get_lock().th_lock, getattr(Scorer.kernel, "lock", threading.Lock()):
         holding.set()
         threading.Event().wait()
 

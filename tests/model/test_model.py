@@ -71,7 +71,7 @@ def test_the_compiled_receiver_keeps_all_inner_products(antennas, spacing, kind,
     )
     phase = np.cos(aoa.numpy().reshape(2, 8, 1)) * spacing * np.arange(antennas)
     full = torch.from_numpy(gain.numpy().reshape(2, 8, 1) * np.exp(-2j * np.pi * phase))
-    short = torch.from_numpy(Scorer(Work.of(problem)).compiled.batch.receive).flatten(1, 2)
+    short = torch.from_numpy(Scorer(Work.of(problem)).kernel.batch.receive).flatten(1, 2)
     close(short @ short.mH, full @ full.mH, 1e-10)
 
 

@@ -43,7 +43,7 @@ def test_the_kernel_gives_the_slope_and_each_users_rate(station, users, snr_db):
     problem = make(1, users, 3, ft.FluidArray(2, (2, 2)), station, snr_db, planar=True)
     scorer = Scorer(Work.of(problem))
     points = scorer.layout.draw((1,), generator_for(0))
-    slope = scorer.compiled.run_kernel(points, None, 1e-14, slopes=True).slopes[0] / np.log(2)
+    slope = scorer.kernel.run_kernel(points, None, 1e-14, slopes=True).slopes[0] / np.log(2)
     expected = differences(capacity_of(problem), points.flatten().numpy(), 1e-4)
     np.testing.assert_allclose(slope, expected, atol=2e-3 * abs(expected).max())
     points, _, _, rates, covariance = scorer.report(points)[:5]
@@ -57,8 +57,8 @@ def test_a_climb_starts_from_the_true_curvature():
     scorer, capacity = Scorer(Work.of(problem)), capacity_of(problem)
     best = ft.solve(problem, effort="thorough").positions[0]
     freedom = _freedom(scorer.layout, False)._replace(tolerance=1.0)
-    scorer.compiled.run_kernel(best, None, 1e-12, freedom)
-    inverse = filling._memory(filling.sizes_of(scorer.compiled.batch), True, 6, 6)[2].inverse[0]
+    scorer.kernel.run_kernel(best, None, 1e-12, freedom)
+    inverse = filling._memory(filling.sizes_of(scorer.kernel.batch), True, 6, 6)[2].inverse[0]
     bends = -np.log(2) * differences(
         lambda at: differences(capacity, at, 1e-3), best.flatten().numpy(), 1e-3
     )
@@ -77,7 +77,7 @@ def test_folded_paths_make_the_same_channel(array):
     gain[1, 0], gain[2, 1, 3:] = 0, 0
     paths = ft.Paths.from_cosines(gain, drawn.arrival, drawn.departure)
     scorer = Scorer(Work.of(ft.Problem(paths, array, ft.FixedArray(8))))
-    whole, folded = scorer.compiled.batch, skeleton(scorer.compiled.batch, scorer.layout)
+    whole, folded = scorer.kernel.batch, skeleton(scorer.kernel.batch, scorer.layout)
     assert folded.receive.shape[2] < 70 and not folded.receive[2, 1, 3:].any()
     points = scorer.layout.draw((50,), generator_for(0)).view(-1, 2).numpy() @ [1, 1j]
     true, near = (

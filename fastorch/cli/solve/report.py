@@ -10,6 +10,7 @@ from torch import Tensor
 from fastorch.bounds.upper import looseness
 from fastorch.io.reading import Labelled
 from fastorch.model.work import Work
+from fastorch.objectives.function import Function
 from fastorch.objectives.registry import to_record
 from fastorch.solvers.solution import Solution
 
@@ -114,7 +115,7 @@ class Report:
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):
             lines.append(f"The bound is looser than usual: it is {' and '.join(reasons)}.")
-        if not self._work.uplink_capacity and not self._work.goal.raw:
+        if not self._work.uplink_capacity and not isinstance(self._work.goal, Function):
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]

@@ -107,6 +107,7 @@ def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
     lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
     needs = {
         "a FluidArray on a line for every user": len(lines) < len(problem.users),
+        "a size, and not places": any(line.places for line in lines),
         "probes along the users' line": pilots._points[:, 1].any(),
         "antennas without coupling": any(map(coupling_of, problem.users)),
         "the sum capacity of an uplink as its objective": not problem.uplink_capacity,

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry import packing
-from fastorch.geometry.arrays import Region
+from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.layout import Layout
 
 _TWO_PLANES_RUNS, _TWO_PLANES_STEP = 8, 1 / 5
@@ -67,6 +67,8 @@ def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
 
 def candidates(region: Region, step: float) -> Tensor:
     """The places `[G, 2]` that an exchange move tries: the ports, or a grid of at most `step`."""
+    if region.places:
+        return port_points(region)
     x, y = region.ports or (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
     limits.check_bytes("the search grid", 1024 * x * y, "lower size, or use ports")
     return torch.from_numpy(packing.grid(region.extent, (x, y)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.draws import derive_seed
+from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import check_choice
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
@@ -15,8 +16,10 @@ from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
 from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch
+from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.auto.finish import finish
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.simple import yardstick
 
 _MANY_MEMBERS = 64
 """So many members smooth the landscape, and a search needs one round fewer."""
@@ -46,6 +49,8 @@ def auto(
         backend: "torch" runs on the CPU what other devices always run. It is far slower.
     """
     compiled = check_choice("backend", backend, ("compiled", "torch")) == "compiled"
+    if search_paths is not None:
+        waves_of(problem.flat, "search_paths", "leave it out")
     if problem.has_paths:  # sorted, so that the order of a file's rows cannot tip the rounding
         problem = problem.strongest(problem.paths.shape[-1])
     return _place(problem, _Manner(effort, search_paths, compiled, seed), start)
@@ -73,7 +78,7 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
         done = torch.ones(count, dtype=torch.bool, device=layout.spread.device)
         return Placement(layout.start.repeat(count, 1, 1), None, done, (~done).long())
     engine = next(own for own in SEARCHES if own.covers(searcher))
-    papers = problem.plain and problem.has_paths
+    papers = problem.plain and scans_waves(problem)
     # A fluid base station couples every antenna to every other, so one search often settles low.
     effort = effort_for(manner.effort, layout, station_runs=2 if papers else 1)
     if problem.members > _MANY_MEMBERS and effort.rounds > 1:
@@ -88,8 +93,7 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
 
 def _half_waves(problem: Work) -> list[Tensor]:
     """The layouts of `fixed` and `fixed-planar`, where they fit."""
-    layout = problem.layout
-    line, grid = layout.start, layout.where_feasible(layout.fixed_planar)
+    line, grid = (problem.layout.where_feasible(yardstick(problem, own)) for own in (False, True))
     return [own.expand(len(problem), -1, -1) for own in (line, grid)][: 2 - torch.equal(line, grid)]
 
 

@@ -45,12 +45,11 @@ def refine_in_kernel(
     A layout has converged when a step promises less than `tolerance` times its capacity. The
     points may need a `project`, for rounding and to part antennas that met.
     """
-    assert scorer.compiled
     freedom = _freedom(scorer.layout, False)
     tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     freedom = freedom._replace(tolerance=tolerance)
-    rows = scorer.compiled.run_kernel(points, samples, fill_tolerance, freedom, held=held)
+    rows = scorer.kernel.run_kernel(points, samples, fill_tolerance, freedom, held=held)
     return Refined(
         torch.from_numpy(rows.points.reshape(points.shape)),
         torch.from_numpy(rows.nats / math.log(2)),

@@ -16,6 +16,7 @@ from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.gradient.restarts import search
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import refuse
 from fastorch.tensors import generator_for
 
 _TRIAL_STEPS = (0.1, 0.03, 0.01)
@@ -48,6 +49,8 @@ def gradient(
             Returning True stops the ascent. A large batch is solved in parts, one after another.
         log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
     """
+    if problem.has_table:
+        raise refuse("gradient", "paths, or another channel with slopes between its ports")
     starts, steps = check_integer("starts", starts), check_integer("steps", steps)
     learning_rate = check_positive("learning_rate", learning_rate)
     tolerance = check_positive("tolerance", tolerance)

@@ -58,7 +58,7 @@ def _restart(layout: Layout, sender: Sender, starts: Starts, generator: torch.Ge
     movable = extent.any(-1).nonzero()[:, 0]
     antenna = movable[(uniform(shape, generator) * len(movable)).long()]
     moved = antenna[..., None] == torch.arange(layout.count, device=antenna.device)
-    places = uniform((*shape, 1, 2), generator).to(extent) * extent
+    places = layout._origin + uniform((*shape, 1, 2), generator).to(extent) * extent
     drawn = layout.project(torch.where(moved[..., None], places, starts.points), starts.points)
     drawn = drawn.flatten(0, 1)
     trials = Starts(drawn, *sender.begin(drawn))

@@ -14,9 +14,10 @@ from fastorch.solvers.auto.engines import (
     capacity_compiled,
     capacity_torch,
     closed_forms,
+    fama,
     linear_compiled,
     rank_one,
 )
 
-PROOFS: list[ModuleType] = [rank_one, closed_forms]
+PROOFS: list[ModuleType] = [fama, rank_one, closed_forms]
 SEARCHES: list[ModuleType] = [capacity_compiled, capacity_torch, linear_compiled, any_torch]

@@ -118,4 +118,5 @@ def _places(region: Region, own: Tensor, step: float, generator: torch.Generator
     else:
         far = far + (uniform((2,), generator) - 0.5) * step
     nearby = own[:, None] + torch.cat([near[:1] * 0, near, -near]).to(own)
+    nearby = regions.snap(region, nearby) if region.places else nearby
     return regions.clip(region, torch.cat([nearby, far.to(own).expand(len(own), -1, -1)], 1))

@@ -20,6 +20,7 @@ from fastorch.solvers.auto.engines.plan import (
     check_members,
     make_plan,
     needs_double,
+    scans_waves,
 )
 from fastorch.solvers.auto.engines.skeleton import skeleton
 
@@ -34,7 +35,7 @@ _MANY_PATHS = 8
 
 
 def covers(scorer: Scorer) -> bool:
-    return scorer.problem.uplink_capacity and scorer.compiled is not None
+    return scorer.problem.uplink_capacity and scorer.compiled and scans_waves(scorer.problem)
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -44,8 +45,7 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     the grid, so a runner-up seldom overtakes, and none is returned.
     """
     layout, members, users = scorer.layout, scorer.problem.members, len(scorer.problem.users)
-    assert scorer.compiled
-    batch = skeleton(scorer.compiled.batch, layout)
+    batch = skeleton(scorer.kernel.batch, layout)
     trials, paths = effort.rounds, scorer.problem.paths.shape[-1]
     rounds = _rounds(trials) if members > 1 else _with_contests(trials, users, paths)
     plans = [

@@ -11,7 +11,7 @@ from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import Rule
 from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
-from fastorch.model.compiled import Compiled
+from fastorch.model.compiled import compiled_waves
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines.plan import (
@@ -21,6 +21,7 @@ from fastorch.solvers.auto.engines.plan import (
     check_members,
     make_plan,
     needs_double,
+    scans_waves,
 )
 from fastorch.tensors import squared
 
@@ -39,7 +40,12 @@ def _rule(scorer: Scorer) -> Rule | None:
 
 
 def covers(scorer: Scorer) -> bool:
-    return scorer.problem.antennas == 1 and scorer.compiled is not None and bool(_rule(scorer))
+    return (
+        scorer.problem.antennas == 1
+        and scorer.compiled
+        and scans_waves(scorer.problem)
+        and bool(_rule(scorer))
+    )
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -47,13 +53,13 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     problem, layout, samples = scorer.flat, scorer.layout, len(scorer.problem)
     members, rank = scorer.problem.members, scorer.problem.outage_rank
     rule = _rule(scorer)
-    assert rule and scorer.compiled
+    assert rule
     if scorer.goal.budgeted:
-        batch = scorer.compiled.batch
+        batch = scorer.kernel.batch
     else:  # any common power will do, and this one suits float32
         gain = squared(problem.waves.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
         gain = gain.repeat_interleave(members, 0)
-        batch = Compiled(problem.changed(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
+        batch = compiled_waves(problem.changed(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
     snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
         batch.antennas[-1] if layout.fluid_base_station else 1
     )

@@ -29,6 +29,11 @@ _SINGLE_SIZE = 200.0
 """Up to this many wavelengths, float32 resolves positions."""
 
 
+def scans_waves(problem: Work) -> bool:
+    """Whether it has plane waves and no listed places, so that a kernel can compute any vector."""
+    return problem.has_paths and not any(r and r.places for r in problem.layout.regions)
+
+
 def needs_double(layout: Layout) -> bool:
     return layout._reach > _SINGLE_SIZE
 

@@ -1,0 +1,179 @@
+"""Channels given port by port."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.base import Channel, Index
+from fastorch.errors import check_integer
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.geometry.ends import Ends
+from fastorch.geometry.places import Places
+from fastorch.tensors import as_tensor, widen
+
+
+class PortChannels(Channel):
+    """A table of gains: `values[b, u, m, n]` is G from port n of user u to the base station's m.
+
+    A `FixedArray` uses all of its end's ports. A `FluidArray` chooses among them, and numbers them
+    by its own `places` or `ports`.
+
+    Args:
+        values: complex, `[B, U, M', N']` or `[U, M', N']`.
+        places, bs_places: where the users' and the base station's ports lie, if that is known:
+            `[N']` or `[N', 2]` in wavelengths. They are kept for making the arrays.
+    """
+
+    local = True
+    _rows: Tensor | None = None
+    """The samples of `data` that it stands for. A search asks for each many times over, and
+    copies of whole tables would cost more than the entries that it reads."""
+
+    def __init__(self, values: Any, *, places: Any = None, bs_places: Any = None) -> None:
+        values = as_tensor("values", values, complex_ok=True)
+        if values.ndim not in (3, 4):
+            raise ValueError(
+                "values must have shape [B, U, M', N'] or [U, M', N'], for M' ports at the base "
+                f"station and N' at each user, not {list(values.shape)}"
+            )
+        check_integer("the number of users in values", values.shape[-3], 1, limits.USERS)
+        self._take(values, places, bs_places)
+
+    def _take(self, values: Tensor, places: Any, bs_places: Any) -> None:
+        super().__init__(values=values)
+        self._batched = values.ndim == 4
+        self.places = _read_places("places", places, values.shape[-1])
+        self.bs_places = _read_places("bs_places", bs_places, values.shape[-2])
+
+    @property
+    def values(self) -> Tensor:
+        values = self.data["values"].to(self._dtype.to_complex())
+        return values if self._rows is None else values[self._rows]
+
+    @property
+    def shape(self) -> torch.Size:
+        whole = self.data["values"].shape
+        return whole if self._rows is None else torch.Size([len(self._rows), *whole[1:]])
+
+    @property
+    def blocked(self) -> Tensor:
+        """`[..., U]`: the users whose every entry is zero."""
+        return (self.values == 0).flatten(-2).all(-1)
+
+    def __getitem__(self, index: Index) -> PortChannels:
+        if isinstance(index, Tensor) and index.ndim == 1 and self._batched:
+            part = super()._map(lambda t: t)
+            every = torch.arange(len(self), device=self.device)
+            part._rows = (every if self._rows is None else self._rows)[index]
+            return part
+        return super().__getitem__(index)
+
+    def _map(
+        self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None
+    ) -> PortChannels:
+        other = super()._map(lambda t: change(t if self._rows is None else t[self._rows]), dtype)
+        other._rows = None
+        return other
+
+    def _interleave(self, parts: Sequence[PortChannels]) -> PortChannels:
+        parts = [part[:] for part in parts]
+        for name in ("places", "bs_places"):
+            known = [own for part in parts if (own := getattr(part, name)) is not None]
+            if not all(torch.equal(own, known[0]) for own in known):
+                raise ValueError(f"the members' {name} differ, but one layout must serve them all")
+            setattr(parts[0], name, known[0] if known else None)
+        return Channel._interleave(parts[0], parts)
+
+    def check(self, ends: Ends) -> None:
+        for array in dict.fromkeys(ends.users):
+            _check_count(array, self.shape[-1], "a user")
+        _check_count(ends.base_station, self.shape[-2], "the base station")
+
+    def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
+        columns = points.new_zeros(points.shape[:-1], dtype=torch.int64)
+        for array in dict.fromkeys(ends.users):
+            own = [u for u, other in enumerate(ends.users) if other == array]
+            at = points[..., own, : array.antennas, :]
+            columns[..., own, : array.antennas] = ports_at(array, at, "positions")
+        rows = ports_at(ends.base_station, bs_points, "bs_positions")
+        users = torch.arange(len(ends.users), device=self.device)
+        index = users[:, None, None], rows[..., None, :, None], columns[..., None, :]
+        if self._batched:
+            samples = (
+                torch.arange(len(self), device=self.device) if self._rows is None else self._rows
+            )
+            return self.data["values"][samples[:, None, None, None], *index].to(torch.complex128)
+        return self.data["values"][index].to(torch.complex128)
+
+    def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
+        return self.values
+
+    def _energy(self, ends: Ends) -> NDArray[np.float64]:
+        parts = torch.view_as_real(self.values.detach().resolve_conj())
+        lengths = widen(torch.linalg.vector_norm(parts, dim=(-3, -2, -1)))
+        return (lengths.square() / math.prod(self.shape[-2:])).numpy(force=True)
+
+    def __repr__(self) -> str:
+        batch, (users, rows, columns) = f"batch={len(self)}, " * self._batched, self.shape[-3:]
+        return f"PortChannels({batch}users={users}, bs_ports={rows}, ports={columns})"
+
+
+def _read_places(name: str, places: Any, count: int) -> Tensor | None:
+    check_integer(f"the number of {name.replace('places', 'ports')}", count, 1, limits.PORTS)
+    if places is None:
+        return None
+    if len(read := Places.read(name, places)) != count:
+        raise ValueError(f"{name} lists {len(read)} places, but values has {count} ports there")
+    return torch.tensor(read.points if read.planar else read.points[:, 0])
+
+
+def port_count(array: Array, end: str) -> int:
+    """How many of a table's ports the array stands for."""
+    if not isinstance(array, FluidArray):
+        return array.antennas
+    if not (ports := Region.of(array).ports):
+        raise ValueError(
+            f"a channel that is given port by port is known only at its ports, but {end} may move "
+            "anywhere; give its FluidArray places= or ports="
+        )
+    return math.prod(ports)
+
+
+def _check_count(array: Array, count: int, end: str) -> None:
+    if (own := port_count(array, end)) == count:
+        return
+    fluid = isinstance(array, FluidArray)
+    has = f"{own} ports" if fluid else f"{own} fixed antennas"
+    mend = "" if fluid else f"; use FixedArray({count}), or a FluidArray to choose among them"
+    raise ValueError(
+        f"the table [..., U, M', N'] has {count} ports at {end}, whose array has {has}{mend}"
+    )
+
+
+def ports_at(array: Array, points: Tensor, name: str) -> Tensor:
+    """`[..., n]`, for an array's points `[..., n, 2]`."""
+    if isinstance(array, FluidArray):
+        numbers = regions.port_numbers(Region.of(array), points.detach())
+    else:
+        own = torch.arange(array.antennas, device=points.device)
+        near = (points - array._points().to(points)).abs().amax(-1) <= 1e-5 + 1e-6 * points.norm(
+            dim=-1
+        )
+        numbers = torch.where(near, own, -1)
+    if (numbers < 0).any():
+        x, y = points[numbers < 0][0].tolist()
+        place = f"({x:g}, {y:g})" if array.planar else f"{x:g}"
+        raise ValueError(
+            f"{name} has an antenna at {place}, where its array has no port; a channel that is "
+            "given port by port is known nowhere else"
+        )
+    return numbers

@@ -1,0 +1,163 @@
+"""Rich scattering: Rayleigh fading, correlated from port to port."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import scattering_stream
+from fastorch.channels.ports import PortChannels, port_count
+from fastorch.errors import check_choice, check_integer
+from fastorch.geometry.arrays import Array, FluidArray, Region, port_points, spread_points
+from fastorch.geometry.ends import Ends
+from fastorch.tensors import as_tensor, widen
+
+_LEFT_OUT = 1e-10
+"""The most of a port's power that the modes drawn may lack."""
+_NEAR_TIE = 0.99
+"""A pivot is the first port within this share of the best, so that rounding cannot choose it."""
+_ROUNDED = 1e-3
+"""How far a given matrix may be from a correlation, as one that was printed is."""
+_BLOCK, _BLOCK_BYTES = 128, 2**21
+"""Samples are mixed in whole blocks that fit the cache, so that none is rounded by its batch."""
+
+
+def _jakes(apart: NDArray[np.float64]) -> NDArray[np.float64]:
+    from scipy.special import j0
+
+    return j0(2 * math.pi * apart)
+
+
+MODELS: dict[str, Callable[[Any], Any]] = {"jakes": _jakes, "clarke": lambda d: np.sinc(2 * d)}
+
+
+def rich_scattering(
+    batch: int | None,
+    users: int,
+    array: Array | Sequence[Array],
+    base_station: Array,
+    correlation: Any = "jakes",
+    seed: int = 0,
+    *,
+    dtype: torch.dtype = torch.float64,
+    device: torch.device | str = "cpu",
+) -> PortChannels:
+    """Draw a table `[B, U, M', N']` of CN(0, 1) entries. A longer batch begins with the shorter.
+
+    Users are independent, and so are a fixed array's antennas. A fluid array's ports correlate, and
+    where both ends are fluid the two correlations multiply.
+
+    Args:
+        batch: the number of channels, or None for one unbatched channel.
+        array, base_station: as `Problem` takes them. A `FluidArray` needs `places` or `ports`.
+        correlation: of ports d wavelengths apart, J0(2πd) for "jakes" and sinc(2d) for "clarke".
+            Or the matrix E[h_i conj(h_j)] itself. A pair is the users' and the base station's.
+    """
+    samples = 1 if batch is None else check_integer("batch", batch, 0)
+    users = check_integer("users", users, 1, limits.USERS)
+    arrays = list(array) if isinstance(array, Sequence) else [array] * users
+    if len(arrays) != users:
+        raise ValueError(f"array lists {len(arrays)} arrays for {users} users; give one for each")
+    Ends(arrays, base_station)  # refuses what is no array
+    counts = {port_count(own, "a user") for own in arrays}
+    if len(counts) > 1:
+        raise ValueError(
+            f"a table has as many ports for every user, but these have {sorted(counts)}"
+        )
+    shape = (samples, users, port_count(base_station, "the base station"), counts.pop())
+    limits.check_bytes("these channels", 16 * math.prod(shape), "lower batch, and draw in parts")
+    of_users, of_station = correlation if _is_pair(correlation) else (correlation, correlation)
+    roots = {own: _root(own, of_users) for own in dict.fromkeys(arrays)}
+    values = _draw(shape, [roots[own] for own in arrays], _root(base_station, of_station), seed)
+    drawn = PortChannels.__new__(PortChannels)  # its entries need no check
+    drawn._take(values, _places(arrays[0]) if len(roots) == 1 else None, _places(base_station))
+    drawn = drawn.to(dtype).to(device)
+    return drawn[0] if batch is None else drawn
+
+
+def _is_pair(correlation: Any) -> bool:
+    listed = isinstance(correlation, list | tuple) and len(correlation) == 2
+    return listed and all(isinstance(own, str) or np.ndim(own) == 2 for own in correlation)
+
+
+def _places(array: Array) -> Any:
+    if isinstance(array, FluidArray) and array.places:
+        return array.places
+    points = (
+        port_points(Region.of(array)) if isinstance(array, FluidArray) else spread_points(array)
+    )
+    return points if array.planar else points[:, 0]
+
+
+def _draw(
+    shape: tuple[int, ...], roots: list[Tensor | None], station: Tensor | None, seed: int
+) -> Tensor:
+    """Each root is `[modes, ports]`, or None for independent antennas."""
+    samples, users, rows, columns = shape
+    widths = [columns if root is None else len(root) for root in roots]
+    modes = (users, rows if station is None else len(station), max(widths))
+    block = min(_BLOCK, max(1, _BLOCK_BYTES // (16 * math.prod(shape[1:]))))
+    stream, alike = scattering_stream(seed), all(root is roots[0] for root in roots)
+    values = torch.from_numpy(np.empty((samples + -samples % block, *shape[1:]), complex))
+    for first in range(0, samples, block):
+        normal = stream.standard_normal((block, *modes, 2)) * 0.5**0.5
+        drawn, out = torch.view_as_complex(torch.from_numpy(normal)), values[first : first + block]
+        drawn = drawn if station is None else station.mT @ drawn
+        if alike and roots[0] is not None:
+            torch.matmul(drawn, roots[0], out=out)
+            continue
+        for u, (root, width) in enumerate(zip(roots, widths, strict=True)):
+            out[:, u] = drawn[:, u, :, :width] if root is None else drawn[:, u, :, :width] @ root
+    return values[:samples]
+
+
+def _root(array: Array, correlation: Any) -> Tensor | None:
+    if isinstance(correlation, str):
+        check_choice("correlation", correlation, MODELS)
+    if not isinstance(array, FluidArray):
+        return None
+    region = Region.of(array)
+    if isinstance(correlation, str):
+        return _modelled_root(region, correlation)
+    matrix = widen(as_tensor("correlation", correlation, complex_ok=True)).detach().cpu()
+    count = math.prod(region.ports or ())
+    if matrix.shape != (count, count):
+        raise ValueError(
+            f"correlation must be [{count}, {count}] for an array of {count} ports, not "
+            f"{list(matrix.shape)}; a pair gives the users' and the base station's apart"
+        )
+    if (matrix - matrix.mH).abs().max() > _ROUNDED:
+        raise ValueError("correlation must be Hermitian")
+    if (matrix.diagonal() - 1).abs().max() > _ROUNDED:
+        raise ValueError("correlation must have ones on its diagonal; scale the values for a gain")
+    powers, modes = torch.linalg.eigh(matrix.to(torch.complex128))
+    if powers[0] < -_ROUNDED * powers[-1]:
+        raise ValueError(
+            f"correlation must be positive semidefinite, but it has the eigenvalue {powers[0]:.3g}"
+        )
+    # The Hermitian root, which unlike the modes is the same in every library.
+    return (modes * powers.clamp_min(0).sqrt() @ modes.mH).mT
+
+
+@lru_cache(16)
+def _modelled_root(region: Region, model: str) -> Tensor:
+    """Pivoted Cholesky. An aperture has few strong modes, so the work is linear in the ports."""
+    points = port_points(region).numpy()
+    left, rows, rank = np.ones(len(points)), np.zeros((16, len(points))), 0
+    while left.max() > _LEFT_OUT:
+        if rank == len(rows):
+            limits.check_bytes(
+                "the ports' modes", 4 * rows.nbytes, "lower size, or use fewer ports"
+            )
+            rows = np.concatenate([rows, np.zeros_like(rows)])
+        pivot = int((left >= _NEAR_TIE * left.max()).argmax())
+        row = MODELS[model](np.linalg.norm(points - points[pivot], axis=1))
+        rows[rank] = (row - rows[:rank, pivot] @ rows[:rank]) / left[pivot] ** 0.5
+        left, rank = left - rows[rank] ** 2, rank + 1
+    return torch.from_numpy(rows[:rank].astype(complex))

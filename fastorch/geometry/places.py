@@ -1,0 +1,89 @@
+"""Ports at listed coordinates, in any order."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fastorch import limits
+from fastorch.errors import check_integer
+from fastorch.tensors import as_tensor, widen
+
+_DISTINCT = 2e-6
+"""In wavelengths: twice the least gap between two antennas."""
+_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+
+
+class Places(tuple[Any, ...]):
+    """A number for each port of a line, or a pair for each of a plane."""
+
+    @staticmethod
+    def read(name: str, value: Any) -> "Places":
+        if isinstance(value, Places):
+            return value
+        given = widen(as_tensor(name, value)).numpy(force=True)
+        if given.ndim == 0 or given.shape[1:] not in ((), (2,)):
+            raise ValueError(f"{name} must be [ports] or [ports, 2], not {list(given.shape)}")
+        check_integer(f"the number of {name}", len(given), 1, limits.PORTS)
+        if abs(given).max() > limits.SIZE:
+            raise ValueError(f"{name} reach past the limit of {limits.SIZE:,.0f} wavelengths")
+        places = Places(map(tuple, given.tolist()) if given.ndim == 2 else given.tolist())
+        if len(places) > 1 and places.apart.min() < _DISTINCT:
+            twice = places._tree.query(places.points[places.apart.argmin()], 2)[1]
+            raise ValueError(
+                f"{name} lists the same place for ports {min(twice)} and {max(twice)}; "
+                "ports must be distinct"
+            )
+        return places
+
+    @property
+    def planar(self) -> bool:
+        return isinstance(self[0], tuple)
+
+    @cached_property
+    def points(self) -> NDArray[np.float64]:
+        """`[P, 2]`."""
+        return np.array(self, float) if self.planar else np.outer(self, [1.0, 0.0]) + 0.0
+
+    @cached_property
+    def order(self) -> NDArray[np.int64]:
+        """The ports by their first coordinate, then their second."""
+        return np.lexsort(self.points.T[::-1])
+
+    @cached_property
+    def corners(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """The least coordinates, and how far the others reach from there."""
+        (x, y), (width, height) = self.points.min(0).tolist(), np.ptp(self.points, axis=0).tolist()
+        return (x, y), (width, height)
+
+    @cached_property
+    def apart(self) -> NDArray[np.float64]:
+        """`[P]`: each port's distance from its nearest neighbour."""
+        return self._tree.query(self.points, 2)[0][:, 1] if len(self) > 1 else np.ones(1)
+
+    @cached_property
+    def rounding(self) -> float:
+        """How far short of a spacing two ports may be written, and still be meant to keep it."""
+        single = (self.points.astype(np.float32) == self.points).all()
+        return _SINGLE_ROUNDING * float(abs(self.points).max()) if single else 1e-9
+
+    @cached_property
+    def _tree(self) -> Any:
+        from scipy.spatial import KDTree
+
+        return KDTree(self.points)
+
+    def nearest(self, points: NDArray[np.float64]) -> NDArray[np.int64]:
+        """`[...]`: the port nearest to each of the points `[..., 2]`."""
+        return self._tree.query(np.nan_to_num(points).clip(-1e9, 1e9))[1].astype(np.int64)
+
+    @cached_property
+    def _hash(self) -> int:
+        return tuple.__hash__(self)
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __repr__(self) -> str:
+        return tuple.__repr__(self) if len(self) <= 4 else f"({self[0]}, ... {len(self)} in all)"

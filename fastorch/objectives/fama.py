@@ -1,0 +1,68 @@
+"""Fluid antenna multiple access: no precoding, and each user moves to where the others fade."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from fastorch.errors import NotApplicableError
+from fastorch.geometry.arrays import FluidArray
+from fastorch.geometry.ends import Ends
+from fastorch.objectives.base import (
+    TOLERANCE,
+    Allocation,
+    Objective,
+    Scene,
+    Transmission,
+    require_single_antennas,
+)
+from fastorch.objectives.streams import as_factor
+from fastorch.tensors import identity, squared
+
+
+@dataclass(frozen=True)
+class Fama(Objective):
+    """The sum rate of a downlink whose antenna u sends user u's stream, with the power P/U."""
+
+    name = "fama"
+    raw = True
+
+    def check(self, ends: Ends, downlink: bool) -> None:
+        users, station = len(ends.users), ends.base_station
+        if not downlink:
+            raise NotApplicableError(
+                "objective 'fama' is a downlink; set downlink=True, or use objective 'mmse'"
+            )
+        require_single_antennas(self.name, ends)
+        if isinstance(station, FluidArray) or station.antennas != users:
+            has = "a fluid one" if isinstance(station, FluidArray) else f"one of {station.antennas}"
+            raise NotApplicableError(
+                f"objective 'fama' needs a fixed base station with an antenna for each of the "
+                f"{users} users, not {has}; use FixedArray({users}), or objective 'mmse'"
+            )
+
+    def allocate(
+        self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
+    ) -> Allocation:
+        return Allocation.exact(as_factor(scene.power / len(scene.mask)))
+
+    def score(self, scene: Scene, factor: Tensor) -> Tensor:
+        return _rates(scene).sum(-1)
+
+    def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
+        rates, own = _rates(scene), identity(scene.channel[..., 0])
+        return Transmission(rates.sum(-1), rates, factor @ factor.mH, own[..., None] * factor)
+
+
+def _rates(scene: Scene) -> Tensor:
+    return sinr(scene.channel, scene.power)[..., 0].log1p() / math.log(2)
+
+
+def sinr(table: Tensor, power: Tensor) -> Tensor:
+    """`[R, U, P]`, for each user's channel at P places `[R, U, U, P]` and the total `[R, U]`."""
+    heard, users = squared(table), table.shape[1]
+    others = (1 - torch.eye(users, dtype=heard.dtype, device=heard.device))[:, None]
+    # Summed without the user's own, since taking that away again would cancel a deep fade.
+    noise = (others @ heard)[:, :, 0] + users / power[..., None]
+    return heard.diagonal(dim1=1, dim2=2).mT / noise
