@@ -117,3 +117,24 @@ def real_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
         paths, coupling = ft.Ensemble([ft.Paths(*member) for member in members]), None
     users = ft.FluidArray(case["antennas"], case["size"], case["min_spacing"], coupling=coupling)
     return ft.Problem(paths, users, ft.FixedArray(case["bs_antennas"]), case["snr_db"]), case
+
+
+TABLE_CASES = ("jakes_users", "clarke_plane", "both_ends", "selection")
+
+
+def table_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
+    """One of the sets in cases/ports, and its arrays."""
+    case = load_case(f"ports/{name}")
+    arrays = [
+        ft.FluidArray(count, places=places, min_spacing=case["min_spacing"])
+        if count < len(places)
+        else ft.FixedArray(count)
+        for count, places in (
+            (case["fixed_ports"].shape[1], case["places"]),
+            (len(case["fixed_bs_ports"]), case["bs_places"]),
+        )
+    ]
+    objective = str(case["objective"])
+    wanted = {"objective": objective, "downlink": objective == "zf"}
+    channels = ft.PortChannels(case["table"].astype(complex))
+    return ft.Problem(channels, *arrays, case["snr_db"], **wanted), case

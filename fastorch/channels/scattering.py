@@ -110,7 +110,8 @@ def _draw(
         drawn, out = torch.view_as_complex(torch.from_numpy(normal)), values[first : first + block]
         drawn = drawn if station is None else station.mT @ drawn
         if alike and roots[0] is not None:
-            torch.matmul(drawn, roots[0], out=out)
+            flat = drawn.numpy().reshape(-1, widths[0])  # NumPy's product is the quicker
+            np.matmul(flat, roots[0].resolve_conj().numpy(), out=out.numpy().reshape(-1, columns))
             continue
         for u, (root, width) in enumerate(zip(roots, widths, strict=True)):
             out[:, u] = drawn[:, u, :, :width] if root is None else drawn[:, u, :, :width] @ root

@@ -19,9 +19,37 @@ class Batch(NamedTuple):
     antennas: NDArray[np.int64]
     """`[arrays]`."""
 
+    @property
+    def width(self) -> int:
+        """The length of the longest vector that an antenna has."""
+        return self.directions.shape[-1]
+
+
+class Tables(NamedTuple):
+    """Channels by port. A user's vector is a column of their `values`, times their `factor`."""
+
+    receive: NDArray[np.complex128]
+    """`[B, U, L, K]`: each entry's signature. It is diagonal if the station is fluid."""
+    values: NDArray[np.complex128]
+    """`[B, U, M', N']`, where M' = L if the station is fixed."""
+    factor: NDArray[np.float64]
+    """`[B, U]`."""
+    strength: NDArray[np.float64]
+    """`[B, U]`: the usual received SNR."""
+    antennas: NDArray[np.int64]
+    places: NDArray[np.complex128]
+    """`[arrays, G]`, G a multiple of 16: where each port lies."""
+    users_move: bool
+
+    @property
+    def width(self) -> int:
+        users, rows = self.receive.shape[1:3]
+        station = users * int(self.antennas[:users].max()) * (len(self.antennas) > users)
+        return max(rows, station)
+
 
 class Plan(NamedTuple):
-    """What to search. Points are x + jy from each aperture's centre."""
+    """What to search. Points are x + jy from each aperture's centre; on `Tables`, port numbers."""
 
     apertures: NDArray[np.float64]
     """`[arrays, 5]`: the fields of `Aperture`. An array without candidates stands still."""

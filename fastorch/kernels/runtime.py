@@ -14,14 +14,15 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from numba.core import event
-from numba.extending import register_jitable
+from numba.extending import overload, register_jitable
 
 from fastorch.kernels.calling import code_for
 from fastorch.kernels.compiler import ROUTINE_PIPELINE
 from fastorch.kernels.compiler.kernel import OPTIONS, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_ROUTINE_OPTIONS = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
+_ROUTINE_OPTIONS: Any = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
+_VARIANTS: dict[Any, dict[type, Any]] = {}
 
 
 def _source_digest(function: Callable[..., None]) -> str:
@@ -89,6 +90,32 @@ def routine(function: Function) -> Function:
 def inlined(function: Function) -> Function:
     """A routine so small that a call would cost more than its work."""
     return register_jitable(**_ROUTINE_OPTIONS, forceinline=True)(function)
+
+
+def adaptable(function: Function) -> Function:
+    """A routine that another may replace, by the types of its arguments: see `instead_of`.
+
+    The choice is made while compiling, so neither costs the other anything.
+    """
+    variants = _VARIANTS[function] = {}
+
+    def choose(*kinds: Any) -> Any:
+        return next((own for key, own in variants.items() if _holds(kinds, key)), function)
+
+    overload(function, jit_options=_ROUTINE_OPTIONS, inline="never", strict=False)(choose)
+    return function
+
+
+def instead_of(usual: Callable[..., Any], key: type) -> Callable[[Function], Function]:
+    """The routine to call for `usual`, wherever an argument is or holds the named tuple `key`."""
+    return lambda function: _VARIANTS[usual].setdefault(key, function)
+
+
+def _holds(kinds: Any, key: type) -> bool:
+    return any(
+        getattr(kind, "instance_class", None) is key or _holds(getattr(kind, "types", ()), key)
+        for kind in kinds
+    )
 
 
 def uncounted(function: Function) -> Function:

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
 from fastorch.errors import NotApplicableError
@@ -62,7 +61,7 @@ def _rates(scene: Scene) -> Tensor:
 def sinr(table: Tensor, power: Tensor) -> Tensor:
     """`[R, U, P]`, for each user's channel at P places `[R, U, U, P]` and the total `[R, U]`."""
     heard, users = squared(table), table.shape[1]
-    others = (1 - torch.eye(users, dtype=heard.dtype, device=heard.device))[:, None]
+    wanted = heard.diagonal(dim1=1, dim2=2).mT.clone()
     # Summed without the user's own, since taking that away again would cancel a deep fade.
-    noise = (others @ heard)[:, :, 0] + users / power[..., None]
-    return heard.diagonal(dim1=1, dim2=2).mT / noise
+    heard.diagonal(dim1=1, dim2=2).zero_()
+    return wanted / (heard.sum(2) + users / power[..., None])

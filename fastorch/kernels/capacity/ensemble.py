@@ -34,13 +34,13 @@ from fastorch.kernels.capacity.uplink import (
 )
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE
 from fastorch.kernels.members import allocate_members, combine_members
-from fastorch.kernels.plan import Batch, Plan, aperture_of
+from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
 
 def search(
-    batch: Batch,
+    batch: Batch | Tables,
     plan: Plan,
     samples: NDArray[np.int64],
     scales: NDArray[np.float64],

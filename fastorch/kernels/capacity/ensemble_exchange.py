@@ -19,7 +19,8 @@ from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of
 from fastorch.kernels.lanes import constant, fma, imag, make_complex, maximum, real, where
 from fastorch.kernels.members import Members, aim_members, worth
-from fastorch.kernels.runtime import inlined, routine
+from fastorch.kernels.ports import ports_of
+from fastorch.kernels.runtime import adaptable, inlined, routine
 
 _PROBE = 1 / 3
 """Of the grid's step: about how far a candidate is from its peak."""
@@ -40,7 +41,8 @@ def link_of(team: Team, s: int) -> Uplink:
     t = team.links
     channel = t.counts[s], t.gain[s], t.receive[s], t.directions[s], t.points
     derived = t.steering[s], t.weights[s], t.streams[s], t.received[s], t.noise, t.white, t.form[s]
-    return Uplink(*(t[:2] + channel + derived + t[14:]))  # the rest is working space
+    # The rest is working space.
+    return Uplink(*(t[:2] + channel + derived + t[14:-1] + (ports_of(t.ports, s),)))
 
 
 @inlined
@@ -93,7 +95,7 @@ def _add_member(team: Team, array: int, s: int, n: int, candidates: int) -> None
             )
 
 
-@routine
+@adaptable
 def exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
     """Move each antenna once. Each member's Φ is first in its `forms`."""
     members, scratch, places = team.members, memory_of(team, 0).scratch, team.memory.places[array]

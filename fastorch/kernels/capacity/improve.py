@@ -22,7 +22,7 @@ from fastorch.kernels.capacity.uplink import (
 )
 from fastorch.kernels.lanes import any_lane, conj, constant, maximum, minimum, real, where
 from fastorch.kernels.plan import Plan, aperture_of
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.runtime import adaptable, routine
 
 
 class Round(NamedTuple):
@@ -75,18 +75,7 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
             if not even and (done or tries or contest):
                 water_fill(link, array)
                 reciprocal_form(link, array, memory.scratch.forms[0])
-            exchange(
-                points,
-                link.steering[array],
-                link.directions[array],
-                memory.tables[array],
-                memory.places[array],
-                aperture,
-                memory.scratch,
-                count,
-                paths_of(link, array),
-                link.exact,
-            )
+            move_each(link, memory, array, aperture)
         after = assess(link, array, even)
         for n in range(count * contest):
             memory.rivals[array, n] = points[n]
@@ -101,6 +90,23 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
         rebuild(link)
     link.value[0] = best + rough_log_det(link.noise, size)
     return cursor
+
+
+@adaptable
+def move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> None:
+    """One exchange move for each antenna. Φ is first in `forms`."""
+    exchange(
+        link.points[array],
+        link.steering[array],
+        link.directions[array],
+        memory.tables[array],
+        memory.places[array],
+        aperture,
+        memory.scratch,
+        antennas_of(link, array),
+        paths_of(link, array),
+        link.exact,
+    )
 
 
 @routine
@@ -199,7 +205,7 @@ def reciprocal_form(link: Uplink, array: int, out: Block) -> None:
             out[j, i], out[i, j] = conj(total), total
 
 
-@routine
+@adaptable
 def station_form(link: Uplink) -> None:
     """The base station's form: the users' beams, each over their own paths."""
     users, paths = link.gain.shape

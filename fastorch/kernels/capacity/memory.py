@@ -12,7 +12,7 @@ from fastorch.kernels.lanes import LANES
 
 class Memory(NamedTuple):
     scratch: Scratch
-    tables: Block  # [arrays, G / 16, pairs]
+    tables: Block  # [arrays, G / 16, pairs]; on a table, one array's vectors [1, G, W]
     places: Block  # [arrays, G / 16]
     kept_points: Block  # [N]
     old_points: Block  # [N]
@@ -26,6 +26,9 @@ def allocate_memory(link: Uplink, candidates: int, members: tuple[int, ...] = ()
     number, whole = (np.float64, np.complex128) if link.exact else (np.float32, np.complex64)
     arrays, most, width = link.steering.shape[-3:]
     pairs = max(1, width * (width - 1) // 2)
+    tables = (*members, arrays, candidates // LANES, pairs)
+    if link.ports:  # members take turns in one
+        tables = (*[1] * len(members), 1, candidates, width)
     return Memory(
         Scratch(
             forms=Block(whole, *members, (most - 1).bit_length() + 1, width, width),
@@ -33,7 +36,7 @@ def allocate_memory(link: Uplink, candidates: int, members: tuple[int, ...] = ()
             crowd=Block(whole, candidates),
             row=Block(whole, width),
         ),
-        tables=Block(whole, *members, arrays, candidates // LANES, pairs),
+        tables=Block(whole, *tables),
         places=Block(whole, arrays, candidates // LANES),
         kept_points=Block(whole, most),
         old_points=Block(whole, most),

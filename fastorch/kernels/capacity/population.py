@@ -23,9 +23,9 @@ from fastorch.kernels.lanes import (
     where,
 )
 from fastorch.kernels.plan import Plan, aperture_of
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.runtime import adaptable, routine
 
-_RESTART, _BORROW, _SLIDE = 0.2, 0.4, 0.6
+_RESTART, BORROW, _SLIDE = 0.2, 0.4, 0.6
 """A die below these draws a new layout, borrows the best lane's, or shifts and mirrors the layout
 whole. Above them it scatters half of the antennas."""
 
@@ -33,7 +33,7 @@ whole. Above them it scatters half of the antennas."""
 @routine
 def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
     """Change each lane's layout in one of four ways, all of which keep it feasible."""
-    aperture, count = aperture_of(plan, array), antennas_of(link, array)
+    count = antennas_of(link, array)
     points, dice, pool, old = link.points[array], memory.dice, plan.pool, memory.old_points
     for n in range(count):
         old[n] = points[n]
@@ -41,11 +41,19 @@ def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -
     leader = leading_lane(link)
     for lane in range(LANES):
         kind, fresh = dice[0, lane], pool[int(dice[1, lane] * (len(pool) - 0.5)), array]
-        source, own = (leader, memory.kept_points) if kind < _BORROW else (lane, old)
+        source, own = (leader, memory.kept_points) if kind < BORROW else (lane, old)
         turn = int(dice[2, lane] * (count - 1e-3))  # so that antennas move in another order
         for n in range(count):
             other = n + turn - count * (n + turn >= count)
             points[n, lane] = fresh[other] if kind < _RESTART else own[other, source]
+    return stir(link, memory, plan, array, cursor)
+
+
+@adaptable
+def stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
+    """Slide or scatter, in the lanes whose `dice` say so."""
+    aperture, count = aperture_of(plan, array), antennas_of(link, array)
+    points, dice = link.points[array], memory.dice
     low = high = points[0]
     for n in range(count):
         x, y = real(points[n]), imag(points[n])
@@ -56,7 +64,7 @@ def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -
         _slide(real(low), real(high), aperture.half_x, pitch.real, dice[3]),
         _slide(imag(low), imag(high), aperture.half_y, pitch.imag, dice[4]),
     )
-    slides, kicks = (dice[0] > _BORROW) & (dice[0] < _SLIDE), dice[0] > _SLIDE
+    slides, kicks = (dice[0] > BORROW) & (dice[0] < _SLIDE), dice[0] > _SLIDE
     for n in range(count):
         moved = points[n] + shift
         points[n] = where(slides, where(dice[1] < 0.5, moved, -moved), points[n])

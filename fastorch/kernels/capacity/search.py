@@ -19,16 +19,16 @@ from fastorch.kernels.capacity.memory import Memory, allocate_memory
 from fastorch.kernels.capacity.population import copy_lane, follow, read_lane, set_lane
 from fastorch.kernels.capacity.uplink import Sizes, Uplink, allocate, paths_of, rebuild, sizes_of
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, constant, make_complex
-from fastorch.kernels.plan import Batch, Plan, aperture_of
+from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
 from fastorch.kernels.ranking import rank_lanes
-from fastorch.kernels.runtime import entry, routine, share_out
+from fastorch.kernels.runtime import adaptable, entry, share_out
 
 _PROGRESS, _RICH = 3e-4, 15.0
 """A round is idle if it gains less than this share of the capacity, or of so many nats."""
 
 
 def search(
-    batch: Batch,
+    batch: Batch | Tables,
     plan: Plan,
     samples: NDArray[np.int64],
     scales: NDArray[np.float64],
@@ -101,7 +101,7 @@ def _search(
         read_lane(link, found[sample], ranking[0])
 
 
-@routine
+@adaptable
 def load(batch: Batch, plan: Plan, sample: int, scale: float, link: Uplink, memory: Memory) -> None:
     """Put one channel in every lane, with its phases referred to the apertures' centres."""
     receive, directions, antennas = batch

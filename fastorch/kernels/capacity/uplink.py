@@ -24,8 +24,9 @@ from fastorch.kernels.algebra import (
 )
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import conj, constant, maximum, minimum, real, sqrt, where
-from fastorch.kernels.plan import Batch
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.plan import Batch, Tables
+from fastorch.kernels.ports import allocate_ports, shape_of
+from fastorch.kernels.runtime import adaptable, routine
 
 # Pairs are for float32, in which only the search runs, and for float64.
 _JITTER = (2e-6, 2e-15)
@@ -63,6 +64,7 @@ class Uplink(NamedTuple):
     gains: Block  # [R]
     powers: Block  # [R]
     value: Block  # [1]
+    ports: Any  # on a table
 
 
 class Sizes(NamedTuple):
@@ -73,20 +75,21 @@ class Sizes(NamedTuple):
     width: int
     most: int
     rank: int
+    ports: Any
 
 
-def sizes_of(batch: Batch) -> Sizes:
+def sizes_of(batch: Batch | Tables) -> Sizes:
     _, users, paths, rows = batch.receive.shape
-    _, arrays, width = batch.directions.shape
+    arrays, width = len(batch.antennas), batch.width
     counts = batch.antennas.tolist()
     rows, rank = counts[-1] if arrays > users else rows, min(max(counts[:users]), paths)
-    return Sizes(users, paths, rows, arrays, width, max(counts), rank)
+    return Sizes(users, paths, rows, arrays, width, max(counts), rank, shape_of(batch))
 
 
 def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink:
     """`members` is the leading shape of what each member of an ensemble has for itself."""
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
-    users, paths, rows, arrays, width, most, rank = sizes
+    users, paths, rows, arrays, width, most, rank, ports = sizes
     side, few = max(width, rank), users == 1 or users * rank <= rows
     size = users * rank if few else rows
     return Uplink(
@@ -114,6 +117,7 @@ def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink
         gains=Block(number, rank),
         powers=Block(number, rank),
         value=Block(number, 1),
+        ports=allocate_ports(ports, exact, members),
     )
 
 
@@ -132,7 +136,7 @@ def rank_of(link: Uplink, array: int) -> int:
     return min(antennas_of(link, array), paths_of(link, array))
 
 
-@routine
+@adaptable
 def update_steering(link: Uplink, array: int) -> None:
     count, paths = antennas_of(link, array), paths_of(link, array)
     steer(
@@ -153,19 +157,24 @@ def update_streams(link: Uplink, user: int) -> None:
     combine(link.streams[user], link.beams, link.receive[user], rank_of(link, user), paths, rows)
 
 
+@adaptable
+def update_receive(link: Uplink) -> None:
+    """The paths' signatures at a fluid base station."""
+    users, paths, rows = link.receive.shape
+    for u in range(users if link.points.shape[0] > users else 0):
+        for path in range(paths):
+            for m in range(rows):
+                phase = conj(link.steering[users, m, u * paths + path])
+                link.receive[u, path, m] = link.gain[u, path] * phase
+
+
 @routine
 def rebuild(link: Uplink) -> None:
     """Derive everything else from `points` and `weights`."""
-    users, paths, rows = link.receive.shape
     for array in range(link.points.shape[0]):
         update_steering(link, array)
-    if link.points.shape[0] > users:
-        for u in range(users):
-            for path in range(paths):
-                for m in range(rows):
-                    phase = conj(link.steering[users, m, u * paths + path])
-                    link.receive[u, path, m] = link.gain[u, path] * phase
-    for u in range(users):
+    update_receive(link)
+    for u in range(link.receive.shape[0]):
         update_streams(link, u)
 
 

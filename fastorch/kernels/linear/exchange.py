@@ -32,7 +32,7 @@ from fastorch.kernels.linear.state import (
     vector_at,
 )
 from fastorch.kernels.members import aim_members, worth
-from fastorch.kernels.runtime import inlined, routine
+from fastorch.kernels.runtime import adaptable, inlined, routine
 
 _BASE, _SIGN, _SEEN, _SLOPE, _OFFSET, _WEIGHT = range(6)
 _EVEN_RATES = -1
@@ -44,9 +44,11 @@ _FAR_PROBE, _OWN_PROBE = 1 / 3, 1 / 8
 
 
 @inlined
-def _score(move: Move, x: Block, shape: tuple[int, int, int, int]) -> Any:
-    """`shape` is x's length, the first of the users' rows, the kind of score, and its squarings."""
-    width, first, kind, squarings = shape
+def _score(move: Move, x: Block, shape: tuple[int, int, int, int, int]) -> Any:
+    """`shape` is x's length, the first of the users' rows, the kind of score, its squarings, and
+    the array that moves.
+    """
+    width, first, kind, squarings, array = shape
     matrix, terms, level = move.matrix, move.terms, move.level[0]
     users = terms.shape[0]
     for i in range(width if kind == DETERMINANT else first + users):
@@ -59,6 +61,8 @@ def _score(move: Move, x: Block, shape: tuple[int, int, int, int]) -> Any:
             terms[i - first, _SEEN] = squared(y)
     if kind == DETERMINANT:
         return level
+    if array < users:
+        terms[array, _SEEN] = 1
     total = constant(level, int(kind == _EVEN_RATES))
     for v in range(users):
         term = terms[v]
@@ -151,9 +155,8 @@ def _without_user(state: State, rule: Rule, user: int) -> None:
             for v in range(users):
                 total -= conj(state.coupling[v, i]) * move.matrix[paths + v, j]
             move.matrix[j, i], move.matrix[i, j] = conj(total), total
-    # The user's own error is 1/s. Their first path's phasor has modulus 1, and supplies the 1.
+    # The user's own error is 1/s, whose 1 `_score` supplies.
     move.level[0], move.terms[user, _BASE] = state.ridge[user], constant(move.level[0], 0)
-    move.matrix[paths + user, 0] = 1
 
 
 @inlined
@@ -162,7 +165,7 @@ def _place(places: Block, g: int, like: Any) -> Any:
     return make_complex(constant(like, place.real), place.imag)
 
 
-@routine
+@adaptable
 def mark(state: State, array: int, aperture: Aperture, point: Any, sign: float) -> None:
     """Count an antenna at `point` in or out of `crowd`."""
     limit, step = constant(point, aperture.gap**2), constant(point, sign)
@@ -263,17 +266,17 @@ def exchange(
     (count, users, paths), members = states.turned.shape, states.members
     points = states.now.points[array]
     own, stay = points[n], constant(points[n], 0)
-    shape = (0, 0, 0, 0)
+    shape = (0, 0, 0, 0, 0)
     aim_members(members)
     for s in range(count):
         state = member(states, s)
         kind = _aim(state, rule)
         if array < users:
             _without_user(state, rule, array)
-            shape = (paths, paths, kind, rule.squarings)
+            shape = (paths, paths, kind, rule.squarings, array)
         else:
             _without_antenna(state, rule, n)
-            shape = (users, 0, kind, rule.squarings)
+            shape = (users, 0, kind, rule.squarings, array)
         state.move.level[1] = _score_at(state, array, own, shape)
         stay += worth(members, s, constant(own, 0)) if count > 1 else state.move.level[1]
     if array == users:

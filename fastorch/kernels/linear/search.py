@@ -15,7 +15,7 @@ from fastorch.kernels.linear.powers import adapt, measure, sum_gram
 from fastorch.kernels.linear.rule import FULL, Rule
 from fastorch.kernels.linear.state import Layouts, State, allocate, load, member, rebuild, tabulate
 from fastorch.kernels.members import combine_members
-from fastorch.kernels.plan import Batch, Plan, aperture_of
+from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
@@ -36,7 +36,7 @@ _SETTLING = 3
 
 
 def search(
-    batch: Batch,
+    batch: Batch | Tables,
     plan: Plan,
     rule: Rule,
     samples: NDArray[np.int64],

@@ -14,8 +14,9 @@ from fastorch.kernels.algebra import dot, phasor, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, conj, constant, make_complex
 from fastorch.kernels.members import Members, allocate_members
-from fastorch.kernels.plan import Batch, Plan, aperture_of
-from fastorch.kernels.runtime import inlined, routine
+from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
+from fastorch.kernels.ports import allocate_ports, ports_of, shape_of
+from fastorch.kernels.runtime import adaptable, inlined, routine
 
 
 class Layouts(NamedTuple):
@@ -44,7 +45,7 @@ class State(NamedTuple):
     now: Layouts
     kept: Layouts
     move: Move
-    signatures: Block  # [U, L, K]; with a fluid base station K = 1: the gain alone
+    signatures: Block  # [U, L, K]; for paths at a fluid base station K = 1, the gain
     directions: Block  # [arrays, W]
     places: Block  # [arrays, G / 16], with 16 candidates across the lanes
     waves: Block  # [arrays, G / 16, W]: their phasors
@@ -64,12 +65,14 @@ class State(NamedTuple):
     spare: Block  # [2, U]
     strain: Block  # [1]: by how much rounding has been magnified
     members: Members
+    ports: Any  # on a table
 
 
-def allocate(batch: Batch, plan: Plan, exact: bool, count: int, rank: float) -> State:
+def allocate(batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: float) -> State:
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
     _, users, paths, kept_rows = batch.receive.shape
-    _, arrays, width = batch.directions.shape
+    arrays, ports = len(batch.antennas), allocate_ports(shape_of(batch), exact, (count,))
+    width = 0 if ports else batch.width
     rows = int(batch.antennas[-1]) if arrays > users else kept_rows
     candidates = plan.places.shape[1]
     side = max(users, paths) if plan.apertures[:users, 4].any() else users
@@ -109,6 +112,7 @@ def allocate(batch: Batch, plan: Plan, exact: bool, count: int, rank: float) -> 
         spare=Block(number, 2, users),
         strain=Block(number, 1),
         members=allocate_members(count, rank, number, Block(number, candidates)),
+        ports=ports,
     )
 
 
@@ -140,10 +144,11 @@ def member(t: State, s: int) -> State:
         t.spare,
         t.strain,
         t.members,
+        ports_of(t.ports, s),
     )
 
 
-@routine
+@adaptable
 def load(batch: Batch, plan: Plan, sample: int, state: State) -> None:
     """Put one channel in every lane. Its phases are referred to the apertures' centres already."""
     receive, directions, _ = batch
@@ -166,7 +171,7 @@ def load(batch: Batch, plan: Plan, sample: int, state: State) -> None:
                 state.waves[array, g, path] = phasor(dot(state.places[array, g], direction), True)
 
 
-@routine
+@adaptable
 def vector_at(state: State, array: int, point: Any, out: Block) -> None:
     """An antenna's vector: a user's phasor on each path, or the base station's row z."""
     users, paths = state.turned.shape
@@ -183,7 +188,7 @@ def vector_at(state: State, array: int, point: Any, out: Block) -> None:
         out[u] = total
 
 
-@routine
+@adaptable
 def tabulate(state: State, array: int, candidates: int) -> None:
     """`vector_at` each of an array's candidates, into `table`."""
     users, paths = state.turned.shape
@@ -201,7 +206,7 @@ def tabulate(state: State, array: int, candidates: int) -> None:
             out[u] = total
 
 
-@routine
+@adaptable
 def update_receive(state: State, user: int) -> None:
     users, paths = state.turned.shape
     fluid = state.directions.shape[0] > users
@@ -218,7 +223,7 @@ def update_receive(state: State, user: int) -> None:
                 state.receive[path, m] = state.signatures[user, path, m]
 
 
-@routine
+@adaptable
 def update_user(state: State, user: int) -> None:
     """A user's column of `rows`, and their `turned`, from their point and `receive`."""
     for m in range(state.rows.shape[0]):

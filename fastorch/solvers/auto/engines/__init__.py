@@ -17,7 +17,8 @@ from fastorch.solvers.auto.engines import (
     fama,
     linear_compiled,
     rank_one,
+    tables,
 )
 
 PROOFS: list[ModuleType] = [fama, rank_one, closed_forms]
-SEARCHES: list[ModuleType] = [capacity_compiled, capacity_torch, linear_compiled, any_torch]
+SEARCHES: list[ModuleType] = [capacity_compiled, linear_compiled, tables, capacity_torch, any_torch]

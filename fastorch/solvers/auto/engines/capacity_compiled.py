@@ -1,13 +1,12 @@
 """The compiled search for the sum capacity of an uplink."""
 
 import itertools
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch import limits
-from fastorch.channels.draws import derive_seed
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
 from fastorch.kernels.capacity.improve import Round
@@ -15,11 +14,8 @@ from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
-    as_points,
-    by_array,
+    Waves,
     check_members,
-    make_plan,
-    needs_double,
     scans_waves,
 )
 from fastorch.solvers.auto.engines.skeleton import skeleton
@@ -39,43 +35,34 @@ def covers(scorer: Scorer) -> bool:
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """Each run's best layout `[B, runs, A, 2]`, feasible to float32 rounding.
+    batch = skeleton(scorer.kernel.batch, scorer.layout)
+    return run(Waves(scorer.problem, batch, effort.step, True), firsts, effort, seed)
+
+
+def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """Each run's best layout `[B, runs, A, 2]`, for `Waves` or a table. Float32 may round it.
 
     `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
     the grid, so a runner-up seldom overtakes, and none is returned.
     """
-    layout, members, users = scorer.layout, scorer.problem.members, len(scorer.problem.users)
-    batch = skeleton(scorer.kernel.batch, layout)
-    trials, paths = effort.rounds, scorer.problem.paths.shape[-1]
-    rounds = _rounds(trials) if members > 1 else _with_contests(trials, users, paths)
-    plans = [
-        make_plan(layout, effort.step, rounds, derive_seed(seed, run), mirrored=True)
-        for run in range(effort.runs)
-    ]
-    width, centres = batch.directions.shape[-1], plans[0].centres
-    check_members(scorer.problem)
-    limits.check_bytes(
-        "the search's table of path pairs at every place",
-        8 * members * plans[0].places.size * width**2,
-        "lower size, or search with fewer paths (search_paths)",
-    )
-    parts = batch.receive.view(np.float64).reshape(len(firsts), members * users, -1)
-    snr = np.vecdot(parts, parts).max(1)
-    if layout.fluid_base_station:
-        snr *= batch.antennas[-1]
+    problem, trials = view.problem, effort.rounds
+    members, paths = problem.members, problem.paths.shape[-1] * problem.has_paths
+    rounds = _rounds(trials) if members > 1 else _with_contests(trials, len(problem.users), paths)
+    plans = [view.plan(rounds, seed, number) for number in range(effort.runs)]
+    check_members(problem)
+    snr = view.snr.reshape(len(firsts), -1).max(1)
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / (snr + 1e-300))
-    exact = (snr > _SINGLE_SNR) | needs_double(layout)
-    starts, threads = by_array(layout, firsts, centres), torch.get_num_threads()
+    exact = (snr > _SINGLE_SNR) | view.wide
+    starts, threads = view.encode(firsts), torch.get_num_threads()
     found = np.empty((effort.runs, len(snr), *starts.shape[2:]), np.complex128)
-    for (run, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
-        own = starts[:, :0].copy() if run else starts
-        given = batch, plan, (exact == precision).nonzero()[0], scales, own
+    for (number, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
+        own = starts[:, :0].copy() if number else starts
+        given = view.batch, plan, (exact == precision).nonzero()[0], scales, own, found[number]
         if members > 1:
-            rank = scorer.problem.outage_rank
-            ensemble.search(*given, found[run], precision, threads, members, rank)
+            ensemble.search(*given, precision, threads, members, problem.outage_rank)
         else:
-            kernel.search(*given, found[run], precision, threads)
-    return as_points(layout, found.swapaxes(0, 1), centres)
+            kernel.search(*given, precision, threads)
+    return view.decode(found.swapaxes(0, 1))
 
 
 def _rounds(trials: int) -> Rounds:

@@ -1,11 +1,11 @@
 """The compiled search for single-antenna users and an objective with a `Rule`."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch import limits
-from fastorch.channels.draws import derive_seed
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import Rule
@@ -13,17 +13,15 @@ from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
 from fastorch.model.compiled import compiled_waves
 from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
-    as_points,
-    by_array,
+    Waves,
+    centres_of,
     check_members,
-    make_plan,
-    needs_double,
     scans_waves,
 )
-from fastorch.tensors import squared
 
 _SINGLE_STRAIN = 3e3
 """Magnified more than this, float32's rounding shows in the scores."""
@@ -35,73 +33,54 @@ _COARSER = 1.4
 """Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
 
 
-def _rule(scorer: Scorer) -> Rule | None:
-    return scorer.goal.rule(len(scorer.problem.users), scorer.problem.downlink)
+def rule_of(problem: Work) -> Rule | None:
+    return (
+        problem.goal.rule(len(problem.users), problem.downlink) if problem.antennas == 1 else None
+    )
 
 
 def covers(scorer: Scorer) -> bool:
-    return (
-        scorer.problem.antennas == 1
-        and scorer.compiled
-        and scans_waves(scorer.problem)
-        and bool(_rule(scorer))
-    )
+    return scorer.compiled and scans_waves(scorer.problem) and bool(rule_of(scorer.problem))
+
+
+def budgeted(problem: Work) -> Work:
+    """Without a budget any common power will do, and this one suits float32."""
+    if problem.goal.budgeted:
+        return problem
+    energy = torch.from_numpy(problem.flat.paths._energy(problem)).reshape(len(problem), -1)
+    return problem.changed(snr_db=-10 * energy.mean(-1, keepdim=True).clamp_min(1e-300).log10())
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """The best layouts `[B, finalists, A, 2]`. `firsts` `[B, F, A, 2]` join the random starts."""
-    problem, layout, samples = scorer.flat, scorer.layout, len(scorer.problem)
-    members, rank = scorer.problem.members, scorer.problem.outage_rank
-    rule = _rule(scorer)
+    problem = budgeted(scorer.problem)
+    own = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
+    batch = _centred(own.batch, centres_of(scorer.layout))
+    return run(Waves(problem, batch, _COARSER * effort.step, False), firsts, effort, seed)
+
+
+def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    """The best layouts `[B, finalists, A, 2]`, for `Waves` or a table."""
+    problem, rule, samples = view.problem, rule_of(view.problem), len(firsts)
     assert rule
-    if scorer.goal.budgeted:
-        batch = scorer.kernel.batch
-    else:  # any common power will do, and this one suits float32
-        gain = squared(problem.waves.gain).sum(-1).reshape(samples, -1).mean(-1, keepdim=True)
-        gain = gain.repeat_interleave(members, 0)
-        batch = compiled_waves(problem.changed(snr_db=-10 * gain.clamp_min(1e-300).log10())).batch
-    snr = (np.abs(batch.receive) ** 2).sum((2, 3)) * (
-        batch.antennas[-1] if layout.fluid_base_station else 1
-    )
-    snr = snr.reshape(samples, -1)
-    doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | needs_double(layout)
+    snr = view.snr.reshape(samples, -1)
+    doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | view.wide
     doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
+    check_members(problem)
+    others = torch.get_num_threads(), problem.members, problem.outage_rank
 
-    check_members(scorer.problem)
-
-    def run(rule: Rule, starts: Tensor, number: int) -> Tensor:
-        step = _COARSER * effort.step
-        plan = make_plan(layout, step, _rounds(effort), derive_seed(seed, number), mirrored=False)
-        width = members * batch.directions[0].size + LANES * max(batch.receive.shape[1:3])
-        limits.check_bytes(
-            "the search's table",
-            16 * plan.places.shape[1] * width,
-            "lower size, or set search_paths",
-        )
-        given = by_array(layout, starts, plan.centres)
+    def once(rule: Rule, starts: Tensor, number: int) -> Tensor:
+        plan, given = view.plan(_rounds(effort), seed, number), view.encode(starts)
         best = np.empty((samples, -(-effort.finalists // effort.runs), *given.shape[2:]), complex)
-        centred, strain = _centred(batch, plan.centres), np.full(samples, np.inf)
+        strain = np.full(samples, np.inf)
         for exact in (False, True):
             rows = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
-            kernel.search(
-                centred,
-                plan,
-                rule,
-                rows,
-                given,
-                best,
-                strain,
-                exact,
-                torch.get_num_threads(),
-                members,
-                rank,
-            )
-        return as_points(layout, best, plan.centres)
+            kernel.search(view.batch, plan, rule, rows, given, best, strain, exact, *others)
+        return view.decode(best)
 
-    found = [run(rule, firsts[:, :0] if n else firsts, n) for n in range(effort.runs)]
-    if rule.squarings and any(region.ports for region, _ in layout.fluid()):
+    found = [once(rule, firsts[:, :0] if n else firsts, n) for n in range(effort.runs)]
+    if rule.squarings and any(region.ports for region, _ in problem.layout.fluid()):
         sharp = rule._replace(squarings=_SHARP)
-        found.append(run(sharp, torch.cat(found, 1)[:, :LANES], effort.runs))
+        found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs))
     return torch.cat(found, 1)
 
 

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.draws import derive_seed
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
-from fastorch.kernels.plan import Plan
+from fastorch.kernels.plan import Batch, Plan
 from fastorch.model.compiled import as_complex
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import candidates
@@ -34,10 +35,6 @@ def scans_waves(problem: Work) -> bool:
     return problem.has_paths and not any(r and r.places for r in problem.layout.regions)
 
 
-def needs_double(layout: Layout) -> bool:
-    return layout._reach > _SINGLE_SIZE
-
-
 def check_members(problem: Work) -> None:
     """Each member keeps its own working arrays, in 16 lanes."""
     needed = 0 if problem.ensemble is None else 8 * LANES * problem.scene_bytes
@@ -46,11 +43,43 @@ def check_members(problem: Work) -> None:
     )
 
 
-def as_points(layout: Layout, arranged: np.ndarray, centres: np.ndarray) -> Tensor:
-    """The reverse of `by_array`."""
-    placed = arranged + centres[:, None]
-    points = np.concatenate([placed[..., i, : a.antennas] for i, a in enumerate(layout.arrays)], -1)
-    return torch.from_numpy(np.ascontiguousarray(points)[..., None].view(np.float64))
+class Waves:
+    """Plane waves as a compiled search takes them, on a grid of `step`."""
+
+    def __init__(self, problem: Work, batch: Batch, step: float, mirrored: bool) -> None:
+        self.problem, self.batch, self._step, self._mirrored = problem, batch, step, mirrored
+        self.wide = problem.layout._reach > _SINGLE_SIZE
+        """Whether its positions need float64."""
+        parts = batch.receive.view(np.float64).reshape(*batch.receive.shape[:2], -1)
+        copies = batch.antennas[-1] if problem.layout.fluid_base_station else 1
+        self.snr = np.vecdot(parts, parts) * copies
+        """`[B·S, U]`, as received."""
+
+    def plan(self, rounds: Rounds, seed: int, run: int) -> Plan:
+        layout, batch, members = self.problem.layout, self.batch, self.problem.members
+        plan = make_plan(layout, self._step, rounds, derive_seed(seed, run), self._mirrored)
+        if self._mirrored:
+            what, size = "table of path pairs at every place", 8 * members * batch.width**2
+        else:
+            own = LANES * max(batch.receive.shape[1:3]) / len(plan.places)
+            what, size = "table", 16 * (members * batch.width + own)
+        mend = "lower size, or search with fewer paths (search_paths)"
+        limits.check_bytes(f"the search's {what}", size * plan.places.size, mend)
+        return plan
+
+    def encode(self, points: Tensor) -> np.ndarray:
+        return _by_array(self.problem.layout, points)
+
+    def decode(self, found: np.ndarray) -> Tensor:
+        layout = self.problem.layout
+        placed = found + centres_of(layout)[:, None]
+        parts = [placed[..., i, : array.antennas] for i, array in enumerate(layout.arrays)]
+        return torch.view_as_real(torch.from_numpy(np.concatenate(parts, -1)))
+
+
+@lru_cache(32)
+def centres_of(layout: Layout) -> np.ndarray:
+    return np.array([complex(*region.extent) / 2 if region else 0j for region in layout.regions])
 
 
 def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
@@ -74,11 +103,11 @@ def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Te
     return torch.from_numpy(settled)
 
 
-def by_array(layout: Layout, points: Tensor, centres: np.ndarray) -> np.ndarray:
+def _by_array(layout: Layout, points: Tensor) -> np.ndarray:
     """`[..., A, 2]` as complex `[..., arrays, N]`, measured from the centres."""
     most = max(array.antennas for array in layout.arrays)
     arranged = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
-    given = as_complex(points)
+    given, centres = as_complex(points), centres_of(layout)
     for i, part in enumerate(layout.slices):
         arranged[..., i, : part.stop - part.start] = given[..., part] - centres[i]
     return arranged
@@ -100,11 +129,10 @@ def make_plan(layout: Layout, step: float, rounds: Rounds, seed: int, mirrored: 
     """With `mirrored`, one of each pair ±p of candidates stands for both."""
     arrays = len(layout.arrays)
     apertures, tried = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
-    pitch, centres = np.zeros(arrays, np.complex128), np.zeros(arrays, np.complex128)
+    pitch, centres = np.zeros(arrays, np.complex128), centres_of(layout)
     for i, region in enumerate(layout.regions):
         if region is None:
             continue
-        centres[i] = complex(*region.extent) / 2
         pitch[i] = complex(*region.pitch) if region.ports else 0
         # A grid read backwards is its own mirror image, so its first half names every pair.
         places = as_complex(candidates(region, step)) - centres[i]
@@ -113,13 +141,19 @@ def make_plan(layout: Layout, step: float, rounds: Rounds, seed: int, mirrored: 
         reach = 0.0 if region.ports else step
         apertures[i] = centres[i].real, centres[i].imag, _search_gap(region), reach, count
     longest = -(-max(map(len, tried)) // LANES) * LANES
-    generator = generator_for(seed)
+    pool, draws = random_parts(layout, seed)
     return Plan(
         apertures=apertures,
         places=np.stack([np.resize(own, longest) for own in tried]),
         pitch=pitch,
         centres=centres,
-        pool=by_array(layout, layout.draw((_POOL,), generator), centres),
-        draws=uniform((_DRAWS,), generator).numpy(),
+        pool=_by_array(layout, pool),
+        draws=draws,
         rounds=np.array(rounds, np.int64),
     )
+
+
+def random_parts(layout: Layout, seed: int) -> tuple[Tensor, np.ndarray]:
+    """A plan's pool of layouts, and its draws."""
+    generator = generator_for(seed)
+    return layout.draw((_POOL,), generator), uniform((_DRAWS,), generator).numpy()

@@ -1,0 +1,167 @@
+"""What the search for capacity does otherwise on a table.
+
+A user's "paths" are the rows of the table that the base station uses. Ports have no mirror image
+and no slope, so a move scores each one's vector e by e T e^H as it stands.
+"""
+
+from typing import Any
+
+from fastorch.kernels.algebra import TINY, dot, log, set_diagonal, squared, zero
+from fastorch.kernels.aperture import Aperture
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.capacity import ensemble_exchange, improve, population, search, uplink
+from fastorch.kernels.capacity.ensemble_exchange import Team, link_of, memory_of
+from fastorch.kernels.capacity.exchange import leave_out
+from fastorch.kernels.capacity.memory import Memory
+from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, rank_of
+from fastorch.kernels.lanes import LANES, conj, constant, fma, make_complex, maximum, real, where
+from fastorch.kernels.members import aim_members, worth
+from fastorch.kernels.plan import Plan, Tables, aperture_of
+from fastorch.kernels.ports import Ports, load_ports, look_up, look_up_all, mark_near, place_at
+from fastorch.kernels.runtime import inlined, instead_of, routine
+
+
+@instead_of(search.load, Ports)
+def _load(
+    batch: Tables, plan: Plan, sample: int, scale: float, link: Uplink, memory: Memory
+) -> None:
+    load_ports(link.ports, batch, sample)
+    (users, width, rows), like = link.receive.shape, link.value[0]
+    for array in range(link.points.shape[0]):
+        live = width if array < users else users * link.ports.sizes[4]
+        while array < users and live > 1 and not batch.receive[sample, array, live - 1].any():
+            live -= 1  # padding at the end costs nothing
+        link.counts[array] = make_complex(constant(like, batch.antennas[array]), live)
+    for u in range(users):
+        for i in range(link.weights.shape[1]):
+            for n in range(link.weights.shape[2]):
+                link.weights[u, i, n] = 0
+        for i in range(width):
+            for k in range(rows):
+                z = batch.receive[sample, u, i, k] * scale
+                link.receive[u, i, k] = make_complex(constant(like, z.real), z.imag)
+
+
+@instead_of(uplink.update_steering, Ports)
+def _update_steering(link: Uplink, array: int) -> None:
+    for n in range(antennas_of(link, array)):
+        look_up(link.ports, link.points, array, link.points[array, n], link.steering[array, n])
+
+
+@instead_of(uplink.update_receive, Ports)
+def _update_receive(link: Uplink) -> None:
+    """The base station's ports are in the users' vectors already."""
+
+
+@instead_of(improve.station_form, Ports)
+def _station_form(link: Uplink) -> None:
+    """The users' covariances, each times their gain."""
+    users, most = link.gain.shape[0], link.ports.sizes[4]
+    uplink.update_steering(link, users)
+    set_diagonal(link.form, users * most, 0.0)
+    for u in range(users):
+        for i in range(antennas_of(link, u)):
+            for j in range(antennas_of(link, u)):
+                total = zero(link.value[0])
+                for stream in range(rank_of(link, u)):
+                    total += conj(link.weights[u, stream, i]) * link.weights[u, stream, j]
+                link.form[u * most + i, u * most + j] = total * squared(link.receive[u, 0, 0])
+
+
+@instead_of(population.stir, Ports)
+def _stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
+    """Ports cannot slide, so those lanes scatter too."""
+    aperture, count, points = aperture_of(plan, array), antennas_of(link, array), link.points[array]
+    for n in range(count // 2, count):
+        for lane in range(LANES):
+            port = min(
+                int(plan.draws[cursor + lane] * aperture.candidates), aperture.candidates - 1
+            )
+            place, free = (
+                place_at(link.ports, array, port),
+                memory.dice[0, lane] > population.BORROW,
+            )
+            for other in range(count):
+                step = place - place_at(link.ports, array, int(points[other, lane].real))
+                free &= other == n or step.real**2 + step.imag**2 >= aperture.gap**2
+            if free:
+                points[n, lane] = port
+        cursor = (cursor + LANES) % len(plan.draws)
+    return cursor
+
+
+@inlined
+def _score(form: Block, vector: Block, width: int) -> Any:
+    """e T e^H."""
+    score = constant(vector[0], 0)
+    for i in range(width):
+        total = vector[i] * (0.5 * real(form[i, i]))
+        for j in range(i):
+            total = fma(conj(form[i, j]), vector[j], total)
+        score += dot(total, vector[i])
+    return 2 * score
+
+
+@routine
+def _bar_all_but(link: Uplink, crowd: Block, array: int, aperture: Aperture, n: int) -> None:
+    """Count every antenna but n, which go up from 0 in turn."""
+    for g in range(0 if n else aperture.candidates):
+        crowd[g] = 0
+    for other in range(n - 1 if n else 1, n if n else antennas_of(link, array)):
+        mark_near(link.ports, crowd, array, aperture, link.points[array, other], 1.0)
+    if n:
+        mark_near(link.ports, crowd, array, aperture, link.points[array, n], -1.0)
+
+
+@inlined
+def _better(best: Any, top: Any, score: Any, crowd: Any, port: int) -> tuple[Any, Any]:
+    gains = (score > top) & (real(crowd) < 0.5)
+    return where(gains, constant(top, port), best), where(gains, score, top)
+
+
+@instead_of(improve.move_each, Ports)
+def _move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> None:
+    count, width, steering = antennas_of(link, array), paths_of(link, array), link.steering[array]
+    vectors, crowd = memory.tables[0], memory.scratch.crowd
+    look_up_all(link.ports, link.points, array, aperture.candidates, vectors)
+    for n in range(count):
+        form = leave_out(memory.scratch, steering, n, count, width)
+        _bar_all_but(link, crowd, array, aperture, n)
+        best, top = real(link.points[array, n]), _score(form, steering[n], width)
+        for g in range(aperture.candidates):
+            best, top = _better(best, top, _score(form, vectors[g], width), crowd[g], g)
+        link.points[array, n] = best
+        look_up(link.ports, link.points, array, link.points[array, n], steering[n])
+
+
+@instead_of(ensemble_exchange.exchange_for_all, Ports)
+def _exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
+    members, points, crowd = team.members, team.links.points[array], team.memory.scratch.crowd
+    first, vectors = link_of(team, 0), team.memory.tables[0, 0]
+    count, depth = antennas_of(first, array), 0
+    while 1 << depth < count:
+        depth += 1
+    for n in range(count):
+        aim_members(members)
+        _bar_all_but(first, crowd, array, aperture, n)
+        best, top = real(points[n]), constant(points[n], 0)
+        for s in range(team.rest.shape[0]):
+            link = link_of(team, s)
+            width, steering = paths_of(link, array), link.steering[array]
+            form = leave_out(memory_of(team, s).scratch, steering, n, count, width)
+            team.scales[s, 0] = unit = 1 / maximum(1 + _score(form, steering[n], width), 1)
+            look_up_all(link.ports, link.points, array, aperture.candidates, vectors)
+            for g in range(aperture.candidates):
+                gain = log(maximum(fma(_score(form, vectors[g], width), unit, unit), TINY))
+                own = make_complex(worth(members, s, gain), 0)
+                members.totals[g] = members.totals[g] + own if s else own
+            top += worth(members, s, constant(top, 0))
+        for g in range(aperture.candidates):
+            best, top = _better(best, top, real(members.totals[g]), crowd[g], g)
+        points[n] = best
+        for s in range(team.rest.shape[0]):
+            link, form = link_of(team, s), team.memory.scratch.forms[s, depth]
+            vector, unit = link.steering[array, n], team.scales[s, 0]
+            look_up(link.ports, link.points, array, points[n], vector)
+            score = _score(form, vector, paths_of(link, array))
+            members.values[s] += log(maximum(fma(score, unit, unit), TINY))

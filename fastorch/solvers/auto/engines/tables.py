@@ -1,0 +1,172 @@
+"""The compiled searches on a table of candidates' vectors: a channel's own, or one made of it.
+
+Any channel whose entries are `local` has such a table. An array without ports gets a grid of them,
+which the refinement then leaves.
+"""
+
+import dataclasses
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+import fastorch.kernels.capacity.ports
+import fastorch.kernels.linear.ports  # noqa: F401
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.channels.link import port_table
+from fastorch.geometry import packing, regions
+from fastorch.geometry.arrays import Array, FluidArray, Region, port_points
+from fastorch.geometry.layout import Layout
+from fastorch.kernels.lanes import LANES
+from fastorch.kernels.plan import Plan, Tables
+from fastorch.model.compiled import as_complex
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.solvers.auto.effort import Effort
+from fastorch.solvers.auto.engines import capacity_compiled, linear_compiled
+from fastorch.solvers.auto.engines.plan import Rounds, random_parts
+
+_STEP = 1 / 8
+"""Of the grid, in wavelengths. It divides the usual spacings, so that they can be met exactly."""
+_MANY_ROWS = 16
+"""With more fixed antennas, it pays to find the few directions that a user's ports span there."""
+_LEFT_OUT = 1e-4
+"""The weakest of those directions, as a share of the weakest that the antennas could use."""
+
+
+def covers(scorer: Scorer) -> bool:
+    problem = scorer.problem
+    if not (scorer.compiled and problem.paths.local):
+        return False
+    if not (problem.uplink_capacity or linear_compiled.rule_of(problem)):
+        return False
+    gridded = _on_ports(problem)
+    return gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
+
+
+def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    problem = _on_ports(scorer.problem)
+    assert problem is not None
+    unit = problem.uplink_capacity
+    run = capacity_compiled.run if unit else linear_compiled.run
+    firsts, found = problem.layout.project(firsts), []
+    step = max(limits.chunk_size(_table_bytes(problem)), min(torch.get_num_threads(), 4))
+    for rows, part in problem.chunks(step):
+        part = part if unit else linear_compiled.budgeted(part)
+        found.append(run(_Tabled(part, unit), firsts[rows], effort, seed))
+    return torch.cat(found)
+
+
+def _on_ports(problem: Work) -> Work | None:
+    """None if the antennas do not fit on the grid."""
+    try:
+        return problem.with_arrays([*map(_gridded, problem.users)], _gridded(problem.base_station))
+    except ValueError:
+        return None
+
+
+@lru_cache(32)
+def _gridded(array: Array) -> Array:
+    if not isinstance(array, FluidArray) or (region := Region.of(array)).ports:
+        return array
+    x, y = (math.ceil(length / _STEP - 1e-9) + 1 for length in region.extent)
+    return dataclasses.replace(array, ports=(x, y) if array.planar else x)
+
+
+def _table_bytes(problem: Work) -> int:
+    """For one sample, with what it takes to make a table of paths."""
+    counts = [len(own) for own in _lists(problem.layout)]
+    users, used = len(problem.users), problem.base_station.antennas
+    rows, columns = counts[-1] if len(counts) > users else used, max(counts[:users])
+    paths = problem.paths.shape[-1] if problem.has_paths else 0
+    own = rows * columns + paths * (rows + columns) + used * min(used, max(columns, _MANY_ROWS))
+    return 16 * problem.members * users * max(own, used**2 * (len(counts) > users))
+
+
+@lru_cache(32)
+def _lists(layout: Layout) -> list[Tensor]:
+    """Each array's ports `[P, 2]`; a fixed one's are its antennas."""
+    pairs = zip(layout.regions, layout.slices, strict=True)
+    return [port_points(region) if region else layout.spread[part] for region, part in pairs]
+
+
+class _Tabled:
+    """As `plan.Waves`. With `unit` the vectors have entries of about 1, as the search for capacity
+    expects, and their size is in the signatures.
+    """
+
+    wide = False
+
+    def __init__(self, problem: Work, unit: bool) -> None:
+        self.problem, flat, layout = problem, problem.flat, problem.layout
+        lists, users, used = _lists(layout), len(problem.users), problem.base_station.antennas
+        longest = -(-max(map(len, lists)) // LANES) * LANES
+        places = torch.stack([own[torch.arange(longest) % len(own)] for own in lists])
+        ports = places[:users, : max(map(len, lists[:users]))]
+        table = port_table(flat, ports, lists[-1] if layout.fluid_base_station else None)
+        if layout.fluid_base_station or used <= _MANY_ROWS:
+            receive = np.eye(used, dtype=np.complex128)
+        else:
+            table, receive = _spanned(table, problem.antennas)
+        values = np.ascontiguousarray(table.numpy(force=True))
+        entries = values.view(np.float64).reshape(*values.shape[:2], -1)
+        usual = np.sqrt(np.vecdot(entries, entries) / math.prod(values.shape[2:]))
+        amplitude = flat.power.sqrt().numpy()
+        size = amplitude * usual if unit else np.ones_like(usual)
+        self.snr = np.square(amplitude * usual) * receive.shape[-2]
+        self.batch = Tables(
+            receive=np.ascontiguousarray(receive * size[..., None, None]),
+            values=values,
+            factor=1 / (usual + 1e-300) if unit else np.ascontiguousarray(amplitude),
+            strength=self.snr,
+            antennas=np.array([array.antennas for array in layout.arrays]),
+            places=as_complex(places),
+            users_move=any(layout.regions[:users]),
+        )
+
+    def plan(self, rounds: Rounds, seed: int, run: int) -> Plan:
+        return _make_plan(self.problem.layout, rounds, derive_seed(seed, run))
+
+    def encode(self, points: Tensor) -> np.ndarray:
+        return _numbers(self.problem.layout, points)
+
+    def decode(self, found: np.ndarray) -> Tensor:
+        layout, numbers = self.problem.layout, torch.from_numpy(found.real.astype(np.int64))
+        arrays = enumerate(zip(_lists(layout), layout.arrays, strict=True))
+        return torch.cat([own[numbers[..., i, : a.antennas]] for i, (own, a) in arrays], -2)
+
+
+def _spanned(table: Tensor, antennas: int) -> tuple[Tensor, np.ndarray]:
+    """Each user's table in L directions `[B, U, L, N']`, and their signatures `[B, U, L, M]`."""
+    directions, sizes, mixtures = torch.linalg.svd(table, full_matrices=False)
+    kept = sizes > _LEFT_OUT * sizes[..., min(antennas, sizes.shape[-1]) - 1, None]
+    kept &= sizes > 1e-14 * sizes[..., :1]
+    width = max(int(kept.sum(-1).max()), 1)
+    own = ((sizes * kept)[..., None] * mixtures)[..., :width, :]
+    return own, (directions.mT * kept[..., None])[..., :width, :].numpy(force=True)
+
+
+def _numbers(layout: Layout, points: Tensor) -> np.ndarray:
+    """`[..., A, 2]` as port numbers `[..., arrays, N]`."""
+    most = max(array.antennas for array in layout.arrays)
+    numbers = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
+    for i, (region, part) in enumerate(zip(layout.regions, layout.slices, strict=True)):
+        count = part.stop - part.start
+        own = regions.port_numbers(region, points[..., part, :]) if region else torch.arange(count)
+        numbers[..., i, :count] = own.numpy()
+    return numbers
+
+
+@lru_cache(32)
+def _make_plan(layout: Layout, rounds: Rounds, seed: int) -> Plan:
+    lists, apertures = _lists(layout), np.zeros((len(layout.arrays), 5))
+    for i, region in enumerate(layout.regions):
+        if region:
+            apertures[i] = 0, 0, region.gap - packing.ROUNDING, 0, len(lists[i])
+    longest, nothing = -(-max(map(len, lists)) // LANES) * LANES, np.zeros(len(lists), complex)
+    every = np.tile(np.arange(longest, dtype=complex), (len(lists), 1))
+    pool, draws = random_parts(layout, seed)
+    return Plan(apertures, every, nothing, nothing, _numbers(layout, pool), draws, np.array(rounds))
