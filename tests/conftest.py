@@ -34,8 +34,11 @@ def compiled():
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     for snr_db in (10, 100) if worker in ("gw0", "gw1") else ():  # in float32, then in float64
         paths, arrays = ft.random_paths(1), (ft.FluidArray(1, 2), ft.FixedArray(16))
+        listed = ft.FluidArray(1, places=range(9)), arrays[1]
         if worker == "gw0":
             ft.solve(ft.Problem(paths, *arrays, snr_db, objective="mmse"))
+            for objective in ("mmse", "capacity"):
+                ft.solve(ft.Problem(paths, *listed, snr_db, objective=objective))
         else:
             for known in (paths, ft.Ensemble.fading(paths, 2)):
                 ft.solve(ft.Problem(known, *arrays, snr_db))

@@ -44,3 +44,30 @@ GEOMETRIES = {
 def geometry(name, batch=3, **others):
     array, station = GEOMETRIES[name]
     return make(batch, array=array, station=station, planar=True, **others)
+
+
+UNEVEN = [0.9, -0.4, 0.0, 0.35, 1.6, 0.5, 2.2]
+SCATTERED = [(0, 0), (0.3, 0.1), (-0.4, 0.6), (0.5, 0.5), (1.0, -0.2), (0.2, 1.0)]
+
+
+def port_geometries(antennas):
+    """Small enough for brute force, with this many antennas at each user."""
+    line, lone = ft.FluidArray(antennas, places=UNEVEN, min_spacing=0.5), ft.FixedArray(antennas)
+    return {
+        "users": (line, ft.FixedArray(3)),
+        "users' planes": (
+            ft.FluidArray(antennas, places=SCATTERED, min_spacing=0.6),
+            ft.FixedArray(3),
+        ),
+        "station": (lone, ft.FluidArray(3, 2.0, 0.5, ports=9)),
+        "station's plane": (lone, ft.FluidArray(3, (1.0, 0.5), 0.55, ports=(4, 2))),
+        "both ends": (
+            ft.FluidArray(antennas, places=UNEVEN[:4], min_spacing=0.4),
+            ft.FluidArray(2, places=SCATTERED[:5]),
+        ),
+    }
+
+
+def tabled(arrays, batch=3, users=2, snr_db=10.0, seed=0, **others):
+    channels = ft.rich_scattering(batch, users, *arrays, seed=seed)
+    return ft.Problem(channels, *arrays, snr_db, **others)

@@ -76,7 +76,15 @@ class Places(tuple[Any, ...]):
 
     def nearest(self, points: NDArray[np.float64]) -> NDArray[np.int64]:
         """`[...]`: the port nearest to each of the points `[..., 2]`."""
+        if self.corners[1][1] == 0:
+            return self.order[np.searchsorted(self._borders, points[..., 0])]
         return self._tree.query(np.nan_to_num(points).clip(-1e9, 1e9))[1].astype(np.int64)
+
+    @cached_property
+    def _borders(self) -> NDArray[np.float64]:
+        """On a line, halfway between neighbours."""
+        along = self.points[self.order, 0]
+        return (along[1:] + along[:-1]) / 2
 
     @cached_property
     def _hash(self) -> int:

@@ -70,7 +70,7 @@ class Slots:
         """`[..., antennas, 2]`: places that reach `most`."""
         scores, within = scores.unflatten(-1, self.places.shape[:2]).max(-1)
         levels = self._levels(scores, False)
-        offset, chosen = within.new_full((*within.shape[:-1], 1), levels[0].shape[-1] - 1), []
+        offset, chosen = within.new_full((*within.shape[:-1], 1), levels[-1].shape[-1] - 1), []
         for level, (span, latest) in zip(levels[::-1], self._chains[0][::-1], strict=True):
             offset = level.cummax(-1).indices.gather(-1, offset)
             chosen.append(offset + span.start)

@@ -116,6 +116,10 @@ class Objective(ABC):
         """For the compiled search, with single-antenna users. None leaves the search to torch."""
         return None
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        """Whether `allocate` finds the best factors, and no mere local optimum."""
+        return False
+
     def smoothed(self, downlink: bool) -> list[Objective]:
         """If the score has corners: smooth stand-ins, ever closer to it, to climb in turn."""
         return [self]

@@ -44,6 +44,9 @@ class Capacity(MmseRates):
             filling = waterfill.fill(channel, scene.power, tolerance, start)
         return Allocation.exact(filling.factor)._replace(converged=filling.converged)
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return (self.streams or antennas) >= antennas and len(set(self.weights or [1])) == 1
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         """With equal weights the order of decoding drops out, and one determinant is left."""
         users = len(scene.mask)

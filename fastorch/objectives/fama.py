@@ -46,6 +46,9 @@ class Fama(Objective):
     ) -> Allocation:
         return Allocation.exact(as_factor(scene.power / len(scene.mask)))
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return True
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         return _rates(scene).sum(-1)
 

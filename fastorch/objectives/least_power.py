@@ -105,6 +105,9 @@ class LeastPower(Objective):
         factor = streams.as_factor(torch.where(feasible[:, None], powers, 0.0))
         return Allocation(factor, met | ~feasible, feasible)
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return True
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         gram, powers = gram_of(scene), streams.as_powers(factor)
         sinr, jacobian = respond(gram, powers)

@@ -98,6 +98,9 @@ class MinRate(Objective):
         converged = torch.ones_like(live[:, 0]).index_fill(0, rows, False)
         return Allocation(streams.as_factor(powers), converged, live.all(-1))
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return True
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         gram, powers = gram_of(scene), streams.as_powers(factor)
         level = self._newton(scene, powers, respond(gram, powers))[0][:, 0]

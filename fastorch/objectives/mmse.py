@@ -43,6 +43,9 @@ class Mmse(MmseRates):
             root = root * scene.power.sqrt() / root.norm(dim=-1, keepdim=True).clamp_min(1e-150)
         return as_factor(root.square())
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return antennas == 1 and not downlink
+
     def rule(self, users: int, downlink: bool) -> rules.Rule:
         powers = rules.PRICED if downlink else rules.FULL
         return rules.Rule(rules.RATES, powers, False, self.weight_array(users))

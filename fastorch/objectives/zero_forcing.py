@@ -50,6 +50,9 @@ class ZeroForcing(WeightedRates):
         served = (gains > 0) | (scene.channel == 0).flatten(2).all(-1)
         return Allocation.exact(streams.as_factor(powers))._replace(feasible=served.all(-1))
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return True
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         snr = _null(scene)[0] * streams.as_powers(scene.hold(factor))
         return snr.log1p() @ self.weight_tensor(scene) / math.log(2)

@@ -17,6 +17,9 @@ from fastorch.plots.style import Look, literal
 from fastorch.plots.survey import Survey, survey
 
 _MOST_ARRAYS = 8
+_PORT_TICKS = 7
+_MOST_DOTS = 200
+"""More ports than that run together into their line."""
 _LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
 """The scale spans at least this share of the value, so that a flat landscape looks flat."""
 _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "clip_on": False}
@@ -34,7 +37,7 @@ def plot_solution(
 ) -> Figure:
     """One panel for each fluid array, up to eight: the objective as one antenna moves and all
     others stay. A line has a curve for each antenna; a plane shows the best of them. All panels
-    have one scale.
+    have one scale. Tables and listed places are shown port by port.
     """
     look, problem = Look(style, dpi, math), Work.of(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
@@ -82,7 +85,7 @@ def _draw(
     curves: list[Any] = []
     for number, (name, own) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, number + 1)
-        axes.set_title(name, fontsize="medium")
+        axes.set_title(name if own.ports is None else f"ports of {name}", fontsize="medium")
         if own.axis is None:
             mesh = _plane(axes, own, scorer.goal.sign, (low, high))
             figure.colorbar(mesh, ax=axes, label=measure)
@@ -92,7 +95,8 @@ def _draw(
             axes.set(ylim=(low - margin, high + margin), ylabel=unit if shared else measure)
     if shared:
         figure.supylabel(quantity, fontsize="medium")
-    labels = [f"antenna {n} moves" for n in range(len(curves))] + ["chosen position"]
+    kind = "position" if all(own.ports is None for _, own in panels) else "port"
+    labels = [f"antenna {n} moves" for n in range(len(curves))] + [f"chosen {kind}"]
     look.legend(figure, [*curves, Line2D([], [], color="white", **_DOT)], labels)
     return figure
 
@@ -112,26 +116,44 @@ def _line(axes: Any, own: Survey, reached: float, look: Look) -> list[Any]:
         colour = "grey"
         if n < len(own.values):
             style = look.curve(n) | {"marker": "none"} | ({} if look.column else {"linestyle": "-"})
+            if own.ports is not None and len(own.ports) <= _MOST_DOTS:
+                style |= {"marker": ".", "markersize": 3, "markevery": None, "linewidth": 0.7}
             curves += axes.plot(own.places[:, own.axis], own.values[n], **style)
             colour = style["color"]
         axes.plot(position, reached, color=colour, zorder=3, **_DOT)
     axes.set_xlabel("position (wavelengths)")
+    if own.ports is not None:
+        along = own.places[:, own.axis]
+        ticks = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], _PORT_TICKS)))
+        ticks = ticks.clip(0, len(along) - 1)
+        top = axes.secondary_xaxis("top")
+        top.set_xticks(along[ticks], own.ports[ticks].astype(str))
+        _number_ports(axes, own, [(at, reached) for at in own.chosen[:, own.axis]], -12)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
     return curves
 
 
 def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> Any:
-    mesh = axes.pcolormesh(
-        own.places[..., 0],
-        own.places[..., 1],
-        own.values,
-        vmin=scale[0],
-        vmax=scale[1],
-        cmap="viridis" if sign > 0 else "viridis_r",
-        shading="nearest",
-        rasterized=True,
-    )
+    colours = {"vmin": scale[0], "vmax": scale[1], "cmap": "viridis" if sign > 0 else "viridis_r"}
+    x, y = np.moveaxis(own.places, -1, 0)
+    if own.ports is None:
+        mesh = axes.pcolormesh(x, y, own.values, shading="nearest", rasterized=True, **colours)
+    else:
+        size = min((0.5 * axes.bbox.width * 72 / axes.figure.dpi) ** 2 / len(x), 150)
+        axes.scatter(x, y, size, "0.9")  # shows where the spacing bars every antenna
+        mesh = axes.scatter(x, y, size, own.values, **colours)
+        _number_ports(axes, own, own.chosen, 7)
     axes.plot(*own.chosen.T, color="white", **_DOT)
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)", aspect="equal")
     return mesh
+
+
+def _number_ports(axes: Any, own: Survey, spots: Any, rise: float) -> None:
+    """Write each chosen port's number at its spot, `rise` points above."""
+    assert own.ports is not None
+    nearest = np.linalg.norm(own.places - own.chosen[:, None], axis=-1).argmin(-1)
+    box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
+    look = {"textcoords": "offset points", "ha": "center", "fontsize": "small", "bbox": box}
+    for number, spot in zip(own.ports[nearest], spots, strict=True):
+        axes.annotate(str(number), spot, (0, rise), **look)

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.regions import TOLERANCE
 from fastorch.model.scorer import Scorer
 
@@ -30,18 +31,22 @@ class Survey(NamedTuple):
     """`[antenna, G]` on a line, and the best antenna's `[X, Y]` on a plane; NaN where barred."""
     chosen: NDArray[Any]
     """`[N, 2]`."""
+    ports: NDArray[Any] | None = None
+    """The number of each place, if only ports are shown. A plane's are then `[G]`, as a line's."""
 
 
 def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
     """For one sample's layout `[A, 2]`."""
     region, part, sign = scorer.layout.regions[array], scorer.layout.slices[array], scorer.goal.sign
     assert region
-    if region.axis is None:
-        x, y = (_places(length, *_PLANE) for length in region.extent)
+    axis, ports = None if all(region.extent) else int(region.extent[1] > 0), None
+    if region.places or scorer.problem.has_table:
+        places = port_points(region)
+        ports = np.lexsort(places.numpy().T[::-1])
+        places = places[ports].to(points)
     else:
-        count = _places(max(region.extent), *_LINE)
-        x, y = (1, count) if region.axis else (count, 1)
-    places = torch.from_numpy(packing.grid(region.extent, (x, y))).to(points)
+        x, y = _counts(region)
+        places = torch.from_numpy(packing.grid(region.extent, (x, y))).to(points)
     curves, own = [], points[part]
     for n in range(min(region.antennas, _MOST_ANTENNAS)):
         others = torch.cat([own[:n], own[n + 1 :]])
@@ -52,10 +57,14 @@ def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
         scores = scores.nan_to_num(math.nan, math.nan, math.nan)
         curves.append(torch.full_like(places[:, 0], math.nan).masked_scatter(free, scores))
     grid, found, chosen = (t.numpy(force=True) for t in (places, torch.stack(curves), own))
-    if region.axis is None:
-        grid, found = grid.reshape(x, y, 2), np.fmax.reduce(found).reshape(x, y)
-    return Survey(region.axis, grid, sign * found, chosen)
+    found = np.fmax.reduce(found) if axis is None else found
+    if axis is None and ports is None:
+        grid, found = grid.reshape(x, y, 2), found.reshape(x, y)
+    return Survey(axis, grid, sign * found, chosen, ports)
 
 
-def _places(length: float, fewest: int, density: int, most: int) -> int:
-    return min(most, fewest + int(density * length))
+def _counts(region: Region) -> tuple[int, int]:
+    """The places along each axis."""
+    fewest, density, most = _PLANE if region.axis is None else _LINE
+    x, y = (min(most, fewest + int(density * length)) for length in region.extent)
+    return (x, y) if region.axis is None else (1, y) if region.axis else (x, 1)

@@ -55,6 +55,17 @@ class _Choices:
         return self._grid[torch.stack(places, -1)]
 
 
+def proves(problem: Work) -> bool:
+    """Whether there is nothing but ports to try, and each layout's value is its true best."""
+    on_ports = all(region.ports for region, _ in problem.layout.fluid())
+    return on_ports and problem.goal.is_global(problem.antennas, problem.downlink)
+
+
+def layout_count(problem: Work) -> int:
+    """On ports. It may count some that break the spacing."""
+    return math.prod(_Choices(r, r.ports or (1, 1)).count for r, _ in problem.layout.fluid())
+
+
 def exhaustive(
     problem: Work,
     *,
@@ -107,6 +118,5 @@ def exhaustive(
             tried = True
     if not tried:
         raise no_room("exhaustive")
-    # Other objectives' powers may settle on a local optimum, which would spoil the proof.
-    answer = Placement.proven if on_ports and problem.uplink_capacity else Placement
+    answer = Placement.proven if proves(problem) else Placement
     return answer(best, iterations=torch.full_like(samples, total))

@@ -15,6 +15,9 @@ from fastorch.geometry.layout import Layout
 _TWO_PLANES_RUNS, _TWO_PLANES_STEP = 8, 1 / 5
 """Where both ends move and one has a plane, each end holds the other in place. More searches on a
 coarser grid then do better than a few on a fine one."""
+_FEW_PORTS, _FEW_IN_TABLE = (40, 10), (40, 4)
+"""Up to so many ports, so many times the searches. A table's have more rounds each. Where both of
+its ends move, each lane gathers vectors of its own, and only half as many ports count as few."""
 _FEW_ANTENNAS = 8
 """More get more rounds, each of which also costs more, so two planes then get fewer searches."""
 
@@ -43,7 +46,7 @@ EFFORTS = {
 
 
 @lru_cache(32)
-def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
+def effort_for(name: str, layout: Layout, station_runs: int = 1, table: bool = False) -> Effort:
     """More antennas and spacing get more rounds, and harder geometries more runs.
 
     With few ports, neighbouring places differ much and no refinement follows, so the search
@@ -53,11 +56,13 @@ def effort_for(name: str, layout: Layout, station_runs: int = 1) -> Effort:
     moving = sum(region.antennas for region in regions)
     rounds = math.ceil(usual.rounds * min(max(moving / _FEW_ANTENNAS, 1) ** 0.5, 4))
     rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
-    few_ports = any(region.ports and math.prod(region.ports) <= 40 for region in regions)
+    most, more = _FEW_IN_TABLE if table else _FEW_PORTS
+    most //= 2 if table and layout.fluid_base_station and len(regions) > 1 else 1
+    few_ports = any(region.ports and math.prod(region.ports) <= most for region in regions)
     if not rounds or not (few_ports or layout.fluid_base_station):
         return replace(usual, rounds=rounds)
     if few_ports:
-        return replace(usual, rounds=rounds, runs=10 * usual.runs)
+        return replace(usual, rounds=rounds, runs=more * usual.runs)
     runs, planar = station_runs * usual.runs, any(region.axis is None for region in regions)
     if station_runs > 1 and planar and len(regions) > 1 and runs < _TWO_PLANES_RUNS:
         runs = max(runs, _TWO_PLANES_RUNS * _FEW_ANTENNAS // max(moving, _FEW_ANTENNAS))

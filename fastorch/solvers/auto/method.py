@@ -15,7 +15,7 @@ from fastorch.geometry.arrays import FixedArray
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
-from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch
+from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch, tables
 from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.auto.finish import finish
 from fastorch.solvers.placement import Placement
@@ -80,7 +80,7 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
     engine = next(own for own in SEARCHES if own.covers(searcher))
     papers = problem.plain and scans_waves(problem)
     # A fluid base station couples every antenna to every other, so one search often settles low.
-    effort = effort_for(manner.effort, layout, station_runs=2 if papers else 1)
+    effort = effort_for(manner.effort, layout, 2 if papers else 1, engine is tables)
     if problem.members > _MANY_MEMBERS and effort.rounds > 1:
         effort = replace(effort, rounds=effort.rounds - 1)
     given = [] if start is None else [start]

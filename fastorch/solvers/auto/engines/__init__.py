@@ -15,10 +15,11 @@ from fastorch.solvers.auto.engines import (
     capacity_torch,
     closed_forms,
     fama,
+    few_layouts,
     linear_compiled,
     rank_one,
     tables,
 )
 
-PROOFS: list[ModuleType] = [fama, rank_one, closed_forms]
+PROOFS: list[ModuleType] = [fama, rank_one, closed_forms, few_layouts]
 SEARCHES: list[ModuleType] = [capacity_compiled, linear_compiled, tables, capacity_torch, any_torch]

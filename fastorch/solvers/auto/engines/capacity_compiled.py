@@ -45,9 +45,7 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
     the grid, so a runner-up seldom overtakes, and none is returned.
     """
-    problem, trials = view.problem, effort.rounds
-    members, paths = problem.members, problem.paths.shape[-1] * problem.has_paths
-    rounds = _rounds(trials) if members > 1 else _with_contests(trials, len(problem.users), paths)
+    problem, members, rounds = view.problem, view.problem.members, _schedule(view, effort.rounds)
     plans = [view.plan(rounds, seed, number) for number in range(effort.runs)]
     check_members(problem)
     snr = view.snr.reshape(len(firsts), -1).max(1)
@@ -63,6 +61,16 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         else:
             kernel.search(*given, precision, threads)
     return view.decode(found.swapaxes(0, 1))
+
+
+def _schedule(view: Any, trials: int) -> Rounds:
+    problem = view.problem
+    if problem.members > 1:
+        return _rounds(trials)
+    if isinstance(view, Waves):
+        return _with_contests(trials, len(problem.users), problem.paths.shape[-1])
+    # Ports cannot slide, so on a table more rounds gain more than further contests.
+    return *_rounds(2 * trials), Round(2 * (trials > 0), 2 * (trials > 0), contest=True)
 
 
 def _rounds(trials: int) -> Rounds:

@@ -52,7 +52,8 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     assert problem is not None
     unit = problem.uplink_capacity
     run = capacity_compiled.run if unit else linear_compiled.run
-    firsts, found = problem.layout.project(firsts), []
+    exact = problem.layout is scorer.layout  # then they are on its ports already
+    firsts, found = firsts if exact else problem.layout.project(firsts), []
     step = max(limits.chunk_size(_table_bytes(problem)), min(torch.get_num_threads(), 4))
     for rows, part in problem.chunks(step):
         part = part if unit else linear_compiled.budgeted(part)
