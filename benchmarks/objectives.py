@@ -17,7 +17,7 @@ from benchmarks.common import (
     row,
     seconds,
 )
-from fastorch.studies.results import estimate
+from fastorch.studies.findings import estimate
 
 BATCH, SWARMED = 256, 8
 

@@ -16,13 +16,13 @@ from fastorch.studies.figures import (
     panel_grid,
     plain_log,
 )
+from fastorch.studies.findings import Estimate, Findings, Row
 from fastorch.studies.outcomes import NOT_RUN
-from fastorch.studies.results import Estimate, Results, Row
 
 _MOST_PANELS, _MARKS = 12, 6
 
 
-def _draws(results: Results, row: Row) -> tuple[Any, int]:
+def _draws(results: Findings, row: Row) -> tuple[Any, int]:
     """The values that were reached, best last; and 1 if more is better, or else −1."""
     point, method = results.points.index(row.point), results.methods.index(row.method)
     values, sign = results.capacity[point, method], results.signs[point]
@@ -31,7 +31,7 @@ def _draws(results: Results, row: Row) -> tuple[Any, int]:
 
 
 def distribution(
-    results: Results, rows: list[Row], look: Look, outage: bool, threshold: float | None = None
+    results: Findings, rows: list[Row], look: Look, outage: bool, threshold: float | None = None
 ) -> Figure:
     """A panel for each point, or for twelve spread over the sweep.
 
@@ -76,7 +76,7 @@ def distribution(
 
 
 def outage_against_sweep(
-    results: Results, rows: list[Row], look: Look, threshold: float, xlabel: str | None
+    results: Findings, rows: list[Row], look: Look, threshold: float, xlabel: str | None
 ) -> Figure:
     """The share of draws that fail or miss the threshold. A share of 0 is off the scale."""
 

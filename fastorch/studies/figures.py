@@ -11,7 +11,7 @@ from matplotlib.ticker import LogLocator
 
 from fastorch.plots.style import DOLLAR, PLAIN, Look
 from fastorch.studies import labels
-from fastorch.studies.results import Results, Row
+from fastorch.studies.findings import Findings, Row
 
 _INCHES_A_NAME, _LETTERS_A_LINE = 0.8, 10
 """The least for each tick of a sweep over names."""
@@ -20,7 +20,7 @@ _MOST_DECADES = 5
 """Labelled on the axis of time, where more would run into each other."""
 
 
-def method_style(results: Results, method: str, look: Look) -> dict[str, Any]:
+def method_style(results: Findings, method: str, look: Look) -> dict[str, Any]:
     dotted = {"linestyle": ":"} if method in results.bounds else {}
     return look.curve(results.methods.index(method)) | dotted
 
@@ -68,7 +68,7 @@ def plain_log(axis: Any) -> None:
 
 
 def means(
-    results: Results,
+    results: Findings,
     rows: list[Row],
     paired: bool = False,
     look: Look = PLAIN,
@@ -98,7 +98,7 @@ def means(
 
 
 def against_sweep(
-    results: Results,
+    results: Findings,
     rows: list[Row],
     name: Callable[[list[Row]], str],
     look: Look,
@@ -149,7 +149,7 @@ def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tu
     return x.astype(float), numeric
 
 
-def against_time(results: Results, rows: list[Row], look: Look) -> Figure:
+def against_time(results: Findings, rows: list[Row], look: Look) -> Figure:
     """Each solver's paired gain and its time, both averaged over the points in one unit."""
     units = list(dict.fromkeys(results.unit_at(row.point) for row in rows))
     size = 8, 0.8 + 2.8 * len(units)

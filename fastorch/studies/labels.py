@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastorch.studies.results import Results, Row
+from fastorch.studies.findings import Findings, Row
 
 AXES = {
     "case": "",
@@ -96,7 +96,7 @@ def point_name(parameters: list[str], values: list[Any], between: str = ", ") ->
     )
 
 
-def measure_name(results: Results, rows: list[Row]) -> str:
+def measure_name(results: Findings, rows: list[Row]) -> str:
     """The quantity and unit of rows in one unit."""
     places = [results.points.index(row.point) for row in rows]
     quantities, unit = {results.quantities[p] for p in places}, results.units[places[0]]
@@ -104,7 +104,7 @@ def measure_name(results: Results, rows: list[Row]) -> str:
     return quantity + f" ({unit})" * bool(unit)
 
 
-def gain_name(results: Results, rows: list[Row]) -> str:
+def gain_name(results: Findings, rows: list[Row]) -> str:
     unit = results.units[results.points.index(rows[0].point)]
     return f"gain over {results.baseline}" + f" ({unit})" * bool(unit)
 

@@ -7,7 +7,7 @@ import unicodedata
 from fastorch.io.files import PathLike, check_suffix, write_bytes
 from fastorch.plots.style import DOLLAR, Look
 from fastorch.studies import labels
-from fastorch.studies.results import Estimate, Results
+from fastorch.studies.findings import Estimate, Findings
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -58,7 +58,7 @@ def _number(value: Estimate, style: str = ".2f") -> str:
     return "--" if math.isnan(value.mean) else f"${value:{style}}$".replace("±", r"\pm")
 
 
-def latex_table(results: Results, path: PathLike | None, look: Look) -> str:
+def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
     """A row for each point and a column for each method; without a sweep, a row for each method."""
     rows = results.summary()
     methods = [labels.method_name(method, rows) for method in results.methods]

@@ -5,22 +5,17 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from fastorch.errors import check_choice, check_integer, check_number
-from fastorch.io.files import PathLike
+from fastorch.errors import check_choice
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
-from fastorch.studies import distributions, figures
 from fastorch.studies.latex import latex_table
+from fastorch.studies.plotting import KINDS, OPTIONAL, check_extras, plot_results
 from fastorch.studies.results import Results, save_results
 from fastorch.studies.scalars import write_scalars
 from fastorch.studies.tables import write_tables
 
 _LOOK_KEYS = tuple(field.name for field in fields(Look))
 OUTPUT_KEYS = ("plot", "threshold", "xlabel", "keep", *_LOOK_KEYS)
-_OPTIONAL = ("difference", "cdf", "outage")
-_KINDS = ("value", "time", *_OPTIONAL)
 _SUFFIXES = ("png", "pdf")
 
 
@@ -36,9 +31,9 @@ class Outputs:
 def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
     """`texts` are the study's labels, whose mathematics should fail before the work, not after."""
     look = Look(**{key: values[key] for key in _LOOK_KEYS if key in values})
-    plots = _choices("plot", values.get("plot", []), _KINDS)
+    plots = _choices("plot", values.get("plot", []), KINDS)
     threshold, xlabel = values.get("threshold"), values.get("xlabel")
-    _check_extras(plots, threshold, xlabel)
+    check_extras(plots, threshold, xlabel)
     for text in {*texts, xlabel or ""}:
         look.text(text)
     keep = _choices("keep", values.get("keep", []), ("positions", "rates"))
@@ -48,15 +43,6 @@ def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
 def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
     listed = given if isinstance(given, list | tuple) else [given]
     return [check_choice(key, item, known) for item in listed]
-
-
-def _check_extras(plots: list[str], threshold: Any, xlabel: Any) -> None:
-    if threshold is not None:
-        check_number("threshold", threshold)
-        if "outage" not in plots:
-            raise ValueError('threshold is set, but has no effect without the plot "outage"')
-    if not isinstance(xlabel, str | None):
-        raise ValueError(f"xlabel must be text, not {xlabel!r}")
 
 
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
@@ -72,7 +58,7 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
         "difference" if "difference" in outputs.plots and "value" not in outputs.plots else "value"
     )
     kinds = {"capacity": main, "time": "time"}
-    kinds |= {kind: kind for kind in _OPTIONAL if kind in outputs.plots and kind != main}
+    kinds |= {kind: kind for kind in OPTIONAL if kind in outputs.plots and kind != main}
     for name, kind in kinds.items():
         threshold = outputs.threshold if kind == "outage" else None
         figure = plot_results(results, None, kind, outputs.look, threshold, outputs.xlabel, None)
@@ -85,37 +71,6 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
 
 def remove_optional(folder: Path) -> None:
     """The study has changed, and figures that it no longer asks for would show old numbers."""
-    for name in _OPTIONAL:
+    for name in OPTIONAL:
         for suffix in _SUFFIXES:
             (folder / f"{name}.{suffix}").unlink(missing_ok=True)
-
-
-def plot_results(
-    results: Results,
-    path: PathLike | None,
-    kind: str,
-    look: Look,
-    threshold: float | None,
-    xlabel: str | None,
-    points: Sequence[int] | None,
-) -> Figure:
-    _check_extras([check_choice("kind", kind, _KINDS)], threshold, xlabel)
-    rows = results.summary()
-    if points is not None:
-        if not isinstance(points, list | tuple | range) or not points:
-            raise ValueError(f"points must list at least one index, not {points!r}")
-        last = len(results.points) - 1
-        chosen = [results.points[check_integer("a point", index, 0, last)] for index in points]
-        rows = [row for row in rows if row.point in chosen]
-    with look.applied():
-        if kind == "time":
-            figure = figures.against_time(results, rows, look)
-        elif threshold is not None and results.parameters:
-            figure = distributions.outage_against_sweep(results, rows, look, threshold, xlabel)
-        elif kind in ("cdf", "outage"):
-            figure = distributions.distribution(results, rows, look, kind == "outage", threshold)
-        else:
-            figure = figures.means(results, rows, kind == "difference", look, xlabel)
-    if path is not None:
-        save_figure(figure, path)
-    return figure

@@ -1,135 +1,27 @@
-"""A finished study: its numbers, their statistics, and their files."""
+"""What a study returns, and its files."""
 
-import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
-from importlib import import_module
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike
-from fastorch.objectives.capacity import Capacity
-from fastorch.objectives.least_power import LeastPower
 from fastorch.plots.style import Look
-from fastorch.studies.outcomes import DETAILS, ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED
+from fastorch.studies.findings import Findings
+from fastorch.studies.latex import latex_table
+from fastorch.studies.outcomes import DETAILS
+from fastorch.studies.plotting import plot_results
 
 FORMAT, VERSION = "fastorch-results", 3
 _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
 
 
-class Estimate(NamedTuple):
-    mean: float
-    margin: float
-    """Half the width of the 95% confidence interval (Student's t); NaN below two samples."""
-
-    def __format__(self, style: str) -> str:
-        if math.isnan(self.mean):
-            return "-"
-        style = style.replace(".", "z.")  # no "-0.00"
-        return f"{self.mean:{style}}" + (
-            "" if math.isnan(self.margin) else f" ± {self.margin:{style.lstrip('+')}}"
-        )
-
-
-def estimate(values: NDArray[np.float64]) -> Estimate:
-    """Of the values that are not NaN."""
-    values = values[~np.isnan(values)]
-    count = len(values)
-    margin = stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5 if count > 1 else math.nan
-    return Estimate(float(values.mean()) if count else math.nan, float(margin))
-
-
-class Row(NamedTuple):
-    """One method at one point. Means leave out failed draws, which `failed` counts."""
-
-    point: list[Any]
-    method: str
-    draws: int
-    failed: int
-    unconverged: int
-    capacity: Estimate
-    difference: Estimate
-    """From the baseline, paired on the draws that both have."""
-    seconds_per_channel: float
-
-
 @dataclass(frozen=True, eq=False)
-class Results:
-    """Arrays are indexed by point, method and draw."""
-
-    title: str
-    parameters: list[str]
-    points: list[list[Any]]
-    """Each point's value of each swept parameter."""
-    methods: list[str]
-    bounds: list[str]
-    """Those of `methods` that are bounds or approximations."""
-    baseline: str
-    capacity: NDArray[np.float64]
-    """`[P, M, D]`: the objective's value, also called `value`; NaN unless `status` is 0 or 1."""
-    status: NDArray[np.int8]
-    """`[P, M, D]`: 0 ok, 1 unconverged, 2 infeasible, 3 error, 4 not run."""
-    seconds: NDArray[np.float64]
-    """`[P, M]`: each method's own time, over all its draws."""
-    messages: list[str]
-    """The first errors and warnings of each method."""
-    provenance: dict[str, Any]
-    """The configuration, seed and versions."""
-    quantities: list[str] = field(default_factory=list)
-    """What the values at each point are; by default the sum capacity."""
-    units: list[str] = field(default_factory=list)
-    """Their unit at each point; by default bit/s/Hz, and empty for a caller's function."""
-    _: KW_ONLY
-    signs: list[int] = field(default_factory=list)
-    """At each point, 1 if more is better and −1 if less is; by default as the unit suggests."""
-    rates: NDArray[np.float64] | None = None
-    """`[P, M, D, U]` in bit/s/Hz, if the study keeps them. NaN for bounds, for failures, and past
-    a point's own users; so too in the positions."""
-    positions: NDArray[np.float64] | None = None
-    """`[P, M, D, U, N]` in wavelengths, if kept; with a last axis of 2 if any user has a plane."""
-    bs_positions: NDArray[np.float64] | None = None
-    """Likewise `[P, M, D, antennas]`, if a base station is fluid."""
-
-    def __post_init__(self) -> None:
-        for name, default in (("quantities", Capacity.quantity), ("units", Capacity.unit)):
-            object.__setattr__(self, name, getattr(self, name) or [default] * len(self.points))
-        signs = self.signs or [-1 if unit == LeastPower.unit else 1 for unit in self.units]
-        object.__setattr__(self, "signs", signs)
-
-    @property
-    def value(self) -> NDArray[np.float64]:
-        return self.capacity
-
-    def unit_at(self, point: list[Any]) -> str:
-        """The unit, or where there is none, the function's name."""
-        index = self.points.index(point)
-        return self.units[index] or self.quantities[index]
-
-    def summary(self) -> list[Row]:
-        rows, base = [], self.methods.index(self.baseline)
-        for p, m in np.ndindex(self.seconds.shape):
-            status, values = self.status[p, m], self.capacity[p, m]
-            draws = int((status != NOT_RUN).sum())
-            failed = int(np.isin(status, (INFEASIBLE, ERROR)).sum())
-            statistics = estimate(values), estimate(values - self.capacity[p, base])
-            counts = draws, failed, int((status == UNCONVERGED).sum())
-            rows.append(
-                Row(
-                    self.points[p],
-                    self.methods[m],
-                    *counts,
-                    *statistics,
-                    float(self.seconds[p, m]) / draws,
-                )
-            )
-        return rows
-
-    # Figures and tables import this module, so these two reach them by name and on use.
+class Results(Findings):
+    """A finished study. Arrays are indexed by point, method and draw."""
 
     def plot(
         self,
@@ -150,47 +42,12 @@ class Results:
             style, dpi, math, threshold, xlabel: as the study's keys in docs/studies.md.
             points: draw only these, by their index in `points`.
         """
-        return import_module("fastorch.studies.outputs").plot_results(
-            self, path, kind, Look(style, dpi, math), threshold, xlabel, points
-        )
+        return plot_results(self, path, kind, Look(style, dpi, math), threshold, xlabel, points)
 
     def latex(self, path: PathLike | None = None, *, math: bool = False) -> str:
         """A `tabular` of the means, also saved if given a `path`. With `math`, what labels hold
         between dollar signs is mathematics; all else is escaped."""
-        return import_module("fastorch.studies.latex").latex_table(self, path, Look(math=math))
-
-    def __str__(self) -> str:
-        units = {self.unit_at(point) for point in self.points}
-        mixed = len(units) > 1
-        table = [
-            [
-                *self.parameters,
-                "method",
-                *(["unit", "value"] if mixed else units),
-                f"over {self.baseline}",
-                "ms each",
-                "draws",
-                "failed",
-                "unconverged",
-            ]
-        ]
-        for row in self.summary():
-            numbers = (
-                *[self.unit_at(row.point)] * mixed,
-                f"{row.capacity:.3f}",
-                f"{row.difference:+.3f}",
-                f"{row.seconds_per_channel * 1e3:.3f}",
-            )
-            table.append(
-                [
-                    *map(
-                        str,
-                        (*row.point, row.method, *numbers, row.draws, row.failed, row.unconverged),
-                    )
-                ]
-            )
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)
+        return latex_table(self, path, Look(math=math))
 
 
 def save_results(results: Results, folder: Path) -> None:

@@ -4,10 +4,10 @@ import time
 from pathlib import Path
 
 from fastorch.io.files import atomic_write
-from fastorch.studies.results import Results
+from fastorch.studies.findings import Findings
 
 
-def write_scalars(results: Results, folder: Path) -> None:
+def write_scalars(results: Findings, folder: Path) -> None:
     """One scalar a method and quantity, whose step is the point's number in the sweep.
 
     `SummaryWriter` writes from a thread, which a full disk ends with a traceback and half a file.

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from fastorch.io.files import atomic_write
+from fastorch.studies.findings import Findings
 from fastorch.studies.outcomes import NOT_RUN, STATUSES, UNCONVERGED
-from fastorch.studies.results import Results
 
 _COUNTS = ("draws", "failed", "unconverged")
 _FIGURES = ("mean", "ci95", "difference", "difference_ci95", "seconds_per_channel", "unit")
 
 
-def write_tables(results: Results, folder: Path) -> None:
+def write_tables(results: Findings, folder: Path) -> None:
     rows = (
         (
             *r.point,
@@ -46,7 +46,7 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
 
 
-def _samples(results: Results) -> Iterator[tuple[Any, ...]]:
+def _samples(results: Findings) -> Iterator[tuple[Any, ...]]:
     for p, m in np.ndindex(results.seconds.shape):
         lead = [_cell(value) for value in (*results.points[p], results.methods[m])]
         values, statuses = results.capacity[p, m].tolist(), results.status[p, m].tolist()
