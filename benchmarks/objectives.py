@@ -17,7 +17,7 @@ from benchmarks.common import (
     row,
     seconds,
 )
-from fastorch.studies.findings import estimate
+from fastorch.studies.means import estimate
 
 BATCH, SWARMED = 256, 8
 

@@ -12,6 +12,13 @@ def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
 
 
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} must be a number, or NUMBER,NUMBER") from None
+
+
 def _axis(text: str) -> tuple[str, list[Any]]:
     name, equals, values = text.partition("=")
     if not equals:
@@ -32,7 +39,17 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
     add("--draws", type=int, metavar="N", help="for each point")
     add("--keep", type=_names, metavar="WHAT", help="also save positions, rates or positions,rates")
     add("--plot", type=_names, metavar="KINDS", help="any of value,difference,cdf,outage")
-    add("--threshold", type=float, metavar="VALUE", help="draw the outage at this value")
+    add(
+        "--threshold",
+        type=_numbers,
+        metavar="A,B",
+        help="find the outage at these values; write --threshold=-5,0 if the first is negative",
+    )
+    add(
+        "--threshold-on",
+        choices=("value", "rate", "sinr_db"),
+        help="the objective's value (default), or each user's rate or SINR in dB",
+    )
     add("--xlabel", metavar="TEXT", help="in place of the swept parameter's name")
     configure_look(add)
     parser.epilog = (
@@ -43,7 +60,7 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
 
 def read_running(arguments: argparse.Namespace) -> dict[str, Any]:
     """Those that were given, but for `out`."""
-    names = ("workers", "scheduler", "draws", "keep", "plot", "threshold", "xlabel")
+    names = ("workers", "scheduler", "draws", "keep", "plot", "threshold", "threshold_on", "xlabel")
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     return given | read_look(arguments)
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.studies.findings import Findings, estimate
+from fastorch.studies.findings import Findings
+from fastorch.studies.means import estimate
 
 Draws = NDArray[np.float64]
 Claim = tuple[str, str, str]

@@ -1,6 +1,5 @@
 """Figures of how a study's draws are spread: CDFs, and the probability of an outage."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,24 +9,38 @@ from fastorch.plots.style import Look
 from fastorch.studies import labels
 from fastorch.studies.figures import (
     add_legend,
-    against_sweep,
     method_style,
     name_panel,
     panel_grid,
     plain_log,
 )
-from fastorch.studies.findings import Estimate, Findings, Row
-from fastorch.studies.outcomes import NOT_RUN
+from fastorch.studies.findings import Findings, Row
+from fastorch.studies.means import pieces
+from fastorch.studies.outages import clopper_pearson, count_below
 
 _MOST_PANELS, _MARKS = 12, 6
+_MOST_STEPS = 2000
+"""Of a curve. Spread evenly across a panel, more could not be told apart."""
 
 
-def _draws(results: Findings, row: Row) -> tuple[Any, int]:
-    """The values that were reached, best last; and 1 if more is better, or else −1."""
-    point, method = results.points.index(row.point), results.methods.index(row.method)
-    values, sign = results.capacity[point, method], results.signs[point]
-    values = values[(results.status[point, method] != NOT_RUN) & ~np.isnan(values)]
-    return sign * np.sort(sign * values), sign
+def spread(items: list[Any]) -> list[Any]:
+    """As many as there may be panels, from the first to the last."""
+    picks = np.linspace(0, len(items) - 1, min(len(items), _MOST_PANELS))
+    return [items[pick] for pick in picks.round().astype(int)]
+
+
+def _steps(values: Any, sign: int) -> tuple[Any, Any]:
+    """Levels from the worst value to the best, and how many values are no better than each.
+
+    The worst comes twice, so that the curve rises from a count of 0.
+    """
+    if sum(np.count_nonzero(~np.isnan(part)) for part in pieces(values)) <= _MOST_STEPS:
+        known = np.concatenate([part[~np.isnan(part)] for part in pieces(values)])
+        levels, counts = sign * np.sort(sign * known), np.arange(len(known)) + 1
+    else:
+        levels = np.linspace(np.fmin.reduce(values), np.fmax.reduce(values), _MOST_STEPS)[::sign]
+        counts = count_below(values, levels, sign, "right")
+    return np.concatenate([levels[:1], levels]), np.concatenate([0 * counts[:1], counts])
 
 
 def distribution(
@@ -35,38 +48,42 @@ def distribution(
 ) -> Figure:
     """A panel for each point, or for twelve spread over the sweep.
 
-    The CDF leaves failed draws out, as the means do. For an outage they miss every target.
+    The CDF leaves failed draws out, as the means do. For an outage they miss every target,
+    and a band shows the interval at each.
     """
-    points = [row.point for row in rows if row.method == results.baseline]
-    picks = np.linspace(0, len(points) - 1, min(len(points), _MOST_PANELS)).round().astype(int)
-    figure, panels = panel_grid(len(picks), results.title, look)
+    points = spread([row.point for row in rows if row.method == results.baseline])
+    figure, panels = panel_grid(len(points), results.title, look)
     handles = {}
-    for axes, pick in zip(panels, picks, strict=True):
-        own = [row for row in rows if row.point == points[pick]]
+    for axes, point in zip(panels, points, strict=True):
+        own, p = [row for row in rows if row.point == point], results.points.index(point)
+        sign = results.signs[p] if outage else 1
         for index, row in enumerate(own):
-            values, _ = _draws(results, row)
-            values, missed = (values, row.failed) if outage else (np.sort(values), 0)
-            shares = (missed + np.arange(len(values) + 1)) / max(missed + len(values), 1)
-            x = np.concatenate([values[:1], values])
+            values = results.capacity[p, results.methods.index(row.method)]
+            x, counts = _steps(values, sign)
+            known, missed = counts.max(initial=0), row.failed * outage
+            shares, low, high = clopper_pearson(missed + counts, missed + known)
             # Markers are spread along the curve and staggered, so that none hides another.
             places = (np.arange(_MARKS) + (index + 0.5) / len(own)) / _MARKS
-            marks = (len(values) ** places if outage else 1 + places * len(values)).astype(int)
+            marks = counts.searchsorted((known**places if outage else 1 + places * known) // 1)
+            style = method_style(results, row.method, look)
+            marked = np.unique(marks).tolist() if known else None
             (handles[row.method],) = axes.plot(
-                x,
-                shares[: len(x)],
-                drawstyle="steps-post",
-                markevery=np.unique(marks).tolist() if len(values) else None,
-                **method_style(results, row.method, look),
+                x, shares, drawstyle="steps-post", markevery=marked, **style
             )
+            if outage:
+                band = {"color": style["color"], "alpha": 0.15, "linewidth": 0}
+                if threshold is not None and known and sign * threshold < sign * x[0]:
+                    x = np.append(threshold, x[1:])  # no value missed it, but a limit remains
+                axes.fill_between(x, low, high, step="post", **band)
         if outage:
-            _log_probability(axes, own)
+            log_probability(axes, 1 / max(row.draws for row in own))
         else:
             axes.set_ylim(0, 1)
         if threshold is not None:
             axes.axvline(threshold, color="grey", linewidth=0.6)
         name_panel(
             axes,
-            labels.point_name(results.parameters, points[pick]),
+            labels.point_name(results.parameters, point),
             "target " * outage + labels.measure_name(results, own),
             "outage probability" if outage else "cumulative probability",
             look,
@@ -75,28 +92,7 @@ def distribution(
     return figure
 
 
-def outage_against_sweep(
-    results: Findings, rows: list[Row], look: Look, threshold: float, xlabel: str | None
-) -> Figure:
-    """The share of draws that fail or miss the threshold. A share of 0 is off the scale."""
-
-    def outage(row: Row) -> Row:
-        values, sign = _draws(results, row)
-        share = (row.failed + (sign * values < sign * threshold).sum()) / row.draws
-        return row._replace(capacity=Estimate(share or math.nan, math.nan))
-
-    def name(own: list[Row]) -> str:
-        unit = results.units[results.points.index(own[0].point)]
-        return f"outage probability at {threshold:g} {unit}".rstrip()
-
-    figure = against_sweep(results, [outage(row) for row in rows], name, look, xlabel)
-    for axes in figure.axes:
-        _log_probability(axes, rows)
-    return figure
-
-
-def _log_probability(axes: Any, rows: list[Row]) -> None:
-    """Down to one draw in all."""
-    axes.set_ylim(min(0.7 / max(row.draws for row in rows), 0.08), 1.25)
+def log_probability(axes: Any, lowest: float) -> None:
+    axes.set_ylim(min(0.7 * lowest, 0.08), 1.25)
     axes.set_yscale("log")
     plain_log(axes.yaxis)

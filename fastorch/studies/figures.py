@@ -84,7 +84,11 @@ def means(
     if paired:
         rows = [row._replace(capacity=row.difference) for row in rows]
     if results.parameters:
-        return against_sweep(results, rows, name, look, xlabel)
+        figure, handles = against_sweep(
+            results, results.parameters, rows, name, look, xlabel, _bars
+        )
+        add_legend(figure, handles, rows, look)
+        return figure
     size = 6, 1.3 + 0.3 * len(rows)
     figure = look.figure(size, 0.6 + 0.2 * len(rows), look.text(results.title))
     axes = figure.add_subplot()
@@ -97,38 +101,47 @@ def means(
     return figure
 
 
+def _bars(axes: Any, x: Any, numbers: Any, style: dict[str, Any]) -> Any:
+    return axes.errorbar(x, *numbers, elinewidth=0.6, capsize=2, **style)[0]
+
+
 def against_sweep(
     results: Findings,
+    parameters: list[str],
     rows: list[Row],
     name: Callable[[list[Row]], str],
     look: Look,
     xlabel: str | None,
-) -> Figure:
-    """Against the first swept parameter, with a panel for each unit and value of the others."""
+    draw: Callable[..., Any],
+) -> tuple[Figure, dict[str, Any]]:
+    """Against the first parameter, with a panel for each unit and value of the others.
+
+    The `parameters`, like the rows' points, may go on past the sweep's. `draw` gets a method's
+    `capacity` entries, and returns its handle for the legend.
+    """
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
-        groups.setdefault((str(row.point[1:]), results.unit_at(row.point)), []).append(row)
+        unit = results.unit_at(row.point[: len(results.parameters)])
+        groups.setdefault((str(row.point[1:]), unit), []).append(row)
     alike = len({name(own) for own in groups.values()}) == 1
     width = max(
         3.4, _INCHES_A_NAME * len({r.point[0] for r in rows if isinstance(r.point[0], str)})
     )
     figure, panels = panel_grid(len(groups), results.title, look, width)
-    first, *others = results.parameters
+    first, *others = parameters
     handles = {}
     for axes, own in zip(panels, groups.values(), strict=True):
         values = [row.point[0] for row in own if row.method == results.baseline]
         x, numeric = _place_ticks(axes, first, values, look)
         order = x.argsort()
         for method in results.methods:
-            mean, margin = np.array([row.capacity for row in own if row.method == method])[order].T
+            numbers = np.array([row.capacity for row in own if row.method == method])[order].T
             style = method_style(results, method, look) | ({} if numeric else {"linestyle": "none"})
-            bars = axes.errorbar(x[order], mean, margin, elinewidth=0.6, capsize=2, **style)
-            handles[method] = bars[0]
+            handles[method] = draw(axes, x[order], numbers, style)
         named = axes.get_subplotspec().is_first_col() or not alike
         title = labels.point_name(others, own[0].point[1:])
         name_panel(axes, title, xlabel or labels.axis_name(first), name(own) * named, look)
-    add_legend(figure, handles, rows, look)
-    return figure
+    return figure, handles
 
 
 def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tuple[Any, bool]:

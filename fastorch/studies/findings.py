@@ -1,38 +1,15 @@
 """A finished study: its numbers and their statistics."""
 
-import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.least_power import LeastPower
-from fastorch.studies.outcomes import ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED
-
-
-class Estimate(NamedTuple):
-    mean: float
-    margin: float
-    """Half the width of the 95% confidence interval (Student's t); NaN below two samples."""
-
-    def __format__(self, style: str) -> str:
-        if math.isnan(self.mean):
-            return "-"
-        style = style.replace(".", "z.")  # no "-0.00"
-        return f"{self.mean:{style}}" + (
-            "" if math.isnan(self.margin) else f" ± {self.margin:{style.lstrip('+')}}"
-        )
-
-
-def estimate(values: NDArray[np.float64]) -> Estimate:
-    """Of the values that are not NaN."""
-    values = values[~np.isnan(values)]
-    count = len(values)
-    margin = stdtrit(count - 1, 0.975) * values.std(ddof=1) / count**0.5 if count > 1 else math.nan
-    return Estimate(float(values.mean()) if count else math.nan, float(margin))
+from fastorch.studies.means import Estimate, estimate
+from fastorch.studies.outcomes import ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED, tally
 
 
 class Row(NamedTuple):
@@ -70,7 +47,7 @@ class Findings:
     messages: list[str]
     """The first errors and warnings of each method."""
     provenance: dict[str, Any]
-    """The configuration, seed and versions."""
+    """The configuration, seed and versions, and under "outage" any thresholds."""
     quantities: list[str] = field(default_factory=list)
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
@@ -104,11 +81,10 @@ class Findings:
     def summary(self) -> list[Row]:
         rows, base = [], self.methods.index(self.baseline)
         for p, m in np.ndindex(self.seconds.shape):
-            status, values = self.status[p, m], self.capacity[p, m]
-            draws = int((status != NOT_RUN).sum())
-            failed = int(np.isin(status, (INFEASIBLE, ERROR)).sum())
-            statistics = estimate(values), estimate(values - self.capacity[p, base])
-            counts = draws, failed, int((status == UNCONVERGED).sum())
+            values, found = self.capacity[p, m], tally(self.status[p, m])
+            draws = len(values) - found[NOT_RUN]
+            statistics = estimate(values), estimate(values, self.capacity[p, base])
+            counts = draws, found[INFEASIBLE] + found[ERROR], found[UNCONVERGED]
             rows.append(
                 Row(
                     self.points[p],
@@ -150,5 +126,9 @@ class Findings:
                     )
                 ]
             )
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)
+        return aligned(table)
+
+
+def aligned(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)

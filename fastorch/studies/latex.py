@@ -7,7 +7,8 @@ import unicodedata
 from fastorch.io.files import PathLike, check_suffix, write_bytes
 from fastorch.plots.style import DOLLAR, Look
 from fastorch.studies import labels
-from fastorch.studies.findings import Estimate, Findings
+from fastorch.studies.findings import Findings
+from fastorch.studies.means import Estimate
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",

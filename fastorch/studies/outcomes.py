@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from fastorch.studies.means import pieces
+
 STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 DETAILS = ("rates", "positions", "bs_positions")
@@ -17,6 +19,14 @@ _MOST_MESSAGES = 3
 def first_messages(messages: Iterable[str]) -> list[str]:
     """The first few that differ."""
     return list(dict.fromkeys(messages))[:_MOST_MESSAGES]
+
+
+def tally(status: NDArray[np.int8]) -> list[int]:
+    """How many of the draws `[..., D]` have each status."""
+    return [
+        sum(int(np.count_nonzero(part == own)) for part in pieces(status.T))
+        for own in range(len(STATUSES))
+    ]
 
 
 @dataclass(frozen=True)

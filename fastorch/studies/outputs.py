@@ -9,13 +9,14 @@ from fastorch.errors import check_choice
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies.latex import latex_table
-from fastorch.studies.plotting import KINDS, OPTIONAL, check_extras, plot_results
+from fastorch.studies.outages import Threshold
+from fastorch.studies.plotting import KINDS, OPTIONAL, plot_results, read_extras
 from fastorch.studies.results import Results, save_results
 from fastorch.studies.scalars import write_scalars
 from fastorch.studies.tables import write_tables
 
 _LOOK_KEYS = tuple(field.name for field in fields(Look))
-OUTPUT_KEYS = ("plot", "threshold", "xlabel", "keep", *_LOOK_KEYS)
+OUTPUT_KEYS = ("plot", "threshold", "threshold_on", "xlabel", "keep", *_LOOK_KEYS)
 _SUFFIXES = ("png", "pdf")
 
 
@@ -23,7 +24,7 @@ _SUFFIXES = ("png", "pdf")
 class Outputs:
     plots: list[str]
     look: Look
-    threshold: float | None
+    threshold: Threshold | None
     xlabel: str | None
     keep: list[str]
 
@@ -32,11 +33,13 @@ def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
     """`texts` are the study's labels, whose mathematics should fail before the work, not after."""
     look = Look(**{key: values[key] for key in _LOOK_KEYS if key in values})
     plots = _choices("plot", values.get("plot", []), KINDS)
-    threshold, xlabel = values.get("threshold"), values.get("xlabel")
-    check_extras(plots, threshold, xlabel)
+    xlabel, on = values.get("xlabel"), values.get("threshold_on", "value")
+    threshold = read_extras(plots, values.get("threshold"), on, xlabel)
     for text in {*texts, xlabel or ""}:
         look.text(text)
     keep = _choices("keep", values.get("keep", []), ("positions", "rates"))
+    if threshold and threshold.by_user:
+        keep.append("rates")
     return Outputs(plots, look, threshold, xlabel, keep)
 
 
@@ -47,7 +50,7 @@ def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
 
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
     save_results(results, folder)
-    write_tables(results, folder)
+    write_tables(results, folder, outputs.threshold)
     latex_table(results, folder / "summary.tex", outputs.look)
     write_figures(results, folder, outputs)
     write_scalars(results, folder)
@@ -70,7 +73,8 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
 
 
 def remove_optional(folder: Path) -> None:
-    """The study has changed, and figures that it no longer asks for would show old numbers."""
+    """The study has changed, and files that it no longer asks for would show old numbers."""
+    (folder / "outage.csv").unlink(missing_ok=True)
     for name in OPTIONAL:
         for suffix in _SUFFIXES:
             (folder / f"{name}.{suffix}").unlink(missing_ok=True)

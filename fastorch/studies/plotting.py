@@ -5,24 +5,29 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fastorch.errors import check_choice, check_integer, check_number
+from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
-from fastorch.studies import distributions, figures
+from fastorch.studies import distributions, figures, outage_figures
 from fastorch.studies.findings import Findings
+from fastorch.studies.outages import Threshold, read_threshold
 
 OPTIONAL = ("difference", "cdf", "outage")
 KINDS = ("value", "time", *OPTIONAL)
 
 
-def check_extras(plots: list[str], threshold: Any, xlabel: Any) -> None:
-    if threshold is not None:
-        check_number("threshold", threshold)
-        if "outage" not in plots:
-            raise ValueError('threshold is set, but has no effect without the plot "outage"')
+def read_extras(plots: list[str], threshold: Any, on: Any, xlabel: Any) -> Threshold | None:
+    """Check the keys that only some figures use."""
     if not isinstance(xlabel, str | None):
         raise ValueError(f"xlabel must be text, not {xlabel!r}")
+    if threshold is None:
+        if on != "value":
+            raise ValueError("threshold_on is set, but has no effect without a threshold")
+        return None
+    if "outage" not in plots:
+        raise ValueError('threshold is set, but has no effect without the plot "outage"')
+    return read_threshold(threshold, on)
 
 
 def plot_results(
@@ -30,11 +35,10 @@ def plot_results(
     path: PathLike | None,
     kind: str,
     look: Look,
-    threshold: float | None,
+    threshold: Threshold | None,
     xlabel: str | None,
     points: Sequence[int] | None,
 ) -> Figure:
-    check_extras([check_choice("kind", kind, KINDS)], threshold, xlabel)
     rows = results.summary()
     if points is not None:
         if not isinstance(points, list | tuple | range) or not points:
@@ -45,10 +49,11 @@ def plot_results(
     with look.applied():
         if kind == "time":
             figure = figures.against_time(results, rows, look)
-        elif threshold is not None and results.parameters:
-            figure = distributions.outage_against_sweep(results, rows, look, threshold, xlabel)
+        elif threshold and (results.parameters or threshold.by_user or threshold.levels[1:]):
+            figure = outage_figures.at_thresholds(results, rows, look, threshold, xlabel)
         elif kind in ("cdf", "outage"):
-            figure = distributions.distribution(results, rows, look, kind == "outage", threshold)
+            level = threshold.levels[0] if threshold else None
+            figure = distributions.distribution(results, rows, look, kind == "outage", level)
         else:
             figure = figures.means(results, rows, kind == "difference", look, xlabel)
     if path is not None:

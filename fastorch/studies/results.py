@@ -7,13 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from fastorch.errors import check_choice
 from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.plots.style import Look
-from fastorch.studies.findings import Findings
+from fastorch.studies.findings import Findings, aligned
 from fastorch.studies.latex import latex_table
+from fastorch.studies.outages import Outage, outage, outage_rows, read_threshold
 from fastorch.studies.outcomes import DETAILS
-from fastorch.studies.plotting import plot_results
+from fastorch.studies.plotting import KINDS, plot_results, read_extras
 
 FORMAT, VERSION = "fastorch-results", 3
 _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
@@ -23,6 +25,16 @@ _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
 class Results(Findings):
     """A finished study. Arrays are indexed by point, method and draw."""
 
+    def outage(self, threshold: float | Sequence[float], threshold_on: str = "value") -> Outage:
+        """The `probability` of a failure or of missing each threshold, and the `low` and `high`
+        ends of its 95% interval (Clopper-Pearson), each `[point, method, threshold]`.
+
+        Args:
+            threshold_on: "value", or each user's "rate" in bit/s/Hz or "sinr_db". The last two
+                need `rates`, and are NaN for bounds.
+        """
+        return outage(self, read_threshold(threshold, threshold_on))
+
     def plot(
         self,
         path: PathLike | None = None,
@@ -31,7 +43,8 @@ class Results(Findings):
         style: str = "default",
         dpi: int = 150,
         math: bool = False,
-        threshold: float | None = None,
+        threshold: float | Sequence[float] | None = None,
+        threshold_on: str = "value",
         xlabel: str | None = None,
         points: Sequence[int] | None = None,
     ) -> Any:
@@ -39,15 +52,35 @@ class Results(Findings):
 
         Args:
             kind: "value", "difference", "time", "cdf" or "outage".
-            style, dpi, math, threshold, xlabel: as the study's keys in docs/studies.md.
+            style, dpi, math, threshold, threshold_on, xlabel: as the keys in docs/studies.md.
             points: draw only these, by their index in `points`.
         """
-        return plot_results(self, path, kind, Look(style, dpi, math), threshold, xlabel, points)
+        levels = read_extras([check_choice("kind", kind, KINDS)], threshold, threshold_on, xlabel)
+        return plot_results(self, path, kind, Look(style, dpi, math), levels, xlabel, points)
 
     def latex(self, path: PathLike | None = None, *, math: bool = False) -> str:
         """A `tabular` of the means, also saved if given a `path`. With `math`, what labels hold
         between dollar signs is mathematics; all else is escaped."""
         return latex_table(self, path, Look(math=math))
+
+    def __str__(self) -> str:
+        """The means, and the outages at the study's own thresholds."""
+        if (asked := self.provenance.get("outage")) is None:
+            return super().__str__()
+        threshold = read_threshold(asked["threshold"], asked["threshold_on"])
+        measure = "each user's outage" if threshold.by_user else "outage"
+        table = [[*self.parameters, "method", "threshold", measure, "95% interval"]]
+        table += [
+            [
+                *map(str, point),
+                method,
+                f"{level:g} {unit}",
+                f"{share:.3g}",
+                f"{low:.3g} to {high:.3g}",
+            ]
+            for point, method, level, unit, share, low, high in outage_rows(self, threshold)
+        ]
+        return f"{super().__str__()}\n\n{aligned(table)}"
 
 
 def save_results(results: Results, folder: Path) -> None:

@@ -1,5 +1,6 @@
 """Running a study so that it can be stopped at any moment, resumed and grown."""
 
+import itertools
 from collections.abc import Generator, Mapping
 from contextlib import closing
 from typing import Any
@@ -21,6 +22,7 @@ from fastorch.studies.outcomes import (
     UNCONVERGED,
     Outcome,
     first_messages,
+    tally,
 )
 from fastorch.studies.outputs import write_outputs
 from fastorch.studies.results import Results
@@ -76,6 +78,8 @@ def compare(
                     store.keep(chunk, outcome)
                     bar.update(len(outcome.status))
             provenance = {key: value for key, value in manifest.items() if key != "numbered"}
+            if threshold := plan.outputs.threshold:
+                provenance["outage"] = {"threshold": threshold.levels, "threshold_on": threshold.on}
             results = _gather(plan, store, provenance)
             write_outputs(results, folder, plan.outputs)
     _warn_of_failures(results)
@@ -95,17 +99,20 @@ def _outcomes(
 def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
     shape = (len(plan.points), len(plan.entrants), plan.draws)
     capacity, status = np.full(shape, np.nan), np.full(shape, NOT_RUN, np.int8)
-    seconds, said = np.zeros(shape[:2]), [dict[str, None]() for _ in plan.entrants]
-    details: dict[str, list[tuple[Any, NDArray[Any]]]] = {}
+    seconds, said = np.zeros(shape[:2]), [list[str]() for _ in plan.entrants]
+    details = {
+        name: np.full((*shape, *_widest(shapes)), np.nan)
+        for name, shapes in store.shapes.items()
+        if name.removeprefix("bs_") in plan.outputs.keep
+    }
     for chunk in plan.chunks():
         (point, method, first, count), outcome = chunk, store.outcome(chunk)
         where = point, method, slice(first, first + count)
         capacity[where], status[where] = outcome.capacity, outcome.status
         seconds[point, method] += outcome.seconds
-        said[method] |= dict.fromkeys(outcome.messages)
-        for name, values in outcome.details.items():
-            if name.removeprefix("bs_") in plan.outputs.keep:
-                details.setdefault(name, []).append((where, values))
+        said[method] = first_messages(said[method] + outcome.messages)
+        for name in details.keys() & outcome.details:
+            _fill(details[name][where], outcome.details[name])
     labels = [entrant.label for entrant in plan.entrants]
     quantities, units, signs = map(list, zip(*plan.measures, strict=True))
     return Results(
@@ -119,32 +126,31 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         status=status,
         seconds=seconds,
         messages=sorted(
-            f"{label}: {text}"
-            for label, own in zip(labels, said, strict=True)
-            for text in first_messages(own)
+            f"{label}: {text}" for label, own in zip(labels, said, strict=True) for text in own
         ),
         provenance=provenance,
         quantities=quantities,
         units=units,
         signs=signs,
-        **{name: _padded(parts, shape) for name, parts in details.items()},
+        **details,
     )
 
 
-def _padded(parts: list[tuple[Any, NDArray[Any]]], shape: tuple[int, ...]) -> NDArray[Any]:
-    """One array, with NaN past each part's users and antennas. Beside planes, a line's second
-    coordinate is 0."""
-    axes = max(values.ndim for _, values in parts)
-    parts = [(at, v if v.ndim == axes else np.stack([v, 0 * v], -1)) for at, v in parts]
-    whole = np.full((*shape, *np.max([values.shape[1:] for _, values in parts], 0)), np.nan)
-    for where, values in parts:
-        whole[(*where, *map(slice, values.shape[1:]))] = values
-    return whole
+def _widest(shapes: set[tuple[int, ...]]) -> list[int]:
+    return [max(sizes) for sizes in itertools.zip_longest(*shapes, fillvalue=1)]
+
+
+def _fill(whole: NDArray[Any], values: NDArray[Any]) -> None:
+    """NaN stays past the values' users and antennas. Beside planes, a line's second coordinate
+    is 0."""
+    if values.ndim < whole.ndim:
+        values = np.stack([values, 0 * values], -1)
+    whole[tuple(map(slice, values.shape))] = values
 
 
 def _warn_of_failures(results: Results) -> None:
     for m, label in enumerate(results.methods):
-        counts = np.bincount(results.status[:, m].ravel(), minlength=NOT_RUN)
+        counts = tally(results.status[:, m])
         if counts[INFEASIBLE] or counts[ERROR]:
             warn(
                 f"{label}: {counts[INFEASIBLE]} answers were infeasible and {counts[ERROR]} raised "

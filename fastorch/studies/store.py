@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from fastorch.errors import warn
 from fastorch.io.archives import read_arrays, restore, write_arrays
@@ -19,7 +20,10 @@ _Key = tuple[str, int, int]
 
 
 class Store:
-    """Chunks that are alike, such as a method's at points that sweep another's option, are one."""
+    """Chunks that are alike, such as a method's at points that sweep another's option, are one.
+
+    Outcomes stay on the disk, and are read when they are asked for.
+    """
 
     def __init__(self, plan: Study, folder: Path, numbered: dict[str, str]) -> None:
         self._plan, self._folder = plan, folder
@@ -27,19 +31,24 @@ class Store:
             [numbered.get(s := series_of(plan, p, m), s) for m in range(len(plan.entrants))]
             for p in range(len(plan.points))
         ]
-        self._counts: dict[tuple[str, int], list[int]] = defaultdict(list)
+        stored: dict[tuple[str, int], list[int]] = defaultdict(list)
         for file in folder.glob("*.npz"):
             if name := re.fullmatch(r"(\w[\w-]*)-(\d+)-(\d+)", file.stem):
-                self._counts[name[1], int(name[2])].append(int(name[3]))
+                stored[name[1], int(name[2])].append(int(name[3]))
+        self._sizes: dict[_Key, int] = {}
+        """For each chunk that is begun, the number of draws in the file that serves it."""
+        self.shapes: dict[str, set[tuple[int, ...]]] = defaultdict(set)
+        """The shapes that each detail has for one draw, in the outcomes so far."""
         distinct = {self._key(chunk): chunk for chunk in plan.chunks()}
-        self._found = {key: self._recover(chunk) for key, chunk in distinct.items()}
+        for key, chunk in distinct.items():
+            if key[:2] in stored:
+                self._recover(chunk, stored[key[:2]])
         self.missing = [chunk for chunk in distinct.values() if self.left(chunk)]
         self.draws = sum(count for _, _, count in distinct)
 
     def left(self, chunk: Chunk) -> int:
         """How many of the chunk's draws are still to solve."""
-        found = self._found[self._key(chunk)]
-        return chunk[3] - (0 if found is None else len(found.status))
+        return max(chunk[3] - self._sizes.get(self._key(chunk), 0), 0)
 
     def task(self, chunk: Chunk) -> Task:
         task, left = self._plan.task(*chunk), self.left(chunk)
@@ -48,8 +57,7 @@ class Store:
     def keep(self, chunk: Chunk, outcome: Outcome) -> None:
         """Save the outcome of `task(chunk)`."""
         key = self._key(chunk)
-        begun = self._found[key]
-        whole = outcome if begun is None else begun.then(outcome)
+        whole = self.outcome(chunk).then(outcome) if key in self._sizes else outcome
         write_arrays(
             self._file(key),
             {"capacity": whole.capacity, "status": whole.status, **whole.details},
@@ -59,12 +67,18 @@ class Store:
             messages=whole.messages,
             detailed=bool(self._plan.outputs.keep),
         )
-        self._found[key] = whole
+        self._note(key, whole)
 
     def outcome(self, chunk: Chunk) -> Outcome:
-        found = self._found[self._key(chunk)]
-        assert found is not None
-        return found
+        """Of those of the chunk's draws that are solved."""
+        series, first, count = key = self._key(chunk)
+        size = self._sizes[key]
+        return self._read((series, first, size))[0].head(min(size, count))
+
+    def _note(self, key: _Key, outcome: Outcome) -> None:
+        self._sizes[key] = len(outcome.status)
+        for name, values in outcome.details.items():
+            self.shapes[name].add(values.shape[1:])
 
     def _key(self, chunk: Chunk) -> _Key:
         point, method, first, count = chunk
@@ -73,36 +87,36 @@ class Store:
     def _file(self, key: _Key) -> Path:
         return self._folder / "{}-{}-{}.npz".format(*key)
 
-    def _recover(self, chunk: Chunk) -> Outcome | None:
-        """All or the first of the chunk's draws, as one unbroken run would give them."""
-        series, first, count = self._key(chunk)
-        stored = self._counts[series, first]
-        if not stored:
-            return None
+    def _recover(self, chunk: Chunk, sizes: list[int]) -> None:
+        """Find all or the first of the chunk's draws, as one unbroken run would give them."""
+        series, first, count = key = self._key(chunk)
         task = self._plan.task(*chunk)
-        for size in sorted(stored, key=lambda size: (size < count, abs(size - count))):
+        for size in sorted(sizes, key=lambda size: (size < count, abs(size - count))):
             usable = size == count or task.separable
-            if usable and (found := self._read((series, first, size), task)):
-                return found.head(min(size, count))
-        return None
+            if usable and (found := self._checked((series, first, size), task)):
+                self._note(key, found)
+                return
 
-    def _read(self, key: _Key, task: Task) -> Outcome | None:
+    def _checked(self, key: _Key, task: Task) -> Outcome | None:
         """A damaged file is only work to do again, and so is one without the details wanted."""
-        file, detailed = self._file(key), task.detailed
         try:
-            arrays = read_arrays(file)
-            header = restore(file, arrays, {_FORMAT: _VERSION})
-            details = {name: arrays[name] for name in DETAILS if detailed and name in arrays}
-            found = Outcome(
-                arrays["capacity"], arrays["status"], header["seconds"], header["messages"], details
-            )
-            if found.status.shape != key[2:]:
-                raise ValueError("it holds another number of draws")
+            found, header = self._read(key)
         except (ValueError, KeyError):
-            warn(f"{file} is damaged, and is computed again")
+            warn(f"{self._file(key)} is damaged, and is computed again")
             return None
         own = task.setting
         perturbed = own.errors or own.fading or own.bandwidth is not None or own.sounds
         if header["version"] == 1 and key[2] < task.count and perturbed:
             return None  # its last channels were rounded as an array's end
-        return found if header.get("detailed") or not detailed else None
+        return found if header.get("detailed") or not task.detailed else None
+
+    def _read(self, key: _Key) -> tuple[Outcome, dict[str, Any]]:
+        """With the file's header."""
+        file, keep = self._file(key), self._plan.outputs.keep
+        arrays = read_arrays(file)
+        header = restore(file, arrays, {_FORMAT: _VERSION})
+        if arrays["status"].shape != key[2:]:
+            raise ValueError(f"{file} holds another number of draws")
+        details = {name: arrays[name] for name in DETAILS if keep and name in arrays}
+        summary = header["seconds"], header["messages"]
+        return Outcome(arrays["capacity"], arrays["status"], *summary, details), header

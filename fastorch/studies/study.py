@@ -1,5 +1,6 @@
 """A study's description, checked in full before any work starts."""
 
+import functools
 import itertools
 import warnings
 from collections.abc import Iterator, Mapping
@@ -39,6 +40,11 @@ Chunk = tuple[int, int, int, int]
 """A point, a method, the first draw and the number of draws."""
 
 
+def _block_of(paths: Any, block: int) -> Any:
+    """A copy, since a view would take the whole file along to a worker."""
+    return paths[block * BLOCK : (block + 1) * BLOCK].detach()
+
+
 class Study:
     """docs/studies.md explains the keys."""
 
@@ -53,6 +59,8 @@ class Study:
         self.title = str(values.get("title", self.name))
         self.seed = check_seed(values.get("seed", 0))
         self.paths = read_file(values.get("file"), folder)
+        self._block = functools.lru_cache(1)(functools.partial(_block_of, self.paths))
+        """Chunks come a block at a time, so each block of a file is copied once."""
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
@@ -78,7 +86,8 @@ class Study:
                 self._check(point, entrant)
         self.measures = [self._measure(point) for point in self.points]
         """Each point's quantity and unit, and −1 where less is better."""
-        if self.outputs.threshold is not None and len({own[1] for own in self.measures}) > 1:
+        threshold = self.outputs.threshold
+        if threshold and not threshold.by_user and len({own[1] for own in self.measures}) > 1:
             raise ValueError("threshold is in one unit, but the points' objectives have several")
         self._check_arguments()
 
@@ -149,10 +158,7 @@ class Study:
             raise ValueError(f"{entrant.label}{where}: {error}") from error
 
     def _task(self, point: Point, entrant: Entrant, first: int, count: int) -> Task:
-        block = first // BLOCK
-        paths = (
-            None if self.paths is None else self.paths[block * BLOCK : (block + 1) * BLOCK].detach()
-        )
+        paths = None if self.paths is None else self._block(first // BLOCK)
         drawn, own = Setting(**point.setting), Setting(**point.setting | entrant.setting)
         detailed = bool(self.outputs.keep) and not entrant.is_formula
         return Task(entrant, drawn, own, paths, self.seed, first, count, detailed)

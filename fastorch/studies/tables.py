@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -12,13 +11,19 @@ import numpy as np
 
 from fastorch.io.files import atomic_write
 from fastorch.studies.findings import Findings
+from fastorch.studies.means import pieces
+from fastorch.studies.outages import Threshold, outage_rows
 from fastorch.studies.outcomes import NOT_RUN, STATUSES, UNCONVERGED
 
 _COUNTS = ("draws", "failed", "unconverged")
 _FIGURES = ("mean", "ci95", "difference", "difference_ci95", "seconds_per_channel", "unit")
+_OUTAGES = ("threshold_on", "threshold", "unit", "outage", "ci95_low", "ci95_high")
+_BLANK = '""'
+_LINES = 5000
+"""Of samples.csv, formatted at a time."""
 
 
-def write_tables(results: Findings, folder: Path) -> None:
+def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -> None:
     rows = (
         (
             *r.point,
@@ -31,8 +36,14 @@ def write_tables(results: Findings, folder: Path) -> None:
         for r in results.summary()
     )
     lead = [*results.parameters, "method"]
-    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *_FIGURES], (map(_cell, r) for r in rows))
+    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *_FIGURES], map(_line, rows))
     _write_csv(folder / "samples.csv", [*lead, "draw", "capacity", "status"], _samples(results))
+    if threshold:
+        lines = (
+            _line([*point, method, threshold.on, *numbers])
+            for point, method, *numbers in outage_rows(results, threshold)
+        )
+        _write_csv(folder / "outage.csv", [*lead, *_OUTAGES], lines)
 
 
 def _cell(value: Any) -> Any:
@@ -46,21 +57,28 @@ def _cell(value: Any) -> Any:
     return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else text
 
 
-def _samples(results: Findings) -> Iterator[tuple[Any, ...]]:
+def _line(cells: Iterable[Any]) -> str:
+    text = io.StringIO()
+    csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerow(map(_cell, cells))
+    return text.getvalue()
+
+
+def _samples(results: Findings) -> Iterator[str]:
+    """The lines that `_line` would give, with the user's text quoted only once."""
+    ends = [_line([name]) for name in STATUSES]
     for p, m in np.ndindex(results.seconds.shape):
-        lead = [_cell(value) for value in (*results.points[p], results.methods[m])]
-        values, statuses = results.capacity[p, m].tolist(), results.status[p, m].tolist()
-        for draw, value, status in zip(itertools.count(), values, statuses):
-            if status != NOT_RUN:
-                yield (*lead, draw, "" if status > UNCONVERGED else value, STATUSES[status])
-
-
-def _write_csv(path: Path, header: list[str], rows: Iterable[Iterable[Any]]) -> None:
-    with atomic_write(path) as file:
-        text = io.TextIOWrapper(file, "utf-8", newline="")
-        try:
-            csv.writer(text, quoting=csv.QUOTE_NONNUMERIC).writerows(
-                itertools.chain([header], rows)
+        lead = _line([*results.points[p], results.methods[m]]).removesuffix("\r\n")
+        parts = (pieces(own[p, m], _LINES) for own in (results.capacity, results.status))
+        for index, (values, statuses) in enumerate(zip(*parts, strict=True)):
+            draws = enumerate(zip(values.tolist(), statuses.tolist(), strict=True), index * _LINES)
+            yield "".join(
+                f"{lead},{draw},{value if status <= UNCONVERGED else _BLANK},{ends[status]}"
+                for draw, (value, status) in draws
+                if status != NOT_RUN
             )
-        finally:
-            text.detach()
+
+
+def _write_csv(path: Path, header: list[str], lines: Iterable[str]) -> None:
+    with atomic_write(path) as file:
+        file.write(_line(header).encode())
+        file.writelines(text.encode() for text in lines)

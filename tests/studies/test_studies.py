@@ -11,7 +11,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fastorch as ft
 from fastorch.studies import claims, figures, tasks
-from fastorch.studies.findings import Estimate
+from fastorch.studies.means import Estimate
 from tests import oracle
 from tests.helpers import MUNICH
 from tests.studying import SMALL, no_figures  # noqa: F401
