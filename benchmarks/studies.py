@@ -1,8 +1,13 @@
-"""What the study machinery costs in time and memory, and what two workers gain. Linux only."""
+"""What the study machinery costs in time and memory, and what two workers gain. Linux only.
 
+`python -m benchmarks.studies fama` runs only the FAMA study.
+"""
+
+import sys
 import tempfile
+from pathlib import Path
 
-from benchmarks.common import header, in_fresh_process, row
+from benchmarks.common import header, in_fresh_process, load_case, row
 
 PROGRAM = """
 import time, warnings
@@ -23,9 +28,40 @@ RUNS = {
     "`auto`, five points, one worker": (40_000, FIVE, ["auto"], 1),
     "The same, two workers": (40_000, FIVE, ["auto"], 2),
 }
+FAMA = """
+import time
+from fastorch import compare
+began = time.perf_counter()
+results = compare({study!r}, {folder!r}, draws={draws})
+print(time.perf_counter() - began)
+for own in zip(*(own[0, 0] for own in results.outage({thresholds}, "sinr_db"))):
+    print("{{:.3g}} ({{:.3g}} to {{:.3g}})".format(*own))
+"""
+THRESHOLDS_DB = [0, 5, 10]
 
 
-def main() -> None:
+def fama() -> None:
+    """Each user's outage with its 95% interval, beside that of published code."""
+    study = str(Path(__file__).parent.parent / "train" / "fama_outage.toml")
+    header("FAMA", "Draws", "Seconds", "Peak MiB", *(f"Outage at {t} dB" for t in THRESHOLDS_DB))
+    for draws in (100_000, 1_000_000):
+        with tempfile.TemporaryDirectory() as folder:
+            values = {"study": study, "draws": draws, "thresholds": THRESHOLDS_DB}
+            _, peak, printed = in_fresh_process(FAMA.format(**values, folder=folder))
+        seconds, *outages = printed.split("\n")
+        row("fastorch", f"{draws:,}", f"{float(seconds):.1f}", f"{peak:.0f}", *outages)
+    case = load_case("peers/fama_jakes")
+    published = dict(zip(case["threshold_db"], case["peer_outage"], strict=True))
+    row(
+        "Published code",
+        f"{case['draws']:,}",
+        "",
+        "",
+        *(f"{published[t]:.3g}" for t in THRESHOLDS_DB),
+    )
+
+
+def machinery() -> None:
     header("Study", "Draws", "Seconds", "Over the solvers' own", "Peak MiB")
     for name, (draws, points, methods, workers) in RUNS.items():
         with tempfile.TemporaryDirectory() as folder:
@@ -37,4 +73,6 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    main()
+    if sys.argv[1:] != ["fama"]:
+        machinery()
+    fama()

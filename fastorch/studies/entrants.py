@@ -121,4 +121,9 @@ def _default_chunk(method: Any, options: dict[str, Any]) -> int:
         return _CONIC_CHUNK
     own = None if callable(method) else registry.METHODS.get(method)
     most = _FUNCTION_CHUNK if callable(method) else (own and own.chunk) or BLOCK
-    return max(size for size in range(1, BLOCK + 1) if BLOCK % size == 0 and size <= most)
+    return dividing_block(most)
+
+
+def dividing_block(most: int) -> int:
+    """The largest size up to `most` that a block splits into evenly; at least 1."""
+    return next((size for size in range(min(most, BLOCK), 1, -1) if BLOCK % size == 0), 1)

@@ -45,6 +45,9 @@ AXES = {
     "probes": "probes of each user T",
     "pilot_snr_db": "pilot SNR (dB)",
     "pilot_paths": "paths estimated",
+    "correlation": "correlation of the ports",
+    "places": "places of each user's ports (wavelengths)",
+    "bs_places": "places of the base station's ports (wavelengths)",
     # Methods' options, where the key's own words do not say enough
     "kind": "kind of bound",
     "effort": "search effort",

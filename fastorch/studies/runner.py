@@ -43,7 +43,7 @@ def compare(
 
     Args:
         study: a TOML file, or a dict with the same keys. In a dict a method may be a function, and
-            `file` may be a `Paths`.
+            `file` may be a `Paths` or a `PortChannels`.
         out: the study's folder; by default runs/NAME. The same call resumes a study that was
             stopped. More draws, methods or points add to it; a contradiction is refused.
         workers: run on this many local single-thread Dask workers, not in this process.

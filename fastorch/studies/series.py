@@ -28,7 +28,10 @@ def series_of(plan: Study, point: int, method: int) -> str:
         marks = [entrant.label, at.values]
     elif not _is_plain(given):
         marks = [entrant.label]
-    return _digest(as_record(setting_record(at.setting)), entrant.record(), marks)
+    # As they were read: beside a table or "fama", a default that is given differs from none given.
+    task = plan.task(point, method, 0, 0)
+    drawn, own = (as_record(setting_record(vars(s))) for s in (task.drawn, task.setting))
+    return _digest(drawn, entrant.record() | {"setting": own}, marks)
 
 
 def numbered_series(configuration: dict[str, Any]) -> dict[str, str]:

@@ -52,7 +52,7 @@ class Store:
 
     def task(self, chunk: Chunk) -> Task:
         task, left = self._plan.task(*chunk), self.left(chunk)
-        return replace(task, first=task.first + task.count - left, count=left)
+        return self._plan.supplied(replace(task, first=task.first + task.count - left, count=left))
 
     def keep(self, chunk: Chunk, outcome: Outcome) -> None:
         """Save the outcome of `task(chunk)`."""

@@ -1,7 +1,7 @@
 """A study's description, checked in full before any work starts."""
 
-import functools
 import itertools
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from fastorch import limits
+from fastorch.channels.ports import PortChannels
 from fastorch.errors import FastorchWarning, check_choice, check_integer, check_seed
 from fastorch.geometry.layout import Layout
 from fastorch.io.config import as_record, check_table, read_config
@@ -16,9 +17,11 @@ from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.objectives.fama import Fama
 from fastorch.objectives.registry import resolve
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, as_table, read_entrant
 from fastorch.studies.outputs import OUTPUT_KEYS, read_outputs
+from fastorch.studies.port_tables import check_same_ports, entries_of, part_size
 from fastorch.studies.settings import read_setting, setting_record
 from fastorch.studies.sweep import Point, read_sweep
 from fastorch.studies.tasks import Task
@@ -40,9 +43,16 @@ Chunk = tuple[int, int, int, int]
 """A point, a method, the first draw and the number of draws."""
 
 
-def _block_of(paths: Any, block: int) -> Any:
-    """A copy, since a view would take the whole file along to a worker."""
-    return paths[block * BLOCK : (block + 1) * BLOCK].detach()
+def _measure(settings: list[Setting]) -> tuple[str, str, int]:
+    goals = [resolve(setting.wanted()) for setting in settings]
+    measures = [goal.describe() for goal in goals]
+    quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
+    if len(units) > 1:
+        raise ValueError(
+            f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
+            "cannot be compared; put objective in [sweep] instead"
+        )
+    return " or ".join(quantities), units[0], int(goals[0].sign)
 
 
 class Study:
@@ -59,8 +69,6 @@ class Study:
         self.title = str(values.get("title", self.name))
         self.seed = check_seed(values.get("seed", 0))
         self.paths = read_file(values.get("file"), folder)
-        self._block = functools.lru_cache(1)(functools.partial(_block_of, self.paths))
-        """Chunks come a block at a time, so each block of a file is copied once."""
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
@@ -81,10 +89,12 @@ class Study:
         limits.check_bytes(
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
-        for point, entrants in zip(self.points, self.entrants_at, strict=True):
-            for entrant in entrants:
-                self._check(point, entrant)
-        self.measures = [self._measure(point) for point in self.points]
+        self._tasks = [
+            [self._checked(point, entrant) for entrant in entrants]
+            for point, entrants in zip(self.points, self.entrants_at, strict=True)
+        ]
+        """For each point and method, a task that only lacks its draws."""
+        self.measures = [_measure([task.setting for task in own]) for own in self._tasks]
         """Each point's quantity and unit, and −1 where less is better."""
         threshold = self.outputs.threshold
         if threshold and not threshold.by_user and len({own[1] for own in self.measures}) > 1:
@@ -111,34 +121,24 @@ class Study:
         self.entrants_at = [[at(p, index) for index in range(len(entries))] for p in self.points]
         """For each point, the entrants with its options."""
 
-    def _settings(self, point: Point) -> list[Setting]:
-        return [Setting(**point.setting | entrant.setting) for entrant in self.entrants]
-
-    def _measure(self, point: Point) -> tuple[str, str, int]:
-        goals = [resolve(setting.wanted()) for setting in self._settings(point)]
-        measures = [goal.describe() for goal in goals]
-        quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
-        if len(units) > 1:
-            raise ValueError(
-                f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
-                "cannot be compared; put objective in [sweep] instead"
-            )
-        return " or ".join(quantities), units[0], int(goals[0].sign)
+    def _settings(self) -> list[Setting]:
+        return [task.setting for tasks in self._tasks for task in tasks]
 
     def _check_arguments(self) -> None:
-        settings = [setting for point in self.points for setting in self._settings(point)]
+        settings = self._settings()
         for name, need in (pair for own in settings for pair in own.idle_arguments().items()):
             if not any(own.sets(name) and name not in own.idle_arguments() for own in settings):
                 raise ValueError(f"{name} is set, but has no effect without {need}")
 
-    def _check(self, point: Point, entrant: Entrant) -> None:
+    def _checked(self, point: Point, entrant: Entrant) -> Task:
         if self.paths is not None and (
             clash := [key for key in RANDOM_ONLY if key in point.setting]
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            task = self._task(point, entrant, 0, min(entrant.draws, BLOCK))
-            truth, known = task.problems()
+            task = self._task(point, entrant)
+            count = min(entrant.draws, task.entrant.chunk if task.by_port else BLOCK)
+            truth, known = self.supplied(replace(task, count=count)).problems()
             if self.outputs.keep:
                 each = 16 * Layout(truth).count
                 cells = len(self.points) * len(self.entrants) * self.draws
@@ -156,34 +156,57 @@ class Study:
                 f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True)
             )
             raise ValueError(f"{entrant.label}{where}: {error}") from error
+        return task
 
-    def _task(self, point: Point, entrant: Entrant, first: int, count: int) -> Task:
-        paths = None if self.paths is None else self._block(first // BLOCK)
-        drawn, own = Setting(**point.setting), Setting(**point.setting | entrant.setting)
+    def _task(self, point: Point, entrant: Entrant) -> Task:
+        drawn = Setting.read(point.setting, self.paths)
+        # A method that is compared with FAMA keeps its arrays and its link.
+        shared = ("antennas", "bs_antennas", "downlink") * (drawn.objective in (Fama.name, Fama()))
+        given = {key: getattr(drawn, key) for key in shared} | point.setting | entrant.setting
+        own, entries = Setting.read(given, self.paths), 0
+        if isinstance(self.paths, PortChannels):
+            entries = math.prod(self.paths.shape[1:])
+        elif drawn.correlation is not None:
+            entries = entries_of(drawn)
+            check_same_ports(drawn, own)
+        if entries and not own.pooled:
+            entrant = replace(entrant, chunk=min(entrant.chunk, part_size(entries)))
         detailed = bool(self.outputs.keep) and not entrant.is_formula
-        return Task(entrant, drawn, own, paths, self.seed, first, count, detailed)
+        return Task(entrant, drawn, own, bool(entries), self.seed, 0, 0, detailed)
 
     def chunks(self) -> Iterator[Chunk]:
         """Each piece of work, a block at a time.
 
-        Slow and quick methods are mixed, so that the time left can be estimated early.
+        Slow and quick methods are mixed, so that the time left can be estimated early. Tables go
+        a point at a time, so that each is drawn once.
         """
+
+        def order(piece: Chunk) -> tuple[int, float]:
+            point, index, first, _ = piece
+            task = self._tasks[point][index]
+            return (point, first) if task.by_port else (-1, first / task.entrant.draws)
+
         for block in range(0, self.draws, BLOCK):
             pieces = [
                 (point, index, first, min(entrant.chunk, end - first))
-                for point, entrants in enumerate(self.entrants_at)
-                for index, entrant in enumerate(entrants)
+                for point, tasks in enumerate(self._tasks)
+                for index, entrant in enumerate(task.entrant for task in tasks)
                 for end in [min(block + BLOCK, entrant.draws)]
                 for first in range(block, end, entrant.chunk)
             ]
-            yield from sorted(pieces, key=lambda piece: piece[2] / self.entrants[piece[1]].draws)
+            yield from sorted(pieces, key=order)
 
     def task(self, point: int, entrant: int, first: int, count: int) -> Task:
-        return self._task(self.points[point], self.entrants_at[point][entrant], first, count)
+        """It costs nothing to make, and runs once it is `supplied`."""
+        return replace(self._tasks[point][entrant], first=first, count=count)
+
+    def supplied(self, task: Task) -> Task:
+        """With a copy of its channels, since a view would take the whole file to a worker."""
+        return task if self.paths is None else replace(task, paths=self.paths[task.span].detach())
 
     def record(self) -> dict[str, Any]:
         """All that the results depend on."""
-        wide = any(own.bandwidth is not None for p in self.points for own in self._settings(p))
+        wide = any(own.bandwidth is not None for own in self._settings())
         points = [replace(point, setting=setting_record(point.setting)) for point in self.points]
         return as_record(
             {

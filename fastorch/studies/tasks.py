@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.paths import Paths
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
@@ -26,6 +26,7 @@ from fastorch.solvers.registry import YARDSTICKS, options_of
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
+from fastorch.studies.port_tables import draw_tables
 
 _WHOLE_VECTORS = 16
 """Torch rounds the last few products of an array otherwise than those that fill a register. A
@@ -41,13 +42,23 @@ class Task:
     """The sweep's point, which decides the channels."""
     setting: Setting
     """The same with the entrant's own changes."""
-    paths: Paths | None
-    """This block of a file's channels."""
+    by_port: bool
+    """Whether the channels are tables."""
     seed: int
     first: int
     count: int
     detailed: bool = False
     """Whether to return rates and positions."""
+    paths: Channel | None = None
+    """The `span` of a file's channels."""
+
+    @property
+    def span(self) -> slice:
+        """The draws that it needs. Paths' errors and fading are drawn from the block's start."""
+        if self.by_port and not self.setting.pooled:
+            return slice(self.first, self.first + self.count)
+        start = self.first - self.first % BLOCK
+        return slice(start, start + BLOCK)
 
     @property
     def separable(self) -> bool:
@@ -71,13 +82,18 @@ class Task:
 
     def problems(self) -> tuple[Work, Work | Pilots]:
         """The true problem, and the estimate or the pilots that the method starts from."""
-        block, offset = divmod(self.first, BLOCK)
+        block, offset = self.first // BLOCK, self.first - self.span.start
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
         pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
         chunk_end = min(self._chunk_start % BLOCK + self.entrant.chunk, BLOCK)
         padded = min(rows.stop + -rows.stop % _WHOLE_VECTORS, max(chunk_end, rows.stop))
         count = BLOCK if pooled else padded
-        paths = self.drawn.draw(count, seed) if self.paths is None else self.paths[:count]
+        if self.paths is not None:
+            paths = self.paths[:count]
+        elif self.by_port:
+            paths = draw_tables(self.drawn, self.seed, self.span)
+        else:
+            paths = self.drawn.draw(count, seed)
         truth = self.setting.problem(paths, seed)
         if self.setting.sounds:
             return Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows]
