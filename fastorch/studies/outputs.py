@@ -5,22 +5,18 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
-from matplotlib.figure import Figure
-
-from fastorch.errors import check_choice, check_integer, check_number
-from fastorch.io.files import PathLike
+from fastorch.errors import check_choice
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
-from fastorch.studies import distributions, figures
 from fastorch.studies.latex import latex_table
+from fastorch.studies.outages import Threshold
+from fastorch.studies.plotting import KINDS, OPTIONAL, plot_results, read_extras
 from fastorch.studies.results import Results, save_results
 from fastorch.studies.scalars import write_scalars
 from fastorch.studies.tables import write_tables
 
 _LOOK_KEYS = tuple(field.name for field in fields(Look))
-OUTPUT_KEYS = ("plot", "threshold", "xlabel", "keep", *_LOOK_KEYS)
-_OPTIONAL = ("difference", "cdf", "outage")
-_KINDS = ("value", "time", *_OPTIONAL)
+OUTPUT_KEYS = ("plot", "threshold", "threshold_on", "xlabel", "keep", *_LOOK_KEYS)
 _SUFFIXES = ("png", "pdf")
 
 
@@ -28,7 +24,7 @@ _SUFFIXES = ("png", "pdf")
 class Outputs:
     plots: list[str]
     look: Look
-    threshold: float | None
+    threshold: Threshold | None
     xlabel: str | None
     keep: list[str]
 
@@ -36,12 +32,14 @@ class Outputs:
 def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
     """`texts` are the study's labels, whose mathematics should fail before the work, not after."""
     look = Look(**{key: values[key] for key in _LOOK_KEYS if key in values})
-    plots = _choices("plot", values.get("plot", []), _KINDS)
-    threshold, xlabel = values.get("threshold"), values.get("xlabel")
-    _check_extras(plots, threshold, xlabel)
+    plots = _choices("plot", values.get("plot", []), KINDS)
+    xlabel, on = values.get("xlabel"), values.get("threshold_on", "value")
+    threshold = read_extras(plots, values.get("threshold"), on, xlabel)
     for text in {*texts, xlabel or ""}:
         look.text(text)
     keep = _choices("keep", values.get("keep", []), ("positions", "rates"))
+    if threshold and threshold.by_user:
+        keep.append("rates")
     return Outputs(plots, look, threshold, xlabel, keep)
 
 
@@ -50,18 +48,9 @@ def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
     return [check_choice(key, item, known) for item in listed]
 
 
-def _check_extras(plots: list[str], threshold: Any, xlabel: Any) -> None:
-    if threshold is not None:
-        check_number("threshold", threshold)
-        if "outage" not in plots:
-            raise ValueError('threshold is set, but has no effect without the plot "outage"')
-    if not isinstance(xlabel, str | None):
-        raise ValueError(f"xlabel must be text, not {xlabel!r}")
-
-
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
     save_results(results, folder)
-    write_tables(results, folder)
+    write_tables(results, folder, outputs.threshold)
     latex_table(results, folder / "summary.tex", outputs.look)
     write_figures(results, folder, outputs)
     write_scalars(results, folder)
@@ -72,7 +61,7 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
         "difference" if "difference" in outputs.plots and "value" not in outputs.plots else "value"
     )
     kinds = {"capacity": main, "time": "time"}
-    kinds |= {kind: kind for kind in _OPTIONAL if kind in outputs.plots and kind != main}
+    kinds |= {kind: kind for kind in OPTIONAL if kind in outputs.plots and kind != main}
     for name, kind in kinds.items():
         threshold = outputs.threshold if kind == "outage" else None
         figure = plot_results(results, None, kind, outputs.look, threshold, outputs.xlabel, None)
@@ -84,38 +73,8 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
 
 
 def remove_optional(folder: Path) -> None:
-    """The study has changed, and figures that it no longer asks for would show old numbers."""
-    for name in _OPTIONAL:
+    """The study has changed, and files that it no longer asks for would show old numbers."""
+    (folder / "outage.csv").unlink(missing_ok=True)
+    for name in OPTIONAL:
         for suffix in _SUFFIXES:
             (folder / f"{name}.{suffix}").unlink(missing_ok=True)
-
-
-def plot_results(
-    results: Results,
-    path: PathLike | None,
-    kind: str,
-    look: Look,
-    threshold: float | None,
-    xlabel: str | None,
-    points: Sequence[int] | None,
-) -> Figure:
-    _check_extras([check_choice("kind", kind, _KINDS)], threshold, xlabel)
-    rows = results.summary()
-    if points is not None:
-        if not isinstance(points, list | tuple | range) or not points:
-            raise ValueError(f"points must list at least one index, not {points!r}")
-        last = len(results.points) - 1
-        chosen = [results.points[check_integer("a point", index, 0, last)] for index in points]
-        rows = [row for row in rows if row.point in chosen]
-    with look.applied():
-        if kind == "time":
-            figure = figures.against_time(results, rows, look)
-        elif threshold is not None and results.parameters:
-            figure = distributions.outage_against_sweep(results, rows, look, threshold, xlabel)
-        elif kind in ("cdf", "outage"):
-            figure = distributions.distribution(results, rows, look, kind == "outage", threshold)
-        else:
-            figure = figures.means(results, rows, kind == "difference", look, xlabel)
-    if path is not None:
-        save_figure(figure, path)
-    return figure
