@@ -15,22 +15,25 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 PATHS = ft.random_paths(1, 2, 1, planar=True)  # one path and one antenna, which every method takes
 USUAL = ft.Problem(PATHS, ft.FluidArray(1, 2.0), ft.FixedArray(2))
 STATION = ft.FluidArray(2, 1.0, 0.5)
+LISTED = ft.FluidArray(1, places=[0.7, 0, 2])
 CHANGES = {
     "Downlink": [{"downlink": True}],
     "`zf`, `mmse`, weights": [
         {"objective": wanted} for wanted in ("zf", "mmse", ft.SumRate("capacity", [1, 2]))
     ],
-    "`min-rate`, least power, a function": [
-        {"objective": wanted}
-        for wanted in ("min-rate", ft.LeastPower(0.5), lambda g: g.abs().sum((-3, -2, -1)))
+    "`min-rate`, least power, `fama`, a function": [
+        {"objective": wanted, "downlink": wanted == "fama"}
+        for wanted in ("min-rate", ft.LeastPower(0.5), "fama", lambda g: g.abs().sum((-3, -2, -1)))
     ],
     "Ensemble": [{"paths": ft.Ensemble.fading(PATHS, 2)}],
     "Coupled users": [{"users": ft.FluidArray(2, 1.0, 0.5, coupling=ft.Coupling())}],
     "Coupled base station¹": [{"base_station": ft.FixedArray(2, 0.3, coupling=ft.Coupling())}],
     "Ports": [{"users": ft.FluidArray(1, 2.0, ports=5)}],
+    "Places": [{"users": LISTED}],
+    "A table": [{"paths": ft.rich_scattering(1, 2, LISTED, USUAL.base_station), "users": LISTED}],
     "Planes": [{"users": ft.FluidArray(1, (0.5, 0.5))}],
     "Only the base station moves": [{"users": ft.FixedArray(1), "base_station": STATION}],
-    "Both ends move": [{"base_station": STATION}],
+    "Both ends move²": [{"base_station": STATION}],
 }
 
 

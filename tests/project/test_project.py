@@ -5,16 +5,21 @@ import re
 import runpy
 import shlex
 import shutil
+import types
+from graphlib import TopologicalSorter
+from unittest import mock
 
 import pytest
+import torch
 
 import fastorch as ft
 from fastorch.cli import _parser, main
 from fastorch.learning.config import Curriculum
+from fastorch.solvers.auto import method
 from fastorch.solvers.registry import METHODS, options_of
 from fastorch.studies.reproduce import _STUDIES, _study
 from fastorch.studies.study import Study
-from tests.helpers import DATA, ROOT
+from tests.helpers import DATA, ROOT, close, make
 from tests.release import PAGES, blocks
 
 LAYERS = [
@@ -67,7 +72,7 @@ def test_links_lead_somewhere():
 def test_the_docs_name_every_export_method_and_option():
     api, methods = ((ROOT / "docs" / name).read_text() for name in ("api.md", "methods.md"))
     assert [name for name in ft.__all__ if f"`{name}" not in api or not getattr(ft, name)] == []
-    words = {*METHODS, *(option for method in METHODS for option in options_of(method))}
+    words = {*METHODS, *(option for name in METHODS for option in options_of(name))}
     assert [word for word in words if f"`{word}`" not in methods] == []
 
 
@@ -100,3 +105,53 @@ def test_imports_point_one_way():
                 if name.startswith("fastorch.") and name != "fastorch.__version__":
                     assert LAYERS.index(name.split(".")[1]) <= own, f"{file} imports {name}"
                 assert not name.startswith("cvxpy") or file.name == "conic.py"
+
+
+def test_no_imports_go_in_a_circle():
+    """Those inside functions count, and so do modules that are named in a string."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "fastorch").glob("*/**/*.py")
+    }
+    graph = {module: set() for module in files}
+    for module, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                named = (f"{node.module}.{alias.name}" for alias in node.names)
+                graph[module] |= {name if name in files else node.module for name in named}
+            elif isinstance(node, ast.Import):
+                graph[module] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.Constant) and node.value in files:
+                graph[module].add(node.value)
+    assert len(list(TopologicalSorter(graph).static_order())) > len(files)
+
+
+def test_only_the_model_reads_a_problems_private_members():
+    for file in (ROOT / "fastorch").glob("*/**/*.py"):
+        if file.parent.name not in ("model", "channels", "geometry"):
+            assert not re.findall(r"\b(?:problem|work|truth)\._\w+", file.read_text()), file
+
+
+def test_the_manuals_own_channel_and_engine_need_nothing_else(monkeypatch):
+    own = types.ModuleType("own")
+    for code in blocks(ROOT / "docs" / "architecture.md", "python"):
+        exec(code, vars(own))
+    gain = torch.tensor([[3 + 1j, 2j], [1, -4]], dtype=torch.complex128, requires_grad=True)
+    point = torch.tensor([[[0.7, 1.0], [0.2, 1.5]], [[1.1, 0.8], [2.5, 2.0]]], dtype=torch.float64)
+    channel = own.Scatterer(gain, point)
+    problem = ft.Problem(channel, ft.FluidArray(1, 2.0), ft.FixedArray(3))
+    for wanted in ("capacity", "zf", lambda g: g.abs().sum((1, 2, 3))):
+        # Only a user's strength depends on their place, so each stands nearest to their scatterer.
+        found = ft.solve(problem.replace(objective=wanted))
+        close(found.positions[..., 0], point[..., 0].clamp(0, 2), 0.02)
+    assert torch.autograd.grad(ft.capacity(problem, found.positions).sum(), gain)[0].all()
+    twice = problem.replace(paths=ft.Ensemble([channel, channel.to(torch.float32)]))
+    close(ft.solve(twice[1], "spread").value, ft.solve(problem, "spread").value[1], 1e-5)
+    with pytest.raises(ft.NotApplicableError, match="needs paths"):
+        ft.upper_bound(problem, "sharp")
+
+    lone = make(3, 1, 5, ft.FluidArray(1, 4.0))
+    usual, calls = ft.solve(lone).value, mock.Mock(wraps=own)
+    monkeypatch.setattr(method, "SEARCHES", [calls, *method.SEARCHES])
+    close(ft.solve(lone).value, usual, 1e-3)
+    assert calls.search.call_count == 1

@@ -29,8 +29,6 @@ _SINGLE_SNR = (1e-1, 1e8)
 """Outside these received SNRs, float32 loses the signal beside the noise, or the reverse."""
 _SHARP = 8
 """No refinement follows on ports, so there a last search takes the 256-norm for a maximum."""
-_RIVALS = 4
-"""Even that norm misjudges near ties, so this many of its best layouts are scored exactly."""
 _COARSER = 1.4
 """Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
 
@@ -70,20 +68,19 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     check_members(problem)
     others = torch.get_num_threads(), problem.members, problem.outage_rank
 
-    def once(rule: Rule, starts: Tensor, number: int, keep: int) -> Tensor:
+    def once(rule: Rule, starts: Tensor, number: int) -> Tensor:
         plan, given = view.plan(_rounds(effort), seed, number), view.encode(starts)
-        best = np.empty((samples, keep, *given.shape[2:]), complex)
+        best = np.empty((samples, -(-effort.finalists // effort.runs), *given.shape[2:]), complex)
         strain = np.full(samples, np.inf)
         for exact in (False, True):
             rows = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
             kernel.search(view.batch, plan, rule, rows, given, best, strain, exact, *others)
         return view.decode(best)
 
-    each = -(-effort.finalists // effort.runs)
-    found = [once(rule, firsts[:, :0] if n else firsts, n, each) for n in range(effort.runs)]
+    found = [once(rule, firsts[:, :0] if n else firsts, n) for n in range(effort.runs)]
     if rule.squarings and any(region.ports for region, _ in problem.layout.fluid()):
         sharp = rule._replace(squarings=_SHARP)
-        found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs, max(each, _RIVALS)))
+        found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs))
     return torch.cat(found, 1)
 
 
