@@ -23,7 +23,9 @@ from fastorch.io.load import from_deepmimo as from_deepmimo
 from fastorch.io.load import from_nist_qd as from_nist_qd
 from fastorch.io.load import from_sionna as from_sionna
 from fastorch.io.load import inspect_paths as inspect_paths
+from fastorch.io.load import load_channels as load_channels
 from fastorch.io.load import load_paths as load_paths
+from fastorch.io.paths import save_channels as save_channels
 from fastorch.io.paths import save_paths as save_paths
 from fastorch.learning.checkpoint import load_predictor as load_predictor
 from fastorch.learning.network import Predictor as Predictor

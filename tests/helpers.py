@@ -8,6 +8,7 @@ ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
 MUNICH_DELAYS = ROOT / "examples" / "munich_28ghz_delays.csv"
 MUNICH = ROOT / "examples" / "munich_28ghz.csv"
+RAIL = ROOT / "examples" / "rail_28ghz.csv"
 
 
 def make(batch=4, users=2, paths=4, array=None, station=8, snr_db=10.0, seed=0, planar=False):

@@ -15,9 +15,9 @@ from fastorch.interrupts import insisting_on_interrupts
 
 # Each module here has `configure(parser)` and `run(arguments)`.
 COMMANDS = {
-    "solve": "find the best positions for a file of paths, or for random channels",
-    "inspect": "show what is read from a file of paths, and every convention assumed",
-    "convert": "write any readable file of paths as .csv, .npz or .mat",
+    "solve": "find the best positions for a file of channels, or for random ones",
+    "inspect": "show what is read from a file of channels, and every convention assumed",
+    "convert": "write any readable file of channels as .csv, .npz or .mat",
     "compare": "run a comparison study",
     "train": "train a position predictor",
     "reproduce": "remake the paper's result figures",

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from fastorch.cli.figures import configure_look, read_look
@@ -11,6 +12,8 @@ from fastorch.cli.reading import FILE_HELP, configure_reading, read_file
 from fastorch.errors import check_integer, check_number
 
 if TYPE_CHECKING:
+    from torch import Tensor
+
     from fastorch.io.reading import Labelled
 
 _MOST_LABELS = 12
@@ -23,13 +26,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--power-dbm", type=float, metavar="DBM", help="with --noise-dbm, instead of --snr-db")
     add("--noise-dbm", type=float, metavar="DBM")
     add("--json", action="store_true", help="print one JSON object instead of a table")
-    add("--plot", metavar="FILE", help="draw the paths' angles and powers (.png, .pdf or .svg)")
+    add("--plot", metavar="FILE", help="draw the gains by angle, or by port (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
     configure_look(add)
     configure_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    from fastorch.channels.ports import PortChannels
+
     snr_db, look = _snr_db(arguments), read_look(arguments)
     if arguments.plot:
         from fastorch.io.files import check_suffix
@@ -38,14 +43,15 @@ def run(arguments: argparse.Namespace) -> None:
         check_suffix("--plot", arguments.plot, SUFFIXES)
     read = read_file(vars(arguments))
     check_integer("--plot-sample", arguments.plot_sample, 0, max(len(read.paths) - 1, 0))
-    facts = _facts(read, snr_db)
+    by_port = isinstance(read.paths, PortChannels)
+    facts = _facts(read, snr_db, _port_facts if by_port else _path_facts)
     print(json.dumps(facts, allow_nan=False) if arguments.json else _as_table(facts))
     if arguments.plot:
+        from fastorch.plots.gains import plot_gains
         from fastorch.plots.paths import plot_paths
 
-        plot_paths(
-            read.paths, arguments.plot, sample=arguments.plot_sample, names=read.users, **look
-        )
+        plot = plot_gains if by_port else plot_paths
+        plot(read.paths, arguments.plot, sample=arguments.plot_sample, names=read.users, **look)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
@@ -58,32 +64,63 @@ def _snr_db(arguments: argparse.Namespace) -> float:
     return check_number("--power-dbm less --noise-dbm", power - noise)
 
 
-def _facts(read: "Labelled", snr_db: float) -> dict[str, Any]:
-    """Ranges are the least and the greatest, over paths and users that are not padding."""
+def _span(values: "Tensor") -> list[Any] | None:
+    return [values.min().item(), values.max().item()] if values.numel() else None
+
+
+def _facts(read: "Labelled", snr_db: float, own: Callable[..., dict[str, Any]]) -> dict[str, Any]:
+    """Ranges are the least and the greatest, over what is not padding or blocked."""
     import torch
 
-    def span(values: torch.Tensor) -> list[Any] | None:
-        return [values.min().item(), values.max().item()] if values.numel() else None
+    batch = read.paths.as_batch().to(torch.float64)
+    return {
+        "format": read.format,
+        "samples": _labels(read.samples, len(batch)),
+        "users": _labels(read.users, batch.shape[1]),
+        "blocked": int(batch.blocked.sum()),
+        "frequency": read.frequency,
+        **own(read, batch, snr_db),
+        "snr_db": snr_db,
+        "conventions": read.conventions,
+    }
 
-    paths = read.paths.as_batch().to(torch.float64)
+
+def _labels(labels: list[str] | None, count: int) -> list[str]:
+    return labels or [str(i) for i in range(count)]
+
+
+def _path_facts(read: "Labelled", paths: Any, snr_db: float) -> dict[str, Any]:
     size = paths.gain.abs()
     live = size > 0
     total_db = (2 * size.log()).logsumexp(-1)[live.any(-1)] * 10 / math.log(10)
     return {
-        "format": read.format,
-        "samples": read.samples or [str(i) for i in range(len(paths))],
-        "users": read.users or [str(i) for i in range(paths.shape[1])],
-        "paths": span(live.sum(-1)),
-        "blocked": int(paths.blocked.sum()),
+        "paths": _span(live.sum(-1)),
         "base_station": read.base_station,
         "planar": paths.planar,
-        "frequency": read.frequency,
-        "gain_db": span(20 * size[live].log10()),
-        "delay_ns": None if paths.delay is None else span(paths.delay[live] * 1e9),
-        "snr_db": snr_db,
-        "received_snr_db": span(total_db + snr_db),
-        "conventions": read.conventions,
+        "gain_db": _span(20 * size[live].log10()),
+        "delay_ns": None if paths.delay is None else _span(paths.delay[live] * 1e9),
+        "received_snr_db": _span(total_db + snr_db),
     }
+
+
+def _port_facts(read: "Labelled", channels: Any, snr_db: float) -> dict[str, Any]:
+    size = channels.values.abs()
+    mean_db = 10 * size.square().mean((-2, -1)).log10()
+    places = {name: getattr(channels, name) for name in ("places", "bs_places")}
+    return {
+        "ports": _labels(read.ports, size.shape[-1]),
+        "bs_ports": _labels(read.bs_ports, size.shape[-2]),
+        **{name: None if own is None else own.tolist() for name, own in places.items()},
+        "gain_db": _span(20 * size[size > 0].log10()),
+        "received_snr_db": _span(mean_db[mean_db.isfinite()] + snr_db),
+    }
+
+
+def _extent(places: list[Any] | None) -> str:
+    if places is None:
+        return "with no positions"
+    axes = zip(*places, strict=True) if isinstance(places[0], list) else [places]
+    return f"at {' by '.join(f'{min(own):.4g} to {max(own):.4g}' for own in axes)} wavelengths"
 
 
 def _as_table(facts: dict[str, Any]) -> str:
@@ -95,17 +132,31 @@ def _as_table(facts: dict[str, Any]) -> str:
         ends = dict.fromkeys(f"{value:.{digits}f}" for value in facts[name] or ())
         return f"{' to '.join(ends)} {unit}" if ends else "none"
 
+    blocked = f"; {facts['blocked']} blocked" * bool(facts["blocked"])
+    carrier = f"{facts['frequency'] / 1e9:g} GHz" if facts["frequency"] else "not stated"
+    if "ports" in facts:
+        own = {
+            "users": labels("users") + blocked,
+            "ports": f"{labels('ports')}, {_extent(facts['places'])}",
+            "base station": f"{labels('bs_ports')}, {_extent(facts['bs_places'])}",
+            "carrier": carrier,
+            "gains": span("gain_db", "dB an entry"),
+        }
+    else:
+        along = "two axes" if facts["planar"] else "one axis, so for lines only"
+        own = {
+            "users": labels("users"),
+            "paths": span("paths", "a user", 0) + blocked,
+            "base station": facts["base_station"],
+            "directions": f"along {along}",
+            "carrier": carrier,
+            "gains": span("gain_db", "dB a path"),
+            "delays": span("delay_ns", "ns"),
+        }
     rows = {
         "format": facts["format"],
         "samples": labels("samples"),
-        "users": labels("users"),
-        "paths": span("paths", "a user", 0)
-        + f"; {facts['blocked']} blocked" * bool(facts["blocked"]),
-        "base station": facts["base_station"],
-        "directions": "along two axes" if facts["planar"] else "along one axis, so for lines only",
-        "carrier": f"{facts['frequency'] / 1e9:g} GHz" if facts["frequency"] else "not stated",
-        "gains": span("gain_db", "dB a path"),
-        "delays": span("delay_ns", "ns"),
+        **own,
         "received SNR": span(
             "received_snr_db", f"dB a user and antenna pair, at --snr-db {facts['snr_db']:g}"
         ),

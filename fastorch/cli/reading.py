@@ -1,4 +1,4 @@
-"""The flags that say how to read a file of paths."""
+"""The flags that say how to read a file of channels."""
 
 import argparse
 from dataclasses import fields
@@ -10,7 +10,10 @@ from fastorch.io.options import Options, flag_name
 if TYPE_CHECKING:
     from fastorch.io.reading import Labelled
 
-FILE_HELP = "a path table, a NumPy or MATLAB file, or a ray tracer's file or folder"
+FILE_HELP = (
+    "paths or channels by port: a table, a NumPy or MATLAB file, a ray tracer's file or folder, "
+    "or a folder of Touchstone files"
+)
 READING_FLAGS = tuple(flag_name(option.name) for option in fields(Options))
 
 

@@ -40,10 +40,14 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def existing_file(path: PathLike) -> Path:
+def check_path(path: PathLike) -> PathLike:
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, not a {type(path).__name__}")
-    file = Path(path)
+    return path
+
+
+def existing_file(path: PathLike) -> Path:
+    file = Path(check_path(path))
     if file.is_dir():
         raise ValueError(f"{path} is a folder; name a file")
     if not file.exists():

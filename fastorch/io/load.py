@@ -1,16 +1,16 @@
-"""Reading paths from a file, a folder or an object. docs/formats.md lists the options."""
+"""Reading channels from a file, a folder or an object. docs/formats.md lists the options."""
 
-import os
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from fastorch.channels.paths import Paths
+from fastorch.channels.ports import PortChannels
 from fastorch.errors import check_choice, warn
 from fastorch.io.config import build
-from fastorch.io.files import PathLike, naming
-from fastorch.io.formats import FORMATS
+from fastorch.io.files import PathLike, check_path, naming
+from fastorch.io.formats import FORMATS, OF_PORTS
 from fastorch.io.options import Options, option
 from fastorch.io.reading import Labelled, Source
 
@@ -31,15 +31,28 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
     return inspect_paths(path, **options).paths
 
 
-def inspect_paths(path: PathLike, **options: Any) -> Labelled:
+def inspect_paths(path: PathLike, **options: Any) -> Labelled[Paths]:
     """As `load_paths`, with how the file was read.
 
     The result has `paths`, the labels `samples` and `users`, `base_station`, `frequency`, `format`
     and `conventions`.
     """
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path must name a file, not a {type(path).__name__}")
-    return read_source(path, options)
+    return read_source(check_path(path), options, kind=Paths)
+
+
+def load_channels(file: PathLike, frequency: float | None = None, **options: Any) -> PortChannels:
+    """Read channels by port, with any `places` and `bs_places` in wavelengths.
+
+    Args:
+        file: an array `H` in .npz or .mat, a table with a row for each entry, or a folder of
+            Touchstone files.
+        frequency: in Hz. It picks one point of a sweep, and turns metres into wavelengths.
+        options: what the file does not settle, such as `axis_order="mn"` or `length_unit="mm"`; a
+            warning or an error names the one that is needed.
+    """
+    return read_source(
+        check_path(file), options | {"frequency": frequency}, kind=PortChannels
+    ).paths
 
 
 def from_sionna(
@@ -98,8 +111,13 @@ def from_nist_qd(
     return read_source(source, own | mounting).paths
 
 
-def read_source(origin: Any, given: dict[str, Any], spare: tuple[str, ...] = ()) -> Labelled:
-    """A format that has no use for one of the `spare` options ignores it."""
+def read_source(
+    origin: Any, given: dict[str, Any], spare: tuple[str, ...] = (), kind: type | None = None
+) -> Labelled[Any]:
+    """A format that has no use for one of the `spare` options ignores it.
+
+    With a `kind` of channel, a source of the other kind is refused.
+    """
     given = {name: value for name, value in given.items() if not isinstance(value, _Usual)}
     options = build(Options, "reading option", given)
     formats = list(FORMATS)
@@ -109,7 +127,12 @@ def read_source(origin: Any, given: dict[str, Any], spare: tuple[str, ...] = ())
     source = Source(origin, options)
     # What overflows or is undefined is refused as not finite, so NumPy need not warn of it too.
     with naming(source.label), np.errstate(all="ignore"):
-        found = next((own for own in formats if own.recognises(source)), formats[-1])
+        likely = [own for own in formats if (own in OF_PORTS) == (kind is PortChannels)] or formats
+        found = next((own for own in formats if own.recognises(source)), likely[-1])
+        if found in OF_PORTS and kind is Paths:
+            raise ValueError(f"it holds no paths, but {found.TITLE}; read it with load_channels")
+        if found not in OF_PORTS and kind is PortChannels:
+            raise ValueError(f"it holds paths ({found.TITLE}); read it with load_paths")
         extra = [name for name in options.given if name not in ("format", *spare, *found.OPTIONS)]
         if extra and found.recognises(source):
             raise ValueError(f"{option(extra[0])} does not apply to {found.TITLE}")
@@ -129,4 +152,5 @@ def _report_blocked(labelled: Labelled) -> None:
         for sample, user in blocked[:8]
     ]
     more = f" and {len(blocked) - 8} more" if len(blocked) > 8 else ""
-    warn(f"blocked users have no path and add nothing to the capacity: {', '.join(names)}{more}")
+    lack = "path" if isinstance(labelled.paths, Paths) else "gain"
+    warn(f"blocked users have no {lack} and add nothing to the capacity: {', '.join(names)}{more}")

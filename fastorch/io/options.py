@@ -38,7 +38,9 @@ class Options:
     sheet: str | None = _option("the Excel sheet to read, of several", metavar="NAME")
     index: str | None = _option("what a table's unnamed index counts", "sample", "row")
     axis_order: str | None = _option(
-        "the arrays' axes: b for samples, u for users, l for paths", metavar="ULB"
+        "the arrays' axes: b for samples, u for users, l for paths; or for H, m for base station "
+        "antennas, n for ports, f for frequencies",
+        metavar="ULB",
     )
     angles: str | None = _option(
         "what the angles measure; the last two are for Sigma",
@@ -48,6 +50,10 @@ class Options:
     phase_unit: str | None = _option("of the phases", "rad", "deg")
     gain_unit: str | None = _option("of real gains", "amplitude", "power", "db", "loss-db")
     delay_unit: str | None = _option("of the delays", "s", "us", "ns")
+    length_unit: str | None = _option("of the ports' positions", "wavelengths", "m", "cm", "mm")
+    s_parameters: str | None = _option(
+        "Touchstone's, one for each base station antenna (default S21)", metavar="S21,S31"
+    )
     link: str | None = _option("the direction that was traced", "uplink", "downlink")
     base_station: int | None = _option("which one, of several", parse=int, metavar="NODE")
     users: Any = _option("who transmits", parse=whole_numbers, metavar="A,B,...")
@@ -62,7 +68,9 @@ class Options:
     bs_rotation: Any = _option("the same for the base station", parse=numbers, metavar="X,Y,Z")
     user_origin: Any = _option("the traced point on the aperture", parse=numbers, metavar="X,Y")
     bs_origin: Any = _option("the same for the base station", parse=numbers, metavar="X,Y")
-    frequency: Any = _option("the carrier's, if the file lacks it", parse=float, metavar="HZ")
+    frequency: Any = _option(
+        "the carrier's, if the file lacks it; or one point of its sweep", parse=float, metavar="HZ"
+    )
     carrier: str | None = _option(
         "whether the file's phases hold the carrier's", "included", "missing", "conjugate"
     )

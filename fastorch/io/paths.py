@@ -1,21 +1,26 @@
-"""Paths in our own files."""
+"""Paths, and channels by port, in our own files."""
 
 import csv
 import hashlib
 import io
 import re
 from collections.abc import Sequence
+from operator import getitem
+from typing import Any
 
 import numpy as np
 import torch
 
 from fastorch.channels.paths import Paths
+from fastorch.channels.ports import PortChannels
 from fastorch.io.archives import SUFFIXES, Arrays, write_arrays
 from fastorch.io.files import PathLike, check_suffix, naming, write_bytes
+from fastorch.io.ports import port_columns, ports_from_arrays, ports_to_arrays
 from fastorch.io.reading import Labelled
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
-VERSIONS = {PATHS_FORMAT: 2, SOLUTION_FORMAT: 2}
+CHANNELS_FORMAT = "fastorch-channels"
+VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 2}
 PATHS_SUFFIXES = (".csv", *SUFFIXES)
 COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
 FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
@@ -24,20 +29,34 @@ FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
 
 def save_paths(paths: Paths, path: PathLike) -> None:
     """Write paths, with any delays, to .csv, .npz or .mat."""
-    if not isinstance(paths, Paths):
-        raise ValueError(
-            f"paths must be a Paths, not {type(paths).__name__}; the file comes second"
-        )
+    _check_kind("paths", paths, Paths)
     save_labelled(Labelled(paths), path)
+
+
+def save_channels(channels: PortChannels, path: PathLike) -> None:
+    """Write channels by port, with any places, to .csv, .npz or .mat."""
+    _check_kind("channels", channels, PortChannels)
+    save_labelled(Labelled(channels), path)
+
+
+def _check_kind(name: str, value: Any, kind: type) -> None:
+    if not isinstance(value, kind):
+        hints = {Paths: "use save_paths", PortChannels: "use save_channels"}
+        raise ValueError(
+            f"{name} must be a {kind.__name__}, not {type(value).__name__}; "
+            + hints.get(type(value), "the file comes second")
+        )
 
 
 def save_labelled(labelled: Labelled, path: PathLike) -> None:
     if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
         write_bytes(path, _as_table(labelled).encode())
-    else:
-        about = {name: getattr(labelled, name) for name in ("samples", "users", "frequency")}
-        arrays = paths_to_arrays(labelled.paths)
-        write_arrays(path, arrays, PATHS_FORMAT, VERSIONS[PATHS_FORMAT], **about)
+        return
+    kind, names = PATHS_FORMAT, ["samples", "users", "frequency"]
+    if isinstance(labelled.paths, PortChannels):
+        kind, names = CHANNELS_FORMAT, [*names, "ports", "bs_ports"]
+    about = {name: getattr(labelled, name) for name in names}
+    write_arrays(path, paths_to_arrays(labelled.paths), kind, VERSIONS[kind], **about)
 
 
 def as_cells(labels: Sequence[str] | None, count: int) -> list[str]:
@@ -46,8 +65,26 @@ def as_cells(labels: Sequence[str] | None, count: int) -> list[str]:
 
 
 def _as_table(labelled: Labelled) -> str:
-    """Every path, padding too, to the last digit."""
+    """Every path or entry, padding too, to the last digit."""
     batch = labelled.paths.detach().to("cpu").as_batch()
+    labels = {"sample": labelled.samples, "user": labelled.users}
+    if isinstance(batch, PortChannels):
+        labels |= {"antenna": labelled.bs_ports, "port": labelled.ports}
+        columns = port_columns(batch)
+    else:
+        columns = _path_columns(batch)
+    cells = list(map(as_cells, labels.values(), batch.shape))
+    skip = 0 if labelled.paths.batched else 1
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow([*labels, *columns][skip:])
+    values = [column.flatten().tolist() for column in columns.values()]
+    for index, *numbers in zip(np.ndindex(*batch.shape), *values, strict=True):
+        writer.writerow([*map(getitem, cells, index), *numbers][skip:])
+    return text.getvalue()
+
+
+def _path_columns(batch: Paths) -> dict[str, torch.Tensor]:
     columns = {"gain_re": batch.gain.real, "gain_im": batch.gain.imag}
     if batch.planar:
         cosines = (*batch.arrival.unbind(-1), *batch.departure.unbind(-1))
@@ -56,21 +93,20 @@ def _as_table(labelled: Labelled) -> str:
         columns |= {"aoa_rad": batch.aoa, "aod_rad": batch.aod}
     if batch.delay is not None:
         columns["delay_s"] = batch.delay
-    samples, users = map(as_cells, (labelled.samples, labelled.users), batch.shape)
-    skip = 0 if labelled.paths.batched else 1
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(["sample", "user", *columns][skip:])
-    values = [column.flatten().tolist() for column in columns.values()]
-    for index, *numbers in zip(np.ndindex(*batch.shape), *values, strict=True):
-        writer.writerow([samples[index[0]], users[index[1]], *numbers][skip:])
-    return text.getvalue()
+    return columns
 
 
-def paths_to_arrays(paths: Paths) -> Arrays:
+def paths_to_arrays(paths: Paths | PortChannels) -> Arrays:
+    if isinstance(paths, PortChannels):
+        return ports_to_arrays(paths)
     names = ["gain", "arrival", "departure"] if paths.planar else ["gain", "aoa", "aod"]
     names += ["delay"] * (paths.delay is not None)
     return {name: getattr(paths, name).numpy(force=True) for name in names}
+
+
+def from_arrays(path: PathLike, arrays: Arrays) -> Paths | PortChannels:
+    with naming(path):
+        return ports_from_arrays(arrays) if "H" in arrays else paths_from_arrays(path, arrays)
 
 
 def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
@@ -84,11 +120,13 @@ def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
         return make(gain, arrival, departure, delay=arrays.get("delay"))
 
 
-def fingerprint(paths: Paths, *, delay: bool = False) -> str:
+def fingerprint(paths: Paths | PortChannels, *, delay: bool = False) -> str:
     """A digest of the values, so that a run notices when its input file has changed.
 
     Delays count only with `delay`, for a run whose results depend on them.
     """
     arrays = paths_to_arrays(paths.to(torch.float64))
     values = b"".join(a.tobytes() for name, a in arrays.items() if delay or name != "delay")
+    if isinstance(paths, PortChannels):  # the same numbers may be x, y or the base station's
+        values += " ".join(arrays).encode()
     return hashlib.sha256(str(paths.shape).encode() + values).hexdigest()

@@ -5,20 +5,23 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
+from fastorch.channels.base import Channel
 from fastorch.errors import check_choice, warn
 from fastorch.io.containers import read_sheets, read_variables, unpack
 from fastorch.io.files import existing_file, naming, read_bytes
 from fastorch.io.options import Options, option
 from fastorch.io.text import decode
 
+Channels = TypeVar("Channels", bound=Channel)
+
 
 @dataclass(frozen=True)
-class Labelled:
-    """Paths, with what their source calls each sample and user, and how it was read."""
+class Labelled(Generic[Channels]):
+    """Channels, with what their source calls each sample and user, and how it was read."""
 
-    paths: Any
+    paths: Channels
     samples: list[str] | None = None
     users: list[str] | None = None
     base_station: str = "the receiver, where the paths arrive"
@@ -27,6 +30,8 @@ class Labelled:
     format: str = ""
     conventions: list[str] = field(default_factory=list)
     """All that was assumed, in words."""
+    ports: list[str] | None = None
+    bs_ports: list[str] | None = None
 
 
 class Source:
@@ -76,7 +81,7 @@ class Source:
         if not self.file or self.variables is not None or self.sheets is not None:
             return ""
         if bytes(8) in self.data[:4096] or self.data.startswith((b"\x89PNG", b"%PDF")):
-            raise ValueError("it is not text, nor any kind of file that holds paths")
+            raise ValueError("it is not text, nor any kind of file that holds channels")
         return decode(self.label, self.data, code_page_ok=True)
 
     def holding(self, *names: str) -> dict[str, Any]:
@@ -90,7 +95,8 @@ class Source:
             found = [check_choice("variable", self.options.variable, found)]
         if len(found) > 1 and "" not in found:
             raise ValueError(
-                f"{' and '.join(found)} each hold paths; choose with {option('variable', found[0])}"
+                f"{' and '.join(found)} each hold channels; choose with "
+                + option("variable", found[0])
             )
         return places[found[0]][1] if found else {}
 

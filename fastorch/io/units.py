@@ -205,3 +205,15 @@ def in_model_units(source: Source, values: Values, used: Mask) -> Values:
         ends = dict(zip(("aoa", "aod"), line_angles(source, values, live), strict=True))
     delay = delays(source, values, live)
     return {"gain": gain, **ends} | ({} if delay is None else {"delay": delay})
+
+
+def port_gains(source: Source, values: Values) -> NDArray[Any]:
+    """As `gains`, for channels by port. A measured gain is hardly ever real."""
+    real = list(values) == ["gain"] and not values["gain"].imag.any()
+    gain = gains(source, values, np.ones(next(iter(values.values())).shape, bool))
+    if real and source.options.gain_unit is None:
+        source.doubt(
+            "the gains are real, and no phase is given; add phase_deg or phase_rad, or give "
+            + option("gain_unit", "amplitude")
+        )
+    return gain

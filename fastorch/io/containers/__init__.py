@@ -19,7 +19,7 @@ _CHUNK = 2**20
 
 
 @contextmanager
-def _as(kind: str) -> Iterator[None]:
+def reading_as(kind: str) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # what a damaged file raises in these libraries has no common type
@@ -52,19 +52,19 @@ def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
     """
     file = PurePath(name.lower())
     if hdf5.recognises(data):
-        with _as("HDF5 or MATLAB v7.3"):
+        with reading_as("HDF5 or MATLAB v7.3"):
             return hdf5.read(data)
     if octave.recognises(data):
-        with _as("Octave's text"):
+        with reading_as("Octave's text"):
             return octave.read(decode(name, data, code_page_ok=True))
     if data.startswith(b"MATLAB 5") or file.suffix == ".mat":
-        with _as(".mat"):
+        with reading_as(".mat"):
             return mat.read(data)
     if data.startswith(b"\x93NUMPY") or file.suffix == ".npy":
-        with _as(".npy"):
+        with reading_as(".npy"):
             return {file.stem: npz.read_array(io.BytesIO(data))}
     if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
-        with _as(".npz"):
+        with reading_as(".npz"):
             return npz.read(data)
     return None
 
@@ -75,11 +75,11 @@ def read_sheets(data: bytes, name: str) -> dict[str, str] | None:
     if data.startswith(b"\xd0\xcf\x11\xe0") or suffix == ".ods":
         raise ValueError("this kind of spreadsheet is not read; save it as .xlsx or CSV")
     if data.startswith(b"PAR1") or suffix == ".parquet":
-        with _as("Parquet"):
+        with reading_as("Parquet"):
             return {"": sheets.read_parquet(data)}
     if suffix == ".zip":
         raise ValueError("it is a zip archive; unpack it, and name the file or folder inside")
     if data.startswith(b"PK\3\4") or suffix == ".xlsx":
-        with _as("an Excel workbook"):
+        with reading_as("an Excel workbook"):
             return sheets.read_excel(data)
     return None

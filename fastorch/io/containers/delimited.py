@@ -56,7 +56,7 @@ def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[lis
         delimiter = next((own for own in _DELIMITERS[1:] if own in first[0]), " ")
     rows = []
     for line, row in _rows("\n" * (number + 1) + body, delimiter):
-        if not any(row) or (row[0].startswith("#") and not any(row[1:])):
+        if not any(row) or (row[0].startswith(("#", "```")) and not any(row[1:])):
             continue
         if row[0] == "#" and delimiter == " ":
             continue

@@ -1,4 +1,4 @@
-"""One module for each format of paths. To add a format, write its module and list it first here.
+"""One module for each format. To add a format, write its module and list it first of its kind here.
 
 A module has:
     NAME: its value of the `format` option, which kindred modules share.
@@ -16,12 +16,15 @@ from fastorch.io.formats import (
     insite,
     nist,
     nyusim,
+    port_arrays,
+    port_table,
     sigma,
     sionna,
     table,
+    touchstone,
 )
 
-FORMATS: tuple[ModuleType, ...] = (
+OF_PATHS: tuple[ModuleType, ...] = (
     arrays,
     sigma,
     sionna,
@@ -32,5 +35,7 @@ FORMATS: tuple[ModuleType, ...] = (
     nyusim,
     table,
 )
+OF_PORTS: tuple[ModuleType, ...] = (touchstone, port_arrays, port_table)
+FORMATS = OF_PATHS + OF_PORTS
 """In the order in which they are tried. The later ones claim much: those that read text refuse any
-other file, NIST's takes all JSON, and a table takes whatever is left."""
+other file, and NIST's takes all JSON. A table says what is wrong with whatever is left."""

@@ -1,16 +1,16 @@
 """Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
 
 import itertools
-import re
 from typing import Any
 
 import numpy as np
 
 from fastorch.io import units
-from fastorch.io.archives import restore
+from fastorch.io.axes import AXES, COUNTS, arranged
 from fastorch.io.containers.cells import is_cell, numeric, scalar
 from fastorch.io.options import option
-from fastorch.io.paths import VERSIONS, paths_from_arrays
+from fastorch.io.own import is_own, read_own
+from fastorch.io.paths import paths_from_arrays
 from fastorch.io.reading import Labelled, Source
 
 NAME, TITLE = "paths", "arrays of gains and angles"
@@ -21,16 +21,6 @@ OPTIONS = (
 
 _GAINS = ("gain", "gain_db", "gain_re")
 _ARRIVALS = ("arrival", "aoa", "aoa_rad", "aoa_deg")
-_COUNTS = {
-    axis: re.compile(rf"{letters}|(n|num|number)?_?(of_?)?({words})s?")
-    for axis, letters, words in (
-        ("b", "b", "sample|trial|realization|drop"),
-        ("u", "k|u", "user|ue"),
-        ("l", "l", "path"),
-    )
-}
-"""Names of scalars that count each axis."""
-_AXES = {"b": "samples", "u": "users", "l": "paths"}
 _MANY_PATHS = 100
 """A last axis this long, with no padding, more likely counts samples."""
 
@@ -46,33 +36,16 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Labelled:
     found = _variables(source)
-    if "fastorch-" in str(found.get("header")):
-        return _read_own(source, found)
+    if is_own(found):
+        return read_own(source, found)
     values = _quantities(source, found)
     gain = next(iter(values.values()))
     order = source.options.axis_order or _axis_order(source, found, gain)
-    values = {name: _arranged(array, order, gain.ndim) for name, array in values.items()}
-    source.assume(f"the axes are {', '.join(_AXES[axis] for axis in order.lower())}")
+    values = {name: arranged(array, order, gain.ndim, "bul") for name, array in values.items()}
+    source.assume(f"the axes are {', '.join(AXES[axis] for axis in order.lower())}")
     used = _used(values)
     values = {name: np.where(np.isnan(a) & ~_over(used, a), 0, a) for name, a in values.items()}
     return Labelled(paths_from_arrays(source.label, units.in_model_units(source, values, used)))
-
-
-def _read_own(source: Source, found: dict[str, Any]) -> Labelled:
-    if extra := [name for name in source.options.given if name != "format"]:
-        raise ValueError(f"{option(extra[0])} does not apply to a file that fastorch wrote")
-    arrays = found | (source.variables or {})
-    header = restore(source.label, arrays, VERSIONS)
-    paths = paths_from_arrays(source.label, arrays)
-    source.assume(f"none: it is a {header['format']} file of version {header['version']}")
-    samples, users = (
-        own if isinstance(own, list) and [type(label) for label in own] == [str] * count else None
-        for own, count in (
-            (header.get("samples"), len(paths)),
-            (header.get("users"), paths.shape[-2]),
-        )
-    )
-    return Labelled(paths, samples, users, frequency=scalar(header.get("frequency")))
 
 
 def _quantities(source: Source, found: dict[str, Any]) -> units.Values:
@@ -129,20 +102,6 @@ def _used(values: units.Values) -> units.Mask:
     return used & ~blank
 
 
-def _arranged(array: Any, order: str, count: int) -> Any:
-    """As `[B, U, L]` or `[U, L]`. `order` may name last axes of length 1, which MATLAB drops."""
-    order = order.lower()
-    if len(set(order) & set("bul")) != len(order) or len(order) < count:
-        raise ValueError(
-            f"axis_order must name each of the {count} axes once, with b for samples, u for users "
-            f"and l for paths, not {order!r}"
-        )
-    full = order + "".join(axis for axis in "bul" if axis not in order)
-    array = np.expand_dims(array, tuple(range(count, 3)))
-    array = np.moveaxis(array, [full.index(axis) for axis in "bul"], [0, 1, 2])
-    return array if "b" in order else array[0]
-
-
 def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
     """The usual order, unless two clues agree on another. One clue alone may be chance."""
     shape = gain.shape
@@ -151,8 +110,8 @@ def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
     usual = "bul"[-len(shape) :]
     clues = {
         axis: (name, count)
-        for axis, names in _COUNTS.items()
-        for name in sorted(filter(names.fullmatch, found), key=len)  # a word outranks a letter
+        for axis in "bul"
+        for name in sorted(filter(COUNTS[axis].fullmatch, found), key=len)  # words outrank letters
         if (count := scalar(found[name])) in (1, *shape)
     }
     fitting: dict[str, str] = {}
@@ -177,7 +136,7 @@ def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
     else:
         return usual
     read_as = ", ".join(
-        f"{size} {_AXES[axis][: -1 if size == 1 else None]}"
+        f"{size} {AXES[axis][: -1 if size == 1 else None]}"
         for axis, size in zip(usual, shape, strict=True)
     )
     source.doubt(

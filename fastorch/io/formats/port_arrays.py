@@ -1,0 +1,178 @@
+"""An array `H` of channels by port, from NumPy, MATLAB or Octave, and our own files of it."""
+
+from typing import Any
+
+import numpy as np
+
+from fastorch.io import units
+from fastorch.io.axes import AXES, COUNTS, arranged, legend
+from fastorch.io.containers.cells import is_cell, numeric, scalar
+from fastorch.io.options import option
+from fastorch.io.own import is_own, read_own
+from fastorch.io.places import ENDS, HERTZ, in_hertz, in_wavelengths, pick_frequency, position_names
+from fastorch.io.ports import ports_from_arrays
+from fastorch.io.reading import Labelled, Source
+from fastorch.io.spellings import SPELLINGS, gain_names
+
+NAME, TITLE = "channels", "an array H of channels by port"
+OPTIONS = ("variable", "axis_order", "phase_unit", "gain_unit", "length_unit", "frequency")
+
+_MARKS = ("h", "h_re", "h_real", "h_db", "h_abs", "h_mag", "s21")
+_LETTERS = "bumnf"
+Counts = dict[str, tuple[str, int]]
+"""For an axis, the array that lists its entries, and their number."""
+
+
+def _variables(source: Source) -> dict[str, Any]:
+    top, chosen = dict(source.variables or {}), source.options.variable
+    if chosen in top and not isinstance(top[chosen], dict):
+        gain = top.pop(chosen)
+        return {name.lower(): value for name, value in top.items()} | {"h": gain}
+    return next(filter(None, map(source.holding, _MARKS)), {})
+
+
+def recognises(source: Source) -> bool:
+    return bool(_variables(source))
+
+
+def read(source: Source) -> Labelled:
+    found = _variables(source)
+    if is_own(found):
+        return read_own(source, found)
+    spelt: dict[str, str] = {}
+    for name in found:
+        if name in SPELLINGS and (twin := spelt.setdefault(SPELLINGS[name], name)) != name:
+            raise ValueError(f"keep only one of {twin} or {name}")
+    gains = gain_names(spelt)
+    positions = [name for prefix in ENDS for name in position_names(spelt, prefix)]
+    sweep = [name for name in HERTZ if name in spelt][:1]
+    used = {name: spelt[name] for name in (*gains, *positions, *sweep)}
+    values = {name: _numbers(name, own, found[own]) for name, own in used.items()}
+    shape = values[gains[0]].shape
+    if (other := values[gains[-1]].shape) != shape:
+        raise ValueError(f"{used[gains[-1]]} must have shape {list(shape)}, not {list(other)}")
+    gain = units.port_gains(source, {name: values.pop(name) for name in gains})
+
+    vectors, counts = _vectors(values)
+    hertz = in_hertz(sweep[0], vectors[sweep[0]]) if sweep else np.zeros(0)
+    order = (source.options.axis_order or _axis_order(source, shape, counts)).lower()
+    gain = arranged(gain, order, len(shape), _LETTERS)
+    sizes = dict(zip(_LETTERS[::-1], (*gain.shape[::-1], 1), strict=False))
+    _check_counts(shape, order, sizes, counts)
+    source.assume(f"the axes are {', '.join(AXES[axis] for axis in order)}")
+    _doubt_others(source, {n: v for n, v in found.items() if n not in used.values()}, sizes)
+
+    frequency = pick_frequency(hertz, source.options.frequency)
+    point = np.flatnonzero(hertz == frequency) if sweep else [0]
+    if len(point) > 1:
+        raise ValueError(f"{used[sweep[0]]} lists {frequency:.12g} Hz twice")
+    arrays = {"H": np.ascontiguousarray(gain[..., point[0]])}
+    return Labelled(
+        ports_from_arrays(arrays | in_wavelengths(source, vectors, frequency)),
+        frequency=frequency or source.options.frequency,
+    )
+
+
+def _numbers(name: str, spelt: str, value: Any) -> Any:
+    spelt = "H" if spelt == "h" else spelt
+    if is_cell(value):
+        raise ValueError(f"{spelt} is a cell; join its entries into one array")
+    array = numeric(spelt, value)
+    if not array.size:
+        raise ValueError(f"{spelt} is empty")
+    if np.iscomplexobj(array) and name != "gain":
+        raise ValueError(f"{spelt} must be real, but it is complex")
+    bad = ~np.isfinite(array) & ~((name == "gain_db") & (array == -np.inf))
+    if bad.any():
+        what = "NaN" if np.isnan(array[bad][0]) else "infinity"
+        raise ValueError(f"{spelt} holds {what} at index {np.argwhere(bad)[0].tolist()}")
+    return array
+
+
+def _vectors(values: units.Values) -> tuple[units.Values, Counts]:
+    """Positions and frequencies, whether rows or columns, and what each says of an axis."""
+    vectors = {}
+    counts: Counts = {}
+    for name, array in values.items():
+        if array.size not in (1, *array.shape):
+            raise ValueError(
+                f"{name} must be a vector, not of shape {list(array.shape)}; a plane has an x and "
+                "a y for each port"
+            )
+        vectors[name] = array.ravel().astype(float)
+        axis = "f" if name in HERTZ else "m" if name.startswith("bs_") else "n"
+        first, count = counts.setdefault(axis, (name, array.size))
+        if count != array.size:
+            raise ValueError(
+                f"{first} has {count} entries and {name} {array.size}; each port needs one of both"
+            )
+    return vectors, counts
+
+
+def _axis_order(source: Source, shape: tuple[int, ...], counts: Counts) -> str:
+    """The documented order, with or without samples; or the only one that the counts leave."""
+    known = {axis: count for axis, (_, count) in counts.items()}
+    sweep = known.pop("f", 1)
+    if sweep > 1 and shape.count(sweep) == 1 and sweep not in known.values():
+        at = shape.index(sweep)
+        orders = _orders(source, shape[:at] + shape[at + 1 :], known)
+        orders = [f"{order[:at]}f{order[at:]}" for order in orders]
+    else:
+        orders = _orders(source, shape, known) if sweep == 1 else []
+    for order in orders:
+        sizes = dict(zip(order, shape, strict=True))
+        if all(sizes.get(axis, 1) == count for axis, count in known.items()):
+            return order
+    if orders:
+        return orders[0]  # which the caller refuses, with the count that does not fit
+    said = "".join(f"; {name} has {count} entries" for name, count in counts.values())
+    raise ValueError(
+        f"the order of axes is unclear: H has shape {list(shape)}{said}. Give "
+        f"{option('axis_order')} a letter for each axis: {legend(_LETTERS)}"
+    )
+
+
+def _orders(source: Source, shape: tuple[int, ...], known: dict[str, int]) -> list[str]:
+    """The likeliest first."""
+    if len(shape) > 2:
+        cut = ["bum"] * (not source.name.lower().endswith((".npz", ".npy")))  # by MATLAB
+        return {3: ["umn", *cut], 4: ["bumn"]}.get(len(shape), [])
+    if len(shape) < 2:
+        return [axis[: len(shape)] for axis in "nm"]
+    # A matrix's other axis could be samples, users or antennas, unless it is 1 or is listed.
+    orders = ["mn", "nm"] * ("m" in known and known["m"] in shape)
+    if known.get("n") == 1 and known.get("m") == shape[1]:
+        orders.append("um")
+    return orders or (["mn"] * (shape[0] == 1) + ["nm"] * (shape[1] == 1))
+
+
+def _check_counts(
+    shape: tuple[int, ...], order: str, sizes: dict[str, int], counts: Counts
+) -> None:
+    if sizes["f"] > 1 and "f" not in counts:
+        raise ValueError("H has an axis of frequencies, so it needs an array frequency_hz of them")
+    for axis, (name, count) in counts.items():
+        if sizes[axis] != count:
+            raise ValueError(
+                f"{name} has {count} entries, but H has {sizes[axis]} {AXES[axis]}, with its shape "
+                f"{list(shape)} read as {order}"
+                + f"; for another order give {option('axis_order')}, with {legend(_LETTERS)}"
+                * (count in shape)
+            )
+
+
+def _doubt_others(source: Source, others: dict[str, Any], sizes: dict[str, int]) -> None:
+    """Text is harmless, and so is a count that fits."""
+    unused = []
+    for name, value in others.items():
+        axis = next((own for own in "bumn" if COUNTS[own].fullmatch(name)), None)
+        if axis and (count := scalar(value)) is not None:
+            if count != sizes[axis]:
+                source.doubt(
+                    f"{name} is {count:g}, but H is read with {sizes[axis]} {AXES[axis]}; if its "
+                    f"axes lie otherwise, give {option('axis_order')}"
+                )
+        elif np.asarray(value).dtype.kind not in "SU":
+            unused.append(name)
+    if unused:
+        source.doubt(f"ignoring the arrays {', '.join(unused)}")
