@@ -20,7 +20,7 @@ from fastorch.io.reading import Labelled
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
 CHANNELS_FORMAT = "fastorch-channels"
-VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 2}
+VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 3}
 PATHS_SUFFIXES = (".csv", *SUFFIXES)
 COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
 FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
@@ -41,7 +41,7 @@ def save_channels(channels: PortChannels, path: PathLike) -> None:
 
 def _check_kind(name: str, value: Any, kind: type) -> None:
     if not isinstance(value, kind):
-        hints = {Paths: "use save_paths", PortChannels: "use save_channels"}
+        hints: dict[type, str] = {Paths: "use save_paths", PortChannels: "use save_channels"}
         raise ValueError(
             f"{name} must be a {kind.__name__}, not {type(value).__name__}; "
             + hints.get(type(value), "the file comes second")

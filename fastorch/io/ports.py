@@ -7,9 +7,11 @@ from fastorch.channels.ports import PortChannels
 from fastorch.io.archives import Arrays
 from fastorch.io.places import ENDS, likely_unit
 
+PLACES = ("x", "y", "bs_x", "bs_y")
+
 
 def ports_to_arrays(channels: PortChannels) -> Arrays:
-    """`H`, and those of `x`, `y`, `bs_x` and `bs_y` that are known."""
+    """`H`, and those of the `PLACES` that are known."""
     arrays = {"H": channels.values.numpy(force=True)}
     for prefix in ENDS:
         if (places := getattr(channels, f"{prefix}places")) is not None:

@@ -7,6 +7,8 @@ from typing import Any, TypeVar
 import torch
 
 from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.paths import Paths
+from fastorch.channels.ports import PortChannels
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
 from fastorch.geometry.coupling import Coupling
 from fastorch.io.archives import Arrays, read_arrays, restore, write_arrays
@@ -15,9 +17,10 @@ from fastorch.io.paths import (
     PATHS_SUFFIXES,
     SOLUTION_FORMAT,
     VERSIONS,
-    paths_from_arrays,
+    from_arrays,
     paths_to_arrays,
 )
+from fastorch.io.ports import PLACES
 from fastorch.io.solution_table import save_table
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Answer
@@ -38,13 +41,25 @@ def _rebuild(fluid: bool, coupling: float | None = None, **arguments: Any) -> Ar
     return FluidArray(**arguments) if fluid else FixedArray(**arguments)
 
 
+def _channel_arrays(channel: Any) -> Arrays:
+    if type(channel).matrix not in (Paths.matrix, PortChannels.matrix):
+        raise ValueError(
+            f"an .npz or .mat file holds Paths or PortChannels, and could not rebuild a "
+            f"{type(channel).__name__}; save the positions as .csv"
+        )
+    return paths_to_arrays(channel)
+
+
 def _ensemble_arrays(ensemble: Ensemble, prefix: str = _MEMBER) -> Arrays:
-    """Each `[B, S, ...]`."""
-    flat = paths_to_arrays(ensemble._flat)
+    """Each `[B, S, ...]`, but for the places that all members share."""
+    flat = _channel_arrays(ensemble._flat)
     if ensemble._stretch is not None:
         flat["stretch"] = ensemble._stretch.numpy(force=True)
     lead = len(ensemble), ensemble._count
-    arrays = {prefix + name: a.reshape(*lead, *a.shape[1:]) for name, a in flat.items()}
+    arrays = {
+        prefix + name: a if name in PLACES else a.reshape(*lead, *a.shape[1:])
+        for name, a in flat.items()
+    }
     return arrays | ({} if ensemble._fresh is None else _ensemble_arrays(ensemble._fresh, _FRESH))
 
 
@@ -56,11 +71,11 @@ def _read_ensemble(
         for n, a in arrays.items()
         if n.startswith(prefix) and n not in _FIELDS
     }
-    flat = {name: a.reshape(-1, *a.shape[2:]) for name, a in own.items()}
-    ensemble = Ensemble([paths_from_arrays(path, flat)], quantile)
-    ensemble._count, ensemble._batched = own["gain"].shape[1], batched
+    flat = {name: a if name in PLACES else a.reshape(-1, *a.shape[2:]) for name, a in own.items()}
+    ensemble = Ensemble([from_arrays(path, flat)], quantile)
+    ensemble._count, ensemble._batched = own["H" if "H" in own else "gain"].shape[1], batched
     ensemble._stretch = torch.from_numpy(flat["stretch"]) if "stretch" in flat else None
-    if prefix == _MEMBER and _FRESH + "gain" in arrays:
+    if prefix == _MEMBER and {_FRESH + "gain", _FRESH + "H"} & set(arrays):
         ensemble._fresh = _read_ensemble(path, arrays, quantile, batched, _FRESH)
     return ensemble
 
@@ -79,7 +94,7 @@ def save_solution(
     tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
     ensemble = problem.paths if isinstance(problem.paths, Ensemble) else None
-    channels = paths_to_arrays(problem.paths) if ensemble is None else _ensemble_arrays(ensemble)
+    channels = _channel_arrays(problem.paths) if ensemble is None else _ensemble_arrays(ensemble)
     write_arrays(
         path,
         {name: t.numpy(force=True) for name, t in tensors.items()} | channels,
@@ -111,7 +126,7 @@ def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
             "downlink": header.get("downlink", False),
         }
         about = header.get("ensemble")
-        paths = _read_ensemble(path, arrays, **about) if about else paths_from_arrays(path, arrays)
+        paths = _read_ensemble(path, arrays, **about) if about else from_arrays(path, arrays)
         return kind(
             **values,
             method=header["method"],

@@ -14,7 +14,6 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import fastorch as ft
-from fastorch.channels.ports import PortChannels
 from fastorch.io.load import read_source
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
@@ -224,7 +223,7 @@ def test_each_function_names_the_other_for_its_kind():
     with pytest.raises(ValueError, match=r"\(a path table\); read it with load_paths"):
         ft.load_channels(MUNICH)
     with pytest.raises(ValueError, match="use save_channels"):
-        ft.save_paths(PortChannels(H), "a.npz")
+        ft.save_paths(ft.PortChannels(H), "a.npz")
     with pytest.raises(ValueError, match="use save_paths"):
         ft.save_channels(ft.random_paths(1), "a.npz")
 
@@ -253,7 +252,7 @@ def test_a_round_trip_is_exact(tmp_path_factory, shape, axes, scale, single, see
     )
     values = values.astype(np.complex64 if single else complex)
     saved, folder = (
-        PortChannels(values, places=places, bs_places=bs_places),
+        ft.PortChannels(values, places=places, bs_places=bs_places),
         tmp_path_factory.mktemp("trip"),
     )
     for suffix in ("npz", "mat", "csv"):
@@ -288,14 +287,14 @@ def test_a_stored_file_is_checked_for_its_version_and_frequency():
 def test_a_configuration_names_such_a_file_or_holds_the_channels():
     np.savez("a.npz", H=H[0].T, x=X)
     same(read_file({"path": "a.npz", "axis_order": "nmu"}, Path()), H[:1], X)
-    same(read_file(PortChannels(H[0]), Path()), H[:1])
+    same(read_file(ft.PortChannels(H[0]), Path()), H[:1])
 
 
 def test_fingerprints_tell_values_and_places_apart_and_keep_those_of_paths():
     square = H[..., :4]
     ends = [{}, {"places": BS_X}, {"places": 2 * BS_X}, {"bs_places": BS_X}]
-    kinds = [PortChannels(v, **own) for v, own in itertools.product((square, -square), ends)]
+    kinds = [ft.PortChannels(v, **own) for v, own in itertools.product((square, -square), ends)]
     assert len(set(map(fingerprint, kinds))) == 8
-    assert fingerprint(kinds[1]) == fingerprint(PortChannels(square.copy(), places=list(BS_X)))
+    assert fingerprint(kinds[1]) == fingerprint(ft.PortChannels(square.copy(), places=list(BS_X)))
     content = str(torch.Size([1, 1])).encode() + np.array([0.0, 1, 2, 3]).tobytes()
     assert fingerprint(ft.Paths([[1j]], [[2.0]], [[3.0]])) == hashlib.sha256(content).hexdigest()

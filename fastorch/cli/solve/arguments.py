@@ -35,14 +35,28 @@ def _option(text: str) -> tuple[str, Any]:
 _one_or_list.__name__ = "number or list"
 
 
+class _Typed(argparse.Action):
+    """Stores a value, and lists its name in `typed`: a default yields to a file or an objective."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, values)
+        namespace.typed += (self.dest,)
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
+    parser.register("action", None, _Typed)
+    parser.set_defaults(typed=())
     size, count = _one_or_pair(float), _one_or_pair(int)
     parser.add_argument(
         "file",
         nargs="?",
         help=f"{FILE_HELP}, or a file of pilots; without it, random channels",
     )
-    add = parser.add_argument_group("arrays (lengths in wavelengths)").add_argument
+    add = parser.add_argument_group(
+        "arrays (lengths in wavelengths)",
+        "A file of channels by port gives the ports and sizes. Its base station uses all of its "
+        "antennas, unless --bs-antennas chooses fewer.",
+    ).add_argument
     add(
         "--antennas", type=count, default=4, metavar="N", help="for each user (default %(default)s)"
     )
@@ -78,7 +92,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--objective",
         metavar="NAME",
-        help="capacity (default), zf, mmse, min-rate, least-power, or FILE.py:FUNCTION",
+        help="capacity (default), zf, mmse, min-rate, least-power, fama, or FILE.py:FUNCTION",
     )
     add("--downlink", action="store_true", help="the base station transmits, with --snr-db in all")
     add("--weights", type=_one_or_list, metavar="A,B,...", help="of the users' rates in a sum")
@@ -146,6 +160,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--paths", type=int, metavar="L", help="(default 5)")
     add("--delay-spread", type=float, metavar="SECONDS", help="draw delays too, for --bandwidth")
     add("--rician-k", type=float, metavar="K", help="the first path's power over the others'")
+    add(
+        "--correlation",
+        choices=("jakes", "clarke"),
+        help="draw rich scattering at the --ports, in place of paths",
+    )
 
     configure_reading(parser)
 
@@ -155,7 +174,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--bound",
         choices=("sharp", "tight", "paper", "none"),
         help="how much any layout could add (see docs/bounds.md). The default is tight for the "
-        "sum capacity of one channel's uplink to a fixed base station, and otherwise none",
+        "sum capacity of one channel's uplink over paths to a fixed base station, and otherwise "
+        "none",
     )
     add("--out", metavar="FILE", help="save the solution (.npz or .mat), or a table of it (.csv)")
     add("--plot", metavar="FILE", help="draw the landscape (.png, .pdf or .svg)")

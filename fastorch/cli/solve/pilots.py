@@ -16,11 +16,12 @@ from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
 
 
-def pilot_setting(given: dict[str, Any], setting: Setting, pilots: Pilots) -> Setting:
+def pilot_setting(given: dict[str, Any], keys: dict[str, Any], pilots: Pilots) -> Setting:
     """Refuses the flags that the file overrules."""
     refuse_flags(given, READING_FLAGS, "a file of paths")
     random = tuple(name for name in ("batch", *RANDOM_ONLY) if name != "paths")
     refuse_flags(given, random, "random channels, without a file")
+    setting = Setting.read({"bs_antennas": Setting.bs_antennas} | keys)  # not the objective's count
     station = pilots.base_station
     own = {"bs_antennas": station.antennas, "bs_spacing": station.spacing}
     for name in (*own, "bs_size", "bs_efficiency"):

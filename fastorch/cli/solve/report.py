@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from torch import Tensor
 
@@ -49,6 +50,8 @@ class Report:
         record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
         for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
+        if self._work.has_table:
+            record = self._port_facts() | record
         goal = self._work.goal
         about = {
             "objective": to_record(goal).get("function", goal.name),
@@ -60,6 +63,16 @@ class Report:
             "seconds": solution.seconds,
         }
         return json.dumps(record | about, allow_nan=False)
+
+    def _port_facts(self) -> dict[str, Any]:
+        """A fixed end uses all of a table's ports. The labels are the file's, by port number."""
+        samples, users, rows, columns = self._work.paths.shape
+        labels = {"port_labels": self.source.ports, "bs_port_labels": self.source.bs_ports}
+        return {
+            "ports": [[list(range(columns))] * users] * samples,
+            "bs_ports": [list(range(rows))] * samples,
+            **{name: own for name, own in labels.items() if own},
+        }
 
     @cached_property
     def _work(self) -> Work:
@@ -121,14 +134,22 @@ class Report:
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]
         for user, name in enumerate(self._users):
             ports = None if solution.ports is None else solution.ports[0, user]
-            lines.append(_places(f"user {name}", solution.positions[0, user], ports))
+            lines.append(
+                _places(f"user {name}", solution.positions[0, user], ports, self.source.ports)
+            )
         if solution.bs_positions is not None:
             ports = None if solution.bs_ports is None else solution.bs_ports[0]
-            lines.append(_places("base station", solution.bs_positions[0], ports))
+            lines.append(
+                _places("base station", solution.bs_positions[0], ports, self.source.bs_ports)
+            )
         return "\n".join(lines)
 
 
-def _places(name: str, positions: Tensor, ports: Tensor | None) -> str:
+def _places(name: str, positions: Tensor, ports: Tensor | None, labels: list[str] | None) -> str:
     places = [f"({p[0]:.3f}, {p[1]:.3f})" if p.ndim else f"{p:.3f}" for p in positions]
-    numbers = "" if ports is None else f"  (ports {', '.join(map(str, ports.tolist()))})"
+    numbers = ""
+    if ports is not None:
+        counted = ", ".join(map(str, ports.tolist()))
+        named = ", ".join(labels[port] for port in ports) if labels else counted
+        numbers = f"  (ports {counted}{f'; in the file, {named}' * (named != counted)})"
     return f"  {name}: {'  '.join(places)}{numbers}"

@@ -12,6 +12,8 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import check_bound, upper_bound
+from fastorch.channels.base import Channel
+from fastorch.channels.ports import PortChannels
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
@@ -46,15 +48,14 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
     if ":" in given.get("objective", ""):
         given["objective"] = import_function("objective", given["objective"], Path())
-    known = {field.name for field in dataclasses.fields(Setting)}
-    known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
-    setting = Setting(**{name: given[name] for name in known & set(given)} | _power(arguments))
-    setting = setting if pilots is None else pilot_setting(given, setting, pilots)
+    keys = _keys(arguments, given)
+    setting = Setting.read(keys) if pilots is None else pilot_setting(given, keys, pilots)
     for name, need in setting.idle_arguments().items():
-        raise ValueError(f"--{name} has no effect without {need}")
+        raise ValueError(f"--{name.replace('_', '-')} has no effect without {need}")
     setting.warn_of_lines()
     if pilots is None:
         source = _read(given, setting)
+        setting = _fit(keys, source.paths) if arguments.file else setting
         problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
     else:
         problem = pilot_problem(setting, pilots, arguments.seed)
@@ -65,6 +66,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     work = Work.of(problem)
     if arguments.out:
         check_fits(arguments.out, *sent_bytes(work))
+    if arguments.plot and not any(work.layout.regions):
+        raise ValueError("--plot draws the value as an antenna moves, and here none can move")
     kind = _bound_kind(work, arguments.bound)
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
@@ -89,6 +92,28 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
+def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any]:
+    """The setting's keys that were really given."""
+    known = {field.name for field in dataclasses.fields(Setting)} & set(given)
+    known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
+    said = [name for name in known if name in arguments.typed or given[name] is True]
+    return {name: given[name] for name in said} | _power(arguments)
+
+
+def _fit(keys: dict[str, Any], channels: Channel) -> Setting:
+    """The setting, with what follows from a file's channels."""
+    setting = Setting.read(keys, channels)
+    if isinstance(channels, PortChannels):
+        if setting.fixed_users:
+            refuse_flags(keys, ("size", "ports"), "users who choose among their ports")
+        if setting.fixed_bs:
+            choosing = "a base station that chooses among its ports; give fewer --bs-antennas"
+            refuse_flags(keys, ("bs_size", "bs_ports"), choosing)
+        else:
+            refuse_flags(keys, ("bs_spacing",), "a fixed base station")
+    return setting
+
+
 def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "wrote") -> None:
     if path:
         save_solution(solution, path, source.samples, source.users)
@@ -99,7 +124,7 @@ def _bound_kind(problem: Work, asked: str | None) -> str:
     """By default one that takes about as long as a solve."""
     if asked is None:
         held = isinstance(problem.base_station, FixedArray)
-        return "tight" if problem.plain and held else "none"
+        return "tight" if problem.plain and problem.has_paths and held else "none"
     if asked != "none":
         check_bound(problem, asked)
     return asked
@@ -152,6 +177,10 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
     spare = ("frequency",) * ("bandwidth" in given)
     if "file" not in given:
         refuse_flags(given, tuple(name for name in READING_FLAGS if name not in spare), "a file")
+        if "correlation" in given:
+            refuse_flags(given, ("paths",), "random paths, without --correlation")
+            if "ports" not in given and not setting.fixed_users:
+                raise ValueError("--correlation draws the channel at ports, so give --ports too")
         return Labelled(setting.draw(given.get("batch", 5), given["seed"]))
     refuse_flags(given, ("batch", *RANDOM_ONLY), "random channels, without a file")
     return read_file(given, spare)
@@ -159,11 +188,13 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 
 def _warn_of_surprises(solution: Solution) -> None:
     problem = Work.of(solution.problem)
-    strongest = problem.flat.waves.gain.abs().max().item()
+    channels: Any = problem.flat.paths
+    part, gains = ("entry", channels.values) if problem.has_table else ("path", channels.gain)
+    strongest = gains.abs().max().item()
     if solution.capacity.mean() < 0.01 and strongest > 0 and problem.goal.budgeted:
         warn(
-            f"the capacity is about zero: the strongest path has {20 * np.log10(strongest):.0f} dB "
-            f"of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "
+            f"the capacity is about zero: the strongest {part} has {20 * np.log10(strongest):.0f} "
+            f"dB of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "
             "over noise, so with absolute gains it is often 100 or more; or give --power-dbm and "
             "--noise-dbm"
         )

@@ -13,6 +13,7 @@ from fastorch.io.entries import KEYS, assemble
 from fastorch.io.files import naming
 from fastorch.io.options import option
 from fastorch.io.places import pick_frequency
+from fastorch.io.ports import PLACES
 from fastorch.io.reading import Labelled, Source
 from fastorch.io.spellings import SPELLINGS
 from fastorch.io.text import decode
@@ -25,7 +26,6 @@ _FIELD = re.compile(
     r"(?P<word>(?:bs_)?[a-z]*)[ _=]?(?P<sign>[+-]?)(?P<number>\d+(?:[.,p]\d+)?)"
     r"(?:[ _]?(?P<unit>mm|cm|m|lambda)(?![a-z]))?"
 )
-_POSITIONS = ("x", "y", "bs_x", "bs_y")
 _EXAMPLE = "name each file for its position, as pos_12mm.s2p or x12mm_y4mm.s2p, or as port_3.s2p"
 
 
@@ -121,13 +121,13 @@ def _fields(source: Source, names: list[str]) -> dict[str, list[float]]:
     for (word, unit), column in zip(forms[0], zip(*parts, strict=True), strict=True):
         numbers, name = _numbers(column), SPELLINGS.get(word, "")
         varies = len(set(numbers)) > 1
-        if name in _POSITIONS or (unit and varies):
+        if name in PLACES or (unit and varies):
             if not (unit or source.options.length_unit):
                 raise ValueError(
                     f"{names[0]} gives a position with no unit; give {option('length_unit')}, or "
                     + _EXAMPLE
                 )
-            name = SPELLINGS[(name if name in _POSITIONS else "x") + f"_{unit}" * bool(unit)]
+            name = SPELLINGS[(name if name in PLACES else "x") + f"_{unit}" * bool(unit)]
         elif name not in KEYS:
             unknown += [numbers] * varies
             continue
