@@ -29,6 +29,7 @@ def test_every_import_is_declared():
                 imported.add(node.module.split(".")[0])
     offered = REQUIRED + [r for name in EXTRAS.keys() - {"dev"} for r in EXTRAS[name]]
     declared = {name for r in offered for name in (r.name, *r.extras)}  # as in dask[distributed]
+    declared = {"skrf" if name == "scikit-rf" else name for name in declared}
     assert imported - sys.stdlib_module_names - declared == {"fastorch"}
 
 
