@@ -13,12 +13,15 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel, Index
-from fastorch.errors import check_integer
+from fastorch.errors import check_integer, warn
 from fastorch.geometry import regions
-from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.places import Places
 from fastorch.tensors import as_tensor, widen
+
+_ASTRAY = 0.01
+"""In wavelengths: more than any rounding of printed places."""
 
 
 class PortChannels(Channel):
@@ -96,7 +99,9 @@ class PortChannels(Channel):
     def check(self, ends: Ends) -> None:
         for array in dict.fromkeys(ends.users):
             _check_count(array, self.shape[-1], "a user")
+            _doubt_places(array, self.places, "places")
         _check_count(ends.base_station, self.shape[-2], "the base station")
+        _doubt_places(ends.base_station, self.bs_places, "bs_places")
 
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
         columns = points.new_zeros(points.shape[:-1], dtype=torch.int64)
@@ -157,6 +162,19 @@ def _check_count(array: Array, count: int, end: str) -> None:
     raise ValueError(
         f"the table [..., U, M', N'] has {count} ports at {end}, whose array has {has}{mend}"
     )
+
+
+def _doubt_places(array: Array, known: Tensor | None, name: str) -> None:
+    """Only a spacing or coupling makes anything of the distances between ports."""
+    if known is None or not isinstance(array, FluidArray) or array.antennas == 1:
+        return
+    if array.min_spacing or array.coupling:
+        offsets = port_points(Region.of(array)) - (known if known.ndim == 2 else on_line(known))
+        if (offsets - offsets[0]).abs().max() > _ASTRAY:
+            warn(
+                f"the array's ports do not lie at the table's {name}, and its spacing is kept "
+                f"between its own; give it places=channels.{name}"
+            )
 
 
 def ports_at(array: Array, points: Tensor, name: str) -> Tensor:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.draws import derive_seed
+from fastorch.channels.paths import require_paths
 from fastorch.errors import check_integer, check_number, check_positive, check_seed, warn
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of
@@ -97,6 +98,7 @@ class Curriculum:
         if paths is None:
             held = config.setting.draw(config.validation_size, seed)
         else:
+            require_paths(paths, "training a predictor", "use method='auto' on this file")
             if clash := [key for key in RANDOM_ONLY if key in given or key in config.vary]:
                 raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
             self.record["file"] = fingerprint(paths)

@@ -94,6 +94,11 @@ class Setting:
         fama = values.get("objective") in (Fama.name, Fama())
         if fama:
             users = values.get("users", cls.users) if channels is None else channels._lead[-1]
+            if isinstance(channels, PortChannels) and channels.shape[-2] != users:
+                raise ValueError(
+                    f"objective 'fama' needs a base station antenna for each of the {users} users, "
+                    f"but the table has {channels.shape[-2]}; keep those that serve them"
+                )
             values = {"antennas": 1, "bs_antennas": users, "downlink": True} | values
         return cls(
             **values | (keys_of(channels, values) if isinstance(channels, PortChannels) else {})

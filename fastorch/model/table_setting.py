@@ -47,6 +47,11 @@ def _end(
             f"{prefix}min_spacing has no effect, since {end} uses all its {count} ports; give "
             f"fewer {prefix}antennas to choose among them"
         )
+    idle = [key for key in (("size", "ports") if fixed else ("spacing",)) if key in own]
+    if idle:
+        does = "has a single port" if count == 1 else f"uses all its {count} ports"
+        does = does if fixed else "chooses among its ports"
+        raise ValueError(f"{prefix}{idle[0]} has no effect, since {end} {does}")
     if places is not None:
         if spacings:
             raise ValueError(f"the table says where the ports lie; leave {prefix}{spacings[0]} out")

@@ -1,5 +1,7 @@
 """Tables of ports, and rich scattering."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import j0
 
 import fastorch as ft
+from fastorch.model.setting import Setting
 from tests import oracle
 from tests.helpers import SCATTERED, UNEVEN, close, port_geometries, tabled
 from tests.objective_oracle import OBJECTIVES
@@ -197,3 +200,32 @@ def test_a_longer_batch_begins_with_the_shorter_and_seeds_stay():
     assert torch.equal(ft.rich_scattering(None, 3, *arrays, seed=4).values, longer.values[0])
     close(longer.values[[0, 299], 1, 2, 77], [(-0.62337 - 0.63665j), (-0.59729 + 0.69836j)], 1e-4)
     close(longer.places, np.linspace(0, 8, 120))
+
+
+def test_an_array_whose_ports_lie_elsewhere_is_doubted():
+    with pytest.warns(ft.FastorchWarning, match="give it places=channels.places"):
+        USUAL.replace(users=ft.FluidArray(2, 3.0, 0.5, ports=7))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        USUAL.replace(users=ft.FluidArray(2, places=TABLE.places + 5, min_spacing=0.5))
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({"objective": "fama"}, "each of the 2 users, but the table has 3"),
+        ({"bs_size": 4}, "bs_size has no effect"),
+        ({"bs_antennas": 2, "bs_spacing": 0.4}, "bs_spacing has no effect"),
+        ({"antennas": 8}, "antennas is 8, but the table has 7"),
+        ({"size": 3}, "leave size out"),
+    ],
+)
+def test_a_setting_that_contradicts_its_table_is_refused(given, message):
+    with pytest.raises(ValueError, match=message):
+        Setting.read(given, TABLE)
+
+
+def test_a_predictor_is_not_trained_on_a_table(tmp_path):
+    ft.save_channels(TABLE, tmp_path / "table.npz")
+    with pytest.raises(ft.NotApplicableError, match="needs paths.*auto"):
+        ft.train({"file": str(tmp_path / "table.npz"), "steps": 1}, tmp_path / "run")

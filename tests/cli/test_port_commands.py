@@ -90,9 +90,9 @@ def test_the_answer_gives_the_files_own_names_for_ports(run):
     [
         ("rail.csv --size 10", "leave size out"),  # a default, typed
         ("rail.csv --bs-antennas 64", "the table has 4 ports"),
-        ("rail.csv --bs-size 3", "--bs-size is only for a base station that chooses"),
-        ("rail.csv --bs-antennas 2 --bs-size 3 --bs-spacing 1", "--bs-spacing is only for"),
-        ("one.npz --size 2", "--size is only for users who choose"),
+        ("rail.csv --bs-size 3", "bs_size has no effect, since the base station uses all"),
+        ("rail.csv --bs-antennas 2 --bs-size 3 --bs-spacing 1", "bs_spacing has no effect"),
+        ("one.npz --size 2", "size has no effect, since each user has a single"),
         ("one.npz --plot s.png", "none can move"),
         ("rail.csv --bound tight", "sharp"),
         ("rail.csv --fading", "needs paths"),

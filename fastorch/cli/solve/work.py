@@ -12,8 +12,6 @@ import torch
 from tqdm import tqdm
 
 from fastorch.bounds.upper import check_bound, upper_bound
-from fastorch.channels.base import Channel
-from fastorch.channels.ports import PortChannels
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
@@ -55,7 +53,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     setting.warn_of_lines()
     if pilots is None:
         source = _read(given, setting)
-        setting = _fit(keys, source.paths) if arguments.file else setting
+        setting = Setting.read(keys, source.paths) if arguments.file else setting
         problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
     else:
         problem = pilot_problem(setting, pilots, arguments.seed)
@@ -98,20 +96,6 @@ def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
     said = [name for name in known if name in arguments.typed or given[name] is True]
     return {name: given[name] for name in said} | _power(arguments)
-
-
-def _fit(keys: dict[str, Any], channels: Channel) -> Setting:
-    """The setting, with what follows from a file's channels."""
-    setting = Setting.read(keys, channels)
-    if isinstance(channels, PortChannels):
-        if setting.fixed_users:
-            refuse_flags(keys, ("size", "ports"), "users who choose among their ports")
-        if setting.fixed_bs:
-            choosing = "a base station that chooses among its ports; give fewer --bs-antennas"
-            refuse_flags(keys, ("bs_size", "bs_ports"), choosing)
-        else:
-            refuse_flags(keys, ("bs_spacing",), "a fixed base station")
-    return setting
 
 
 def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "wrote") -> None:
