@@ -13,10 +13,10 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.draws import scattering_stream
 from fastorch.channels.ports import PortChannels, port_count
-from fastorch.errors import check_choice, check_integer
+from fastorch.errors import check_choice, check_integer, check_seed
 from fastorch.geometry.arrays import Array, FluidArray, Region, port_points, spread_points
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import as_tensor, widen
+from fastorch.tensors import as_tensor, one_thread, widen
 
 _LEFT_OUT = 1e-10
 """The most of a port's power that the modes drawn may lack."""
@@ -25,7 +25,8 @@ _NEAR_TIE = 0.99
 _ROUNDED = 1e-3
 """How far a given matrix may be from a correlation, as one that was printed is."""
 _BLOCK, _BLOCK_BYTES = 128, 2**21
-"""Samples are mixed in whole blocks that fit the cache, so that none is rounded by its batch."""
+"""Samples are drawn in whole blocks that fit the cache, so that none depends on its batch.
+Other sizes would give other draws."""
 
 
 def _jakes(apart: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -64,6 +65,7 @@ def rich_scattering(
     arrays = list(array) if isinstance(array, Sequence) else [array] * users
     if len(arrays) != users:
         raise ValueError(f"array lists {len(arrays)} arrays for {users} users; give one for each")
+    seed = check_seed(seed)
     Ends(arrays, base_station)  # refuses what is no array
     counts = {port_count(own, "a user") for own in arrays}
     if len(counts) > 1:
@@ -95,6 +97,7 @@ def _places(array: Array) -> Any:
     return points if array.planar else points[:, 0]
 
 
+@one_thread()
 def _draw(
     shape: tuple[int, ...], roots: list[Tensor | None], station: Tensor | None, seed: int
 ) -> Tensor:
@@ -103,19 +106,37 @@ def _draw(
     widths = [columns if root is None else len(root) for root in roots]
     modes = (users, rows if station is None else len(station), max(widths))
     block = min(_BLOCK, max(1, _BLOCK_BYTES // (16 * math.prod(shape[1:]))))
-    stream, alike = scattering_stream(seed), all(root is roots[0] for root in roots)
+    alike = all(root is roots[0] for root in roots)
     values = torch.from_numpy(np.empty((samples + -samples % block, *shape[1:]), complex))
+    stream = scattering_stream(seed)
     for first in range(0, samples, block):
-        normal = stream.standard_normal((block, *modes, 2)) * 0.5**0.5
-        drawn, out = torch.view_as_complex(torch.from_numpy(normal)), values[first : first + block]
-        drawn = drawn if station is None else station.mT @ drawn
-        if alike and roots[0] is not None:
-            flat = drawn.numpy().reshape(-1, widths[0])  # NumPy's product is the quicker
-            np.matmul(flat, roots[0].resolve_conj().numpy(), out=out.numpy().reshape(-1, columns))
-            continue
-        for u, (root, width) in enumerate(zip(roots, widths, strict=True)):
-            out[:, u] = drawn[:, u, :, :width] if root is None else drawn[:, u, :, :width] @ root
+        parts = _rayleigh(stream, (block, *modes))
+        parts = _mixed(parts.mT, station).mT
+        if alike:
+            parts = _mixed(parts, roots[0])
+        else:
+            own = zip(parts.unbind(2), widths, roots, strict=True)
+            parts = torch.stack([_mixed(part[..., :width], root) for part, width, root in own], 2)
+        values[first : first + block] = torch.complex(parts[0], parts[1])
     return values[:samples]
+
+
+def _rayleigh(stream: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
+    """The real and imaginary parts `[2, *shape]` of CN(0, 1), from its power and its phase, which
+    is far quicker than two normal numbers. Float32's rounding is far below what the modes lack.
+    """
+    share = torch.from_numpy(stream.random(shape)).float().clamp_max_(1 - 2**-24)
+    phase = torch.from_numpy(stream.random(shape, np.float32)).mul_(2 * math.pi)
+    return torch.stack([phase.cos(), phase.sin()]).mul_(share.neg_().log1p_().neg_().sqrt_())
+
+
+def _mixed(parts: Tensor, root: Tensor | None) -> Tensor:
+    """Real and imaginary parts times a root, in its precision."""
+    if root is None or not root.is_complex():
+        return parts if root is None else parts.to(root.dtype) @ root
+    return torch.view_as_real(torch.complex(parts[0], parts[1]).to(root.dtype) @ root).movedim(
+        -1, 0
+    )
 
 
 def _root(array: Array, correlation: Any) -> Tensor | None:
@@ -161,4 +182,4 @@ def _modelled_root(region: Region, model: str) -> Tensor:
         row = MODELS[model](np.linalg.norm(points - points[pivot], axis=1))
         rows[rank] = (row - rows[:rank, pivot] @ rows[:rank]) / left[pivot] ** 0.5
         left, rank = left - rows[rank] ** 2, rank + 1
-    return torch.from_numpy(rows[:rank].astype(complex))
+    return torch.from_numpy(rows[:rank].astype(np.float32))

@@ -17,7 +17,7 @@ from fastorch.objectives.base import (
     require_single_antennas,
 )
 from fastorch.objectives.streams import as_factor
-from fastorch.tensors import identity, squared
+from fastorch.tensors import identity
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def _rates(scene: Scene) -> Tensor:
 
 def sinr(table: Tensor, power: Tensor) -> Tensor:
     """`[R, U, P]`, for each user's channel at P places `[R, U, U, P]` and the total `[R, U]`."""
-    heard, users = squared(table), table.shape[1]
+    heard, users = table.real.square().addcmul(table.imag, table.imag), table.shape[1]
     wanted = heard.diagonal(dim1=1, dim2=2).mT.clone()
     # Summed without the user's own, since taking that away again would cancel a deep fade.
     heard.diagonal(dim1=1, dim2=2).zero_()

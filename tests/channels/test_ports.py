@@ -198,7 +198,7 @@ def test_a_longer_batch_begins_with_the_shorter_and_seeds_stay():
             ft.rich_scattering(count, 3, *arrays, seed=4).values, longer.values[:count]
         )
     assert torch.equal(ft.rich_scattering(None, 3, *arrays, seed=4).values, longer.values[0])
-    close(longer.values[[0, 299], 1, 2, 77], [(-0.62337 - 0.63665j), (-0.59729 + 0.69836j)], 1e-4)
+    close(longer.values[[0, 299], 1, 2, 77], [0.36289 + 1.00657j, -0.02259 + 0.39321j], 1e-4)
     close(longer.places, np.linspace(0, 8, 120))
 
 

@@ -17,7 +17,7 @@ from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.model.work import Work
 from fastorch.objectives.fama import Fama, sinr
-from fastorch.tensors import squared
+from fastorch.tensors import one_thread, squared
 
 _CACHE_BYTES = 2**21
 """Tables are scored in parts that stay in the processor's cache."""
@@ -54,6 +54,7 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
     return points, proven
 
 
+@one_thread()
 def _best_ports(problem: Work) -> Tensor:
     """`[B, U, 2]`. A user without ports stays where `spread` has them."""
     layout = problem.layout
@@ -71,7 +72,7 @@ def _best_ports(problem: Work) -> Tensor:
         flat = part.flat
         scores = sinr(port_table(flat, places), flat.power)
         best.append(
-            (part.by_sample(scores.log1p()).sum(1) if part.members > 1 else scores).argmax(-1)
+            (part.by_sample(scores.log1p()).sum(1) if part.members > 1 else scores).max(-1).indices
         )
     return places[torch.arange(len(lists), device=places.device), torch.cat(best)]
 
