@@ -10,7 +10,14 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry import regions
-from fastorch.geometry.arrays import Array, FluidArray, Region, fixed_points, spread_points
+from fastorch.geometry.arrays import (
+    Array,
+    FluidArray,
+    Region,
+    coupling_of,
+    fixed_points,
+    spread_points,
+)
 from fastorch.geometry.ends import Ends
 
 
@@ -33,6 +40,7 @@ class Layout:
         self.count = ends[-1]
         self._planar, self._mask = problem.planar, problem.mask
         self._padded = len({array.antennas for array in problem.users}) > 1
+        self._coupled = any(map(coupling_of, self.arrays))
         self._source = self._mask.flatten().cumsum(0) - 1
 
     @cached_property

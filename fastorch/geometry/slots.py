@@ -85,7 +85,11 @@ class Slots:
         scores = scores.unflatten(-1, self.places.shape[:2])
         own = scores.logsumexp(-1)
         occupied = torch.zeros_like(own)
-        ways = self._levels(own, True), self._levels(own.flip(-1), True, True)[::-1]
+        if self.after is None:  # the two ways are alike, and one pass does both
+            both = self._levels(torch.stack([own, own.flip(-1)]), True)
+            ways = [level[0] for level in both], [level[1] for level in both[::-1]]
+        else:
+            ways = self._levels(own, True), self._levels(own.flip(-1), True, True)[::-1]
         for (span, _), level, opposite in zip(self._chains[0], *ways, strict=True):
             occupied[..., span] += (level + opposite.flip(-1) - own[..., span]).softmax(-1)
         return (occupied[..., None] * (scores - own[..., None]).exp()).flatten(-2)

@@ -17,6 +17,8 @@ from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.objectives.waterfill import Filling
 
+Sent = tuple[Tensor, Tensor]
+"""Covariances and rates."""
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
 _STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
 
@@ -34,7 +36,7 @@ def can_compile(problem: Work) -> bool:
 
 class Compiled:
     """Channels for the kernel. Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or
-    else to sample r. `amplitude` is √P, `[B, U, 1]`, which `batch` has in its gains.
+    else to sample r. `amplitude` `[B, U, 1, 1 or N]` is the √P in `batch`'s gains.
     """
 
     def __init__(self, batch: Batch, amplitude: NDArray[np.float64]) -> None:
@@ -42,15 +44,20 @@ class Compiled:
 
     def fill(
         self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
-    ) -> tuple[Filling, Tensor | None]:
-        """If `rated`, also each user's rate when they are decoded in the order listed."""
+    ) -> tuple[Filling, Sent | None]:
+        """If `rated`, also the covariances, and the rates when users are decoded as listed."""
         rows = self.run_kernel(points, samples, tolerance, parts=rated)
-        factor = rows.weights * self._amplitude[rows.samples][..., None]
-        parts, total = rows.parts / math.log(2), (rows.parts[:, 0] if rated else rows.nats)
+        factor = rows.weights * (
+            self._amplitude if samples is None else self._amplitude[rows.samples]
+        )
+        total = (rows.parts[:, 0] if rated else rows.nats) / math.log(2)
+        filled = Filling(*map(torch.from_numpy, (factor.mT, total, rows.converged)))
+        if not rated:
+            return filled, None
+        parts = rows.parts / math.log(2)
         parts[:, :-1] -= parts[:, 1:]
-        results = factor.swapaxes(-1, -2), total / math.log(2), rows.converged, np.maximum(parts, 0)
-        *filled, rates = map(torch.from_numpy, results)
-        return Filling(*filled), rates if rated else None
+        covariance, rates = factor.mT @ factor.conj(), np.maximum(parts, 0)
+        return filled, (torch.from_numpy(covariance), torch.from_numpy(rates))
 
     def run_kernel(
         self,
@@ -85,8 +92,8 @@ class Compiled:
 
 
 def fill_matrices(
-    channels: Tensor, power: Tensor, tolerance: float, rated: bool
-) -> tuple[Filling, Tensor | None]:
+    channels: Tensor, power: Tensor, mask: Tensor, tolerance: float, rated: bool
+) -> tuple[Filling, Sent | None]:
     """`Compiled.fill` for any G `[R, U, M, N]`. To antennas at 0, 1, ..., its columns' discrete
     Fourier transform is N plane waves, in the directions l/N.
     """
@@ -96,7 +103,9 @@ def fill_matrices(
     directions = np.tile(steps / antennas, (count, users, 1)).astype(np.complex128)
     batch = Batch(np.ascontiguousarray(waves), directions, np.full(users, antennas))
     points = torch.view_as_real(torch.from_numpy(np.tile(steps, (count, users))))
-    return Compiled(batch, amplitude).fill(points, None, tolerance, rated)
+    return Compiled(batch, amplitude[..., None] * mask.numpy()[:, None]).fill(
+        points, None, tolerance, rated
+    )
 
 
 def compiled_waves(problem: Work) -> Compiled:
@@ -119,7 +128,7 @@ def compiled_waves(problem: Work) -> Compiled:
         receive, directions = gain[..., None], both
     antennas = np.array([array.antennas for array in problem.layout.arrays], dtype=np.int64)
     receive, directions = map(np.ascontiguousarray, (receive, directions))
-    return Compiled(Batch(receive, directions, antennas), amplitude)
+    return Compiled(Batch(receive, directions, antennas), amplitude[..., None])
 
 
 def _signatures(

@@ -63,6 +63,7 @@ class Problem(Link):
         self.objective: Any = objective
         self.downlink: bool = bool(downlink)
         self._goal = resolve(objective)
+        self._for_capacity = self._goal == CAPACITY
         self._goal.check(self, self.downlink)
         if self._goal.budgeted:
             self._check_power()
@@ -110,7 +111,7 @@ class Problem(Link):
         snr = f"{self.snr_db.item():g}" if self.snr_db.numel() == 1 else list(self.snr_db.shape)
         wanted = (
             ""
-            if self._goal == CAPACITY and not self.downlink
+            if self._for_capacity and not self.downlink
             else f", objective={self.objective!r}, downlink={self.downlink}"
         )
         arrays = f"users={users}, base_station={self.base_station}"

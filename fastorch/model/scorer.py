@@ -2,7 +2,6 @@
 
 import copy
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +12,7 @@ from fastorch import limits
 from fastorch.channels.link import Matrices
 from fastorch.channels.plane_waves import Factors
 from fastorch.geometry.arrays import coupling_of
-from fastorch.model.compiled import Compiled, can_compile, compiled_waves, fill_matrices
+from fastorch.model.compiled import Compiled, Sent, can_compile, compiled_waves, fill_matrices
 from fastorch.model.log_det import log_det
 from fastorch.model.members import SOFTNESS
 from fastorch.model.work import Work
@@ -52,7 +51,10 @@ class Scorer:
         self.layout, self.flat = problem.layout, problem.flat
         self.compiled = compiled and can_compile(self.flat)
         self._in_kernel = self.compiled and problem.has_paths and problem.uplink_capacity
-        self._chunk = limits.chunk_size(problem.scene_bytes)
+
+    @property
+    def _chunk(self) -> int:
+        return limits.chunk_size(self.problem.scene_bytes)
 
     @cached_property
     def matrices(self) -> Matrices:
@@ -75,7 +77,7 @@ class Scorer:
 
     def _fill(
         self, points: Tensor, rows: Tensor | None, tolerance: float, rated: bool
-    ) -> tuple[Filling, Tensor | None]:
+    ) -> tuple[Filling, Sent | None]:
         if self.compiled and self.flat.has_paths:
             return self.kernel.fill(points, rows, tolerance, rated)
         power = self.flat.power if rows is None else self.flat.power[rows]
@@ -83,11 +85,11 @@ class Scorer:
 
     def _fill_matrices(
         self, channels: Tensor, power: Tensor, tolerance: float, rated: bool = False
-    ) -> tuple[Filling, Tensor | None]:
+    ) -> tuple[Filling, Sent | None]:
         if not self.compiled:
             return waterfill.fill(channels, power, tolerance), None
-        filled, rates = fill_matrices(channels, power, max(tolerance, waterfill.TOLERANCE), rated)
-        return replace(filled, factor=filled.factor * self.flat.mask[..., None]), rates
+        tolerance = max(tolerance, waterfill.TOLERANCE)
+        return fill_matrices(channels, power, self.flat.mask, tolerance, rated)
 
     def smoothed(self) -> list["Scorer"]:
         """If the score has corners: scorers of smooth stand-ins, ever closer to it."""
@@ -246,7 +248,7 @@ class Scorer:
         A `covariance` is taken as it is. Unless `rated`, `rates` is empty where it is extra work.
         """
         problem, sign = self.problem, self.goal.sign
-        if len(problem) > self._chunk:
+        if len(problem) > 1 and len(problem) > self._chunk:
             parts = [
                 Scorer(part).report(
                     points[rows], covariance if covariance is None else covariance[rows], rated
@@ -290,8 +292,9 @@ class Scorer:
         if covariance is not None:
             value = log_det(self.flat, *self.layout.ends(points), covariance)
         else:
-            filled, rates = self._fill(points, None, waterfill.TOLERANCE, True)
-            value, covariance, converged = filled.capacity, filled.covariance, filled.converged
+            filled, sent = self._fill(points, None, waterfill.TOLERANCE, True)
+            value, converged = filled.capacity, filled.converged
+            covariance, rates = sent or (filled.covariance, None)
         if rates is None and rated:
             rates = waterfill.decoded_rates(self.channels(points), covariance, value)
         rates = value[:, None][:, :0] if rates is None else rates

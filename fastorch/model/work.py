@@ -34,6 +34,7 @@ class Work(Problem):
     """
 
     paths: Channel
+    _layout: Layout | None
 
     @staticmethod
     def of(problem: Problem, graph: bool = False) -> Work:
@@ -41,9 +42,10 @@ class Work(Problem):
         check_problem(problem)
         if isinstance(problem, Work) and problem.paths.batched:
             return problem
-        work, paths = object.__new__(Work), problem.paths.as_batch().to(torch.float64)
-        vars(work).update(vars(problem), paths=paths, snr_db=widen(problem.snr_db))
-        return work if graph else work.detached()
+        take = widen if graph else lambda tensor: widen(plain(tensor))
+        work, paths = object.__new__(Work), problem.paths.as_batch()._map(take, torch.float64)
+        vars(work).update(vars(problem), paths=paths, snr_db=take(problem.snr_db), _layout=None)
+        return work
 
     def detached(self) -> Work:
         return self._with(paths=self.paths._map(plain), snr_db=plain(self.snr_db))
@@ -55,20 +57,21 @@ class Work(Problem):
         return problem
 
     def changed(self, **changes: Any) -> Work:
-        """As `replace`, but unchecked."""
+        """As `replace`, but unchecked, and for anything but the arrays."""
         return self._with(**changes)
 
     def with_arrays(self, users: Sequence[Array], base_station: Array) -> Work:
         most = max(array.antennas for array in users)
-        return self._with(users=tuple(users), base_station=base_station, _most=most)
+        return self._with(users=tuple(users), base_station=base_station, _most=most, _layout=None)
 
     def as_capacity(self, **changes: Any) -> Work:
-        return self._with(objective="capacity", _goal=CAPACITY, **changes)
+        return self._with(objective="capacity", _goal=CAPACITY, _for_capacity=True, **changes)
 
     def strongest(self, count: int) -> Work:
         """With only each user's `count` strongest paths."""
-        waves_of(self.flat, "search_paths", "leave it out")
         paths: Any = self.paths
+        if not self.has_paths:
+            waves_of(self.flat, "search_paths", "leave it out")
         return self._with(paths=paths.strongest(check_integer("search_paths", count)))
 
     def resolvable(self, dtype: torch.dtype) -> Work:
@@ -98,7 +101,9 @@ class Work(Problem):
 
     @property
     def layout(self) -> Layout:
-        return layout_of(self)
+        if self._layout is None:
+            self._layout = layout_of(self)
+        return self._layout
 
     @property
     def waves(self) -> Paths:
@@ -116,13 +121,12 @@ class Work(Problem):
 
     @property
     def uplink_capacity(self) -> bool:
-        return not self.downlink and self._goal == CAPACITY
+        return self._for_capacity and not self.downlink
 
     @property
     def coupled_search(self) -> bool:
         """Whether there is coupling that a search must know of: any but a fixed base station's."""
-        moving = [self.base_station] * isinstance(self.base_station, FluidArray)
-        return any(coupling_of(array) for array in (*self.users, *moving))
+        return self.layout._coupled
 
     @property
     def coupled(self) -> bool:

@@ -27,9 +27,12 @@ def fixed_planar(problem: Work) -> Placement:
 def yardstick(problem: Work, planar: bool) -> Tensor:
     """`[A, 2]`."""
     layout = problem.layout
-    points = (layout.fixed_planar if planar else layout.fixed).clone()
+    points = layout.fixed_planar if planar else layout.fixed
+    if not problem.has_table:
+        return points
+    points = points.clone()
     for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):
-        if problem.has_table and region and not regions.fits(region, points[part]):
+        if region and not regions.fits(region, points[part]):
             assert isinstance(array, FluidArray)
             points[part] = first_ports(array)
     return points

@@ -104,7 +104,7 @@ def _held(problem: Work, manner: _Manner) -> Tensor:
     region = layout.regions[-1] if layout.fluid_base_station else None
     if not (region and regions.fits(region, layout.fixed[station], 1e-11)):
         return lines
-    held = problem.changed(base_station=FixedArray(region.antennas))
+    held = problem.with_arrays(problem.users, FixedArray(region.antennas))
     return torch.cat([_place(held, manner).points, lines[:, station]], 1)
 
 
