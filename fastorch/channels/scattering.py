@@ -107,7 +107,7 @@ def _draw(
     modes = (users, rows if station is None else len(station), max(widths))
     block = min(_BLOCK, max(1, _BLOCK_BYTES // (16 * math.prod(shape[1:]))))
     alike = all(root is roots[0] for root in roots)
-    values = torch.from_numpy(np.empty((samples + -samples % block, *shape[1:]), complex))
+    values = np.empty((samples + -samples % block, *shape[1:]), complex)
     stream = scattering_stream(seed)
     for first in range(0, samples, block):
         parts = _rayleigh(stream, (block, *modes))
@@ -117,8 +117,9 @@ def _draw(
         else:
             own = zip(parts.unbind(2), widths, roots, strict=True)
             parts = torch.stack([_mixed(part[..., :width], root) for part, width, root in own], 2)
-        values[first : first + block] = torch.complex(parts[0], parts[1])
-    return values[:samples]
+        filled = values[first : first + block]
+        filled.real, filled.imag = parts.numpy()
+    return torch.from_numpy(values[:samples])
 
 
 def _rayleigh(stream: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
@@ -134,9 +135,8 @@ def _mixed(parts: Tensor, root: Tensor | None) -> Tensor:
     """Real and imaginary parts times a root, in its precision."""
     if root is None or not root.is_complex():
         return parts if root is None else parts.to(root.dtype) @ root
-    return torch.view_as_real(torch.complex(parts[0], parts[1]).to(root.dtype) @ root).movedim(
-        -1, 0
-    )
+    mixed = torch.complex(parts[0], parts[1]).to(root.dtype) @ root
+    return torch.view_as_real(mixed).movedim(-1, 0)
 
 
 def _root(array: Array, correlation: Any) -> Tensor | None:

@@ -17,7 +17,7 @@ from fastorch.objectives.base import (
     require_single_antennas,
 )
 from fastorch.objectives.streams import as_factor
-from fastorch.tensors import identity
+from fastorch.tensors import identity, squared
 
 
 @dataclass(frozen=True)
@@ -58,13 +58,8 @@ class Fama(Objective):
 
 
 def _rates(scene: Scene) -> Tensor:
-    return sinr(scene.channel, scene.power)[..., 0].log1p() / math.log(2)
-
-
-def sinr(table: Tensor, power: Tensor) -> Tensor:
-    """`[R, U, P]`, for each user's channel at P places `[R, U, U, P]` and the total `[R, U]`."""
-    heard, users = table.real.square().addcmul(table.imag, table.imag), table.shape[1]
-    wanted = heard.diagonal(dim1=1, dim2=2).mT.clone()
+    heard = squared(scene.channel[..., 0])
+    users = heard.shape[1]
     # Summed without the user's own, since taking that away again would cancel a deep fade.
-    heard.diagonal(dim1=1, dim2=2).zero_()
-    return wanted / (heard.sum(2) + users / power[..., None])
+    others = (heard * (1 - identity(heard))).sum(2)
+    return (heard.diagonal(dim1=1, dim2=2) / (others + users / scene.power)).log1p() / math.log(2)

@@ -15,12 +15,11 @@ from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_matrix
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points
+from fastorch.kernels.fama import best_ports
 from fastorch.model.work import Work
-from fastorch.objectives.fama import Fama, sinr
-from fastorch.tensors import one_thread, squared
+from fastorch.objectives.fama import Fama
+from fastorch.tensors import squared, widen
 
-_CACHE_BYTES = 2**21
-"""Tables are scored in parts that stay in the processor's cache."""
 _FIRST_CELL = 1 / 8
 """In wavelengths: a quarter of the finest ripple."""
 _PROVEN = 1e-9
@@ -54,7 +53,6 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
     return points, proven
 
 
-@one_thread()
 def _best_ports(problem: Work) -> Tensor:
     """`[B, U, 2]`. A user without ports stays where `spread` has them."""
     layout = problem.layout
@@ -68,13 +66,12 @@ def _best_ports(problem: Work) -> Tensor:
     each = 16 * problem.members * places[..., 0].numel() * max(len(lists), terms)
     limits.check_bytes("one channel's table", each, "use fewer ports")
     best = []
-    for _, part in problem.chunks(max(1, _CACHE_BYTES // each)):
-        flat = part.flat
-        scores = sinr(port_table(flat, places), flat.power)
-        best.append(
-            (part.by_sample(scores.log1p()).sum(1) if part.members > 1 else scores).max(-1).indices
-        )
-    return places[torch.arange(len(lists), device=places.device), torch.cat(best)]
+    for _, part in problem.chunks(limits.chunk_size(each)):
+        flat, samples = part.flat, (len(part), part.members)
+        table = widen(port_table(flat, places)).unflatten(0, samples).numpy(force=True)
+        noise = (len(lists) / flat.power).unflatten(0, samples).numpy(force=True)
+        best.append(torch.from_numpy(best_ports(table, noise, torch.get_num_threads())))
+    return places[torch.arange(len(lists)), torch.cat(best)]
 
 
 def _best_place(problem: Work, user: int, region: Region) -> tuple[Tensor, Tensor]:
