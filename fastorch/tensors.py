@@ -22,7 +22,8 @@ def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
     else:
         try:
             array = np.array(value, order="C")
-            tensor = torch.from_numpy(array.astype(array.dtype.newbyteorder("="), copy=False))
+            array = array if array.dtype.isnative else array.astype(array.dtype.newbyteorder("="))
+            tensor = torch.from_numpy(array)
         except (TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
                 f"{name} must be a rectangular array of numbers; pad short rows with zeros"

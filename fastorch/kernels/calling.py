@@ -40,7 +40,10 @@ def _kind(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.dtype, value.ndim, value.flags.num
     if isinstance(value, tuple):
-        return type(value), *map(_kind, value)
+        return type(value), *[  # most members are arrays, and a call for each would cost more
+            (own.dtype, own.ndim, own.flags.num) if type(own) is np.ndarray else _kind(own)
+            for own in value
+        ]
     return (Block, id(value.type)) if isinstance(value, Block) else type(value)
 
 

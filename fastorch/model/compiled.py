@@ -72,7 +72,7 @@ class Compiled:
     ) -> filling.Rows:
         """`start` is `Rows.weights` of nearby layouts."""
         count, (users, paths) = len(points), self.batch.receive.shape[1:3]
-        antennas = int(self.batch.antennas[:users].max())
+        antennas = max(self.batch.antennas.tolist()[:users])
         shape = (count, users, min(antennas, paths), antennas)
         rows = filling.Rows(
             samples=np.arange(count) if samples is None else samples.numpy().copy(),
@@ -111,13 +111,14 @@ def fill_matrices(
 def compiled_waves(problem: Work) -> Compiled:
     """For paths, without an ensemble."""
     paths, station = problem.waves, problem.base_station
-    amplitude = np.empty((*paths.shape[:-1], 1))
+    gain = paths.gain.numpy(force=True)
+    amplitude = np.empty((*gain.shape[:-1], 1))
     amplitude[..., 0] = 10 ** (problem.snr_db.numpy() / 20)
-    gain = paths.gain.numpy(force=True) * amplitude
+    gain = gain * amplitude
     if paths.planar:
         arrival, directions = as_complex(paths.arrival), as_complex(paths.departure)
     else:
-        arrival, directions = (np.cos(t.numpy()) + 0j for t in (paths.aoa, paths.aod))
+        arrival, directions = np.cos(paths.aoa.numpy()), np.cos(paths.aod.numpy()) + 0j
     if isinstance(station, FixedArray):
         receive = _signatures(problem, gain, arrival.real, amplitude[..., None])
     else:
@@ -127,7 +128,7 @@ def compiled_waves(problem: Work) -> Compiled:
         both[:, users] = arrival.reshape(count, users * width)
         receive, directions = gain[..., None], both
     antennas = np.array([array.antennas for array in problem.layout.arrays], dtype=np.int64)
-    receive, directions = map(np.ascontiguousarray, (receive, directions))
+    receive, directions = np.ascontiguousarray(receive), np.ascontiguousarray(directions)
     return Compiled(Batch(receive, directions, antennas), amplitude[..., None])
 
 

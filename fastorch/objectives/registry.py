@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 from fastorch.errors import check_choice
@@ -49,7 +50,14 @@ def resolve(objective: Any) -> Objective:
         return OBJECTIVES[objective.processing](objective.weights, objective.streams)
     if isinstance(objective, type):
         raise ValueError(f"objective is the class {objective.__name__}; call it with its arguments")
-    return Function(objective) if callable(objective) else _make(objective)
+    if callable(objective):
+        return Function(objective)
+    return _named(check_choice("objective", objective, OBJECTIVES))
+
+
+@cache
+def _named(name: str) -> Objective:
+    return _make(name)
 
 
 def _make(name: str, **arguments: Any) -> Objective:

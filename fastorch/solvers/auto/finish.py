@@ -41,8 +41,8 @@ def _in_kernel(scorer: Scorer, found: Tensor, floors: list[Tensor], tolerance: f
     scores = refined.score.numpy()
     best = each * width + scores[: len(found)].reshape(count, -1).argmax(1)
     winners = torch.from_numpy(best) if width > 1 else slice(count)
-    points, _, converged, steps = (own[winners] for own in refined)
-    points = settle(layout, points, found[winners])
+    converged, steps = refined.converged[winners], refined.steps[winners]
+    points = settle(layout, refined.points[winners], found[winners] if width > 1 else found)
     for floor, own in zip(floors, scores[len(found) :].reshape(-1, count), strict=True):
         # Refinement's own values are rough, so near a floor the choice is made on exact ones.
         if len(close := (own > scores[best] * (1 - _NEAR)).nonzero()[0]):

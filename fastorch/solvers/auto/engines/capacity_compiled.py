@@ -1,6 +1,7 @@
 """The compiled search for the sum capacity of an uplink."""
 
 import itertools
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -73,6 +74,7 @@ def _schedule(view: Any, trials: int) -> Rounds:
     return *_rounds(2 * trials), Round(2 * (trials > 0), 2 * (trials > 0), contest=True)
 
 
+@cache
 def _rounds(trials: int) -> Rounds:
     """A plain descent first, then the trials."""
     if not trials:
@@ -80,6 +82,7 @@ def _rounds(trials: int) -> Rounds:
     return Round(0, 2, replaced=4), *[Round(1, 2, replaced=4)] * (trials - 1), Round(1, 2)
 
 
+@cache
 def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:

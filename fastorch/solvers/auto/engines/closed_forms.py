@@ -2,7 +2,9 @@
 
 import math
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
@@ -14,11 +16,7 @@ from fastorch.solvers.scope import start_points
 
 
 def covers(problem: Work) -> bool:
-    return (
-        problem.plain
-        and problem.has_paths
-        and bool(has_exact_answer(problem).numpy(force=True).any())
-    )
+    return problem.plain and problem.has_paths and any(_is_exact(problem).tolist())
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:
@@ -27,11 +25,15 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
 
 def has_exact_answer(problem: Work) -> Tensor:
     """`[B]`: whether `exact_points` are known to be optimal. Padding is ignored."""
+    return torch.from_numpy(_is_exact(problem)).to(problem.paths.device)
+
+
+def _is_exact(problem: Work) -> NDArray[np.bool_]:
     layout, gain = problem.layout, problem.waves.gain
     # A single-path user aligns their beam with the path, and gains nothing by moving.
     most = [1 if region else limits.PATHS for region in layout.regions]
     most = [0] if layout.fluid_base_station else [2] if _lone_line(layout) else most
-    return torch.from_numpy(((gain.numpy(force=True) != 0).sum(-1) <= most).all(-1)).to(gain.device)
+    return ((gain.numpy(force=True) != 0).sum(-1) <= most).all(-1)
 
 
 def exact_points(problem: Work) -> Tensor:
