@@ -9,6 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+SINGLE_ROUNDING = 2 * torch.finfo(torch.float32).eps
+"""The share by which a number that came through float32 may be off."""
+
 
 def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
     """A finite floating tensor. Tensors keep their graph; lists and integers become float64."""

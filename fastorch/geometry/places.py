@@ -8,11 +8,10 @@ from numpy.typing import NDArray
 
 from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.tensors import as_tensor, widen
+from fastorch.tensors import SINGLE_ROUNDING, as_tensor, widen
 
 _DISTINCT = 2e-6
 """In wavelengths: twice the least gap between two antennas."""
-_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
 
 
 class Places(tuple[Any, ...]):
@@ -66,7 +65,7 @@ class Places(tuple[Any, ...]):
     def rounding(self) -> float:
         """How far short of a spacing two ports may be written, and still be meant to keep it."""
         single = (self.points.astype(np.float32) == self.points).all()
-        return _SINGLE_ROUNDING * float(abs(self.points).max()) if single else 1e-9
+        return SINGLE_ROUNDING * float(abs(self.points).max()) if single else 1e-9
 
     @cached_property
     def _tree(self) -> Any:

@@ -8,11 +8,10 @@ from torch import Tensor
 
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points
-from fastorch.tensors import uniform
+from fastorch.tensors import SINGLE_ROUNDING, uniform
 
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
-_SINGLE_ROUNDING = 2 * torch.finfo(torch.float32).eps
 
 
 def least_distance(points: Tensor) -> Tensor:
@@ -51,7 +50,7 @@ def port_numbers(region: Region, points: Tensor) -> Tensor:
         pitch, last = points.new_tensor(region.pitch), points.new_tensor(region.ports) - 1
         index = (points / pitch).round().clamp(0 * last, last)
         number, port = (index[..., 0] * region.ports[1] + index[..., 1]).long(), index * pitch
-    near = (points - port).abs() <= 1e-5 + _SINGLE_ROUNDING * port.abs()
+    near = (points - port).abs() <= 1e-5 + SINGLE_ROUNDING * port.abs()
     return torch.where(near.all(-1), number, -1)
 
 

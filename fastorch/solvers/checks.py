@@ -16,8 +16,7 @@ from fastorch.geometry import regions
 from fastorch.geometry.layout import Layout, Run
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
-
-_SINGLE_ROUNDING = 2 * float(np.finfo(np.float32).eps)
+from fastorch.tensors import SINGLE_ROUNDING
 
 
 def feasible(problem: Work, placement: Placement) -> Tensor:
@@ -25,7 +24,7 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
     layout, points = problem.layout, placement.points.numpy(force=True)
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
-    tolerance = _SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE
+    tolerance = SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE
     verdict = np.ones(len(points), bool)
     for run, rows, own in _runs(layout, points):
         if (region := run.region) is None:

@@ -46,7 +46,6 @@ EFFORTS = {
 
 
 @lru_cache(32)
-@lru_cache(32)
 def effort_for(name: str, layout: Layout, station_runs: int = 1, table: bool = False) -> Effort:
     """More antennas and spacing get more rounds, and harder geometries more runs.
 

@@ -14,10 +14,11 @@ from fastorch.channels.link import port_table
 from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_matrix
 from fastorch.geometry import packing
-from fastorch.geometry.arrays import Region, port_points
+from fastorch.geometry.arrays import Region
 from fastorch.kernels.fama import best_ports
 from fastorch.model.work import Work
 from fastorch.objectives.fama import Fama
+from fastorch.solvers.auto.engines.plan import padded, port_lists
 from fastorch.tensors import squared, widen
 
 _FIRST_CELL = 1 / 8
@@ -45,9 +46,9 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
         points = _best_ports(problem)
     for user, region in free if len(problem) else ():
         cells = math.prod(length / _FIRST_CELL + 1 for length in region.extent)
-        each = 64 * _MOST_CELLS * cells * problem.paths.shape[-1] * len(problem.users)
-        limits.check_bytes("the search", each / _MOST_CELLS, "lower size, or use ports")
-        for rows, part in problem.chunks(limits.chunk_size(each / _MOST_CELLS)):
+        each = 64 * cells * problem.paths.shape[-1] * len(problem.users)
+        limits.check_bytes("the search", each, "lower size, or use ports")
+        for rows, part in problem.chunks(limits.chunk_size(each)):
             points[rows, user], own = _best_place(part, user, region)
             proven[rows] &= own
     return points, proven
@@ -55,13 +56,8 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
 
 def _best_ports(problem: Work) -> Tensor:
     """`[B, U, 2]`. A user without ports stays where `spread` has them."""
-    layout = problem.layout
-    lists = [
-        port_points(region).to(layout.spread) if region and region.ports else layout.spread[part]
-        for region, part in zip(layout.regions, layout.slices, strict=True)
-    ]
-    every = torch.arange(max(map(len, lists)), device=layout.spread.device)
-    places = torch.stack([own[every % len(own)] for own in lists])
+    lists = port_lists(problem.layout)
+    places = padded(lists, max(map(len, lists)))
     terms = problem.paths.shape[-1] if problem.has_paths else 1
     each = 16 * problem.members * places[..., 0].numel() * max(len(lists), terms)
     limits.check_bytes("one channel's table", each, "use fewer ports")

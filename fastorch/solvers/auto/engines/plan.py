@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
-from fastorch.geometry.arrays import Region
+from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
@@ -80,6 +80,20 @@ class Waves:
 @lru_cache(32)
 def centres_of(layout: Layout) -> np.ndarray:
     return np.array([complex(*region.extent) / 2 if region else 0j for region in layout.regions])
+
+
+@lru_cache(32)
+def port_lists(layout: Layout) -> list[Tensor]:
+    """Each array's ports `[P, 2]`. One without any has its antennas, where `spread` puts them."""
+    return [
+        port_points(region).to(layout.spread) if region and region.ports else layout.spread[part]
+        for region, part in zip(layout.regions, layout.slices, strict=True)
+    ]
+
+
+def padded(lists: list[Tensor], length: int) -> Tensor:
+    """`[arrays, length, 2]`, in which a shorter list begins again."""
+    return torch.stack([own[torch.arange(length) % len(own)] for own in lists])
 
 
 def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Tensor:

@@ -18,7 +18,7 @@ from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.link import port_table
 from fastorch.geometry import packing, regions
-from fastorch.geometry.arrays import Array, FluidArray, Region, port_points
+from fastorch.geometry.arrays import Array, FluidArray, Region
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan, Tables
@@ -27,7 +27,7 @@ from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines import capacity_compiled, linear_compiled
-from fastorch.solvers.auto.engines.plan import Rounds, random_parts
+from fastorch.solvers.auto.engines.plan import Rounds, padded, port_lists, random_parts
 
 _STEP = 1 / 8
 """Of the grid, in wavelengths. It divides the usual spacings, so that they can be met exactly."""
@@ -79,19 +79,12 @@ def _gridded(array: Array) -> Array:
 
 def _table_bytes(problem: Work) -> int:
     """For one sample, with what it takes to make a table of paths."""
-    counts = [len(own) for own in _lists(problem.layout)]
+    counts = [len(own) for own in port_lists(problem.layout)]
     users, used = len(problem.users), problem.base_station.antennas
     rows, columns = counts[-1] if len(counts) > users else used, max(counts[:users])
     paths = problem.paths.shape[-1] if problem.has_paths else 0
     own = rows * columns + paths * (rows + columns) + used * min(used, max(columns, _MANY_ROWS))
     return 16 * problem.members * users * max(own, used**2 * (len(counts) > users))
-
-
-@lru_cache(32)
-def _lists(layout: Layout) -> list[Tensor]:
-    """Each array's ports `[P, 2]`; a fixed one's are its antennas."""
-    pairs = zip(layout.regions, layout.slices, strict=True)
-    return [port_points(region) if region else layout.spread[part] for region, part in pairs]
 
 
 class _Tabled:
@@ -103,9 +96,9 @@ class _Tabled:
 
     def __init__(self, problem: Work, unit: bool) -> None:
         self.problem, flat, layout = problem, problem.flat, problem.layout
-        lists, users, used = _lists(layout), len(problem.users), problem.base_station.antennas
+        lists, users, used = port_lists(layout), len(problem.users), problem.base_station.antennas
         longest = -(-max(map(len, lists)) // LANES) * LANES
-        places = torch.stack([own[torch.arange(longest) % len(own)] for own in lists])
+        places = padded(lists, longest)
         ports = places[:users, : max(map(len, lists[:users]))]
         table = port_table(flat, ports, lists[-1] if layout.fluid_base_station else None)
         if layout.fluid_base_station or used <= _MANY_ROWS:
@@ -136,7 +129,7 @@ class _Tabled:
 
     def decode(self, found: np.ndarray) -> Tensor:
         layout, numbers = self.problem.layout, torch.from_numpy(found.real.astype(np.int64))
-        arrays = enumerate(zip(_lists(layout), layout.arrays, strict=True))
+        arrays = enumerate(zip(port_lists(layout), layout.arrays, strict=True))
         return torch.cat([own[numbers[..., i, : a.antennas]] for i, (own, a) in arrays], -2)
 
 
@@ -163,7 +156,7 @@ def _numbers(layout: Layout, points: Tensor) -> np.ndarray:
 
 @lru_cache(32)
 def _make_plan(layout: Layout, rounds: Rounds, seed: int) -> Plan:
-    lists, apertures = _lists(layout), np.zeros((len(layout.arrays), 5))
+    lists, apertures = port_lists(layout), np.zeros((len(layout.arrays), 5))
     for i, region in enumerate(layout.regions):
         if region:
             apertures[i] = 0, 0, region.gap - packing.ROUNDING, 0, len(lists[i])
