@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import fastorch as ft
+from benchmarks.tables_reference import fama_rates
 from fastorch.plots.gains import plot_gains
 from tests.helpers import DATA, RAIL, close
 
@@ -57,14 +58,6 @@ def test_the_sharp_bound_is_given_when_asked_for(run):
     assert (np.array(got["upper_bound"]) >= np.array(got["value"]) - 1e-9).all()
 
 
-def fama(values, power):
-    """Each user's best rate and port."""
-    heard = abs(values) ** 2 * power / values.shape[1]
-    own = np.einsum("buun->bun", heard)
-    rates = np.log2(1 + own / (heard.sum(2) - own + 1))
-    return rates.max(-1), rates.argmax(-1)[..., None].tolist()
-
-
 @pytest.mark.parametrize("correlation", [None, "jakes", "clarke"])
 def test_fama_needs_no_flags_for_its_arrays(run, correlation):
     channels, values = "h.npz", H
@@ -73,7 +66,8 @@ def test_fama_needs_no_flags_for_its_arrays(run, correlation):
         arrays = ft.FluidArray(1, 8, ports=40), ft.FixedArray(3)
         values = ft.rich_scattering(2, 3, *arrays, correlation, 4).values.numpy()
     got = answer(run, f"solve {channels} --objective fama --snr-db 20")
-    rates, ports = fama(values, 100)
+    every = fama_rates(values, 100)
+    rates, ports = every.max(-1), every.argmax(-1)[..., None].tolist()
     np.testing.assert_allclose(got["rates"], rates)
     assert got["ports"] == ports and got["downlink"] and all(got["optimal"])
 

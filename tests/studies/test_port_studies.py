@@ -8,19 +8,13 @@ import pytest
 from scipy import stats
 
 import fastorch as ft
+from benchmarks.tables_reference import fama_sinr
 from fastorch.studies import port_tables, tasks
 from tests.helpers import ROOT
 from tests.studying import no_figures, work  # noqa: F401
 
 pytestmark = pytest.mark.usefixtures("no_figures")
 FAMA = {"objective": "fama", "correlation": "jakes", "users": 3, "ports": 12, "size": 2}
-
-
-def sinr(table, power):
-    """`[B, U, N']`."""
-    heard = abs(np.asarray(table)) ** 2 * power / table.shape[1]
-    own = np.einsum("buun->bun", heard)
-    return own / (1 + heard.sum(2) - own)
 
 
 def test_the_example_reproduces_the_published_curve(tmp_path):
@@ -61,7 +55,7 @@ def test_all_methods_and_chunks_see_the_same_tables_drawn_once(tmp_path, monkeyp
     assert batches == [10] * (2 + 4)  # a check of each point, and the run
     tables = np.concatenate(seen)
     assert len(np.unique(tables[:, 0, 0, 0])) == 20  # the first port's is common to both models
-    found = sinr(tables, 10).reshape(2, 20, 3, 12)
+    found = fama_sinr(tables, 10).reshape(2, 20, 3, 12)
     np.testing.assert_allclose(whole.rates[:, 1], np.log2(1 + found.max(-1)))
     np.testing.assert_allclose(whole.positions[:, 1, ..., 0], found.argmax(-1) * 2 / 11)
     assert not whole.status.any() and len(np.unique(whole.value[:, 1])) > 20
