@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm import tqdm
 
 from fastorch import limits
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, check_seed, warn
@@ -22,6 +21,7 @@ from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.checks import crowding, feasible
+from fastorch.solvers.pieces import run_in_pieces
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread
@@ -77,7 +77,7 @@ def solve(
             searched, own = _prepare(work, method, options)
             if own.get("start") is not None:
                 own["start"] = _read_start(searched, own["start"], seed)
-            answer = _run_in_chunks(searched, method, own, progress)
+            answer = run_in_pieces(searched, method, own, progress)
             if searched is not work:
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.YARDSTICKS:
@@ -155,28 +155,6 @@ def _require_feasible(problem: Work, answer: Placement, subject: str) -> None:
             f"is sample {int(bad[0])}); keep positions within size, min_spacing apart and on any "
             "ports, and each covariance's trace within 10^(snr_db/10)"
         )
-
-
-def _run_in_chunks(
-    problem: Work, method: str, options: dict[str, Any], progress: bool
-) -> Placement:
-    entry = registry.METHODS[method]
-    solver = entry.load()
-    if entry.chunk is None:
-        return solver(problem, **options)
-    most = -(-entry.chunk // (problem.members if entry.by_member else 1))
-    step = min(most, limits.chunk_size(problem.scene_bytes))
-    if len(problem) <= step:
-        return solver(problem, **options)
-    start, parts = options.get("start"), []
-    with tqdm(
-        total=len(problem), desc=method, unit="channel", delay=1, leave=False, disable=not progress
-    ) as bar:
-        for rows, part in problem.chunks(step):
-            own = options if start is None else options | {"start": start[rows]}
-            parts.append(solver(part, **own))
-            bar.update(len(part))
-    return placements.join(parts)
 
 
 def _warn_of_crowding(problem: Work, points: Tensor) -> None:
