@@ -38,6 +38,7 @@ from fastorch.model.channel import channel as channel
 from fastorch.model.evaluate import evaluate as evaluate
 from fastorch.model.parameters import FeasibleCovariance as FeasibleCovariance
 from fastorch.model.parameters import FeasiblePositions as FeasiblePositions
+from fastorch.model.parameters import feasible as feasible
 from fastorch.model.problem import Problem as Problem
 from fastorch.objectives.least_power import LeastPower as LeastPower
 from fastorch.objectives.registry import SumRate as SumRate

@@ -50,7 +50,13 @@ def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) 
     return int(value)
 
 
+def warn_of_lost_graph(name: str, value: Any) -> None:
+    if getattr(value, "requires_grad", False):
+        warn(f"{name} is read as plain numbers, so no gradient will reach it; detach it")
+
+
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    warn_of_lost_graph(name, value)
     value = _plain(value)
     real = isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
     if not (real and math.isfinite(value)):
@@ -60,9 +66,9 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 
 
 def check_positive(name: str, value: Any) -> float:
-    if check_number(name, value) <= 0:
+    if (number := check_number(name, value)) <= 0:
         raise ValueError(f"{name} must be above 0, not {value!r}")
-    return check_number(name, value)
+    return number
 
 
 def _check_range(name: str, value: float, low: float, high: float) -> None:

@@ -9,6 +9,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fastorch.errors import check_integer, check_seed
+from fastorch.transforms import beneath, transformed
+
 SINGLE_ROUNDING = 2 * torch.finfo(torch.float32).eps
 """The share by which a number that came through float32 may be off."""
 
@@ -35,17 +38,29 @@ def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
         raise ValueError(f"{name} must be real, but it is complex")
     if not (tensor.is_floating_point() or tensor.is_complex()):
         return tensor.double()
-    if not (tensor.detach().isfinite() if array is None else np.isfinite(array)).all():
-        where = f" at index {(~tensor.isfinite()).nonzero()[0].tolist()}" if tensor.ndim else ""
-        raise ValueError(f"{name} holds NaN or infinity{where}; it must be finite")
+    if array is None or not np.isfinite(array).all():
+        beneath(lambda values: _check_finite(name, values), tensor)
     return tensor
 
 
+def _check_finite(name: str, tensor: Tensor) -> None:
+    if not tensor.isfinite().all():
+        where = f" at index {(~tensor.isfinite()).nonzero()[0].tolist()}" if tensor.ndim else ""
+        raise ValueError(f"{name} holds NaN or infinity{where}; it must be finite")
+
+
 def as_array(value: Any) -> NDArray[Any]:
-    """From any framework. A tensor may be on a GPU, carry a graph, or be a lazy conjugate."""
+    """From any framework. A tensor may be on a GPU, carry a graph, or be a lazy conjugate.
+
+    Under `vmap` the mapped axes lead.
+    """
     if isinstance(value, Tensor):
-        return value.numpy(force=True)
+        return beneath(_numbers, value) if transformed() else _numbers(value)
     return np.asarray(value.numpy() if hasattr(value, "numpy") else value)
+
+
+def _numbers(tensor: Tensor) -> NDArray[Any]:
+    return tensor.numpy(force=True)
 
 
 def widen(tensor: Tensor) -> Tensor:
@@ -60,6 +75,27 @@ def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     own = tensor.dtype
     wanted = dtype.to_complex() if own.is_complex else dtype if own.is_floating_point else own
     return tensor if own == wanted else tensor.to(wanted)
+
+
+def read_target(
+    target: Any, dtype: Any, *, device: Any = None, non_blocking: bool = False
+) -> tuple[torch.device | None, torch.dtype | None]:
+    """The device and the real dtype that the arguments of a `to` ask for, as a tensor's would."""
+    if isinstance(target, Tensor):
+        device, dtype = target.device, target.dtype.to_real()
+    elif isinstance(target, torch.dtype):
+        dtype = target
+    elif target is not None:
+        device = target
+    device = device if device is None else torch.device(device)
+    if dtype not in (None, torch.float32, torch.float64):
+        raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
+    return device, dtype
+
+
+def moved(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    tensor = tensor if dtype is None else narrow(tensor, dtype)
+    return tensor if device is None else tensor.to(device)
 
 
 def plain(tensor: Tensor) -> Tensor:
@@ -95,6 +131,20 @@ def one_thread(wanted: bool = True) -> Iterator[None]:
     finally:
         if threads > 1:
             torch.set_num_threads(threads)
+
+
+def read_seed(seed: Any) -> int:
+    """From a whole number, a list of them, or a generator of torch or NumPy, which it advances.
+    None stands for torch's global generator.
+    """
+    if seed is None or isinstance(seed, torch.Generator):
+        device = "cpu" if seed is None else seed.device
+        return int(torch.randint(2**63 - 1, (), generator=seed, device=device))
+    if isinstance(seed, list | tuple) and seed:
+        seed = np.random.SeedSequence([len(seed), *(check_integer("seed", s, 0) for s in seed)])
+    if isinstance(seed, np.random.Generator | np.random.SeedSequence):
+        return int(np.random.default_rng(seed).integers(2**63 - 1))
+    return check_seed(seed)
 
 
 def generator_for(seed: int) -> torch.Generator:

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import narrow, squared
+from fastorch.tensors import as_array, moved, narrow, read_target, squared, widen
 
 Index = int | slice | Tensor | list[int]
 
@@ -51,7 +51,7 @@ class Channel(ABC):
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         """`[..., U]`: the usual |G|² of an entry."""
-        return squared(self.matrix(ends, *ends._spread())).mean((-2, -1)).numpy(force=True)
+        return as_array(squared(self.matrix(ends, *ends._spread())).mean((-2, -1)))
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         """About the largest array that one sample needs: for its capacity, or for its `whole` G."""
@@ -126,10 +126,9 @@ class Channel(ABC):
         """A copy without a graph."""
         return self._map(lambda t: t.detach().clone())
 
-    def to(self, target: torch.dtype | torch.device | str) -> Self:
-        """On another device, or in `torch.float32` or `torch.float64`."""
-        if not isinstance(target, torch.dtype):
-            return self._map(lambda t: t.to(target))
-        if target not in (torch.float32, torch.float64):
-            raise ValueError(f"dtype must be torch.float32 or torch.float64, not {target}")
-        return self._map(lambda t: narrow(t, target), target)
+    def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
+        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`."""
+        if target is torch.float64 and not (dtype or named):
+            return self._map(widen, target)
+        device, dtype = read_target(target, dtype, **named)
+        return self._map(lambda t: moved(t, device, dtype), dtype)

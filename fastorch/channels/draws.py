@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.paths import Paths, require_paths
-from fastorch.errors import check_integer, check_number, check_seed
+from fastorch.errors import check_integer, check_number
+from fastorch.tensors import read_seed
 
 _PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS, _PILOT_STREAMS = range(5)
 _SCATTERING_STREAMS = 5
@@ -19,7 +21,7 @@ _MEMBERS = "give your own draws of the channel to Ensemble([...])"
 
 def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
     """One stream for each quantity, so that a longer batch begins with the shorter one."""
-    return np.random.default_rng([purpose, check_seed(seed)]).spawn(count)
+    return np.random.default_rng([purpose, read_seed(seed)]).spawn(count)
 
 
 def _complex_normal(stream: np.random.Generator, shape: Sequence[int]) -> Tensor:
@@ -32,7 +34,7 @@ def random_paths(
     batch: int | None = None,
     users: int = 2,
     paths: int | Sequence[int] = 5,
-    seed: int = 0,
+    seed: Any = 0,
     *,
     rician_k: float | None = None,
     planar: bool = False,
@@ -45,12 +47,14 @@ def random_paths(
     Args:
         batch: the number of channels, or None for one unbatched channel.
         paths: L, one number or one for each user.
+        seed: a whole number or a list of them; or a generator of torch or NumPy, which gives other
+            channels at each call. None is torch's global generator.
         rician_k: the first path's mean power over that of all others together (a ratio, not dB).
             The first gain becomes CN(0, K/(K+1)), and the others CN(0, 1/((K+1)(L−1))).
         planar: draw θ and φ uniformly from [0, π], for direction cosines (sin θ cos φ, cos θ).
         delay_spread: also draw delays, exponentially with this mean and deviation, in seconds.
     """
-    samples = 1 if batch is None else check_integer("batch", batch, 0)
+    samples, seed = 1 if batch is None else check_integer("batch", batch, 0), read_seed(seed)
     users = check_integer("users", users, 1, limits.USERS)
     each = list(paths) if isinstance(paths, list | tuple) else [paths] * users
     if len(each) != users:
@@ -83,7 +87,7 @@ def random_paths(
         drawn = Paths.from_cosines(gain, arrival, departure, delay=delay)
     else:
         drawn = Paths(gain, aoa, aod, delay=delay)
-    drawn = drawn.to(dtype).to(device)
+    drawn = drawn.to(device, dtype)
     return drawn[0] if batch is None else drawn
 
 
@@ -93,7 +97,7 @@ def perturb_paths(
     aod_error_deg: float = 0.0,
     aoa_error_deg: float = 0.0,
     gain_error: float = 0.0,
-    seed: int = 0,
+    seed: Any = 0,
 ) -> Paths:
     """An imperfect estimate of `paths`.
 

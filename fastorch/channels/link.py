@@ -32,6 +32,7 @@ class Link(Ends):
             raise ValueError(f"users lists {len(arrays)} arrays, but paths has {count} users")
         super().__init__(arrays, base_station)
         self.paths: Any = paths
+        self._one_array = not isinstance(users, Sequence)
         for array in {*arrays, base_station}:
             if isinstance(array, FluidArray):
                 size = array.places.corners[1] if array.places else array.size

@@ -16,7 +16,7 @@ from fastorch.channels.base import Channel
 from fastorch.errors import NotApplicableError, check_integer, warn
 from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import as_tensor, narrow, phasor, widen
+from fastorch.tensors import as_array, as_tensor, narrow, phasor, widen
 
 MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
 """A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
@@ -29,7 +29,7 @@ def steering(cosines: Tensor, points: Tensor) -> Tensor:
 
 
 def _largest(values: Tensor) -> float:
-    return float(abs(widen(values).numpy(force=True)).max(initial=0))
+    return float(abs(as_array(widen(values))).max(initial=0))
 
 
 class Paths(Channel):
@@ -101,7 +101,7 @@ class Paths(Channel):
             )
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
-        return np.square(abs(widen(self.gain).numpy(force=True)).clip(1e-150, 1e150)).sum(-1)
+        return np.square(abs(as_array(widen(self.gain))).clip(1e-150, 1e150)).sum(-1)
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         (users, paths), station = self.shape[-2:], ends.base_station

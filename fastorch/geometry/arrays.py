@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import check_integer, check_number, check_positive
+from fastorch.errors import check_integer, check_positive, warn_of_lost_graph
 from fastorch.geometry import packing
 from fastorch.geometry.coupling import (
     SINGULAR,
@@ -21,8 +21,9 @@ from fastorch.geometry.coupling import (
     coupling_matrix,
     decoupling,
 )
+from fastorch.geometry.lengths import Traced, change_of, read_length
 from fastorch.geometry.places import Places
-from fastorch.tensors import as_tensor
+from fastorch.tensors import as_array, as_tensor, widen
 
 LEAST_GAP = 1.001e-6
 """Antennas are distinct: 1e-6 wavelengths apart, with a margin for rounding."""
@@ -86,12 +87,13 @@ class FixedArray:
             antennas = check_integer("antennas", x * y, 1, limits.FIXED_ANTENNAS)
             positions = _uniform_plane(x, y, check_positive("spacing", spacing))
         if positions is not None:
-            points = as_tensor("positions", positions)
+            warn_of_lost_graph("a FixedArray's positions", positions)
+            points = as_array(widen(as_tensor("positions", positions)))
             if points.ndim == 0 or points.shape[1:] not in ((), (2,)):
                 raise ValueError(f"positions must be [M] or [M, 2], not {list(points.shape)}")
             if antennas is not None and antennas != len(points):
                 raise ValueError(f"antennas is {antennas}, but positions lists {len(points)}")
-            if len(points.unique(dim=0)) < len(points):
+            if len(np.unique(points, axis=0)) < len(points):
                 raise ValueError("positions lists the same place twice; antennas must be distinct")
             antennas = len(points)
             positions = tuple(tuple(p) if points.ndim == 2 else p for p in points.tolist())
@@ -130,6 +132,9 @@ class FluidArray:
         coupling: the antennas' mutual coupling; by default none.
         places: allow only these, `[P]` on a line or `[P, 2]` on a plane, in place of `size` and
             `ports`. They are any distinct coordinates, and port p is the p-th as listed.
+
+    `size` and `min_spacing` may be tensors. `feasible`, `FeasiblePositions` and a differentiable
+    `solve` then carry their gradients.
     """
 
     antennas: int
@@ -142,7 +147,7 @@ class FluidArray:
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
             "antennas": check_integer("antennas", self.antennas, 1, limits.ANTENNAS),
-            "min_spacing": check_number("min_spacing", self.min_spacing, 0),
+            "min_spacing": read_length("min_spacing", self.min_spacing),
             "coupling": _check_coupling(self.coupling),
         }
         checked |= self._aperture() if self.places is None else self._listed()
@@ -167,7 +172,7 @@ class FluidArray:
         if self.size is None:
             raise ValueError("a FluidArray needs a size, or the places of its ports")
         sides = _pair("size", self.size)
-        lengths = tuple(check_number("size", v, 0, limits.SIZE) for v in sides or [self.size])
+        lengths = tuple(read_length("size", v, limits.SIZE) for v in sides or [self.size])
         checked: dict[str, Any] = {"size": lengths if sides else lengths[0]}
         if self.ports is not None:
             pair = _pair("ports", self.ports)
@@ -243,11 +248,12 @@ class Region:
         if places := array.places:
             gap = max(array.min_spacing - places.rounding, LEAST_GAP)
             return cls(array.antennas, places.corners[1], gap, (len(places), 1), places)
-        extent = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
+        width, height = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
+        extent = float(width), float(height)
         ports = (array.ports, 1) if isinstance(array.ports, int) else array.ports
         if ports:  # a single port stands at 0
             extent = (extent[0] * (ports[0] > 1), extent[1] * (ports[1] > 1))
-        return cls(array.antennas, extent, max(array.min_spacing, LEAST_GAP), ports)
+        return cls(array.antennas, extent, max(float(array.min_spacing), LEAST_GAP), ports)
 
     @property
     def origin(self) -> tuple[float, float]:
@@ -290,6 +296,25 @@ class Region:
     def slack(self) -> float:
         """On a line, the length left when the antennas stand as close as they can."""
         return max(self.extent) - (self.antennas - 1) * self.stride
+
+
+def has_graph(array: Array) -> bool:
+    """Whether a gradient is wanted in its size or its spacing."""
+    if not isinstance(array, FluidArray):
+        return False
+    sides = array.size if isinstance(array.size, tuple) else (array.size,)
+    return any(isinstance(length, Traced) for length in (*sides, array.min_spacing))
+
+
+def lengths_of(array: FluidArray, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Its region's extent `[2]` and gap, with the graphs of `size` and `min_spacing`."""
+    region = Region.of(array)
+    extent, gap = like.new_tensor(region.extent), like.new_tensor(region.gap)
+    if region.places or not has_graph(array):
+        return extent, gap
+    sides = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
+    extent = extent + torch.stack([change_of("size", side, like) for side in sides])
+    return extent, gap + change_of("min_spacing", array.min_spacing, like)
 
 
 def coupling_of(array: Array) -> Coupling | None:

@@ -123,9 +123,9 @@ class Layout:
 
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
-        users = points.index_select(-2, self._source)
+        users = points.index_select(-2, self._source.to(points.device))
         users = users.view(*points.shape[:-2], *self._mask.shape, points.shape[-1])
-        users = users * self._mask[..., None] if self._padded else users
+        users = users * self._mask.to(points.device)[..., None] if self._padded else users
         return users, points[..., self.slices[-1], :] if self.fluid_base_station else None
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:

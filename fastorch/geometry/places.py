@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.errors import check_integer
-from fastorch.tensors import SINGLE_ROUNDING, as_tensor, widen
+from fastorch.errors import check_integer, warn_of_lost_graph
+from fastorch.tensors import SINGLE_ROUNDING, as_array, as_tensor, widen
 
 _DISTINCT = 2e-6
 """In wavelengths: twice the least gap between two antennas."""
@@ -21,7 +21,8 @@ class Places(tuple[Any, ...]):
     def read(name: str, value: Any) -> "Places":
         if isinstance(value, Places):
             return value
-        given = widen(as_tensor(name, value)).numpy(force=True)
+        warn_of_lost_graph(name, value)
+        given = as_array(widen(as_tensor(name, value)))
         if given.ndim == 0 or given.shape[1:] not in ((), (2,)):
             raise ValueError(f"{name} must be [ports] or [ports, 2], not {list(given.shape)}")
         check_integer(f"the number of {name}", len(given), 1, limits.PORTS)

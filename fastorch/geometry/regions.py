@@ -12,6 +12,7 @@ from fastorch.tensors import SINGLE_ROUNDING, uniform
 
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
+_PUSHES, _TRACED_PUSHES = 40, 6
 
 
 def least_distance(points: Tensor) -> Tensor:
@@ -59,12 +60,6 @@ def clip(region: Region, points: Tensor) -> Tensor:
     if region.places:  # the corner plus the extent would round
         return points.clamp(low, points.new_tensor(region.places.points.max(0)))
     return points.clamp(low, points.new_tensor(region.extent))
-
-
-def reflect(values: Tensor, length: Tensor) -> Tensor:
-    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
-    folded = values.remainder(2 * length.clamp_min(1e-300))
-    return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
 
 
 def unfold(region: Region, offsets: Tensor) -> Tensor:
@@ -152,15 +147,21 @@ def _isotonic(values: Tensor) -> Tensor:
     return values.index_put((unsorted,), fitted) if values.ndim > 1 else fitted[0]
 
 
-def push_apart(region: Region, points: Tensor, rounds: int = 40) -> Tensor:
-    """Move antennas that are too close away from each other. Differentiable; it may not succeed."""
+def push_apart(
+    region: Region, points: Tensor, lengths: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
+    """Move antennas that are too close away from each other; it may not succeed.
+
+    Given the region's extent and gap as `lengths`, it is differentiable, with bounded slopes.
+    """
     count = region.antennas
-    flat = clip(region, points).reshape(-1, count, 2)
+    extent, gap = lengths or (points.new_tensor(region.extent), points.new_tensor(region.gap))
+    flat = points.clamp(0 * extent, extent).reshape(-1, count, 2)
     turn = torch.arange(count).to(flat) * 2.4
     ring = 1e-10 * torch.stack([turn.cos(), turn.sin()], -1)  # a direction for coincident antennas
     others = 1 - torch.eye(count).to(flat)
     active = torch.arange(len(flat), device=flat.device)
-    for step in range(rounds):
+    for step in range(_PUSHES):
         active = active[least_distance(flat[active].detach()) < region.gap - TOLERANCE / 2]
         if not len(active):
             break
@@ -169,10 +170,16 @@ def push_apart(region: Region, points: Tensor, rounds: int = 40) -> Tensor:
         distance = (offsets.square().sum(-1) + 1e-30).sqrt()
         # Chains of touching antennas would never quite settle, so pushes aim ever further.
         margin = min(1e-9 * 3.0**step, 0.01 * region.gap)
-        overlap = (region.gap + margin - distance).clamp_min(0) * others * (0.7 if step else 0.5)
-        flat = flat.index_put(
-            (active,), clip(region, rows + (offsets * (overlap / distance)[..., None]).sum(2))
-        )
+        overlap = (gap + margin - distance).clamp_min(0) * others * (0.7 if step else 0.5)
+        pushes = offsets * (overlap / distance)[..., None]
+        if lengths:
+            # The way from one antenna to a very near one turns without bound, so it is rounded.
+            rounded = (4 * offsets / distance[..., None]).detach().round() / 4
+            near = (distance < region.gap / 4)[..., None]
+            pushes = torch.where(near, rounded * overlap[..., None], pushes)
+            # A jammed chain buckles, and would multiply its slopes at every further push.
+            pushes = pushes.detach() if step >= _TRACED_PUSHES else pushes
+        flat = flat.index_put((active,), (rows + pushes.sum(2)).clamp(0 * extent, extent))
     return flat.reshape(points.shape)
 
 

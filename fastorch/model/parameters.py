@@ -1,19 +1,47 @@
-"""Modules whose output is feasible whatever their parameters, for use with any torch optimiser."""
+"""Layouts and covariances that are feasible whatever their parameters."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from fastorch import limits
-from fastorch.errors import check_integer, check_seed
-from fastorch.geometry import regions
-from fastorch.geometry.arrays import Region
+from fastorch.errors import check_integer
+from fastorch.geometry.folding import constrained, folded, unconstrained
 from fastorch.geometry.layout import Layout
 from fastorch.model.channel import member_axis, read_positions
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.work import Work
-from fastorch.tensors import generator_for, narrow
+from fastorch.tensors import generator_for, narrow, read_seed
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """Where the antennas stand, in the shapes of a `Solution`'s."""
+
+    positions: Tensor
+    bs_positions: Tensor | None = None
+
+
+def feasible(problem: Problem, positions: Any = None, bs_positions: Any = None) -> Placed:
+    """A layout that keeps to apertures, spacings and ports, from any real numbers.
+
+    Args:
+        positions, bs_positions: as for `channel`, in wavelengths: a network's output, say.
+
+    A feasible array stays as it is. Others are folded back at the walls, which leaves a gradient
+    there, and crowded antennas are parted. Slopes are bounded, and pass straight through the
+    rounding to ports. A solver may return the result.
+    """
+    users, station = read_positions(problem, positions, bs_positions)
+    dtype = problem.paths.dtype
+    layout = Layout(Work.of(problem).resolvable(dtype))
+    points = layout.join(users, station)
+    batch = np.broadcast_shapes(problem.paths._lead[:-1], points.shape[:-2])
+    users, station = layout.split(folded(layout, points).expand(*batch, -1, -1))
+    return Placed(users.to(dtype), station if station is None else station.to(dtype))
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
@@ -44,7 +72,7 @@ class FeasiblePositions(nn.Module):
         self,
         problem: Problem,
         starts: int | None = None,
-        seed: int = 0,
+        seed: Any = 0,
         *,
         positions: Any = None,
         bs_positions: Any = None,
@@ -54,7 +82,7 @@ class FeasiblePositions(nn.Module):
         self._dtype = problem.paths.dtype
         self._layout = layout = Layout(Work.of(problem).resolvable(self._dtype))
         if positions is None and bs_positions is None:
-            first = layout.draw(shape, generator_for(check_seed(seed)))
+            first = layout.draw(shape, generator_for(read_seed(seed)))
         else:
             given = layout.join(*read_positions(problem, positions, bs_positions)).detach()
             if not layout.fits(given, 1e-5).all():
@@ -74,38 +102,6 @@ class FeasiblePositions(nn.Module):
 
     def _points(self) -> Tensor:
         return constrained(self._layout, self.raw.double(), self.first.double())
-
-
-def unconstrained(layout: Layout, points: Tensor) -> Tensor:
-    """The parameters that `constrained` maps to these feasible, sorted points `[..., A, 2]`."""
-    raw = points.clone()
-    for region, part in layout.fluid():
-        if region.axis is not None:
-            raw[..., part, region.axis] -= region.stride * torch.arange(region.antennas).to(raw)
-    return raw
-
-
-def constrained(layout: Layout, raw: Tensor, first: Tensor) -> Tensor:
-    """Feasible points for any parameters. A plane that cannot be mended takes `first`'s."""
-    parts = [
-        _feasible(region, raw[..., part, :], first[..., part, :]) if region else first[..., part, :]
-        for region, part in zip(layout.regions, layout.slices, strict=True)
-    ]
-    return torch.cat(parts, -2)
-
-
-def _feasible(region: Region, raw: Tensor, first: Tensor) -> Tensor:
-    if region.axis is not None:
-        offsets = regions.reflect(raw[..., region.axis], raw.new_tensor(max(region.slack, 0)))
-        points = regions.unfold(region, offsets.sort().values)
-        if not region.ports:
-            return points
-    else:
-        origin = raw.new_tensor(region.origin)
-        points = origin + regions.reflect(raw - origin, raw.new_tensor(region.extent))
-        if not region.ports:
-            points = regions.push_apart(region, points)
-    return regions.project(region, points.detach(), first) + (points - points.detach())
 
 
 class FeasibleCovariance(nn.Module):
@@ -134,7 +130,7 @@ class FeasibleCovariance(nn.Module):
 
 def at_full_power(problem: Problem, raw: Tensor) -> Tensor:
     """Complex factors that spend each user's budget, from any reals `[..., U, N, streams, 2]`."""
-    raw = raw * problem.mask[..., None, None]
-    power = problem.power[..., None, :] if member_axis(problem) else problem.power
+    raw, power = raw * problem.mask.to(raw.device)[..., None, None], problem.power.to(raw.device)
+    power = power[..., None, :] if member_axis(problem) else power
     scale = power / raw.square().sum((-3, -2, -1)).clamp_min(1e-200)
     return torch.view_as_complex(raw * scale.sqrt()[..., None, None, None])

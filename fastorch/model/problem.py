@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from fastorch import limits
@@ -16,7 +17,7 @@ from fastorch.errors import check_choice
 from fastorch.geometry.arrays import Array
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.registry import resolve
-from fastorch.tensors import as_tensor, widen
+from fastorch.tensors import as_array, as_tensor, moved, read_target, widen
 
 CAPACITY = Capacity()
 
@@ -69,17 +70,20 @@ class Problem(Link):
             self._check_power()
 
     def _check_power(self) -> None:
-        snr_db = widen(self.snr_db).numpy(force=True)
+        snr_db = as_array(widen(self.snr_db))
         if (abs(snr_db) > 600).any():
             raise ValueError("snr_db must lie between -600 and 600; it is in dB, not a ratio")
-        if self.downlink and snr_db.ndim and np.diff(snr_db).any():
+        if self.downlink and self.snr_db.ndim and np.diff(snr_db).any():
             raise ValueError(
                 "on a downlink snr_db is the base station's total power, so it cannot differ by "
                 "user; give one number, or [B, 1] for one a sample"
             )
         if not len(self):
             return
-        peak = (snr_db + 10 * np.log10(self.paths._energy(self).clip(1e-300))).max()
+        energy_db = 10 * np.log10(self.paths._energy(self).clip(1e-300))
+        if snr_db.ndim > self.snr_db.ndim:  # under vmap, whose axes no longer line up
+            snr_db = snr_db.min()
+        peak = (snr_db + energy_db).max()
         peak += 10 * math.log10(self.antennas * self.base_station.antennas)
         if peak > limits.RECEIVED_SNR_DB:
             raise ValueError(
@@ -104,7 +108,20 @@ class Problem(Link):
         arguments = {name: getattr(self, name) for name in names}
         for name in changes:
             check_choice("argument", name, arguments)
+        if self._one_array and len(set(self.users)) == 1:
+            arguments["users"] = self.users[0]
+        if isinstance(paths := changes.get("paths"), Channel) and paths._lead != self.paths._lead:
+            arguments["snr_db"] = _unrepeated(self.snr_db)
         return Problem(**(arguments | changes))
+
+    def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
+        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`."""
+        device, dtype = read_target(target, dtype, **named)
+        return self._with(
+            paths=self.paths.to(device, dtype),
+            snr_db=moved(self.snr_db, device, None),
+            _layout=None,
+        )
 
     def __repr__(self) -> str:
         users = self.users[0] if len(set(self.users)) == 1 else list(self.users)
@@ -116,6 +133,13 @@ class Problem(Link):
         )
         arrays = f"users={users}, base_station={self.base_station}"
         return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"
+
+
+def _unrepeated(snr_db: Tensor) -> Tensor:
+    """Without the leading axes along which it only repeats itself, as it does after indexing."""
+    while snr_db.ndim and len(snr_db) and as_array(snr_db == snr_db[0]).all():
+        snr_db = snr_db[0]
+    return snr_db
 
 
 def check_problem(problem: Any) -> None:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from fastorch.model.capacity import rates
 from fastorch.model.problem import Problem
+from fastorch.tensors import moved, read_target
 
 _DERIVED: Any = None
 
@@ -75,6 +76,15 @@ class Answer:
                 self.problem, self.positions, self.covariance, bs_positions=self.bs_positions
             )
             object.__setattr__(self, "rates", own.detach())
+
+    def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
+        """With its problem, on another device or in another precision; as a tensor's `to`."""
+        where = read_target(target, dtype, **named)
+        own: dict[str, Any] = {
+            name: moved(t, *where) for name, t in vars(self).items() if isinstance(t, Tensor)
+        }
+        info = {name: moved(t, *where) for name, t in self.info.items()}
+        return replace(self, **own, info=info, problem=self.problem.to(*where))
 
     def _gap_to(self, bound: Tensor) -> Tensor:
         return (bound - self.value).clamp_min(0).masked_fill(self.optimal, 0)

@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.errors import NotApplicableError
+from fastorch.errors import NotApplicableError, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear.rule import Rule
-from fastorch.tensors import as_tensor, widen
+from fastorch.tensors import as_array, as_tensor, widen
 
 TOLERANCE = 1e-13
 """An inner solver stops when a step changes its objective by less than this share."""
@@ -131,8 +131,9 @@ class Objective(ABC):
 
 def read_numbers(name: str, value: Any) -> tuple[float, ...]:
     """One number or a list of them, none negative."""
-    numbers = widen(as_tensor(name, value))
-    if numbers.ndim > 1 or not numbers.numel():
+    warn_of_lost_graph(name, value)
+    numbers = as_array(widen(as_tensor(name, value)))
+    if numbers.ndim > 1 or not numbers.size:
         raise ValueError(f"{name} must list one number for each user, not {list(numbers.shape)}")
     if (numbers < 0).any():
         raise ValueError(f"{name} must not be negative, but it holds {numbers.min().item():g}")

@@ -9,6 +9,7 @@ from torch import Tensor
 from fastorch.geometry import regions
 from fastorch.model.capacity import read_covariance
 from fastorch.model.channel import read_positions
+from fastorch.model.parameters import Placed
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 
@@ -38,7 +39,7 @@ class Placement:
 
 
 def read_placement(problem: Work, answer: Any) -> Placement:
-    """A caller's answer for a working copy: a `Solution`, positions, or a tuple.
+    """A caller's answer: a `Solution`, `feasible`'s result, positions, or a tuple.
 
     The tuple is (positions, covariance) or (positions, covariance, bs_positions).
     """
@@ -50,6 +51,8 @@ def read_placement(problem: Work, answer: Any) -> Placement:
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
         own = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
         answer = (answer.positions, own, answer.bs_positions)
+    if isinstance(answer, Placed):
+        answer = (answer.positions, None, answer.bs_positions)
     parts = answer if isinstance(answer, tuple) else (answer,)
     if not 1 <= len(parts) <= 3:
         raise ValueError("expected positions, or (positions, covariance, bs_positions)")

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, check_seed, warn
+from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, warn
 from fastorch.geometry.arrays import check_searchable
 from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem
@@ -24,7 +24,7 @@ from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.pieces import run_in_pieces
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
-from fastorch.tensors import narrow, one_thread
+from fastorch.tensors import narrow, one_thread, read_seed
 
 _FEW = 16
 """Scoring so few channels gains nothing from threads."""
@@ -35,7 +35,7 @@ _CROWDED = 0.3
 def solve(
     problem: Problem,
     method: str | Callable[..., Any] = "auto",
-    seed: int = 0,
+    seed: Any = 0,
     effort: str = "balanced",
     *,
     search_paths: int | None = None,
@@ -49,7 +49,7 @@ def solve(
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
             returns positions, (positions, covariance), (positions, covariance, bs_positions) or a
             `Solution`. A covariance that is None or left out is the objective's best.
-        seed: the same seed gives the same answer.
+        seed: the same seed gives the same answer. It takes what `random_paths` does.
         effort: "fast", "balanced" or "thorough", for `auto`.
         search_paths: search with only this many of each user's strongest paths. What is
             returned is computed with all of them.
@@ -58,7 +58,7 @@ def solve(
             caller's own may return, or the name of a method to run first.
     """
     began = clock()
-    seed = check_seed(seed)
+    seed = read_seed(seed)
     check_choice("effort", effort, EFFORTS)
     registry.check_options(method, options)
     name = registry.name_of(method)

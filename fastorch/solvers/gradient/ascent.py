@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastorch.geometry.folding import constrained, unconstrained
 from fastorch.geometry.layout import Layout
-from fastorch.model.parameters import constrained, unconstrained
 from fastorch.solvers.gradient.senders import Sender
 
 _MOMENTUM, _MEMORY = 0.8, 0.95

@@ -1,0 +1,87 @@
+"""Differentiable maps from any real numbers onto feasible layouts."""
+
+import torch
+from torch import Tensor
+
+from fastorch.geometry import regions
+from fastorch.geometry.arrays import FluidArray, Region, lengths_of
+from fastorch.geometry.layout import Layout
+
+_EXACT = 1e-11
+"""In wavelengths: a layout that keeps its constraints to this needs no mending."""
+
+
+def unconstrained(layout: Layout, points: Tensor) -> Tensor:
+    """The parameters that `constrained` maps to these feasible, sorted points `[..., A, 2]`."""
+    raw = points.clone()
+    for region, part in layout.fluid():
+        if region.axis is not None:
+            raw[..., part, region.axis] -= region.stride * torch.arange(region.antennas).to(raw)
+    return raw
+
+
+def constrained(layout: Layout, raw: Tensor, first: Tensor) -> Tensor:
+    """Feasible points for any parameters. A plane that cannot be mended takes `first`'s."""
+    parts = [
+        _from_parameters(array, raw[..., part, :], first[..., part, :])
+        if isinstance(array, FluidArray)
+        else first[..., part, :]
+        for array, part in zip(layout.arrays, layout.slices, strict=True)
+    ]
+    return torch.cat(parts, -2)
+
+
+def folded(layout: Layout, points: Tensor) -> Tensor:
+    """Any points `[..., A, 2]` made feasible. Those of an array that is feasible already stay."""
+    parts = []
+    for array, part in zip(layout.arrays, layout.slices, strict=True):
+        own = points[..., part, :]
+        spread = layout.spread[part].expand_as(own)
+        parts.append(_from_points(array, own, spread) if isinstance(array, FluidArray) else spread)
+    return torch.cat(parts, -2)
+
+
+def _from_points(array: FluidArray, points: Tensor, spare: Tensor) -> Tensor:
+    region = Region.of(array)
+    if region.axis is None:
+        mended = _from_parameters(array, points, spare)
+    else:
+        order = points[..., region.axis].argsort(dim=-1, stable=True)[..., None].expand_as(points)
+        raw = points.gather(-2, order) - _strides(array, region, points)[:, None]
+        mended = torch.empty_like(points).scatter(-2, order, _from_parameters(array, raw, spare))
+    kept = regions.fits(region, points.detach(), _EXACT)[..., None, None]
+    return torch.where(kept, points, mended)
+
+
+def _strides(array: FluidArray, region: Region, like: Tensor) -> Tensor:
+    """`[N]`: where a line's antennas stand if they are as close to 0 as they can be."""
+    stride = region.stride if region.ports else lengths_of(array, like)[1]
+    return stride * torch.arange(region.antennas).to(like)
+
+
+def _from_parameters(array: FluidArray, raw: Tensor, spare: Tensor) -> Tensor:
+    region = Region.of(array)
+    extent, gap = lengths_of(array, raw)
+    room = extent.detach() if region.ports else extent
+    if (axis := region.axis) is None:
+        origin = raw.new_tensor(region.origin)
+        points = origin + _reflect(raw - origin, room)
+        points = points if region.ports else regions.push_apart(region, points, (extent, gap))
+    else:
+        strides = _strides(array, region, raw)
+        along = _reflect(raw[..., axis], (room[axis] - strides[-1]).clamp_min(0)).sort().values
+        points = (along + strides)[..., None] * torch.eye(2).to(raw)[axis]
+    # Gradients pass straight through what is left: rounding, ports, and a plane's fallback.
+    if axis is None or region.ports:
+        final = regions.project(region, points.detach(), spare)
+    else:
+        final = regions.clip(region, points.detach())
+    if region.ports:  # which spread with the size
+        final = final + final * (extent - room) / room.clamp_min(1e-300)
+    return final + (points - points.detach())
+
+
+def _reflect(values: Tensor, length: Tensor) -> Tensor:
+    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
+    folded = values.remainder(2 * length.clamp_min(1e-300))
+    return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
