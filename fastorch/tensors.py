@@ -109,6 +109,12 @@ def identity(like: Tensor) -> Tensor:
     return torch.eye(like.shape[-1], dtype=like.dtype, device=like.device)
 
 
+def log_abs_det(matrix: Tensor) -> Tensor:
+    if transformed():  # forward mode twice through `slogdet` gives zero, in silence
+        return torch.linalg.lu_factor_ex(matrix).LU.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
+    return torch.linalg.slogdet(matrix).logabsdet
+
+
 def phasor(phase: Tensor) -> Tensor:
     """exp(j phase)."""
     return torch.complex(phase.cos(), phase.sin())

@@ -1,7 +1,8 @@
 """Code that reads values, under `torch.func` and forward-mode differentiation.
 
 A transform wraps tensors, and a wrapper has no memory for NumPy and no truth value for a branch.
-Checks and inner solvers need no derivative, so they run `beneath` the wrappers.
+Checks and inner solvers need no derivative, so they run `beneath` the wrappers. Torch has no
+public way to do that under every transform, so this file alone uses its private names.
 """
 
 from collections.abc import Callable
@@ -9,9 +10,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.pyfunctorch import retrieve_current_functorch_interpreter
 from torch.autograd import forward_ad
+from torch.utils._python_dispatch import _disable_current_modes
 
-_functorch: Any = torch._C._functorch  # torch has no public way to ask what is running
+_functorch: Any = torch._C._functorch
 
 
 def transformed() -> bool:
@@ -26,26 +29,56 @@ def beneath(function: Callable[..., Any], *tensors: Tensor) -> Any:
     """
     if not transformed():
         return function(*(t.detach() if t.requires_grad else t for t in tensors))
-    return _Beneath.apply(function, *(t.detach() for t in tensors))
+    tensors = tuple(t.detach() for t in tensors)
+    if not torch._C._are_functorch_transforms_active():
+        with _disable_current_modes():  # `linearize` traces, and holds these values constant
+            return function(*tensors)
+    top: Any = retrieve_current_functorch_interpreter()
+    kind, level, mapped = top.key().name, top.level(), False
+    if kind == "Vmap":
+        pairs = [_functorch._unwrap_batched(t, level) for t in tensors]
+        mapped = any(axis is not None for _, axis in pairs)
+        size = [top.batch_size()] * mapped
+        inner = [t.expand((*size, *t.shape)) if at is None else t.movedim(at, 0) for t, at in pairs]
+    elif kind == "Functionalize":
+        inner = [_unwrap_functional(t) for t in tensors]
+    else:
+        inner = [_functorch._unwrap_for_grad(t, level) for t in tensors]
+    with top.lower():
+        result = beneath(function, *inner)
+    if mapped and isinstance(result, Tensor):
+        return _functorch._add_batch_dim(result, 0, level)
+    return result
 
 
-class _Beneath(torch.autograd.Function):
-    @staticmethod
-    def forward(function: Callable[..., Any], *tensors: Tensor) -> Any:
-        return function(*tensors)
+def _unwrap_functional(tensor: Tensor) -> Tensor:
+    if not torch._is_functional_tensor(tensor):
+        return tensor
+    torch._sync(tensor)
+    return _functorch._unwrap_functional_tensor(tensor, False)
 
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        pass
 
-    @staticmethod
-    def vmap(info: Any, axes: Any, function: Callable[..., Any], *tensors: Tensor) -> Any:
-        leading = [
-            t.expand(info.batch_size, *t.shape) if axis is None else t.movedim(axis, 0)
-            for t, axis in zip(tensors, axes[1:], strict=True)
-        ]
-        result = beneath(function, *leading)
-        return result, 0 if isinstance(result, Tensor) else None
+def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
+    """`beneath`, for a function from rows `[R, ...]` to rows: each `vmap` gives it more of them."""
+    if not transformed():
+        return beneath(function, *tensors)
+
+    own = tensors[0].ndim - 1
+
+    def flat(*plain: Tensor) -> Tensor:
+        lead = plain[0].shape[: plain[0].ndim - own]
+        result = function(*(t.flatten(0, len(lead) - 1) for t in plain))
+        return result.reshape(*lead, *result.shape[1:])
+
+    return beneath(flat, *tensors)
+
+
+def slope_of(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+    """The gradient of a number at `point`, as a differentiable function of all that went in."""
+    if transformed():
+        return torch.func.grad(function)(point)
+    step = torch.zeros_like(point, requires_grad=True)  # torch.func would take a second to load
+    return torch.autograd.grad(function(point + step), step, create_graph=True)[0]
 
 
 def derivatives_wanted(*tensors: Tensor) -> float:

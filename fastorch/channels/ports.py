@@ -18,7 +18,8 @@ from fastorch.geometry import regions
 from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.places import Places
-from fastorch.tensors import as_tensor, widen
+from fastorch.tensors import as_array, as_tensor, widen
+from fastorch.transforms import beneath
 
 _ASTRAY = 0.01
 """In wavelengths: more than any rounding of printed places."""
@@ -125,7 +126,7 @@ class PortChannels(Channel):
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         parts = torch.view_as_real(self.values.detach().resolve_conj())
         lengths = widen(torch.linalg.vector_norm(parts, dim=(-3, -2, -1)))
-        return (lengths.square() / math.prod(self.shape[-2:])).numpy(force=True)
+        return as_array(lengths.square() / math.prod(self.shape[-2:]))
 
     def __repr__(self) -> str:
         batch, (users, rows, columns) = f"batch={len(self)}, " * self._batched, self.shape[-3:]
@@ -179,8 +180,12 @@ def _doubt_places(array: Array, known: Tensor | None, name: str) -> None:
 
 def ports_at(array: Array, points: Tensor, name: str) -> Tensor:
     """`[..., n]`, for an array's points `[..., n, 2]`."""
+    return beneath(lambda plain: _ports_at(array, plain, name), points)
+
+
+def _ports_at(array: Array, points: Tensor, name: str) -> Tensor:
     if isinstance(array, FluidArray):
-        numbers = regions.port_numbers(Region.of(array), points.detach())
+        numbers = regions.port_numbers(Region.of(array), points)
     else:
         own = torch.arange(array.antennas, device=points.device)
         near = (points - array._points().to(points)).abs().amax(-1) <= 1e-5 + 1e-6 * points.norm(

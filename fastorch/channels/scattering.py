@@ -13,10 +13,10 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.draws import scattering_stream
 from fastorch.channels.ports import PortChannels, port_count
-from fastorch.errors import check_choice, check_integer, check_seed
+from fastorch.errors import check_choice, check_integer
 from fastorch.geometry.arrays import Array, FluidArray, Region, port_points, spread_points
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import as_tensor, one_thread, widen
+from fastorch.tensors import as_tensor, one_thread, read_seed, widen
 
 _LEFT_OUT = 1e-10
 """The most of a port's power that the modes drawn may lack."""
@@ -44,7 +44,7 @@ def rich_scattering(
     array: Array | Sequence[Array],
     base_station: Array,
     correlation: Any = "jakes",
-    seed: int = 0,
+    seed: Any = 0,
     *,
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
@@ -65,7 +65,7 @@ def rich_scattering(
     arrays = list(array) if isinstance(array, Sequence) else [array] * users
     if len(arrays) != users:
         raise ValueError(f"array lists {len(arrays)} arrays for {users} users; give one for each")
-    seed = check_seed(seed)
+    seed = read_seed(seed)
     Ends(arrays, base_station)  # refuses what is no array
     counts = {port_count(own, "a user") for own in arrays}
     if len(counts) > 1:

@@ -1,12 +1,14 @@
 """Mutual coupling between isotropic antennas."""
 
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from fastorch.errors import check_number, check_positive
-from fastorch.tensors import identity
+from fastorch.tensors import as_array, identity
+from fastorch.transforms import amended, transformed
 
 SINGULAR = 1e-11
 """With an eigenvalue of C below this, rounding shows in the fifth digit of the channel."""
@@ -34,7 +36,12 @@ def overlaps(coupling: Coupling, points: Tensor, others: Tensor) -> Tensor:
     """η sinc(2d) `[..., a, b]` between points `[..., a, 2]` and `[..., b, 2]`; smooth at d = 0."""
     offsets = points[..., :, None, :] - others[..., None, :, :]
     squares = offsets[..., 0].square() + offsets[..., 1].square()
-    return coupling.efficiency * torch.sinc(2 * squares.clamp_min(1e-30).sqrt())
+    if not (squares.requires_grad or transformed()):
+        return coupling.efficiency * torch.sinc(2 * squares.sqrt())
+    # The root's derivatives would cancel against the sinc's, so near 0 a series takes over.
+    near, angle = squares < 1e-6, (2 * math.pi) ** 2 * squares
+    far = torch.sinc(2 * squares.clamp_min(1e-7).sqrt())
+    return coupling.efficiency * torch.where(near, 1 + angle * (angle / 120 - 1 / 6), far)
 
 
 def coupling_matrix(coupling: Coupling, points: Tensor) -> Tensor:
@@ -44,7 +51,7 @@ def coupling_matrix(coupling: Coupling, points: Tensor) -> Tensor:
 
 def check_regular(coupling: Coupling, least: Tensor, where: str) -> None:
     """`least` holds the least eigenvalues of C."""
-    if (least < SINGULAR).any():
+    if (as_array(least) < SINGULAR).any():
         raise ValueError(
             f"efficiency={coupling.efficiency:g} makes the coupling matrix singular {where}; "
             "lower efficiency, to 0.99 say, or keep the antennas further apart"
@@ -55,14 +62,20 @@ def decoupling(coupling: Coupling, points: Tensor) -> Tensor:
     """C^(-1/2) `[..., N, N]` for points `[..., N, 2]`, in complex128.
 
     Eigenvectors have no gradient where eigenvalues repeat, as all do at half-wave spacing. The
-    root's own derivative has no such pole, so it is added as a first-order term of value zero.
+    root's own derivatives have no such pole, so they are added as terms of value zero.
     """
     matrix = coupling_matrix(coupling, points)
     values, vectors = torch.linalg.eigh(matrix.detach())
     check_regular(coupling, values[..., 0], "at these positions")
     row, column = values.sqrt()[..., None, :], values.sqrt()[..., :, None]
     root = vectors / row @ vectors.mT
-    if matrix.requires_grad:
-        change = vectors.mT @ (matrix - matrix.detach()) @ vectors
-        root = root - vectors @ (change / (row * column * (row + column))) @ vectors.mT
-    return root.to(torch.complex128)
+    if not (matrix.requires_grad or transformed()):
+        return root.to(torch.complex128)
+    rise = vectors.mT @ (matrix - matrix.detach()) @ vectors / (row + column)  # that of C^(1/2)
+
+    def second_order(rise: Tensor) -> Tensor:
+        bend = rise @ rise / (row + column) + rise / row @ rise
+        return vectors @ (bend / (row * column)) @ vectors.mT
+
+    root = root - vectors @ (rise / (row * column)) @ vectors.mT
+    return amended(root, 2, second_order, rise).to(torch.complex128)

@@ -178,7 +178,8 @@ def push_apart(
             near = (distance < region.gap / 4)[..., None]
             pushes = torch.where(near, rounded * overlap[..., None], pushes)
             # A jammed chain buckles, and would multiply its slopes at every further push.
-            pushes = pushes.detach() if step >= _TRACED_PUSHES else pushes
+            jammed = (overlap > region.gap / 25)[..., None] & (step >= _TRACED_PUSHES)
+            pushes = torch.where(jammed, pushes.detach(), pushes)
         flat = flat.index_put((active,), (rows + pushes.sum(2)).clamp(0 * extent, extent))
     return flat.reshape(points.shape)
 

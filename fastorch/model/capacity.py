@@ -9,13 +9,11 @@ from torch import Tensor
 from fastorch.errors import check_integer
 from fastorch.model.channel import check_shape, in_chunks, member_axis, read_positions
 from fastorch.model.log_det import log_det
+from fastorch.model.optimum import Groups, of_groups, water_filled
 from fastorch.model.problem import Problem
-from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
-from fastorch.objectives.base import TOLERANCE, Scene
-from fastorch.objectives.beamforming import eigenbeams
 from fastorch.tensors import as_tensor, identity
+from fastorch.transforms import beneath
 
 
 def capacity(
@@ -27,9 +25,8 @@ def capacity(
         positions, bs_positions: as for `channel`. They need not be feasible.
         covariance: Q, `[B, U, N, N]`, used as given whatever its trace. None means water-filled.
 
-    It is differentiable in positions, covariance, path parameters and `snr_db`. When it
-    water-fills, first derivatives are exact (Danskin's theorem); second derivatives hold the
-    covariance fixed.
+    It is differentiable in positions, covariance, path parameters and `snr_db`, also twice and
+    under `torch.func`. When it water-fills, derivatives include the covariance's response.
 
     The problem's objective plays no part. On a downlink this is the capacity with dirty-paper
     coding, and Q is the dual uplink's, whose users share the base station's power. On an ensemble
@@ -52,8 +49,8 @@ def rates(
         order: the users, from the first decoded (who hears all others as noise) to the last.
             The default is 0, 1, ..., U − 1. The result is indexed by user, whatever the order.
 
-    With `covariance=None` the covariance is the water-filled one, and derivatives hold its shape
-    fixed. That is exact for the sum only: to optimise other weights, pass a covariance.
+    With `covariance=None` the covariance is the water-filled one, and derivatives include its
+    response. It is the best for the sum only: to optimise other weights, pass a covariance.
     """
     users = len(problem.users) if isinstance(problem, Problem) else 0
     listed = range(users) if order is None else order
@@ -71,7 +68,7 @@ def _partial_sums(
     positions: Any,
     covariance: Any,
     bs_positions: Any,
-    groups: Sequence[list[int] | None],
+    groups: Groups,
 ) -> Tensor:
     """`[..., groups]`: the capacity of each group of users alone (None is all), chunk by chunk."""
     users, base_station = read_positions(problem, positions, bs_positions)
@@ -80,18 +77,15 @@ def _partial_sums(
         part: Work, points: Tensor, bs_points: Tensor | None, given: Tensor | None
     ) -> Tensor:
         flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
-        matrices = water_filled(flat, *ends) if given is None else given.flatten(0, -4)
-        sums = [log_det(flat, *ends, matrices * _only(group, matrices)) for group in groups]
-        return part.by_sample(torch.stack(sums, -1)).mean(1)
+        if given is None:
+            sums = water_filled(flat, *ends, groups)
+        else:
+            sums = of_groups(lambda own: log_det(flat, *ends, own), given.flatten(0, -4), groups)
+        return part.by_sample(sums).mean(1)
 
     own_axes = 3 + len(member_axis(problem))
     tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
     return in_chunks(problem, False, values, *tensors)
-
-
-def _only(group: list[int] | None, covariance: Tensor) -> Tensor:
-    users = range(covariance.shape[-3])
-    return covariance.new_tensor([group is None or user in group for user in users])[:, None, None]
 
 
 def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
@@ -102,30 +96,14 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     shape = (*member_axis(problem), len(problem.users), problem.antennas, problem.antennas)
     check_shape(problem, "covariance", matrices, shape)
     matrices = matrices.to(torch.complex128)
-    fixed = matrices.detach()
+    beneath(_check_definite, matrices)
+    return matrices
+
+
+def _check_definite(fixed: Tensor) -> None:
     # Loose enough for float32 rounding and for finite differences.
     slack = 1e-4 * fixed.abs().amax((-2, -1), keepdim=True) + 1e-5
     if ((fixed - fixed.mH).abs() > slack).any():
         raise ValueError("covariance must be Hermitian; build it as V @ V.mH")
     if torch.linalg.cholesky_ex(fixed + slack * identity(fixed)).info.any():
         raise ValueError("covariance must be positive semidefinite; build it as V @ V.mH")
-    return matrices
-
-
-def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
-    """The best covariance, as a fixed shape times the power.
-
-    At the optimum the derivative along that scaling is the water level's inverse, so autograd gets
-    the gradient in `snr_db` right without passing through an eigendecomposition.
-    """
-    scorer = Scorer(problem.detached().as_capacity())
-    joined = scorer.layout.join(points, bs_points).detach()
-    if problem.downlink:  # the dual uplink's users share the power
-        scene = Scene(scorer.channels(joined), scorer.flat.power, problem.mask, True)
-        start = eigenbeams(scene, problem.antennas)
-        filling = waterfill.fill_shared(scene.channel, scene.power[:, 0], TOLERANCE, start)
-    else:
-        filling = scorer.fill(joined)
-    filling.warn_if_unconverged()
-    power = problem.power[..., None, None]
-    return filling.covariance * (power / power.detach())

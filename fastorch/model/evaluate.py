@@ -2,15 +2,15 @@
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from fastorch.errors import ConvergenceWarning, warn
-from fastorch.model.capacity import water_filled
 from fastorch.model.channel import in_chunks, read_positions
-from fastorch.model.log_det import log_det
+from fastorch.model.optimum import best_score, water_filled
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.work import Work
+from fastorch.objectives.base import Scene
+from fastorch.tensors import as_array
 
 
 def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) -> Tensor:
@@ -21,28 +21,32 @@ def evaluate(problem: Problem, positions: Any = None, bs_positions: Any = None) 
 
     On an ensemble it is the members' mean, or their quantile.
 
-    It is differentiable in positions, path parameters and `snr_db`. Powers and precoders are
-    optimised for each layout. First derivatives are exact; second ones miss the powers' response.
+    It is differentiable in positions, path parameters and `snr_db`, also twice and under
+    `torch.func`. Powers and precoders are optimised for each layout, and derivatives include their
+    response.
     """
     check_problem(problem)
     goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
     unsettled = failed = 0
 
-    def values(part: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
+    def allocate(part: Work, scene: Scene) -> Tensor:
         nonlocal unsettled, failed
-        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
-        if part.uplink_capacity:
-            return part.combine(log_det(flat, *ends, water_filled(flat, *ends)))
-        scene = flat.scene(*ends)
-        with torch.no_grad():
-            allocation = goal.allocate(scene.detach())
+        allocation = goal.allocate(scene)
         unsettled += int((~allocation.converged).sum())
         failed += int((~part.serves(allocation.feasible)).sum())
-        return goal.sign * part.combine(goal.score(scene, allocation.factor))
+        return allocation.factor
+
+    def values(part: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
+        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
+        if part.uplink_capacity:
+            return part.combine(water_filled(flat, *ends, [None])[:, 0])
+        scene = flat.scene(*ends)
+        factor = scene.beneath(lambda plain: allocate(part, plain))
+        return goal.sign * part.combine(best_score(goal, scene, factor))
 
     result = in_chunks(problem, True, values, (users, 3), (station, 2))
     if failed:
-        warn(f"on {failed} of {result.numel()} layouts {goal.failure}")
+        warn(f"on {failed} of {as_array(result).size} layouts {goal.failure}")
     if unsettled:
         warn(
             f"the powers did not converge on {unsettled} layouts; their value is achievable but "

@@ -81,9 +81,9 @@ class Scorer:
         if self.compiled and self.flat.has_paths:
             return self.kernel.fill(points, rows, tolerance, rated)
         power = self.flat.power if rows is None else self.flat.power[rows]
-        return self._fill_matrices(self.channels(points, rows), power, tolerance, rated)
+        return self.fill_matrices(self.channels(points, rows), power, tolerance, rated)
 
-    def _fill_matrices(
+    def fill_matrices(
         self, channels: Tensor, power: Tensor, tolerance: float, rated: bool = False
     ) -> tuple[Filling, Sent | None]:
         if not self.compiled:
@@ -112,7 +112,7 @@ class Scorer:
     def _allocate(self, scene: Scene, start: Tensor | None, tolerance: float) -> Tensor:
         with torch.no_grad():
             if self.compiled and self.problem.uplink_capacity:
-                filled = self._fill_matrices(scene.channel, scene.power, tolerance)[0]
+                filled = self.fill_matrices(scene.channel, scene.power, tolerance)[0]
                 return self.problem.by_sample(filled.factor)
             near = start if start is None else start.flatten(0, 1)
             return self.problem.by_sample(

@@ -7,6 +7,7 @@ both links the free variable is a factor V for each user, with the covariance Q 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
@@ -17,6 +18,7 @@ from fastorch.errors import NotApplicableError, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear.rule import Rule
 from fastorch.tensors import as_array, as_tensor, widen
+from fastorch.transforms import by_rows
 
 TOLERANCE = 1e-13
 """An inner solver stops when a step changes its objective by less than this share."""
@@ -48,6 +50,16 @@ class Scene:
         return replace(
             self, channel=self.channel.detach(), power=self.power.detach(), places=places
         )
+
+    def beneath(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
+        """`function(scene, *others)` of plain values, whatever `torch.func` is doing."""
+        count = len(self.places)
+
+        def plain(channel: Tensor, power: Tensor, *rest: Tensor) -> Tensor:
+            mask = self.mask.clone()
+            return function(Scene(channel, power, mask, self.downlink, rest[:count]), *rest[count:])
+
+        return by_rows(plain, self.channel, self.power, *self.places, *others)
 
     def hold(self, factor: Tensor) -> Tensor:
         """`factor` as a fixed share of the budget, which gives the gradient in the power."""
@@ -111,6 +123,14 @@ class Objective(ABC):
     @abstractmethod
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
         """What to send over the channel itself, and what that achieves."""
+
+    def adapts(self, antennas: int, downlink: bool) -> bool:
+        """Whether the factors depend on the channel, and `follow` says how."""
+        return False
+
+    def follow(self, scene: Scene, factor: Tensor, order: int) -> Tensor:
+        """`allocate`'s factors, with their derivatives in the scene up to `order`."""
+        return factor
 
     def rule(self, users: int, downlink: bool) -> Rule | None:
         """For the compiled search, with single-antenna users. None leaves the search to torch."""

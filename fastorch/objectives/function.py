@@ -13,6 +13,7 @@ from torch import Tensor
 from fastorch.geometry.ends import Ends
 from fastorch.objectives.base import TOLERANCE, Allocation, Objective, Scene, Transmission
 from fastorch.objectives.capacity import Capacity
+from fastorch.tensors import as_array
 
 _EXTRAS = ("positions", "bs_positions", "power")
 
@@ -99,10 +100,12 @@ class Function(Objective):
             raise ValueError(
                 f"objective {self.title!r} returned complex values; take .real or .abs()"
             )
-        if (bad := value.isnan() | value.isposinf()).any():
+        found = as_array(value.double())
+        if (bad := np.isnan(found) | np.isposinf(found)).any():
+            kind = "NaN" if np.isnan(found).any() else "infinity"
             raise ValueError(
-                f"objective {self.title!r} returned {'NaN' if value.isnan().any() else 'infinity'} "
-                f"for {int(bad.sum())} of {len(scene)} layouts; it must be finite, or −infinity "
+                f"objective {self.title!r} returned {kind} "
+                f"for {int(bad.sum())} of {bad.size} layouts; it must be finite, or −infinity "
                 "where a layout is not allowed"
             )
         return value.double()

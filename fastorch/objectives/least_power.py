@@ -108,12 +108,24 @@ class LeastPower(Objective):
     def is_global(self, antennas: int, downlink: bool) -> bool:
         return True
 
+    def _newton(self, scene: Scene, powers: Tensor) -> Tensor:
+        """A step in log power: it moves nothing at the optimum, but carries the derivative."""
+        sinr, jacobian = respond(gram_of(scene), powers)
+        short = (sinr.new_tensor(self._targets(sinr.shape[-1])) / sinr).log()
+        return power_control.solve(jacobian, short)
+
+    def adapts(self, antennas: int, downlink: bool) -> bool:
+        return True
+
+    def follow(self, scene: Scene, factor: Tensor, order: int) -> Tensor:
+        for _ in range(order):
+            step = self._newton(scene, streams.as_powers(factor))
+            factor = factor * (step / 2).exp()[..., None, None]
+        return factor
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
-        gram, powers = gram_of(scene), streams.as_powers(factor)
-        sinr, jacobian = respond(gram, powers)
-        short = (sinr.new_tensor(self._targets(gram.shape[-1])) / sinr).log()
-        # One Newton step: it moves nothing at the optimum, but carries the derivative.
-        needed = powers.clamp_min(1e-300).log() + power_control.solve(jacobian, short)
+        powers = streams.as_powers(factor)
+        needed = powers.clamp_min(1e-300).log() + self._newton(scene, powers)
         return torch.where(powers.any(-1), -10 / math.log(10) * needed.logsumexp(-1), -math.inf)
 
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:

@@ -107,6 +107,19 @@ class MinRate(Objective):
         rate = torch.logaddexp(level, torch.zeros_like(level)) / math.log(2)
         return torch.where((strengths(gram) > 0).all(-1), rate, 0.0)
 
+    def adapts(self, antennas: int, downlink: bool) -> bool:
+        return True
+
+    def follow(self, scene: Scene, factor: Tensor, order: int) -> Tensor:
+        gram = gram_of(scene)
+        for _ in range(order):
+            powers = streams.as_powers(factor)
+            step = self._newton(scene, powers, respond(gram, powers))[1]
+            factor = (
+                factor * (step * (strengths(gram) > 0).all(-1, True) / 2).exp()[..., None, None]
+            )
+        return factor
+
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
         rates, covariance, precoder = streams.send(scene, factor, None)
         return Transmission(rates.amin(-1), rates, covariance, precoder)

@@ -8,6 +8,7 @@ from torch import Tensor
 from fastorch.objectives.base import Scene
 from fastorch.objectives.streams import columns, inverse_root
 from fastorch.tensors import identity, squared
+from fastorch.transforms import transformed
 
 MAX_STEPS = 500
 """Only a safeguard: a layout that reaches it is reported as not converged."""
@@ -34,7 +35,10 @@ def strengths(gram: Tensor) -> Tensor:
 
 
 def respond(gram: Tensor, powers: Tensor) -> Response:
-    scaled = gram * (powers.sqrt()[:, :, None] * powers.sqrt()[:, None])
+    amplitude = powers.sqrt()
+    if powers.requires_grad or transformed():  # the root has no slope where a user is silent
+        amplitude = (powers + (powers == 0)).sqrt() * (powers > 0)
+    scaled = gram * (amplitude[:, :, None] * amplitude[:, None])
     root = inverse_root(scaled, 1.0)
     errors = root.mH @ root
     error = errors.diagonal(dim1=-2, dim2=-1).real

@@ -21,6 +21,7 @@ from fastorch.objectives.base import (
     check_each_user,
     read_numbers,
 )
+from fastorch.objectives.response import follow_maximum
 from fastorch.objectives.streams import Order
 
 
@@ -42,6 +43,12 @@ class WeightedRates(Objective):
 
     def describe(self) -> tuple[str, str]:
         return self.quantity if self.weights is None else "weighted sum rate", self.unit
+
+    def adapts(self, antennas: int, downlink: bool) -> bool:
+        return downlink or antennas > 1
+
+    def follow(self, scene: Scene, factor: Tensor, order: int) -> Tensor:
+        return follow_maximum(self.score, scene, factor, order)
 
     def weight_array(self, users: int) -> NDArray[np.float64]:
         return np.ones(users) if self.weights is None else np.array(self.weights)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
@@ -25,6 +26,7 @@ _LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
 _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "clip_on": False}
 
 
+@torch.no_grad()
 def plot_solution(
     solution: Answer,
     path: PathLike | None = None,

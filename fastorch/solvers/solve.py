@@ -21,10 +21,12 @@ from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.checks import crowding, feasible
+from fastorch.solvers.implicit import with_derivatives
 from fastorch.solvers.pieces import run_in_pieces
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread, read_seed
+from fastorch.transforms import transformed
 
 _FEW = 16
 """Scoring so few channels gains nothing from threads."""
@@ -40,6 +42,7 @@ def solve(
     *,
     search_paths: int | None = None,
     progress: bool = False,
+    differentiable: bool = False,
     **options: Any,
 ) -> Solution:
     """Find the positions, and what to transmit, that are best for the problem's objective.
@@ -47,16 +50,25 @@ def solve(
     Args:
         method: a method's name, or a function of the caller's own. That function gets the problem,
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
-            returns positions, (positions, covariance), (positions, covariance, bs_positions) or a
-            `Solution`. A covariance that is None or left out is the objective's best.
+            returns positions, (positions, covariance), (positions, covariance, bs_positions), a
+            `Solution` or `feasible`'s result. A covariance that is None or left out is the
+            objective's best.
         seed: the same seed gives the same answer. It takes what `random_paths` does.
         effort: "fast", "balanced" or "thorough", for `auto`.
         search_paths: search with only this many of each user's strongest paths. What is
             returned is computed with all of them.
         progress: show a bar on standard error, if the work takes over a second.
+        differentiable: give `value`, `positions` and `bs_positions` the first derivatives of the
+            optimum, in the channel, `snr_db`, and a tensor `size` or `min_spacing`. Where they do
+            not exist, `info["degenerate"]` is True.
         options: the method's own. Where a method has `start`, it takes what a function of the
             caller's own may return, or the name of a method to run first.
     """
+    if transformed():
+        raise ValueError(
+            "solve does not run under torch.func or in forward mode; it takes a batch, and with "
+            "differentiable=True torch.autograd gives its derivatives"
+        )
     began = clock()
     seed = read_seed(seed)
     check_choice("effort", effort, EFFORTS)
@@ -86,7 +98,7 @@ def solve(
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
-    return solution
+    return with_derivatives(solution) if differentiable else solution
 
 
 def _warn_of_failures(solution: Solution, failure: str) -> None:

@@ -26,7 +26,9 @@ LAYERS = [
     "errors",
     "interrupts",
     "limits",
+    "transforms",
     "tensors",
+    "functional",
     "kernels",
     "geometry",
     "channels",
@@ -76,7 +78,9 @@ def test_the_docs_name_every_export_method_and_option():
     assert [word for word in words if f"`{word}`" not in methods] == []
 
 
-@pytest.mark.parametrize("script", ["weighted_sum_rate", "train_through_layer"])
+@pytest.mark.parametrize(
+    "script", ["weighted_sum_rate", "train_through_layer", "estimator_through_solve"]
+)
 def test_an_example_improves_its_objective(script):
     before, after = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["main"]()
     assert after > before + 0.05

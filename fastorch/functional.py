@@ -1,0 +1,64 @@
+"""The model in plain torch, for `torch.compile`, `torch.export`, `vmap` and any device.
+
+Nothing here checks or branches on a value, and the arithmetic is in the precision of the inputs.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from fastorch.tensors import identity, log_abs_det
+
+__all__ = ["capacity", "channel"]
+
+_FEW = 64
+"""For so few paths, one complex exponential is quicker than a cosine and a sine."""
+
+
+def channel(
+    gain: Tensor, aoa: Tensor, aod: Tensor, positions: Tensor, bs_positions: Tensor
+) -> Tensor:
+    """G[m, n] = Σ_l γ_l exp(−j2π q_m cos β_l) exp(j2π p_n cos θ_l) on lines, `[..., U, M, N]`.
+
+    Args:
+        gain, aoa, aod: γ, and β and θ in radians, each `[..., U, L]`.
+        positions: p in wavelengths, `[..., U, N]`.
+        bs_positions: q in wavelengths, `[..., M]`.
+    """
+    heard = _wave(bs_positions[..., None, :, None], aoa, -2 * math.pi)
+    sent = gain.unsqueeze(-1) * _wave(positions.unsqueeze(-2), aod, 2 * math.pi, -1)
+    heard, sent = _alike(heard, sent)
+    return heard @ sent
+
+
+def _wave(places: Tensor, angles: Tensor, turn: float, axis: int = -2) -> Tensor:
+    cosines = angles.cos().unsqueeze(axis)
+    if not torch.compiler.is_compiling() and cosines.numel() <= _FEW:
+        return (places * (cosines * (1j * turn))).exp()
+    phase = places * (turn * cosines)
+    return torch.complex(phase.cos(), phase.sin())
+
+
+def _alike(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    if one.dtype == other.dtype:
+        return one, other
+    dtype = torch.promote_types(one.dtype, other.dtype)
+    return one.to(dtype), other.to(dtype)
+
+
+def capacity(channel: Tensor, covariance: Tensor) -> Tensor:
+    """log2 det(I + Σ_u G_u Q_u G_u^H) in bit/s/Hz, `[...]`.
+
+    Args:
+        channel: G, `[..., U, M, N]`.
+        covariance: Q, `[..., U, N, N]`, used as given.
+    """
+    channel, covariance = _alike(channel, covariance)
+    users, rows, antennas = channel.shape[-3:]
+    if rows <= users * antennas:
+        product = (channel @ covariance @ channel.mH).sum(-3)
+    else:  # det(I + Q G^H G), on the smaller side
+        beside = channel.movedim(-3, -2).flatten(-2)
+        product = (covariance @ (beside.mH @ beside).unflatten(-2, (users, -1))).flatten(-3, -2)
+    return log_abs_det(product + identity(product)) / math.log(2)
