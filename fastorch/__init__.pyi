@@ -5,6 +5,7 @@ from fastorch.bounds.upper import upper_bound as upper_bound
 from fastorch.channels.draws import perturb_paths as perturb_paths
 from fastorch.channels.draws import random_paths as random_paths
 from fastorch.channels.ensemble import Ensemble as Ensemble
+from fastorch.channels.function import ChannelModel as ChannelModel
 from fastorch.channels.paths import Paths as Paths
 from fastorch.channels.ports import PortChannels as PortChannels
 from fastorch.channels.scattering import rich_scattering as rich_scattering
@@ -20,6 +21,9 @@ from fastorch.estimation.probes import default_probes as default_probes
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
 from fastorch.geometry.coupling import Coupling as Coupling
+from fastorch.geometry.variables import Beams as Beams
+from fastorch.geometry.variables import Box as Box
+from fastorch.geometry.variables import Phases as Phases
 from fastorch.io.load import from_deepmimo as from_deepmimo
 from fastorch.io.load import from_nist_qd as from_nist_qd
 from fastorch.io.load import from_sionna as from_sionna
@@ -37,10 +41,13 @@ from fastorch.model.capacity import capacity as capacity
 from fastorch.model.capacity import rates as rates
 from fastorch.model.channel import channel as channel
 from fastorch.model.evaluate import evaluate as evaluate
+from fastorch.model.evaluate import slack as slack
 from fastorch.model.parameters import FeasibleCovariance as FeasibleCovariance
 from fastorch.model.parameters import FeasiblePositions as FeasiblePositions
 from fastorch.model.parameters import feasible as feasible
 from fastorch.model.problem import Problem as Problem
+from fastorch.objectives.function import Maximise as Maximise
+from fastorch.objectives.function import Minimise as Minimise
 from fastorch.objectives.least_power import LeastPower as LeastPower
 from fastorch.objectives.registry import SumRate as SumRate
 from fastorch.objectives.waterfill import iterative_water_fill as iterative_water_fill

@@ -20,6 +20,8 @@ ARRAY_BYTES = 4 * 2**30
 """The most that one array of results or working values may take."""
 UNPACKED_BYTES = 256 * 2**20
 """The most that a gzip, Excel or Parquet file may unpack to. Its text takes many times that."""
+VARIABLES = 4096
+"""The most numbers in one of a problem's variables."""
 NESTING = 16
 """How deep a file's structs and cells may lie."""
 CHUNK_BYTES = 32 * 2**20

@@ -67,7 +67,7 @@ def widen(tensor: Tensor) -> Tensor:
     """In float64 or complex128. The model computes in these whatever the input's precision."""
     if tensor.dtype in (torch.float64, torch.complex128):
         return tensor
-    return tensor.to(torch.complex128 if tensor.is_complex() else torch.float64)
+    return narrow(tensor, torch.float64)
 
 
 def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:

@@ -78,6 +78,11 @@ class Channel(ABC):
         return joined
 
     @property
+    def _named(self) -> dict[str, Tensor]:
+        """The data that a caller's objective and constraints may name."""
+        return {}
+
+    @property
     def shape(self) -> torch.Size:
         """That of its first tensor."""
         return next(iter(self.data.values())).shape

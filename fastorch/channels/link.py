@@ -1,14 +1,23 @@
 """A channel between arrays: all that its matrix depends on, but for the positions."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel, Index
-from fastorch.geometry.arrays import Array, FluidArray, coupling_of, spread_points
+from fastorch.geometry.arrays import (
+    Array,
+    Assembly,
+    FluidArray,
+    Station,
+    coupling_of,
+    parts_of,
+    spread_points,
+)
 from fastorch.geometry.coupling import decoupling
 from fastorch.geometry.ends import Ends
 
@@ -19,10 +28,10 @@ class Link(Ends):
     _stretch: Tensor | None = None
     """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
 
-    def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Array) -> None:
+    def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Any) -> None:
         if not isinstance(paths, Channel):
             raise ValueError(
-                f"paths must be a Paths or an Ensemble, or PortChannels, not "
+                f"paths must be a Paths or an Ensemble, or PortChannels or a ChannelModel, not "
                 f"{type(paths).__name__}; use Paths(gain, aoa, aod), PortChannels(values), "
                 "load_paths or random_paths"
             )
@@ -33,13 +42,12 @@ class Link(Ends):
         super().__init__(arrays, base_station)
         self.paths: Any = paths
         self._one_array = not isinstance(users, Sequence)
-        for array in {*arrays, base_station}:
+        for array in {*arrays, *parts_of(self.base_station)}:
             if isinstance(array, FluidArray):
                 size = array.places.corners[1] if array.places else array.size
                 limits.doubt_metres("the places' size" if array.places else "size", size)
             elif array.antennas > 1 and not array.coupling:
                 limits.doubt_metres("spacing", array.spacing)
-        paths.check(self)
 
     @property
     def _device(self) -> torch.device:
@@ -51,7 +59,18 @@ class Link(Ends):
 
     def __getitem__(self, index: Index) -> Self:
         stretch = None if self._stretch is None else self._stretch[index]
-        return self._with(paths=self.paths[index], _stretch=stretch)
+        part = self._with(paths=self.paths[index], _stretch=stretch)
+        if self._given:
+            whole = self._given if self.paths.batched else self._each_given(lambda t: t[None])
+            part._given = {name: t[index] for name, t in whole.items()}
+        return part
+
+    @property
+    def _given_batched(self) -> bool:  # type: ignore[override]
+        return self.paths.batched
+
+    def _each_given(self, change: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
+        return {name: change(t) for name, t in self._given.items()}
 
     def _with(self, **changes: Any) -> Self:
         other = object.__new__(type(self))
@@ -98,14 +117,28 @@ def couple_station(link: Link, matrices: Tensor, bs_points: Tensor) -> Tensor:
     return matrices if root is None else torch.einsum("...km,...uml->...ukl", root, matrices)
 
 
-def _root(link: Link, array: Array, points: Tensor) -> Tensor | None:
+def _root(link: Link, array: Station, points: Tensor) -> Tensor | None:
     """C^(-1/2) `[..., n, n]` of a coupled array at `[..., n, 2]`, whose last batch axis is B."""
+    if isinstance(array, Assembly) and any(map(coupling_of, array)):
+        return _block_root(link, array, points)
     coupling = coupling_of(array)
     if not coupling:
         return None
     if link._stretch is not None:
         points = points * link._stretch[:, None, None]
     return decoupling(coupling, points)
+
+
+def _block_root(link: Link, station: Assembly, points: Tensor) -> Tensor:
+    """Antennas of different arrays are not coupled."""
+    rows, first, count = [], 0, station.antennas
+    for array in station:
+        own = _root(link, array, points[..., first : first + array.antennas, :])
+        own = torch.eye(array.antennas, device=points.device) + 0j if own is None else own
+        rows.append(torch.nn.functional.pad(own, (first, count - first - array.antennas)))
+        first += array.antennas
+    batch = np.broadcast_shapes(*(own.shape[:-2] for own in rows))
+    return torch.cat([own.expand(*batch, -1, -1) for own in rows], -2)
 
 
 class Matrices:

@@ -14,7 +14,15 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.base import Channel
 from fastorch.errors import NotApplicableError, check_integer, warn
-from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
+from fastorch.geometry.arrays import (
+    Array,
+    FixedArray,
+    FluidArray,
+    Region,
+    coupling_of,
+    parts_of,
+    spread_points,
+)
 from fastorch.geometry.ends import Ends
 from fastorch.tensors import as_array, as_tensor, narrow, phasor, widen
 
@@ -94,7 +102,9 @@ class Paths(Channel):
         return receive @ steering(wide.departure, points)
 
     def check(self, ends: Ends) -> None:
-        if not self.planar and any(map(_uses_second_axis, {*ends.users, ends.base_station})):
+        if not self.planar and any(
+            map(_uses_second_axis, {*ends.users, *parts_of(ends.base_station)})
+        ):
             warn(
                 "an array is planar, but paths has angles from the first axis only, so nothing "
                 "varies along the second; use Paths.from_cosines or random_paths(planar=True)"
@@ -106,7 +116,7 @@ class Paths(Channel):
     def _bytes(self, ends: Ends, whole: bool) -> int:
         (users, paths), station = self.shape[-2:], ends.base_station
         width = users * max(paths, ends.antennas)
-        side = max(station.antennas, users * paths) if isinstance(station, FluidArray) else paths
+        side = paths if isinstance(station, FixedArray) else max(station.antennas, users * paths)
         if coupling_of(station):
             side = max(side, station.antennas)
         rows = (

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fastorch.channels.link import Link, Matrices, couple_station, couple_users
 from fastorch.channels.paths import Paths, require_paths, steering
-from fastorch.geometry.arrays import FixedArray, coupling_of, spread_points
+from fastorch.geometry.arrays import FixedArray, coupling_of, parts_of, spread_points
 from fastorch.tensors import phasor, widen
 
 
@@ -38,7 +38,7 @@ def steering_gram(link: Link, bs_points: Tensor | None = None) -> Tensor:
     """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that matters of the receiver."""
     arrival = waves_of(link).to(torch.float64).arrival.flatten(-3, -2)
     array = link.base_station
-    if coupling_of(array):
+    if any(map(coupling_of, parts_of(array))):
         columns = _station_steering(link, bs_points).movedim(-3, -2).flatten(-2)
         return columns.mH @ columns
     if isinstance(array, FixedArray) and array.positions is None:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel, Index
-from fastorch.errors import check_integer, warn
+from fastorch.errors import NotApplicableError, check_integer, warn
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points
 from fastorch.geometry.ends import Ends
@@ -144,6 +144,11 @@ def _read_places(name: str, places: Any, count: int) -> Tensor | None:
 
 def port_count(array: Array, end: str) -> int:
     """How many of a table's ports the array stands for."""
+    if isinstance(array, list | tuple):
+        raise NotApplicableError(
+            f"a table numbers the ports of one array at {end}, and this is a list; give one "
+            "FluidArray all the places, or write the table as a ChannelModel"
+        )
     if not isinstance(array, FluidArray):
         return array.antennas
     if not (ports := Region.of(array).ports):

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import check_integer, check_positive, warn_of_lost_graph
+from fastorch.errors import check_integer, check_number, check_positive, warn_of_lost_graph
 from fastorch.geometry import packing
 from fastorch.geometry.coupling import (
     SINGULAR,
@@ -132,6 +132,7 @@ class FluidArray:
         coupling: the antennas' mutual coupling; by default none.
         places: allow only these, `[P]` on a line or `[P, 2]` on a plane, in place of `size` and
             `ports`. They are any distinct coordinates, and port p is the p-th as listed.
+        origin: where the aperture begins, if not at 0: a number on a line, and a pair on a plane.
 
     `size` and `min_spacing` may be tensors. `feasible`, `FeasiblePositions` and a differentiable
     `solve` then carry their gradients.
@@ -143,6 +144,7 @@ class FluidArray:
     ports: int | tuple[int, int] | None = None
     coupling: Coupling | None = field(default=None, kw_only=True)
     places: Any = field(default=None, kw_only=True)
+    origin: Any = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -153,8 +155,23 @@ class FluidArray:
         checked |= self._aperture() if self.places is None else self._listed()
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        if self.origin is not None:
+            object.__setattr__(self, "origin", self._corner())
         if (region := Region.of(self)).axis is None or region.slack < 0:
             self._points()  # refuses antennas that do not fit
+
+    def _corner(self) -> Any:
+        if self.places:
+            raise ValueError("give places or origin, not both; places are coordinates already")
+        pair = _pair("origin", self.origin)
+        if bool(pair) != self.planar:
+            raise ValueError(
+                f"origin={self.origin} does not match size={self.size}: give one number for a "
+                "line, and a pair for a plane; a line off the axis is the plane (length, 0)"
+            )
+        far = -limits.SIZE, limits.SIZE
+        corner = tuple(check_number("origin", v, *far) for v in pair or [self.origin])
+        return None if not any(corner) else corner if pair else corner[0]
 
     def _listed(self) -> dict[str, Any]:
         if self.ports is not None:
@@ -226,10 +243,35 @@ class FluidArray:
                 f"size={self.size}{on_ports}; raise size{' or ports' if self.ports else ''}, or "
                 "lower antennas or min_spacing"
             )
-        return torch.from_numpy(points.clip(0, region.extent))
+        return torch.from_numpy(points.clip(0, region.extent) + region.origin)
 
 
 Array = FixedArray | FluidArray
+
+
+class Assembly(tuple[Array, ...]):
+    """A base station of several arrays, of which some move. Its antennas are theirs in turn."""
+
+    coupling = None
+    """Each array keeps its own."""
+
+    @property
+    def antennas(self) -> int:
+        return sum(array.antennas for array in self)
+
+    @property
+    def planar(self) -> bool:
+        return any(array.planar for array in self)
+
+    def _points(self) -> Tensor:
+        return torch.cat([array._points() for array in self])
+
+
+Station = Array | Assembly
+
+
+def parts_of(station: Station) -> tuple[Array, ...]:
+    return tuple(station) if isinstance(station, Assembly) else (station,)
 
 
 @dataclass(frozen=True)
@@ -242,23 +284,33 @@ class Region:
     ports: tuple[int, int] | None
     places: Places | None = None
     """If the ports are listed. They then count as `(P, 1)`, and `extent` is that of their box."""
+    origin: tuple[float, float] = (0.0, 0.0)
+    """The corner from which `extent` counts."""
 
     @classmethod
     def of(cls, array: FluidArray) -> Region:
         if places := array.places:
             gap = max(array.min_spacing - places.rounding, LEAST_GAP)
-            return cls(array.antennas, places.corners[1], gap, (len(places), 1), places)
+            return cls(
+                array.antennas, places.corners[1], gap, (len(places), 1), places, places.corners[0]
+            )
         width, height = array.size if isinstance(array.size, tuple) else (array.size, 0.0)
         extent = float(width), float(height)
         ports = (array.ports, 1) if isinstance(array.ports, int) else array.ports
         if ports:  # a single port stands at 0
             extent = (extent[0] * (ports[0] > 1), extent[1] * (ports[1] > 1))
-        return cls(array.antennas, extent, max(float(array.min_spacing), LEAST_GAP), ports)
+        origin = array.origin if isinstance(array.origin, tuple) else (array.origin or 0.0, 0.0)
+        gap = max(float(array.min_spacing), LEAST_GAP)
+        return cls(array.antennas, extent, gap, ports, None, origin)
 
     @property
-    def origin(self) -> tuple[float, float]:
-        """The corner from which `extent` counts."""
-        return self.places.corners[0] if self.places else (0.0, 0.0)
+    def displaced(self) -> bool:
+        """Whether it was given an origin. Listed places have a corner, but need none."""
+        return not self.places and any(self.origin)
+
+    def grid(self, counts: tuple[int, int]) -> Tensor:
+        """Evenly spaced points `[nx·ny, 2]` from edge to edge."""
+        return torch.from_numpy(packing.grid(self.extent, counts) + self.origin)
 
     @property
     def axis(self) -> int | None:
@@ -317,7 +369,7 @@ def lengths_of(array: FluidArray, like: Tensor) -> tuple[Tensor, Tensor]:
     return extent, gap + change_of("min_spacing", array.min_spacing, like)
 
 
-def coupling_of(array: Array) -> Coupling | None:
+def coupling_of(array: Station) -> Coupling | None:
     """A lone antenna has none, whatever its efficiency."""
     return array.coupling if array.antennas > 1 else None
 
@@ -336,7 +388,7 @@ def check_searchable(array: Array) -> None:
         check_regular(coupling, least, f"at min_spacing={array.min_spacing:g}")
 
 
-def spread_points(array: Array) -> Tensor:
+def spread_points(array: Station) -> Tensor:
     """`[N, 2]`: a fluid array's antennas spread evenly, or a fixed array's own."""
     return array._points()
 
@@ -351,11 +403,9 @@ def fixed_points(array: Array, planar: bool = False) -> Tensor:
     if array.places:
         return first_ports(array)
     region = Region.of(array)
-    return (
-        _half_wave_grid(region)
-        if planar and region.extent[1]
-        else _uniform_line(array.antennas, 0.5)
-    )
+    grid = planar and region.extent[1]
+    points = _half_wave_grid(region) if grid else _uniform_line(array.antennas, 0.5)
+    return points + points.new_tensor(region.origin)
 
 
 def _half_wave_grid(region: Region) -> Tensor:
@@ -373,9 +423,7 @@ def port_points(region: Region) -> Tensor:
     """`[P, 2]`, by port number."""
     assert region.ports
     listed = region.places
-    return torch.from_numpy(
-        listed.points.copy() if listed else packing.grid(region.extent, region.ports)
-    )
+    return torch.from_numpy(listed.points.copy()) if listed else region.grid(region.ports)
 
 
 def first_ports(array: FluidArray) -> Tensor:

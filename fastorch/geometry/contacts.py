@@ -67,7 +67,8 @@ def _room(layout: Layout, points: Tensor) -> Tensor:
     for array, part in zip(layout.arrays, layout.slices, strict=True):
         if not isinstance(array, FluidArray) or (region := Region.of(array)).ports:
             continue
-        own, (extent, gap) = points[:, part], lengths_of(array, points)
+        own = points[:, part] - points.new_tensor(region.origin)
+        extent, gap = lengths_of(array, points)
         axes = [axis for axis, length in enumerate(region.extent) if length]
         rooms += [own[..., axes].flatten(1), (extent - own)[..., axes].flatten(1)]
         if region.spaced:
@@ -95,6 +96,8 @@ def stretched(layout: Layout, points: Tensor) -> Tensor:
         own = points[:, part]
         if isinstance(array, FluidArray) and array.ports:
             extent = lengths_of(array, points)[0]
-            own = own + own * (extent - extent.detach()) / extent.detach().clamp_min(1e-300)
+            own = own + (own - layout._origin[part]) * (
+                extent - extent.detach()
+            ) / extent.detach().clamp_min(1e-300)
         parts.append(own)
     return torch.cat(parts, 1)

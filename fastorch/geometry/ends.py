@@ -1,6 +1,7 @@
 """The arrays at the two ends of a link."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, spread_points
+from fastorch.geometry.arrays import Array, Assembly, FixedArray, FluidArray, Station, spread_points
 
 _CPU = torch.device("cpu")
 
@@ -16,14 +17,22 @@ _CPU = torch.device("cpu")
 class Ends:
     """Each user's array and the base station's."""
 
+    _given: dict[str, Tensor] = {}
+    """What a caller's functions may name besides: the problem's data, and its variables' values."""
+    _given_batched = True
+
     def __init__(
-        self, users: Sequence[Array], base_station: Array, device: torch.device = _CPU
+        self, users: Sequence[Array], base_station: Any, device: torch.device = _CPU
     ) -> None:
-        for name, array in (("base_station", base_station), *(("users", a) for a in users)):
+        parts = list(base_station) if isinstance(base_station, list | tuple) else [base_station]
+        named = [("base_station", a) for a in parts or [base_station]] + [
+            ("users", a) for a in users
+        ]
+        for name, array in named:
             if not isinstance(array, FixedArray | FluidArray):
                 raise ValueError(f"{name} must be a FluidArray or a FixedArray, not {array!r}")
         self.users: tuple[Array, ...] = tuple(users)
-        self.base_station: Array = base_station
+        self.base_station: Any = parts[0] if len(parts) == 1 else _joined(parts)
         self._home = device
         self._most = max(array.antennas for array in self.users)
         check_integer("a user's antennas", self._most, 1, limits.ANTENNAS)
@@ -36,6 +45,12 @@ class Ends:
         """Feasible points `[U, N, 2]` and `[M, 2]`: a fixed array's own."""
         users = pad_sequence([spread_points(array) for array in self.users], batch_first=True)
         return users.to(self._device), spread_points(self.base_station).to(self._device)
+
+    def _as_positions(self, users: Tensor, station: Tensor) -> tuple[Tensor, Tensor]:
+        """Both ends' points, in the shapes that callers see."""
+        ends = (users, self.planar), (station, self.base_station.planar)
+        users, station = (points if planar else points[..., 0] for points, planar in ends)
+        return users, station
 
     @property
     def antennas(self) -> int:
@@ -52,3 +67,16 @@ class Ends:
     def planar(self) -> bool:
         """Whether any user's array is planar, so that positions have a last axis of 2."""
         return any(array.planar for array in self.users)
+
+
+def _joined(parts: list[Array]) -> Station:
+    whole = Assembly(parts)
+    if any(isinstance(array, FluidArray) for array in parts):
+        check_integer("the base station's antennas", whole.antennas, 1, limits.ANTENNAS)
+        return whole
+    if any(array.coupling for array in parts):
+        raise ValueError(
+            "give coupled antennas that all stand still as one FixedArray(positions=...)"
+        )
+    points = whole._points()
+    return FixedArray(positions=points if whole.planar else points[:, 0])

@@ -62,14 +62,19 @@ def _strides(array: FluidArray, region: Region, like: Tensor) -> Tensor:
 def _from_parameters(array: FluidArray, raw: Tensor, spare: Tensor) -> Tensor:
     region = Region.of(array)
     extent, gap = lengths_of(array, raw)
-    room = extent.detach() if region.ports else extent
+    room, shift = extent.detach() if region.ports else extent, None
+    if region.displaced:
+        region, shift = regions.at_zero(region, raw)
+        raw, spare = raw - shift, spare - shift
     if (axis := region.axis) is None:
         origin = raw.new_tensor(region.origin)
-        points = origin + _reflect(raw - origin, room)
+        points = origin + regions.reflect(raw - origin, room)
         points = points if region.ports else regions.push_apart(region, points, (extent, gap))
     else:
         strides = _strides(array, region, raw)
-        along = _reflect(raw[..., axis], (room[axis] - strides[-1]).clamp_min(0)).sort().values
+        along = (
+            regions.reflect(raw[..., axis], (room[axis] - strides[-1]).clamp_min(0)).sort().values
+        )
         points = (along + strides)[..., None] * torch.eye(2).to(raw)[axis]
     # Gradients pass straight through what is left: rounding, ports, and a plane's fallback.
     if axis is None or region.ports:
@@ -78,10 +83,4 @@ def _from_parameters(array: FluidArray, raw: Tensor, spare: Tensor) -> Tensor:
         final = regions.clip(region, points.detach())
     if region.ports:  # which spread with the size
         final = final + final * (extent - room) / room.clamp_min(1e-300)
-    return final + (points - points.detach())
-
-
-def _reflect(values: Tensor, length: Tensor) -> Tensor:
-    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
-    folded = values.remainder(2 * length.clamp_min(1e-300))
-    return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
+    return final + (points - points.detach()) + (0 if shift is None else shift)

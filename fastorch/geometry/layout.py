@@ -12,10 +12,13 @@ from torch import Tensor
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import (
     Array,
+    FixedArray,
     FluidArray,
     Region,
+    Station,
     coupling_of,
     fixed_points,
+    parts_of,
     spread_points,
 )
 from fastorch.geometry.ends import Ends
@@ -32,12 +35,18 @@ class Layout:
     """Points `[..., A, 2]`: each user's antennas in turn, then a fluid base station's."""
 
     def __init__(self, problem: Ends) -> None:
-        self.fluid_base_station = isinstance(problem.base_station, FluidArray)
-        self.arrays = (*problem.users, *[problem.base_station] * self.fluid_base_station)
+        self.fluid_base_station = not isinstance(problem.base_station, FixedArray)
+        self.arrays = (*problem.users, *parts_of(problem.base_station) * self.fluid_base_station)
         self.regions = [Region.of(a) if isinstance(a, FluidArray) else None for a in self.arrays]
         ends = list(accumulate((array.antennas for array in self.arrays), initial=0))
         self.slices = [slice(*pair) for pair in pairwise(ends)]
         self.count = ends[-1]
+        self._station = slice(ends[len(problem.users)], self.count)
+        self._bs_planar = problem.base_station.planar
+        self._composite = len(self.arrays) > len(problem.users) + 1 or any(
+            region and region.displaced for region in self.regions
+        )
+        """Whether it has origins or several arrays at the base station, as no formula expects."""
         self._planar, self._mask = problem.planar, problem.mask
         self._padded = len({array.antennas for array in problem.users}) > 1
         self._coupled = any(map(coupling_of, self.arrays))
@@ -121,17 +130,20 @@ class Layout:
         """The largest coordinate that an antenna can have."""
         return torch.cat([self._origin, self._origin + self.extent, self.spread]).abs().max().item()
 
+    def _array_of(self, antenna: int) -> int:
+        return next(i for i, part in enumerate(self.slices) if antenna < part.stop)
+
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
         users = points.index_select(-2, self._source.to(points.device))
         users = users.view(*points.shape[:-2], *self._mask.shape, points.shape[-1])
         users = users * self._mask.to(points.device)[..., None] if self._padded else users
-        return users, points[..., self.slices[-1], :] if self.fluid_base_station else None
+        return users, points[..., self._station, :] if self.fluid_base_station else None
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """`positions` and `bs_positions`, in the shapes that callers see."""
         users, base_station = self.ends(points)
-        if base_station is not None and not self.arrays[-1].planar:
+        if base_station is not None and not self._bs_planar:
             base_station = base_station[..., 0]
         return users if self._planar else users[..., 0], base_station
 
@@ -196,7 +208,7 @@ def layout_of(problem: Ends) -> Layout:
 
 
 @lru_cache(64)
-def _shared(users: tuple[Array, ...], base_station: Array, device: torch.device) -> Layout:
+def _shared(users: tuple[Array, ...], base_station: Station, device: torch.device) -> Layout:
     with torch.inference_mode(False):  # or autograd could not use its tensors later
         layout = Layout(Ends(users, base_station, device))
         _ = layout._start, layout._reach, layout._origin, layout.fixed_planar

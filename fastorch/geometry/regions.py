@@ -3,6 +3,8 @@
 Points are `[..., N, 2]` in float64 throughout.
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,11 @@ from fastorch.tensors import SINGLE_ROUNDING, uniform
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
 _PUSHES, _TRACED_PUSHES = 40, 6
+
+
+def at_zero(region: Region, like: Tensor) -> tuple[Region, Tensor]:
+    """A `displaced` region moved back to 0, and its origin."""
+    return replace(region, origin=(0.0, 0.0)), like.new_tensor(region.origin)
 
 
 def least_distance(points: Tensor) -> Tensor:
@@ -37,8 +44,8 @@ def snap(region: Region, points: Tensor) -> Tensor:
     """The nearest listed places, or the nearest points of the ports' lattice."""
     if listed := region.places:
         return torch.from_numpy(listed.points[listed.nearest(points.numpy(force=True))]).to(points)
-    pitch = points.new_tensor(region.pitch)
-    return (points / pitch + 0.5).floor() * pitch
+    pitch, origin = points.new_tensor(region.pitch), points.new_tensor(region.origin)
+    return ((points - origin) / pitch + 0.5).floor() * pitch + origin
 
 
 def port_numbers(region: Region, points: Tensor) -> Tensor:
@@ -49,8 +56,10 @@ def port_numbers(region: Region, points: Tensor) -> Tensor:
         port = points.new_tensor(listed.points)[number]
     else:
         pitch, last = points.new_tensor(region.pitch), points.new_tensor(region.ports) - 1
-        index = (points / pitch).round().clamp(0 * last, last)
-        number, port = (index[..., 0] * region.ports[1] + index[..., 1]).long(), index * pitch
+        origin = points.new_tensor(region.origin)
+        index = ((points - origin) / pitch).round().clamp(0 * last, last)
+        number = (index[..., 0] * region.ports[1] + index[..., 1]).long()
+        port = index * pitch + origin
     near = (points - port).abs() <= 1e-5 + SINGLE_ROUNDING * port.abs()
     return torch.where(near.all(-1), number, -1)
 
@@ -59,7 +68,13 @@ def clip(region: Region, points: Tensor) -> Tensor:
     low = points.new_tensor(region.origin)
     if region.places:  # the corner plus the extent would round
         return points.clamp(low, points.new_tensor(region.places.points.max(0)))
-    return points.clamp(low, points.new_tensor(region.extent))
+    return points.clamp(low, low + points.new_tensor(region.extent))
+
+
+def reflect(values: Tensor, length: Tensor) -> Tensor:
+    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
+    folded = values.remainder(2 * length.clamp_min(1e-300))
+    return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
 
 
 def unfold(region: Region, offsets: Tensor) -> Tensor:
@@ -77,6 +92,9 @@ def draw(
     Lines are drawn uniformly. On planes and listed places each antenna of `spread` moves several
     times to a random free place, which approaches uniform unless the packing is tight.
     """
+    if region.displaced:
+        home, origin = at_zero(region, spread.cpu())
+        return clip(region, draw(home, spread.cpu() - origin, shape, generator) + origin)
     count = region.antennas
     if region.axis is not None:
         slack = max(region.slack, 0)
@@ -115,6 +133,9 @@ def project(region: Region, points: Tensor, fallback: Tensor) -> Tensor:
     On a line without ports it is the nearest one. On a plane the constraints are not convex, and
     where no layout is found the result is the feasible `fallback`.
     """
+    if region.displaced:
+        home, origin = at_zero(region, points)
+        return clip(region, project(home, points - origin, fallback - origin) + origin)
     if region.axis is not None:
         return _project_on_line(region, points)
     near = _nearest_ports(region, points) if region.ports else push_apart(region, points)

@@ -7,7 +7,13 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import check_integer
-from fastorch.model.channel import check_shape, in_chunks, member_axis, read_positions
+from fastorch.model.channel import (
+    check_shape,
+    in_chunks,
+    member_axis,
+    read_positions,
+    read_variables,
+)
 from fastorch.model.log_det import log_det
 from fastorch.model.optimum import Groups, of_groups, water_filled
 from fastorch.model.problem import Problem
@@ -17,12 +23,17 @@ from fastorch.transforms import beneath
 
 
 def capacity(
-    problem: Problem, positions: Any = None, covariance: Any = None, *, bs_positions: Any = None
+    problem: Problem,
+    positions: Any = None,
+    covariance: Any = None,
+    *,
+    bs_positions: Any = None,
+    variables: Any = None,
 ) -> Tensor:
     """log2 det(I + Σ G Q G^H) in bit/s/Hz, `[B]`.
 
     Args:
-        positions, bs_positions: as for `channel`. They need not be feasible.
+        positions, bs_positions, variables: as for `channel`. They need not be feasible.
         covariance: Q, `[B, U, N, N]`, used as given whatever its trace. None means water-filled.
 
     It is differentiable in positions, covariance, path parameters and `snr_db`, also twice and
@@ -32,7 +43,7 @@ def capacity(
     coding, and Q is the dual uplink's, whose users share the base station's power. On an ensemble
     it is the members' mean, and Q is `[B, S, U, N, N]`.
     """
-    return _partial_sums(problem, positions, covariance, bs_positions, [None])[..., 0]
+    return _partial_sums(problem, positions, covariance, bs_positions, variables, [None])[..., 0]
 
 
 def rates(
@@ -42,6 +53,7 @@ def rates(
     order: Sequence[int] | None = None,
     *,
     bs_positions: Any = None,
+    variables: Any = None,
 ) -> Tensor:
     """Each user's rate under successive decoding in bit/s/Hz, `[B, U]`; they sum to `capacity`.
 
@@ -58,7 +70,7 @@ def rates(
     if users and sorted(turns) != list(range(users)):
         raise ValueError(f"order must list each user from 0 to {users - 1} once, not {turns}")
     groups = [turns[turn:] for turn in range(users)]
-    sums = _partial_sums(problem, positions, covariance, bs_positions, groups)
+    sums = _partial_sums(problem, positions, covariance, bs_positions, variables, groups)
     by_turn = sums - torch.nn.functional.pad(sums[..., 1:], (0, 1))
     return by_turn[..., [turns.index(user) for user in range(users)]]
 
@@ -68,6 +80,7 @@ def _partial_sums(
     positions: Any,
     covariance: Any,
     bs_positions: Any,
+    variables: Any,
     groups: Groups,
 ) -> Tensor:
     """`[..., groups]`: the capacity of each group of users alone (None is all), chunk by chunk."""
@@ -85,7 +98,10 @@ def _partial_sums(
 
     own_axes = 3 + len(member_axis(problem))
     tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
-    return in_chunks(problem, False, values, *tensors)
+    given = read_variables(
+        problem, variables, Work.of(problem).has_model if problem.variables else False
+    )
+    return in_chunks(problem, False, values, *tensors, variables=given)
 
 
 def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:

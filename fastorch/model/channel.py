@@ -1,7 +1,7 @@
 """A caller's positions, and the channel that they give."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,23 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.link import channel_matrix
+from fastorch.errors import check_choice
 from fastorch.geometry.arrays import FixedArray, FluidArray, on_line
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.work import Work
 from fastorch.tensors import as_tensor, narrow, widen
 
 
-def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None) -> Tensor:
+def channel(
+    problem: Problem, positions: Any = None, *, bs_positions: Any = None, variables: Any = None
+) -> Tensor:
     """G = √(MN) A_R Γ A_T^H for each user, `[B, U, M, N]`. A padded antenna's column is zero.
 
     Args:
         positions: `[B, U, N]` in wavelengths, or `[B, U, N, 2]` on planes. Leading axes broadcast
             against the batch. May be left out if all users are fixed arrays.
         bs_positions: `[B, M]` or `[B, M, 2]`, for a fluid base station.
+        variables: the values of the problem's, by name, each `[B, *shape]`.
 
     It includes any coupling. On an ensemble it is `[B, S, U, M, N]`.
     """
@@ -32,13 +36,15 @@ def channel(problem: Problem, positions: Any = None, *, bs_positions: Any = None
     width = max(work.antennas, work.paths.shape[-1] * work.has_paths) * work.base_station.antennas
     size = 16 * len(work) * work.members * len(work.users) * width
     limits.check_bytes("the channel", size, "split the batch")
-    if work.ensemble is None:
+    if work.ensemble is None and not (problem.variables or variables):
         return narrow(channel_matrix(problem, users, base_station), problem.paths.dtype)
 
     def each(part: Work, *points: Tensor | None) -> Tensor:
-        return part.by_sample(channel_matrix(part.flat, *map(part.for_members, points)))
+        matrices = channel_matrix(part.flat, *map(part.for_members, points))
+        return matrices if part.ensemble is None else part.by_sample(matrices)
 
-    return in_chunks(problem, False, each, (users, 3), (base_station, 2))
+    values = read_variables(problem, variables, work.has_model)
+    return in_chunks(problem, False, each, (users, 3), (base_station, 2), variables=values)
 
 
 def member_axis(problem: Problem) -> tuple[int, ...]:
@@ -70,6 +76,28 @@ def read_positions(
     )
 
 
+def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dict[str, Tensor]:
+    """A caller's values in float64, `[..., *shape]`. They need not keep their limits."""
+    if variables is None and not (needed and problem.variables):
+        return {}
+    if not isinstance(variables, Mapping | None):
+        raise ValueError(
+            f"variables must be a dict of names and values, not {type(variables).__name__}"
+        )
+    for name in variables or ():
+        check_choice("variable", name, problem.variables)
+    values = {}
+    for name, own in problem.variables.items():
+        if name not in (variables or ()):
+            raise ValueError(f"variable {name!r} needs a value; give variables={{{name!r}: ...}}")
+        value = as_tensor(f"variable {name!r}", variables[name], complex_ok=own.is_complex)
+        check_shape(problem, f"variable {name!r}", value, own.shape)
+        values[name] = value.to(
+            problem.paths.device, torch.cdouble if own.is_complex else torch.double
+        )
+    return values
+
+
 def _read_points(
     problem: Problem, name: str, value: Any, shape: tuple[int, ...], planar: bool
 ) -> Tensor:
@@ -81,9 +109,9 @@ def _read_points(
 def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
     """`tensor` must end in `shape`, and what comes before must broadcast against the batch."""
     batch = tuple(problem.paths._lead[:-1])
-    lead = tuple(tensor.shape[: -len(shape)])
+    lead = tuple(tensor.shape[: max(tensor.ndim - len(shape), 0)])
     clash = bool(batch and lead) and batch[0] != 1 and lead[-1] not in (1, batch[0])
-    if tensor.shape[-len(shape) :] != shape or clash:
+    if tensor.shape[len(lead) :] != shape or clash:
         raise ValueError(f"{name} must have shape {[*batch, *shape]}, not {list(tensor.shape)}")
 
 
@@ -92,6 +120,7 @@ def in_chunks(
     whole: bool,
     function: Callable[..., Tensor],
     *given: tuple[Tensor | None, int],
+    variables: Mapping[str, Tensor],
 ) -> Tensor:
     """`function(part, *tensors)` over all rows, in their batch shape and the problem's precision.
 
@@ -101,20 +130,25 @@ def in_chunks(
     work = Work.of(problem, graph=True)
     each = work.scene_bytes if whole else work.capacity_bytes
     limits.check_bytes("one channel", each, "use fewer users, paths or antennas")
-    leads = [tuple(t.shape[:-axes]) for t, axes in given if t is not None]
+    count = len(given)
+    given += tuple((t, len(problem.variables[name].shape)) for name, t in variables.items())
+    leads = [tuple(t.shape[: t.ndim - axes]) for t, axes in given if t is not None]
     try:
         batch = np.broadcast_shapes(problem.paths._lead[:-1], *leads)  # torch's imports SymPy
     except ValueError as error:
         raise ValueError(
-            f"positions and covariance have different batch shapes: {leads}"
+            f"positions and {'variables' if variables else 'covariance'} have different batch "
+            f"shapes: {leads}"
         ) from error
     rows = math.prod(batch)
+    tails: list[Any] = [t if t is None else t.shape[t.ndim - axes :] for t, axes in given]
     flat = [
-        t if t is None else t.expand(*batch, *t.shape[-axes:]).reshape(rows, *t.shape[-axes:])
-        for t, axes in given
+        t if t is None else t.expand((*batch, *tail)).reshape(rows, *tail)
+        for (t, _), tail in zip(given, tails, strict=True)
     ]
-    parts = [
-        function(work[index % max(len(problem), 1)], *(t if t is None else t[index] for t in flat))
-        for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each))
-    ]
+    parts = []
+    for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each)):
+        own: list[Any] = [t if t is None else t[index] for t in flat]
+        values = dict(zip(variables, own[count:], strict=True))
+        parts.append(function(work[index % max(len(problem), 1)].bound(values), *own[:count]))
     return narrow(torch.cat(parts).reshape((*batch, *parts[0].shape[1:])), problem.paths.dtype)

@@ -127,7 +127,8 @@ def compiled_waves(problem: Work) -> Compiled:
         both[:, :users, :width] = directions
         both[:, users] = arrival.reshape(count, users * width)
         receive, directions = gain[..., None], both
-    antennas = np.array([array.antennas for array in problem.layout.arrays], dtype=np.int64)
+    arrays = (*problem.users, station)[: directions.shape[1]]
+    antennas = np.array([own.antennas for own in arrays], dtype=np.int64)
     receive, directions = np.ascontiguousarray(receive), np.ascontiguousarray(directions)
     return Compiled(Batch(receive, directions, antennas), amplitude[..., None])
 

@@ -57,7 +57,11 @@ def has_movers(problem: Work) -> bool:
     """Whether one end stands still, and there is no coupling but a fixed base station's."""
     still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
     known = problem.has_paths or problem.has_table
-    return known and (still[0] or all(still[1:])) and not problem.coupled_search
+    return (
+        known
+        and (still[0] or all(still[1:]))
+        and not (problem.coupled_search or problem.layout._composite)
+    )
 
 
 def movers_of(problem: Work) -> Movers:

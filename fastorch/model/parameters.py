@@ -1,6 +1,6 @@
 """Layouts and covariances that are feasible whatever their parameters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from fastorch import limits
 from fastorch.errors import check_integer
 from fastorch.geometry.folding import constrained, folded, unconstrained
 from fastorch.geometry.layout import Layout
-from fastorch.model.channel import member_axis, read_positions
+from fastorch.model.channel import member_axis, read_positions, read_variables
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.work import Work
 from fastorch.tensors import generator_for, narrow, read_seed
@@ -23,13 +23,18 @@ class Placed:
 
     positions: Tensor
     bs_positions: Tensor | None = None
+    variables: dict[str, Tensor] = field(default_factory=dict)
 
 
-def feasible(problem: Problem, positions: Any = None, bs_positions: Any = None) -> Placed:
+def feasible(
+    problem: Problem, positions: Any = None, bs_positions: Any = None, *, variables: Any = None
+) -> Placed:
     """A layout that keeps to apertures, spacings and ports, from any real numbers.
 
     Args:
         positions, bs_positions: as for `channel`, in wavelengths: a network's output, say.
+        variables: values of the problem's, which come back within their own limits. The
+            problem's constraints play no part.
 
     A feasible array stays as it is. Others are folded back at the walls, which leaves a gradient
     there, and crowded antennas are parted. Slopes are bounded, and pass straight through the
@@ -41,7 +46,16 @@ def feasible(problem: Problem, positions: Any = None, bs_positions: Any = None) 
     points = layout.join(users, station)
     batch = np.broadcast_shapes(problem.paths._lead[:-1], points.shape[:-2])
     users, station = layout.split(folded(layout, points).expand(*batch, -1, -1))
-    return Placed(users.to(dtype), station if station is None else station.to(dtype))
+    values = {}
+    for name, raw in read_variables(problem, variables or None, False).items():
+        own = problem.variables[name]
+        lead = np.broadcast_shapes(batch, raw.shape[: raw.ndim - len(own.shape)])
+        power = problem.power.expand(*lead, -1).reshape(-1, len(problem.users))
+        rows = raw.expand((*lead, *own.shape)).reshape(-1, *own.shape)
+        values[name] = narrow(own.allowed(rows, power, problem.downlink), dtype).view(
+            (*lead, *own.shape)
+        )
+    return Placed(users.to(dtype), station if station is None else station.to(dtype), values)
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
@@ -88,7 +102,10 @@ class FeasiblePositions(nn.Module):
             if not layout.fits(given, 1e-5).all():
                 raise ValueError("positions must keep to size, min_spacing and ports")
             first = layout.project(given.expand(*shape, -1, -1))
-        first = first.take_along_dim(layout.order(first)[..., None], -2)
+        order = layout.order(first)
+        first = first.take_along_dim(order[..., None], -2)
+        # A caller's function may tell the antennas apart, so each then keeps its place in the row.
+        self._labels = order.argsort(-1)[..., None] if Work.of(problem).ordered else None
         self.register_buffer("first", first)
         self.raw = nn.Parameter(unconstrained(layout, first))
 
@@ -101,7 +118,12 @@ class FeasiblePositions(nn.Module):
         return positions if positions is None else positions.to(self._dtype)
 
     def _points(self) -> Tensor:
-        return constrained(self._layout, self.raw.double(), self.first.double())
+        points = constrained(self._layout, self.raw.double(), self.first.double())
+        return (
+            points
+            if self._labels is None
+            else points.take_along_dim(self._labels.to(points.device), -2)
+        )
 
 
 class FeasibleCovariance(nn.Module):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,11 +11,17 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.calls import RESERVED, Callee
 from fastorch.channels.base import Channel, Index
+from fastorch.channels.function import ChannelModel
+from fastorch.channels.given import check_names, read_data
 from fastorch.channels.link import Link
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import Array
+from fastorch.geometry.variables import Variable
 from fastorch.objectives.capacity import Capacity
+from fastorch.objectives.constraints import read_constraints
+from fastorch.objectives.function import Function
 from fastorch.objectives.registry import resolve
 from fastorch.tensors import as_array, as_tensor, moved, read_target, widen
 
@@ -26,28 +32,42 @@ class Problem(Link):
     """U users and one base station.
 
     Args:
-        paths: the channel, or a batch of B: `Paths`, `PortChannels`, or an `Ensemble` of either.
+        paths: the channel, or a batch of B: `Paths`, `PortChannels`, a `ChannelModel`, or an
+            `Ensemble` of any.
         users: one array for all users, or a list with one for each.
-        base_station: its array.
+        base_station: its array, or a list of arrays whose antennas it has in turn.
         snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink
             it is the base station's total; one number, or `[B, 1]`.
         objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate` or a `LeastPower`.
-            Or a torch function to maximise, from channels `[..., U, M, N]` to `[...]`; it also gets
-            `positions`, `bs_positions` and `power` (`[..., U]`, a ratio) if it names them.
+            Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise` wrap one. It gets
+            what it names of `channel` `[R, U, M, N]`, `positions`, `bs_positions`, `power` (`[R, U]`,
+            a ratio), the variables and the data. A first argument of another name gets the channel.
         downlink: the base station transmits, and user u hears G_u^T x.
+        variables: what is optimised with the positions: `Phases`, `Box` or `Beams`, by name.
+        subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get what
+            they name, as an objective does.
+        data: tensors `[B, ...]` by name, for those functions and the channel's.
     """
 
     def __init__(
         self,
         paths: Channel,
         users: Array | Sequence[Array],
-        base_station: Array,
+        base_station: Array | Sequence[Array],
         snr_db: Any = 10.0,
         *,
         objective: Any = "capacity",
         downlink: bool = False,
+        variables: Mapping[str, Variable] | None = None,
+        subject_to: Sequence[Callable[..., Any]] = (),
+        data: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(paths, users, base_station)
+        self.variables: dict[str, Variable] = _read_variables(variables, self)
+        self._constraints = read_constraints(() if subject_to is None else subject_to)
+        if data is not None and (data or not isinstance(data, Mapping)):
+            self._take_data(data)
+        paths = self.paths
         snr = as_tensor("snr_db", snr_db).to(paths.device)
         full = tuple(paths._lead)
         if snr.ndim > len(full) or any(
@@ -66,8 +86,50 @@ class Problem(Link):
         self._goal = resolve(objective)
         self._for_capacity = self._goal == CAPACITY
         self._goal.check(self, self.downlink)
+        ready = self._ready()
         if self._goal.budgeted:
-            self._check_power()
+            ready._check_power()
+
+    def _take_data(self, data: Any) -> None:
+        if isinstance(self.paths, ChannelModel) and not self.paths._named and len(self) == 1:
+            first = next(iter(read_data(data, None, "data").values()), [0])  # which says B
+            self.paths = self.paths[[0] * len(first)] if self.paths.batched else self.paths
+        own = read_data(data, tuple(self.paths._lead[:-1]), "data")
+        self._given = {name: t.to(self.paths.device) for name, t in own.items()}
+
+    def _ready(self) -> Self:
+        """With usual values for its variables, once the names of its functions are checked."""
+        channel, ready = getattr(self.paths, "_flat", self.paths), self
+        if self.variables or self._given:
+            owner = f"the data of {getattr(channel, '_callee', 'the channel')}"
+            check_names({owner: channel._named, "data": self._given, "variables": self.variables})
+            power, lead = self.power.detach().reshape(-1, len(self.users)), self.paths._lead[:-1]
+            usual = {
+                name: own.decode(own.usual().to(power).expand(len(power), -1), power, self.downlink)
+                for name, own in self.variables.items()
+            }
+            ready = self._bound({n: t.reshape((*lead, *t.shape[1:])) for n, t in usual.items()})
+        self.paths.check(ready)
+        for callee in self._callees:
+            callee.arguments([*RESERVED, *channel._named, *ready._given])
+        return ready
+
+    def _bound(self, values: Mapping[str, Tensor]) -> Self:
+        """With its variables held at `values`, it is a problem in the positions alone."""
+        return self._with(variables={}, _given=self._given | dict(values)) if values else self
+
+    @property
+    def _callees(self) -> list[Callee]:
+        own = [self._goal.callee] if isinstance(self._goal, Function) else []
+        return [*own, *self._constraints.values()]
+
+    @property
+    def subject_to(self) -> tuple[Callable[..., Any], ...]:
+        return tuple(own.function for own in self._constraints.values())
+
+    @property
+    def data(self) -> dict[str, Tensor]:
+        return dict(self._given)
 
     def _check_power(self) -> None:
         snr_db = as_array(widen(self.snr_db))
@@ -105,7 +167,7 @@ class Problem(Link):
     def replace(self, **changes: Any) -> Problem:
         """A problem with some of its arguments changed."""
         names = ("paths", "users", "base_station", "snr_db", "objective", "downlink")
-        arguments = {name: getattr(self, name) for name in names}
+        arguments = {n: getattr(self, n) for n in (*names, "variables", "subject_to", "data")}
         for name in changes:
             check_choice("argument", name, arguments)
         if self._one_array and len(set(self.users)) == 1:
@@ -121,6 +183,7 @@ class Problem(Link):
             paths=self.paths.to(device, dtype),
             snr_db=moved(self.snr_db, device, None),
             _layout=None,
+            _given=self._each_given(lambda t: moved(t, device, dtype)),
         )
 
     def __repr__(self) -> str:
@@ -131,8 +194,24 @@ class Problem(Link):
             if self._for_capacity and not self.downlink
             else f", objective={self.objective!r}, downlink={self.downlink}"
         )
+        names = {"variables": self.variables, "subject_to": self._constraints, "data": self._given}
+        wanted += "".join(f", {key}=[{', '.join(own)}]" for key, own in names.items() if own)
         arrays = f"users={users}, base_station={self.base_station}"
         return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"
+
+
+def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
+    if variables is None:
+        return {}
+    if not isinstance(variables, Mapping) or not all(
+        isinstance(v, Variable) for v in variables.values()
+    ):
+        raise ValueError(
+            f"variables must be a dict of names and Phases, Box or Beams, not {variables!r}"
+        )
+    for name, variable in variables.items():
+        variable.owners(name, ends)
+    return dict(variables)
 
 
 def _unrepeated(snr_db: Tensor) -> Tensor:

@@ -52,7 +52,7 @@ class Answer:
     precoder: Tensor | None = None
     """`[B, U, M, N]` on a downlink: one column a stream, and unused ones zero."""
     feasible: Tensor = _DERIVED
-    """`[B]`: False where the objective cannot be met. Such a sample is not `converged` either."""
+    """`[B]`: False where the objective or a constraint is not met; nor is that `converged`."""
     member_values: Tensor | None = None
     """`[B, S]` on an ensemble, whose mean or quantile is `value`. `rates` and `capacity` are then
     means, and `covariance` and `precoder` have the axis S after B."""
@@ -62,6 +62,10 @@ class Answer:
     """`[B]`: True where the method has proved that no layout is better."""
     upper_bound: Tensor | None = None
     """`[B]` after `certify`: a value that no layout exceeds."""
+    variables: dict[str, Tensor] = field(default_factory=dict)
+    """The value of each of the problem's, `[B, *shape]`."""
+    slack: dict[str, Tensor] = field(default_factory=dict)
+    """Each constraint's value by its function's name, `[B]` or `[B, K]`; met at 0 or more."""
 
     def __post_init__(self) -> None:
         """Without them, the last fields are those of an uplink's sum capacity."""
@@ -83,8 +87,9 @@ class Answer:
         own: dict[str, Any] = {
             name: moved(t, *where) for name, t in vars(self).items() if isinstance(t, Tensor)
         }
-        info = {name: moved(t, *where) for name, t in self.info.items()}
-        return replace(self, **own, info=info, problem=self.problem.to(*where))
+        for key in ("info", "variables", "slack"):
+            own[key] = {name: moved(t, *where) for name, t in getattr(self, key).items()}
+        return replace(self, **own, problem=self.problem.to(*where))
 
     def _gap_to(self, bound: Tensor) -> Tensor:
         return (bound - self.value).clamp_min(0).masked_fill(self.optimal, 0)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import copy
 import dataclasses
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,16 +13,27 @@ from torch import Tensor
 
 from fastorch.channels.base import Channel
 from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.function import ChannelModel
 from fastorch.channels.link import channel_matrix
 from fastorch.channels.paths import Paths
 from fastorch.channels.plane_waves import waves_of
 from fastorch.channels.ports import PortChannels
 from fastorch.errors import NotApplicableError, check_integer
-from fastorch.geometry.arrays import Array, FluidArray, Region, coupling_of, spread_points
+from fastorch.geometry.arrays import (
+    Array,
+    Assembly,
+    FluidArray,
+    Region,
+    Station,
+    coupling_of,
+    parts_of,
+    spread_points,
+)
 from fastorch.geometry.layout import Layout, layout_of
 from fastorch.model.members import combine
 from fastorch.model.problem import CAPACITY, Problem, check_problem
 from fastorch.objectives.base import Objective, Scene
+from fastorch.objectives.constraints import slack_of
 from fastorch.objectives.function import Function
 from fastorch.tensors import plain, widen
 
@@ -45,22 +57,29 @@ class Work(Problem):
         take = widen if graph else lambda tensor: widen(plain(tensor))
         work, paths = object.__new__(Work), problem.paths.as_batch()._map(take, torch.float64)
         vars(work).update(vars(problem), paths=paths, snr_db=take(problem.snr_db), _layout=None)
+        if problem._given:
+            work._given = problem._each_given(
+                take if problem.paths.batched else lambda t: take(t)[None]
+            )
         return work
 
     def detached(self) -> Work:
-        return self._with(paths=self.paths._map(plain), snr_db=plain(self.snr_db))
+        return self._with(
+            paths=self.paths._map(plain), snr_db=plain(self.snr_db), _given=self._each_given(plain)
+        )
 
     def for_caller(self) -> Problem:
         """A copy that a caller's function may do anything to."""
         problem = object.__new__(Problem)
         vars(problem).update(vars(self), paths=self.paths.detach(), snr_db=self.snr_db.clone())
+        problem._given, problem.variables = self._each_given(Tensor.clone), dict(self.variables)
         return problem
 
     def changed(self, **changes: Any) -> Work:
         """As `replace`, but unchecked, and for anything but the arrays."""
         return self._with(**changes)
 
-    def with_arrays(self, users: Sequence[Array], base_station: Array) -> Work:
+    def with_arrays(self, users: Sequence[Array], base_station: Station) -> Work:
         most = max(array.antennas for array in users)
         return self._with(users=tuple(users), base_station=base_station, _most=most, _layout=None)
 
@@ -82,10 +101,13 @@ class Work(Problem):
         def widened(array: Array) -> Array:
             if not isinstance(array, FluidArray) or Region.of(array).ports:
                 return array
-            least = 1e-6 + 4 * torch.finfo(dtype).eps * max(Region.of(array).extent)
+            least = 1e-6 + 4 * torch.finfo(dtype).eps * _reach(Region.of(array))
             return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
 
-        return self.with_arrays([*map(widened, self.users)], widened(self.base_station))
+        parts = [*map(widened, parts_of(self.base_station))]
+        return self.with_arrays(
+            [*map(widened, self.users)], Assembly(parts) if parts[1:] else parts[0]
+        )
 
     def chunks(self, step: int) -> Iterator[tuple[slice, Work]]:
         """In parts of at most `step` samples; in one part, even if it is empty."""
@@ -124,6 +146,33 @@ class Work(Problem):
         return self._for_capacity and not self.downlink
 
     @property
+    def joint(self) -> bool:
+        """Whether it has variables or constraints, which only the joint search knows of."""
+        return bool(self.variables or self._constraints)
+
+    @property
+    def has_model(self) -> bool:
+        return isinstance(getattr(self.paths, "_flat", self.paths), ChannelModel)
+
+    @property
+    def ordered(self) -> bool:
+        """Whether a caller's function sees the antennas, and so may tell one from another."""
+        return bool(self._callees) or not (self.has_paths or self.has_table)
+
+    @property
+    def raw(self) -> bool:
+        """Whether anything needs the channel itself and the positions, and not only G^H G."""
+        return self._goal.raw or bool(self._constraints)
+
+    def bound(self, values: Mapping[str, Tensor]) -> Work:
+        """With its variables held at `values` `[B, ...]`, it is a problem in the positions alone."""
+        return self._bound(values)
+
+    def slack(self, scene: Scene) -> dict[str, Tensor]:
+        """Each constraint's, for all the members."""
+        return {name: slack_of(own, scene) for name, own in self._constraints.items()}
+
+    @property
     def coupled_search(self) -> bool:
         """Whether there is coupling that a search must know of: any but a fixed base station's."""
         return self.layout._coupled
@@ -135,10 +184,12 @@ class Work(Problem):
     @property
     def plain(self) -> bool:
         """Whether it asks the paper's question: uplink capacity, one channel and no coupling."""
-        return self.uplink_capacity and self.ensemble is None and not self.coupled
+        return self.uplink_capacity and self.ensemble is None and not (self.coupled or self.joint)
 
     def require_plain(self, subject: str, mend: str) -> None:
         """Refuse any other, so that nothing answers another question in silence."""
+        if self.joint:
+            raise NotApplicableError(f"{subject} does not cover variables or constraints; {mend}")
         if self.ensemble is not None or self.coupled:
             effect = "mutual coupling" if self.coupled else "an ensemble"
             raise NotApplicableError(f"{subject} does not cover {effect}; {mend}")
@@ -169,18 +220,23 @@ class Work(Problem):
     @property
     def scene_bytes(self) -> int:
         """The same for its objective's score and transmission."""
-        return self.paths._bytes(self, not self.uplink_capacity)
+        return self.paths._bytes(self, not self.uplink_capacity or self.joint) + self._given_bytes
+
+    @property
+    def _given_bytes(self) -> int:
+        sizes = [math.prod(t.shape[1:]) for t in self._given.values()]
+        sizes += [own.size for own in self.variables.values()]
+        return 16 * self.members * sum(sizes) * max(len(self.users), self.base_station.antennas)
 
     def scene(self, users: Tensor, station: Tensor | None, channel: Tensor | None = None) -> Scene:
         """What the objective sees at the points `[B, U, N, 2]` and `[B, M, 2]`, if it is `flat`."""
         channel = channel_matrix(self, users, station) if channel is None else channel
-        places: tuple[Tensor, ...] = ()
-        if self._goal.raw:
-            if station is None:
-                station = spread_points(self.base_station).to(users).expand(len(users), -1, -1)
-            ends = ((users, self.planar), (station, self.base_station.planar))
-            places = tuple(points if planar else points[..., 0] for points, planar in ends)
-        return Scene(channel, self.power, self.mask, self.downlink, places)
+        if not self.raw:
+            return Scene(channel, self.power, self.mask, self.downlink)
+        if station is None:
+            station = spread_points(self.base_station).to(users).expand(len(users), -1, -1)
+        places, given = self._as_positions(users, station), self.paths._named | self._given
+        return Scene(channel, self.power, self.mask, self.downlink, places, given)
 
     @property
     def ensemble(self) -> Ensemble | None:
@@ -196,7 +252,12 @@ class Work(Problem):
         if (ensemble := self.ensemble) is None:
             return self
         snr_db = self.for_members(self.snr_db.expand(len(self), len(self.users)))
-        return self._with(paths=ensemble._rows(), snr_db=snr_db, _stretch=ensemble._stretch)
+        return self._with(
+            paths=ensemble._rows(),
+            snr_db=snr_db,
+            _stretch=ensemble._stretch,
+            _given=self._each_given(self.for_members),
+        )
 
     @property
     def fresh(self) -> Work | None:
@@ -236,3 +297,7 @@ class Work(Problem):
     def serves(self, feasible: Tensor) -> Tensor:
         """`[R]`: whether all the members `[R·S]` are feasible, but for any outage allowed."""
         return self.combine(feasible.double()) > 1 - 1e-12
+
+
+def _reach(region: Region) -> float:
+    return max(region.extent) + max(map(abs, region.origin))

@@ -7,13 +7,14 @@ both links the free variable is a factor V for each user, with the covariance Q 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
+from fastorch.calls import RESERVED
 from fastorch.errors import NotApplicableError, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear.rule import Rule
@@ -37,19 +38,31 @@ class Scene:
     downlink: bool
     places: tuple[Tensor, ...] = ()
     """If `Objective.raw`: `positions` and `bs_positions`, each with the leading axis R."""
+    given: Mapping[str, Tensor] = field(default_factory=dict)
+    """Likewise the data and the variables, by name."""
 
     def __len__(self) -> int:
         return len(self.channel)
 
     def __getitem__(self, rows: Any) -> Scene:
-        places = tuple(t[rows] for t in self.places)
-        return replace(self, channel=self.channel[rows], power=self.power[rows], places=places)
+        return self._map(lambda t: t[rows])
 
     def detach(self) -> Scene:
-        places = tuple(t.detach() for t in self.places)
-        return replace(
-            self, channel=self.channel.detach(), power=self.power.detach(), places=places
+        return self._map(Tensor.detach)
+
+    def _map(self, change: Callable[[Tensor], Tensor]) -> Scene:
+        places, given = (
+            tuple(map(change, self.places)),
+            {n: change(t) for n, t in self.given.items()},
         )
+        return Scene(
+            change(self.channel), change(self.power), self.mask, self.downlink, places, given
+        )
+
+    def named(self) -> dict[str, Tensor]:
+        """All that a caller's function may name."""
+        own = dict(zip(RESERVED, (*self.places, self.channel, self.power), strict=True))
+        return own | dict(self.given)
 
     def beneath(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
         """`function(scene, *others)` of plain values, whatever `torch.func` is doing."""

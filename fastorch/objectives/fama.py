@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fastorch.errors import NotApplicableError
-from fastorch.geometry.arrays import FluidArray
+from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.ends import Ends
 from fastorch.objectives.base import (
     TOLERANCE,
@@ -34,8 +34,8 @@ class Fama(Objective):
                 "objective 'fama' is a downlink; set downlink=True, or use objective 'mmse'"
             )
         require_single_antennas(self.name, ends)
-        if isinstance(station, FluidArray) or station.antennas != users:
-            has = "a fluid one" if isinstance(station, FluidArray) else f"one of {station.antennas}"
+        if not isinstance(station, FixedArray) or station.antennas != users:
+            has = f"one of {station.antennas}" if isinstance(station, FixedArray) else "a fluid one"
             raise NotApplicableError(
                 f"objective 'fama' needs a fixed base station with an antenna for each of the "
                 f"{users} users, not {has}; use FixedArray({users}), or objective 'mmse'"

@@ -1,34 +1,16 @@
-"""A caller's own function of the channel, as an objective."""
+"""A caller's own function, as an objective."""
 
-import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import torch
 from torch import Tensor
 
-from fastorch.geometry.ends import Ends
+from fastorch.calls import Callee, name_of
 from fastorch.objectives.base import TOLERANCE, Allocation, Objective, Scene, Transmission
 from fastorch.objectives.capacity import Capacity
-from fastorch.tensors import as_array
-
-_EXTRAS = ("positions", "bs_positions", "power")
-
-
-@dataclass(frozen=True)
-class Absent:
-    """Stands for a function in a loaded solution, which stores its name and never its code."""
-
-    __name__: str
-
-    def __call__(self, channel: Tensor) -> Tensor:
-        raise ValueError(
-            f"the objective {self.__name__!r} is a function, and files hold only its name; "
-            f"give it again with problem.replace(objective={self.__name__})"
-        )
 
 
 @dataclass(frozen=True)
@@ -36,80 +18,64 @@ class Function(Objective):
     """It says nothing of what is sent, so a solution's rates are those of the sum capacity."""
 
     function: Callable[..., Any]
+    quantity: str = ""  # type: ignore[misc]
+    unit: str = ""  # type: ignore[misc]
 
     name = "function"
     raw = True
     failure = "the function is −infinity at the layout"
 
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"function must be a torch function, not {self.function!r}")
+        if not (isinstance(self.quantity, str) and isinstance(self.unit, str)):
+            raise ValueError(
+                f"quantity and unit must be text, not {self.quantity!r}, {self.unit!r}"
+            )
+
     @property
     def title(self) -> str:
-        inner = getattr(self.function, "func", self.function)  # of a functools.partial
-        return str(getattr(inner, "__name__", type(inner).__name__))
+        return name_of(self.function)
 
     def describe(self) -> tuple[str, str]:
-        return self.title, ""
+        return self.quantity or self.title, self.unit
 
     @cached_property
-    def _wanted(self) -> list[str]:
-        call = (
-            self.function.forward if isinstance(self.function, torch.nn.Module) else self.function
-        )
-        try:
-            signature = inspect.signature(call)
-        except ValueError:  # built-in functions have none
-            return []
-        bound = getattr(self.function, "keywords", {})
-        wanted = [
-            name for name in list(signature.parameters)[1:] if name in _EXTRAS and name not in bound
-        ]
-        try:
-            signature.bind(None, **dict.fromkeys(wanted))
-        except TypeError as error:
-            raise ValueError(
-                f"objective {self.title!r} must take the channel first, and may then name "
-                f"{', '.join(_EXTRAS)} ({error}); fix other arguments with functools.partial"
-            ) from error
-        return wanted
-
-    def check(self, ends: Ends, downlink: bool) -> None:
-        _ = self._wanted
+    def callee(self) -> Callee:
+        return Callee("objective", self.function)
 
     def allocate(
         self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
     ) -> Allocation:
         return Allocation.exact(scene.channel.new_zeros(len(scene), *scene.mask.shape, 0))
 
+    def is_global(self, antennas: int, downlink: bool) -> bool:
+        return True
+
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         if not len(scene):
             return scene.power.new_zeros(0)
-        # Copies, so that a function which works in place cannot spoil the search.
-        extras = dict(zip(_EXTRAS, (*scene.places, scene.power), strict=True))
-        value = self.function(scene.channel.clone(), **{n: extras[n].clone() for n in self._wanted})
-        if isinstance(value, np.ndarray):
-            value = torch.tensor(value.copy(), device=scene.power.device)
-        if not isinstance(value, Tensor) or value.shape != (len(scene),):
-            got = (
-                f"shape {list(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
-            )
+        value = self.callee(scene.named())
+        if value.shape != (len(scene),):
             raise ValueError(
-                f"objective {self.title!r} returned {got} for a channel of shape "
+                f"{self.callee} returned shape {list(value.shape)} for a channel of shape "
                 f"{list(scene.channel.shape)}; it must return a tensor of shape [{len(scene)}], "
                 "so reduce over the last three axes only"
             )
-        if value.is_complex():
-            raise ValueError(
-                f"objective {self.title!r} returned complex values; take .real or .abs()"
-            )
-        found = as_array(value.double())
-        if (bad := np.isnan(found) | np.isposinf(found)).any():
-            kind = "NaN" if np.isnan(found).any() else "infinity"
-            raise ValueError(
-                f"objective {self.title!r} returned {kind} "
-                f"for {int(bad.sum())} of {bad.size} layouts; it must be finite, or −infinity "
-                "where a layout is not allowed"
-            )
-        return value.double()
+        value = self.callee.require_finite(self.callee.require_real(value), -self.sign * math.inf)
+        return value if self.sign > 0 else -value
 
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
         sent = Capacity().transmit(scene, Capacity().allocate(scene).factor)
-        return sent._replace(value=self.score(scene, factor))
+        return sent._replace(value=self.sign * self.score(scene, factor))
+
+
+class Maximise(Function):
+    """A function as the objective, with the `quantity` and the `unit` that axes and tables show."""
+
+
+class Minimise(Function):
+    """As `Maximise`, where less is better. +infinity forbids a layout."""
+
+    sign = -1
+    failure = "the function is +infinity at the layout"

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
+from fastorch.calls import Absent
 from fastorch.errors import check_choice
 from fastorch.objectives.base import Objective
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.fama import Fama
-from fastorch.objectives.function import Absent, Function
+from fastorch.objectives.function import Function, Maximise, Minimise
 from fastorch.objectives.least_power import LeastPower
 from fastorch.objectives.min_rate import MinRate
 from fastorch.objectives.mmse import Mmse
@@ -82,7 +83,10 @@ def arguments_of(name: str) -> list[str]:
 def from_record(name: str, **arguments: Any) -> Any:
     """An objective as a caller would give it: by name if it has no arguments."""
     if name == Function.name:
-        return Absent(arguments["function"])
+        absent, less = Absent(arguments.pop("function")), arguments.pop("minimise", False)
+        return (
+            (Minimise if less else Maximise)(absent, **arguments) if less or arguments else absent
+        )
     objective = _make(name, **arguments)
     if not arguments:
         return name
@@ -94,6 +98,13 @@ def from_record(name: str, **arguments: Any) -> Any:
 def to_record(objective: Objective) -> dict[str, Any]:
     """The arguments of `from_record`, in plain values."""
     if isinstance(objective, Function):
-        return {"name": objective.name, "function": objective.title}
+        own = {
+            "quantity": objective.quantity,
+            "unit": objective.unit,
+            "minimise": objective.sign < 0,
+        }
+        return {"name": objective.name, "function": objective.title} | {
+            k: v for k, v in own.items() if v
+        }
     values = {name: getattr(objective, name) for name in arguments_of(objective.name)}
     return {"name": objective.name} | {k: v for k, v in values.items() if v is not None}

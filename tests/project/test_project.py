@@ -29,6 +29,7 @@ LAYERS = [
     "transforms",
     "tensors",
     "functional",
+    "calls",
     "kernels",
     "geometry",
     "channels",

@@ -1,0 +1,141 @@
+"""A caller's own function, as a channel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.calls import PLACES, Absent, Callee, name_of
+from fastorch.channels.base import Channel
+from fastorch.channels.given import read_data
+from fastorch.errors import check_integer
+from fastorch.geometry.ends import Ends
+from fastorch.tensors import narrow
+
+_SAMPLES = ""
+"""A key that no datum can have. Its tensor gives the batch and the device, with or without data."""
+
+
+class ChannelModel(Channel):
+    """A torch function that gives G, complex `[R, U, M, N]`, for R samples and layouts at once.
+
+    Args:
+        function: it gets what it names of `positions`, `bs_positions`, the problem's variables
+            and any data, each with the leading axis R. Positions are shaped as a `Solution`'s.
+        users: U.
+        data: each `[B, ...]`, or one number for all samples.
+    """
+
+    def __init__(self, function: Callable[..., Any], /, users: int, **data: Any) -> None:
+        if not callable(function):
+            raise ValueError(f"function must be a torch function, not {type(function).__name__}")
+        self._callee = Callee("channel", function)
+        self._users = check_integer("users", users, 1, limits.USERS)
+        own = read_data(data, None, f"the data of {self._callee}")
+        first = next(iter(own.values()), torch.zeros(1))
+        super().__init__(**{_SAMPLES: first.new_zeros(len(first), dtype=torch.bool)}, **own)
+        if not any(t.is_floating_point() or t.is_complex() for t in own.values()):
+            self._dtype = torch.float64
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        return self._callee.function
+
+    @property
+    def _named(self) -> dict[str, Tensor]:
+        return {name: t for name, t in self.data.items() if name != _SAMPLES}
+
+    @property
+    def shape(self) -> torch.Size:
+        """`[B, U]`."""
+        return torch.Size([*self.data[_SAMPLES].shape, self._users])
+
+    def check(self, ends: Ends) -> None:
+        self._callee.arguments([*PLACES, *self._named, *ends._given])
+
+    def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
+        own = self.data[_SAMPLES].shape
+        batch = np.broadcast_shapes(own, points.shape[:-3], bs_points.shape[:-2])
+        shape = [math.prod(batch), self._users, bs_points.shape[-2], points.shape[-2]]
+        if not shape[0]:
+            return points.new_zeros(*batch, *shape[1:], dtype=torch.complex128)
+
+        def rows(tensor: Tensor, axes: int) -> Tensor:
+            tail = tensor.shape[tensor.ndim - axes :]
+            return narrow(tensor, torch.float64).expand((*batch, *tail)).reshape(shape[0], *tail)
+
+        supplied = {name: rows(t, t.ndim - len(own)) for name, t in self._all_data(ends).items()}
+        supplied |= zip(
+            PLACES, ends._as_positions(rows(points, 3), rows(bs_points, 2)), strict=True
+        )
+        value = self._callee(supplied)
+        if list(value.shape) != shape:
+            raise ValueError(
+                f"{self._callee} returned shape {list(value.shape)}; it must return [R, U, M, N], "
+                f"here {shape}, with a last axis even for single antennas"
+            )
+        if not value.is_complex():
+            raise ValueError(
+                f"{self._callee} returned dtype {value.dtype}; a channel is complex, so if it has "
+                "no phase add 0j"
+            )
+        value = self._callee.require_finite(value).to(torch.complex128)
+        return value.reshape(*batch, *shape[1:])
+
+    def _all_data(self, ends: Ends) -> dict[str, Tensor]:
+        """As an ensemble's members, its rows share each of the problem's."""
+        given = ends._given
+        if self._batched and any(len(t) != len(self) for t in given.values()):
+            axis = (lambda t: t) if ends._given_batched else (lambda t: t[None])
+            given = {
+                n: axis(t).repeat_interleave(len(self) // len(axis(t)), 0) for n, t in given.items()
+            }
+        return self._named | given
+
+    def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
+        """In blocks of the arrays' own sizes, since the function may depend on those."""
+        counts = ends.antennas, ends.base_station.antennas
+        columns, rows = (
+            _blocks(own, n) for own, n in zip((places, bs_places), counts, strict=True)
+        )
+        step = limits.chunk_size(len(self) * len(columns) * self._bytes(ends, True))
+        values = torch.cat(
+            [self.matrix(ends, columns[:, None], part[:, None, None]) for part in rows.split(step)]
+        )
+        values = values.permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
+        return values[..., : bs_places.shape[-2], : places.shape[-2]]
+
+    def _energy(self, ends: Ends) -> NDArray[np.float64]:
+        return np.zeros(self.shape) if isinstance(self.function, Absent) else super()._energy(ends)
+
+    def _bytes(self, ends: Ends, whole: bool) -> int:
+        """What the function makes is unknown: say, its largest datum for each antenna."""
+        sizes = (math.prod(t.shape[self._batched :]) for t in self.data.values())
+        most = max(ends.antennas, ends.base_station.antennas)
+        return max(super()._bytes(ends, whole), 16 * max(sizes) * most)
+
+    def _interleave(self, parts: Sequence[ChannelModel]) -> ChannelModel:
+        kinds = [(own.function, {n: t.shape for n, t in own.data.items()}) for own in parts]
+        if any(kind != kinds[0] for kind in kinds):
+            raise ValueError(
+                f"the members must all have {self._callee}, and data of the same names and shapes"
+            )
+        return super()._interleave(parts)
+
+    def __repr__(self) -> str:
+        batch, names = f"batch={len(self)}, " * self._batched, ", ".join(self._named)
+        return f"ChannelModel({name_of(self.function)}, {batch}users={self._users}, data=[{names}])"
+
+
+def _blocks(places: Tensor, size: int) -> Tensor:
+    """`[..., P, 2]` as `[blocks, ..., size, 2]`; the last is filled up from the first places."""
+    count = places.shape[-2]
+    index = torch.arange(-(-count // size) * size, device=places.device) % count
+    return places[..., index, :].unflatten(-2, (-1, size)).movedim(-3, 0)

@@ -1,0 +1,54 @@
+"""Named tensors that differ by sample, for a caller's functions."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch.calls import RESERVED
+from fastorch.tensors import as_tensor
+
+
+def read_data(data: Any, batch: tuple[int, ...] | None, owner: str) -> dict[str, Tensor]:
+    """Each with the leading axes `batch`; None takes the first datum's. Whole numbers stay so."""
+    if not isinstance(data, Mapping):
+        raise ValueError(f"{owner} must be a dict of names and tensors, not {type(data).__name__}")
+    check_names({owner: data})
+    read = {name: _read(f"{name} in {owner}", value) for name, value in data.items()}
+    first = next((name for name, t in read.items() if t.ndim), None)
+    other = "the channel" if batch is not None else repr(first)
+    if batch is None:
+        batch = (1,) if first is None else (len(read[first]),)
+    for name, tensor in read.items():
+        if tensor.ndim and tensor.shape[: len(batch)] != batch:
+            raise ValueError(
+                f"{name!r} in {owner} has shape {list(tensor.shape)}, but {other} has a batch of "
+                f"{batch[0]}; each datum is [B, ...], so expand one that all samples share"
+            )
+    device = next((t.device for t in read.values() if t.ndim), None)
+    return {name: (t if t.ndim else t.expand(batch)).to(device) for name, t in read.items()}
+
+
+def _read(name: str, value: Any) -> Tensor:
+    tensor = as_tensor(name, value, complex_ok=True)
+    if isinstance(value, Tensor):
+        return value
+    whole = isinstance(value, np.ndarray) and value.dtype.kind in "biu"
+    return tensor.to(torch.bool if value.dtype.kind == "b" else torch.int64) if whole else tensor
+
+
+def check_names(owners: Mapping[str, Iterable[Any]]) -> None:
+    """Each name must be an argument's, and mean one thing."""
+    counts = Counter(name for names in owners.values() for name in names)
+    for name, count in counts.items():
+        where = [owner for owner, names in owners.items() if name in names]
+        if not (isinstance(name, str) and name.isidentifier()):
+            raise ValueError(f"{name!r} in {where[0]} cannot be an argument's name; rename it")
+        if name in RESERVED or count > 1:
+            other = "one of fastorch's own arguments" if name in RESERVED else f"in {where[1]}"
+            raise ValueError(
+                f"the name {name!r} is used twice, in {where[0]} and {other}; rename one"
+            )

@@ -1,0 +1,221 @@
+"""What is optimised besides the positions.
+
+A search sees each variable as real coordinates. They are scaled to act like positions, in which a
+function changes much over a tenth, and they have simple bounds or none.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.errors import check_choice, check_integer, warn_of_lost_graph
+from fastorch.geometry.ends import Ends
+from fastorch.geometry.regions import reflect
+from fastorch.tensors import as_array, as_tensor, squared, widen
+
+_BEAM_ENTRY = 0.2
+"""The usual size of a beam's coordinate."""
+
+
+@dataclass(frozen=True)
+class Variable(ABC):
+    """Values are `[R, *shape]`, their coordinates `[R, size]`, and `power` is `[R, U]`."""
+
+    shape: Any
+    of: str | None = field(default=None, kw_only=True)
+
+    is_complex: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        sizes = self.shape if isinstance(self.shape, list | tuple) else [self.shape]
+        object.__setattr__(self, "shape", tuple(check_integer("shape", n) for n in sizes))
+        check_integer("a variable's size", math.prod(self.shape), 1, limits.VARIABLES)
+        if self.of is not None:
+            check_choice("of", self.of, ("base_station", "users"))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def bounded(self) -> Tensor:
+        """`[size]`: which coordinates keep to [0, 1]."""
+        return torch.zeros(self.size, dtype=torch.bool)
+
+    def owners(self, name: str, ends: Ends) -> Tensor:
+        """`[size]`: each coordinate's antenna, as m or as u·N + n; −1 for none."""
+        count = math.prod(self.shape)
+        if self.of is None:
+            return torch.full((count,), -1)
+        users = len(ends.users), ends.antennas
+        lead = users if self.of == "users" else (ends.base_station.antennas,)
+        if self.shape[: len(lead)] != lead and not (
+            lead[1:] == (1,) and self.shape[:1] == lead[:1]
+        ):
+            raise ValueError(
+                f"variable {name!r} is of={self.of!r}, so its shape must begin with {list(lead)}, "
+                f"one for each antenna, not {list(self.shape)}"
+            )
+        return torch.arange(count) // (count // math.prod(lead))
+
+    @abstractmethod
+    def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor: ...
+
+    @abstractmethod
+    def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor: ...
+
+    @abstractmethod
+    def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        """Any values made to keep their limits, with bounded slopes. Those that do stay."""
+
+    def drawn(self, uniform: Tensor) -> Tensor:
+        """Random coordinates, from as many uniform numbers."""
+        return uniform
+
+    def usual(self) -> Tensor:
+        """`[size]`: coordinates that favour nothing."""
+        return torch.zeros(self.size, dtype=torch.float64)
+
+
+@dataclass(frozen=True)
+class Phases(Variable):
+    """Angles in radians that repeat with each turn, such as a reflecting surface's.
+
+    Args:
+        shape: a number, or a tuple.
+        of: "base_station" or "users", if the leading axes, `[M]` or `[U, N]`, run over those
+            antennas. A search that moves an antenna then chooses its part anew.
+    """
+
+    def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        turns = coordinates - coordinates.detach().round()
+        return 2 * math.pi * turns.reshape(-1, *self.shape)
+
+    def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        return value.reshape(-1, self.size) / (2 * math.pi)
+
+    def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        return raw
+
+
+@dataclass(frozen=True)
+class Box(Variable):
+    """Real numbers between `low` and `high`, which are numbers or broadcast to the shape.
+
+    `shape` and `of` are as for `Phases`.
+    """
+
+    low: Any = 0.0
+    high: Any = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("low", "high"):
+            warn_of_lost_graph(name, getattr(self, name))
+            given = as_array(widen(as_tensor(name, getattr(self, name))))
+            try:
+                whole = np.broadcast_to(given, self.shape) if given.ndim else given
+            except ValueError as error:
+                shapes = f"{list(self.shape)}, not {list(given.shape)}"
+                raise ValueError(f"{name} must be one number or broadcast to {shapes}") from error
+            object.__setattr__(self, name, _nested(whole.tolist()))
+        if np.greater(self.low, self.high).any():
+            raise ValueError(f"low must not exceed high, but they are {self.low} and {self.high}")
+
+    def _limits(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return like.new_tensor(self.low), like.new_tensor(self.high)
+
+    def bounded(self) -> Tensor:
+        return torch.ones(self.size, dtype=torch.bool)
+
+    def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        return torch.lerp(*self._limits(coordinates), coordinates.reshape(-1, *self.shape))
+
+    def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        low, high = self._limits(value)
+        return ((value - low) / (high - low).clamp_min(1e-300)).clamp(0, 1).reshape(-1, self.size)
+
+    def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        low, high = self._limits(raw)
+        folded = (low + reflect(raw - low, high - low)).clamp(low, high)
+        return raw.where((low <= raw) & (raw <= high), folded)
+
+    def usual(self) -> Tensor:
+        return super().usual() + 0.5
+
+
+@dataclass(frozen=True)
+class Beams(Variable):
+    """Complex weights whose energy is at most the power budget.
+
+    That is the base station's on a downlink. On an uplink it is each user's own for their part if
+    `of="users"`, and otherwise the least of theirs. `shape` and `of` are as for `Phases`.
+    """
+
+    is_complex = True
+
+    @property
+    def _groups(self) -> int:
+        return self.shape[0] if self.of == "users" else 1
+
+    @property
+    def size(self) -> int:
+        """A direction, whose length does not count; then each group's amplitude."""
+        return 2 * math.prod(self.shape) + self._groups
+
+    def bounded(self) -> Tensor:
+        return torch.arange(self.size) >= self.size - self._groups
+
+    def owners(self, name: str, ends: Ends) -> Tensor:
+        weights = super().owners(name, ends).repeat_interleave(2)
+        return torch.cat([weights, torch.full((self._groups,), -1)])
+
+    def _grouped(self, values: Tensor, power: Tensor, downlink: bool) -> tuple[Tensor, Tensor]:
+        """The weights `[R, G, n]` that share each budget, and its root `[R, G, 1]`."""
+        own = self.of == "users" and not downlink
+        budget = power if own else power.amin(-1, keepdim=True)
+        count = budget.shape[-1]
+        return values.reshape(-1, count, math.prod(self.shape) // count), budget.sqrt()[..., None]
+
+    def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        parts, amplitude = coordinates.split([self.size - self._groups, self._groups], -1)
+        direction, root = self._grouped(
+            torch.complex(parts[:, ::2], parts[:, 1::2]), power, downlink
+        )
+        scale = root * amplitude[:, : root.shape[1], None] / _length(direction)
+        return (direction * scale).reshape(-1, *self.shape)
+
+    def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        weights, root = self._grouped(value, power, downlink)
+        amplitude = (_length(weights) / root).clamp_max(1)[..., 0].expand(-1, self._groups)
+        weights = weights.where(_length(weights) > 1e-100, 1.0)
+        direction = weights * (_BEAM_ENTRY * math.sqrt(2 * weights.shape[-1]) / _length(weights))
+        return torch.cat([torch.view_as_real(direction).flatten(1), amplitude], -1)
+
+    def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        weights, root = self._grouped(raw, power, downlink)
+        return (weights * (root / _length(weights).maximum(root))).reshape(raw.shape)
+
+    def drawn(self, uniform: Tensor) -> Tensor:
+        normal = _BEAM_ENTRY * torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
+        return normal.where(~self.bounded().to(uniform.device), 1.0)
+
+    def usual(self) -> Tensor:
+        """No two beams are alike, and none is zero, since they would have no slope."""
+        return self.drawn(torch.arange(1.0, self.size + 1).double().square().mul(0.618034).frac())
+
+
+KINDS: dict[str, type[Variable]] = {"phases": Phases, "box": Box, "beams": Beams}
+
+
+def _length(weights: Tensor) -> Tensor:
+    return (squared(weights).sum(-1, keepdim=True) + 1e-300).sqrt()
+
+
+def _nested(values: Any) -> Any:
+    return tuple(map(_nested, values)) if isinstance(values, list) else values
