@@ -45,7 +45,8 @@ class Frame:
         # A base station's phase has the other sign, which mirroring its antennas accounts for.
         sides = (-spread_points(pilots.base_station).numpy(), pilots._points)
         self._centres = [complex(*points.mean(0)) for points in sides]
-        self.station, self.probes = (_end(points - points.mean(0)) for points in sides)
+        self.station = _end(sides[0] - sides[0].mean(0), in_blocks=True)
+        self.probes = _end(sides[1] - sides[1].mean(0), in_blocks=False)
         row_bytes = 64 * len(self.station.grid) * len(self.probes.grid)
         limits.check_bytes("the directions to try", row_bytes, "use smaller apertures")
         self.chunk = limits.chunk_size(row_bytes)
@@ -53,7 +54,11 @@ class Frame:
 
     def matches(self, rows: Numbers) -> Numbers:
         """`[R, cells]`: the squared matched filter of `[R, M, T]`, on both ends' grids."""
-        match = self.station.matched @ rows @ self.probes.matched.T
+        station, blocks = self.station, []
+        for first in range(0, len(station.grid), len(station.matched)):
+            rows = rows * station.turn[:, None] if first else rows
+            blocks.append(station.matched[: len(station.grid) - first] @ rows)
+        match = (np.concatenate(blocks, 1) * station.visible[:, None]) @ self.probes.matched.T
         return (match.real**2 + match.imag**2).reshape(len(rows), math.prod(match.shape[1:]))
 
     def fold(self, found: Numbers) -> Numbers:
@@ -102,15 +107,23 @@ def _period(along: Numbers) -> float:
     return 1 / gaps.min() if np.allclose(steps, steps.round(), 0, 1e-6) else 0.0
 
 
-def _end(points: Numbers) -> End:
+def _end(points: Numbers, in_blocks: bool) -> End:
+    """More points resolve more cells, so a table of all the responses grows as their square. Each
+    block of cells is the first one shifted, and `in_blocks` tabulates only that."""
     width = widths(points)
     step = width * (_PLANE_STEP if width.all() else _LINE_STEP)
     nx, ny = (math.ceil(2 / s) if s else 1 for s in step)
-    limits.check_bytes("the directions to try", 48 * nx * ny * len(points), "use smaller apertures")
+    unit = (ny if nx > 1 else 1) if in_blocks else nx * ny
+    each = 48 * unit * len(points)
+    limits.check_bytes("the directions to try", max(each, 48 * nx * ny), "use smaller apertures")
+    block = unit * limits.chunk_size(each)
     x, y = ((2 * np.arange(n) + 1) / n - 1 for n in (nx, ny))
     grid, places = (x[:, None] + 1j * y).ravel(), points[:, 0] + 1j * points[:, 1]
     nearest = np.hypot(
         np.maximum(abs(grid.real) - 1 / nx, 0), np.maximum(abs(grid.imag) - 1 / ny, 0)
     )
-    matched = _phasor(-places, grid[:, None]) * (nearest < 1)[:, None]
-    return End(places, grid, matched, nx, ny, *np.minimum(width, 2).tolist())
+    visible, matched = nearest < 1, _phasor(-places, grid[:block, None])
+    if not in_blocks:
+        matched *= visible[:, None]
+    turn = _phasor(-places, grid[block % len(grid)] - grid[0])
+    return End(places, grid, visible, matched, turn, nx, ny, *np.minimum(width, 2).tolist())

@@ -55,7 +55,7 @@ def _jump_table(frame: Frame, pilots: Numbers, residual: Numbers, ridge: Numbers
     """`[R, cells]`, cumulative: a third each for the prior, and one path's posterior given the
     pilots, and given what the best fit leaves of them."""
     station, probes = (
-        abs(end.matched[:, 0]) / np.sqrt(np.maximum(1 - abs(end.grid) ** 2, 1 / len(end.grid)))
+        end.visible / np.sqrt(np.maximum(1 - abs(end.grid) ** 2, 1 / len(end.grid)))
         for end in (frame.station, frame.probes)
     )
     prior = np.outer(station, probes).ravel()

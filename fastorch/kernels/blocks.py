@@ -2,7 +2,7 @@
 
 In compiled code `block[i, j]` is a number with 16 lanes, fewer indices give a smaller block, and
 one index more picks a single lane as an ordinary scalar. Python owns the memory, so kernels neither
-allocate nor count references. Indices are not checked.
+allocate nor count references. Indices are checked only under NUMBA_BOUNDSCHECK=1.
 """
 
 import math
@@ -105,6 +105,9 @@ def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[li
     kinds = index_type if several else [index_type]
     index = [context.cast(builder, *pair, types.intp) for pair in zip(given, kinds, strict=True)]
     shape = cgutils.unpack_tuple(builder, lengths)
+    if context.enable_boundscheck:
+        for number, length in zip(index, [*shape, index[0].type(LANES)], strict=False):
+            cgutils.do_boundscheck(context, builder, number, length)
     offset = index[0]
     for axis in range(1, len(shape)):
         offset = builder.mul(offset, shape[axis])

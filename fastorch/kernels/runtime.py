@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -13,16 +12,20 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba.core import event
+from numba.core import config, event
 from numba.extending import overload, register_jitable
 
 from fastorch.kernels.calling import code_for
-from fastorch.kernels.compiler import ROUTINE_PIPELINE
-from fastorch.kernels.compiler.kernel import OPTIONS, Kernel
+from fastorch.kernels.compiler import ENTRY_PIPELINE, ROUTINE_PIPELINE
+from fastorch.kernels.compiler.kernel import COMPILING, OPTIONS, Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ROUTINE_OPTIONS: Any = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
 _VARIANTS: dict[Any, dict[type, Any]] = {}
+_SPAN_SECONDS = 0.25
+"""Compiled code does not hear Ctrl-C, so this is how long that may wait."""
+_GROWTH = 16
+"""The most that a piece outgrows the one before, whose items may have been the easy ones."""
 
 
 def _source_digest(function: Callable[..., None]) -> str:
@@ -34,20 +37,18 @@ def _source_digest(function: Callable[..., None]) -> str:
 
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """A kernel that Python calls: compiled on first use and cached on disk.
-
-    Numba caches beside the source, or in the user's cache folder if that is read-only.
-    """
+    """A kernel that Python calls: compiled on first use and cached on disk."""
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
-    function.__qualname__ += f"_{_source_digest(function)}"
+    manner = ENTRY_PIPELINE.__name__ + "_checked" * bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    function.__qualname__ += f"_{_source_digest(function)}_{manner}"
     return Kernel(function)
 
 
 class _Announcer(event.Listener):
     said = False
 
-    def on_start(self, _: Any) -> None:
-        if not self.said:
+    def on_start(self, started: Any) -> None:
+        if not self.said and isinstance(started.data["dispatcher"], Kernel):
             self.said = True
             print("compiling for this processor; under a minute, once only", file=sys.stderr)
 
@@ -61,7 +62,7 @@ def announce_compiling() -> AbstractContextManager[Any]:
 
 
 class _Stopwatch(event.Listener, threading.local):
-    """How long each thread has been in Numba's compiler, or loading from its cache."""
+    """How long each thread has been compiling our kernels, or loading them from the cache."""
 
     depth, began, total = 0, 0.0, 0.0
 
@@ -74,12 +75,17 @@ class _Stopwatch(event.Listener, threading.local):
 
 
 _COMPILING = _Stopwatch()
-event.register("numba:compiler_lock", _COMPILING)
+event.register(COMPILING, _COMPILING)
 
 
 def clock() -> float:
-    """Seconds on a clock that stands still while kernels compile."""
+    """Seconds on a clock that stands still while our kernels compile, but not a caller's own."""
     return time.perf_counter() - _COMPILING.total
+
+
+def next_size(size: int, took: float, seconds: float) -> int:
+    """How many items should take `seconds`, after `size` of them `took` so long. It may be 0."""
+    return int(size * seconds / max(took, seconds / _GROWTH))
 
 
 def routine(function: Function) -> Function:
@@ -138,7 +144,8 @@ def share_out(
     """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
 
     Each thread calls `arguments` once for its `own`. Threads take the next span when free, which
-    balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe under
+    balances the load. Spans are sized by time, from `least` items up, which lets Ctrl-C through; so
+    no item's result may depend on its span. Plain threads, unlike Numba's pool, are safe under
     fork and under concurrent callers.
     """
     if not count:
@@ -148,22 +155,27 @@ def share_out(
     if count <= least:
         call(*first, 0, count)
         return
-    size = max(least, -(-count // (8 * threads)))
-    spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
+    most, taken, turn = -(-count // (8 * threads)), 0, threading.Lock()
+
+    def take(size: int) -> tuple[int, int]:
+        nonlocal taken
+        with turn:
+            begin, taken = taken, min(taken + size, count)
+            return begin, taken
 
     def drain(own: tuple[Any, ...] | None) -> None:
         try:
-            own = own or arguments()
-            while True:
-                try:
-                    span = spans.popleft()
-                except IndexError:
-                    return
+            own, size = own or arguments(), least
+            while (span := take(size))[0] < count:
+                began = time.perf_counter()
                 call(*own, *span)
+                took = time.perf_counter() - began
+                size = max(least, min(next_size(size, took, _SPAN_SECONDS), most))
         finally:
-            spans.clear()
+            take(count)
 
-    helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, len(spans)) - 1)]
+    spans = -(-count // least)
+    helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, spans) - 1)]
     drain(first)
     for helper in helpers:
         if not helper.cancel():

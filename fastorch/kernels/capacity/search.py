@@ -25,6 +25,8 @@ from fastorch.kernels.runtime import adaptable, entry, share_out
 
 _PROGRESS, _RICH = 3e-4, 15.0
 """A round is idle if it gains less than this share of the capacity, or of so many nats."""
+_QUICK = 2**12
+"""Up to so many candidates times antennas, a few channels are not worth a thread."""
 
 
 def search(
@@ -43,7 +45,10 @@ def search(
     """
     given, sizes = (batch, plan, samples, scales, firsts, found), sizes_of(batch)
     candidates = plan.places.shape[1]
-    share_out(_search, lambda: given + _memory(sizes, exact, candidates), len(samples), threads, 4)
+    least = 4 if candidates * plan.pool[0].size <= _QUICK else 1
+    share_out(
+        _search, lambda: given + _memory(sizes, exact, candidates), len(samples), threads, least
+    )
 
 
 @reused

@@ -1,7 +1,7 @@
 """How Numba is made to compile kernels: in a third of its usual time, and into a safe cache.
 
 `pipeline` and what it imports reach far into Numba, so only known versions get them. The others
-compile the same kernels in Numba's own way.
+compile the same kernels in Numba's own way. pyproject.toml admits none later than the last known.
 """
 
 from typing import Any

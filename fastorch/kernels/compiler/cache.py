@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
-from numba.core.caching import FunctionCache, IndexDataCacheFile
+from numba.core import caching
 
 _PATIENCE = 10
 """Seconds to wait for another process's save, which takes milliseconds unless it was stopped."""
 _SEAL_BYTES = hashlib.sha256().digest_size
 
 
-class _SealedFiles(IndexDataCacheFile):
+class _SealedFiles(caching.IndexDataCacheFile):
     """Numba's index and data files, each behind a checksum: damaged machine code would crash."""
 
     def _seal(self, content: bytes) -> bytes:
@@ -60,7 +60,27 @@ class _SealedFiles(IndexDataCacheFile):
             super().save(key, (key, data))
 
 
-class SafeCache(FunctionCache):
+class _OutsideInstallations(caching.UserWideCacheLocator):
+    """Uninstalling leaves behind what it did not install. That folder would go on to import as an
+    empty `fastorch`, so an installed package caches in the user's own folder."""
+
+    @classmethod
+    def from_function(cls, function: Any, file: str) -> Any:
+        installed = {"site-packages", "dist-packages"} & set(Path(file).parts)
+        return super().from_function(function, file) if installed else None
+
+
+class _Placed(caching.CompileResultCacheImpl):
+    _locator_classes = [
+        caching.UserProvidedCacheLocator,
+        _OutsideInstallations,
+        *caching.CompileResultCacheImpl._locator_classes,
+    ]
+
+
+class SafeCache(caching.FunctionCache):
+    _impl_class: Any = _Placed
+
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from numba.core import event
+from numba.core import config, event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
@@ -16,6 +16,8 @@ from fastorch.kernels.compiler import ENTRY_PIPELINE
 from fastorch.kernels.compiler.cache import SafeCache
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+COMPILING = "fastorch:compile"
+"""The event that lasts while a kernel compiles, loads, or waits its turn to."""
 
 # A child would inherit the lock without the thread that holds it, so a fork waits its turn.
 if hasattr(os, "register_at_fork"):
@@ -85,6 +87,16 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """NUMBA_DISABLE_JIT is left to hold for a caller's own code. Lanes have no form in Python."""
+    disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        config.DISABLE_JIT = disabled  # type: ignore[attr-defined]
+
+
 class Kernel(CPUDispatcher):
     def __init__(self, function: Callable[..., None]) -> None:
         options = OPTIONS | {"nopython": True, "nogil": True}
@@ -96,5 +108,11 @@ class Kernel(CPUDispatcher):
         """The machine code for these types of arguments."""
         if ready := self.overloads.get(signature):
             return ready.entry_point
-        with global_compiler_lock, _interrupts_between_passes(), _collector_paused():
+        with (
+            event.trigger_event(COMPILING),
+            global_compiler_lock,
+            _interrupts_between_passes(),
+            _collector_paused(),
+            _jit_enabled(),
+        ):
             return super().compile(signature)

@@ -15,7 +15,9 @@ class End(NamedTuple):
 
     points: NDArray[Any]  # [n]
     grid: NDArray[Any]  # [nx·ny], the centres of equal cells that cover [−1, 1]²
-    matched: NDArray[Any]  # [nx·ny, n], the cells' conjugate responses; 0 if no direction is there
+    visible: NDArray[Any]  # [nx·ny], whether any direction lies in the cell
+    matched: NDArray[Any]  # [block, n], the conjugate responses of the first block of cells
+    turn: NDArray[Any]  # [n], the factor from each block's responses to the next one's
     nx: int
     ny: int
     width_x: float  # the turn that shifts the points' phases by 1 radian RMS; 0 if none does

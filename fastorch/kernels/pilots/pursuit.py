@@ -175,14 +175,23 @@ def _refine(own: _Memory, count: int, station: End, probes: End, wanted: Any, go
 
 @uncounted
 def _pick(own: _Memory, slot: int, station: End, probes: End) -> None:
-    """Fill a slot of fits[1] with the grid's best match to the residual."""
+    """Fill a slot of fits[1] with the grid's best match to the residual, which is spoilt.
+
+    The probes' grid must be one block.
+    """
     fit, most = own.fits[1], constant(own.ridge[0], -1)
     best = arrival = departure = zero(most)
     for a in range(len(station.grid)):
+        cell = a % len(station.matched)
+        for m in range(len(station.points) if a and not cell else 0):
+            for t in range(len(probes.points)):
+                own.residual[m, t] *= in_lanes(most, station.turn[m])
+        if not station.visible[a]:
+            continue
         for t in range(len(probes.points)):
             beam = zero(most)
             for m in range(len(station.points)):
-                beam += own.residual[m, t] * in_lanes(most, station.matched[a, m])
+                beam += own.residual[m, t] * in_lanes(most, station.matched[cell, m])
             own.beam[t] = beam
         for d in range(len(probes.grid)):
             found = zero(most)
