@@ -18,6 +18,7 @@ from numba.extending import overload, register_jitable
 from fastorch.kernels.calling import code_for
 from fastorch.kernels.compiler import ENTRY_PIPELINE, ROUTINE_PIPELINE
 from fastorch.kernels.compiler.kernel import COMPILING, OPTIONS, Kernel
+from fastorch.kernels.progress import Listener
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ROUTINE_OPTIONS: Any = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
@@ -25,7 +26,7 @@ _VARIANTS: dict[Any, dict[type, Any]] = {}
 _SPAN_SECONDS = 0.25
 """Compiled code does not hear Ctrl-C, so this is how long that may wait."""
 _GROWTH = 16
-"""The most that a piece outgrows the one before, whose items may have been the easy ones."""
+"""The most that a span outgrows the one before, whose items may have been the easy ones."""
 
 
 def _source_digest(function: Callable[..., None]) -> str:
@@ -83,11 +84,6 @@ def clock() -> float:
     return time.perf_counter() - _COMPILING.total
 
 
-def next_size(size: int, took: float, seconds: float) -> int:
-    """How many items should take `seconds`, after `size` of them `took` so long. It may be 0."""
-    return int(size * seconds / max(took, seconds / _GROWTH))
-
-
 def routine(function: Function) -> Function:
     """A function that only kernels call."""
     return register_jitable(**_ROUTINE_OPTIONS)(function)
@@ -139,14 +135,19 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def share_out(
-    kernel: Any, arguments: Callable[[], tuple[Any, ...]], count: int, threads: int, least: int
+    kernel: Any,
+    arguments: Callable[[], tuple[Any, ...]],
+    count: int,
+    threads: int,
+    least: int,
+    told: Listener | None = None,
 ) -> None:
     """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
 
     Each thread calls `arguments` once for its `own`. Threads take the next span when free, which
     balances the load. Spans are sized by time, from `least` items up, which lets Ctrl-C through; so
     no item's result may depend on its span. Plain threads, unlike Numba's pool, are safe under
-    fork and under concurrent callers.
+    fork and under concurrent callers. The calling thread tells `told` of each advance.
     """
     if not count:
         return
@@ -154,6 +155,8 @@ def share_out(
     call = code_for(kernel, first)
     if count <= least:
         call(*first, 0, count)
+        if told:
+            told(count)
         return
     most, taken, turn = -(-count // (8 * threads)), 0, threading.Lock()
 
@@ -165,12 +168,16 @@ def share_out(
 
     def drain(own: tuple[Any, ...] | None) -> None:
         try:
-            own, size = own or arguments(), least
+            size, said, tell = least, 0, own and told
+            own = own or arguments()
             while (span := take(size))[0] < count:
                 began = time.perf_counter()
                 call(*own, *span)
-                took = time.perf_counter() - began
-                size = max(least, min(next_size(size, took, _SPAN_SECONDS), most))
+                growth = min(_SPAN_SECONDS / (time.perf_counter() - began + 1e-9), _GROWTH)
+                size = max(least, min(int(size * growth), most))
+                if tell:
+                    tell(span[1] - said)
+                    said = span[1]
         finally:
             take(count)
 

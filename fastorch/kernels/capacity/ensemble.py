@@ -35,6 +35,7 @@ from fastorch.kernels.capacity.uplink import (
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE
 from fastorch.kernels.members import allocate_members, combine_members
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
+from fastorch.kernels.progress import advance
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
@@ -63,7 +64,7 @@ def search(
         team = Team(links, memory, members, Block(number, count), Block(number, count, 2))
         return batch, plan, samples, scales, firsts, found, team
 
-    share_out(_search, arguments, len(samples), threads, 1)
+    share_out(_search, arguments, len(samples), threads, 1, advance)
 
 
 @entry

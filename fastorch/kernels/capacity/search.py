@@ -20,6 +20,7 @@ from fastorch.kernels.capacity.population import copy_lane, follow, read_lane, s
 from fastorch.kernels.capacity.uplink import Sizes, Uplink, allocate, paths_of, rebuild, sizes_of
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, constant, make_complex
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
+from fastorch.kernels.progress import advance
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import adaptable, entry, share_out
 
@@ -47,7 +48,12 @@ def search(
     candidates = plan.places.shape[1]
     least = 4 if candidates * plan.pool[0].size <= _QUICK else 1
     share_out(
-        _search, lambda: given + _memory(sizes, exact, candidates), len(samples), threads, least
+        _search,
+        lambda: given + _memory(sizes, exact, candidates),
+        len(samples),
+        threads,
+        least,
+        advance,
     )
 
 

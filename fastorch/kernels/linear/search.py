@@ -16,6 +16,7 @@ from fastorch.kernels.linear.rule import FULL, Rule
 from fastorch.kernels.linear.state import Layouts, State, allocate, load, member, rebuild, tabulate
 from fastorch.kernels.members import combine_members
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
+from fastorch.kernels.progress import advance
 from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, share_out
 
@@ -67,7 +68,7 @@ def search(
             allocate(batch, plan, exact, count, rank),
         )
 
-    share_out(_search, arguments, len(samples), threads, 1)
+    share_out(_search, arguments, len(samples), threads, 1, advance)
 
 
 @entry

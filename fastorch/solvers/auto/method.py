@@ -12,6 +12,7 @@ from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import check_choice
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
+from fastorch.kernels.progress import counting_as, listening
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
@@ -84,10 +85,12 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
     if problem.members > _MANY_MEMBERS and effort.rounds > 1:
         effort = replace(effort, rounds=effort.rounds - 1)
     given = [] if start is None else [start]
-    floors = [_held(problem, manner), *given] if papers else [*given, *_half_waves(problem)]
-    if engine is any_torch and any_torch.is_guided(problem):
-        floors += _guides(searcher.problem, manner)
-    found = engine.search(searcher, torch.stack(floors, 1), effort, manner.seed)
+    with listening(None):
+        floors = [_held(problem, manner), *given] if papers else [*given, *_half_waves(problem)]
+        if engine is any_torch and any_torch.is_guided(problem):
+            floors += _guides(searcher.problem, manner)
+    with counting_as(1 if engine is any_torch else 1 / effort.runs):
+        found = engine.search(searcher, torch.stack(floors, 1), effort, manner.seed)
     return finish(scorer, found, floors, given, effort.tolerance)
 
 

@@ -13,6 +13,7 @@ from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Region
+from fastorch.kernels.progress import advance
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.sum_rate import WeightedRates
@@ -74,6 +75,7 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
             # Every chunk draws the same places, so that no answer depends on its batch.
             generator = generator_for(derive_seed(seed, sweep))
             flat[rows] = _sweep(scorer, flat[rows], samples[rows], factor[rows], grid, generator)
+            advance(len(rows) / points.shape[1] / sweeps)
         score, factor = scorer.assess(flat, samples, factor, _ROUGH)
         kept = max(last, round(first * (last / first) ** ((sweep + 1) / max(sweeps - 2, 1))))
         keep = everyone[:, None], score.view(count, -1).topk(kept).indices

@@ -4,6 +4,7 @@ It makes the same moves as the compiled search, but on the grid only and from in
 """
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.geometry.arrays import coupling_of
 from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
+from fastorch.kernels.progress import advance
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
@@ -43,15 +45,22 @@ def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     problem, layout = scorer.problem, scorer.layout
     drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
-    width = max(len(problem.users) * problem.paths.shape[-1], layout.count) * problem.members
-    each = 16 * width * max((len(grid) for grid in grids if grid is not None), default=1)
+    each = _place_bytes(problem) * max((len(grid) for grid in grids if grid is not None), default=1)
     needed = len(drawn) * max(each, problem.capacity_bytes)
-    limits.check_bytes("the search", 4 * needed, "lower size, or set search_paths")
+    least = len(drawn) * max(_place_bytes(problem), problem.capacity_bytes)
+    limits.check_bytes("the search", 4 * least, "use fewer members, or set search_paths")
     found = []
     for rows, part in problem.chunks(limits.chunk_size(needed)):
         points = torch.cat([firsts[rows], drawn.expand(len(part), -1, -1, -1)], 1)
         found.append(_Sweeper(part, grids, points.transpose(0, 1)).halve(keep))
+        advance(len(part))
     return torch.cat(found)
+
+
+def _place_bytes(problem: Work) -> int:
+    """What one layout of one sample needs, to try one place."""
+    width = max(len(problem.users) * problem.paths.shape[-1], problem.layout.count)
+    return 16 * width * problem.members
 
 
 class _Sweeper:
@@ -117,33 +126,39 @@ class _Sweeper:
             coupling_of(self.layout.arrays[array]),
         )
         stretch = 1.0 if self.flat._stretch is None else self.flat._stretch[:, None, None]
-        table = steering(directions, grid)
-        for n in range(region.antennas):
-            own, others = (
-                points[..., n : n + 1, :],
-                torch.cat([points[..., :n, :], points[..., n + 1 :, :]], -2),
-            )
+        # A sample whose places do not fit in memory together is alone in its chunk.
+        blocks = grid.split(limits.chunk_size(len(points) * _place_bytes(self.problem)))
+        table = steering(directions, blocks[0])
+
+        def worth(others: Tensor) -> Callable[[Tensor], Tensor]:
+            """What one more antenna adds beside the `others`, at each of some places."""
             placed = steering(directions, others)
-            if coupling:
-                now, there = (
-                    _coupled_gain(
-                        coupling, form, placed, vectors, others * stretch, places * stretch
-                    )
-                    for vectors, places in ((steering(directions, own), own), (table, grid))
-                )
-            else:
-                left = remaining_form(form, placed)
-                now, there = (
-                    place_scores(left, e).clamp_min(0).log1p()
-                    for e in (steering(directions, own), table)
-                )
-            gains = torch.cat([torch.zeros_like(now), there - now], -1)
-            scores = self._combine(self.values[..., None] + gains)
-            distances = (grid[:, None] - others[:, ::members, None]).norm(dim=-1)
-            scores[..., 1:].masked_fill_((distances < region.gap - 1e-11).any(-1), -math.inf)
-            best = scores.argmax(-1, keepdim=True).repeat_interleave(members, 1)
-            self.values = self.values + gains.gather(-1, best)[..., 0]
-            points[..., n, :] = torch.where(best > 0, grid[best[..., 0] - 1], own[..., 0, :])
+            left = None if coupling else remaining_form(form, placed)
+
+            def at(places: Tensor) -> Tensor:
+                vectors = table if places is blocks[0] else steering(directions, places)
+                if left is not None:
+                    return place_scores(left, vectors).clamp_min(0).log1p()
+                assert coupling
+                ends = others * stretch, places * stretch
+                return _coupled_gain(coupling, form, placed, vectors, *ends)
+
+            return at
+
+        for n in range(region.antennas):
+            others = torch.cat([points[..., :n, :], points[..., n + 1 :, :]], -2)
+            at = worth(others)
+            now, before = at(points[..., n : n + 1, :]), self.values
+            highest = self._combine(before[..., None])[..., 0]
+            for places in blocks:
+                values = before[..., None] + (at(places) - now)
+                distances = (places[:, None] - others[:, ::members, None]).norm(dim=-1)
+                crowded = (distances < region.gap - 1e-11).any(-1)
+                score, best = self._combine(values).masked_fill(crowded, -math.inf).max(-1)
+                moves, best = (t.repeat_interleave(members, 1) for t in (score > highest, best))
+                highest = highest.maximum(score)
+                self.values = values.gather(-1, best[..., None])[..., 0].where(moves, self.values)
+                points[..., n, :] = places[best].where(moves[..., None], points[..., n, :])
 
 
 def _coupled_gain(
