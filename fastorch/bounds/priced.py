@@ -25,6 +25,9 @@ _FINE = (1 / 128, 1 / 24)
 """The last grid's step: the finest that has at most `_FINE_PLACES`, between these two."""
 _FINE_PLACES = 2**16
 _ROUNDING = 16 * torch.finfo(torch.float64).eps
+_OVERSTEP = 1e-8
+_LOOSE, _CRUDE = 0.15, 0.003
+"""Of a vector's length: an allowance past the first is worked out anew, to terms of the second."""
 
 Groups = list[tuple[Slots, list[int]]]
 """Like arrays are handled together: their slots, and their indices."""
@@ -44,8 +47,13 @@ def fine_slots(array: Array) -> Slots:
     return slots_of(array, min(max(math.sqrt(area / _FINE_PLACES), _FINE[0]), _FINE[1]))
 
 
-def priced_bound(movers: Movers, worth: Worth, shared: bool = False, steps: int = STEPS) -> Tensor:
-    """In nats, `[B]`. Each array has a power of 1, or with `shared` all of them together."""
+def priced_bound(
+    movers: Movers, worth: Worth, shared: bool = False, steps: int = STEPS, *, exact: bool = False
+) -> Tensor:
+    """In nats, `[B]`. Each array has a power of 1, or with `shared` all of them together.
+
+    `exact` signatures are the channel's own numbers, and no factor of a rounded Gram matrix.
+    """
     size, paths = movers.signatures.shape[-2:]
     rank = min(size, sum(min(array.antennas, paths) for array in movers.arrays))
 
@@ -56,7 +64,8 @@ def priced_bound(movers: Movers, worth: Worth, shared: bool = False, steps: int 
         return worth.surplus(prices[:, -rank:]).sum(-1) + most.sum(-1)
 
     prices, root = _search(movers, worth, rank, shared, total, steps)
-    return total(prices, _certify(movers, prices, root)) * (1 + _ROUNDING * size) + _ROUNDING * rank
+    most = _certify(movers, prices, root, exact)
+    return total(prices, most) * (1 + _ROUNDING * size) + _ROUNDING * rank
 
 
 def _groups(movers: Movers, slots: Callable[[Array], Slots]) -> Groups:
@@ -129,28 +138,56 @@ def _search(
     return best_prices, best_root
 
 
-def _certify(movers: Movers, prices: Tensor, root: Tensor) -> Tensor:
+def _certify(movers: Movers, prices: Tensor, root: Tensor, exact: bool) -> Tensor:
     """`[B, A]`: at least each array's Σ v^H Θ v, on or off the grid, and whatever was rounded."""
     priced = movers._replace(signatures=root[:, None] @ movers.signatures)
-    # Signatures may come from a rounded Gram matrix. Dimensions that it lost take the top price.
     lengths = movers.signatures.norm(dim=-2)
     reach = (lengths.amax(-1) if movers.directions is None else lengths.sum(-1)).square()
-    lost = _ROUNDING * root.shape[-1] * prices[:, :1] * reach
+    # What rounding hides takes the top price. A Gram matrix hides a share of the power; exact
+    # signatures only one of the amplitude, which matters where dependent users leave a mode empty.
+    share, top = _ROUNDING * root.shape[-1], prices[:, :1] * reach
+    lost, blur = share * top * (not exact), share * top.sqrt()[..., None] * exact
     most = torch.empty_like(reach)
     for slots, chosen in _groups(movers, fine_slots):
         own = priced.only(chosen)
-        length = own.strengths(slots.places.flatten(0, 1)).sqrt() + _between(own, slots.cell)
+        length = own.strengths(slots.places.flatten(0, 1)).sqrt()
+        length = length + _between(own, slots, length) + blur[:, chosen]
         most[:, chosen] = slots.most(length.square()) + slots.antennas * lost[:, chosen]
     return most
 
 
-def _between(movers: Movers, cell: tuple[float, float]) -> Tensor | float:
-    """`[B, A, 1]`: how far a vector can lie from the interpolant of a grid with these steps."""
+def _between(movers: Movers, slots: Slots, length: Tensor) -> Tensor | float:
+    """`[B, A, 1]`: how far a vector of `length` on the grid can lie from its interpolant."""
     if movers.directions is None:
         return 0.0
     lengths = movers.signatures.norm(dim=-2)[..., None]
     # A common phase changes no length, so directions count from their centre.
     centre = (lengths * movers.directions).sum(-2, True) / (lengths.sum(-2, True) + 1e-280)
-    bend = (lengths * (2 * math.pi * (movers.directions - centre)).square()).sum(-2)
+    turns = 2 * math.pi * (movers.directions - centre)
+    bends = (turns * turns.new_tensor(slots.cell)).square() / 8
     # Positions may overstep their constraints by a few times `regions.TOLERANCE`.
-    return (bend @ bend.new_tensor(cell).square() / 8 + 1e-7 * lengths.sum((-2, -1)))[..., None]
+    crude = (lengths * (bends.sum(-1, True) + 10 * _OVERSTEP)).sum((-2, -1))
+    enough = _CRUDE * length.amax(-1) + 1e-6
+    if (loose := crude > _LOOSE * length.amax(-1) + 1e-6).any():
+        factors = torch.cat([bends, _OVERSTEP * turns], -1).unbind(-1)
+        finer = _stray(movers, slots, factors, enough.masked_fill(~loose, math.inf))
+        crude = torch.where(loose, crude.minimum(finer), crude)
+    return crude[..., None]
+
+
+def _stray(movers: Movers, slots: Slots, factors: tuple[Tensor, ...], enough: Tensor) -> Tensor:
+    """The same `[B, A]`, where paths cancel, as dependent users' do in the mode they leave empty.
+
+    Each of the `factors` `[B, A, L]` makes a derivative, which is again a sum of waves: at most its
+    own largest value on the grid, plus what it strays in turn.
+    """
+    total = torch.zeros_like(enough)
+    for factor in factors:
+        derived = movers._replace(signatures=movers.signatures * factor[:, :, None])
+        most = derived.signatures.norm(dim=-2).sum(-1)
+        if (loose := most > enough).any():
+            on_grid = derived.strengths(slots.places.flatten(0, 1)).amax(-1).sqrt()
+            finer = on_grid + _stray(derived, slots, factors, enough)
+            most = torch.where(loose, most.minimum(finer), most)
+        total += most
+    return total

@@ -51,7 +51,8 @@ def _least(problem: Work) -> Tensor:
     if isinstance(problem.base_station, FluidArray):
         # The users are one array here. On an uplink they may pool their budgets.
         pooled = users if isinstance(worth, WaterFilled) and not shared else 1
-        return priced_bound(movers._replace(signatures=movers.signatures * pooled**0.5), worth)
+        movers = movers._replace(signatures=movers.signatures * pooled**0.5)
+        return priced_bound(movers, worth, exact=True)
     together = _by_cases(movers, worth, shared)
     antennas = sum(array.antennas for array in problem.users)
     if shared or users == 1 or problem.base_station.antennas <= antennas:
@@ -69,7 +70,8 @@ def _alone(movers: Movers, array: Array, worth: Worth) -> Tensor:
     signatures = torch.linalg.qr(own.signatures.flatten(0, 1), mode="r").R
     directions = None if own.directions is None else own.directions.flatten(0, 1)[:, None]
     single = Movers((array,), signatures[:, None], directions)
-    return priced_bound(single, worth).view(len(own.signatures), -1).sum(-1)
+    bounds = priced_bound(single, worth, exact=directions is None)
+    return bounds.view(len(own.signatures), -1).sum(-1)
 
 
 def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
@@ -82,7 +84,7 @@ def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
     }
     pieces = math.floor(_CASES ** (1 / len(lone)) + 1e-9) if len(lone) > 1 else 1
     if pieces == 1 or movers.directions is None:
-        return priced_bound(movers, worth, shared)
+        return priced_bound(movers, worth, shared, exact=movers.directions is None)
     cases = torch.tensor(list(itertools.product(range(pieces), repeat=len(lone))))
     arrays = list(movers.arrays)
     origins = movers.directions.new_zeros(len(cases), len(arrays), 1, 2)
