@@ -18,7 +18,7 @@ Order = Sequence[int] | None
 _ROUNDING = 4e-16
 """Of a Gram matrix's diagonal for each of its rows: added, it keeps the matrix positive."""
 _UNUSED = 1e-9
-"""A stream with less than this share of the best one's SINR is on its way to zero."""
+"""A stream is on its way to zero if its SINR is below this, and below this share of the best."""
 
 
 def columns(matrices: Tensor) -> Tensor:
@@ -99,7 +99,8 @@ def separate(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
         own_blocks(equaliser(channel @ factor, order), factor.shape[1])
     )
     sinr = 1 / errors - 1
-    return factor @ turn * (sinr >= _UNUSED * sinr.amax((1, 2), keepdim=True) - 1e-15)[:, :, None]
+    least = _UNUSED * sinr.amax((1, 2), keepdim=True).clamp_max(1) - 1e-15
+    return factor @ turn * (sinr >= least)[:, :, None]
 
 
 def dual_precoder(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
