@@ -1,5 +1,10 @@
 """The sizes past which input is refused, before any memory is taken."""
 
+import errno
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from fastorch.errors import warn
 
 USERS = 256
@@ -24,6 +29,10 @@ NESTING = 16
 """How deep a file's structs and cells may lie."""
 CHUNK_BYTES = 32 * 2**20
 """What the largest working array of a chunk should take."""
+NO_MEMORY = re.compile(
+    "DefaultCPUAllocator|bad_alloc|Cannot allocate memory|out of memory|_STATUS_ALLOC_FAILED"
+)
+"""How torch's RuntimeErrors say it, on the CPU and on other devices."""
 
 
 def check_bytes(what: str, count: float, mend: str) -> None:
@@ -59,3 +68,30 @@ def doubt_metres(name: str, length: float | tuple[float, ...]) -> None:
 def chunk_size(bytes_each: float) -> int:
     """How many items to work on at once."""
     return max(1, int(CHUNK_BYTES // max(bytes_each, 1)))
+
+
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether it says so in any library's way, or was raised from an error that does."""
+    if error is None:
+        return False
+    return (
+        isinstance(error, MemoryError)
+        or (isinstance(error, OSError) and error.errno == errno.ENOMEM)
+        or (isinstance(error, RuntimeError) and bool(NO_MEMORY.search(str(error))))
+        or is_out_of_memory(error.__cause__)
+    )
+
+
+class _NoMemory(MemoryError):
+    """With advice, which an outer block must not replace."""
+
+
+@contextmanager
+def explaining_memory(mend: str) -> Iterator[None]:
+    """Within this, any way to run out of memory is a MemoryError that says what to do."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, _NoMemory) or not is_out_of_memory(error):
+            raise
+        raise _NoMemory(f"out of memory; {mend}") from error

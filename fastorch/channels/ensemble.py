@@ -42,6 +42,8 @@ class Ensemble(Channel):
         *,
         fresh: Sequence[Channel] | None = None,
     ) -> None:
+        if isinstance(members, Sequence):
+            _check_total(len(members), "list fewer")
         self._flat: Any = _interleave("members", members)
         """`[B·S, U, ...]`: each sample's members in turn."""
         self._count, self._batched = len(members), members[0].batched
@@ -152,6 +154,7 @@ class Ensemble(Channel):
         """One layout for all the samples of a site or a route: they become one sample's members."""
         pool = _as_ensemble(paths, quantile)
         check_integer("the number of samples to pool", len(pool))
+        _check_total(len(pool._flat), "pool fewer samples, or give each fewer members")
         pool._count, pool._batched = len(pool._flat), True
         pool._fresh = None if pool._fresh is None else cls.pooled(pool._fresh)
         return pool
@@ -275,8 +278,18 @@ def _as_ensemble(paths: Any, quantile: float | None) -> Ensemble:
     return result
 
 
+def _check_total(count: int, mend: str) -> None:
+    if count > limits.MEMBERS:
+        raise ValueError(
+            f"the ensemble would have {count:,} members, past the limit of {limits.MEMBERS:,}; "
+            + mend
+        )
+
+
 def _check_count(name: str, count: int, base: Ensemble) -> int:
     count = check_integer(name, count, 1, limits.MEMBERS)
+    most = max(own._count for own in (base, base._fresh) if own is not None)
+    _check_total(count * most, f"{name} multiplies the {most:,} that it has, so lower either")
     limits.check_bytes(
         "the members", 100 * count * base._flat.shape.numel(), f"lower {name}, or split the batch"
     )

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import Any
 
-from fastorch import __version__
+from fastorch import __version__, limits
 from fastorch.cli.output import surviving_closed_pipes
 from fastorch.interrupts import insisting_on_interrupts
 
@@ -52,12 +52,13 @@ def _run(arguments: argparse.Namespace) -> None:
 
 @surviving_closed_pipes()
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 2 for bad input and 130 after Ctrl-C."""
+    """Run a command. The exit status is 2 for bad input or no memory, and 130 after Ctrl-C."""
     try:
-        with insisting_on_interrupts():
+        mend = "free some, or use fewer channels, users, paths, antennas or members"
+        with insisting_on_interrupts(), limits.explaining_memory(mend):
             _run(_parser().parse_args(argv))
     except (ValueError, OSError, MemoryError) as error:
-        print(f"error: {str(error) or 'out of memory'}", file=sys.stderr)
+        print(f"error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         atexit.register(gc.freeze)  # or Python's last collections take a second or more

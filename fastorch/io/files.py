@@ -4,16 +4,19 @@ import errno
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from filelock import FileLock, Timeout
 
 from fastorch import limits
+from fastorch.errors import warn
 
 PathLike = str | os.PathLike[str]
 _NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_DRAFTS = f".*.{'[0-9a-f]' * 8}.tmp"
 
 
 class MissingFileError(FileNotFoundError, ValueError):
@@ -94,14 +97,30 @@ def claim(folder: Path, marker: str) -> Iterator[None]:
                 f"{folder} already holds {others[0]}, and no {marker} to resume from; "
                 "choose another name or output folder"
             )
-    with _resumable(folder):
+    with _resumable(folder), ExitStack() as held:
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            lock = FileLock(folder / ".lock").acquire(timeout=0)
+            held.enter_context(FileLock(folder / ".lock").acquire(timeout=0))
         except Timeout as error:
             raise ValueError(f"another process is working in {folder}; wait for it") from error
-        with lock:
-            yield
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            warn(
+                f"the file system of {folder} cannot lock files, so nothing keeps a second run "
+                "out of that folder; start only one at a time"
+            )
+        else:
+            _remove_drafts(folder)
+        yield
+
+
+def _remove_drafts(folder: Path) -> None:
+    """Those that a killed run left. A folder within may be another run's, with its own lock."""
+    inner = [path for path in folder.iterdir() if path.is_dir() and not (path / ".lock").exists()]
+    for draft in [draft for own in (folder, *inner) for draft in own.glob(_DRAFTS)]:
+        with suppress(OSError):
+            draft.unlink()
 
 
 @contextmanager
