@@ -74,6 +74,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="NAME=A,B",
         help="the values of a setting or of a method's option; may be repeated",
     )
+    parser.add_argument(
+        "--csi",
+        choices=("perfect", "estimate"),
+        help="with pilots or errors: make powers, precoders and receivers from the true channel, "
+        "or from the estimate",
+    )
     configure_running(parser)
 
 
@@ -81,9 +87,16 @@ def run(arguments: argparse.Namespace) -> None:
     from fastorch.io.config import read_config, run_folder
     from fastorch.studies.runner import compare
 
-    folder = run_folder(read_config(arguments.study, "")[0]["name"], arguments.out)
-    changes = read_running(arguments)
-    if arguments.sweep:
-        changes["sweep"] = dict(arguments.sweep)
+    study = read_config(arguments.study, "")[0]
+    folder, changes = run_folder(study["name"], arguments.out), read_running(arguments)
+    sweep = dict(arguments.sweep or ())
+    if arguments.csi and "csi" in sweep:
+        raise ValueError("give --csi or --sweep csi=..., not both")
+    if arguments.csi and isinstance(own := study.get("sweep"), dict) and "csi" in own:
+        sweep["csi"] = [arguments.csi]
+    elif arguments.csi and isinstance(own := study.get("setting", {}), dict):
+        changes["setting"] = own | {"csi": arguments.csi}
+    if sweep:
+        changes["sweep"] = sweep
     print(compare(arguments.study, folder, progress=True, **changes))
     print(f"wrote {folder}", file=sys.stderr)

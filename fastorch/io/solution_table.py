@@ -29,6 +29,9 @@ def save_table(
 
     batched = problem.paths.batched
     by_sample = {name: own for name in _BY_SAMPLE if (own := listed(name)) is not None}
+    if (promised := solution.info.get("promised_value")) is not None:  # it was rescored
+        by_sample["promised_value"] = promised.reshape(-1).tolist()
+        by_sample["csi"] = ["estimate"] * len(problem)
     positions, ports, rates = map(listed, ("positions", "ports", "rates"))
     station, station_ports = listed("bs_positions"), listed("bs_ports")
     names = as_cells(users, len(problem.users))

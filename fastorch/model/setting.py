@@ -11,7 +11,7 @@ from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.ports import PortChannels
 from fastorch.channels.scattering import rich_scattering
-from fastorch.errors import warn
+from fastorch.errors import check_choice, warn
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray, first_ports
 from fastorch.geometry.coupling import Coupling
 from fastorch.model.problem import Problem
@@ -22,6 +22,7 @@ from fastorch.objectives.registry import arguments_of, from_record
 
 RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread", "correlation")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
+CSI = ("perfect", "estimate")
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
 _NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
@@ -42,7 +43,8 @@ class Setting:
     their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
     the draws of a sampled ensemble, and `aware` says which effects a method is told of. `probes` or
     `pilot_snr_db` leave it only pilots, unless `probes` is 0. A `correlation` draws rich scattering
-    at the ports, in place of paths. `places` and `bs_places` stand for a size and ports.
+    at the ports, in place of paths. `places` and `bs_places` stand for a size and ports. `csi` is
+    what powers, precoders and linear receivers are made from: the truth, or the "estimate".
     """
 
     users: int = 2
@@ -86,6 +88,7 @@ class Setting:
     correlation: Any = None
     places: Any = None
     bs_places: Any = None
+    csi: str = "perfect"
 
     @classmethod
     def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
@@ -109,6 +112,7 @@ class Setting:
         for name in ("fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware"):
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} must be true or false")
+        check_choice("csi", self.csi, CSI)
         if self.sounds and (clash := [name for name in _NOT_SOUNDED if self.sets(name)]):
             raise ValueError(f"pilots measure one narrowband channel, so {clash[0]} cannot be set")
         users = self._array("", self.fixed_users, 0.5)
@@ -170,8 +174,31 @@ class Setting:
         """
         if self.errors:
             paths = perturb_paths(paths, seed=seed, **self.errors)
-        told = replace(self, **_IDEAL) if self.aware is False else self
-        return told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled)
+        return self._told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled)
+
+    def as_sent(self, paths: Any, seed: int) -> Problem:
+        """The problem that a transmission is made for, if `csi` is "estimate".
+
+        It has the same estimate, without hedging or pooling, and follows the truth's own fading.
+        """
+        if self.errors:
+            paths = perturb_paths(paths, seed=seed, **self.errors)
+        return self._told.problem(paths, seed)
+
+    @property
+    def _told(self) -> "Setting":
+        return replace(self, **_IDEAL) if self.aware is False else self
+
+    @property
+    def misinforms(self) -> bool:
+        """Whether a method is told anything but the true channel, so that `csi` matters."""
+        hidden = self.aware is False and any(map(self.sets, _IDEAL))
+        return bool(self.errors or self.sounds or hidden)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the whole transmission comes from an estimate, and not only the positions."""
+        return self.csi == "estimate" and self.misinforms
 
     @property
     def sounds(self) -> bool:

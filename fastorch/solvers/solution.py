@@ -9,9 +9,11 @@ import torch
 from torch import Tensor
 
 from fastorch.bounds.upper import upper_bound
+from fastorch.channels.base import Channel
 from fastorch.io.files import PathLike
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
+from fastorch.solvers.rescore import PROMISED, rescored
 
 
 class Solution(Answer):
@@ -35,6 +37,24 @@ class Solution(Answer):
     def certify(self, kind: str = "sharp") -> Solution:
         """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use."""
         return replace(self, upper_bound=upper_bound(self.problem, kind))
+
+    @property
+    def csi(self) -> str:
+        """After `rescore`, "estimate"; else "perfect", since all was chosen for `problem`."""
+        return "estimate" if PROMISED in self.info else "perfect"
+
+    def rescore(self, paths: Channel) -> Solution:
+        """What the same transmission delivers if `paths` is the true channel.
+
+        It holds the positions, the powers, the precoders and any linear receivers. `info` gains the
+        "promised_value", which is the one on the estimate, and on a linear uplink the "receiver"
+        `[B, U, M, N]`. Dirty-paper coding has no rate on another channel, and is refused.
+
+        Args:
+            paths: any channel with the same samples and users. On an `Ensemble` one transmission
+                meets every member; or, if this solution has members too, each meets its own.
+        """
+        return rescored(self, paths)
 
     def save(self, path: PathLike) -> None:
         """Write the solution and its problem to .npz or .mat; `load_solution` reads them.
@@ -67,6 +87,8 @@ class Solution(Answer):
         mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
         if self.fresh_value is not None:
             mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
+        if self.csi == "estimate":
+            mean += f" ({self.info[PROMISED].mean().item():.4f} promised by the estimate)"
         if self.upper_bound is not None:
             mean += f", mean gap={self.gap.mean().item():.4f}"
         if self.optimal.any():

@@ -19,7 +19,7 @@ from tqdm import tqdm
 
 import fastorch
 from fastorch.studies.outcomes import Outcome
-from fastorch.studies.tasks import Task
+from fastorch.studies.tasks import Run, Task
 
 _POLL_SECONDS = 10.0
 """How long to wait for an outcome before asking whether the workers are paused."""
@@ -153,30 +153,33 @@ def _next_done(client: Any, futures: list[Any]) -> set[Any]:
     )
 
 
-def run_on_cluster(
-    tasks: Iterator[tuple[Any, Task]], workers: int | None, scheduler: str | None
-) -> Iterator[tuple[Any, Outcome]]:
-    """Each key with its task's outcome, as they finish. Dask reruns what a dead worker held."""
-    distributed, solve_chunk = require_dask(), _guarded()
-    from distributed.protocol.pickle import dumps
-
+@contextmanager
+def connected(workers: int | None, scheduler: str | None) -> Iterator[Run]:
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(_local_cluster(workers or 1))
-        client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
-        keys: dict[Any, Any] = {}
-        while True:
-            # A few tasks for each slot: enough to keep it busy, however many there are.
-            wanted = 3 * max(1, sum(client.nthreads().values())) - len(keys)
-            for key, task in itertools.islice(tasks, max(wanted, 0)):
-                keys[client.submit(solve_chunk, dumps(task), pure=False)] = key
-            if not keys:
-                return
-            try:
-                with client.as_current():
-                    done = _next_done(client, list(keys))
-                for future in sorted(done, key=lambda own: own.status != "finished"):
-                    yield keys.pop(future), future.result()
-            except (distributed.KilledWorker, distributed.CancelledError) as error:
-                raise OSError(
-                    f"the cluster could not finish a chunk ({error}); {_RESUMES}"
-                ) from error
+        client = stack.enter_context(require_dask().Client(cluster, set_as_default=False))
+        yield functools.partial(_run, client, _guarded())
+
+
+def _run(
+    client: Any, solve_chunk: Any, tasks: Iterator[tuple[Any, Task]]
+) -> Iterator[tuple[Any, Outcome]]:
+    """Dask reruns what a dead worker held."""
+    distributed = require_dask()
+    from distributed.protocol.pickle import dumps
+
+    keys: dict[Any, Any] = {}
+    while True:
+        # A few tasks for each slot: enough to keep it busy, however many there are.
+        wanted = 3 * max(1, sum(client.nthreads().values())) - len(keys)
+        for key, task in itertools.islice(tasks, max(wanted, 0)):
+            keys[client.submit(solve_chunk, dumps(task), pure=False)] = key
+        if not keys:
+            return
+        try:
+            with client.as_current():
+                done = _next_done(client, list(keys))
+            for future in sorted(done, key=lambda own: own.status != "finished"):
+                yield keys.pop(future), future.result()
+        except (distributed.KilledWorker, distributed.CancelledError) as error:
+            raise OSError(f"the cluster could not finish a chunk ({error}); {_RESUMES}") from error

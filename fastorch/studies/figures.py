@@ -41,6 +41,14 @@ def _wrapped(text: str, letters: int, look: Look) -> str:
     return look.text(text if whole else textwrap.fill(text, letters, break_long_words=False))
 
 
+def add_note(figure: Figure, note: str, look: Look) -> None:
+    """Under the title, or in a column in its place: the figure may be seen without its caption."""
+    letters = int(figure.get_figwidth() * (19 if look.column else 13))
+    text = "\n".join(_wrapped(line, letters, look) for line in note.split("\n"))
+    figure.set_figheight(figure.get_figheight() + 0.15 * (1 + text.count("\n")))
+    figure.suptitle(f"{figure.get_suptitle()}\n{text}".lstrip("\n"), fontsize="medium")
+
+
 def panel_grid(count: int, title: str, look: Look, width: float = 3.4) -> tuple[Figure, list[Any]]:
     columns = (1 if count <= 3 else 2) if look.column else 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)

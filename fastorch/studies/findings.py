@@ -47,7 +47,8 @@ class Findings:
     messages: list[str]
     """The first errors and warnings of each method."""
     provenance: dict[str, Any]
-    """The configuration, seed and versions, and under "outage" any thresholds."""
+    """The configuration, seed and versions, under "outage" any thresholds, and under "csi" what
+    `csi_of` gives."""
     quantities: list[str] = field(default_factory=list)
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
@@ -77,6 +78,12 @@ class Findings:
         """The unit, or where there is none, the function's name."""
         index = self.points.index(point)
         return self.units[index] or self.quantities[index]
+
+    def csi_of(self, point: list[Any], method: str) -> str:
+        """What the method's transmissions were made from: "perfect" or "estimate". Empty if it was
+        told the truth, or is a bound."""
+        used = self.provenance.get("csi")
+        return used[self.points.index(point)][self.methods.index(method)] if used else ""
 
     def summary(self) -> list[Row]:
         rows, base = [], self.methods.index(self.baseline)

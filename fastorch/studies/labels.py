@@ -48,6 +48,7 @@ AXES = {
     "correlation": "correlation of the ports",
     "places": "places of each user's ports (wavelengths)",
     "bs_places": "places of the base station's ports (wavelengths)",
+    "csi": "CSI",
     # Methods' options, where the key's own words do not say enough
     "kind": "kind of bound",
     "effort": "search effort",

@@ -8,6 +8,7 @@ from fastorch.io.files import PathLike, check_suffix, write_bytes
 from fastorch.plots.style import DOLLAR, Look
 from fastorch.studies import labels
 from fastorch.studies.findings import Findings
+from fastorch.studies.knowledge import csi_note
 from fastorch.studies.means import Estimate
 
 _ESCAPES = {sign: f"\\{sign}" for sign in "&%$#_{}"} | {
@@ -100,6 +101,11 @@ def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
         r"\hline",
         *map(line, names, numbers),
         r"\hline",
+        *(
+            rf"\multicolumn{{{len(head)}}}{{l}}{{\footnotesize {escape(text, look)}}} \\"
+            for text in csi_note(results, rows).split("\n")
+            if text
+        ),
         "\\end{tabular}\n",
     ]
     table = "\n".join(lines)

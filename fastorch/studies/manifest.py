@@ -2,6 +2,7 @@
 
 import json
 import platform
+from collections.abc import Callable
 from contextlib import suppress
 from importlib import metadata
 from pathlib import Path
@@ -25,8 +26,9 @@ _SWEEP = "setting or sweep"
 Record = dict[str, Any]
 
 
-def open_manifest(plan: Study, folder: Path) -> Record:
-    """Record the configuration, unless it contradicts the one that last ran in the folder."""
+def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]]:
+    """The configuration, unless it contradicts the one that last ran in the folder; and the
+    function that records it there."""
     file, record = folder / MANIFEST, plan.record()
     versions = {"fastorch": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
@@ -39,6 +41,8 @@ def open_manifest(plan: Study, folder: Path) -> Record:
         "versions": versions,
         "numbered": {},
     }
+    stored: Record = {}
+    before = record
     if file.exists():
         stored = _read(file)
         before = stored["configuration"]
@@ -57,12 +61,14 @@ def open_manifest(plan: Study, folder: Path) -> Record:
         if stored["versions"] != versions:
             warn(f"{folder} was begun with other library versions, which {MANIFEST} lists")
         manifest |= {key: stored[key] for key in ("versions", "numbered")}
+
+    def save() -> None:
         if before != record:
             remove_optional(folder)
-        if manifest == stored:
-            return manifest
-    write_bytes(file, json.dumps(manifest, indent=1).encode())
-    return manifest
+        if manifest != stored:
+            write_bytes(file, json.dumps(manifest, indent=1).encode())
+
+    return manifest, save
 
 
 def _read(file: Path) -> Record:

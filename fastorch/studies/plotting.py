@@ -11,6 +11,7 @@ from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies import distributions, figures, outage_figures
 from fastorch.studies.findings import Findings
+from fastorch.studies.knowledge import csi_note
 from fastorch.studies.outages import Threshold, read_threshold
 
 OPTIONAL = ("difference", "cdf", "outage")
@@ -56,6 +57,8 @@ def plot_results(
             figure = distributions.distribution(results, rows, look, kind == "outage", level)
         else:
             figure = figures.means(results, rows, kind == "difference", look, xlabel)
+        if note := csi_note(results, rows):
+            figures.add_note(figure, note, look)
     if path is not None:
         save_figure(figure, path)
     return figure

@@ -12,6 +12,7 @@ from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.plots.style import Look
 from fastorch.studies.findings import Findings, aligned
+from fastorch.studies.knowledge import csi_note
 from fastorch.studies.latex import latex_table
 from fastorch.studies.outages import Outage, outage, outage_rows, read_threshold
 from fastorch.studies.outcomes import DETAILS
@@ -65,8 +66,11 @@ class Results(Findings):
 
     def __str__(self) -> str:
         """The means, and the outages at the study's own thresholds."""
+        means = super().__str__()
+        if "csi" in self.provenance:
+            means += f"\n{csi_note(self, self.summary())}"
         if (asked := self.provenance.get("outage")) is None:
-            return super().__str__()
+            return means
         threshold = read_threshold(asked["threshold"], asked["threshold_on"])
         measure = "each user's outage" if threshold.by_user else "outage"
         table = [[*self.parameters, "method", "threshold", measure, "95% interval"]]
@@ -80,7 +84,7 @@ class Results(Findings):
             ]
             for point, method, level, unit, share, low, high in outage_rows(self, threshold)
         ]
-        return f"{super().__str__()}\n\n{aligned(table)}"
+        return f"{means}\n\n{aligned(table)}"
 
 
 def save_results(results: Results, folder: Path) -> None:

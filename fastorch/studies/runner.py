@@ -1,18 +1,19 @@
 """Running a study so that it can be stopped at any moment, resumed and grown."""
 
 import itertools
-from collections.abc import Generator, Mapping
-from contextlib import closing
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from tqdm import tqdm
 
+from fastorch import limits
 from fastorch.errors import check_integer, warn
 from fastorch.interrupts import insisting_on_interrupts
 from fastorch.io.config import run_folder
 from fastorch.io.files import PathLike, claim
+from fastorch.solvers.pieces import showing
 from fastorch.studies import cluster
 from fastorch.studies.manifest import MANIFEST, open_manifest
 from fastorch.studies.outcomes import (
@@ -25,9 +26,11 @@ from fastorch.studies.outcomes import (
     tally,
 )
 from fastorch.studies.outputs import write_outputs
+from fastorch.studies.replay import replay, to_replay
 from fastorch.studies.results import Results
 from fastorch.studies.store import Store
-from fastorch.studies.study import Chunk, Study
+from fastorch.studies.study import Study
+from fastorch.studies.tasks import Run, Task
 
 
 def compare(
@@ -57,43 +60,43 @@ def compare(
             raise ValueError("give workers or scheduler, not both")
     if workers or scheduler:
         cluster.require_dask()
-    with insisting_on_interrupts():
+    mend = "free some, or lower chunk. Finished work is kept, and the same command resumes"
+    with insisting_on_interrupts(), limits.explaining_memory(mend):
         plan = Study(study, **changes)
         folder = run_folder(plan.name, out)
-        with claim(folder, MANIFEST):
-            manifest = open_manifest(plan, folder)
+        with claim(folder, MANIFEST), ExitStack() as stack:
+            manifest, save_manifest = open_manifest(plan, folder)
             store = Store(plan, folder / "chunks", manifest["numbered"])
-            with (
-                tqdm(
-                    total=store.draws,
-                    initial=store.draws - sum(map(store.left, store.missing)),
-                    desc=plan.name,
-                    unit="solve",
-                    smoothing=0,
-                    disable=not progress,
-                ) as bar,
-                closing(_outcomes(store, workers, scheduler)) as outcomes,
-            ):
-                for chunk, outcome in outcomes:
-                    store.keep(chunk, outcome)
-                    bar.update(len(outcome.status))
+            doubted = to_replay(plan, store)
+            run: Run = _run_here
+            if (store.missing or doubted) and (workers or scheduler):
+                run = stack.enter_context(cluster.connected(workers, scheduler))
+            replay(plan, store, doubted, run, folder)
+            save_manifest()
+            _solve_missing(plan, store, run, progress)
+            stack.close()
             provenance = {key: value for key, value in manifest.items() if key != "numbered"}
             if threshold := plan.outputs.threshold:
                 provenance["outage"] = {"threshold": threshold.levels, "threshold_on": threshold.on}
+            if any(map(any, plan.csi())):
+                provenance["csi"] = plan.csi()
             results = _gather(plan, store, provenance)
             write_outputs(results, folder, plan.outputs)
     _warn_of_failures(results)
     return results
 
 
-def _outcomes(
-    store: Store, workers: int | None, scheduler: str | None
-) -> Generator[tuple[Chunk, Outcome], None, None]:
-    tasks = ((chunk, store.task(chunk)) for chunk in store.missing)
-    if store.missing and (workers or scheduler):
-        yield from cluster.run_on_cluster(tasks, workers, scheduler)
-    else:
-        yield from ((chunk, task.run()) for chunk, task in tasks)
+def _run_here(tasks: Iterator[tuple[Any, Task]]) -> Iterator[tuple[Any, Outcome]]:
+    return ((key, task.run()) for key, task in tasks)
+
+
+def _solve_missing(plan: Study, store: Store, run: Run, progress: bool) -> None:
+    tasks = (((chunk, own.first), own) for chunk in store.missing for own in store.tasks(chunk))
+    initial = store.draws - sum(map(store.left, store.missing))
+    with showing(progress, store.draws, initial=initial, desc=plan.name, unit="solve") as done:
+        for (chunk, first), outcome in run(tasks):
+            store.keep(chunk, first, outcome)
+            done(len(outcome.status))
 
 
 def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:

@@ -2,13 +2,15 @@
 
 import re
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from fastorch import limits
 from fastorch.errors import warn
 from fastorch.io.archives import read_arrays, restore, write_arrays
-from fastorch.studies.outcomes import DETAILS, Outcome
+from fastorch.studies.outcomes import DETAILS, ERROR, Outcome
 from fastorch.studies.series import series_of
 from fastorch.studies.study import Chunk, Study
 from fastorch.studies.tasks import Task
@@ -39,6 +41,8 @@ class Store:
         """For each chunk that is begun, the number of draws in the file that serves it."""
         self.shapes: dict[str, set[tuple[int, ...]]] = defaultdict(set)
         """The shapes that each detail has for one draw, in the outcomes so far."""
+        self._early: dict[tuple[_Key, int], Outcome] = {}
+        self._begun: dict[str, list[Chunk]] = defaultdict(list)
         distinct = {self._key(chunk): chunk for chunk in plan.chunks()}
         for key, chunk in distinct.items():
             if key[:2] in stored:
@@ -50,16 +54,35 @@ class Store:
         """How many of the chunk's draws are still to solve."""
         return max(chunk[3] - self._sizes.get(self._key(chunk), 0), 0)
 
-    def task(self, chunk: Chunk) -> Task:
-        task, left = self._plan.task(*chunk), self.left(chunk)
-        return self._plan.supplied(replace(task, first=task.first + task.count - left, count=left))
+    def begun(self) -> list[list[Chunk]]:
+        """For each series with work in the folder, the chunks that hold it."""
+        return list(self._begun.values())
 
-    def keep(self, chunk: Chunk, outcome: Outcome) -> None:
-        """Save the outcome of `task(chunk)`."""
+    def tasks(self, chunk: Chunk) -> Iterator[Task]:
+        """What the chunk lacks, in pieces that fall where an unbroken run's do."""
+        task = self._plan.task(*chunk)
+        begin = task.count - self.left(chunk)
+        while begin < task.count:
+            end = min(begin - begin % task.piece + task.piece, task.count)
+            yield self._plan.supplied(replace(task, first=task.first + begin, count=end - begin))
+            begin = end
+
+    def keep(self, chunk: Chunk, first: int, outcome: Outcome) -> None:
+        """Save the outcome of the one of `tasks(chunk)` that begins at the draw `first`.
+
+        A file holds a chunk's first draws, so a piece that comes early waits for those before it.
+        """
         key = self._key(chunk)
-        whole = self.outcome(chunk).then(outcome) if key in self._sizes else outcome
+        self._early[key, first] = outcome
+        while ready := self._early.pop((key, key[1] + self._sizes.get(key, 0)), None):
+            before = self._sizes.get(key)
+            self._save(key, self.outcome(chunk).then(ready) if before else ready)
+            if before:
+                self._file((*key[:2], before)).unlink(missing_ok=True)
+
+    def _save(self, key: _Key, whole: Outcome) -> None:
         write_arrays(
-            self._file(key),
+            self._file((*key[:2], len(whole.status))),
             {"capacity": whole.capacity, "status": whole.status, **whole.details},
             _FORMAT,
             _VERSION,
@@ -95,6 +118,7 @@ class Store:
             usable = size == count or task.separable
             if usable and (found := self._checked((series, first, size), task)):
                 self._note(key, found)
+                self._begun[series].append(chunk)
                 return
 
     def _checked(self, key: _Key, task: Task) -> Outcome | None:
@@ -104,6 +128,8 @@ class Store:
         except (ValueError, KeyError):
             warn(f"{self._file(key)} is damaged, and is computed again")
             return None
+        if (found.status == ERROR).any() and limits.NO_MEMORY.search("".join(found.messages)):
+            return None  # earlier releases kept these as failures
         own = task.setting
         perturbed = own.errors or own.fading or own.bandwidth is not None or own.sounds
         if header["version"] == 1 and key[2] < task.count and perturbed:

@@ -10,15 +10,24 @@ from typing import Any
 
 from fastorch import limits
 from fastorch.channels.ports import PortChannels
-from fastorch.errors import FastorchWarning, check_choice, check_integer, check_seed
+from fastorch.errors import (
+    FastorchWarning,
+    NotApplicableError,
+    check_choice,
+    check_integer,
+    check_seed,
+)
 from fastorch.geometry.layout import Layout
 from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.model.work import Work
+from fastorch.objectives.delivery import check_deliverable
 from fastorch.objectives.fama import Fama
 from fastorch.objectives.registry import resolve
+from fastorch.solvers.auto.cost import seconds_each
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, as_table, read_entrant
 from fastorch.studies.outputs import OUTPUT_KEYS, read_outputs
 from fastorch.studies.port_tables import check_same_ports, entries_of, part_size
@@ -39,6 +48,8 @@ _KEYS = (
     "methods",
 )
 
+_PIECE_SECONDS, _LEAST_PIECE = 60.0, 4
+
 Chunk = tuple[int, int, int, int]
 """A point, a method, the first draw and the number of draws."""
 
@@ -53,6 +64,15 @@ def _measure(settings: list[Setting]) -> tuple[str, str, int]:
             "cannot be compared; put objective in [sweep] instead"
         )
     return " or ".join(quantities), units[0], int(goals[0].sign)
+
+
+def _piece(task: Task, known: Work) -> int:
+    """The draws that take about a minute. That is reckoned and not measured, because torch rounds
+    by the batch, and a study's numbers must not depend on the machine's load."""
+    if task.entrant.method != "auto" or not task.separable or task.setting.pooled:
+        return BLOCK
+    options = {k: v for k, v in task.entrant.options.items() if k in ("effort", "backend")}
+    return max(_LEAST_PIECE, int(_PIECE_SECONDS / (seconds_each(known, **options) + 1e-9)))
 
 
 class Study:
@@ -138,7 +158,10 @@ class Study:
         try:
             task = self._task(point, entrant)
             count = min(entrant.draws, task.entrant.chunk if task.by_port else BLOCK)
-            truth, known = self.supplied(replace(task, count=count)).problems()
+            truth, known, _ = self.supplied(replace(task, count=count)).problems()
+            if task.csi == "estimate":
+                mend = 'set csi = "perfect"'
+                check_deliverable(truth.goal, len(truth.users), truth.downlink, mend)
             if self.outputs.keep:
                 each = 16 * Layout(truth).count
                 cells = len(self.points) * len(self.entrants) * self.draws
@@ -152,11 +175,13 @@ class Study:
                     rows = slice(None if entrant.method == "closed-form" else 0)
                     task.answer(truth[rows], known[rows], 0)
         except ValueError as error:
-            where = "".join(
-                f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True)
-            )
-            raise ValueError(f"{entrant.label}{where}: {error}") from error
-        return task
+            kind = NotApplicableError if isinstance(error, NotApplicableError) else ValueError
+            raise kind(f"{entrant.label}{self.where(point)}: {error}") from error
+        return replace(task, piece=_piece(task, known if isinstance(known, Work) else truth))
+
+    def where(self, point: Point) -> str:
+        """For messages, after a method's label."""
+        return "".join(f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True))
 
     def _task(self, point: Point, entrant: Entrant) -> Task:
         drawn = Setting.read(point.setting, self.paths)
@@ -199,6 +224,10 @@ class Study:
     def task(self, point: int, entrant: int, first: int, count: int) -> Task:
         """It costs nothing to make, and runs once it is `supplied`."""
         return replace(self._tasks[point][entrant], first=first, count=count)
+
+    def csi(self) -> list[list[str]]:
+        """`Task.csi` for each point and method."""
+        return [[task.csi for task in tasks] for tasks in self._tasks]
 
     def supplied(self, task: Task) -> Task:
         """With a copy of its channels, since a view would take the whole file to a worker."""

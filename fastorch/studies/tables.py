@@ -32,18 +32,26 @@ def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -
             *r.difference,
             r.seconds_per_channel,
             results.unit_at(r.point),
+            *_csi(results, r.point, r.method),
         )
         for r in results.summary()
     )
     lead = [*results.parameters, "method"]
-    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *_FIGURES], map(_line, rows))
-    _write_csv(folder / "samples.csv", [*lead, "draw", "capacity", "status"], _samples(results))
+    last = ["csi_used" if "csi" in lead else "csi"] * ("csi" in results.provenance)
+    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *_FIGURES, *last], map(_line, rows))
+    header = [*lead, "draw", "capacity", "status", *last]
+    _write_csv(folder / "samples.csv", header, _samples(results))
     if threshold:
         lines = (
-            _line([*point, method, threshold.on, *numbers])
+            _line([*point, method, threshold.on, *numbers, *_csi(results, point, method)])
             for point, method, *numbers in outage_rows(results, threshold)
         )
-        _write_csv(folder / "outage.csv", [*lead, *_OUTAGES], lines)
+        _write_csv(folder / "outage.csv", [*lead, *_OUTAGES, *last], lines)
+
+
+def _csi(results: Findings, point: Any, method: Any) -> list[str]:
+    """A last cell, in a study where some method is not told the truth."""
+    return [results.csi_of(point, method) or "perfect"] if "csi" in results.provenance else []
 
 
 def _cell(value: Any) -> Any:
@@ -65,8 +73,9 @@ def _line(cells: Iterable[Any]) -> str:
 
 def _samples(results: Findings) -> Iterator[str]:
     """The lines that `_line` would give, with the user's text quoted only once."""
-    ends = [_line([name]) for name in STATUSES]
     for p, m in np.ndindex(results.seconds.shape):
+        last = _csi(results, results.points[p], results.methods[m])
+        ends = [_line([name, *last]) for name in STATUSES]
         lead = _line([*results.points[p], results.methods[m]]).removesuffix("\r\n")
         parts = (pieces(own[p, m], _LINES) for own in (results.capacity, results.status))
         for index, (values, statuses) in enumerate(zip(*parts, strict=True)):

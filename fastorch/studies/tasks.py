@@ -1,13 +1,14 @@
 """One chunk of one method: draw, solve under the clock, and score outside it."""
 
 import functools
-import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from fastorch import limits
 from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
@@ -15,22 +16,34 @@ from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
 from fastorch.geometry.layout import Layout
 from fastorch.interrupts import raise_if_interrupted
+from fastorch.kernels.progress import listening
 from fastorch.kernels.runtime import clock
 from fastorch.learning.pilots.predict import predict_for
-from fastorch.model.scorer import Scorer
+from fastorch.model.scorer import Report, Scorer
 from fastorch.model.setting import Setting
 from fastorch.model.work import Work
+from fastorch.objectives.delivery import Sent
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.registry import YARDSTICKS, options_of
+from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
+from fastorch.studies.notes import collected
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
 from fastorch.studies.port_tables import draw_tables
 
 _WHOLE_VECTORS = 16
 """Torch rounds the last few products of an array otherwise than those that fill a register. A
 chunk that ends early draws on to a multiple of this, so its channels are a whole chunk's."""
+
+
+class Draws(NamedTuple):
+    truth: Work
+    known: Work | Pilots
+    """The estimate or the pilots that the method starts from."""
+    sender: Work | None = None
+    """What a held transmission is made for, unless that follows from pilots."""
 
 
 @dataclass(frozen=True)
@@ -51,6 +64,8 @@ class Task:
     """Whether to return rates and positions."""
     paths: Channel | None = None
     """The `span` of a file's channels."""
+    piece: int = BLOCK
+    """The most draws to solve between two saves."""
 
     @property
     def span(self) -> slice:
@@ -80,8 +95,12 @@ class Task:
         """Before `first`, if the task completes a chunk that a smaller study began."""
         return self.first - self.first % BLOCK % self.entrant.chunk
 
-    def problems(self) -> tuple[Work, Work | Pilots]:
-        """The true problem, and the estimate or the pilots that the method starts from."""
+    @property
+    def csi(self) -> str:
+        """What its transmissions are made from; empty if it is told the truth anyway."""
+        return self.setting.csi * (self.setting.misinforms and not self.entrant.is_formula)
+
+    def problems(self) -> Draws:
         block, offset = self.first // BLOCK, self.first - self.span.start
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
         pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
@@ -96,9 +115,10 @@ class Task:
             paths = self.drawn.draw(count, seed)
         truth = self.setting.problem(paths, seed)
         if self.setting.sounds:
-            return Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows]
+            return Draws(Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows])
         known = self.setting.as_known(paths, seed)
-        return Work.of(truth[rows]), Work.of(known if pooled else known[rows])
+        sender = Work.of(self.setting.as_sent(paths, seed)[rows]) if self.setting.holds else None
+        return Draws(Work.of(truth[rows]), Work.of(known if pooled else known[rows]), sender)
 
     def answer(self, truth: Work, known: Work | Pilots, seed: int) -> tuple[Work, Any]:
         """The problem that the method solved, and its answer. Estimating is part of the work."""
@@ -114,62 +134,70 @@ class Task:
         return known, solve(known, method, seed, **options)
 
     def run(self) -> Outcome:
-        truth, estimate = self.problems()
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", FastorchWarning)
-            warnings.simplefilter("ignore", ConvergenceWarning)  # counted, sample by sample
-            if truth.coupled:  # whoever ignores it pays in the score
-                warnings.simplefilter("ignore", CrowdingWarning)
+        draws = self.problems()
+        with collected() as caught:
             self.setting.warn_of_lines()
-            _warm_up(self.entrant.method == "auto" and truth.plain)
+            with listening(None):
+                _warm_up(self.entrant.method == "auto" and draws.truth.plain)
             if not self.entrant.is_formula and self.entrant.method != PILOT_PREDICTOR:
                 options_of(self.entrant.method)  # a worker imports the method off the clock
-            outcome = self._isolate(truth, estimate)
+            outcome = self._isolate(draws)
         raise_if_interrupted()
-        notes = [str(w.message) for w in caught if issubclass(w.category, FastorchWarning)]
+        # Convergence is counted, sample by sample. Whoever ignores coupling pays in the score.
+        idle = (ConvergenceWarning, CrowdingWarning) if draws.truth.coupled else ConvergenceWarning
+        notes = [
+            str(w) for w in caught if isinstance(w, FastorchWarning) and not isinstance(w, idle)
+        ]
         return replace(outcome, messages=first_messages(outcome.messages + notes))
 
-    def _isolate(self, truth: Work, estimate: Work | Pilots) -> Outcome:
+    def _isolate(self, draws: Draws) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
-        began = clock()
+        began, (truth, known, sender) = clock(), draws
         try:
-            return self._attempt(truth, estimate)
-        except MemoryError:
-            raise
+            return self._attempt(draws)
         except Exception as error:  # a user's solver may raise anything
+            if limits.is_out_of_memory(error):  # which passes, and says nothing of the draws
+                raise
             raise_if_interrupted()
             if len(truth) == 1:
                 message = f"{type(error).__name__}: {error}"
                 failed = np.full(1, np.nan), np.full(1, ERROR, np.int8)
                 return Outcome(*failed, clock() - began, [message], {})
-        middle = len(truth) // 2
+        middle, pooled = len(truth) // 2, self.setting.pooled
         a, b = (
-            self._isolate(truth[rows], estimate if self.setting.pooled else estimate[rows])
-            for rows in (slice(middle), slice(middle, None))
+            self._isolate(Draws(truth[r], known if pooled else known[r], sender and sender[r]))
+            for r in (slice(middle), slice(middle, None))
         )
         return a.then(b)
 
-    def _attempt(self, truth: Work, known: Work | Pilots) -> Outcome:
+    def _attempt(self, draws: Draws) -> Outcome:
         entrant, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
-        began = clock()
+        (truth, known, sender), began = draws, clock()
         if entrant.is_formula:
             values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy(force=True)
             return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [], {})
         estimate, answer = self.answer(truth, known, seed)
         seconds = clock() - began
 
+        if self.setting.holds and isinstance(known, Pilots):
+            sender = estimate
+            if self.setting.aware or entrant.method == PILOT_PREDICTOR:  # they made no one estimate
+                sender = Work.of(problem_from(replace(self.setting, aware=None), known, seed))
         placement = placements.read_placement(estimate, answer)
-        if self.setting.errors or self.setting.sounds or self.setting.pooled or not truth.plain:
-            # Powers and precoders adapt to the true channel.
+        exact = truth.plain and not (self.setting.errors or self.setting.sounds)
+        if self.setting.pooled or not (exact if sender is None else sender.plain):
+            # Powers and precoders adapt to the true channel, or to the sender's.
             points = placement.points.expand(len(truth), -1, -1)
             placement = placements.Placement(points, converged=placement.converged)
         with torch.no_grad():
-            scored = Scorer(truth).report(placement.points, placement.covariance, self.detailed)
+            scorer = Scorer(truth if sender is None else sender)
+            scored = scorer.report(placement.points, placement.covariance, self.detailed)
+            scored = scored if sender is None else _delivered(truth, sender, scored)
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
         placed = feasible(truth, placement) | (entrant.method in YARDSTICKS)
-        allowed = capacity.isfinite() & placed
+        allowed = capacity.isfinite() & placed & (sender is None or scored.feasible)
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
         found = {"capacity": capacity}
         if self.detailed:
@@ -181,6 +209,18 @@ class Task:
             values[~allowed.numpy(force=True)] = np.nan
         statuses = status.numpy(force=True).astype(np.int8)
         return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
+
+
+Run = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
+"""Gives each key with its task's outcome, as they finish."""
+
+
+def _delivered(truth: Work, sender: Work, made: Report) -> Report:
+    """What the transmission that was `made` for the sender's channel achieves on the true one."""
+    lone = sender.ensemble is None
+    held = (t[:, None] if t is not None and lone else t for t in (made.covariance, made.precoder))
+    sent = with_receivers(sender, made.points, Sent._make([*held, None]))
+    return deliver(truth, made.points, sent)._replace(converged=made.converged)
 
 
 @functools.cache

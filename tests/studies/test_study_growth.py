@@ -105,7 +105,8 @@ def test_functions_that_look_alike_keep_their_own_draws(grow, tmp_path):
 
     study = {"draws": 2, "setting": SMALL, "methods": [entry("a", [0, 1])]}
     both = study | {"draws": 3, "methods": [entry("b", [0, 2]), entry("a", [0, 1])]}
-    assert grow(study, both) == [("a", 2, 1), ("b", 0, 3)]
+    # The first is the check that the stored draws still come out the same.
+    assert grow(study, both) == [("a", 0, 2), ("a", 2, 1), ("b", 0, 3)]
     first, second = ft.load_results(tmp_path / "grown").value[0]
     assert (first != second).all()
 

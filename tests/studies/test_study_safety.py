@@ -16,6 +16,7 @@ from torch.overrides import TorchFunctionMode
 
 import fastorch as ft
 from fastorch.kernels import runtime
+from fastorch.kernels.compiler.kernel import COMPILING
 from fastorch.studies import cluster, tasks
 from tests.studying import SMALL, no_figures  # noqa: F401
 
@@ -107,7 +108,7 @@ def test_compiling_in_mid_sweep_is_charged_to_no_method(tmp_path, monkeypatch):
     def slow(problem, *arguments, **options):
         now[0] += 1
         if (problem.snr_db == 30).any():
-            with event.trigger_event("numba:compiler_lock"):
+            with event.trigger_event(COMPILING):
                 now[0] += 1000
         return solve(problem, "spread")
 

@@ -111,6 +111,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--aod-error-deg", type=float, metavar="DEG", help="hedge against errors in the paths")
     add("--aoa-error-deg", type=float, metavar="DEG")
     add("--gain-error", type=float, metavar="SHARE")
+    add(
+        "--csi",
+        choices=("perfect", "estimate"),
+        help="with errors or pilots: make powers, precoders and receivers for each channel that "
+        "may be the true one (default), or once for the estimate",
+    )
     add("--members", type=int, metavar="S", help="draws of the fading or the errors (default 32)")
     add("--pooled", action="store_true", help="one layout for all samples")
     add("--quantile", type=float, metavar="Q", help="optimise this outage value, and not the mean")

@@ -16,6 +16,10 @@ from fastorch.objectives.registry import to_record
 from fastorch.solvers.solution import Solution
 
 _MOST_ROWS = 20
+_CSI = {
+    "perfect": "CSI perfect: powers, precoders and receivers are made anew for each member.",
+    "estimate": "CSI estimate: the whole transmission comes from the estimate.",
+}
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,8 @@ class Report:
     solution: Solution
     fixed: Solution
     source: Labelled
+    doubtful: bool = False
+    """Whether the members are guesses at the truth, so that the CSI matters."""
 
     def as_json(self) -> str:
         solution = self.solution
@@ -57,6 +63,7 @@ class Report:
             "objective": to_record(goal).get("function", goal.name),
             "unit": goal.describe()[1],
             "downlink": self._work.downlink,
+            **({"csi": solution.csi} if self.doubtful else {}),
             "samples": self._samples,
             "users": self._users,
             "method": solution.method,
@@ -124,6 +131,7 @@ class Report:
         heading = self._work.title + (f" in {unit}" if unit else "")
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
+        lines += [_CSI[solution.csi]] * self.doubtful
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):

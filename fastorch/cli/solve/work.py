@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from fastorch.bounds.upper import check_bound, upper_bound
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
+from fastorch.cli.solve.delivery import as_delivered, is_doubtful, sender_of
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
@@ -33,6 +33,7 @@ from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
 from fastorch.solvers import registry
 from fastorch.solvers.checks import crowding
+from fastorch.solvers.pieces import showing
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 
@@ -67,12 +68,17 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     if arguments.plot and not any(work.layout.regions):
         raise ValueError("--plot draws the value as an antenna moves, and here none can move")
     kind = _bound_kind(work, arguments.bound)
+    known = source.paths.as_batch() if pilots is None else pilots
+    held = setting.csi == "estimate"
+    sender = sender_of(setting, problem, known, arguments.seed) if held else None
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
         solution = solve(problem, method, progress=True, **shared | options)
+        solution = solution if sender is None else as_delivered(solution, sender)
         warnings.simplefilter("ignore", FastorchWarning)  # a yardstick need not keep to the ports
         fixed = solve(problem, "fixed")
+        fixed = fixed if sender is None else as_delivered(fixed, sender)
     _warn_of_surprises(solution)
     try:  # neither a failure nor Ctrl-C in the bound may cost the answer
         _save(solution, arguments.out, source)
@@ -80,7 +86,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
             solution = dataclasses.replace(solution, upper_bound=_bound(problem, kind))
             _save(solution, arguments.out, source, "added the bound to")
     finally:
-        report = Report(solution, fixed, source)
+        report = Report(solution, fixed, source, is_doubtful(setting))
         print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.plot:
         from fastorch.plots.landscape import plot_solution
@@ -116,10 +122,10 @@ def _bound_kind(problem: Work, asked: str | None) -> str:
 
 def _bound(problem: Problem, kind: str) -> torch.Tensor:
     step, parts = max(1, (64 if kind == "sharp" else 1024) // Work.of(problem).members), []
-    with tqdm(total=len(problem), desc="bound", unit="channel", delay=1, leave=False) as bar:
+    with showing(True, len(problem), desc="bound", unit="channel", delay=1, leave=False) as done:
         for first in range(0, len(problem), step):
             parts.append(upper_bound(problem[first : first + step], kind))
-            bar.update(len(parts[-1]))
+            done(len(parts[-1]))
     return torch.cat(parts)
 
 

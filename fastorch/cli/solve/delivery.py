@@ -1,0 +1,52 @@
+"""`fastorch solve --csi estimate`: one transmission, scored on all that the truth may be."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+from fastorch.channels.ensemble import Ensemble
+from fastorch.errors import FastorchWarning
+from fastorch.estimation.estimate import estimate_paths
+from fastorch.estimation.pilots import Pilots
+from fastorch.model.problem import Problem
+from fastorch.model.setting import Setting
+from fastorch.model.work import Work
+from fastorch.objectives.delivery import check_deliverable
+from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.solution import Solution
+from fastorch.solvers.solve import solve
+
+
+def is_doubtful(setting: Setting) -> bool:
+    """Whether the problem's members are guesses at the truth."""
+    return bool(setting.errors or (setting.sounds and setting.aware))
+
+
+def sender_of(setting: Setting, problem: Problem, known: Any, seed: int) -> Problem:
+    """The problem on the estimate alone. `known` is the paths as they were given, or pilots."""
+    if not is_doubtful(setting):
+        raise ValueError(
+            "--csi estimate scores an estimate on what the truth may be, so it needs an error "
+            "such as --aod-error-deg, or a file of pilots without --plug-in"
+        )
+    work = Work.of(problem)
+    check_deliverable(work.goal, len(work.users), work.downlink, "leave --csi out")
+    if isinstance(known, Pilots):
+        return problem.replace(paths=estimate_paths(known[:], setting.pilot_paths))
+    if setting.fading or setting.bandwidth is not None or setting.pooled:
+        known = Ensemble([known] * setting.members)  # so that the two problems' members pair up
+    return setting.problem(known, seed, False, setting.pooled)
+
+
+def as_delivered(solution: Solution, sender: Problem) -> Solution:
+    """At the same positions."""
+
+    def placed(_: Problem) -> Any:
+        return solution.positions, None, solution.bs_positions
+
+    with warnings.catch_warnings():  # the first solve has given them
+        warnings.simplefilter("ignore", FastorchWarning)
+        made = solve(sender, solution.method if solution.method in YARDSTICKS else placed)
+    about = {name: getattr(solution, name) for name in ("method", "seconds", "iterations")}
+    made = replace(made, **about, converged=made.converged & solution.converged)
+    return made.rescore(solution.problem.paths)

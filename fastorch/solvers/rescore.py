@@ -1,0 +1,149 @@
+"""A transmission that was made for an estimate, scored on the true channel."""
+
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.base import Channel
+from fastorch.errors import NotApplicableError, warn
+from fastorch.model.channel import read_positions
+from fastorch.model.scorer import Report
+from fastorch.model.solution import Answer
+from fastorch.model.work import Work
+from fastorch.objectives import delivery
+from fastorch.objectives.base import Scene
+from fastorch.objectives.delivery import Sent
+from fastorch.tensors import narrow, widen
+
+Kind = TypeVar("Kind", bound=Answer)
+PROMISED, RECEIVER = "promised_value", "receiver"
+"""The keys that a rescored solution adds to its `info`."""
+
+
+def rescored(solution: Kind, paths: Channel) -> Kind:
+    """As `Solution.rescore`."""
+    problem = solution.problem
+    known = Work.of(problem)
+    mend = "score the positions alone, with evaluate(problem.replace(paths=...), ...)"
+    delivery.check_deliverable(known.goal, len(known.users), known.downlink, mend)
+    _check_fit(known, paths)
+    if paths.batched != problem.paths.batched:
+        paths = paths.as_batch() if problem.paths.batched else paths[0]
+    actual = problem.replace(paths=paths.to(problem.paths.device))
+    truth, batched = Work.of(actual), paths.batched
+
+    def taken(tensor: Tensor | None) -> Any:
+        """In float64, with the axes B and S."""
+        if tensor is None:
+            return None
+        tensor = widen(tensor if batched else tensor[None])
+        return tensor[:, None] if known.ensemble is None else tensor
+
+    def shaped(tensor: Tensor | None) -> Any:
+        if tensor is None:
+            return None
+        tensor = narrow(tensor, paths.dtype).contiguous()
+        return tensor if batched else tensor[0]
+
+    ends = read_positions(problem, solution.positions, solution.bs_positions)
+    points = known.layout.join(*ends).expand(len(known), -1, -1)
+    sent = Sent(*map(taken, (solution.covariance, solution.precoder, solution.info.get(RECEIVER))))
+    rounding = 8 * known.antennas * torch.finfo(solution.covariance.dtype).eps
+    with torch.no_grad():
+        sent = with_receivers(known, points, sent, rounding)
+        scored, fresh = deliver(truth, points, sent, rounding), None
+        if truth.fresh is not None and known.members == 1:
+            fresh = deliver(truth.fresh, points, sent, rounding).value
+    if missed := int((~scored.feasible).sum()):
+        warn(
+            f"on {missed} of {len(truth)} samples the transmission does not do on these channels "
+            "what the objective asks; solution.feasible marks them"
+        )
+    feasible = shaped(scored.feasible) & solution.feasible
+    info = {PROMISED: solution.value} | solution.info
+    if sent.receiver is not None:
+        info[RECEIVER] = shaped(_for_members(truth, sent.receiver))
+    names = "value", "capacity", "rates", "covariance", "precoder", "member_values"
+    return replace(
+        solution,
+        **{name: shaped(getattr(scored, name)) for name in names},
+        problem=actual,
+        info=info,
+        feasible=feasible,
+        converged=solution.converged & feasible,
+        fresh_value=shaped(fresh),
+        optimal=torch.zeros_like(feasible),
+        upper_bound=None,
+    )
+
+
+def _check_fit(known: Work, paths: Any) -> None:
+    if not isinstance(paths, Channel):
+        raise ValueError(
+            f"rescore takes the true channel, such as problem.paths, not a {type(paths).__name__}"
+        )
+    theirs, own = (len(paths), paths._lead[-1]), (len(known), len(known.users))
+    if theirs != own:
+        raise ValueError(
+            "paths has {} samples of {} users, but the solution has {} of {}".format(*theirs, *own)
+        )
+    if known.members not in (1, paths._count):
+        raise NotApplicableError(
+            f"the solution holds a transmission for each of {known.members} members, so it needs "
+            f"an ensemble of as many, not {paths._count}. To send just one, first make it for one "
+            "estimate: solve(problem.replace(paths=estimate), lambda _: solution)"
+        )
+
+
+def with_receivers(known: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> Sent:
+    """`sent`, each `[B, S, ...]`, with any linear receivers that the `known` channel calls for."""
+    if sent.receiver is not None or not delivery.needs_receivers(known.goal, known.downlink):
+        return sent
+    parts = [
+        delivery.receivers(
+            known.goal, _scene(part, points[rows]), sent.covariance[rows].flatten(0, 1), rounding
+        )
+        for rows, part in known.chunks(_chunk(known))
+    ]
+    return sent._replace(receiver=known.by_sample(torch.cat(parts)))
+
+
+def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> Report:
+    """`sent` has the axes B and S, where S is 1 or the truth's: one for each member in turn."""
+    parts = []
+    for rows, part in truth.chunks(_chunk(truth)):
+        own = Sent._make(
+            t if t is None else t[rows].expand(-1, truth.members, -1, -1, -1).flatten(0, 1)
+            for t in sent
+        )
+        parts.append(delivery.deliver(truth.goal, _scene(part, points[rows]), own, rounding))
+    values, rates, feasible = map(torch.cat, zip(*parts, strict=True))
+    sign, rates, feasible = truth.goal.sign, truth.by_sample(rates).mean(1), truth.serves(feasible)
+    return Report(
+        points=points,
+        value=sign * truth.combine(sign * values),
+        capacity=rates.sum(-1),
+        rates=rates,
+        covariance=_for_members(truth, sent.covariance),
+        precoder=None if sent.precoder is None else _for_members(truth, sent.precoder),
+        converged=torch.ones_like(feasible),
+        feasible=feasible,
+        member_values=None if truth.ensemble is None else truth.by_sample(values),
+    )
+
+
+def _for_members(truth: Work, held: Tensor) -> Tensor:
+    """`[B, 1 or S, ...]` in the shape of the truth's solutions."""
+    return held[:, 0] if truth.ensemble is None else held.expand(-1, truth.members, -1, -1, -1)
+
+
+def _scene(part: Work, points: Tensor) -> Scene:
+    return part.flat.scene(*part.layout.ends(part.for_members(points)))
+
+
+def _chunk(problem: Work) -> int:
+    """Even the capacity of an uplink needs the whole matrix here."""
+    return limits.chunk_size(problem.paths._bytes(problem, True))
