@@ -17,6 +17,7 @@ from benchmarks.common import case_problem, load_case, munich_problem
 from fastorch.bounds import priced, sharp
 from fastorch.bounds.modes import FullPower, WaterFilled
 from fastorch.geometry.slots import slots_of
+from fastorch.model.movers import Movers
 from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
@@ -294,3 +295,32 @@ def test_the_table_of_a_solution_has_every_antenna_and_keeps_labels_as_text(run,
     assert places[:4] == np.reshape(answer["positions"], (4, 2)).tolist()
     assert [int(row["port"]) for row in rows[4:]] == answer["bs_ports"][0]
     assert [float(row["rate"]) for row in rows[:4:2]] == answer["rates"][0]
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("offset", [0, 1e-7])
+def test_dependent_users_leave_the_sharp_bound_close(planar, offset):
+    drawn = ft.random_paths(2, 2, 5, seed=4, planar=planar)
+    gain, arrival, departure = (
+        t[:, [0, 0, 1]] for t in (drawn.gain, drawn.arrival, drawn.departure)
+    )
+    arrival[:, 0] *= 1 - offset
+    station = ft.FluidArray(4, (1.5, 1.5) if planar else 5, 0.5)
+    problem = ft.Problem(
+        ft.Paths.from_cosines(gain, arrival, departure), ft.FixedArray(1), station, 110
+    )
+    gap = ft.upper_bound(problem, "sharp") - ft.solve(problem).value
+    assert (gap > 0).all() and (gap < 3).all()
+
+
+def test_the_allowance_between_grid_points_holds_where_paths_cancel():
+    """Two paths that nearly cancel, on a grid so coarse that the peaks lie between its points."""
+    directions = torch.tensor([[0.9, 0], [0.901, 0], [-0.8, 0], [-0.801, 0]]).double()[None, None]
+    signatures = torch.tensor([1, -1, 1j, -1j], dtype=torch.complex128).view(1, 1, 1, 4)
+    array = ft.FluidArray(1, 3.0)
+    movers, slots = Movers((array,), signatures, directions), slots_of(array, 0.2)
+    on_grid, anywhere = (
+        movers.strengths(own.places.flatten(0, 1)).sqrt() for own in (slots, slots_of(array, 1e-3))
+    )
+    allowance = priced._between(movers, slots, on_grid).item()
+    assert 0 < anywhere.max() - on_grid.max() < allowance < 0.3 * on_grid.max()

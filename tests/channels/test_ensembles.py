@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 import fastorch as ft
 from benchmarks.common import real_problem
+from fastorch import limits
 from fastorch.solvers.registry import METHODS
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, make
@@ -240,3 +241,17 @@ def test_each_method_covers_ensembles_and_coupling_or_refuses(method):
 def test_bad_input_names_its_cause(attempt, message):
     with pytest.raises(ValueError, match=message):
         attempt()
+
+
+def test_the_limit_on_members_holds_however_they_come_about(monkeypatch):
+    monkeypatch.setattr(limits, "MEMBERS", 12)
+    faded = ft.Ensemble.fading(drawn(4), 4)
+    assert len(ft.Ensemble.wideband(faded, 1e8, 3).members) == 12
+    for build in (
+        lambda: ft.Ensemble.wideband(faded, 1e8, 4),
+        lambda: ft.Ensemble.uncertain(faded, draws=4),
+        lambda: ft.Ensemble.pooled(faded),
+        lambda: ft.Ensemble([drawn()] * 16),
+    ):
+        with pytest.raises(ValueError, match="16 members, past the limit of 12"):
+            build()

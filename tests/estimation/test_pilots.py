@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 import fastorch as ft
+from fastorch import limits
+from fastorch.estimation.frame import Frame
 from tests import oracle
 from tests.helpers import DATA, close, make
 
@@ -235,3 +237,22 @@ def test_a_file_from_matlab_is_read_or_its_fault_named(tmp_path):
     savemat(file, arrays | {"pilot_snr_db": 3, "bs_positions": [0, 1, 2]})
     with pytest.raises(ValueError, match="own.mat: measured must have shape"):
         ft.load_pilots(file)
+
+
+@pytest.mark.parametrize(
+    "station",
+    [
+        ft.FixedArray(12),
+        ft.FixedArray((4, 3)),
+        ft.FixedArray(positions=[[0, y / 2] for y in range(9)]),
+    ],
+    ids=["line", "plane", "upright"],
+)
+def test_directions_in_blocks_give_the_same_estimate(station, monkeypatch):
+    pilots = ft.sound(make(3, array=PLANE, station=station, planar=True), 8, 10)
+    whole, frame = ft.estimate_paths(pilots), Frame(pilots)
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 48 * station.antennas * 5)
+    blocked = Frame(pilots)
+    assert 2 * len(blocked.station.matched) < len(frame.station.matched)
+    np.testing.assert_allclose(blocked.matches(frame.rows), frame.matches(frame.rows), atol=1e-7)
+    close(ft.estimate_paths(pilots).gain, whole.gain, 1e-7)

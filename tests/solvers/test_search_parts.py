@@ -9,11 +9,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import fastorch as ft
+from fastorch import limits
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity import filling
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers import checks
+from fastorch.solvers.auto.engines import capacity_torch
 from fastorch.solvers.auto.engines.plan import settle
 from fastorch.solvers.auto.engines.skeleton import skeleton
 from fastorch.solvers.auto.refine import _freedom
@@ -140,3 +142,17 @@ def test_many_users_reach_what_a_long_search_does():
     oracle.assert_sound(problem, solution)
     fixed = ft.solve(problem, "fixed").capacity.mean()
     assert solution.capacity.mean() - fixed > 0.98 * (long.capacity.mean() - fixed)
+
+
+def test_the_coupled_search_finds_the_same_ports_block_by_block(monkeypatch):
+    users = ft.FluidArray(2, 3, 0.1, ports=40, coupling=ft.Coupling(0.95))
+    problem = ft.Problem(ft.random_paths(1, 2, 3), users, ft.FixedArray(4))
+    whole, widths, gain = ft.solve(problem, effort="fast"), [], capacity_torch._coupled_gain
+
+    def noted(*arguments):
+        widths.append(arguments[-1].shape[-2])
+        return gain(*arguments)
+
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 2**11)
+    monkeypatch.setattr(capacity_torch, "_coupled_gain", noted)
+    assert torch.equal(ft.solve(problem, effort="fast").ports, whole.ports) and max(widths) < 40
