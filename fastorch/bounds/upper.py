@@ -71,6 +71,11 @@ def check_bound(problem: Work, kind: str) -> None:
             "upper_bound covers only the sum capacity and the sum rates ('zf', 'mmse'), and this "
             f"is objective {problem.objective!r}; there is none for it"
         )
+    if problem.variables or problem.layout._composite:
+        raise NotApplicableError(
+            "upper_bound does not cover variables, an origin, or a base station of several arrays; "
+            "there is none for it"
+        )
     if problem.coupled_search:
         raise NotApplicableError(
             "upper_bound does not cover mutual coupling, other than a fixed base station's; "

@@ -30,14 +30,6 @@ class Contacts(NamedTuple):
     """`[B]`: more contacts than they take freedoms. Prices are then open, and no wall can yield."""
 
 
-def free_coordinates(layout: Layout) -> Tensor:
-    """`[A, 2]`: those that can change by any small amount."""
-    free = layout.extent > 0
-    for region, part in layout.fluid():
-        free[part] &= not region.ports
-    return free
-
-
 def spread_out(step: Tensor, free: Tensor) -> Tensor:
     """The free coordinates `[..., n]` as points `[..., A, 2]`."""
     return step.new_zeros(*step.shape[:-1], *free.shape).masked_scatter(free, step)
@@ -46,7 +38,7 @@ def spread_out(step: Tensor, free: Tensor) -> Tensor:
 def contacts(layout: Layout, points: Tensor, slope: Tensor) -> Contacts:
     """Of points `[B, A, 2]`, that a score with the `slope` `[B, n]` presses against them."""
     step = torch.zeros_like(slope, requires_grad=True)
-    room = _room(layout, points + spread_out(step, free_coordinates(layout)))
+    room = _room(layout, points + spread_out(step, layout._free))
     touching = room.detach().abs() < _TOUCH
     room, touching = (t[:, touching.any(0)] for t in (room * touching, touching))
     normals = _jacobian(room, step)

@@ -122,6 +122,14 @@ class Layout:
         return origin
 
     @cached_property
+    def _free(self) -> Tensor:
+        """`[A, 2]`: the coordinates that can change by any small amount."""
+        free = self.extent > 0
+        for region, part in self.fluid():
+            free[part] &= not region.ports
+        return free
+
+    @cached_property
     def _moves(self) -> bool:
         return any(any(region.extent) for region, _ in self.fluid())
 
@@ -211,5 +219,5 @@ def layout_of(problem: Ends) -> Layout:
 def _shared(users: tuple[Array, ...], base_station: Station, device: torch.device) -> Layout:
     with torch.inference_mode(False):  # or autograd could not use its tensors later
         layout = Layout(Ends(users, base_station, device))
-        _ = layout._start, layout._reach, layout._origin, layout.fixed_planar
+        _ = layout._start, layout._reach, layout._origin, layout._free, layout.fixed_planar
     return layout

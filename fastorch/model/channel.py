@@ -84,11 +84,12 @@ def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dic
         raise ValueError(
             f"variables must be a dict of names and values, not {type(variables).__name__}"
         )
-    for name in variables or ():
+    variables = variables or {}
+    for name in variables:
         check_choice("variable", name, problem.variables)
     values = {}
     for name, own in problem.variables.items():
-        if name not in (variables or ()):
+        if name not in variables:
             raise ValueError(f"variable {name!r} needs a value; give variables={{{name!r}: ...}}")
         value = as_tensor(f"variable {name!r}", variables[name], complex_ok=own.is_complex)
         check_shape(problem, f"variable {name!r}", value, own.shape)

@@ -40,14 +40,16 @@ class Problem(Link):
             it is the base station's total; one number, or `[B, 1]`.
         objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate` or a `LeastPower`.
             Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise` wrap one. It gets
-            what it names of `channel` `[R, U, M, N]`, `positions`, `bs_positions`, `power` (`[R, U]`,
-            a ratio), the variables and the data. A first argument of another name gets the channel.
+            what it names of `channel` `[R, U, M, N]`, `positions`, `bs_positions`, `power` (a
+            ratio, `[R, U]`), the variables and the data. Else its first argument gets the channel.
         downlink: the base station transmits, and user u hears G_u^T x.
         variables: what is optimised with the positions: `Phases`, `Box` or `Beams`, by name.
         subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get what
             they name, as an objective does.
         data: tensors `[B, ...]` by name, for those functions and the channel's.
     """
+
+    _held_variables = False
 
     def __init__(
         self,
@@ -116,7 +118,9 @@ class Problem(Link):
 
     def _bound(self, values: Mapping[str, Tensor]) -> Self:
         """With its variables held at `values`, it is a problem in the positions alone."""
-        return self._with(variables={}, _given=self._given | dict(values)) if values else self
+        if not values:
+            return self
+        return self._with(variables={}, _given=self._given | dict(values), _held_variables=True)
 
     @property
     def _callees(self) -> list[Callee]:
@@ -194,7 +198,11 @@ class Problem(Link):
             if self._for_capacity and not self.downlink
             else f", objective={self.objective!r}, downlink={self.downlink}"
         )
-        names = {"variables": self.variables, "subject_to": self._constraints, "data": self._given}
+        names: dict[str, Any] = {
+            "variables": self.variables,
+            "subject_to": self._constraints,
+            "data": self._given,
+        }
         wanted += "".join(f", {key}=[{', '.join(own)}]" for key, own in names.items() if own)
         arrays = f"users={users}, base_station={self.base_station}"
         return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"

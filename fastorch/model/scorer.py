@@ -2,8 +2,9 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,20 +16,22 @@ from fastorch.geometry.arrays import coupling_of
 from fastorch.model.compiled import Compiled, Sent, can_compile, compiled_waves, fill_matrices
 from fastorch.model.log_det import log_det
 from fastorch.model.members import SOFTNESS
+from fastorch.model.slopes import with_slope
 from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE, Scene
+from fastorch.objectives.constraints import MET, joined
 from fastorch.objectives.waterfill import Filling
 
-_DIFFERENCE = 1e-7
-"""In wavelengths: below the least gap, so that a finite difference never joins two antennas."""
+_SAME = 1e-11
+"""Scores that differ by less than this share differ only by rounding."""
 
 
 class Report(NamedTuple):
     """The fields of `Solution`. `converged` is that of the powers, and not of the method."""
 
     points: Tensor
-    """Each fluid array's are in ascending order."""
+    """Each fluid array's are in ascending order, unless a caller's function tells them apart."""
     value: Tensor
     capacity: Tensor
     rates: Tensor
@@ -37,6 +40,14 @@ class Report(NamedTuple):
     converged: Tensor
     feasible: Tensor
     member_values: Tensor | None = None
+    slack: dict[str, Tensor] | None = None
+
+
+def _joined(parts: Sequence[Any]) -> Any:
+    """One field of several reports."""
+    if isinstance(parts[0], dict):
+        return {name: torch.cat([own[name] for own in parts]) for name in parts[0]}
+    return None if parts[0] is None else torch.cat(list(parts))
 
 
 class Scorer:
@@ -58,7 +69,7 @@ class Scorer:
 
     @cached_property
     def matrices(self) -> Matrices:
-        return Factors(self.flat, self.goal.raw) if self.flat.has_paths else Matrices(self.flat)
+        return Factors(self.flat, self.flat.raw) if self.flat.has_paths else Matrices(self.flat)
 
     @cached_property
     def kernel(self) -> Compiled:
@@ -177,31 +188,22 @@ class Scorer:
                 (shares,) = torch.autograd.grad(score.sum(), values)
             slope = self.problem.by_sample(shares[:, None] * slopes).sum(1)
             return score.detach(), slope.view_as(points), factor
-        with torch.enable_grad():
-            free = points.clone().requires_grad_()
-            scene = self._scene(free, samples)
-        factor = self._allocate(scene, start, tolerance)
-        try:
-            with torch.enable_grad():
-                score = self._held(scene, factor)
-                (slope,) = torch.autograd.grad(score.sum(), free)
-        except RuntimeError:  # a caller's function that has no gradient
-            score, slope = self._held(scene.detach(), factor), torch.full_like(points, math.nan)
-        lost = ~slope.isfinite().flatten(1).all(1) & score.isfinite()
-        if lost.any():
-            slope[lost] = self._differences(points[lost], samples[lost], factor[lost])
-        return score.detach(), slope.nan_to_num(0, 0, 0), factor
+        factors: list[Tensor] = []
 
-    def _differences(self, points: Tensor, samples: Tensor, factor: Tensor) -> Tensor:
-        slope = torch.zeros_like(points)
-        for antenna, axis in (self.layout.extent > 0).nonzero().tolist():
-            step = torch.zeros_like(points)
-            step[:, antenna, axis] = _DIFFERENCE
-            ahead, behind = (
-                self._held(self._scene(points + s, samples), factor) for s in (step, -step)
-            )
-            slope[:, antenna, axis] = (ahead - behind).detach() / (2 * _DIFFERENCE)
-        return slope
+        def traced(here: Tensor) -> Tensor:
+            scene = self._scene(here, samples)
+            factors.append(self._allocate(scene, start, tolerance))
+            return self._held(scene, factors[-1])
+
+        def nearby(here: Tensor, rows: Tensor) -> Tensor:
+            return self._held(self._scene(here, samples[rows]), factors[-1][rows])
+
+        return *with_slope(traced, nearby, points, self._sloping, self._chunk), factors[-1]
+
+    @cached_property
+    def _sloping(self) -> Tensor:
+        """`[A, 2]`. A table has no values between its ports, but `gradient` steps across others."""
+        return self.layout._free if self.problem.has_table else self.layout.extent > 0
 
     def moved(
         self,
@@ -216,11 +218,13 @@ class Scorer:
 
         Without coupling, only that antenna's row or column of the channel is computed anew.
         """
-        array = next(i for i, part in enumerate(self.layout.slices) if antenna < part.stop)
+        array = self.layout._array_of(antenna)
         problem, vectors = self.problem, None
+        end, part = min(array, len(problem.users)), self.layout.slices[array]
+        part = part if end < len(problem.users) else self.layout._station
         ends, each = self.layout.ends(problem.for_members(points)), problem.for_members(places)
         if not coupling_of(self.layout.arrays[array]):
-            vectors = self.matrices.vectors(*ends, problem.member_rows(samples), array, each)
+            vectors = self.matrices.vectors(*ends, problem.member_rows(samples), end, each)
         if vectors is None:
             trials = points[chosen[0]]
             trials[:, antenna] = places[chosen]
@@ -228,9 +232,9 @@ class Scorer:
         index = problem.member_rows(chosen[0]), problem.for_members(chosen[1])
         trial, own = (
             self._scene(points, samples)[index[0]],
-            antenna - self.layout.slices[array].start,
+            antenna - part.start,
         )
-        if array == len(problem.users):
+        if end == len(problem.users):
             trial.channel[:, :, own] = vectors[index]
             spot = trial.places[1][:, own] if trial.places else None
         else:
@@ -247,7 +251,7 @@ class Scorer:
 
         A `covariance` is taken as it is. Unless `rated`, `rates` is empty where it is extra work.
         """
-        problem, sign = self.problem, self.goal.sign
+        problem = self.problem
         if len(problem) > 1 and len(problem) > self._chunk:
             parts = [
                 Scorer(part).report(
@@ -255,18 +259,42 @@ class Scorer:
                 )
                 for rows, part in problem.chunks(self._chunk)
             ]
-            fields = zip(*parts, strict=True)
-            return Report._make(None if own[0] is None else torch.cat(own) for own in fields)
-        order = self.layout.order(points)
+            return Report._make(map(_joined, zip(*parts, strict=True)))
+        order = self._order(points)
         points = points.gather(-2, order[..., None].expand_as(points))
         if problem.uplink_capacity:
             given = covariance if covariance is None else self._reordered(order, covariance)
             each = self._report_capacity(problem.for_members(points), given, rated)
         else:
             each = self._report_any(problem.for_members(points))
-        if problem.ensemble is None:
-            return each
-        own = Report._make(t if t is None else problem.by_sample(t) for t in each)
+        whole = each if problem.ensemble is None else self._of_members(points, each)
+        return self.constrained(whole) if problem.joint else whole
+
+    def constrained(self, report: Report) -> Report:
+        """With each constraint's slack, which on an ensemble is the worst member's."""
+        problem = self.problem
+        scene = self.flat.scene(*self.layout.ends(problem.for_members(report.points)))
+        slack = {n: problem.by_sample(t).amin(1) for n, t in self.flat.slack(scene).items()}
+        met = (joined(slack, report.value) >= -MET).all(1)
+        return report._replace(slack=slack, feasible=report.feasible & met)
+
+    def _order(self, points: Tensor) -> Tensor:
+        """`Layout.order`, for the samples whose score it is seen to leave the same."""
+        order, problem = self.layout.order(points), self.problem
+        if not problem.ordered:
+            return order
+        same = torch.arange(self.layout.count, device=order.device).expand_as(order)
+        rows = (order != same).any(1).nonzero()[:, 0]
+        if problem.joint or problem._held_variables or not len(rows):
+            return same
+        ascending = points[rows].take_along_dim(order[rows, :, None], 1)
+        before, after = self.scores(points[rows], rows), self.scores(ascending, rows)
+        changed = rows[~torch.isclose(before, after, _SAME, 0)]
+        return order.index_put((changed,), same[changed])
+
+    def _of_members(self, points: Tensor, each: Report) -> Report:
+        problem, sign = self.problem, self.goal.sign
+        own = Report._make(t if t is None else problem.by_sample(t) for t in each)  # type: ignore[arg-type]
         return own._replace(
             points=points,
             value=sign * problem.combine(sign * each.value),

@@ -30,6 +30,7 @@ from fastorch.geometry.arrays import (
     spread_points,
 )
 from fastorch.geometry.layout import Layout, layout_of
+from fastorch.geometry.space import Space
 from fastorch.model.members import combine
 from fastorch.model.problem import CAPACITY, Problem, check_problem
 from fastorch.objectives.base import Objective, Scene
@@ -165,8 +166,11 @@ class Work(Problem):
         return self._goal.raw or bool(self._constraints)
 
     def bound(self, values: Mapping[str, Tensor]) -> Work:
-        """With its variables held at `values` `[B, ...]`, it is a problem in the positions alone."""
+        """With its variables held at `values` `[B, ...]`: a problem in the positions alone."""
         return self._bound(values)
+
+    def space(self, held: bool = False) -> Space:
+        return Space(self, self.layout, self.variables, held)
 
     def slack(self, scene: Scene) -> dict[str, Tensor]:
         """Each constraint's, for all the members."""

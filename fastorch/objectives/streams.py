@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from fastorch.objectives.base import Scene
-from fastorch.tensors import identity, squared
+from fastorch.tensors import identity, log_abs_det, squared
 
 Order = Sequence[int] | None
 
@@ -72,7 +72,7 @@ def own_blocks(matrix: Tensor, users: int) -> Tensor:
 def log2_det(matrices: Tensor) -> Tensor:
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0].real.log2()
-    return torch.linalg.slogdet(matrices).logabsdet / math.log(2)
+    return log_abs_det(matrices) / math.log(2)
 
 
 def uplink_rates(streams: Tensor, order: Order) -> Tensor:

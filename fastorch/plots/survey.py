@@ -8,7 +8,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.regions import TOLERANCE
 from fastorch.model.scorer import Scorer
@@ -46,7 +45,7 @@ def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
         places = places[ports].to(points)
     else:
         x, y = _counts(region)
-        places = torch.from_numpy(packing.grid(region.extent, (x, y))).to(points)
+        places = region.grid((x, y)).to(points)
     curves, own = [], points[part]
     for n in range(min(region.antennas, _MOST_ANTENNAS)):
         others = torch.cat([own[:n], own[n + 1 :]])

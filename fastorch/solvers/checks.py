@@ -22,6 +22,7 @@ from fastorch.tensors import SINGLE_ROUNDING
 def feasible(problem: Work, placement: Placement) -> Tensor:
     """`[B]`: whether positions keep their constraints and covariances their power."""
     layout, points = problem.layout, placement.points.numpy(force=True)
+    points = points[:, : layout.count]
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
     tolerance = SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE
@@ -30,6 +31,7 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
         if (region := run.region) is None:
             astray = abs(own - layout.spread[run.part].numpy(force=True).reshape(own.shape[1:]))
         else:
+            own = own - region.origin if region.displaced else own
             astray = np.maximum(-own, own - region.extent)
             if region.places:
                 astray = abs(own - region.places.points[region.places.nearest(own)])
@@ -52,7 +54,7 @@ def crowding(layout: Layout, points: Tensor, limit: float) -> tuple[float, bool]
     for run, _, own in _runs(layout, points.numpy(force=True)):
         free = run.region and run.region.gap < limit and not run.array.coupling
         if free and (closest := float(_closest(own).min())) < limit:
-            return closest, layout.fluid_base_station and run is layout._runs[-1]
+            return closest, run.part.start >= layout._station.start
     return None
 
 

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from fastorch.errors import warn
 from fastorch.geometry.arrays import has_graph
-from fastorch.geometry.contacts import contacts, free_coordinates, spread_out, stretched
+from fastorch.geometry.contacts import contacts, spread_out, stretched
 from fastorch.geometry.layout import Layout
 from fastorch.model.channel import read_positions
 from fastorch.model.evaluate import evaluate
@@ -70,7 +70,7 @@ def _traced(solution: Solution) -> Solution:
     layout = Layout(work)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     points, degenerate = points.reshape(-1, layout.count, 2), ~solution.feasible.reshape(-1)
-    if held or not (len(work) and free_coordinates(layout).any()):
+    if held or not (len(work) and layout._free.any()):
         points = points if held else stretched(layout, points)
         score, stuck = _scores(work, points), not points.requires_grad
         points = points + 0 * score[:, None, None]
@@ -113,7 +113,7 @@ def _follow(work: Work, layout: Layout, best: Tensor) -> tuple[Tensor, Tensor, T
         start = layout.project(best)
         peak = finish(Scorer(work.detached()), start[:, None], [start], [], _POLISH).points
         near = (peak - best).abs().amax((1, 2)) < _FAR
-    peak, free = torch.where(near[:, None, None], peak, start), free_coordinates(layout)
+    peak, free = torch.where(near[:, None, None], peak, start), layout._free
     peak, ways = stretched(layout, peak), _STEP * identity(best[:, free])
     steps = torch.cat([ways[:1] * 0, ways, -ways])[:, None].repeat(1, len(work), 1).requires_grad_()
     scores = _scores(

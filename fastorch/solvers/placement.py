@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fastorch.geometry import regions
 from fastorch.model.capacity import read_covariance
-from fastorch.model.channel import read_positions
+from fastorch.model.channel import read_positions, read_variables
 from fastorch.model.parameters import Placed
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
@@ -19,7 +19,8 @@ class Placement:
     """A solver's answer for a batch of B samples."""
 
     points: Tensor
-    """`Layout` points `[B, A, 2]`, in any order within each array."""
+    """`Layout` points `[B, A, 2]`, in any order within each array. A method that also
+    chooses the variables gives points of the problem's `Space`."""
     covariance: Tensor | None = None
     """`[B, U, N, N]` in the order of `points`. None means water-filled. Only for the sum
     capacity of an uplink: other objectives choose their own."""
@@ -46,6 +47,7 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     if isinstance(answer, Placement):
         return answer
     extras: dict[str, Any] = {}
+    chosen = answer.variables if isinstance(answer, Answer | Placed) and problem.variables else {}
     if isinstance(answer, Answer):
         if answer.capacity.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
@@ -69,7 +71,30 @@ def read_placement(problem: Work, answer: Any) -> Placement:
             )
     if covariance is not None:
         covariance = covariance.detach().expand(len(problem), -1, -1, -1)
-    return Placement(points.detach().expand(len(problem), -1, -1), covariance, **extras)
+    points = points.detach().expand(len(problem), -1, -1)
+    return Placement(
+        _with_values(problem, points, chosen) if chosen else points, covariance, **extras
+    )
+
+
+def _with_values(problem: Work, points: Tensor, chosen: dict[str, Tensor]) -> Tensor:
+    values = {}
+    for name, value in read_variables(problem, chosen).items():
+        own = problem.variables[name]
+        values[name] = value = value.detach().expand(len(problem), *own.shape)
+        if not torch.allclose(
+            own.allowed(value, problem.power, problem.downlink), value, 1e-6, 1e-7
+        ):
+            raise ValueError(f"variable {name!r} does not keep the limits of {own}; see feasible")
+    return problem.space().join(points, values, problem.power, problem.downlink)
+
+
+def split(problem: Work, points: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """The antennas and the variables, from points of the problem's `Space`."""
+    if not problem.variables:
+        return points, {}
+    values = problem.space().values(points, problem.power, problem.downlink)
+    return points[:, : problem.layout.count], values
 
 
 def port_numbers(problem: Work, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
@@ -85,7 +110,9 @@ def port_numbers(problem: Work, points: Tensor) -> tuple[Tensor | None, Tensor |
     users, base_station = layout.ends(numbers[..., None] + 1)
     return (
         users[..., 0] - 1 if any(has_ports[: len(problem.users)]) else None,
-        base_station[..., 0] - 1 if base_station is not None and has_ports[-1] else None,
+        base_station[..., 0] - 1
+        if base_station is not None and any(has_ports[len(problem.users) :])
+        else None,
     )
 
 

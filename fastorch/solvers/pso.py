@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.errors import check_integer, check_number
-from fastorch.model.scorer import Scorer
+from fastorch.model.joint import as_history, scorer_of
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
@@ -43,7 +43,7 @@ def pso(
     limits.check_bytes(
         "the swarm", particles * len(problem) * problem.capacity_bytes, "lower particles"
     )
-    scorer, generator = Scorer(problem), generator_for(seed)
+    scorer, generator = scorer_of(problem), generator_for(seed)
     layout = scorer.layout
     limit = layout.extent / 2
 
@@ -78,5 +78,5 @@ def pso(
         own_best[everyone, own_value.argmax(1)],
         converged=~torch.isin(everyone, active),
         iterations=iterations,
-        history=problem.goal.sign * torch.stack(history, 1),
+        history=problem.goal.sign * as_history(torch.stack(history, 1)),
     )

@@ -18,6 +18,8 @@ def require_capacity(problem: Work, method: str) -> None:
     subject, mend = f"method {method!r}", "use method='auto' for this problem"
     waves_of(problem.flat, subject, mend)
     problem.require_plain(subject, mend)
+    if problem.layout._composite:
+        raise refuse(method, "apertures that begin at 0, and one array at the base station")
 
 
 def line_regions(problem: Work, method: str) -> list[Region]:

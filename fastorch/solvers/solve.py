@@ -11,18 +11,26 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import ConvergenceWarning, CrowdingWarning, check_choice, warn
-from fastorch.geometry.arrays import check_searchable
+from fastorch.errors import (
+    ConvergenceWarning,
+    CrowdingWarning,
+    NotApplicableError,
+    check_choice,
+    warn,
+)
+from fastorch.geometry.arrays import check_searchable, parts_of
 from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
+from fastorch.objectives.constraints import MET
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.implicit import with_derivatives
-from fastorch.solvers.pieces import run_in_pieces
+from fastorch.solvers.joint.search import completed
+from fastorch.solvers.pieces import run_in_pieces, showing
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread, read_seed
@@ -78,12 +86,20 @@ def solve(
     with unlocked, torch.set_grad_enabled(False):
         work = Work.of(problem).resolvable(problem.paths.dtype)
         _check_size(work)
-        for array in () if method in registry.YARDSTICKS else {*work.users, work.base_station}:
+        for array in (
+            () if method in registry.YARDSTICKS else {*work.users, *parts_of(work.base_station)}
+        ):
             check_searchable(array)
+        if differentiable and work.joint:
+            raise NotApplicableError(
+                "differentiable=True does not cover variables or constraints; evaluate is "
+                "differentiable at the solution's positions and variables"
+            )
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             with torch.enable_grad():  # a caller's function may use autograd; ours ask for it
-                given = call_own(work, method, options)
+                with showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False):
+                    given = call_own(work, method, options)
             answer = placements.read_placement(work, given)
         else:
             searched, own = _prepare(work, method, options)
@@ -94,6 +110,7 @@ def solve(
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
+        answer = completed(work, answer, effort, seed)
         with one_thread(len(work) * work.members <= _FEW):
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
@@ -103,7 +120,15 @@ def solve(
 
 def _warn_of_failures(solution: Solution, failure: str) -> None:
     count = solution.converged.numel()
-    if failed := int((~solution.feasible).sum()):
+    short = {n: (t < -MET).reshape(count, -1).any(1) for n, t in solution.slack.items()}
+    broken = torch.stack([torch.zeros_like(solution.feasible).view(-1), *short.values()]).any(0)
+    if broken.any():
+        names = ", ".join(repr(name) for name, own in short.items() if own.any())
+        warn(
+            f"on {int(broken.sum())} of {count} samples the answer does not meet the constraint "
+            f"{names}; solution.feasible marks them, and solution.slack says by how much"
+        )
+    if failed := int((~solution.feasible.view(-1) & ~broken).sum()):
         warn(f"on {failed} of {count} samples {failure}; solution.feasible marks them")
     if unsettled := int((solution.feasible & ~solution.converged).sum()):
         warn(
@@ -156,7 +181,8 @@ def _read_start(problem: Work, start: Any, seed: int) -> Tensor:
     except ValueError as error:
         raise ValueError(f"start: {error}") from error
     _require_feasible(problem, Placement(points), "start has")
-    return problem.layout.project(points)
+    space = problem.space() if problem.variables else problem.layout
+    return space.project(completed(problem, Placement(points), seed=seed).points)
 
 
 def _require_feasible(problem: Work, answer: Placement, subject: str) -> None:
@@ -191,7 +217,9 @@ def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
 
 def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: float) -> Solution:
     """Score the answer, and give it the caller's batch shape and precision."""
-    scored = Scorer(work).report(answer.points, answer.covariance)
+    placed, variables = placements.split(work, answer.points)
+    work = work.bound(variables)
+    scored = Scorer(work).report(placed, answer.covariance)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
     values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
@@ -232,7 +260,9 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
         precoder=shaped(scored.precoder),
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
-        fresh_value=shaped(_fresh_value(work, answer.points)),
+        fresh_value=shaped(_fresh_value(work, placed)),
         optimal=shaped(None if answer.optimal is None else answer.optimal & converged),
+        variables={key: shaped(value) for key, value in variables.items()},
+        slack={key: shaped(value) for key, value in (scored.slack or {}).items()},
         seconds=clock() - began,
     )

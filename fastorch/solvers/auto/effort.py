@@ -4,11 +4,9 @@ import math
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.layout import Layout
 
@@ -76,4 +74,4 @@ def candidates(region: Region, step: float) -> Tensor:
         return port_points(region)
     x, y = region.ports or (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
     limits.check_bytes("the search grid", 1024 * x * y, "lower size, or use ports")
-    return torch.from_numpy(packing.grid(region.extent, (x, y)))
+    return region.grid((x, y))

@@ -16,9 +16,10 @@ from fastorch.kernels.progress import counting_as, listening
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
-from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch, tables
+from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch, few_layouts, tables
 from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.auto.finish import finish
+from fastorch.solvers.joint import search as joint
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.simple import yardstick
 
@@ -58,9 +59,10 @@ def auto(
 
 
 def _place(problem: Work, manner: _Manner, start: Tensor | None = None) -> Placement:
-    proof = next((own for own in PROOFS if own.covers(problem)), None)
+    proofs = [few_layouts] if problem.joint else PROOFS
+    proof = next((own for own in proofs if own.covers(problem)), None)
     if proof is None:
-        return _search(problem, manner, start)
+        return (_jointly if problem.joint else _search)(problem, manner, start)
     points, proven = proof.search(problem)
     converged, steps = torch.ones_like(proven), torch.zeros_like(proven, dtype=torch.int64)
     if len(rest := (~proven).nonzero()[:, 0]):
@@ -92,6 +94,18 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
     with counting_as(1 if engine is any_torch else 1 / effort.runs):
         found = engine.search(searcher, torch.stack(floors, 1), effort, manner.seed)
     return finish(scorer, found, floors, given, effort.tolerance)
+
+
+def _jointly(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
+    """`fixed`'s answer, with its variables, is among the starts."""
+    with listening(None):
+        floors = [Placement(own) for own in (*_half_waves(problem), start) if own is not None]
+        firsts = [
+            joint.completed(problem, own, manner.effort, manner.seed).points for own in floors
+        ]
+    return joint.search(
+        problem, torch.stack(firsts, 1), manner.effort, manner.seed, compiled=manner.compiled
+    )
 
 
 def _half_waves(problem: Work) -> list[Tensor]:

@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry.layout import Layout
-from fastorch.kernels import climb
+from fastorch.geometry.space import Space
+from fastorch.kernels import climb as kernel
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
 from fastorch.model.scorer import Scorer
@@ -45,7 +46,7 @@ def refine_in_kernel(
     A layout has converged when a step promises less than `tolerance` times its capacity. The
     points may need a `project`, for rounding and to part antennas that met.
     """
-    freedom = _freedom(scorer.layout, False)
+    freedom = freedom_of(scorer.layout, False)
     tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     freedom = freedom._replace(tolerance=tolerance)
@@ -60,7 +61,7 @@ def refine_in_kernel(
 
 def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
     """For any problem: the scorer gives the slopes, and the same compiled code takes the steps."""
-    layout, freedom = scorer.layout, _freedom(scorer.layout, True)
+    layout, freedom = scorer.layout, freedom_of(scorer.layout, True)
     if not len(freedom.free):
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
@@ -71,7 +72,7 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
         for stage, slack in stages:
             own = freedom._replace(tolerance=min(slack * tolerance, _LOOSEST))
-            here, converged, taken, factor = _climb(stage, here, samples[rows], factor, own)
+            here, converged, taken, factor = climb(stage, here, samples[rows], factor, own)
             steps += taken
         parts.append((here, converged, steps))
     reached, converged, steps = map(torch.cat, zip(*parts, strict=True))
@@ -79,26 +80,28 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
     return Refined(reached, scorer.scores(reached, samples), converged, steps)
 
 
-def _climb(
-    scorer: Scorer, points: Tensor, samples: Tensor, factor: Tensor | None, freedom: Freedom
+def climb(
+    scorer: Any, points: Tensor, samples: Tensor, factor: Tensor | None, freedom: Freedom
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The points reached, whether they converged, their steps, and their factors.
 
-    Scores are measured from the start in units of their own curvature, so any unit climbs alike.
+    The scorer needs only `slope`, and a `layout` or a space. Scores are measured from the start in
+    units of their own curvature, so any unit climbs alike.
     """
     inner = max(freedom.tolerance / 30, TOLERANCE)
     first, slope, factor = scorer.slope(points, samples, factor, inner)
-    slope = slope * _movable(scorer.layout)
+    slope = slope * scorer.layout._free
     steepness = slope.flatten(1).norm(dim=1)
     probe = points + slope * (_PROBE / steepness.clamp_min(1e-300))[:, None, None]
     turned = scorer.slope(scorer.layout.project(probe, points), samples, factor, inner)[1]
-    bend = (turned * _movable(scorer.layout) - slope).flatten(1).norm(dim=1) / _PROBE
+    bend = (turned * scorer.layout._free - slope).flatten(1).norm(dim=1) / _PROBE
     unit = torch.maximum(_BEND_SHARE * bend, steepness)
     enough = (freedom.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
 
-    state = climb.allocate(len(freedom.slots), len(freedom.free), len(points))
+    state = kernel.allocate(len(freedom.slots), len(freedom.free), len(points))
     steps = torch.zeros_like(samples)
-    state.point[:] = trials = points.flatten(1).cpu().numpy().copy()
+    origin = scorer.layout._origin * scorer.layout._free  # the kernel counts from there
+    state.point[:] = trials = (points - origin).flatten(1).cpu().numpy().copy()
     rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
     score, slope, tried = first[rows], slope[rows], factor[rows]
     for step in range(freedom.max_steps):
@@ -108,30 +111,27 @@ def _climb(
         factor[rows[better]] = tried[better]
         following, promises = trials[index], np.empty(len(index))
         slopes = (slope.flatten(1) / scale[:, None]).cpu().numpy()
-        climb.advance_rows(freedom, state, index, following, values, slopes, step, promises)
+        kernel.advance_rows(freedom, state, index, following, values, slopes, step, promises)
         trials[index], going = following, promises > enough[index]
         rows = rows[torch.from_numpy(going).to(rows.device)]
         if not len(rows):
             break
         steps[rows] += 1
-        trial = torch.from_numpy(following[going]).to(points).view(len(rows), -1, 2)
+        trial = torch.from_numpy(following[going]).to(points).view(len(rows), -1, 2) + origin
         score, slope, tried = scorer.slope(trial, samples[rows], factor[rows], inner)
     converged = torch.ones_like(first, dtype=torch.bool).index_fill(0, rows, False)
-    return torch.from_numpy(state.point).to(points).view_as(points), converged, steps, factor
-
-
-def _movable(layout: Layout) -> Tensor:
-    """`[A, 2]`."""
-    movable = layout.extent > 0
-    for region, part in layout.fluid():
-        movable[part] &= not region.ports
-    return movable
+    return (
+        torch.from_numpy(state.point).to(points).view_as(points) + origin,
+        converged,
+        steps,
+        factor,
+    )
 
 
 @lru_cache(32)
-def _freedom(layout: Layout, apart: bool) -> Freedom:
+def freedom_of(layout: Layout | Space, apart: bool) -> Freedom:
     """With `apart`, even antennas without a spacing never meet. The tolerance is left at 0."""
-    movable = _movable(layout)
+    movable = layout._free
     free = np.flatnonzero(movable.cpu().numpy())
     limits.check_bytes("the refinement", 8 * LANES * len(free) ** 2, "use fewer users or antennas")
     slots = np.full(movable.numel(), -1)

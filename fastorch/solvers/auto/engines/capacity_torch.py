@@ -28,7 +28,8 @@ _SWEEPS = 6
 
 
 def covers(scorer: Scorer) -> bool:
-    return scorer.problem.uplink_capacity and scorer.problem.has_paths
+    problem = scorer.problem
+    return problem.uplink_capacity and problem.has_paths and not problem.layout._composite
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:

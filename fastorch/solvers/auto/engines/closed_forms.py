@@ -16,7 +16,8 @@ from fastorch.solvers.scope import start_points
 
 
 def covers(problem: Work) -> bool:
-    return problem.plain and problem.has_paths and any(_is_exact(problem).tolist())
+    simple = problem.plain and problem.has_paths and not problem.layout._composite
+    return simple and any(_is_exact(problem).tolist())
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:

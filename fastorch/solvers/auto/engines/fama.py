@@ -16,6 +16,7 @@ from fastorch.channels.plane_waves import receive_matrix
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.fama import best_ports
+from fastorch.model.traits import is_local
 from fastorch.model.work import Work
 from fastorch.objectives.fama import Fama
 from fastorch.solvers.auto.engines.plan import padded, port_lists
@@ -33,8 +34,8 @@ def covers(problem: Work) -> bool:
     if not isinstance(problem.goal, Fama) or problem.outage_rank >= 0:
         return False
     if all(region.ports for region, _ in problem.layout.fluid()):
-        return problem.paths.local
-    return problem.has_paths and problem.ensemble is None
+        return is_local(problem)
+    return problem.has_paths and problem.ensemble is None and not problem.layout._composite
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:

@@ -1,18 +1,26 @@
-"""A table or listed places with so few layouts that trying them all is as quick as a search."""
+"""Ports with so few layouts that trying them all is as quick as a search."""
 
 import torch
 from torch import Tensor
 
 from fastorch.model.work import Work
+from fastorch.objectives.function import Function
 from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.exhaustive import exhaustive, layout_count, proves
 
 _FEW = 64
 """One layout's exact value takes about a sixtieth of the compiled search."""
+_FEW_IN_TORCH = 3000
+"""For each antenna that moves: about as many layouts as the search in torch would score."""
 
 
 def covers(problem: Work) -> bool:
-    return not scans_waves(problem) and proves(problem) and layout_count(problem) <= _FEW
+    if not proves(problem):
+        return False
+    if not (problem.joint or isinstance(problem.goal, Function)):
+        return not scans_waves(problem) and layout_count(problem, _FEW) <= _FEW
+    most = _FEW_IN_TORCH * sum(region.antennas for region, _ in problem.layout.fluid())
+    return 0 < layout_count(problem, most) <= most
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:

@@ -31,8 +31,11 @@ _SINGLE_SIZE = 200.0
 
 
 def scans_waves(problem: Work) -> bool:
-    """Whether it has plane waves and no listed places, so that a kernel can compute any vector."""
-    return problem.has_paths and not any(r and r.places for r in problem.layout.regions)
+    """Whether it has plane waves and plain apertures, so that a kernel can compute any vector."""
+    layout = problem.layout
+    return problem.has_paths and not (
+        layout._composite or any(r and r.places for r in layout.regions)
+    )
 
 
 def check_members(problem: Work) -> None:

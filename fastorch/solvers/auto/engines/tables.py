@@ -18,12 +18,13 @@ from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.link import port_table
 from fastorch.geometry import packing, regions
-from fastorch.geometry.arrays import Array, FluidArray, Region
+from fastorch.geometry.arrays import Array, Assembly, FluidArray, Region
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan, Tables
 from fastorch.model.compiled import as_complex
 from fastorch.model.scorer import Scorer
+from fastorch.model.traits import is_local
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines import capacity_compiled, linear_compiled
@@ -39,12 +40,13 @@ _LEFT_OUT = 1e-4
 
 def covers(scorer: Scorer) -> bool:
     problem = scorer.problem
-    if not (scorer.compiled and problem.paths.local):
+    if not scorer.compiled or isinstance(problem.base_station, Assembly):
         return False
     if not (problem.uplink_capacity or linear_compiled.rule_of(problem)):
         return False
     gridded = _on_ports(problem)
-    return gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
+    fits = gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
+    return fits and is_local(problem)
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:

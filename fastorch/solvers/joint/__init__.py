@@ -1,0 +1,1 @@
+"""The search for positions and variables together, under constraints."""

@@ -1,0 +1,178 @@
+"""A few layouts of each sample evolve side by side.
+
+In a round, each but the leader moves one antenna to the best of some random places, or begins its
+variables afresh. Then all its coordinates climb, and it keeps the change if it has gained. The worst
+give way to the best. In the end the leaders climb on, while the constraints grow stiffer.
+"""
+
+import os
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.kernels.progress import advance
+from fastorch.model.joint import Joint
+from fastorch.model.work import Work
+from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.refine import climb, freedom_of
+from fastorch.solvers.joint.merit import Best, Crowd, Merit, crowd_at
+from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for, uniform
+
+E = lambda k, d: type(d)(os.environ.get(k, d))  # noqa
+_CROWD, _TRIES = E("CROWD", 8), E("TRIES", 16)
+_ROUNDS, _STEPS = E("ROUNDS", 4), E("STEPS", 10)
+_AFRESH = E("AFRESH", 0.2)
+_ROUGH = 1e-5
+_STIFFNESS = E("STIFF", 10.0)
+_PASSES = 14
+
+
+def search(
+    problem: Work, firsts: Tensor, effort: str, seed: int, held: bool = False, compiled: bool = True
+) -> Placement:
+    """Points of the problem's `Space`. `firsts` `[B, F, A or A + K, 2]` are starts that it never
+    ends below; if `held`, the antennas stay where the first has them.
+    """
+    space = problem.space(held)
+    firsts = space.with_usual(firsts)
+    if not len(problem) or (held and not problem.variables):
+        return Placement(firsts[:, 0])
+    each = 2 * _CROWD * max(_TRIES * problem.scene_bytes // 4, 2 * int(space._free.sum()) ** 2)
+    limits.check_bytes("the search", each, "use fewer variables, antennas or members")
+    parts = [
+        _search(Joint(part, compiled, held), firsts[rows], EFFORTS[effort], seed)
+        for rows, part in problem.chunks(limits.chunk_size(each))
+    ]
+    points, converged, steps = map(torch.cat, zip(*parts, strict=True))
+    return Placement(points, converged=converged, iterations=steps)
+
+
+def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Tensor, ...]:
+    space, count, generator = joint.space, len(firsts), generator_for(derive_seed(seed, 0))
+    size = _CROWD * (2 if effort.runs > 1 else 1)
+    if space.held:
+        size //= 2
+        drawn = space.redrawn(firsts[:, :1], (2 * size,), generator)
+    else:
+        drawn = space.draw((2 * size,), generator).expand(count, -1, -1, -1)
+    points, best = torch.cat([firsts, drawn], 1), Best(firsts[:, 0])
+    everyone = torch.arange(count, device=points.device)[:, None]
+    samples = everyone.expand(-1, points.shape[1]).flatten()
+    crowd = _climbed(joint, crowd_at(joint, points.flatten(0, 1), samples, _ROUGH), samples, best)
+    samples, movers = everyone.expand(-1, size).flatten(), len(_movers(joint))
+    rounds = (1 + effort.rounds * _ROUNDS) * max(movers, 2) // 2
+    for _ in range(rounds):
+        parents = _ranked(crowd, count, size, size // 4)
+        children = _climbed(
+            joint, _disturbed(joint, parents, samples, size, generator), samples, best
+        )
+        keeps = (children.worth > parents.worth).view(count, size)
+        keeps[:, 0] = True  # its prices have moved on, and its old worth with them
+        both = Crowd._make(map(torch.cat, zip(parents, children, strict=True)))
+        crowd = both.at(
+            torch.arange(count * size, device=keeps.device) + count * size * keeps.flatten()
+        )
+        advance(count / rounds)
+    return polish(joint, _ranked(crowd, count, effort.finalists, 0), best, effort.tolerance)
+
+
+def _movers(joint: Joint) -> Tensor:
+    return joint.space.extent[: joint.space.layout.count].any(-1).nonzero()[:, 0]
+
+
+def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
+    """The best `size` of each sample's, of which the last few give way to the first."""
+    order = crowd.worth.view(count, -1).argsort(dim=1, descending=True, stable=True)
+    first = order.shape[1] * torch.arange(count, device=order.device)[:, None]
+    return crowd.at(
+        (first + torch.cat([order[:, : size - replaced], order[:, :replaced]], 1)).flatten()
+    )
+
+
+def _climbed(joint: Joint, crowd: Crowd, samples: Tensor, best: Best) -> Crowd:
+    merit = Merit(joint, crowd, samples, _STIFFNESS, 0.0, best)
+    freedom = freedom_of(joint.space, True)
+    freedom = freedom._replace(
+        tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // E("DIV", 4)
+    )
+    rows = torch.arange(len(samples), device=samples.device)
+    points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
+    return merit.settled(points, factor, _ROUGH)[0]
+
+
+def _disturbed(
+    joint: Joint, crowd: Crowd, samples: Tensor, size: int, generator: torch.Generator
+) -> Crowd:
+    """All samples draw alike, so that no answer depends on its batch."""
+    space, movers = joint.space, _movers(joint)
+    points, shape = crowd.points.unflatten(0, (-1, size))[:, :, None], (size, _TRIES)
+    chances = uniform((2, size, 1, 1, 1), generator).to(points)
+    afresh = (chances[0] < _AFRESH * bool(space.variables)) | (not len(movers))
+    antenna = movers[(chances[1] * len(movers)).long()] if len(movers) else chances[1].long()
+    antenna = antenna.where(~afresh, -2)
+    places = space._origin + uniform((*shape, 1, 2), generator).to(points) * space.extent
+    moved = antenna == torch.arange(space.count, device=points.device)[:, None]
+    own = space.owners == antenna
+    trials = torch.where(afresh | own, space.redrawn(points, shape, generator), points)
+    trials = space.project(torch.where(moved, places, trials), points)
+    merit = Merit(joint, crowd, samples, _STIFFNESS, 0.0)
+    rows = torch.arange(len(samples), device=samples.device).repeat_interleave(_TRIES)
+    factor, weights = crowd.factor[rows], (own & space.weights).expand_as(trials).flatten(0, 2)
+    trials = trials.flatten(0, 2)
+    if weights.any():  # held weights fit the old place, so the new place's follow their slope
+        slope = merit.slope(trials.masked_fill(weights, 0), rows, factor, None)[1] * weights
+        lengths = [own.flatten(1).norm(dim=1)[:, None, None] for own in (trials * weights, slope)]
+        trials = torch.where(weights & (lengths[1] > 0), slope * (lengths[0] / lengths[1]), trials)
+    values = merit.held(trials, rows, factor).nan_to_num(-torch.inf).view(-1, _TRIES)
+    chosen = trials.unflatten(0, (-1, _TRIES))[rows[::_TRIES], values.argmax(1)]
+    chosen[::size] = crowd.points[::size]
+    # Afresh, since a user who was left out of the parent's transmission would stay out.
+    return crowd._replace(points=chosen, factor=crowd_at(joint, chosen, samples, _ROUGH).factor)
+
+
+def polish(
+    joint: Joint, crowd: Crowd, best: Best, tolerance: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each sample's best points, whether they have converged, and the steps that this took."""
+    count, space = len(best.points), joint.space
+    everyone = torch.arange(count, device=best.points.device)
+    own = crowd_at(joint, best.points.clone(), everyone, _ROUGH)
+    samples = torch.cat([everyone.repeat_interleave(len(crowd.points) // count), everyone])
+    leader = crowd.prices[:: len(crowd.points) // count]
+    crowd = Crowd._make(map(torch.cat, zip(crowd, own._replace(prices=leader), strict=True)))
+    converged, steps = torch.zeros_like(everyone, dtype=torch.bool), torch.zeros_like(everyone)
+    freedom = freedom_of(space, True)._replace(tolerance=tolerance / 10)
+    constrained = bool(crowd.prices.shape[1])
+    freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
+    for turn in range(_PASSES if constrained else 1):
+        merit = Merit(joint, crowd, samples, _STIFFNESS * 2.0 ** (turn + 1), 1e-3 * 0.3**turn, best)
+        rows = torch.arange(len(samples), device=samples.device)
+        points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
+        crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)
+        best.note(crowd.points, samples, found)
+        steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")
+        # A layout is done when even with its slack spent it would not beat the best.
+        promise = found.score + (crowd.prices * found.slack).sum(1)
+        behind = promise - best.standing[samples] <= 100 * tolerance * promise.abs()
+        going = ~(behind & (done | (turn > 2)))
+        converged = torch.ones_like(converged).index_fill(0, samples[going], False)
+        crowd, samples = crowd.at(going), samples[going]
+        if not len(samples):
+            break
+    return space.project(best.points, best.points), converged, steps
+
+
+def completed(
+    problem: Work, answer: Placement, effort: str = "balanced", seed: int = 0
+) -> Placement:
+    """An answer that gives only antennas, with the best variables for them."""
+    if not problem.variables or answer.points.shape[1] > problem.layout.count:
+        return answer
+    found = search(problem, answer.points[:, None], effort, seed, held=True)
+    flags = [own for own in (answer.converged, found.converged) if own is not None]
+    converged = torch.stack(flags).all(0) if flags else None
+    return replace(answer, points=found.points, converged=converged, optimal=None)
