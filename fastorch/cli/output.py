@@ -1,10 +1,28 @@
-"""Standard streams that outlast their reader."""
+"""Standard streams that outlast their reader, and take any character."""
 
 import os
 import sys
+import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO, cast
+
+_PLAIN = {"−": "-", "–": "-", "ᴴ": "^H", "×": "x", "±": "+/-", "°": " deg", "≤": "<=", "≥": ">="}
+
+
+def _fitted(text: str, encoding: str) -> str:
+    """With what the encoding lacks spelt out. On Windows a pipe or a file is often in cp1252."""
+
+    def fits(part: str) -> bool:
+        return part.encode(encoding, "ignore").decode(encoding) == part
+
+    def spelt(character: str) -> str:
+        words = unicodedata.name(character, "").split()
+        if words[:1] == ["GREEK"] and len(words) == 4:
+            return words[3].replace("LAMDA", "LAMBDA").lower()
+        return _PLAIN.get(character) or character.encode("ascii", "backslashreplace").decode()
+
+    return text if fits(text) else "".join(own if fits(own) else spelt(own) for own in text)
 
 
 class _Stream:
@@ -16,7 +34,7 @@ class _Stream:
 
     def write(self, text: str) -> int:
         try:
-            self._stream.write(text)
+            self._stream.write(_fitted(text, getattr(self._stream, "encoding", None) or "utf-8"))
             self._stream.flush()  # so that a closed pipe shows here, and not at exit
         except BrokenPipeError:
             with open(os.devnull, "w") as nowhere:

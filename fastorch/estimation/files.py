@@ -10,6 +10,9 @@ from fastorch.estimation.pilots import FORMAT, VERSION, Pilots, check_pilots
 from fastorch.geometry.arrays import FixedArray
 from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore
 from fastorch.io.files import PathLike, check_suffix, naming
+from fastorch.io.reading import Source
+
+_NAMES = ("measured", "probes", "pilot_snr_db", "bs_spacing", "bs_positions")
 
 
 def save_pilots(pilots: Pilots, path: PathLike) -> None:
@@ -42,13 +45,18 @@ def load_pilots(path: PathLike) -> Pilots:
     own = "fastorch-" in str(arrays.get("header"))
     if own:
         restore(path, arrays, {FORMAT: VERSION})
-    found = {name.lower(): np.asarray(array) for name, array in arrays.items()}
-    if missing := [name for name in ("measured", "probes", "pilot_snr_db") if name not in found]:
+    spelt = {name.lower(): array for name, array in arrays.items()}
+    found = {name: np.asarray(array) for name, array in spelt.items()}
+    if missing := [name for name in _NAMES[:3] if name not in found]:
         raise ValueError(
             f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}"
         )
     with naming(path):
-        return _pilots(found if own else _with_matlabs_axes_mended(found))
+        pilots = _pilots(found if own else _with_matlabs_axes_mended(found))
+    source = Source(path)
+    source.use(*(spelt[name] for name in _NAMES if name in spelt))
+    source.account(False, arrays)
+    return pilots
 
 
 def _with_matlabs_axes_mended(found: Arrays) -> Arrays:

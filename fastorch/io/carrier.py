@@ -1,7 +1,7 @@
 """The carrier's phase exp(−j2πfτ), which must be in each gain exactly once."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,6 +19,9 @@ _WORDS = {
 }
 _DEVIATIONS = 4.5
 """How far a score must stand above that of evenly spread phases, which is 0 ± 1/√(2·paths)."""
+FEW_PATHS = 20
+"""With fewer, phases that lack the carrier's may fail to show it."""
+_PLENTY = 2000
 _BENEFIT = 0.05
 """Added to the usual state's score, so that it wins where several fit."""
 
@@ -36,28 +39,45 @@ class Carrier:
     reason: str
     sure: bool = True
     """False if `state` is only what is usual. The phases may then show otherwise."""
-    warn: bool = False
-    """Whether to warn if they show nothing."""
+    doubted_below: float = 0
+    """If they show nothing, and there are fewer paths than this, a warning says what was taken."""
     frequency: float | None = None
     phase: Phase = exact_phase
 
 
 def apply_carrier(
-    source: Source, carrier: Carrier, gain: NDArray[Any], delay: NDArray[Any]
+    source: Source,
+    carrier: Carrier,
+    gain: NDArray[Any],
+    delay: NDArray[Any],
+    whole: Sequence[NDArray[Any]],
 ) -> tuple[NDArray[Any], float | None]:
-    """The gains at the carrier, and its frequency if that is known."""
+    """The gains at the carrier, and its frequency if that is known.
+
+    `whole` has the gains and delays of all the source's users, in case these are too few to judge.
+    """
     state, reason = carrier.state, carrier.reason
-    frequency = _frequency(source, carrier)
+    frequency, live = _frequency(source, carrier), gain != 0
+    if source.drew_phases:  # evenly spread phases stay so, with the carrier's or without
+        return gain, frequency
     if source.options.carrier:
         state, reason = source.options.carrier, "as given"
     elif not carrier.sure:
-        if shown := _shown(gain[gain != 0], delay[gain != 0], frequency, carrier):
+        seen = gain[live], delay[live]
+        if len(np.unique(seen[1])) < FEW_PATHS:
+            rest = np.flatnonzero((whole[0] != 0) & np.isfinite(whole[0] * whole[1]))[:_PLENTY]
+            seen = whole[0].flat[rest], whole[1].flat[rest]
+        count = len(np.unique(seen[1]))
+        # One path's phase is common to its whole link, and changes no rate.
+        matters = state == "conjugate" or (live.sum(-1) > 1).any()
+        if shown := _shown(*seen, frequency, carrier):
             state, reason = shown, "as the phases themselves show"
-        elif carrier.warn and (frequency or state != "missing"):
+        elif matters and count < carrier.doubted_below and (frequency or state != "missing"):
             other = "missing" if state == "included" else "included"
+            few = ", and its paths are too few to show it" * (1 < count < FEW_PATHS)
             source.doubt(
-                f"it does not say whether its phases hold the carrier phase, which is taken as "
-                f"{state} ({reason}); give {option('carrier', other)}, or {state}"
+                f"it does not say whether its phases hold the carrier phase{few}; it is taken that "
+                f"{_WORDS[state]} ({reason}); give {option('carrier', other)}, or {state}"
             )
     if state == "missing" and frequency is None:
         source.doubt(
@@ -89,7 +109,7 @@ def _shown(
 
     Reflections turn a phase by about 0 or π, while the carrier spreads it evenly. So a reading that
     leaves the phases near the real axis, once the carrier is taken off, is the right one. Evenly
-    spread phases pass either test below a few times in a million.
+    spread phases pass the test below a few times in a million.
     """
     delay, first = np.unique(delay, return_index=True)  # a path that recurs is no more evidence
     gain, delay = gain[first][delay > 0], delay[delay > 0]

@@ -2,8 +2,8 @@
 
 import math
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 from fastorch.errors import check_choice, warn
 from fastorch.io import units
 from fastorch.io.containers.delimited import find_header, has_decimal_commas, split
+from fastorch.io.foreign import refuse_unread
 from fastorch.io.options import option
 from fastorch.io.paths import FORMULA
 from fastorch.io.reading import Source
 
-Known = Mapping[str, str]
-"""The spellings of a format's columns, each with the name that it stands for."""
+Known = Callable[[str], str | None]
+"""The name that a spelling stands for, if it is one of a format's columns."""
 
 _INDEXES = ("unnamed_0", "index_level_0")
 """What pandas calls an index without a name, once it has been read back or stored in Parquet."""
@@ -41,6 +42,8 @@ class Table:
     cells: dict[str, list[str]]
     """By column. An unnamed index is under ""."""
     delimiter: str
+    spelt: Mapping[str, str] = field(default_factory=dict)
+    """The file's own names, where the columns lie under ours."""
 
     def one_of(
         self, *choices: tuple[str, ...], otherwise: tuple[str, ...] = (), hint: str = ""
@@ -55,11 +58,18 @@ class Table:
         trouble = (
             f"keep only one of {listed}" if present else f"a column is missing; it needs {listed}"
         )
-        raise ValueError(f"{trouble} (the header has {', '.join(filter(None, self.cells))}){hint}")
+        raise ValueError(f"{trouble} (the header has {', '.join(self.held)}){hint}")
 
-    def others(self, *used: str) -> list[str]:
-        """The columns besides these and pandas' indexes."""
-        return [name for name in self.cells if name not in ("", "index_level_1", *used)]
+    @property
+    def held(self) -> dict[str, list[str]]:
+        """The columns besides pandas' indexes, under the file's own names."""
+        named = (name for name in self.cells if name not in ("", "index_level_1"))
+        return {self.spelt.get(name, name): self.cells[name] for name in named}
+
+    def use(self, *names: str, hint: str = "") -> None:
+        """Say which columns are read, where it has them. The source will account for the others."""
+        self.source.use(*map(self.cells.get, names))
+        self.source.columns = self.held, hint
 
     def numbers(
         self, names: list[str], ranges: Mapping[str, tuple[float, str]] | None = None
@@ -69,7 +79,7 @@ class Table:
         comma, ranges = has_decimal_commas(self.lines, strict, self.delimiter), ranges or {}
         cells = self.cells | strict
         return {
-            name: _numbers(self.lines, name, cells[name], comma, *ranges.get(name, _ANY_SIZE))
+            name: _numbers(self, name, cells[name], comma, *ranges.get(name, _ANY_SIZE))
             for name in names
         }
 
@@ -79,27 +89,36 @@ class Table:
         Without such a column, all rows have one label.
         """
         cells = self.cells.get(name, ["0"] * len(self.lines))
-        return _labels(self.source.label, self.lines, name, cells)
+        return _labels(self.source.label, self.lines, self.spelt.get(name, name), cells)
 
 
-def header_names(source: Source, known: Known) -> set[str]:
+def header_names(source: Source, known: Known) -> list[str]:
     """The names in the header of each sheet that could be read. Empty if this is no table."""
-    headers = [find_header(text, known.keys()) for text in _sheets(source).values()]
-    return {known.get(name, name) for header in headers if header for name in header[2]}
+    headers = [_header(source, text, known) for text in _sheets(source).values()]
+    return [name for header in headers if header for name in header[2]]
 
 
-def read_table(source: Source, known: Known) -> Table:
+def _header(source: Source, text: str, known: Known) -> tuple[int, str, list[str]] | None:
+    if (text, known) not in source.headers:
+        source.headers[text, known] = find_header(text, known)
+    return source.headers[text, known]
+
+
+def read_table(source: Source, known: Known, rename: bool = True) -> Table:
+    """With `rename`, each known column lies under the name that it stands for."""
     text = _text(source, known)
-    if not (header := find_header(text, known.keys())):
+    if not (header := _header(source, text, known)):
         raise ValueError(
             "it has no header row; a path table needs the columns user, aoa_deg, aod_deg, and "
             "gain_db with phase_deg or gain_re with gain_im; channels by port need such a gain, "
             "and port or x"
         )
     number, _, spelt = header
-    names = [known.get(name, name) for name in spelt]
-    if repeated := [name for name in known.values() if names.count(name) > 1]:
-        twins = {own: 0 for own in spelt if known.get(own) == repeated[0]}
+    names = [(rename and known(name)) or name for name in spelt]
+    if repeated := [
+        n for n, own in zip(names, spelt, strict=True) if known(own) and names.count(n) > 1
+    ]:
+        twins = {own: 0 for n, own in zip(names, spelt, strict=True) if n == repeated[0]}
         how = f", as {' and '.join(twins)}" * (len(twins) > 1)
         raise ValueError(f"row {number + 1}: the column {repeated[0]} appears twice{how}")
     rows, delimiter = split(text, *header)
@@ -110,6 +129,8 @@ def read_table(source: Source, known: Known) -> Table:
         own = [row[place] for _, row in rows]
         if name != "gain" and own[0].startswith("("):
             own = [_REAL_AS_COMPLEX.sub(r"\1", cell) for cell in own]
+        if not name and any(names[:place]) and any(own):  # only leading ones are indexes
+            name = f"number {place + 1}"
         if name or (place == 0 and any(own)):
             cells.setdefault("" if name in _INDEXES else name, own)
     return Table(source, [line for line, _ in rows], dict(reversed(cells.items())), delimiter)
@@ -124,21 +145,11 @@ def _sheets(source: Source) -> dict[str, str]:
 
 def _text(source: Source, known: Known) -> str:
     """Tables are tried last, so this also says why nothing else fitted."""
-    if source.folder:
-        raise ValueError(
-            "it is a folder, but not a scenario of DeepMIMO, InSite, NIST Q-D or NYUSIM, and it "
-            "has no Touchstone files"
-        )
-    if source.variables is not None:
-        raise ValueError(
-            "it lacks gain, aoa and aod, any ray tracer's arrays, and the H of channels by port, "
-            f"which {option('variable')} may name; it holds "
-            f"{', '.join(source.variables) or 'nothing'}"
-        )
+    refuse_unread(source)
     if source.options.sheet is not None:
         check_choice("sheet", source.options.sheet, source.sheets or {})
     sheets = _sheets(source)
-    tables = [name for name, text in sheets.items() if find_header(text, known.keys())]
+    tables = [name for name, text in sheets.items() if _header(source, text, known)]
     if len(tables) > 1:
         raise ValueError(
             f"the sheets {', '.join(tables)} each hold channels; choose with "
@@ -152,16 +163,19 @@ def _ungrouped(cells: list[str]) -> list[str]:
 
 
 def _numbers(
-    lines: list[int], name: str, cells: list[str], comma: bool, most: float, reason: str
+    table: Table, name: str, cells: list[str], comma: bool, most: float, reason: str
 ) -> NDArray[Any]:
     values: list[complex] = []
-    for line, cell in zip(lines, cells, strict=True):
+    spelt = table.spelt.get(name, name)
+    for line, cell in zip(table.lines, cells, strict=True):
         text = cell.replace(",", ".") if comma else cell
         if name == "gain":  # pandas writes (a+bj), and MATLAB a+bi or a + bi
             text = re.sub(r" ?([+-]) ?", r"\1", text.strip("()")).replace("+-", "-")
             text = re.sub(r"\*?[iIJ]$", "j", text)
         if name == "gain_db" and text.casefold() in ("-inf", "-infinity"):
             values.append(-math.inf)
+        elif name == "gain_loss" and text.casefold() in ("inf", "infinity"):
+            values.append(math.inf)
         elif name in units.DELAYS:  # a bad one costs the delays, and not the table
             good = _NUMBER.fullmatch(text) and not (comma and "." in cell)
             values.append(float(text) if good else math.nan)
@@ -169,10 +183,10 @@ def _numbers(
             values.append(complex(text) if name == "gain" else float(text))
             size = max(abs(values[-1].real), abs(values[-1].imag))
             if size > most or (name == "gain_db" and values[-1].real > 600):
-                raise ValueError(f"row {line}: {name} is {cell}; {reason}")
+                raise ValueError(f"row {line}: {spelt} is {cell}; {reason}")
         else:
             state = f"is {cell!r}, not a finite number" if cell else "is empty"
-            raise ValueError(f"row {line}: {name} {state}")
+            raise ValueError(f"row {line}: {spelt} {state}")
     return np.array(values)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from fastorch.channels.paths import Paths
 from fastorch.channels.ports import PortChannels
@@ -124,6 +125,7 @@ def read_source(
     if options.format is not None:
         check_choice("format", options.format, dict.fromkeys(own.NAME for own in FORMATS))
         formats = [own for own in FORMATS if options.format == own.NAME]
+    origin = dict(origin) if isinstance(origin, NpzFile) else origin  # so each array is read once
     source = Source(origin, options)
     # What overflows or is undefined is refused as not finite, so NumPy need not warn of it too.
     with naming(source.label), np.errstate(all="ignore"):
@@ -137,6 +139,9 @@ def read_source(
         if extra and found.recognises(source):
             raise ValueError(f"{option(extra[0])} does not apply to {found.TITLE}")
         labelled = found.read(source)
+        source.account(found not in OF_PORTS)
+        if options.draw_phases is not None and not source.drew_phases:
+            raise ValueError(f"{option('draw_phases')} does not apply, since it has phases")
     _report_blocked(labelled)
     return replace(labelled, format=found.TITLE, conventions=source.conventions)
 

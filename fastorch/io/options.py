@@ -43,7 +43,7 @@ class Options:
         metavar="ULB",
     )
     angles: str | None = _option(
-        "what the angles measure; the last two are for Sigma",
+        "what the angles measure; the last two are for the vertical angles of rays or Sigma",
         *("axis", "broadside", "cosine", "zenith", "elevation"),
     )
     angle_unit: str | None = _option("of the directions", "rad", "deg")
@@ -76,6 +76,9 @@ class Options:
     )
     traced_power_dbm: float | None = _option(
         "the transmit power behind received powers", parse=float, metavar="DBM"
+    )
+    draw_phases: int | None = _option(
+        "for paths that have no phases, draw them from this seed", parse=int, metavar="SEED"
     )
     strongest: int | None = _option("keep this many paths a user", parse=int, metavar="L")
 

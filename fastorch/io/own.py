@@ -20,6 +20,9 @@ def read_own(source: Source, found: dict[str, Any]) -> Labelled:
         raise ValueError(f"{option(extra[0])} does not apply to a file that fastorch wrote")
     arrays = found | (source.variables or {})
     header = restore(source.label, arrays, VERSIONS)
+    source.use(
+        *(value for name, value in (source.variables or {}).items() if name in header["arrays"])
+    )
     channels = from_arrays(source.label, arrays)
     source.assume(f"none: it is a {header['format']} file of version {header['version']}")
     names, frequency = ["samples", "users"], scalar(header.get("frequency"))

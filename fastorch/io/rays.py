@@ -1,6 +1,5 @@
 """Turning a ray tracer's links into an uplink. What differs between tracers is in `formats`."""
 
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,20 +9,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.channels.paths import MOST_ANGLE, Paths
+from fastorch.channels.paths import Paths
 from fastorch.errors import check_integer
 from fastorch.io import units
 from fastorch.io.carrier import Carrier, apply_carrier
+from fastorch.io.directions import in_radians
 from fastorch.io.options import option
+from fastorch.io.phases import require_draw, without_phases
 from fastorch.io.reading import Labelled, Source
 from fastorch.tensors import as_array, as_tensor
 
 Floats = NDArray[np.float64]
 RAY_OPTIONS = (
     *("link", "base_station", "users", "strongest", "frequency", "carrier"),
-    *("angle_unit", "delay_unit"),
+    *("angles", "angle_unit", "delay_unit", "draw_phases"),
     *(f"{end}_{what}" for end in ("user", "bs") for what in ("axes", "rotation", "origin")),
 )
+_MOST_GAIN = 10
+"""Leaves room for antennas' gains, and for paths that were scaled to a unit sum."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Rays:
     """One base station's links, `[..., users, path]`. A zero gain is padding, whatever the rest."""
 
     gain: NDArray[Any]
-    delay: Floats
+    delay: Floats | None
     angles: Sequence[Floats]
     """Zenith and azimuth at the transmitter, then at the receiver. They are in the scene's frame,
     and point away from the device."""
@@ -42,6 +45,10 @@ class Rays:
     carrier: Carrier
     rotations: tuple[Any, Any] = (None, None)
     """Of the transmitter's and the receiver's arrays, in degrees: `[3]`, or `[users, 3]`."""
+    verticals: Sequence[str] = ("zenith", "zenith")
+    """What stands in each zenith's place: `zenith`, `elevation`, or `either`."""
+    any_gain: bool = False
+    """Whether the gains may be in any scale. A tracer's are absolute, and so below 1."""
 
 
 def as_numbers(name: str, value: Any) -> NDArray[Any]:
@@ -63,22 +70,17 @@ def stack_links(links: Sequence[Floats]) -> Floats:
     return values
 
 
-def from_decibels(decibels: Floats, phase: Floats) -> NDArray[Any]:
+def from_decibels(decibels: Floats, phase: Floats | float) -> NDArray[Any]:
     """Complex gains; NaN decibels are padding."""
     return np.where(np.isnan(decibels), 0, 10 ** (decibels / 20) * np.exp(1j * phase))
 
 
-def traced_power(source: Source, own: float | None, where: str) -> float:
-    """The dBm to take from received powers. `where` names the file that should state it."""
-    given = source.options.traced_power_dbm
-    if given is None and own is None:
-        source.doubt(
-            f"{where} is not beside it, so the transmit power is taken as 0 dBm; give "
-            f"{option('traced_power_dbm')}"
-        )
-    power = (own or 0.0) if given is None else given
-    source.assume(f"gains are received powers less a transmit power of {power:g} dBm")
-    return power
+def traced_gains(source: Source, decibels: Floats, phase: Floats | None, lack: str) -> NDArray[Any]:
+    """As `from_decibels`, for a tracer that may have written no phases, as `lack` then says."""
+    if phase is None:
+        require_draw(source, lack)
+        return without_phases(source, from_decibels(decibels, 0))
+    return from_decibels(decibels, phase)
 
 
 def assemble_transmitter(source: Source, rays: Rays) -> Labelled:
@@ -92,9 +94,9 @@ def assemble_transmitter(source: Source, rays: Rays) -> Labelled:
     sent, received = rays.rotations
     one = replace(
         rays,
-        gain=rays.gain[row],
-        delay=rays.delay[row],
-        angles=[angle[row] for angle in rays.angles],
+        gain=rays.gain[..., row, :],
+        delay=None if rays.delay is None else rays.delay[..., row, :],
+        angles=[angle[..., row, :] for angle in rays.angles],
         names=[0],
         station=f"receiver {rays.names[row[0]]}",
         uplink=True,
@@ -103,9 +105,13 @@ def assemble_transmitter(source: Source, rays: Rays) -> Labelled:
     return assemble(source, one)
 
 
-def assemble(source: Source, rays: Rays) -> Labelled:
-    """Every tracer has exp(+j2π p·r) at both ends; the model's receiver has a minus."""
-    options, arrays = source.options, [rays.gain, rays.delay, *rays.angles]
+def assemble(source: Source, rays: Rays, seconds: bool = False) -> Labelled:
+    """Every tracer has exp(+j2π p·r) at both ends; the model's receiver has a minus.
+
+    With `seconds`, the delays' unit is settled already.
+    """
+    delay = np.zeros(rays.gain.shape) if rays.delay is None else rays.delay
+    options, arrays = source.options, [rays.gain, delay, *rays.angles]
     if not rays.names:
         raise ValueError("it holds no users")
     if any(a.shape != rays.gain.shape for a in arrays) or any(map(np.iscomplexobj, arrays[1:])):
@@ -121,17 +127,22 @@ def assemble(source: Source, rays: Rays) -> Labelled:
     gain, delay, *angles = (np.where(live, array[..., index, :], 0) for array in arrays)
     if not all(np.isfinite(array).all() for array in (gain, delay, *angles)):
         raise ValueError("a path's gain, delay or angle is NaN or infinite")
-    delay = _seconds(source, delay)
-    gain, frequency = apply_carrier(source, rays.carrier, gain.astype(np.complex128), delay)
-    unit = options.angle_unit or _angle_unit(source, np.stack(angles)[:, live], rays.unit)
-    source.assume(f"angles are zenith and azimuth in {units.WORDS[unit]}, away from each device")
+    angles = in_radians(source, angles, live, rays.unit, rays.verticals)
+    scale = 1.0 if seconds else _seconds(source, delay)
+    delay, whole = delay * scale, (arrays[0], arrays[1] if scale == 1 else arrays[1] * scale)
+    if not rays.any_gain and (most := np.abs(gain).max(initial=0)) > _MOST_GAIN:
+        source.doubt(
+            f"a path's gain is +{20 * np.log10(most):.3g} dB, which no passive channel has; if it "
+            "holds losses, or powers in another unit, save them as gains"
+        )
+    gain, frequency = apply_carrier(source, rays.carrier, gain.astype(np.complex128), delay, whole)
     source.assume(
         "an uplink was traced" if rays.uplink else "a downlink was traced, and is reversed"
     )
 
     cosines = []
     for end, side in (("user", int(not rays.uplink)), ("bs", int(rays.uplink))):
-        zenith, azimuth = (units.radians(a, unit) for a in angles[2 * side : 2 * side + 2])
+        zenith, azimuth = angles[2 * side : 2 * side + 2]
         way = [np.sin(zenith) * np.cos(azimuth), np.sin(zenith) * np.sin(azimuth), np.cos(zenith)]
         turned = rays.rotations[side]
         axes = _mounted(source, end, turned[index] if np.ndim(turned) == 2 else turned, index)
@@ -154,39 +165,23 @@ def assemble(source: Source, rays: Rays) -> Labelled:
         np.take_along_axis(c, order[..., None], -2).reshape(*shape, 2) for c in cosines
     )
     return Labelled(
-        Paths.from_cosines(gain, -arrival, departure, delay=delay),
+        Paths.from_cosines(gain, -arrival, departure, delay=None if rays.delay is None else delay),
         users=[str(rays.names[i]) for i in index] if index.ndim == 1 else None,
         base_station=rays.station,
         frequency=frequency,
     )
 
 
-def _seconds(source: Source, delay: Floats) -> Floats:
+def _seconds(source: Source, delay: Floats) -> float:
+    """The length of the delays' unit."""
+    if (delay < 0).any():
+        raise ValueError(f"a path's delay is {delay.min():.3g}, and cannot be negative")
     if source.options.delay_unit is None and not units.plausible_seconds(delay):
         source.doubt(
             f"the delays are read in seconds, but reach {np.abs(delay).max():.3g}; give "
             f"{option('delay_unit', 'ns')}, or s"
         )
-    return delay * units.SECONDS[source.options.delay_unit or "s"]
-
-
-def _angle_unit(source: Source, angles: Floats, usual: str) -> str:
-    """No zenith passes π, and not every path can leave both ends within 3° of straight up."""
-    if usual == "rad" and (angles[::2] > MOST_ANGLE).any():
-        unit, sign = "deg", f"a zenith reaches {angles[::2].max():.4g}"
-    elif (
-        usual == "deg"
-        and units.looks_like_radians(angles, 2)
-        and angles[::2].max() < math.pi + 1e-5
-    ):
-        unit, sign = "rad", "no zenith passes 3.2"
-    else:
-        return usual
-    source.doubt(
-        f"{sign}, so the angles are read in {units.WORDS[unit]}, not in the format's "
-        f"{units.WORDS[usual]}; give {option('angle_unit', unit)}, or {usual}"
-    )
-    return unit
+    return units.SECONDS[source.options.delay_unit or "s"]
 
 
 def _user_index(names: list[int], users: Any) -> NDArray[np.int64]:

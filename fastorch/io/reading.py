@@ -1,7 +1,7 @@
 """One reading of a file: what goes in, and what comes out."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,6 +11,7 @@ from fastorch.channels.base import Channel
 from fastorch.errors import check_choice, warn
 from fastorch.io.containers import read_sheets, read_variables, unpack
 from fastorch.io.files import existing_file, naming, read_bytes
+from fastorch.io.ledger import Ledger
 from fastorch.io.options import Options, option
 from fastorch.io.text import decode
 
@@ -40,6 +41,11 @@ class Source:
     def __init__(self, origin: Any, options: Options | None = None) -> None:
         self.origin, self.options = origin, options or Options()
         self.conventions: list[str] = []
+        self.ledger, self.drew_phases = Ledger(), False
+        self.columns: tuple[Mapping[str, Any], str] = {}, ""
+        """Those of the table that was read, and what to add to a warning of unused ones."""
+        self.headers: dict[Any, Any] = {}
+        """Each search for a table's header, since several formats ask."""
         on_disk = isinstance(origin, str | os.PathLike)
         self.label = str(origin) if on_disk else "source"
         self.folder = Path(origin) if on_disk and Path(origin).is_dir() else None
@@ -48,12 +54,31 @@ class Source:
         """The file's name, once unpacked."""
 
     def assume(self, convention: str) -> None:
-        self.conventions.append(convention)
+        if convention not in self.conventions:
+            self.conventions.append(convention)
 
     def doubt(self, message: str) -> None:
         """For what the file does not settle. The message names the option that does."""
-        self.assume(f"in doubt: {message}")
-        warn(f"{self.label}: {message}")
+        if (line := f"in doubt: {message}") not in self.conventions:  # once, over all its parts
+            self.assume(line)
+            warn(f"{self.label}: {message}")
+
+    def use(self, *values: Any) -> None:
+        """Say which of its arrays or columns are read, so that `account` can name the others."""
+        self.ledger.use(*values)
+
+    def account(self, of_paths: bool, arrays: Mapping[str, Any] | None = None) -> None:
+        """Warn of all its arrays and columns, or of these, that are neither used nor harmless."""
+        if arrays is None:
+            # A tracer's own object may work out what it holds on demand, so it is not gone through.
+            arrays = self.origin if type(self.origin) is dict else self.variables
+        (columns, hint), self.columns = self.columns, ({}, "")
+        for noun, held, more in (("arrays", arrays or {}, ""), ("columns", columns, hint)):
+            harmless, others = self.ledger.others(held, of_paths)
+            if harmless:
+                self.assume(f"not needed: the {noun} {', '.join(harmless)}")
+            if others:
+                self.doubt(f"ignoring the {noun} {', '.join(others)}{more}")
 
     @cached_property
     def data(self) -> bytes:
@@ -89,10 +114,17 @@ class Source:
 
         Empty if no place holds them all.
         """
+        return self.where(lambda own: {*own} >= {*names})
+
+    def where(self, fits: Callable[[list[str]], bool]) -> dict[str, Any]:
+        """As `holding`, for the place whose names `fits` accepts."""
         places = dict(_places(self.variables or {}, "", {}))
-        found = [place for place, (own, _) in places.items() if own >= set(names)]
+        found = [place for place, (own, _) in places.items() if fits(list(own))]
         if found and self.options.variable is not None:
-            found = [check_choice("variable", self.options.variable, found)]
+            chosen = check_choice("variable", self.options.variable, found)
+            for place in set(found) - {chosen}:  # passed over on purpose
+                self.use(*(v for v in places[place][0].values() if not isinstance(v, dict)))
+            found = [chosen]
         if len(found) > 1 and "" not in found:
             raise ValueError(
                 f"{' and '.join(found)} each hold channels; choose with "
@@ -113,10 +145,10 @@ def member(value: Any, *names: str) -> Any:
 
 def _places(
     variables: dict[str, Any], place: str, outer: dict[str, Any]
-) -> Iterator[tuple[str, tuple[set[str], dict[str, Any]]]]:
-    """Each struct's dotted name, its own fields' names, and those fields over the outer ones."""
+) -> Iterator[tuple[str, tuple[dict[str, Any], dict[str, Any]]]]:
+    """Each struct's dotted name, its own fields, and those fields over the outer ones."""
     own = {name.lower(): value for name, value in variables.items()}
-    yield place, (set(own), outer | own)
+    yield place, (own, outer | own)
     settings = {n: v for n, v in own.items() if getattr(v, "size", None) == 1}
     for name, value in variables.items():
         if isinstance(value, dict):

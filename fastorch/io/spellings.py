@@ -22,7 +22,9 @@ SPELLINGS = {
     **_spelt({"gain": "h s21"}, _PARTS),
     **_spelt({"gain": "magnitude mag amplitude abs"}, {"": "", "_db": ""}),
     **_spelt({"gain_re": "re real", "gain_im": "im imag imaginary"}, {"": ""}),
-    **_spelt({"phase": "h_phase s21_phase"}, {"": "", "_deg": "_degrees", "_rad": "_radians"}),
+    **_spelt(
+        {"phase": "phases h_phase s21_phase"}, {"": "", "_deg": "_degrees", "_rad": "_radians"}
+    ),
     **_spelt({"x": "pos position positions places", "y": "", "bs_x": "", "bs_y": ""}, _UNITS),
     **_spelt({"frequency": "freq f fc"}, {name.removeprefix("frequency"): "" for name in HERTZ}),
     **_spelt({"sample": "", "user": "ue", "port": ""}, {"": "_id _index"}),

@@ -12,12 +12,13 @@ from numpy.typing import NDArray
 
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.io.options import option
+from fastorch.io.phases import OFFER, require_draw, without_phases
 from fastorch.io.reading import Source
 
 Values = dict[str, NDArray[Any]]
 Mask = NDArray[np.bool_]
 
-DELAYS = ("delay_s", "delay_ns", "delay")
+DELAYS = ("delay_s", "delay_ns", "delay_us", "delay")
 SECONDS = {"s": 1.0, "us": 1e-6, "ns": 1e-9}
 _LONGEST_DELAY = 0.3
 """Seconds: to a geostationary satellite and back."""
@@ -27,6 +28,10 @@ _GAIN_WORDS = {
     "db": "decibels (dB)",
     "loss-db": "losses in dB",
 }
+_STATED = {"db": "db", "dbm": "db", "loss": "loss-db", "power": "power"}
+"""The unit that the end of a gain's name states."""
+_MANY_SIGNS = 16
+"""So many real gains with no minus among them are magnitudes."""
 WORDS = {"rad": "radians", "deg": "degrees"}
 
 
@@ -51,13 +56,17 @@ def gains(source: Source, values: Values, used: Mask) -> NDArray[Any]:
     gain = values["gain_re"] + 1j * values["gain_im"] if "gain_re" in values else values[name]
     has_phase = bool(_named(values, "phase")[0])
     if np.iscomplexobj(gain) and gain[used].imag.any():
-        if source.options.gain_unit not in (None, "amplitude") or stated == "db":
+        if source.options.gain_unit not in (None, "amplitude") or stated in _STATED:
             raise ValueError("the gains are complex, so they can only be amplitudes")
-        if has_phase:
-            source.doubt("the phase is ignored, since the gains are complex")
+        if has_phase and not _is_phase_of(values[_named(values, "phase")[0]], gain):
+            source.doubt(
+                "the phase is ignored, since the gains are complex and may hold it already; if "
+                "they do not, multiply them by it"
+            )
         source.assume("gains are complex amplitudes")
         return gain
-    unit = source.options.gain_unit or _gain_unit(source, gain[used].real, stated, has_phase)
+    phased = has_phase or source.options.draw_phases is not None
+    unit = source.options.gain_unit or _gain_unit(source, gain[used].real, stated, phased)
     source.assume(f"gains are {_GAIN_WORDS[unit]}" + ", with no phase" * (not has_phase))
     if unit == "power":
         if (gain[used].real < 0).any():
@@ -66,25 +75,71 @@ def gains(source: Source, values: Values, used: Mask) -> NDArray[Any]:
     elif unit != "amplitude":
         gain = np.where(used, 10 ** ((gain.real if unit == "db" else -gain.real) / 20), 0)
     if has_phase:
-        gain = gain * np.exp(1j * _phases(source, values, gain != 0))
+        gain = gain * np.exp(1j * phases(source, values, gain != 0))
     return gain
 
 
+def _is_phase_of(phase: NDArray[Any], gain: NDArray[Any]) -> bool:
+    turned = (gain * np.exp(-1j * radians(phase, unit)) for unit in WORDS)
+    return any(np.abs(np.angle(own[gain != 0])).max() < 1e-3 for own in turned)
+
+
+def path_gains(source: Source, values: Values, used: Mask, lack: str = "") -> NDArray[Any]:
+    """As `gains`, for paths. A lack of phases is a warning, or with `lack` that refusal."""
+    name, stated = _named(values, "gain")
+    real = values[name][used].real
+    bare = "gain_re" not in values and not _named(values, "phase")[0]
+    bare = bare and not values[name][used].imag.any()
+    signed = stated is None and real.min(initial=0) < 0 < real.max(initial=0) and real.mean() > -3
+    told, asked = source.options.gain_unit, source.options.draw_phases is not None
+    if bare and lack and not signed and told != "amplitude":
+        require_draw(source, lack)  # before any doubt of the unit, which matters less
+    gain = np.where(used, gains(source, values, used), 0)
+    if stated == "dbm":
+        gain = gain * 10 ** (-traced_power(source, None, "it has received powers only") / 20)
+    elif source.options.traced_power_dbm is not None:
+        gain = gain * 10 ** (-traced_power(source, None, "") / 20)
+    real = real[real != 0]
+    sizes = stated or (len(real) >= _MANY_SIGNS and real.min() > 0 and not _like_losses(real))
+    if bare and (asked or (sizes and not told)):
+        gain = without_phases(source, gain)
+    source.use(gain.astype(complex))
+    return gain
+
+
+def traced_power(source: Source, own: float | None, lack: str) -> float:
+    """The dBm to take from received powers. `lack` says why the source's `own` may be None."""
+    given = source.options.traced_power_dbm
+    if given is None and own is None:
+        source.doubt(
+            f"{lack}, so the transmit power is taken as 0 dBm; give {option('traced_power_dbm')}"
+        )
+    power = (own or 0.0) if given is None else given
+    source.assume(f"gains are received powers less a transmit power of {power:g} dBm")
+    return power
+
+
 def _gain_unit(source: Source, gain: NDArray[Any], stated: str | None, has_phase: bool) -> str:
-    unit = "db" if stated == "db" else "amplitude"
+    unit = _STATED.get(stated or "", "amplitude")
     gain = gain[np.isfinite(gain) & (gain != 0)]
     if not gain.size:
         return unit
     negative = np.mean(gain < 0)
+    if unit == "power" and negative:
+        return "db"
     if unit == "amplitude" and has_phase and negative > 0.5 and gain.mean() < -3:
         return "db"  # beside a phase, an amplitude has no use for a sign
+    if stated == "size" and negative:
+        raise ValueError(f"a magnitude is negative; for decibels give {option('gain_unit', 'db')}")
     if unit == "amplitude" and (
         (has_phase and negative) or gain.max() < -20 or (negative > 0.8 and gain.mean() < -3)
     ):
         likely = "db"
     elif unit == "db" and len(set(gain)) >= 8 and ((gain > 0) & (gain < 1)).all():
         likely = "amplitude"
-    elif gain.min() > 40 and gain.max() < 300:
+    elif unit == "loss-db" and negative > 0.5:
+        likely = "db"
+    elif unit != "loss-db" and _like_losses(gain):
         likely = "loss-db"
     else:
         return unit
@@ -92,11 +147,17 @@ def _gain_unit(source: Source, gain: NDArray[Any], stated: str | None, has_phase
         f"the gains run from {gain.min():.3g} to {gain.max():.3g} and are read as "
         f"{_GAIN_WORDS[unit]}, but look like {_GAIN_WORDS[likely]}; give "
         f"{option('gain_unit', likely)}, or {unit}"
+        + f". It has no phases either; for paths, {OFFER}"
+        * (not has_phase)
     )
     return unit
 
 
-def _phases(source: Source, values: Values, live: Mask) -> NDArray[Any]:
+def _like_losses(gain: NDArray[Any]) -> bool:
+    return bool(gain.min() > 40 and gain.max() < 300)
+
+
+def phases(source: Source, values: Values, live: Mask) -> NDArray[Any]:
     name, stated = _named(values, "phase")
     phase, unit = values[name][live], source.options.phase_unit
     if unit is None:
@@ -169,7 +230,12 @@ def _doubt_origin(source: Source, angles: NDArray[Any], may_be_cosines: bool) ->
         )
 
 
-def delays(source: Source, values: Values, live: Mask) -> NDArray[Any] | None:
+def delays(
+    source: Source,
+    values: Values,
+    live: Mask,
+    about: str = ", and the gains hold the carrier's phase",
+) -> NDArray[Any] | None:
     """Seconds. Doubtful ones are left out, since a narrow band has no need of them."""
     name, stated = _named(values, "delay")
     if not name:
@@ -183,8 +249,13 @@ def delays(source: Source, values: Values, live: Mask) -> NDArray[Any] | None:
             f"{name} is left out, since it reaches {np.abs(delay).max():.3g} s if it is in {unit}; "
             f"give {option('delay_unit', 'ns' if unit == 's' else 's')}"
         )
+    elif source.options.delay_unit is None and (delay < 0).any():
+        source.doubt(
+            f"{name} is left out, since some are negative; if they count from a later path, give "
+            + option("delay_unit", unit)
+        )
     else:
-        source.assume(f"{name} is in {unit}, and the gains hold the carrier's phase")
+        source.assume(f"{name} is in {unit}{about}")
         return delay
     return None
 
@@ -196,11 +267,17 @@ def plausible_seconds(delay: NDArray[Any]) -> bool:
 
 def in_model_units(source: Source, values: Values, used: Mask) -> Values:
     """The arrays of `paths_from_arrays`. Entries that are not `used` are zero, as padding."""
-    gain = gains(source, values, used)
+    gain = path_gains(source, values, used)
     live = gain != 0
     if "arrival" in values:
         source.assume("directions are cosines along the arrays' two axes")
         ends = {name: values[name] for name in ("arrival", "departure")}
+        for name, cosines in ends.items():
+            if 1.02 < (length := np.linalg.norm(cosines[live], axis=-1).max(initial=0)) < 1.42:
+                source.doubt(
+                    f"the two cosines of {name} have a length of up to {length:.3g}, and those of "
+                    "a direction at most 1; are they along axes at right angles?"
+                )
     else:
         ends = dict(zip(("aoa", "aod"), line_angles(source, values, live), strict=True))
     delay = delays(source, values, live)

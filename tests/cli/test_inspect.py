@@ -1,6 +1,8 @@
 """`fastorch inspect` and `convert`, and reading options outside Python."""
 
+import io
 import json
+import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +10,7 @@ import pytest
 from scipy.io import savemat
 
 import fastorch as ft
+from fastorch.cli import main
 from fastorch.io import load
 from fastorch.io.options import Options
 from fastorch.io.reading import Labelled
@@ -119,3 +122,15 @@ def test_a_new_format_needs_only_its_registration(run, tmp_path, monkeypatch):
     assert "does not apply to raw rays" in run("inspect a.bin --angle-unit deg")[2]
     assert run("solve a.bin --method spread")[0] == run("convert a.bin b.csv")[0] == 0
     close(ft.load_paths("b.csv").aoa, rows[1])
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii", "utf-8"])
+def test_output_in_an_encoding_that_lacks_a_character(tmp_path, monkeypatch, encoding):
+    angles = dict.fromkeys(("theta_t", "phi_t", "theta_r", "phi_r"), [1.0])
+    np.savez(tmp_path / "a.npz", Sigma=[[1j]], **angles)
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), encoding))
+    assert main(["inspect", str(tmp_path / "a.npz"), "--angles", "zenith"]) == 0
+    expected = (
+        "Fᴴ Σ G with exp(+j2π(x sin θ" if encoding == "utf-8" else "F^H sigma G with exp(+j2pi"
+    )
+    assert expected in written.getvalue().decode(encoding)

@@ -20,6 +20,7 @@ from fastorch import limits
 from fastorch.cli import main
 from tests import writers
 from tests.io.test_user_files import AOA, ARRAYS, GAIN, SAVERS, TABLES
+from tests.io.tracer_writers import winprop
 
 pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 NESTED = {"run": {name: writers.cell(array[0]) for name, array in ARRAYS.items()}, "K": 3}
@@ -39,6 +40,7 @@ WHOLE = {
     "nist": writers.nist,
     "nist text": lambda folder: writers.nist(folder, "text") / "Tx1Rx0.txt",
     "nyusim": writers.nyusim,
+    "winprop": winprop,
     "sigma": _saved("s.mat", savemat, SIGMA),
     "ours": _saved("p.mat", lambda file: ft.save_paths(ft.random_paths(), file)),
     **{name: _saved("a.mat", save, NESTED) for name, save in SAVERS.items()},
@@ -129,6 +131,11 @@ VARIABLES = {
     "sigma": SIGMA,
     "sionna": writers.sionna_arrays("0.19") | {"mask": writers.LIVE[None, None]},
     "deepmimo": writers.deepmimo_arrays(),
+    "rays": dict.fromkeys(("aoa", "zoa", "aod", "zod"), AOA)
+    | {"gain": GAIN, "mask": AOA > 1, "fc": 2e9},
+    "matlab": {"PathLoss": 80 + AOA[0], "PhaseShift": AOA[0]}
+    | dict.fromkeys(("AngleOfArrival", "AngleOfDeparture"), 20 * AOA),
+    "raymobtime": {"allEpisodeData": np.ones((2, 2, 3, 8))},
     "nyusim": {"DirPDPInfo": np.ones((3, 11))},
 }
 

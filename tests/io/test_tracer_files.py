@@ -10,6 +10,7 @@ import pytest
 import fastorch as ft
 from tests import writers
 from tests.helpers import close
+from tests.io.tracer_writers import raymobtime, winprop
 from tests.writers import FREQUENCY, GAIN, LIVE, RAYS, assert_channel, traced_channel
 
 pytestmark = pytest.mark.filterwarnings("error::fastorch.FastorchWarning", "ignore:blocked users")
@@ -30,6 +31,8 @@ FILES = {
     "nist phase output": partial(writers.nist, phase_output=True),
     "nyusim text": writers.nyusim,
     "nyusim mat": partial(writers.nyusim, suffix=".mat"),
+    "winprop": winprop,
+    "raymobtime": raymobtime,
 }
 
 

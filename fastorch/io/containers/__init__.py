@@ -12,7 +12,7 @@ from pathlib import PurePath
 from typing import Any
 
 from fastorch import limits
-from fastorch.io.containers import hdf5, mat, npz, octave, sheets
+from fastorch.io.containers import hdf5, mat, npz, octave, records, sheets
 from fastorch.io.text import decode
 
 _CHUNK = 2**20
@@ -27,8 +27,12 @@ def reading_as(kind: str) -> Iterator[None]:
             raise
         if isinstance(error, ImportError):
             raise ValueError(str(error)) from error
-        cause = "it holds Python objects, which are never loaded" * ("pickle" in str(error))
-        raise ValueError(f"cannot be read as {kind}; is it whole? ({cause or error})") from error
+        if "pickle" in str(error):
+            raise ValueError(
+                "it holds pickled Python objects, which are never loaded, since that can run any "
+                "code; if you trust it, load it yourself and save plain arrays with numpy.savez"
+            ) from error
+        raise ValueError(f"cannot be read as {kind}; is it whole? ({error})") from error
 
 
 def unpack(data: bytes) -> bytes:
@@ -66,6 +70,8 @@ def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
     if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
         with reading_as(".npz"):
             return npz.read(data)
+    if file.suffix == ".json" and b'"TX"' not in data[:64].upper():  # a quick way past NIST's
+        return records.read(decode(name, data))
     return None
 
 

@@ -18,6 +18,11 @@ def cell(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
     return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
+def unread() -> NDArray[Any]:
+    """Stands for what is neither numbers nor text, so that it is named and not lost."""
+    return np.zeros((), "V1")
+
+
 def is_cell(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 

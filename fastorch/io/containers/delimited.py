@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Set
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from fastorch.io.text import clean
 
@@ -31,10 +32,15 @@ def _may_part(line: str, delimiter: str) -> bool:
     return delimiter != " " or not set(line) & set(_DELIMITERS[1:])
 
 
-def find_header(text: str, known: Set[str]) -> tuple[int, str, list[str]] | None:
+def find_header(text: str, known: Callable[[str], Any]) -> tuple[int, str, list[str]] | None:
     """The line that names most `known` columns: its place, its delimiter and its names."""
     tries = [
-        (len(known & set(names)), -number, delimiter, names)
+        (
+            sum(1 for name in set(names) if name[:1].isalpha() and known(name)),
+            -number,
+            delimiter,
+            names,
+        )
         for number, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES])
         for delimiter in _DELIMITERS
         if _may_part(line, delimiter)

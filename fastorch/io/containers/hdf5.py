@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastorch import limits
-from fastorch.io.containers.cells import cell, is_cell
+from fastorch.io.containers.cells import cell, is_cell, unread
 
 _MARK = b"\x89HDF\r\n\x1a\n"
 _PAIRS = [np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8", ">f4", ">f8")]
@@ -15,13 +15,15 @@ _ENTRY_BYTES = 1024
 
 
 def recognises(data: bytes) -> bool:
-    return data.startswith((_MARK, b"MATLAB 7.3")) or data[512:520] == _MARK
+    """The signature stands first, or after a user block of 512 bytes, 1024, and so on."""
+    starts = (0, *(2**power for power in range(9, len(data).bit_length())))
+    return data.startswith(b"MATLAB 7.3") or any(data.startswith(_MARK, at) for at in starts)
 
 
 def read(data: bytes) -> dict[str, Any]:
     import h5py
 
-    matlab, taken = not data.startswith(_MARK), 0
+    matlab, taken = data.startswith(b"MATLAB"), 0
 
     def value(item: Any, depth: int) -> Any:
         nonlocal taken
@@ -30,13 +32,16 @@ def read(data: bytes) -> dict[str, Any]:
             raise ValueError("Octave's own HDF5 layout is not read; save it with -v7")
         if isinstance(item, h5py.Group):
             return members(item, depth)
+        if "MATLAB_object_decode" in item.attrs:
+            return unread()
         if item.external or item.is_virtual:
             raise ValueError(f"{item.name} is kept in another file")
         plain = (
             item.dtype.kind in "biufc" or item.dtype in _PAIRS or h5py.check_ref_dtype(item.dtype)
         )
         if not plain or item.id.get_type().get_size() != item.dtype.itemsize:
-            return np.array(str(item.dtype))  # no paths; and converting a damaged type can crash
+            # It holds no paths, and converting a damaged type can crash.
+            return np.array("text") if h5py.check_string_dtype(item.dtype) else unread()
         taken += _ENTRY_BYTES + max(item.nbytes, np.prod(item.chunks or 0) * item.dtype.itemsize)
         limits.check_bytes("its arrays", taken, "split the file")
         if item.attrs.get("MATLAB_empty"):  # the values are then its shape
@@ -52,9 +57,16 @@ def read(data: bytes) -> dict[str, Any]:
 
     def members(group: Any, depth: int) -> dict[str, Any]:
         """An array of structs is stored as we want it, with a cell for each field."""
-        own = [n for n in group if isinstance(group.get(n, getlink=True), h5py.HardLink)]
-        found = {name: value(group[name], depth + 1) for name in own if not name.startswith("#")}
-        return {n: v for n, v in found.items() if matlab or not is_cell(v)}
+        nonlocal matlab
+        found, items = {}, {}
+        for name in group:
+            if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+                found[name] = unread()
+            elif not name.startswith("#") and not isinstance(item := group[name], h5py.Datatype):
+                items[name] = item
+        matlab = matlab or any("MATLAB_class" in item.attrs for item in items.values())
+        found |= {name: value(item, depth + 1) for name, item in items.items()}
+        return {n: v if matlab or not is_cell(v) else unread() for n, v in found.items()}
 
     with h5py.File(io.BytesIO(data), "r") as file:
         return members(file, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.io.containers.cells import cell
+from fastorch.io.containers.cells import cell, unread
 from fastorch.io.text import clean
 
 _START = re.compile(r"^# ?name: .*\n+[ \t]*# ?type: ", re.M)
@@ -56,7 +56,7 @@ def _variable(blocks: deque[tuple[dict[str, str], list[str]]], depth: int) -> tu
     if kind.endswith("struct"):
         return name, dict(_variable(blocks, depth + 1) for _ in range(int(keys["length"])))
     if "sparse" in kind or not re.search("matrix|scalar|bool|range", kind):
-        return name, np.array("\n".join(lines))  # text, and kinds that hold no paths
+        return name, np.array("\n".join(lines)) if "string" in kind else unread()
     values = _numbers(lines, "complex" in kind)
     if "range" in kind:
         first, last, step = values[:3].tolist()

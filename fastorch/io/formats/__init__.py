@@ -5,6 +5,8 @@ A module has:
     TITLE: what `fastorch inspect` calls it.
     OPTIONS: those of `io.options.Options` that it takes.
     recognises(source) and read(source).
+
+`read` gives `source.use` each array or column that it takes. A warning then names the others.
 """
 
 from types import ModuleType
@@ -18,21 +20,29 @@ from fastorch.io.formats import (
     nyusim,
     port_arrays,
     port_table,
+    ray_arrays,
+    ray_table,
+    raymobtime,
     sigma,
     sionna,
     table,
     touchstone,
+    winprop,
 )
 
 OF_PATHS: tuple[ModuleType, ...] = (
+    ray_arrays,
     arrays,
     sigma,
     sionna,
     deepmimo3,
     deepmimo4,
+    raymobtime,
+    winprop,
     insite,
     nist,
     nyusim,
+    ray_table,
     table,
 )
 OF_PORTS: tuple[ModuleType, ...] = (touchstone, port_arrays, port_table)

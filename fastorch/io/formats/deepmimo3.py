@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.io import rays
+from fastorch.io import rays, units
 from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import is_cell, numeric, scalar
 from fastorch.io.options import option
@@ -38,12 +38,16 @@ def read(source: Source) -> Labelled:
     links = []
     for first, part in parts:
         own = _links(part, source.options.variable)
+        source.use(*_channels(part).values())  # other polarisations are passed over by choice
+        if part is not source:
+            source.account(True, part.variables)
         names += range(first, first + len(own))
         links += own
     power, phase, delay, *angles = rays.stack_links(links)
     folder = source.folder or Path(source.origin).parent
     params = next((Source(f).variables for f in sorted(folder.glob("*params.mat"))), None)
-    sent = rays.traced_power(source, scalar(member(params, "transmit_power")), "params.mat")
+    own_power = scalar(member(params, "transmit_power"))
+    sent = units.traced_power(source, own_power, "params.mat is not beside it")
     frequency = scalar(member(params, "carrier_freq"))
     carrier = Carrier("included", "it was traced by Wireless InSite", frequency=frequency)
     gain = rays.from_decibels(power - sent, np.deg2rad(phase))

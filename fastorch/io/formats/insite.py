@@ -5,8 +5,9 @@ from collections import deque
 
 import numpy as np
 
-from fastorch.io import rays
+from fastorch.io import rays, units
 from fastorch.io.carrier import Carrier
+from fastorch.io.phases import require_draw
 from fastorch.io.reading import Labelled, Source
 from fastorch.io.text import content_lines, numbers_of
 
@@ -17,6 +18,7 @@ _FILES = "*.paths.*.p2m"
 _ROUTE = re.compile(r"^[ \t]*Tx-[\w-]*Rx[ \t]*$", re.M)
 _COLUMNS = [2, 3, 4, 7, 8, 5, 6]
 """Where a path has dBm, phase and delay, then zenith and azimuth at departure and at arrival."""
+_NO_PHASE = "this older layout has no phase column, and its delays are too coarse to rebuild it"
 
 
 def recognises(source: Source) -> bool:
@@ -31,10 +33,11 @@ def read(source: Source) -> Labelled:
         raise ValueError("it holds one transmitter, so base_station has no other to choose")
     if kind := re.search(r"\.(?!paths)(\w+)\.t\d+_\d+\.r\d+\.p2m$", file.name):
         raise ValueError(f"it is InSite's {kind[1]} output; name the .paths. file of the same run")
-    links = _links(file.text)
+    links = _links(source, file.text)
     power, phase, delay, *angles = rays.stack_links(list(links.values()))
-    sent = rays.traced_power(source, 0.0, "")  # no output file states it
-    gain = rays.from_decibels(power - sent, np.deg2rad(phase))
+    sent = units.traced_power(source, 0.0, "")  # no output file states it
+    phased = not (np.isnan(phase) & ~np.isnan(power)).any()
+    gain = rays.traced_gains(source, power - sent, np.deg2rad(phase) if phased else None, _NO_PHASE)
     carrier = Carrier("included", "as InSite writes them")
     station = f"the transmitter of {file.name}"
     return rays.assemble_transmitter(
@@ -53,7 +56,7 @@ def _file_in(source: Source) -> Source:
     )
 
 
-def _links(text: str) -> dict[int, rays.Floats]:
+def _links(source: Source, text: str) -> dict[int, rays.Floats]:
     """Each receiver's `[quantity, path]`, by its number."""
     lines = deque(content_lines(text))
 
@@ -63,10 +66,8 @@ def _links(text: str) -> dict[int, rays.Floats]:
         number, line = lines.popleft()
         values = numbers_of(number, line)
         if counts == (9,) and len(values) == 8:
-            raise ValueError(
-                f"line {number}: this layout has no phase column, and its delays are too coarse to "
-                "rebuild the phase; export the paths from a later version of InSite"
-            )
+            require_draw(source, f"line {number}: {_NO_PHASE}")
+            values.insert(3, np.nan)
         if len(values) not in counts or (len(values) < 3 and any(v % 1 or v < 0 for v in values)):
             raise ValueError(f"line {number}: {line[:60]!r} is not {what}; is it whole?")
         return values

@@ -10,7 +10,7 @@ import numpy as np
 
 from fastorch import limits
 from fastorch.io import rays
-from fastorch.io.carrier import Carrier
+from fastorch.io.carrier import FEW_PATHS, Carrier
 from fastorch.io.options import option
 from fastorch.io.reading import Labelled, Source
 from fastorch.io.text import content_lines, numbers_of
@@ -19,6 +19,7 @@ NAME, TITLE = "nist-qd", "NIST Q-D output"
 OPTIONS = (*rays.RAY_OPTIONS, "user_array", "bs_array")
 
 _FIELDS = ("delay", "gain", "phase", "aodel", "aodaz", "aoael", "aoaaz")
+_ENDS = ("tx", "rx", "paatx", "paarx")
 _TEXT_FILE = re.compile(r"Tx(\d+)Rx(\d+)\.txt", re.I)
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 _SETTINGS = ("enablephaseoutput", "carrierfrequency", "numberoftimedivisions")
@@ -49,14 +50,16 @@ def read(source: Source) -> Labelled:
     options = source.options
     parts = [Source(file) for file in _files(source.folder)] if source.folder else [source]
     links: Links = {}
+    others: dict[str, Any] = {}
     for part in parts:
         is_text = _TEXT_FILE.fullmatch(part.name) or re.match(r"\s*\d+\s*\n", part.text)
         try:
-            links |= _text_links(part) if is_text else _json_links(part.text)
+            links |= _text_links(part) if is_text else _json_links(part.text, others)
         except ValueError as error:
             raise ValueError(f"{part.name}, {error}" if source.folder else str(error)) from error
     if not links:
         raise ValueError("it holds no NIST Q-D links")
+    source.account(True, others)
     nodes = sorted({node for ends in links for node in ends})
     station = nodes[0] if options.base_station is None else options.base_station
     if station not in nodes:
@@ -128,7 +131,8 @@ def _settings(part: Source) -> dict[str, float] | None:
 
 def _carrier(settings: dict[str, float] | None) -> Carrier:
     if settings is None:
-        return Carrier("missing", "as is usual, with no paraCfgCurrent.txt to say", sure=False)
+        reason = "as is usual, with no paraCfgCurrent.txt to say"
+        return Carrier("missing", reason, sure=False, doubted_below=FEW_PATHS)
     phased = bool(settings.get("enablephaseoutput"))
     reason = f"enablePhaseOutput is {phased:d} in paraCfgCurrent.txt"
     frequency = settings.get("carrierfrequency")
@@ -136,8 +140,11 @@ def _carrier(settings: dict[str, float] | None) -> Carrier:
     return Carrier(state, reason, sure="enablephaseoutput" in settings, frequency=frequency)
 
 
-def _json_links(text: str) -> Links:
-    """One object a link. Sensing runs spell the keys otherwise: `paaTx` for `PAA_TX`."""
+def _json_links(text: str, others: dict[str, Any]) -> Links:
+    """One object a link. Sensing runs spell the keys otherwise: `paaTx` for `PAA_TX`.
+
+    Any keys that are not read are put in `others`.
+    """
     decoder, position = json.JSONDecoder(), 0
     links: Links = {}
     while (position := _BETWEEN.match(text, position).end()) < len(text):  # type: ignore[union-attr]
@@ -145,6 +152,7 @@ def _json_links(text: str) -> Links:
         try:
             record, position = decoder.raw_decode(text, position)
             record = {key.lower().replace("_", ""): value for key, value in record.items()}
+            others |= {key: own for key, own in record.items() if key not in (*_FIELDS, *_ENDS)}
             ends = int(record["tx"]), int(record["rx"])
             arrays = int(record.get("paatx") or 0), int(record.get("paarx") or 0)
             by_step = zip(*(_steps(record[name]) for name in _FIELDS), strict=True)

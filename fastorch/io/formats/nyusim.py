@@ -1,11 +1,12 @@
 """NYUSIM's DirPDPInfo, as text or .mat. Each simulation run is a user."""
 
+import math
 import re
 from pathlib import Path
 
 import numpy as np
 
-from fastorch.io import rays
+from fastorch.io import rays, units
 from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import numeric, scalar
 from fastorch.io.reading import Labelled, Source
@@ -13,13 +14,15 @@ from fastorch.io.text import content_lines, numbers_of
 
 NAME, TITLE = "nyusim", "NYUSIM's DirPDPInfo"
 OPTIONS = (
-    *(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit")),
+    *(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit", "angles")),
     "traced_power_dbm",
 )
 
 _HEADER = re.compile(r"Run Number.{1,8}T.R Separation", re.I)
 _COLUMNS = 9
 """Run, distance, ns, dBm, phase, then azimuth and elevation at departure and at arrival."""
+_KNOWN = 11
+"""With the path loss and the delay spread, which follow from those."""
 
 
 def recognises(source: Source) -> bool:
@@ -37,11 +40,18 @@ def read(source: Source) -> Labelled:
         if source.folder
         else source
     )
-    rows = _rows(file)
+    rows = _rows(source, file)
     if rows.ndim != 2 or rows.shape[1] < _COLUMNS or not len(rows) or np.iscomplexobj(rows):
         raise ValueError(f"DirPDPInfo must have a row of {_COLUMNS} or more numbers for each path")
-    if not np.isfinite(rows[:, :_COLUMNS]).all() or (rows[:, 0] % 1).any():
-        raise ValueError("DirPDPInfo must hold finite numbers, and whole ones for the runs")
+    # A path below the receiver's threshold keeps its run and distance, and the rest is NaN.
+    dropped = np.isnan(rows[:, 3])
+    if not np.isfinite(rows[~dropped, :_COLUMNS]).all() or (rows[:, 0] % 1).any():
+        raise ValueError(
+            "DirPDPInfo must hold a whole number for each run, and finite numbers for each path "
+            "that has a power"
+        )
+    if dropped.any():
+        source.assume(f"{dropped.sum()} rows have no power, and are paths below the threshold")
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     runs, firsts = np.unique(rows[:, 0], return_index=True)
     values = rays.stack_links([own.T for own in np.split(rows[:, 2:_COLUMNS], firsts[1:])])
@@ -49,7 +59,9 @@ def read(source: Source) -> Labelled:
 
     beside = folder / "BasicParameters.mat"
     params = Source(beside).holding("txpower") if beside.exists() else {}
-    power = power - rays.traced_power(source, scalar(params.get("txpower")), beside.name)
+    power = power - units.traced_power(
+        source, scalar(params.get("txpower")), f"{beside.name} is not beside it"
+    )
     gigahertz = scalar(params.get("frequency"))
     carrier = Carrier("included", "as NYUSIM writes them", frequency=gigahertz and gigahertz * 1e9)
     source.assume("each run is a user, and elevations count from the horizon")
@@ -57,19 +69,26 @@ def read(source: Source) -> Labelled:
     traced = rays.Rays(
         rays.from_decibels(power, phase),
         nanoseconds * 1e-9,
-        [90 - sent_up, sent, 90 - received_up, received],
+        [sent_up, sent, received_up, received],
         "deg",
         [int(run) for run in runs],
         "the transmitter",
         False,
         carrier,
+        verticals=("elevation", "elevation"),
     )
     return rays.assemble_transmitter(source, traced)
 
 
-def _rows(file: Source) -> rays.Floats:
+def _rows(source: Source, file: Source) -> rays.Floats:
     if file.variables is not None:
-        return numeric("DirPDPInfo", file.holding("dirpdpinfo").get("dirpdpinfo", []))
+        source.use(held := file.holding("dirpdpinfo").get("dirpdpinfo", []))
+        if file is not source:
+            source.account(True, file.variables)
+        table = numeric("DirPDPInfo", held)
+        if table.ndim == 2 and table.shape[1] > _KNOWN:
+            source.doubt(f"ignoring the columns of DirPDPInfo after the {_KNOWN}th")
+        return table
     lines = content_lines(file.text)
     header = next((place for place, own in enumerate(lines[:20]) if _HEADER.search(own[1])), -1)
     rows, widths = [], set()
@@ -80,5 +99,8 @@ def _rows(file: Source) -> rays.Floats:
         widths.add(len(words))
         if len(words) < _COLUMNS or len(widths) > 1:
             raise ValueError(f"line {number}: a row is cut, or unlike the first; is it whole?")
-        rows.append(numbers_of(number, " ".join(words[:_COLUMNS])))  # words may follow them
+        if words[3].lower() == "nan":
+            rows.append(numbers_of(number, words[0])[:1] + [math.nan] * (_COLUMNS - 1))
+        else:
+            rows.append(numbers_of(number, " ".join(words[:_COLUMNS])))  # words may follow them
     return np.array(rows)

@@ -60,7 +60,8 @@ def read(source: Source) -> Labelled:
     sizes = dict(zip(_LETTERS[::-1], (*gain.shape[::-1], 1), strict=False))
     _check_counts(shape, order, sizes, counts)
     source.assume(f"the axes are {', '.join(AXES[axis] for axis in order)}")
-    _doubt_others(source, {n: v for n, v in found.items() if n not in used.values()}, sizes)
+    source.use(*(found[name] for name in used.values()))
+    _doubt_counts(source, found, sizes)
 
     frequency = pick_frequency(hertz, source.options.frequency)
     point = np.flatnonzero(hertz == frequency) if sweep else [0]
@@ -161,18 +162,11 @@ def _check_counts(
             )
 
 
-def _doubt_others(source: Source, others: dict[str, Any], sizes: dict[str, int]) -> None:
-    """Text is harmless, and so is a count that fits."""
-    unused = []
-    for name, value in others.items():
+def _doubt_counts(source: Source, found: dict[str, Any], sizes: dict[str, int]) -> None:
+    for name, value in found.items():
         axis = next((own for own in "bumn" if COUNTS[own].fullmatch(name)), None)
-        if axis and (count := scalar(value)) is not None:
-            if count != sizes[axis]:
-                source.doubt(
-                    f"{name} is {count:g}, but H is read with {sizes[axis]} {AXES[axis]}; if its "
-                    f"axes lie otherwise, give {option('axis_order')}"
-                )
-        elif np.asarray(value).dtype.kind not in "SU":
-            unused.append(name)
-    if unused:
-        source.doubt(f"ignoring the arrays {', '.join(unused)}")
+        if axis and (count := scalar(value)) not in (None, sizes[axis]):
+            source.doubt(
+                f"{name} is {count:g}, but H is read with {sizes[axis]} {AXES[axis]}; if its "
+                f"axes lie otherwise, give {option('axis_order')}"
+            )

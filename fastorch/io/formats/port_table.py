@@ -19,11 +19,11 @@ _PORTS = {*ENDS.values(), *(f"{prefix}x{unit}" for prefix in ENDS for unit in LE
 
 
 def recognises(source: Source) -> bool:
-    return bool(header_names(source, SPELLINGS) & _PORTS)
+    return any(SPELLINGS.get(name) in _PORTS for name in header_names(source, SPELLINGS.get))
 
 
 def read(source: Source) -> Labelled:
-    table = read_table(source, SPELLINGS)
+    table = read_table(source, SPELLINGS.get)
     cells = table.cells
     if source.options.index == "sample" and "" in cells:
         cells.setdefault("sample", cells[""])
@@ -32,8 +32,8 @@ def read(source: Source) -> Labelled:
     gains = gain_names(cells)
     positions = [name for prefix in ENDS for name in position_names(cells, prefix)]
     sweep = [name for name in HERTZ if name in cells][:1]
-    if unused := table.others(*KEYS, *gains, *positions, *sweep):
-        source.doubt(f"ignoring the columns {', '.join(unused)}")
+    table.use(*KEYS, *gains, *positions, *sweep)
+    source.account(of_paths=False)  # now, since an ignored column may explain a doubled entry
     values = table.numbers([*gains, *positions, *sweep])
 
     hertz = in_hertz(sweep[0], values[sweep[0]]) if sweep else np.zeros(0)

@@ -31,6 +31,7 @@ def read(source: Source) -> Labelled:
     found, options = source.holding("sigma", "theta_t"), source.options
     if missing := [name for name in _ANGLES if name not in found]:
         raise ValueError(f"it has Sigma, but lacks {', '.join(missing)}")
+    source.use(*(found[name] for name in ("sigma", *_ANGLES)))
     sigma, angles = _by_user(source, found)
     known = np.concatenate([angle[~np.isnan(angle)] for angle in angles])
     unit = options.angle_unit or ("deg" if (np.abs(known) > MOST_ANGLE).any() else "rad")
@@ -41,6 +42,11 @@ def read(source: Source) -> Labelled:
         source.doubt(
             f"papers differ on Sigma's angles, and a path's length is taken as {_PHASES[kind]}; "
             f"give {option('angles', kind)}, or elevation for {_PHASES['elevation']}"
+        )
+    if kind == "zenith" and (lowest := min(np.nanmin(own, initial=0) for own in angles[::2])) < 0:
+        source.doubt(
+            f"theta goes down to {lowest:.3g}, and no zenith is negative; if it counts from the "
+            f"horizon, give {option('angles', 'elevation')}"
         )
     source.assume(f"H = Fᴴ Σ G with exp(+j2π({_PHASES[kind]})), angles in {units.WORDS[unit]}")
 

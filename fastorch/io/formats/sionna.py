@@ -1,5 +1,6 @@
 """Sionna RT's paths, from 0.19 on: the object, or its arrays, with or without `cir()`."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,16 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.errors import check_integer
+from fastorch.io import names, units
 from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import scalar
 from fastorch.io.options import option
+from fastorch.io.path_arrays import as_mask
+from fastorch.io.phases import without_phases
 from fastorch.io.rays import RAY_OPTIONS, Rays, as_numbers, assemble
 from fastorch.io.reading import Labelled, Source, member
 
 NAME, TITLE = "sionna", "Sionna RT paths"
-OPTIONS = (*RAY_OPTIONS, "variable")
+OPTIONS = (*RAY_OPTIONS, "variable", "phase_unit")
 
 _FIELDS = ("a", "tau", "theta_t", "phi_t", "theta_r", "phi_r")
+_PARTS = (("a_real", "a_imag"), ("a_re", "a_im"))
 
 
 def recognises(source: Source) -> bool:
@@ -29,21 +34,39 @@ def read(source: Source) -> Labelled:
         held = source.holding("theta_t") or source.holding("a", "tau")
     elif isinstance(held, tuple | list) and len(held) == 2:
         held = {"a": held[0], "tau": held[1]}
-    if missing := [name for name in _FIELDS if member(held, name) is None]:
+    named = {name: member(held, name) for name in _FIELDS}
+    spelt = names.translated(map(str, held)) if type(held) is dict else {}
+    parts = [
+        member(held, name)
+        for name in (_PARTS[1] if member(held, "a_re") is not None else _PARTS[0])
+    ]
+    if named["a"] is None and not any(part is None for part in parts):
+        source.use(*parts)
+        real, imaginary = (as_numbers("a_real or a_imag", part) for part in parts)
+        if real.shape != imaginary.shape:
+            raise ValueError("a_real and a_imag, the real and imaginary parts, differ in shape")
+        named["a"] = real + 1j * imaginary
+    source.use(*named.values())
+    if missing := [name for name, value in named.items() if value is None]:
         hint = (
             "; cir() returns no angles, so add those of the Paths object beside its a and tau"
             if missing == list(_FIELDS[2:])
             else ", so it does not hold Sionna paths"
         )
         raise ValueError(f"it lacks {', '.join(missing)}{hint}")
-    given = {name: as_numbers(name, member(held, name)) for name in _FIELDS[1:]}
+    given = {name: as_numbers(name, named[name]) for name in _FIELDS[1:]}
     axes = given["tau"].ndim
-    gain = _complex(member(held, "a"), axes)
+    gain, paired = _complex(named["a"], axes)
+    gain = _with_phase(source, gain, held, spelt)
     batched = axes in (4, 6)
     timed = gain.ndim == 6 + batched
-    masked = getattr(member(held, "mask"), "shape", None) == given["tau"].shape
-    if masked:
-        given["tau"] = np.where(as_numbers("mask", member(held, "mask")), given["tau"], -1)
+    masked = False
+    for name in ("mask", "valid"):
+        mask = member(held, name)
+        if mask is not None and _shape(as_numbers(name, mask)) == _shape(given["tau"]):
+            source.use(mask)
+            live = as_mask(source, name, as_numbers(name, mask), given["tau"].shape)
+            given["tau"], masked = np.where(live, given["tau"], -1), name == "mask"
     arrays = [_links("a", gain, batched, timed)]
     arrays += [_links(name, array, batched) for name, array in given.items()]
     if len({array.shape[:1] + array.shape[2:] for array in arrays}) > 1 or 0 in arrays[0].shape[:4]:
@@ -59,9 +82,13 @@ def read(source: Source) -> Labelled:
     shape = (batches * times,) * (batches * times > 1) + (users, count)
     gain, delay, *angles = (a[:, :, station].reshape(shape) for a in np.broadcast_arrays(*arrays))
     live = delay >= 0  # padding has a delay of −1, or NaN
-    from_zero = (delay > 0).any() and ((delay == 0).any(-1) == live.any(-1)).all()
-    saved = isinstance(held, Mapping) and not masked
-    carrier = _carrier(source, held, timed and not batched, saved and bool(batched or from_zero))
+    if (odd := (delay < 0) & (delay != -1) & (np.nan_to_num(gain) != 0)).any():
+        raise ValueError(
+            f"a path's tau is {delay[odd].min():.3g}; only padding's is negative, at -1"
+        )
+    # Saved arrays are surely those of a Paths object only with its mask, or with its pair of parts.
+    either = isinstance(held, Mapping) and not (masked and batched) and not paired
+    carrier = _carrier(source, held, spelt, timed and not batched, either)
     name = f"{'receiver' if uplink else 'transmitter'} {station}"
     gain = np.where(live, gain, 0)
     return assemble(
@@ -69,13 +96,40 @@ def read(source: Source) -> Labelled:
     )
 
 
-def _complex(value: Any, delay_axes: int) -> NDArray[Any]:
-    """`a`, which Sionna 1 and later give as a pair of real and imaginary parts."""
+def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
+    """`a`, which Sionna 1 and later give as a pair of real and imaginary parts; and if it was."""
     if isinstance(value, tuple | list):
         value = [as_numbers("a", part) for part in value]
     gain = as_numbers("a", value)
     paired = not np.iscomplexobj(gain) and gain.ndim > delay_axes and len(gain) == 2
-    return gain[0] + 1j * gain[1] if paired and gain.ndim != 5 else gain
+    return (gain[0] + 1j * gain[1], True) if paired and gain.ndim != 5 else (gain, False)
+
+
+def _shape(array: NDArray[Any]) -> tuple[int, ...]:
+    return array.squeeze().shape
+
+
+def _with_phase(source: Source, gain: NDArray[Any], held: Any, spelt: names.Spelt) -> NDArray[Any]:
+    """People also save `a` as a magnitude, with or without a phase beside it."""
+    if np.iscomplexobj(gain):
+        source.use(gain)
+        other = as_numbers("gain", held[spelt["gain"]]) if "gain" in spelt else gain[:0]
+        if other.shape == gain.shape and np.allclose(abs(other), abs(gain), 1e-4, 0, True):
+            source.use(held[spelt["gain"]] if other.size else None)  # the same, with the carrier
+        return gain
+    for name in names.first(spelt, "phase"):
+        source.use(held[spelt[name]])
+        phase = as_numbers(spelt[name], held[spelt[name]])
+        if _shape(phase) != _shape(gain) or np.iscomplexobj(phase):
+            raise ValueError(f"a is real, so {spelt[name]} must hold a real phase for each entry")
+        if (gain < 0).any():
+            raise ValueError(
+                "a is real and has a phase, so it must be a magnitude, but is negative"
+            )
+        live = np.nan_to_num(gain) != 0
+        turn = units.phases(source, {name: phase.reshape(gain.shape)}, live)
+        return gain * np.exp(1j * np.where(live, turn, 0))
+    return without_phases(source, gain, "a is real, and it has no phase or imaginary part")
 
 
 def _links(name: str, array: NDArray[Any], batched: bool, timed: bool = False) -> NDArray[Any]:
@@ -110,7 +164,9 @@ def _is_uplink(source: Source, receivers: int, transmitters: int) -> bool:
     return uplink
 
 
-def _carrier(source: Source, held: Any, from_cir: bool, either: bool) -> Carrier:
+def _carrier(
+    source: Source, held: Any, spelt: names.Spelt, from_cir: bool, either: bool
+) -> Carrier:
     """A `Paths` object's `a` lacks the carrier, and that of `cir()` holds it.
 
     Since Sionna 1 only the latter has a time axis. In 0.19, or once squeezed, it may be `either`.
@@ -118,15 +174,21 @@ def _carrier(source: Source, held: Any, from_cir: bool, either: bool) -> Carrier
     state, reason = "missing", "as in a Paths object, though not in what cir() returns"
     if from_cir:
         state, reason = "included", "the shapes are those of cir()"
-    places = (("frequency",), ("_frequency",), ("_scene", "frequency"))
+    places = ((spelt.get("frequency", "frequency"),), ("_frequency",), ("_scene", "frequency"))
     own = next(filter(None, (scalar(member(held, *place)) for place in places)), None)
-    if (source.options.carrier or state) == "missing" and own is source.options.frequency is None:
+    if (
+        (source.options.carrier or state) == "missing"
+        and own is source.options.frequency is None
+        and not source.drew_phases
+    ):
         raise ValueError(
             f"frequency is needed for the carrier phase; give {option('frequency')}, or "
             f"{option('carrier', 'included')} if a holds it"
         )
-    doubtful = either and not from_cir
-    return Carrier(state, reason, sure=False, warn=doubtful, frequency=own, phase=_rounded_phase)
+    below = math.inf if either and not from_cir else 0
+    return Carrier(
+        state, reason, sure=False, doubted_below=below, frequency=own, phase=_rounded_phase
+    )
 
 
 def _rounded_phase(frequency: float, delay: NDArray[Any]) -> NDArray[Any]:
