@@ -14,6 +14,8 @@ from fastorch.io.reading import Source
 
 _ROUNDING = 0.01
 """Degrees. π to four decimals is past a half turn."""
+_MANY = 10
+"""Of so many paths, some are level or point down at one end."""
 _RANGES = {"zenith": (0, 180), "elevation": (-90, 90)}
 _WORDS = {"zenith": "zeniths, from straight up", "elevation": "elevations, from the horizon"}
 
@@ -41,7 +43,7 @@ def in_radians(
             low, high = _RANGES[kind]
             raise ValueError(
                 f"its {kind}s of {end} run from {vertical.min():.4g}° to {vertical.max():.4g}°, "
-                f"but must lie between {low}° and {high}°; {_cause(degrees, kind)}"
+                f"but must lie between {low}° and {high}°; {_cause(degrees[::2], azimuth, kind)}"
             )
         if (reach := np.abs(azimuth).max(initial=0)) > 720:
             raise ValueError(
@@ -67,6 +69,16 @@ def _kinds(source: Source, degrees: NDArray[Any], verticals: Sequence[str]) -> l
         if given not in _RANGES:
             raise ValueError(f"angles={given!r} is not for rays; choose from {', '.join(_RANGES)}")
         return [given] * 2
+    if (
+        {*verticals} == {"zenith"}
+        and degrees.shape[1] >= _MANY
+        and 0 <= degrees.min() <= degrees.max() < 89
+    ):
+        source.doubt(
+            f"no zenith passes {degrees.max():.3g}°, so every path points up at both ends; they "
+            f"may be {_WORDS['elevation']}, or in radians; give {option('angles', 'elevation')}, "
+            "or zenith"
+        )
     open_ends = degrees[[kind == "either" for kind in verticals]]
     settled = "elevation" if _fits(open_ends, "elevation") or open_ends.min() < 0 else "zenith"
     if open_ends.size and settled == "elevation" and _fits(open_ends, "zenith"):
@@ -77,11 +89,11 @@ def _kinds(source: Source, degrees: NDArray[Any], verticals: Sequence[str]) -> l
     return [settled if kind == "either" else kind for kind in verticals]
 
 
-def _cause(degrees: NDArray[Any], kind: str) -> str:
+def _cause(verticals: NDArray[Any], azimuth: NDArray[Any], kind: str) -> str:
     other = "elevation" if kind == "zenith" else "zenith"
-    if _fits(degrees[::2], other):
+    if _fits(verticals, other):
         return f"if they are {_WORDS[other]}, give {option('angles', other)}"
-    if _fits(degrees[1::2], kind):
+    if _fits(azimuth, kind):
         return "its azimuths would fit, so the two seem to be swapped; exchange their names"
     return "check what they measure, and their unit"
 
@@ -89,15 +101,14 @@ def _cause(degrees: NDArray[Any], kind: str) -> str:
 def _unit(source: Source, angles: NDArray[Any], usual: str) -> str:
     """No zenith passes π, and not every path can leave both ends within 3° of straight up."""
     vertical = np.abs(angles[::2]).max(initial=0)
-    small = vertical < math.pi + 1e-5 and units.looks_like_radians(angles[::2], 2)
     if usual == "rad" and vertical > MOST_ANGLE:
         unit, sign = "deg", f"a vertical angle reaches {vertical:.4g}"
     elif usual == "deg" and vertical < math.pi + 1e-5 and units.looks_like_radians(angles, 2):
         unit, sign = "rad", "no vertical angle passes 3.2"
     else:
-        if usual == "deg" and small and angles[::2].min() > 0:
+        if usual == "deg" and vertical > MOST_ANGLE and units.looks_like_radians(angles[1::2], 8):
             source.doubt(
-                "no vertical angle passes 3.2, so those look like radians beside azimuths in "
+                "no azimuth passes 6.3, so those look like radians beside vertical angles in "
                 f"degrees; save all in one unit, or give {option('angle_unit', 'deg')}"
             )
         return usual

@@ -26,7 +26,9 @@ def is_quadriga(held: Iterable[str]) -> bool:
 def is_profile(held: Iterable[str]) -> bool:
     """A cluster delay line, which has no users."""
     words = " ".join(map(squashed, held))
-    return bool(re.search(r"cluster|normali[sz]eddelay|\bcasd\b|averagepathgains", words))
+    return "user" not in words and bool(
+        re.search(r"cluster|normali[sz]eddelay|\bcasd\b|averagepathgains", words)
+    )
 
 
 def lack_of_phases(held: Iterable[str]) -> str:

@@ -30,7 +30,7 @@ _SETTINGS = (
     r"(snr|noise(power|var|variance|figure)?)(db|dbm)?|sigma2|seed|version|date",
     r"(bandwidth|bw|(carrier|center|centre)?(frequency|freq)|fc)([kmg]?hz)?|wavelength|lambda",
     r"(n|num)(clusters|subcarriers)",
-    *(count.pattern for count in COUNTS.values()),
+    *(f"(?!port$)(?:{count.pattern})" for count in COUNTS.values()),  # a bare `port` is no count
 )
 """Harmless with one value. With several they may tell channels apart."""
 _ARRAY_SETTINGS = r"[dfijtw]|n[tr]|(n|num)(tx|rx|bs)|(min|bs)?spacing|size|run|drop|scenario"
@@ -56,7 +56,7 @@ class Ledger:
         self, held: Mapping[str, Any], place: str, of_paths: bool
     ) -> Iterator[tuple[str, bool]]:
         for name, value in held.items():
-            if id(value) in self._used:
+            if value is None or id(value) in self._used:
                 continue
             word = squashed(str(name))
             if re.fullmatch("|".join((_NOTES, *_ABOUT_PATHS * of_paths)), word):

@@ -77,7 +77,7 @@ def _is_uplink(source: Source, spelt: names.Spelt, shown: str | None) -> bool:
     """Beside the model's `gain` the users transmit. Tracers give a station's losses or powers."""
     if link := source.options.link or shown:
         return link == "uplink"
-    uplink = spelt[names.gain_names(spelt)[0]].startswith("gain")
+    uplink = not names.is_tracers(spelt)
     source.doubt(
         f"it does not say who transmits, and its paths are taken to arrive at "
         f"{'the base station' if uplink else 'the users'}; give "
@@ -99,10 +99,8 @@ def _carrier(source: Source, spelt: names.Spelt, frequency: Any, has_delays: boo
         hertz = float(own[0]) if len(own) and own[0] >= LEAST_HZ else None
     if not has_delays and source.options.carrier == "missing":
         raise ValueError("the carrier phase cannot be added, since it has no delays in seconds")
-    gain = names.gain_names(spelt)
-    if "shift" in spelt[gain[-1]]:
+    if names.is_shift(spelt):
         reason = "a phase shift is taken as a lag, though programs use both signs"
         return Carrier("conjugate", reason, sure=False, doubted_below=math.inf, frequency=hertz)
-    ours = spelt[gain[0]].startswith("gain")  # which the manual defines as holding the carrier
-    few = FEW_PATHS * (has_delays and not ours)
+    few = FEW_PATHS * (has_delays and names.is_tracers(spelt))  # ours is defined as holding it
     return Carrier("included", "as is usual", sure=False, doubted_below=few, frequency=hertz)

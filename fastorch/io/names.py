@@ -127,6 +127,17 @@ def gain_names(names: Collection[str]) -> list[str]:
     return gain + phase * bool(gain)
 
 
+def is_tracers(spelt: Spelt) -> bool:
+    """Whether the gain is given as tracers give it, as a loss or a power, and not as ours is."""
+    word = squashed(spelt[first(spelt, "gain")[0]])
+    return bool(re.search("loss|^pl|pow|pwr|dbm", word))
+
+
+def is_shift(spelt: Spelt) -> bool:
+    """Whether the phase is called a shift, which may be a lag or a lead."""
+    return "shift" in spelt.get(gain_names(spelt)[-1], "")
+
+
 def in_space(names: Collection[str]) -> bool:
     """Whether directions are an azimuth with a vertical angle, and not from the array's axis."""
     stems = {stem(name) for name in names}

@@ -1,6 +1,7 @@
 """Named arrays of paths, by sample and user, whatever form their directions have."""
 
 import itertools
+import re
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,12 @@ from fastorch.io.axes import AXES, COUNTS, arranged
 from fastorch.io.containers.cells import is_cell, numeric, scalar
 from fastorch.io.options import option
 from fastorch.io.reading import Source
+from fastorch.tensors import as_array
 
 _MANY_PATHS = 100
 """A last axis this long, with no padding, more likely counts samples."""
 _TRACERS = (
-    *((own, "theta_t") for own in ("a", "a_real", "a_re", "sigma")),
+    *((own, "theta_t") for own in ("a", "a_real", "a_re", "a_abs", "a_mag", "sigma")),
     ("power", "delay", "aoa_az"),
 )
 """Names that mark another format's arrays, which have conventions of their own."""
@@ -27,6 +29,8 @@ def find(source: Source) -> dict[str, Any]:
         stems = set(map(names.stem, names.translated(held)))
         traced = any({*marks} <= {*held} for marks in _TRACERS)
         arrivals = {"aoa", "arrival"} | (set() if traced else {"azoa", "paira"})
+        if "h" in held and not {"gain", "gain_db", "gain_re"} & {*held}:
+            return False  # beside channels by port, a `power` is not the paths'
         return "gain" in stems and bool(stems & arrivals)
 
     return source.where(fits)
@@ -46,19 +50,32 @@ def gather(
     if (mask := values.pop("mask", None)) is not None:
         values = {name: np.where(_over(mask, a), a, 0) for name, a in values.items()}
     used = _used(values, spelt)
-    source.use(used, used.sum(-1))  # a file may count each user's paths
+    counts = (used & (next(iter(values.values())) != 0)).sum(-1)
+    source.use(counts)  # a file may count each user's paths
+    _doubt_count(source, found, counts)
     return {name: np.where(np.isnan(a) & ~_over(used, a), 0, a) for name, a in values.items()}, used
 
 
-def as_mask(source: Source, name: str, value: Any, shape: tuple[int, ...]) -> units.Mask:
-    """True for the paths that are there."""
-    mask = np.nan_to_num(numeric(name, value))
+def _doubt_count(source: Source, found: dict[str, Any], counts: Any) -> None:
+    """Past a stated number of paths, entries may be filler. A count that fits an axis is a clue."""
+    for name in filter(re.compile(r"(n|num|number)_?(of_?)?paths").fullmatch, found):
+        own = np.asarray(found[name])
+        stated = np.unique(own) if own.dtype.kind in "iuf" else np.zeros(0)
+        if len(stated) == 1 and stated[0] < counts.max(initial=0) and stated[0] not in counts.shape:
+            source.doubt(
+                f"{name} is {stated[0]:g}, but a user has up to {counts.max()} paths, which are "
+                "all read; give any filler a zero gain, or add a mask"
+            )
+
+
+def as_mask(source: Source, name: str, value: Any, shape: tuple[int, ...]) -> units.Mask | None:
+    """True for the paths that are there. One of another shape is no mask of paths, and unused."""
+    mask = np.nan_to_num(numeric(name, value if is_cell(value) else as_array(value)))
     if mask.squeeze().shape != tuple(size for size in shape if size != 1):
-        raise ValueError(
-            f"{name} must have shape {list(shape)} like the paths, not {list(mask.shape)}"
-        )
+        return None
     if not np.isin(mask, (0, 1)).all():
         raise ValueError(f"{name} must hold only 1 or 0, or true or false")
+    source.use(value)
     source.assume(f"entries whose {name} is false are no paths")
     return np.asarray(mask.reshape(shape) == 1)
 
@@ -94,9 +111,11 @@ def _quantities(
                 f"{spelt[name]} is left out, since it does not hold one real number a path"
             )
         source.use(own)
-    if "mask" in spelt:
-        values["mask"] = as_mask(source, spelt["mask"], found[spelt["mask"]], gain.shape)
     source.use(*(found[spelt[name]] for name in values), *values.values())
+    if (name := spelt.get("mask", "")) and (
+        mask := as_mask(source, name, found[name], gain.shape)
+    ) is not None:
+        values["mask"] = mask
     return values
 
 
@@ -105,14 +124,16 @@ def _over(mask: units.Mask, array: Any) -> units.Mask:
 
 
 def _used(values: units.Values, spelt: names.Spelt) -> units.Mask:
-    """Padding is a gain of NaN whose directions are NaN or zero; or it is zero throughout."""
+    """Padding is NaN or zero in both gain and directions. If zero, then in all other arrays too."""
     gain = next(iter(values.values()))
 
     def by_path(mask: units.Mask) -> units.Mask:
         return mask if mask.ndim == gain.ndim else np.asarray(mask.all(-1))
 
     own = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
-    used = ~(np.isnan(gain) & np.all([by_path(np.isnan(a) | (a == 0)) for a in own], 0))
+    used = ~np.any([by_path(np.isnan(array)) for array in own], 0)
+    if not used.all():
+        used |= ~np.all([by_path(np.isnan(array) | (array == 0)) for array in own], 0)
     blank = np.all([by_path(array == 0) for array in values.values()], 0)
     is_complex = np.nan_to_num(gain).imag.any()
     for name, array in values.items():

@@ -119,6 +119,9 @@ def assemble(source: Source, rays: Rays, seconds: bool = False) -> Labelled:
         raise ValueError(f"gains, real delays and angles must all be [link, path], not {shapes}")
     if not rays.gain.shape[-1]:  # nothing at all was traced
         arrays = [np.zeros((*rays.gain.shape[:-1], 1))] * 6
+    if not rays.any_gain and (filler := arrays[0] == 1).any():  # 0 dB, as in a padding of zeros
+        filler &= np.all([array == 0 for array in arrays[1:]], 0)
+        arrays[0] = np.where(filler, 0, arrays[0])
     index = _user_index(rays.names, options.users)
     limits.check_bytes(
         "these paths", 200 * index.size * rays.gain.size / len(rays.names), "choose fewer users"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
+from fastorch.io.names import Spelt, is_shift
 from fastorch.io.options import option
 from fastorch.io.phases import OFFER, require_draw, without_phases
 from fastorch.io.reading import Source
@@ -265,9 +266,14 @@ def plausible_seconds(delay: NDArray[Any]) -> bool:
     return bool(longest == 0 or 1e-13 < longest < _LONGEST_DELAY)
 
 
-def in_model_units(source: Source, values: Values, used: Mask) -> Values:
+def in_model_units(source: Source, spelt: Spelt, values: Values, used: Mask) -> Values:
     """The arrays of `paths_from_arrays`. Entries that are not `used` are zero, as padding."""
     gain = path_gains(source, values, used)
+    if is_shift(spelt):
+        source.doubt(
+            "its phase shift is taken as the gain's own phase, but MATLAB's rays give a lag; "
+            "negate it if it is one, and name it phase"
+        )
     live = gain != 0
     if "arrival" in values:
         source.assume("directions are cosines along the arrays' two axes")

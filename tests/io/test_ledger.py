@@ -68,6 +68,15 @@ def test_a_copy_is_harmless_only_if_it_agrees(tmp_path):
             assert_paths(ft.load_paths(file))
 
 
+def test_a_count_that_ends_early_and_a_shift_of_either_sign(tmp_path):
+    np.savez(file := tmp_path / "a.npz", **ARRAYS, num_paths=np.full((2, 3), 4))
+    with warned("num_paths is 4, but a user has up to 5"):
+        ft.load_paths(file)
+    np.savez(file, **ARRAYS | {"gain": abs(GAIN), "PhaseShift": PHASE})
+    with warned("MATLAB's rays give a lag"):
+        assert_paths(ft.load_paths(file))
+
+
 def test_a_tables_columns(tmp_path):
     file, rows = tmp_path / "t.csv", np.arange(30)
     file.write_text(as_csv(COLUMNS | {"path": rows, "pl": -DB.ravel(), "fc": 0 * rows + 28e9}))

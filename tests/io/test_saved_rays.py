@@ -114,7 +114,7 @@ def test_a_mask_rules_paths_out(load):
 def test_what_rays_leave_open_is_said(load):
     swapped = named("aod zod aoa zoa")
     with warned("who transmits.*--link uplink"):
-        assert_channel(load({"amplitude": abs(GAIN), "phase": PHASE} | swapped))
+        assert_channel(load({"power": abs(GAIN) ** 2, "phase": PHASE} | swapped))
     upward = named("aoa aoa_el aod aod_el", lambda zenith: abs(90 - zenith))
     with warned("may be zeniths.*--angles elevation"):
         load({"gain": GAIN} | upward)
@@ -150,6 +150,10 @@ def test_a_tracers_values_outside_their_range():
         ft.from_deepmimo(deepmimo | {"delay": -RAYS["tau"]})
     with pytest.raises(ValueError, match="one unit"):
         ft.from_sionna(writers.sionna_arrays() | {"phi_t": np.nan_to_num(USER[1])[None]})
+    with warned("points up at both ends"):
+        ft.from_deepmimo(deepmimo | dict.fromkeys(("aoa_el", "aod_el"), 0 * USER[0]))
+    with warned("no azimuth passes"):
+        ft.from_deepmimo(deepmimo | dict.fromkeys(("aoa_az", "aod_az"), RAYS["phi_t"]))
     with warned("no passive channel"):
         ft.from_deepmimo(deepmimo | {"power": -DECIBELS})
     with warned("--phase-unit rad"):
@@ -243,7 +247,7 @@ def test_a_builder_and_a_profile_are_named_and_drawn(tmp_path):
 def test_sionnas_a_in_parts_or_as_a_magnitude():
     arrays = {name: a for name, a in RAYS.items() if name != "a"} | {"frequency": FREQUENCY}
     parts = {"a_real": RAYS["a"].real, "a_imag": RAYS["a"].imag}
-    for gains in (parts, {"a": abs(GAIN), "phase": PHASE}):
+    for gains in (parts, {"a": abs(GAIN), "phase": PHASE}, {"a_abs": abs(GAIN), "a_phase": PHASE}):
         assert_channel(ft.from_sionna(arrays | gains), tolerance=0.03)
     with warned("a is real.*--draw-phases"):
         ft.from_sionna(arrays | {"a": abs(GAIN)})
@@ -271,6 +275,9 @@ def test_deepmimos_arrays_with_a_mask_and_an_axis_of_transmitters(tmp_path):
     filled = {n: np.where(LIVE, a, a[0, 0]) for n, a in writers.deepmimo_arrays().items()}
     filled["mask"] = LIVE
     assert_channel(ft.from_deepmimo(filled))
+    assert_channel(ft.from_deepmimo({n: a * LIVE for n, a in filled.items() if n != "mask"}))
+    with warned("ignoring the arrays mask"):
+        ft.from_deepmimo(filled | {"mask": np.arange(4) > 0})
     both = {name: np.stack([a[::-1], a]) for name, a in filled.items()}
     np.savez(tmp_path / "a.npz", **both)
     for source in (both, tmp_path / "a.npz"):

@@ -28,4 +28,6 @@ def read(source: Source) -> Labelled:
     if "arrival" not in spelt:
         ends = [(names.first(spelt, end) or [end])[0] for end in ("aoa", "aod")]
     values, used = path_arrays.gather(source, found, spelt, ends)
-    return Labelled(paths_from_arrays(source.label, units.in_model_units(source, values, used)))
+    return Labelled(
+        paths_from_arrays(source.label, units.in_model_units(source, spelt, values, used))
+    )

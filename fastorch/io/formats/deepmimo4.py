@@ -10,10 +10,11 @@ import numpy as np
 from fastorch import limits
 from fastorch.io import units
 from fastorch.io.carrier import FEW_PATHS, Carrier
-from fastorch.io.containers.cells import scalar
+from fastorch.io.containers.cells import scalar, unread
 from fastorch.io.formats.deepmimo_links import (
     ABOUT,
     FIELDS,
+    MASKS,
     Links,
     find_links,
     in_scenario,
@@ -61,20 +62,25 @@ def read(source: Source) -> Labelled:
 
 def _arrays(source: Source, links: Links) -> units.Values:
     """`[rx, path]`. The phase may be lacking, and the power of a masked path is NaN."""
-    held = {name: own for name in (*FIELDS, "mask") if (own := links.get(name)) is not None}
+    held = {name: own for name in FIELDS if (own := links.get(name)) is not None}
     source.use(*held.values(), *map(links.get, ABOUT))
     if missing := [name for name in FIELDS if name not in (*held, "phase")]:
         raise ValueError(f"it lacks {', '.join(missing)}, so it does not hold DeepMIMO paths")
     arrays = {name: as_numbers(name, value) for name, value in held.items()}
-    mask, shapes = arrays.pop("mask", None), {name: list(a.shape) for name, a in arrays.items()}
+    shapes = {name: list(a.shape) for name, a in arrays.items()}
     power = arrays["power"]
     if any(a.shape != power.shape or a.ndim != 2 or np.iscomplexobj(a) for a in arrays.values()):
         raise ValueError(
             "DeepMIMO's arrays must all be real, and share the shape [rx, path] or [tx, rx, path]; "
             + ", ".join(f"{name} is {shape}" for name, shape in shapes.items())
         )
-    if mask is not None:
-        arrays["power"] = np.where(as_mask(source, "mask", mask, power.shape), power, np.nan)
+    for name in MASKS:
+        mask = links.get(name)
+        if mask is not None and (live := as_mask(source, name, mask, power.shape)) is not None:
+            arrays["power"] = np.where(live, arrays["power"], np.nan)
+        elif mask is not None:
+            source.account(True, {name: unread()})
+            source.use(mask)
     source.use((~np.isnan(arrays["power"])).sum(-1))  # a file may count each user's paths
     source.account(True, links.others())
     return arrays

@@ -17,7 +17,9 @@ from fastorch.io.text import decode
 from fastorch.tensors import as_array
 
 FIELDS = ("power", "phase", "delay", "aod_el", "aod_az", "aoa_el", "aoa_az")
-ABOUT = ("rt_params", "ch_params", "txrx", "bs_fov", "ue_fov")
+MASKS = ("mask", "valid")
+ABOUT = ("pathloss", "rt_params", "ch_params", "txrx", "bs_fov", "ue_fov")
+"""What else a dataset holds that is looked at, or that follows from its paths."""
 _POWER = "power_t*_tx*_r*"
 _FILE = re.compile(r"[a-z_]+?_(t(\d+)_tx(\d+)_r(\d+)\.(?:npz|mat|npy))")
 
@@ -68,7 +70,7 @@ def find_links(source: Source) -> tuple[list[Links], list[str] | None, bool]:
         scenes = [_of_arrays(source, source.origin)]
     else:
         scenes = [_of_dataset(source.origin)]
-        source.use(*(member(source.origin, name) for name in (*FIELDS, "mask", *ABOUT)))
+        source.use(*(member(source.origin, name) for name in (*FIELDS, *MASKS, *ABOUT)))
     return [_choose(source, found) for found in scenes], labels, len(scenes[0]) > 1
 
 
@@ -83,7 +85,7 @@ def _of_arrays(source: Source, held: Any) -> list[Links]:
 
     def get(sender: int, name: str, *inner: str) -> Any:
         value = member(held, name, *inner)
-        if name not in (*FIELDS, "mask") or np.shape(value)[:-2] != senders or not senders:
+        if name not in (*FIELDS, *MASKS) or np.shape(value)[:-2] != senders or not senders:
             return value
         source.use(value)
         return as_array(value)[sender]
@@ -106,10 +108,10 @@ def _of_folder(source: Source, folder: Path) -> list[Links]:
     sets = member(params, "txrx_sets")
 
     def get(ending: str, name: str, *inner: str) -> Any:
-        if name not in (*FIELDS, "mask"):
+        if name not in (*FIELDS, *MASKS):
             return member(params, name, *inner)
         file = folder / f"{name}_{ending}"
-        if name == "mask" and not file.exists():
+        if name in MASKS and not file.exists():
             return None
         return next(iter((Source(file).variables or {}).values()), None)
 
@@ -118,7 +120,7 @@ def _of_folder(source: Source, folder: Path) -> list[Links]:
         held = (
             file.name.removesuffix(f"_{ending}") for file in sorted(folder.glob(f"[!.]*_{ending}"))
         )
-        return {name: unread() for name in held if name not in (*FIELDS, "mask")}
+        return {name: unread() for name in held if name not in (*FIELDS, *MASKS)}
 
     def transmits(number: int) -> bool:
         stated = member(sets, f"txrx_set_{number}", "is_tx")

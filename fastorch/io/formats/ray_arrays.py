@@ -19,7 +19,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Labelled:
     found = _without_pairs(source, path_arrays.find(source))
     spelt = names.translated(found)
-    ours = spelt[names.first(spelt, "gain")[0]].startswith("gain") and names.first(spelt, "aoa")
+    ours = not names.is_tracers(spelt) and names.first(spelt, "aoa")
     link = "uplink" if ours else None
     if foreign.is_quadriga(found):
         link = "downlink"

@@ -24,7 +24,7 @@ def read(source: Source) -> Labelled:
         table.one_of(("gain_db", "phase_deg"), ("gain_re", "gain_im"), ("gain",))
     if gain != ["gain"] and len(gain) == 1:
         require_draw(source, lack)  # which matters more than a lack of users
-    key, link = _users(source, table, spelt[gain[0]].startswith("gain"))
+    key, link = _users(source, table, not names.is_tracers(spelt))
     wanted = [*gain, *names.angle_names(spelt), *names.first(spelt, "delay")]
     rows = gather(table, key, wanted + names.first(spelt, "frequency"), {})
     whole = all(label.isdecimal() and len(label) < 16 for label in rows.users)

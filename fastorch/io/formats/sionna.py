@@ -21,7 +21,6 @@ NAME, TITLE = "sionna", "Sionna RT paths"
 OPTIONS = (*RAY_OPTIONS, "variable", "phase_unit")
 
 _FIELDS = ("a", "tau", "theta_t", "phi_t", "theta_r", "phi_r")
-_PARTS = (("a_real", "a_imag"), ("a_re", "a_im"))
 
 
 def recognises(source: Source) -> bool:
@@ -34,18 +33,9 @@ def read(source: Source) -> Labelled:
         held = source.holding("theta_t") or source.holding("a", "tau")
     elif isinstance(held, tuple | list) and len(held) == 2:
         held = {"a": held[0], "tau": held[1]}
-    named = {name: member(held, name) for name in _FIELDS}
+    named = {name: member(held, name) for name in _FIELDS} | {"a": _gain(source, held)}
     spelt = names.translated(map(str, held)) if type(held) is dict else {}
-    parts = [
-        member(held, name)
-        for name in (_PARTS[1] if member(held, "a_re") is not None else _PARTS[0])
-    ]
-    if named["a"] is None and not any(part is None for part in parts):
-        source.use(*parts)
-        real, imaginary = (as_numbers("a_real or a_imag", part) for part in parts)
-        if real.shape != imaginary.shape:
-            raise ValueError("a_real and a_imag, the real and imaginary parts, differ in shape")
-        named["a"] = real + 1j * imaginary
+    spelt |= {"phase": "a_phase"} if member(held, "a_phase") is not None else {}
     source.use(*named.values())
     if missing := [name for name, value in named.items() if value is None]:
         hint = (
@@ -63,10 +53,9 @@ def read(source: Source) -> Labelled:
     masked = False
     for name in ("mask", "valid"):
         mask = member(held, name)
-        if mask is not None and _shape(as_numbers(name, mask)) == _shape(given["tau"]):
-            source.use(mask)
-            live = as_mask(source, name, as_numbers(name, mask), given["tau"].shape)
-            given["tau"], masked = np.where(live, given["tau"], -1), name == "mask"
+        live = None if mask is None else as_mask(source, name, mask, given["tau"].shape)
+        if live is not None:
+            given["tau"], masked = np.where(live, given["tau"], -1), masked or name == "mask"
     arrays = [_links("a", gain, batched, timed)]
     arrays += [_links(name, array, batched) for name, array in given.items()]
     if len({array.shape[:1] + array.shape[2:] for array in arrays}) > 1 or 0 in arrays[0].shape[:4]:
@@ -96,6 +85,24 @@ def read(source: Source) -> Labelled:
     )
 
 
+def _gain(source: Source, held: Any) -> Any:
+    """`a`, or what people save in its place: its two parts, or its magnitude."""
+
+    def first(*names: str) -> Any:
+        return next((own for name in names if (own := member(held, name)) is not None), None)
+
+    gain, imaginary = first("a", "a_real", "a_re", "a_abs", "a_mag"), first("a_imag", "a_im")
+    if gain is None or imaginary is None:
+        return gain
+    parts = as_numbers("a_real", gain), as_numbers("a_imag", imaginary)
+    if np.iscomplexobj(parts[0]):
+        return gain
+    if parts[0].shape != parts[1].shape:
+        raise ValueError("the real and imaginary parts of a differ in shape")
+    source.use(gain, imaginary)
+    return parts[0] + 1j * parts[1]
+
+
 def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
     """`a`, which Sionna 1 and later give as a pair of real and imaginary parts; and if it was."""
     if isinstance(value, tuple | list):
@@ -103,10 +110,6 @@ def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
     gain = as_numbers("a", value)
     paired = not np.iscomplexobj(gain) and gain.ndim > delay_axes and len(gain) == 2
     return (gain[0] + 1j * gain[1], True) if paired and gain.ndim != 5 else (gain, False)
-
-
-def _shape(array: NDArray[Any]) -> tuple[int, ...]:
-    return array.squeeze().shape
 
 
 def _with_phase(source: Source, gain: NDArray[Any], held: Any, spelt: names.Spelt) -> NDArray[Any]:
@@ -118,9 +121,9 @@ def _with_phase(source: Source, gain: NDArray[Any], held: Any, spelt: names.Spel
             source.use(held[spelt["gain"]] if other.size else None)  # the same, with the carrier
         return gain
     for name in names.first(spelt, "phase"):
-        source.use(held[spelt[name]])
-        phase = as_numbers(spelt[name], held[spelt[name]])
-        if _shape(phase) != _shape(gain) or np.iscomplexobj(phase):
+        source.use(own := member(held, spelt[name]))
+        phase = as_numbers(spelt[name], own)
+        if phase.squeeze().shape != gain.squeeze().shape or np.iscomplexobj(phase):
             raise ValueError(f"a is real, so {spelt[name]} must hold a real phase for each entry")
         if (gain < 0).any():
             raise ValueError(

@@ -52,7 +52,7 @@ def read(source: Source) -> Labelled:
     if COSINES[0] in values:
         for end in ("arrival", "departure"):
             values[end] = np.stack([values.pop(f"{end}_x"), values.pop(f"{end}_y")], -1)
-    columns = units.in_model_units(source, values, rows.used)
+    columns = units.in_model_units(source, spelt, values, rows.used)
     paths = paths_from_arrays(source.label, {name: rows.padded(c) for name, c in columns.items()})
     return Labelled(paths, rows.samples, rows.users)
 
