@@ -22,6 +22,7 @@ _DEVIATIONS = 4.5
 FEW_PATHS = 20
 """With fewer, phases that lack the carrier's may fail to show it."""
 _PLENTY = 2000
+"""More paths would show nothing new, and a scenario may have millions."""
 _BENEFIT = 0.05
 """Added to the usual state's score, so that it wins where several fit."""
 
@@ -64,10 +65,12 @@ def apply_carrier(
         state, reason = source.options.carrier, "as given"
     elif not carrier.sure:
         seen = gain[live], delay[live]
-        if len(np.unique(seen[1])) < FEW_PATHS:
-            rest = np.flatnonzero((whole[0] != 0) & np.isfinite(whole[0] * whole[1]))[:_PLENTY]
-            seen = whole[0].flat[rest], whole[1].flat[rest]
-        count = len(np.unique(seen[1]))
+        if (count := len(np.unique(seen[1][:_PLENTY]))) < FEW_PATHS:
+            rest = (whole[0] != 0) & np.isfinite(whole[0]) & np.isfinite(whole[1])
+            seen = whole[0][rest], whole[1][rest]
+            if len(seen[0]) > max(_PLENTY, live.sum()):
+                seen = seen[0][:_PLENTY], seen[1][:_PLENTY]
+            count = len(np.unique(seen[1]))
         # One path's phase is common to its whole link, and changes no rate.
         matters = state == "conjugate" or (live.sum(-1) > 1).any()
         if shown := _shown(*seen, frequency, carrier):

@@ -180,6 +180,7 @@ def test_a_cut_or_empty_file_exits_2(tmp_path, capsys, name):
         ("photo.csv", b"\x89PNG\r\n\x1a\n", "not text"),
         ("notes.txt", b"Dear all,\nthe meeting has moved.", "no header row"),
         ("package.json", b'{"name": "x"}', "not a whole NIST Q-D link"),
+        ("cut.json", b'{"gain": [1, ', "not valid JSON"),
         ("ascii.mat", b"1 2 3\n4 5 6\n", "no MATLAB heading"),
         ("old.xls", b"\xd0\xcf\x11\xe0", "save it as .xlsx"),
         ("scenario.zip", b"PK\3\4", "unpack it"),

@@ -260,6 +260,12 @@ def test_too_few_paths_to_show_the_carrier():
     cir, deepmimo = few(RAYS | {"a": GAIN}), few(writers.deepmimo_arrays())
     with warned("too few.*lack the carrier's, so it is added.*--carrier included"):
         ft.from_sionna(cir, frequency=FREQUENCY)
+    pair = {
+        "a": np.stack([cir["a"].real, cir["a"].imag]),
+        "tau": cir["tau"] - np.nanmin(cir["tau"], 1)[:, None],
+    }
+    with warned("too few"):
+        ft.from_sionna(cir | pair, frequency=FREQUENCY)
     with warned("too few.*so it is added"):
         ft.from_deepmimo(deepmimo, frequency=FREQUENCY)
     with warned("too few.*none is added.*--carrier missing"):

@@ -45,6 +45,7 @@ def find_header(text: str, known: Callable[[str], Any]) -> tuple[int, str, list[
         for delimiter in _DELIMITERS
         if _may_part(line, delimiter)
         for _, row in _rows(re.sub(r"^[#%] +(?=\w)", "", line[:4096]), delimiter)
+        if len(row) > 1
         for names in [[_column_name(cell) for cell in row]]
     ]
     found, number, delimiter, names = max(tries, default=(0, 0, "", []))

@@ -14,13 +14,13 @@ _LINKS = re.compile(r'"(tx|rx|paa_?tx)"\s*:', re.I)
 
 
 def read(text: str) -> dict[str, Any] | None:
-    """None for any other text."""
+    """None for any other JSON."""
     if _LINKS.search(text):
         return None
     try:
         record = json.loads(text)
-    except (ValueError, RecursionError):
-        return None
+    except (ValueError, RecursionError) as error:
+        raise ValueError(f"it is not valid JSON; is it whole? ({error})") from error
     if not isinstance(record, dict) or not any(isinstance(v, list | dict) for v in record.values()):
         return None
     return dict(_plain(record, 0))

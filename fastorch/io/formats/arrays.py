@@ -1,7 +1,8 @@
 """Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
 
-from fastorch.io import names, path_arrays, units
+from fastorch.io import names, path_arrays
 from fastorch.io.own import is_own, read_own
+from fastorch.io.own_angles import in_model_units
 from fastorch.io.paths import paths_from_arrays
 from fastorch.io.ports import PLACES
 from fastorch.io.reading import Labelled, Source
@@ -28,6 +29,4 @@ def read(source: Source) -> Labelled:
     if "arrival" not in spelt:
         ends = [(names.first(spelt, end) or [end])[0] for end in ("aoa", "aod")]
     values, used = path_arrays.gather(source, found, spelt, ends)
-    return Labelled(
-        paths_from_arrays(source.label, units.in_model_units(source, spelt, values, used))
-    )
+    return Labelled(paths_from_arrays(source.label, in_model_units(source, spelt, values, used)))

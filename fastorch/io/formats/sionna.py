@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fastorch.errors import check_integer
 from fastorch.io import names, units
 from fastorch.io.carrier import Carrier
-from fastorch.io.containers.cells import scalar
+from fastorch.io.containers.cells import scalar, unread
 from fastorch.io.options import option
 from fastorch.io.path_arrays import as_mask
 from fastorch.io.phases import without_phases
@@ -56,6 +56,8 @@ def read(source: Source) -> Labelled:
         live = None if mask is None else as_mask(source, name, mask, given["tau"].shape)
         if live is not None:
             given["tau"], masked = np.where(live, given["tau"], -1), masked or name == "mask"
+        elif mask is not None:
+            source.account(True, {name: unread()})
     arrays = [_links("a", gain, batched, timed)]
     arrays += [_links(name, array, batched) for name, array in given.items()]
     if len({array.shape[:1] + array.shape[2:] for array in arrays}) > 1 or 0 in arrays[0].shape[:4]:
@@ -71,12 +73,14 @@ def read(source: Source) -> Labelled:
     shape = (batches * times,) * (batches * times > 1) + (users, count)
     gain, delay, *angles = (a[:, :, station].reshape(shape) for a in np.broadcast_arrays(*arrays))
     live = delay >= 0  # padding has a delay of −1, or NaN
-    if (odd := (delay < 0) & (delay != -1) & (np.nan_to_num(gain) != 0)).any():
+    if np.nan_to_num(gain[odd := (delay < 0) & (delay != -1)]).any():
         raise ValueError(
             f"a path's tau is {delay[odd].min():.3g}; only padding's is negative, at -1"
         )
-    # Saved arrays are surely those of a Paths object only with its mask, or with its pair of parts.
-    either = isinstance(held, Mapping) and not (masked and batched) and not paired
+    from_zero = (delay > 0).any() and ((delay == 0).any(-1) == live.any(-1)).all()
+    # Saved arrays are known for a Paths object's by its mask, or as a pair with absolute delays.
+    marked = (masked and batched) or (paired and not from_zero)
+    either = isinstance(held, Mapping) and not marked
     carrier = _carrier(source, held, spelt, timed and not batched, either)
     name = f"{'receiver' if uplink else 'transmitter'} {station}"
     gain = np.where(live, gain, 0)

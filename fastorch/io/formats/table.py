@@ -5,9 +5,10 @@ import numpy as np
 from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.errors import check_integer
-from fastorch.io import names, units
+from fastorch.io import names
 from fastorch.io.columns import Table, header_names
 from fastorch.io.options import option
+from fastorch.io.own_angles import in_model_units
 from fastorch.io.path_rows import gather, read_rows
 from fastorch.io.paths import COSINES, paths_from_arrays
 from fastorch.io.phases import require_draw
@@ -52,7 +53,7 @@ def read(source: Source) -> Labelled:
     if COSINES[0] in values:
         for end in ("arrival", "departure"):
             values[end] = np.stack([values.pop(f"{end}_x"), values.pop(f"{end}_y")], -1)
-    columns = units.in_model_units(source, spelt, values, rows.used)
+    columns = in_model_units(source, spelt, values, rows.used)
     paths = paths_from_arrays(source.label, {name: rows.padded(c) for name, c in columns.items()})
     return Labelled(paths, rows.samples, rows.users)
 
