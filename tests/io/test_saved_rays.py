@@ -378,3 +378,12 @@ def test_what_is_not_read_is_named(tmp_path):
     for source in (tmp_path, tmp_path / "city.1.CIR.mat"):
         with pytest.raises(ValueError, match="DeepMIMO version 1 or 2"):
             ft.load_paths(source)
+
+
+def test_nyusims_layout_with_zeniths_takes_the_option_that_its_refusal_names(tmp_path):
+    rows = np.loadtxt(file := writers.nyusim(tmp_path), skiprows=1)
+    rows[:, [6, 8]] = 90 - rows[:, [6, 8]]
+    np.savetxt(file, rows)
+    with pytest.raises(ValueError, match="--angles zenith"):
+        ft.load_paths(file)
+    assert_channel(ft.load_paths(file, angles="zenith"))

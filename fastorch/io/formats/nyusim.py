@@ -14,7 +14,7 @@ from fastorch.io.text import content_lines, numbers_of
 
 NAME, TITLE = "nyusim", "NYUSIM's DirPDPInfo"
 OPTIONS = (
-    *(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit", "angles")),
+    *(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit")),
     "traced_power_dbm",
 )
 
