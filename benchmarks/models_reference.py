@@ -1,4 +1,5 @@
-"""Channels, objectives and constraints as their users would write them, for cases/models and cases/peers.
+"""Channels, objectives and constraints as their users would write them, for cases/models and
+cases/peers.
 
 Every argument has one leading axis R. Lengths are in wavelengths, users have one antenna, and each
 channel is `[R, U, M, 1]`.
@@ -29,7 +30,8 @@ def near_field(bs_positions, gain, source):
 def surface(bs_positions, gain, cosine, link_gain, link_cosine, link_departure, incident, phases):
     """A weak direct channel, and a reflecting surface whose K `phases` are variables.
 
-    `incident` `[R, U, K]` reaches its half-wave line of elements, and the link's paths `[R, L]` leave it.
+    `incident` `[R, U, K]` reaches its half-wave line of elements, and the link's paths `[R, L]`
+    leave it.
     """
     elements = 0.5 * torch.arange(phases.shape[-1], dtype=phases.dtype)
     leaving = wave(-elements[:, None] * link_departure[:, None])
@@ -50,20 +52,25 @@ def rotatable(bs_positions, gain, azimuth, boresight):
 
 
 def sum_rate(channel, beams):
-    """An objective. `beams` `[R, M, U + 1]` is a variable: a column for each user, and one to sense with."""
+    """An objective. `beams` `[R, M, U + 1]` is a variable: a column for each user, and one to sense
+    with.
+    """
     heard = (channel[..., 0] @ beams).abs().square()
     wanted = heard.diagonal(dim1=-2, dim2=-1)
     return torch.log2(1 + wanted / (1 + heard.sum(-1) - wanted)).sum(-1)
 
 
 def lit_target(bs_positions, beams, power):
-    """A constraint, met at 0 or more: 30 degrees off broadside gets 60% of what a beam of its own could."""
+    """A constraint, met at 0 or more: 30 degrees off broadside gets 60% of what a beam of its own
+    could.
+    """
     towards = (wave(0.5 * bs_positions)[:, None] @ beams).abs().square().sum((-2, -1))
     return towards / (power[:, 0] * bs_positions.shape[-1]) - 0.6
 
 
 def pinching(bs_positions, user, guide, index, loss_db):
-    """Antenna m slides along a waveguide of its own, which is fed at 0 and lies `guide` `[R, M]` across.
+    """Antenna m slides along a waveguide of its own, which is fed at 0 and lies `guide` `[R, M]`
+    across.
 
     `user` `[R, U, 3]` is along, across and below the guides. Their refractive `index` and their
     `loss_db` over a wavelength are `[R, 1]`.
@@ -75,7 +82,9 @@ def pinching(bs_positions, user, guide, index, loss_db):
 
 
 def ceiling(bs_positions, user):
-    """Spherical waves from a plane of antennas, with the pattern 6 cos², to `user` `[R, U, 3]` below it."""
+    """Spherical waves from a plane of antennas, with the pattern 6 cos², to `user` `[R, U, 3]`
+    below it.
+    """
     aside = (user[:, :, None, :2] - bs_positions[:, None]).square().sum(-1)
     distance = (aside + user[..., 2:] ** 2).sqrt()
     return (math.sqrt(6) * user[..., 2:] / distance * wave(distance) / (4 * math.pi * distance))[
@@ -92,7 +101,9 @@ def charging_power(channel, need):
 
 
 def port_channel(bs_positions, table):
-    """The rows of `table` `[R, U, M', 1]` at the nearest ports, which are 0.5 apart. It has no gradient."""
+    """The rows of `table` `[R, U, M', 1]` at the nearest ports, which are 0.5 apart. It has no
+    gradient.
+    """
     return table.take_along_dim((2 * bs_positions).round().long()[:, None, :, None], 2)
 
 
@@ -106,7 +117,9 @@ def dimmest_target(bs_positions, beams, target_cosine):
 
 
 def served(channel, beams, sinr):
-    """A constraint `[R, U]`, met at 0 or more: each user gets `sinr` `[R, 1]`, over noise of power 1."""
+    """A constraint `[R, U]`, met at 0 or more: each user gets `sinr` `[R, 1]`, over noise of power
+    1.
+    """
     heard = (channel[..., 0] @ beams).abs().square()
     wanted = heard.diagonal(dim1=-2, dim2=-1)
     return wanted / (1 + heard.sum(-1) - wanted) / sinr - 1

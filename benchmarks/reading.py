@@ -43,7 +43,7 @@ def write_own(folder: Path, samples: int) -> None:
 
 def write_traced(folder: Path, links: int) -> None:
     """Each link is delay, dB, phase and four angles."""
-    low, high = [1e-8, -120, 0, *[10] * 4], [1e-6, -80, 6, *[170] * 4]
+    low, high = [1e-8, -120, 0, *[10] * 4], [1e-6, -80, 6, *[80] * 4]
     rays = np.random.default_rng(0).uniform(low, high, (links, PATHS, 7))
     by_quantity = rays.transpose(2, 0, 1)
     names = ("delay", "power", "phase", "aod_el", "aod_az", "aoa_el", "aoa_az")

@@ -7,6 +7,7 @@ from torch import Tensor
 from fastorch.bounds.relaxed import each_sample, narrowed, path_channels
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
+from fastorch.geometry.arrays import FixedArray
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.objectives import waterfill
@@ -26,7 +27,7 @@ def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
     check_choice("kind", kind, KINDS)
     work.require_plain("approximation", "there is none for it")
     waves_of(work, "approximation", "use upper_bound(kind='sharp')")
-    if problem.layout.fluid_base_station:
+    if not isinstance(problem.base_station, FixedArray):
         raise NotApplicableError(
             "approximation needs a fixed base station; with base_station=FixedArray(positions=...) "
             "it holds for that one layout"

@@ -1,4 +1,4 @@
-"""A layout and the variables as one list of points, so that a method needs to know only one kind."""
+"""A layout and the variables as one list of points, so that a method need know only one kind."""
 
 from collections.abc import Iterator, Mapping
 from itertools import accumulate, pairwise

@@ -97,9 +97,9 @@ def solve(
             )
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
-            with torch.enable_grad():  # a caller's function may use autograd; ours ask for it
-                with showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False):
-                    given = call_own(work, method, options)
+            bar = showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False)
+            with bar, torch.enable_grad():  # a caller's function may use autograd; ours ask for it
+                given = call_own(work, method, options)
             answer = placements.read_placement(work, given)
         else:
             searched, own = _prepare(work, method, options)

@@ -28,6 +28,8 @@ _USUAL_WORK = 4000
 """Moving antennas × M × (U·N)². Past it there are fewer starts, so that the time grows slowly."""
 _NEAR = 8
 """Places tried round an antenna's own, at distances of up to half a grid step."""
+_VAST = 100.0
+"""In wavelengths. Only a near field varies over so long an aperture, and a model then gets longer."""
 _ROUGH = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
 
@@ -53,6 +55,8 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     work *= problem.members
     starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
     starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if is_guided(problem) else starts // 4)
+    if problem.has_model and any(_is_vast(region) for region, _ in layout.fluid()):
+        sweeps *= 3
     if not starts:
         samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
         scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
@@ -120,5 +124,16 @@ def _places(region: Region, own: Tensor, step: float, generator: torch.Generator
     else:
         far = far + (uniform((2,), generator) - 0.5) * step
     nearby = own[:, None] + torch.cat([near[:1] * 0, near, -near]).to(own)
-    nearby = regions.snap(region, nearby) if region.places else nearby
-    return regions.clip(region, torch.cat([nearby, far.to(own).expand(len(own), -1, -1)], 1))
+    far = far.to(own).expand(len(own), -1, -1)
+    if _is_vast(region):  # the good part of it is small, so most places lie round the antenna's own
+        scales = max(region.extent) ** uniform((_FAR * 3 // 4, 1), generator)
+        around = (2 * uniform((len(scales), 2), generator) - 1) * scales / 2
+        nearby = torch.cat([nearby, own[:, None] + around.to(own)], 1)
+        far = far[:, len(scales) :]
+    if region.places or (region.ports and _is_vast(region)):
+        nearby = regions.snap(region, regions.clip(region, nearby))
+    return regions.clip(region, torch.cat([nearby, far], 1))
+
+
+def _is_vast(region: Region) -> bool:
+    return max(region.extent) > _VAST
