@@ -11,6 +11,10 @@ from fastorch.tensors import generator_for, uniform
 
 _PROBES, _PROBE = 4, 0.01
 """Random steps, and their size along each coordinate, that tell how steep each function is."""
+_FARTHEST = 1.0
+"""No constraint's boundary counts as further off than this."""
+STIFFNESS = 1.5
+"""At first. With more, a layout clings to the first feasible spot that it finds."""
 
 
 class Crowd(NamedTuple):
@@ -77,8 +81,9 @@ class Merit:
         )
         values = torch.cat([found.score[:, None], found.slack], 1).unflatten(0, (_PROBES + 1, -1))
         slopes = (values[1:] - values[0]).nan_to_num(0, 0, 0).square().mean(0).sqrt() / _PROBE
-        # What is flat here, as on ports, is measured by its own size.
+        # On a plateau the slope would put the boundary far away, and ask for a huge price.
         size = values[0].nan_to_num(0, 0, 0).abs()
+        slopes[:, 1:] = slopes[:, 1:].maximum(size[:, 1:] / _FARTHEST)
         slopes = slopes.where(slopes > 1e-9 * size, size.where(size > 0, 1.0))
         return slopes[:, :1], slopes[:, 1:]
 

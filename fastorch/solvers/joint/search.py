@@ -5,30 +5,17 @@ variables afresh. Then all its coordinates climb, and it keeps the change if it 
 give way to the best. In the end the leaders climb on, while the constraints grow stiffer.
 """
 
-import os
-from dataclasses import replace
-
-import torch
-from torch import Tensor
-
-from fastorch import limits
-from fastorch.channels.draws import derive_seed
-from fastorch.kernels.progress import advance
-from fastorch.model.joint import Joint
-from fastorch.model.work import Work
-from fastorch.solvers.auto.effort import EFFORTS, Effort
-from fastorch.solvers.auto.refine import climb, freedom_of
-from fastorch.solvers.joint.merit import Best, Crowd, Merit, crowd_at
-from fastorch.solvers.placement import Placement
-from fastorch.tensors import generator_for, uniform
-
-E = lambda k, d: type(d)(os.environ.get(k, d))  # noqa
-_CROWD, _TRIES = E("CROWD", 8), E("TRIES", 16)
-_ROUNDS, _STEPS = E("ROUNDS", 4), E("STEPS", 10)
-_AFRESH = E("AFRESH", 0.2)
+_CROWD, _TRIES = 8, 16
+"""Layouts of a sample, and the random changes from which each picks one in a round."""
+_ROUNDS = 4
+"""For each of the effort's rounds, and every two antennas that move."""
+_AFRESH = 0.2
+"""The share of changes that draw all the variables anew."""
+_STEPS = 10
+"""Of a round's climb, and one more for every four coordinates."""
 _ROUGH = 1e-5
-_STIFFNESS = E("STIFF", 10.0)
 _PASSES = 14
+"""The most times that the last climbs renew their prices."""
 
 
 def search(
