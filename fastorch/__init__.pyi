@@ -28,6 +28,11 @@ from fastorch.io.load import load_paths as load_paths
 from fastorch.io.paths import save_channels as save_channels
 from fastorch.io.paths import save_paths as save_paths
 from fastorch.learning.checkpoint import load_predictor as load_predictor
+from fastorch.learning.dataset import ProblemDataset as ProblemDataset
+from fastorch.learning.general.candidates import Candidates as Candidates
+from fastorch.learning.general.network import CandidatePredictor as CandidatePredictor
+from fastorch.learning.general.policy import place_antennas as place_antennas
+from fastorch.learning.general.policy import policy_loss as policy_loss
 from fastorch.learning.network import Predictor as Predictor
 from fastorch.learning.pilots.network import PilotPredictor as PilotPredictor
 from fastorch.learning.pilots.predict import predict_positions as predict_positions

@@ -6,18 +6,26 @@ import argparse
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("config", help="a TOML file; see docs/training.md")
     parser.add_argument("--out", metavar="FOLDER", help="the run's folder (default runs/NAME)")
-    parser.epilog = "The same command resumes a run that was stopped."
+    parser.add_argument(
+        "--model", metavar="FILE.py:CLASS", help="a network of your own; see docs/networks.md"
+    )
+    parser.epilog = (
+        "The same command resumes a run that was stopped, and with more steps extends one that "
+        "has finished. For several processes: torchrun --nproc-per-node 2 -m fastorch train ..."
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     from fastorch.io.config import read_config, run_folder
     from fastorch.learning.checkpoint import MODEL_FILE
+    from fastorch.learning.processes import rank
     from fastorch.learning.training import train
 
     folder = run_folder(read_config(arguments.config, "")[0]["name"], arguments.out)
-    finished = (folder / MODEL_FILE).exists()
-    train(arguments.config, folder, progress=True)
-    state = "This run had already finished" if finished else "Training has finished"
-    print(
-        f"{state}. The model is {folder / MODEL_FILE}; for its logs: tensorboard --logdir {folder}"
-    )
+    file = folder / MODEL_FILE
+    before = file.stat().st_mtime_ns if file.exists() else None
+    train(arguments.config, folder, progress=True, model=arguments.model)
+    if not rank():
+        untouched = before == file.stat().st_mtime_ns
+        state = "This run had already finished" if untouched else "Training has finished"
+        print(f"{state}. The model is {file}; for its logs: tensorboard --logdir {folder}")

@@ -1,4 +1,4 @@
-"""A caller's own function, named in a configuration or on the command line."""
+"""A caller's own function or class, named in a configuration or on the command line."""
 
 import functools
 import hashlib
@@ -38,6 +38,11 @@ def _run_module(text: str, file: str) -> types.ModuleType:
     return module
 
 
+def loaded(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function or class itself, if it is in a file."""
+    return function._function() if isinstance(function, FileFunction) else function
+
+
 def import_function(what: str, target: str, folder: Path) -> Callable[..., Any]:
     """From "file.py:function" or "module:function"."""
     where, _, name = target.rpartition(":")
@@ -47,7 +52,7 @@ def import_function(what: str, target: str, folder: Path) -> Callable[..., Any]:
             if where.endswith(".py")
             else getattr(import_module(where), name)
         )
-        inspect.signature(function._function() if isinstance(function, FileFunction) else function)
+        inspect.signature(loaded(function))
     except Exception as error:  # the user's module may raise anything
         raise ValueError(f"cannot load the {what} {target!r}: {error}") from error
     return function

@@ -7,8 +7,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from fastorch.errors import check_choice
+from fastorch.io.code import import_function
 from fastorch.io.files import PathLike
 from fastorch.io.text import read_toml
+from fastorch.model.setting import Setting
+from fastorch.objectives.registry import OBJECTIVES, from_record
 
 Config = TypeVar("Config")
 
@@ -51,6 +54,17 @@ def build(kind: type[Config], where: str, values: Any) -> Config:
     return kind(**check_table(where, values, kind))
 
 
+def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
+    """The keys of a `Setting`, whose objective may also be a table or "file.py:function"."""
+    setting = check_table(where, values, Setting)
+    if isinstance(objective := setting.get("objective"), str) and ":" in objective:
+        setting["objective"] = import_function("objective", objective, folder)
+    elif isinstance(objective, Mapping):  # its name, and its own arguments
+        check_choice("objective name", objective.get("name"), OBJECTIVES)
+        setting["objective"] = from_record(**objective)
+    return setting
+
+
 def as_record(values: Any) -> Any:
     """A configuration as it reads back from JSON, so that a stored one can be compared with it."""
 
@@ -83,10 +97,3 @@ def refuse_changes(folder: Path, changed: list[str], mend: str = "") -> None:
             f"{folder} holds a run with a different {', '.join(changed)}, which is left as it is; "
             f"{mend}choose another name or output folder, or delete that one"
         )
-
-
-def require_same(folder: Path, stored: dict[str, Any], wanted: dict[str, Any]) -> None:
-    """Refuse to carry on in a folder that another configuration began."""
-    refuse_changes(
-        folder, [name for key in stored for name in differences(stored[key], wanted.get(key), key)]
-    )

@@ -2,79 +2,158 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from safetensors import SafetensorError, safe_open
-from safetensors.torch import save
-from torch import Tensor
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load, save
+from torch import Tensor, nn
 
-from fastorch.io.files import PathLike, write_bytes
+from fastorch.io.files import PathLike, read_bytes, write_bytes
+from fastorch.learning.general.network import CandidatePredictor
+from fastorch.learning.modules import has_layers_of
 from fastorch.learning.network import Predictor
 from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.ranges import Ranged, without_ranges
 
-Model = Predictor | PilotPredictor
-Kind = TypeVar("Kind", Predictor, PilotPredictor)
+Model = Predictor | PilotPredictor | CandidatePredictor
 FORMATS: dict[str, type[Model]] = {
     "fastorch-predictor": Predictor,
     "fastorch-pilot-predictor": PilotPredictor,
+    "fastorch-candidate-predictor": CandidatePredictor,
 }
+OWN = "fastorch-network"
+"""The format of any other module, a subclass of ours included. It holds no code."""
 VERSION = 1
 MODEL_FILE = "model.safetensors"
 SHIPPED = Path(__file__).parent / "models"
 
 
+def format_of(model: nn.Module) -> str:
+    ours = (n for n, kind in FORMATS.items() if type(model) is kind and has_layers_of(model, kind))
+    return next(ours, OWN)
+
+
 @dataclass(frozen=True)
 class Checkpoint:
-    model: Model
+    format: str
+    state: dict[str, Any]
+    """The model's `state_dict`."""
+    about: dict[str, Any]
+    """Our models' `architecture` and `ranges`, or another's `class`; and the run's own notes."""
     step: int
     config: dict[str, Any]
-    optimiser: dict[str, Tensor]
+    optimiser: dict[str, Tensor] = field(default_factory=dict)
     """Adam's state, keyed `index.name`; empty for a finished model."""
+    source: str = "the checkpoint"
+
+    @classmethod
+    def of(cls, model: Any, step: int, config: dict[str, Any], **notes: Any) -> "Checkpoint":
+        if (name := format_of(model)) == OWN:
+            state, about = model.state_dict(), {"class": type(model).__name__}
+        else:
+            state = without_ranges(model)
+            about = {"architecture": vars(model.architecture), "ranges": model.ranges}
+        return cls(name, state, notes | about, step, config)
+
+    def restore(self, model: Any = None) -> Any:
+        """`model` with these weights, or one of ours made anew."""
+        if model is None:
+            if self.format == OWN:
+                name = self.about["class"]
+                raise ValueError(
+                    f"{self.source} holds the weights of your own {name}, and no code; give that "
+                    f'network too: load_predictor(path, model={name}()), or "file.py:{name}" as '
+                    "a study's method or a run's model"
+                )
+            model = FORMATS[self.format](**self.about["architecture"])
+        elif not isinstance(model, nn.Module):
+            raise ValueError(f"model must be a torch.nn.Module, not {model!r}")
+        self._check_fit(model)
+        model.load_state_dict(self.state)
+        if isinstance(model, Ranged) and self.format != OWN:
+            model.ranges = {name: (low, high) for name, (low, high) in self.about["ranges"].items()}
+        return model
+
+    def _check_fit(self, model: nn.Module) -> None:
+        """Beforehand, since torch would copy what does fit."""
+        wanted: Any = model.state_dict()
+        for name in [*without_ranges(model), *self.state]:
+            held, own = (_shape(state, name) for state in (self.state, wanted))
+            if held != own and not nn.parameter.is_lazy(wanted.get(name)):
+                raise ValueError(
+                    f"{self.source} does not fit this {type(model).__name__}: {name} is {held} "
+                    f"there, and {own} here; make the network as it was when it was trained"
+                )
+
+    def digest(self) -> str:
+        """Of the weights alone."""
+        tensors, packing = _pack(self.state)
+        return _digest(tensors, json.dumps(packing))
+
+    def encode(self) -> bytes:
+        groups = {"model": self.state, "optimiser": self.optimiser}
+        tensors, packing = _pack({f"{g}.{n}": t for g in groups for n, t in groups[g].items()})
+        header = json.dumps(self.about | packing | {"step": self.step, "config": self.config})
+        about = {"format": self.format, "version": str(VERSION), "header": header}
+        return save(tensors, about | {"sha256": _digest(tensors, header)})
+
+    def write(self, path: PathLike) -> None:
+        write_bytes(path, self.encode())
+
+
+def _shape(state: dict[str, Any], name: str) -> Any:
+    if name not in state:
+        return "missing"
+    value = state[name]
+    return (
+        list(value.shape) if torch.is_tensor(value) and not nn.parameter.is_lazy(value) else "set"
+    )
+
+
+def _pack(values: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """Real tensors that share no memory, as safetensors needs them, and what else there is."""
+    tensors, pairs, plain = {}, [], {}
+    for name, value in values.items():
+        if isinstance(value, Tensor) and value.layout == torch.strided:
+            own = value.detach().cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
+            tensors[name] = torch.view_as_real(own) if own.is_complex() else own
+            pairs += [name] * own.is_complex()
+            continue
+        try:
+            plain[name] = json.loads(json.dumps(value))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{name} cannot be stored without pickle; a state_dict may hold dense tensors, and "
+                "numbers, text, lists and dicts of those three"
+            ) from error
+    return tensors, {key: own for key, own in (("complex", pairs), ("plain", plain)) if own}
 
 
 def _digest(tensors: dict[str, Tensor], header: str) -> str:
     digest = hashlib.sha256(header.encode())
     for name in sorted(tensors):
-        digest.update(name.encode() + tensors[name].numpy().tobytes())
+        digest.update(name.encode() + tensors[name].flatten().view(torch.uint8).numpy().tobytes())
     return digest.hexdigest()
 
 
 def weights_digest(model: Model) -> str:
-    return _digest(
-        {name: t.cpu() for name, t in model.state_dict().items()}, str(model.architecture)
-    )
+    return _digest(_pack(without_ranges(model))[0], str(model.architecture))
 
 
-def write_checkpoint(path: PathLike, checkpoint: Checkpoint) -> None:
-    model = checkpoint.model
-    groups = {"model": model.state_dict(), "optimiser": checkpoint.optimiser}
-    tensors = {f"{group}.{name}": t.cpu() for group in groups for name, t in groups[group].items()}
-    header = json.dumps(
-        {
-            "architecture": vars(model.architecture),
-            "ranges": model.ranges,
-            "step": checkpoint.step,
-            "config": checkpoint.config,
-        }
-    )
-    name = next(name for name, kind in FORMATS.items() if isinstance(model, kind))
-    about = {"format": name, "version": str(VERSION), "header": header}
-    write_bytes(path, save(tensors, about | {"sha256": _digest(tensors, header)}))
-
-
-def read_checkpoint(path: PathLike) -> Checkpoint:
+def decode(data: bytes, path: PathLike) -> Checkpoint:
     try:
-        with safe_open(path, "pt") as file:
-            about = file.metadata() or {}
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+        tensors = {name: tensor.clone() for name, tensor in load(data).items()}
     except SafetensorError as error:
         raise ValueError(
             f"{path} is damaged, or is not a safetensors file ({error}); restore or retrain it"
         ) from error
-    if about.get("format") not in FORMATS:
+    # `load` drops the metadata. It is in the JSON that follows the first 8 bytes, its length.
+    about = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
+    if about.get("format") not in (*FORMATS, OWN):
         raise ValueError(f"{path} is not a fastorch predictor; `fastorch train` makes one")
     if about.get("version") != str(VERSION):
         raise ValueError(
@@ -83,15 +162,24 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
         )
     if about.get("sha256") != _digest(tensors, about.get("header", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match; restore or retrain it")
-
-    def group(prefix: str) -> dict[str, Tensor]:
-        return {n.removeprefix(prefix): t for n, t in tensors.items() if n.startswith(prefix)}
-
     header = json.loads(about["header"])
-    model = FORMATS[about["format"]](**header["architecture"])
-    model.load_state_dict(group("model."))
-    model.ranges = {name: (low, high) for name, (low, high) in header["ranges"].items()}
-    return Checkpoint(model, header["step"], header["config"], group("optimiser."))
+    pairs = {name: torch.view_as_complex(tensors[name]) for name in header.pop("complex", ())}
+    values = tensors | pairs | header.pop("plain", {})
+    state, optimiser = (
+        {name.removeprefix(prefix): t for name, t in values.items() if name.startswith(prefix)}
+        for prefix in ("model.", "optimiser.")
+    )
+    step, config = header.pop("step"), header.pop("config")
+    return Checkpoint(about["format"], state, header, step, config, optimiser, str(path))
+
+
+def read_checkpoint(path: PathLike) -> Checkpoint:
+    return decode(read_bytes(path), path)
+
+
+def beside(folder: Path, model: Any) -> Any:
+    """A configuration's model: a path from its folder if that exists, and otherwise as given."""
+    return folder / model if isinstance(model, str) and (folder / model).exists() else model
 
 
 def model_path(path: PathLike | None) -> Path:
@@ -108,27 +196,30 @@ def model_path(path: PathLike | None) -> Path:
     return file
 
 
-def load_predictor(path: PathLike | None = None) -> Any:
-    """A trained model, from a checkpoint, a finished run's folder, or the package.
+def load_predictor(path: PathLike | None = None, *, model: nn.Module | None = None) -> Any:
+    """A trained model in evaluation mode: from a checkpoint, a finished run, or the package.
 
     The package has two of `Predictor`: "default", and "robust" for departure angles known to
     about 2°. Its `PilotPredictor` is "pilots".
+
+    Args:
+        model: a network of your own, which gets the weights in place. Files hold no code.
     """
-    return read_checkpoint(model_path(path)).model
+    return read_checkpoint(model_path(path)).restore(model).eval()
 
 
 @cache
 def _shipped(file: Path) -> Model:
     """Read once. `load_predictor` reads its own, which the caller may change."""
-    return read_checkpoint(file).model
+    return load_predictor(file)
 
 
-def model_for(kind: type[Kind], given: Model | PathLike | None) -> Kind:
-    """The model that an argument `model` names, if it reads what the caller has."""
-    if not isinstance(given, Model):
+def model_for(kind: type[Predictor | PilotPredictor], given: nn.Module | PathLike | None) -> Any:
+    """The model that an argument `model` names, if it reads what `kind` does: paths or pilots."""
+    if not isinstance(given, nn.Module):
         file = model_path("pilots" if given is None and kind is PilotPredictor else given)
-        given = _shipped(file) if file.parent == SHIPPED else read_checkpoint(file).model
-    if not isinstance(given, kind):
+        given = _shipped(file) if file.parent == SHIPPED else load_predictor(file)
+    if isinstance(given, PilotPredictor) != (kind is PilotPredictor):
         use = "solve(problem, 'predictor')" if kind is PilotPredictor else "predict_positions"
         raise ValueError(f"model is a {type(given).__name__}, which is for {use}")
     return given

@@ -1,32 +1,42 @@
-"""A training run's configuration, and the channels that it describes."""
+"""A training run's configuration: its model, and the problems that it is shown."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import nn
 
+from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.paths import require_paths
-from fastorch.errors import check_integer, check_number, check_positive, check_seed, warn
+from fastorch.errors import (
+    NotApplicableError,
+    check_integer,
+    check_number,
+    check_positive,
+    check_seed,
+    warn,
+)
 from fastorch.estimation.pilots import Pilots
-from fastorch.estimation.setting import pilots_of
-from fastorch.io.config import as_record, build, check_table, read_config
+from fastorch.io.code import import_function
+from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
-from fastorch.io.source import read_file
-from fastorch.learning.network import Architecture
-from fastorch.learning.pilots.network import PilotArchitecture
-from fastorch.learning.pilots.predict import pilot_lines
-from fastorch.model.problem import Problem
-from fastorch.model.setting import RANDOM_ONLY, Setting
+from fastorch.learning.checkpoint import OWN, beside, format_of, model_path, read_checkpoint
+from fastorch.learning.dataset import SPLIT, VALIDATION, Source, knowledge, warn_of_idle
+from fastorch.learning.general.network import CandidatePredictor
+from fastorch.learning.modules import construct
+from fastorch.learning.network import Architecture, Predictor
+from fastorch.learning.pilots.network import PilotArchitecture, PilotPredictor
+from fastorch.learning.pilots.scope import pilot_lines
+from fastorch.model.setting import Setting
 from fastorch.model.work import Work
+from fastorch.objectives.registry import resolve, to_record
 from fastorch.solvers.scope import line_regions
 
-_TRAINING, _VALIDATION, _SPLIT = range(3)
-_STUDIES_ONLY = ("aware", "members", "quantile", "pilot_paths")
+_NOT_ON_LINES = ("aware", "members", "quantile", "pilot_paths")
+"""The keys that `Predictor` and `PilotPredictor` do not read."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +53,10 @@ class Config:
     validation_size: int = 256
     file: str | dict[str, Any] | None = None
     held_out: float = 0.2
-    network: Architecture | PilotArchitecture = field(default_factory=Architecture)
-    setting: Setting = field(default_factory=Setting)
+    model: str | None = None
+    start: str | None = None
+    network: dict[str, Any] = field(default_factory=dict)
+    setting: dict[str, Any] = field(default_factory=dict)
     vary: dict[str, list[Any]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -56,112 +68,126 @@ class Config:
         check_integer("validate_every", self.validate_every)
         check_integer("validation_size", self.validation_size, 1, 100_000)
         check_number("held_out", self.held_out, 0, 1)
-        if not isinstance(self.file, str | Path | dict | None):
-            raise ValueError(f"file must be a path in quotes, or a table, not {self.file!r}")
-        for key, values in self.vary.items():
-            if not isinstance(values, list | tuple) or not values:
-                raise ValueError(f"vary.{key} must list the values to draw from, not {values!r}")
-
-
-def _check_unused(config: Config) -> None:
-    """Settings that studies read and training does not."""
-    varied = [{key: value} for key, values in config.vary.items() for value in values]
-    settings = [dataclasses.replace(config.setting, **change) for change in [{}, *varied]]
-    if any(setting.pooled for setting in settings):
-        raise ValueError(
-            "pooled cannot be set in training, since a predictor gives each channel its own "
-            "layout; drop it, or for one layout solve a Problem on Ensemble.pooled"
-        )
-    for name in dict.fromkeys([*_STUDIES_ONLY, *config.setting.idle_arguments()]):
-        if any(setting.sets(name) for setting in settings):
-            warn(f"{name} is set, but has no effect on training")
+        if not isinstance(self.start, str | Path | None):
+            raise ValueError(f"start must name a stored model, not a {type(self.start).__name__}")
 
 
 class Curriculum:
-    """The problems of a run. Each step's depends on the seed and the step alone."""
+    """A run's model and problems, checked in full before any work starts."""
 
-    def __init__(self, source: PathLike | Mapping[str, Any]) -> None:
+    def __init__(self, source: PathLike | Mapping[str, Any], model: Any = None) -> None:
         values, folder = read_config(source, "predictor")
-        values = check_table("configuration", values, Config)
-        given = check_table("[setting]", values.get("setting", {}), Setting)
-        values["setting"] = Setting(**given)
-        values["vary"] = check_table("[vary]", values.get("vary", {}), Setting)
-        self.reads_pilots = values["setting"].sounds
-        kind = PilotArchitecture if self.reads_pilots else Architecture
-        values["network"] = build(kind, "[network]", values.get("network", {}))
-        self.config = config = Config(**values)
-        _check_unused(config)
-        self.record = as_record(vars(config) | {"setting": given})
-        self._training = None
-        seed = derive_seed(config.seed, _VALIDATION)
-        paths = read_file(config.file, folder)
-        if paths is None:
-            held = config.setting.draw(config.validation_size, seed)
-        else:
-            require_paths(paths, "training a predictor", "use method='auto' on this file")
-            if clash := [key for key in RANDOM_ONLY if key in given or key in config.vary]:
-                raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
-            self.record["file"] = fingerprint(paths)
-            order = np.random.default_rng([config.seed, _SPLIT]).permutation(len(paths)).tolist()
-            count = round(config.held_out * len(paths))
-            if not 0 < count < len(paths):
-                raise ValueError(
-                    f"held_out={config.held_out} of {len(paths)} samples leaves none to "
-                    f"{'train' if count else 'validate'} on; change it, or use a larger file"
-                )
-            held, self._training = (
-                paths[order[:count]][: config.validation_size],
-                paths[order[count:]],
-            )
-        self.validation = self._with_knowledge(config.setting, config.setting.problem(held), seed)
-        """The true problem, and what the network is told of it."""
-        self._check_steps()
-
-    def _check_steps(self) -> None:
-        """Refuse now what would fail later. Sounding is slow, so each value is tried once."""
-        tried: set[tuple[str, str]] = set()
-        for step in range(self.config.steps if self.config.vary else 0):
-            setting = self._setting(step)[0]
-            values = {(key, repr(getattr(setting, key))) for key in self.config.vary}
-            if self.reads_pilots and values <= tried:
-                setting.arrays()
-                continue
-            tried |= values
-            paths = setting.draw(0, 0) if self._training is None else self._training[:0]
-            self._with_knowledge(setting, setting.problem(paths), 0)
-
-    def _setting(self, step: int) -> tuple[Setting, np.random.Generator]:
-        stream = np.random.default_rng([self.config.seed, _TRAINING, step])
-        drawn = {key: v[stream.integers(len(v))] for key, v in sorted(self.config.vary.items())}
-        return dataclasses.replace(self.config.setting, **drawn), stream
-
-    def _with_knowledge(
-        self,
-        setting: Setting,
-        problem: Problem,
-        seed: int,
-        stream: np.random.Generator | None = None,
-    ) -> tuple[Work, Work | Pilots]:
-        if setting.sounds != self.reads_pilots:
+        self.config = config = Config(**check_table("configuration", values, Config))
+        self._source = Source(config.setting, config.vary, config.file, folder, config.seed)
+        self.setting, settings = self._source.base, self._source.settings(config.steps)
+        if any(setting.sounds != self.setting.sounds for setting in settings):
             raise ValueError(
                 "a model reads either pilots or paths; to vary pilots, give [setting] probes too"
             )
-        truth = Work.of(problem)
-        if not setting.sounds:
-            line_regions(truth, "predictor")
-            return truth, Work.of(setting.estimate(truth, seed))
-        pilots = pilots_of(setting, truth, seed, stream)
-        pilot_lines(truth, pilots)
-        return truth, pilots
+        self.start = None
+        """The weights that a new run begins with, if not the model's own."""
+        if config.start is not None:
+            self.start = read_checkpoint(model_path(beside(folder, config.start)))
+        refusal = self._refusal(settings)
+        self.model, network = self._read_model(model, folder, refusal is None)
+        self.reads_pilots = isinstance(self.model, PilotPredictor)
+        self._on_lines = self.reads_pilots or type(self.model) is Predictor
+        if self._on_lines and self.reads_pilots != self.setting.sounds:
+            raise ValueError(
+                f"a {type(self.model).__name__} cannot be trained "
+                f"{'without' if self.reads_pilots else 'on'} pilots; see probes in [setting]"
+            )
+        if self._on_lines and refusal:
+            raise NotApplicableError(f"{refusal}, or train a CandidatePredictor")
+        warn_of_idle(settings, _NOT_ON_LINES if self._on_lines else ())
 
-    def at(self, step: int) -> tuple[Work, Any, int]:
-        """A step's true problem, its estimate or pilots, and a seed for the network's draws."""
-        setting, stream = self._setting(step)
-        seed = derive_seed(self.config.seed, _TRAINING, step)
-        if self._training is None:
-            paths = setting.draw(self.config.batch, seed)
+        channels, seed = self._source.channels, derive_seed(config.seed, VALIDATION)
+        wide = any(setting.bandwidth is not None for setting in settings)
+        recorded = {
+            "file": None if channels is None else fingerprint(channels, delay=wide),
+            "model": type(self.model).__name__ if format_of(self.model) == OWN else None,
+            "network": network,
+            "setting": {key: _plain(value) for key, value in config.setting.items()},
+            "vary": {key: [*map(_plain, values)] for key, values in config.vary.items()},
+        }
+        self.record = as_record(vars(config) | recorded)
+        held = self.setting.draw(config.validation_size, seed) if channels is None else self._hold()
+        self.validation = self._knowledge(self.setting, held, seed)
+        """The true problem, and what the network is told of it."""
+
+    def _refusal(self, settings: list[Setting]) -> NotApplicableError | None:
+        """Why the predictors for lines do not cover the run. Any other fault is raised."""
+        refusal, tried = None, set[tuple[str, str]]()
+        for setting in settings:
+            values = {(key, repr(getattr(setting, key))) for key in ["probes", *self._source.vary]}
+            if setting.sounds and values <= tried:  # sounding is slow, so each value is tried once
+                setting.arrays()
+                continue
+            tried |= values
+            truth, known = self._source.nothing(setting)
+            try:
+                if isinstance(known, Pilots):
+                    pilot_lines(truth, known)
+                else:
+                    line_regions(truth, "predictor")
+            except NotApplicableError as error:
+                refusal = refusal or error
+        return refusal
+
+    def _read_model(self, given: Any, folder: Path, on_lines: bool) -> tuple[nn.Module, Any]:
+        """The model, and the arguments that would make it again."""
+        config, arguments = self.config, self.config.network
+        model, folder = (config.model, folder) if given is None else (given, Path())
+        if isinstance(model, nn.parallel.DistributedDataParallel):
+            model = model.module
+        if isinstance(model, str) and ":" in model:
+            model = construct(import_function("network", model, folder), arguments, config.seed)
+        elif isinstance(model, nn.Module):
+            if arguments and not isinstance(config.model, str):
+                warn("[network] has no effect, since the model is given")
+                arguments = {}
+        elif model is not None:
+            raise ValueError(
+                f'model must be a torch.nn.Module, such as Net(), or "file.py:Class", not '
+                f"{model!r}; to begin with stored weights, set start"
+            )
+        elif self.start:
+            model = self.start.restore()
+            own = vars(model.architecture)
+            if own | check_table("[network]", arguments, own) != own:
+                raise ValueError(f"[network] differs from that of start, {own}; leave it out")
         else:
-            paths = self._training[
-                stream.integers(len(self._training), size=self.config.batch).tolist()
-            ]
-        return *self._with_knowledge(setting, setting.problem(paths), seed, stream), seed
+            pilots = on_lines and self.setting.sounds
+            kind = PilotPredictor if pilots else Predictor if on_lines else CandidatePredictor
+            keys = PilotArchitecture if pilots else Architecture
+            model = kind(**check_table("[network]", arguments, keys), seed=config.seed)
+        return model, arguments if format_of(model) == OWN else model.architecture
+
+    def _hold(self) -> Channel:
+        """The file's channels for validation, which the source then no longer has."""
+        config, channels = self.config, self._source.channels
+        order = np.random.default_rng([config.seed, SPLIT]).permutation(len(channels)).tolist()
+        count = round(config.held_out * len(channels))
+        if not 0 < count < len(channels):
+            raise ValueError(
+                f"held_out={config.held_out} of {len(channels)} samples leaves none to "
+                f"{'train' if count else 'validate'} on; change it, or use a larger file"
+            )
+        self._source.channels = channels[order[count:]]
+        return channels[order[:count][: config.validation_size]]
+
+    def _knowledge(
+        self, setting: Setting, channels: Channel, seed: int, stream: Any = None
+    ) -> tuple[Work, Any]:
+        setting = replace(setting, aware=None) if self._on_lines else setting
+        return knowledge(setting, channels, seed, stream, self.reads_pilots)
+
+    def at(self, step: int, rank: int = 0) -> tuple[Work, Any, int]:
+        """A step's true problem, its estimate or pilots, and a seed for the network's draws."""
+        setting, channels, seed, stream = self._source.at(step, self.config.batch, rank)
+        return *self._knowledge(setting, channels, seed, stream), seed
+
+
+def _plain(value: Any) -> Any:
+    """An objective that is a function is recorded by its name."""
+    return to_record(resolve(value)) if callable(value) else value

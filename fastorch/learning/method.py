@@ -1,32 +1,66 @@
 """The predictor as a method of `solve`."""
 
 import copy
+from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from fastorch import limits
+from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import on_line
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.board import place_count
 from fastorch.learning.checkpoint import model_for
 from fastorch.learning.compiled import predict
+from fastorch.learning.modules import evaluating, is_unchanged
 from fastorch.learning.network import Predictor, measure_ranges
 from fastorch.learning.ranges import warn_outside
 from fastorch.model.work import Work
-from fastorch.solvers.placement import Placement
+from fastorch.solvers.placement import Placement, read_placement
 from fastorch.solvers.scope import line_regions
 
 
-def predictor(problem: Work, *, model: Predictor | PathLike | None = None) -> Placement:
+def predictor(problem: Work, *, model: nn.Module | PathLike | None = None) -> Placement:
     """One run of a trained network, with no search after it.
 
     Args:
-        model: a `Predictor`, or what `load_predictor` takes.
+        model: what `train` returns, or what `load_predictor` takes. It runs in evaluation mode.
     """
-    lines, layout = line_regions(problem, "predictor"), Layout(problem)
-    places = place_count(max(line.extent[0] for line in lines))
     network = model_for(Predictor, model)
+    if is_unchanged(network, Predictor):
+        return _on_lines(problem, network)
+    if not len(problem):
+        return Placement(problem.layout.spread.expand(0, -1, -1))
+    if isinstance(network, Predictor) and on_lines(problem):
+        warn_outside(network.ranges, measure_ranges(problem), "method='auto'")
+    with evaluating(network):
+        answer = network(problem.for_caller())
+    if isinstance(network, Predictor) and isinstance(answer, tuple) and _is_rollouts(*answer):
+        return Placement(answer[0][:, 0])
+    return read_placement(problem, answer)
+
+
+def _is_rollouts(points: Any, chance: Any = None, *others: Any) -> bool:
+    """Whether a subclass returns what `Predictor.forward` does, and not a solver's answer."""
+    return isinstance(chance, Tensor) and (points.ndim, chance.ndim, others) == (4, 3, ())
+
+
+def on_lines(problem: Work) -> bool:
+    """Whether a `Predictor` covers it."""
+    try:
+        return bool(line_regions(problem, "predictor"))
+    except NotApplicableError:
+        return False
+
+
+def _on_lines(problem: Work, network: Predictor) -> Placement:
+    try:
+        lines, layout = line_regions(problem, "predictor"), Layout(problem)
+    except NotApplicableError as error:
+        raise NotApplicableError(f"{error}, or give a model that `train` made for it") from error
+    places = place_count(max(line.extent[0] for line in lines))
     each = 16 * places * max(problem.paths.shape[-1] ** 2, 2 * network.architecture.width, 64)
     limits.check_bytes(
         "the predictor's input", each * len(problem.users), "lower size, or set search_paths"

@@ -6,38 +6,59 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from fastorch.errors import FastorchWarning
 from fastorch.estimation.estimate import estimate_paths
 from fastorch.estimation.pilots import Pilots
-from fastorch.learning.checkpoint import Model
 from fastorch.learning.config import Curriculum
+from fastorch.learning.general.network import value_name
+from fastorch.learning.modules import seeded
 from fastorch.learning.pilots.predict import predict_for
 from fastorch.learning.placements import placement_figure
-from fastorch.model.capacity import capacity
+from fastorch.model.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.solvers.checks import feasible
+from fastorch.solvers.pieces import run_in_pieces
+from fastorch.solvers.placement import read_placement
 from fastorch.solvers.solve import solve
 
 
+def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
+    """`[B, A, 2]`, in evaluation mode, and checked as `solve` checks any answer."""
+    with _unwarned(), torch.no_grad():
+        if isinstance(known, Pilots):
+            return _points(truth, predict_for(truth, known, model))
+        answer = run_in_pieces(known, "predictor", {"model": model}, False)
+    if not feasible(known, answer).all():
+        raise ValueError(
+            f"{type(model).__name__} returned an infeasible answer; pass its positions through "
+            "feasible(problem, ...), and keep any covariance within the power"
+        )
+    return answer.points
+
+
+def _points(problem: Work, answer: Any) -> Tensor:
+    return read_placement(problem, answer).points
+
+
 class Monitor:
-    """Positions are chosen from what is known, and scored water-filled on the true channel."""
+    """Positions are chosen from what is known, and scored on the truth with its best powers."""
 
     def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
-        self._truth, self._known = curriculum.validation
-        estimate = self._known
-        if isinstance(estimate, Pilots):
-            with _unwarned():
-                estimate = self._truth.changed(paths=estimate_paths(estimate))
-        self._record = curriculum.record
+        self._truth, self._known = truth, estimate = curriculum.validation
+        self._record, self._seed = curriculum.record, curriculum.config.seed
         with _unwarned():
-            self._rivals = {
-                name: solve(estimate, name).positions for name in ("fixed", "spread", "auto")
-            }
-            if curriculum.config.setting.errors or curriculum.reads_pilots:
-                self._rivals["auto_on_truth"] = solve(self._truth).positions
-        self._means = {name: self._mean(positions) for name, positions in self._rivals.items()}
+            if isinstance(estimate, Pilots):
+                estimate = truth.changed(paths=estimate_paths(estimate))
+            rivals = {name: solve(estimate, name) for name in ("fixed", "spread", "auto")}
+            if estimate is not truth:
+                rivals["auto_on_truth"] = solve(truth)
+        self._rivals = {name: _points(truth, answer) for name, answer in rivals.items()}
+        self._values = {name: self._value(points) for name, points in self._rivals.items()}
         _wait_for_a_later_name(folder)
         # What a killed run logged after its last checkpoint is about to be logged again.
         self._writer = SummaryWriter(str(folder), purge_step=resumed_at + 1 if resumed_at else 0)
@@ -48,33 +69,35 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self._writer.close()
 
-    def _place(self, model: Any) -> Tensor:
-        with _unwarned():
-            if isinstance(self._known, Pilots):
-                return predict_for(self._truth, self._known, model)
-            return solve(self._known, "predictor", model=model).positions
+    def _value(self, points: Tensor) -> Tensor:
+        with torch.no_grad():
+            scores = Scorer(self._truth).scores(points, torch.arange(len(points)))
+        return self._truth.goal.sign * scores
 
-    def _mean(self, positions: Tensor) -> float:
-        return capacity(self._truth, positions).mean().item()
-
-    def record(self, step: int, **values: float) -> None:
+    def record(self, step: int, /, **values: float) -> None:
         for name, value in values.items():
             self._writer.add_scalar(f"train/{name}", value, step)
 
-    def validate(self, model: Model, step: int) -> float:
+    def validate(self, model: nn.Module, step: int) -> float:
         """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
-        positions = self._place(model)
-        means = self._means | {"predictor": self._mean(positions)}
-        gain = means.get("auto_on_truth", means["auto"]) - means["spread"]
-        share = (means["predictor"] - means["spread"]) / gain if gain > 1e-12 else 1.0
+        with seeded(self._seed):
+            points = layouts_of(model, self._truth, self._known)
+        values = self._values | {"predictor": self._value(points)}
+        best = "auto_on_truth" if "auto_on_truth" in values else "auto"
+        # One channel that nothing can serve would make every mean infinite.
+        means = {name: own[values[best].isfinite()].mean().item() for name, own in values.items()}
+        gain = means[best] - means["spread"]
+        share = 1.0 if abs(gain) <= 1e-12 else (means["predictor"] - means["spread"]) / gain
+        quantity = value_name(self._truth)
         for name, mean in means.items():
-            self._writer.add_scalar(f"validation/capacity/{name}", mean, step)
+            self._writer.add_scalar(f"validation/{quantity}/{name}", mean, step)
         self._writer.add_scalar("validation/share", share, step)
-        figure = placement_figure(self._truth, self._rivals | {"predictor": positions})
+        layouts = self._rivals | {"predictor": points}
+        figure = placement_figure(self._truth, {n: (layouts[n][0], values[n][0]) for n in values})
         self._writer.add_figure("validation/placement", figure, step, close=False)
         if step == 0:
-            chart = ["Multiline", [f"validation/capacity/{name}$" for name in means]]
-            self._writer.add_custom_scalars({"validation": {"capacity": chart}})
+            chart = ["Multiline", [f"validation/{quantity}/{name}$" for name in means]]
+            self._writer.add_custom_scalars({"validation": {quantity: chart}})
             # `add_hparams` would open a second file, and a watching TensorBoard may leave this one.
             assert self._writer.file_writer
             for summary in hparams(_flatten(self._record), {"validation/share": share}):

@@ -1,6 +1,7 @@
 """The predictor: a network that places one antenna at a time by scoring every place on the line."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor, nn
@@ -18,13 +19,16 @@ from fastorch.kernels.predictor.place import (
     TIE,
 )
 from fastorch.learning.board import Board, View, place_count
-from fastorch.learning.ranges import Ranges, ranges_of
+from fastorch.learning.modules import seeded
+from fastorch.learning.ranges import OF_LINES, Ranged, Ranges, ranges_of, widen_ranges
 from fastorch.model.problem import Problem
+from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.waterfill import water_fill, whitened_gram
+from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
+from fastorch.solvers.placement import Placement
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
 from fastorch.solvers.scope import line_regions
-from fastorch.tensors import squared, uniform
+from fastorch.tensors import generator_for, squared, uniform
 
 
 @dataclass(frozen=True)
@@ -38,12 +42,26 @@ class Architecture:
         check_integer("passes", self.passes, 1, 8)
 
 
+@dataclass(frozen=True)
+class Rollouts(Placement):
+    """A pair of points `[B, R, A, 2]` and log-probabilities `[B, R, U]`. To `solve`, it is each
+    channel's first layout."""
+
+    pair: tuple[Tensor, Tensor] = field(kw_only=True)
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self.pair)
+
+    def __getitem__(self, index: int) -> Tensor:
+        return self.pair[index]
+
+
 def _layers(*widths: int) -> nn.Sequential:
     layers = [(nn.Linear(a, b), nn.ReLU()) for a, b in zip(widths, widths[1:], strict=False)]
     return nn.Sequential(*[layer for pair in layers for layer in pair][:-1])
 
 
-class Predictor(nn.Module):
+class Predictor(Ranged):
     """A model for `solve(problem, "predictor", model=...)`; `load_predictor` and `train` make one.
 
     Its score for a place is the greedy gain plus a learned correction, which starts at zero. So
@@ -53,12 +71,12 @@ class Predictor(nn.Module):
         ranges: the least and greatest value of each quantity that it was trained on.
     """
 
+    _QUANTITIES = (*OF_LINES, "paths", "snr_db with path gains")
+
     def __init__(self, width: int = 32, passes: int = 2, seed: int = 0) -> None:
         super().__init__()
         self.architecture = Architecture(width, passes)
-        self.ranges: Ranges = {}
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             self._context = _layers(CONTEXT_FEATURES, 2 * width, 3 * width)
             self._pair_in = nn.Linear(PAIR_FEATURES, width)
             self._pair_out = nn.Linear(width, RIPPLES)
@@ -82,7 +100,7 @@ class Predictor(nn.Module):
 
     def forward(
         self, problem: Problem, rollouts: int = 1, generator: torch.Generator | None = None
-    ) -> tuple[Tensor, Tensor]:
+    ) -> Rollouts:
         """For training and `solve` only: feasible points `[B, R, A, 2]` of a working copy.
 
         With a generator places are drawn, and `[B, R, U]` is each user's log-probability.
@@ -123,7 +141,30 @@ class Predictor(nn.Module):
                 streams[rows, :, user] = (
                     mine @ columns @ water_fill(columns.mH @ gram @ columns, budget)
                 )
-        return layout.project(layout.join(on_line(positions), None)), chance
+        points = layout.project(layout.join(on_line(positions), None))
+        return Rollouts(points[:, 0].detach(), pair=(points, chance))
+
+    def loss(
+        self, problem: Problem, truth: Problem | None = None, rollouts: int = 8, seed: int = 0
+    ) -> tuple[Tensor, dict[str, float]]:
+        """REINFORCE's surrogate loss, and the mean capacity of the drawn layouts.
+
+        Layouts are drawn for `problem` and scored on `truth`. A user's reward is what they add to
+        the others, and its baseline is the mean over the same channel's layouts.
+        """
+        truth = Work.of(problem if truth is None else truth)
+        points, log_chance = self(problem, rollouts, generator_for(seed))
+        widen_ranges(self.ranges, measure_ranges(truth))
+        scorer, users = Scorer(truth), len(truth.users)
+        flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
+        filled = scorer.fill(flat, samples, 1e-6)
+        streams = scorer.channels(flat, samples) @ filled.factor
+        without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
+        reward = (filled.capacity[:, None] - without).view(log_chance.shape)
+        advantage = reward - reward.mean(1, keepdim=True)
+        advantage = advantage / (advantage.square().mean().sqrt() + 1e-9)
+        loss = -(advantage.to(log_chance) * log_chance).mean()
+        return loss, {"capacity": filled.capacity.mean().item()}
 
     def _pass(
         self,

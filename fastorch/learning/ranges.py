@@ -1,17 +1,58 @@
 """What a model was trained on."""
 
+import math
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor, nn
+
 from fastorch.errors import warn
 from fastorch.geometry.arrays import Region
 
 Ranges = dict[str, tuple[float, float]]
 """The least and the greatest value of each quantity."""
 
+OF_LINES = ("users", "antennas", "size", "min_spacing", "bs_antennas")
+_KEY = "_extra_state"
+
+
+class Ranged(nn.Module):
+    """A model whose `ranges` are part of its `state_dict`: one tensor, which casts leave alone."""
+
+    _QUANTITIES: ClassVar[tuple[str, ...]]
+    """The tensor's rows. Stored state_dicts depend on their order."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.ranges: Ranges = {}
+
+    def get_extra_state(self) -> Tensor:
+        """`[quantities, 2]`. One that was never seen has the empty range, from ∞ to −∞."""
+        rows = [self.ranges.get(name, (math.inf, -math.inf)) for name in self._QUANTITIES]
+        return torch.tensor(rows, dtype=torch.float64)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        rows = zip(self._QUANTITIES, state.tolist(), strict=False)
+        self.ranges = {name: (low, high) for name, (low, high) in rows if low <= high}
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
+        """Earlier releases' have no ranges, and leave the model's as they are."""
+        known = {prefix + _KEY: self.get_extra_state()}
+        super()._load_from_state_dict(known | state_dict, prefix, *others)
+
+
+def without_ranges(model: Any) -> dict[str, Any]:
+    """Its `state_dict` as earlier releases had it, which stored digests depend on."""
+    parts = model.named_modules(remove_duplicate=False) if isinstance(model, nn.Module) else ()
+    keys = {f"{name}.{_KEY}".removeprefix(".") for name, part in parts if isinstance(part, Ranged)}
+    return {name: value for name, value in model.state_dict().items() if name not in keys}
+
 
 def ranges_of(lines: list[Region], bs_antennas: int, others: dict[str, list[float]]) -> Ranges:
     values: dict[str, list[float]] = {
         "users": [len(lines)],
         "antennas": [line.antennas for line in lines],
-        "size": [line.extent[0] for line in lines],
+        "size": [max(line.extent) for line in lines],
         "min_spacing": [round(line.gap, 4) for line in lines],
         "bs_antennas": [bs_antennas],
         **others,

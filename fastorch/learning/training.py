@@ -1,134 +1,176 @@
-"""The training loop of both predictors, and the policy gradient of the one from paths."""
+"""The one training loop, for our predictors and for a caller's own network."""
 
 import math
 from collections.abc import Mapping
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import nn
 from tqdm import tqdm
 
-from fastorch.estimation.frame import Frame
-from fastorch.io.config import require_same, run_folder
+from fastorch.channels.draws import derive_seed
+from fastorch.errors import warn
+from fastorch.io.config import differences, refuse_changes, run_folder
 from fastorch.io.files import PathLike, claim
-from fastorch.learning.checkpoint import MODEL_FILE, Checkpoint, read_checkpoint, write_checkpoint
-from fastorch.learning.config import Curriculum
-from fastorch.learning.monitor import Monitor
-from fastorch.learning.network import Predictor, measure_ranges
-from fastorch.learning.pilots.loss import pilot_loss
-from fastorch.learning.pilots.network import PilotPredictor
-from fastorch.learning.pilots.predict import measure_pilots
-from fastorch.learning.ranges import widen_ranges
-from fastorch.model.scorer import Scorer
-from fastorch.model.work import Work
-from fastorch.objectives.waterfill import streams_capacity
-from fastorch.tensors import generator_for
+from fastorch.learning.checkpoint import MODEL_FILE, OWN, Checkpoint, decode, read_checkpoint
+from fastorch.learning.config import Config, Curriculum
+from fastorch.learning.losses import Loss
+from fastorch.learning.modules import code_digest, keeping_modes, seeded
+from fastorch.learning.monitor import Monitor, layouts_of
+from fastorch.learning.processes import Team
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
 
 def train(
-    config: PathLike | Mapping[str, Any], out: PathLike | None = None, *, progress: bool = False
+    config: PathLike | Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    progress: bool = False,
+    model: nn.Module | str | None = None,
 ) -> Any:
-    """Train a predictor, and write it to `model.safetensors` in the run's folder.
-
-    It is a `PilotPredictor` if the setting has pilots, and a `Predictor` otherwise.
+    """Train a network, write it to `model.safetensors` in the run's folder, and return it.
 
     Args:
         config: a TOML file, or a dict with the same keys.
         out: the run's folder; by default runs/NAME.
+        model: a module, which is trained in place and left in evaluation mode; or "file.py:Class".
+            Training maximises the objective at the layout that it returns for a problem, or
+            minimises its `loss(problem)` if it has one. By default it is a `Predictor`, or for
+            pilots a `PilotPredictor`, where those cover the setting, and a `CandidatePredictor`
+            elsewhere.
 
     The same call resumes a run that was killed, and returns the model of one that has finished.
-    A folder that holds anything else is refused.
+    With more `steps` it extends that one. A folder that holds anything else is refused. Under
+    `torchrun` each process draws its own channels, and the first logs and writes.
     """
-    with torch.inference_mode(False), torch.enable_grad():
-        curriculum = Curriculum(config)
-        folder = run_folder(curriculum.config.name, out)
-        with claim(folder, CHECKPOINT_FILE):
-            if not (folder / CHECKPOINT_FILE).exists():
-                kind = PilotPredictor if curriculum.reads_pilots else Predictor
-                model = kind(**vars(curriculum.config.network), seed=curriculum.config.seed)
-                write_checkpoint(
-                    folder / CHECKPOINT_FILE, Checkpoint(model, 0, curriculum.record, {})
-                )
-            state = read_checkpoint(folder / CHECKPOINT_FILE)
-            require_same(folder, state.config, curriculum.record)
-            if state.step < curriculum.config.steps:
-                _carry_on(curriculum, state, folder, progress)
-            if not (folder / MODEL_FILE).exists():
-                finished = Checkpoint(state.model, curriculum.config.steps, state.config, {})
-                write_checkpoint(folder / MODEL_FILE, finished)
-    return state.model
+    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as held:
+        curriculum = Curriculum(config, model)
+        model, folder = curriculum.model, run_folder(curriculum.config.name, out)
+        loss = Loss(model, curriculum.config.rollouts)
+        _try_out(curriculum)
+        team = Team()
+
+        def opened() -> bytes:
+            held.enter_context(claim(folder, CHECKPOINT_FILE))
+            return _open(curriculum, folder).encode()
+
+        state = decode(team.from_first(opened), folder / CHECKPOINT_FILE)
+        state.restore(model)
+        if state.step < curriculum.config.steps:
+            with keeping_modes(model):
+                _carry_on(curriculum, loss, state, folder, team, progress)
+        # All end with the first one's buffers, and after its files are whole.
+        last = team.from_first(lambda: _finish(curriculum, folder, state.step).encode())
+        return decode(last, folder / MODEL_FILE).restore(model).eval()
 
 
-def _carry_on(curriculum: Curriculum, state: Checkpoint, folder: Path, progress: bool) -> None:
-    config, model = curriculum.config, state.model
+def _try_out(curriculum: Curriculum) -> None:
+    """Refuse a network that cannot be trained or stored, before its folder is made."""
+    model, (truth, known) = curriculum.model, curriculum.validation
+    if curriculum.record["model"]:
+        with seeded(curriculum.config.seed):  # which also gives lazy layers their weights
+            layouts_of(model, truth[:2], known[:2])
+        Checkpoint.of(model, 0, {}).encode()
+    if not any(parameter.requires_grad for parameter in model.parameters()):
+        raise ValueError(f"{type(model).__name__} has no parameter that requires a gradient")
+
+
+def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
+    """Where the run stands. Its notes say at which step its schedule `began`, and which modules
+    are `held` in evaluation mode."""
+    model, record, file = curriculum.model, curriculum.record, folder / CHECKPOINT_FILE
+    if not file.exists():
+        if curriculum.start:
+            curriculum.start.restore(model)
+        held = [name for name, part in model.named_modules() if model.training > part.training]
+        Checkpoint.of(model, 0, record, held=held, code=code_digest(model)).write(file)
+    state = read_checkpoint(file)
+    stored = {"model": None, "start": None} | state.config  # earlier releases have neither
+    changed = [name for key in stored for name in differences(stored[key], record.get(key), key)]
+    if changed == ["steps"] and state.step == stored["steps"] < record["steps"]:
+        return replace(state, about=state.about | {"began": state.step}, config=record)
+    mend = f"let it finish its {stored['steps']} steps and then ask for more, or "
+    refuse_changes(folder, changed, mend * (changed == ["steps"]))
+    if state.format == OWN and state.about["code"] != code_digest(model):
+        warn(
+            f"the code of {record['model']} has changed since the run in {folder} began, and it "
+            "gets that run's weights; choose another folder to train it afresh"
+        )
+    return state
+
+
+def _finish(curriculum: Curriculum, folder: Path, resumed_at: int) -> Checkpoint:
+    final = Checkpoint.of(curriculum.model, curriculum.config.steps, curriculum.record)
+    file = folder / MODEL_FILE  # which a killed extension may have left at its earlier length
+    if resumed_at < final.step or not file.exists() or read_checkpoint(file).step != final.step:
+        final.write(file)
+    return final
+
+
+def _rate(config: Config, step: int, began: int) -> float:
+    """A warm-up and a cosine decay. An extension has its own, over the steps that it adds."""
+    step, steps = step - began, config.steps - began
+    warm = min(1, 20 * step / steps)
+    return config.learning_rate * warm * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
+
+
+def _optimiser(model: nn.Module, state: Checkpoint) -> torch.optim.Optimizer:
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
+    moments: dict[int, dict[str, Any]] = {}
     for key, tensor in state.optimiser.items():
         index, name = key.split(".")
-        optimiser.state[list(model.parameters())[int(index)]][name] = tensor
-    with (
-        Monitor(folder, curriculum, state.step) as monitor,
-        tqdm(total=config.steps, initial=state.step, unit="step", disable=not progress) as bar,
-    ):
-        if state.step == 0:
+        moments.setdefault(int(index), {})[name] = tensor
+    optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+    return optimiser
+
+
+def _carry_on(
+    curriculum: Curriculum, loss: Loss, state: Checkpoint, folder: Path, team: Team, progress: bool
+) -> None:
+    config, model = curriculum.config, curriculum.model
+    notes = {key: state.about[key] for key in ("began", "held", "code") if key in state.about}
+    model.train()
+    for name in notes.get("held", ()):
+        model.get_submodule(name).training = False
+    optimiser, shared = _optimiser(model, state), team.averaging(loss)
+    with ExitStack() as stack:
+        monitor = (
+            None if team.rank else stack.enter_context(Monitor(folder, curriculum, state.step))
+        )
+        hidden = not (progress and monitor)
+        bar = tqdm(total=config.steps, initial=state.step, unit="step", disable=hidden)
+        stack.enter_context(bar)
+        if monitor and state.step == 0:
             monitor.validate(model, 0)
         for step in range(state.step + 1, config.steps + 1):
-            warm = min(1, 20 * step / config.steps)
-            rate = (
-                config.learning_rate
-                * warm
-                * (1 + math.cos(math.pi * (step - 1) / config.steps))
-                / 2
-            )
-            optimiser.param_groups[0]["lr"] = rate
-            truth, known, seed = curriculum.at(step - 1)
-            if isinstance(model, PilotPredictor):
-                frame = Frame(known)
-                loss, capacity = pilot_loss(model, truth, frame, config.rollouts, seed)
-                widen_ranges(model.ranges, measure_pilots(truth, frame))
-            else:
-                loss, capacity = _loss(model, truth, known, config.rollouts, seed)
-                widen_ranges(model.ranges, measure_ranges(truth))
+            optimiser.param_groups[0]["lr"] = rate = _rate(config, step, notes.get("began", 0))
+            truth, known, seed = curriculum.at(step - 1, team.rank)
             optimiser.zero_grad()
-            loss.backward()
-            norm = torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            if not norm.isfinite():
-                raise ValueError(f"training diverged at step {step}; lower learning_rate")
+            with seeded(derive_seed(seed)):  # so that dropout resumes too
+                value, figures = shared(truth, known, seed)
+                value.backward()
+            norm = nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+            if not (norm.isfinite() and value.isfinite()):
+                raise ValueError(
+                    f"training diverged at step {step}: the loss or its gradient is not finite; "
+                    "lower learning_rate"
+                )
             optimiser.step()
-            monitor.record(
-                step,
-                loss=loss.item(),
-                capacity=capacity,
-                learning_rate=rate,
-                gradient_norm=norm.item(),
-            )
+            if monitor:
+                usual = {"loss": value.item(), "learning_rate": rate, "gradient_norm": norm.item()}
+                monitor.record(step, **figures | usual)
             bar.update()
-            if step % config.validate_every == 0 or step == config.steps:
+            if step % config.validate_every and step < config.steps:
+                continue
+            team.join_ranges(model)
+            if monitor:
                 bar.set_postfix(share=f"{monitor.validate(model, step):.1%}")
                 moments = optimiser.state_dict()["state"]
                 flat = {f"{i}.{name}": t for i in moments for name, t in moments[i].items()}
-                write_checkpoint(
-                    folder / CHECKPOINT_FILE, Checkpoint(model, step, state.config, flat)
-                )
-
-
-def _loss(
-    model: Predictor, truth: Work, estimate: Work, rollouts: int, seed: int
-) -> tuple[Tensor, float]:
-    """REINFORCE's surrogate loss, and the mean capacity of the drawn layouts.
-
-    Layouts are drawn from the estimate and scored on the truth. A user's reward is what they add to
-    the others, and its baseline is the mean over the same channel's layouts.
-    """
-    points, log_chance = model(estimate, rollouts, generator_for(seed))
-    scorer, users = Scorer(truth), len(truth.users)
-    flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
-    filled = scorer.fill(flat, samples, 1e-6)
-    streams = scorer.channels(flat, samples) @ filled.factor
-    without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
-    reward = (filled.capacity[:, None] - without).view(log_chance.shape)
-    advantage = reward - reward.mean(1, keepdim=True)
-    advantage = advantage / (advantage.square().mean().sqrt() + 1e-9)
-    return -(advantage.to(log_chance) * log_chance).mean(), filled.capacity.mean().item()
+                reached = Checkpoint.of(model, step, curriculum.record, **notes)
+                replace(reached, optimiser=flat).write(folder / CHECKPOINT_FILE)
+    optimiser.zero_grad()

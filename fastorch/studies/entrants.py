@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torch import nn
+
 from fastorch.bounds.approximations import approximation
 from fastorch.bounds.upper import upper_bound
 from fastorch.errors import check_choice, check_integer
-from fastorch.io.code import import_function
+from fastorch.io.code import import_function, loaded
 from fastorch.io.config import as_record, check_table
-from fastorch.learning.checkpoint import model_for
+from fastorch.learning.checkpoint import beside, model_for
 from fastorch.learning.network import Predictor
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.predict import METHOD as PILOT_PREDICTOR
+from fastorch.learning.solvers import ModuleSolver, StoredSolver
 from fastorch.model.setting import RANDOM_ONLY
 from fastorch.solvers import registry
 from fastorch.studies.identity import identity
@@ -71,7 +74,7 @@ def as_table(entry: Any) -> dict[str, Any]:
 
 
 def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Entrant:
-    """From a name, a function, or a table with `method` and options."""
+    """From a name, a function, a network, or a table with `method` and options."""
     options = as_table(entry)
     if "method" not in options:
         raise ValueError(
@@ -80,6 +83,13 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
     method = options.pop("method")
     if isinstance(method, str) and ":" in method:
         method = import_function("solver", method, folder)
+        if isinstance(kind := loaded(method), type) and issubclass(kind, nn.Module):
+            weights = beside(folder, options.pop("model", None))
+            method = StoredSolver(method, weights, options.pop("network", None))
+    elif isinstance(method, nn.Module):
+        method = ModuleSolver(method)
+    elif isinstance(method, type) and issubclass(method, nn.Module):
+        raise ValueError(f"method {method.__name__} is a class; give the trained network itself")
     elif not callable(method):
         check_choice("method", method, [*registry.METHODS, PILOT_PREDICTOR, *FORMULAS])
     setting = read_setting("a method's setting", options.pop("setting", {}), folder)
@@ -105,10 +115,8 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
         if "seed" in options:
             raise ValueError("seed belongs to the study, not to one method")
     if method in ("predictor", PILOT_PREDICTOR):
-        kind: Any = Predictor if method == "predictor" else PilotPredictor
-        model = options.get("model")
-        beside = isinstance(model, str) and (folder / model).exists()
-        options["model"] = model_for(kind, folder / str(model) if beside else model)
+        wanted: Any = Predictor if method == "predictor" else PilotPredictor
+        options["model"] = model_for(wanted, beside(folder, options.get("model")))
     size = (
         _default_chunk(method, options) if own_chunk is None else check_integer("chunk", own_chunk)
     )

@@ -8,14 +8,24 @@ from typing import Any
 
 from fastorch.io.code import FileFunction
 from fastorch.learning.checkpoint import Model, weights_digest
+from fastorch.learning.modules import code_digest, is_unchanged
+from fastorch.learning.network import Predictor
+from fastorch.learning.ranges import without_ranges
+from fastorch.learning.solvers import ModuleSolver, StoredSolver
 
 
 def identity(value: Any, depth: int = 0) -> Any:
     """What tells one solver, objective or option from another, in a form that JSON keeps."""
     if isinstance(value, str | int | float | None):
         return value
+    if isinstance(value, Predictor) and not is_unchanged(value, Predictor):
+        return [weights_digest(value), code_digest(value)]
     if isinstance(value, Model):
         return weights_digest(value)
+    if isinstance(value, ModuleSolver):
+        return identity(value.model, depth)
+    if isinstance(value, StoredSolver):
+        return identity([value.kind, value.arguments, value.digest], depth)
     if isinstance(value, FileFunction):
         return [value.__name__, hashlib.sha256(value.text.encode()).hexdigest()]
     if hasattr(value, "tolist"):
@@ -41,5 +51,5 @@ def identity(value: Any, depth: int = 0) -> Any:
         parts = identity([value.__code__, value.__defaults__, value.__kwdefaults__, plain], depth)
         return [value.__name__, hashlib.sha256(repr(parts).encode()).hexdigest()]
     if hasattr(value, "state_dict"):
-        return identity(value.state_dict(), depth + 1)
+        return identity(without_ranges(value), depth + 1)
     return [type(value).__name__, identity(getattr(value, "__dict__", None), depth + 2)]

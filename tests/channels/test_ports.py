@@ -223,9 +223,3 @@ def test_an_array_whose_ports_lie_elsewhere_is_doubted():
 def test_a_setting_that_contradicts_its_table_is_refused(given, message):
     with pytest.raises(ValueError, match=message):
         Setting.read(given, TABLE)
-
-
-def test_a_predictor_is_not_trained_on_a_table(tmp_path):
-    ft.save_channels(TABLE, tmp_path / "table.npz")
-    with pytest.raises(ft.NotApplicableError, match="needs paths.*auto"):
-        ft.train({"file": str(tmp_path / "table.npz"), "steps": 1}, tmp_path / "run")

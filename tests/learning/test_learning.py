@@ -181,7 +181,7 @@ def test_training_on_a_file_holds_samples_out(tmp_path):
         ({"steps": "many"}, "steps must be a whole"),
         ({"vary": {"size": []}}, "vary.size"),
         ({"vary": {"size": [1, 10], "min_spacing": [0, 0.5]}}, "cannot fit"),
-        ({"setting": {"size": [2, 2]}}, "on a line"),
+        ({"setting": {"size": [2, 2]}, "model": "fastorch:Predictor"}, "on a line"),
     ],
 )
 def test_a_bad_configuration_is_refused_before_any_work(tmp_path, config, message):

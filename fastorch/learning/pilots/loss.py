@@ -4,6 +4,7 @@ The least-squares fit to the truth is the posterior mean, so no sampler is neede
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,7 +12,6 @@ from torch import Tensor
 from fastorch.estimation.frame import Frame
 from fastorch.geometry.arrays import on_line
 from fastorch.learning.pilots.evidence import gather
-from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
@@ -25,7 +25,7 @@ _LEAST_VARIANCE = 0.01
 
 
 def pilot_loss(
-    model: PilotPredictor, truth: Work, frame: Frame, rollouts: int, seed: int
+    model: Any, truth: Work, frame: Frame, rollouts: int, seed: int
 ) -> tuple[Tensor, float]:
     """The share of the capacity's variance over drawn layouts that is missed, and their mean.
 

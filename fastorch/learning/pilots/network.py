@@ -7,11 +7,18 @@ import torch
 from torch import Tensor, nn
 
 from fastorch.errors import check_integer
+from fastorch.estimation.frame import Frame
+from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import Region
 from fastorch.learning.board import place_count
+from fastorch.learning.modules import seeded
 from fastorch.learning.pilots.evidence import FEATURES, Evidence
+from fastorch.learning.pilots.loss import pilot_loss
 from fastorch.learning.pilots.placing import Outlook
-from fastorch.learning.ranges import Ranges
+from fastorch.learning.pilots.scope import QUANTITIES, measure_pilots
+from fastorch.learning.ranges import Ranged, widen_ranges
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
 from fastorch.tensors import identity, phasor, squared
 
 _BLENDS, _PAIR_WIDTH = 6, 32
@@ -44,7 +51,7 @@ def _toeplitz(lags: Tensor) -> Tensor:
     return torch.cat([lags[:, 1:].flip(1).conj(), lags], 1).unfold(1, lags.shape[1], 1).flip(1)
 
 
-class PilotPredictor(nn.Module):
+class PilotPredictor(Ranged):
     """A model for `predict_positions`; `load_predictor("pilots")` and `train` make one.
 
     It learns how far to trust each path that the pilots suggest, and what doubt costs a pair of
@@ -61,14 +68,14 @@ class PilotPredictor(nn.Module):
         ranges: the least and greatest value of each quantity that it was trained on.
     """
 
+    _QUANTITIES = QUANTITIES
+
     def __init__(
         self, width: int = 64, passes: int = 2, slots: int = 7, layouts: int = 8, seed: int = 0
     ) -> None:
         super().__init__()
         self.architecture = PilotArchitecture(width, passes, slots, layouts)
-        self.ranges: Ranges = {}
-        with torch.random.fork_rng([]):
-            torch.default_generator.manual_seed(seed)
+        with seeded(seed):
             self._slot = _layers(FEATURES + 2, width, width)
             self._trust = _layers(3 * width, width, width, 4 + 2 * _BLENDS)
             self._context = _layers(width, width, _PAIR_WIDTH + 1)
@@ -79,6 +86,15 @@ class PilotPredictor(nn.Module):
                     nn.init.zeros_(parameter)
             nn.init.normal_(next(self._trust[-1].parameters())[4:], 0, 0.1)  # so blends differ
         self.float()
+
+    def loss(
+        self, pilots: Pilots, truth: Problem, rollouts: int = 8, seed: int = 0
+    ) -> tuple[Tensor, dict[str, float]]:
+        """The share of the capacity's variance over layouts that it misses, and their mean."""
+        work, frame = Work.of(truth), Frame(pilots)
+        loss, capacity = pilot_loss(self, work, frame, rollouts, seed)
+        widen_ranges(self.ranges, measure_pilots(work, frame))
+        return loss, {"capacity": capacity}
 
     def forward(self, seen: Evidence, line: Region) -> Outlook:
         """For training and `predict_positions` only. Every row is taken to stand on `line`."""

@@ -10,26 +10,26 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.paths import Paths
-from fastorch.errors import NotApplicableError
 from fastorch.estimation.doubts import warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
-from fastorch.geometry.arrays import FluidArray, Region, coupling_of, on_line
+from fastorch.geometry.arrays import FluidArray, Region, on_line
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
 from fastorch.learning.board import place_count
 from fastorch.learning.checkpoint import model_for
+from fastorch.learning.modules import evaluating
 from fastorch.learning.pilots.evidence import CELLS_PER_WAVELENGTH, Evidence, gather
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.placing import build, settle
-from fastorch.learning.ranges import Ranges, ranges_of, warn_outside
+from fastorch.learning.pilots.scope import INSTEAD, measure_pilots, pilot_lines
+from fastorch.learning.ranges import warn_outside
 from fastorch.learning.threads import map_chunks
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 
 METHOD = "pilot-predictor"
 """Its name in studies and on the command line."""
-_INSTEAD = "solve on estimate_paths(pilots, draws=32)"
 
 
 def predict_positions(
@@ -55,12 +55,12 @@ def predict_positions(
     lines, layout, frame = pilot_lines(work, pilots), Layout(work), Frame(pilots)
     if len(work):
         warn_of_doubts(frame, "their positions are feasible, but a guess")
-        warn_outside(network.ranges, measure_pilots(work, frame), _INSTEAD)
+        warn_outside(network.ranges, measure_pilots(work, frame), INSTEAD)
     size = max(line.extent[0] for line in lines)
     cells = CELLS_PER_WAVELENGTH * max(size, np.ptp(pilots._points[:, 0]), 2)
     slots, probes = network.architecture.slots, len(pilots.probes)
     each = 32 * len(lines) * max(place_count(size) ** 2, slots * cells, slots * probes**2)
-    limits.check_bytes("the predictor's input", max(each, 16 * cells * probes**2), _INSTEAD)
+    limits.check_bytes("the predictor's input", max(each, 16 * cells * probes**2), INSTEAD)
 
     def place(rows: slice) -> Tensor:
         seen = gather(Frame(pilots[rows]), work.power[rows], slots, size)
@@ -71,7 +71,8 @@ def predict_positions(
             positions[:, own, : line.antennas] = found.view(-1, len(own), line.antennas).double()
         return positions
 
-    parts = map_chunks(place, len(work), limits.chunk_size(each))
+    with evaluating(network):
+        parts = map_chunks(place, len(work), limits.chunk_size(each))
     placed = torch.cat(parts) if parts else torch.zeros(0, *work.mask.shape, dtype=torch.float64)
     points = layout.project(layout.join(on_line(placed), None))
     points = points.take_along_dim(layout.order(points)[..., None], -2)
@@ -100,33 +101,3 @@ def _place(network: PilotPredictor, seen: Evidence, line: Region) -> Tensor:
     step = line.extent[0] / (outlook.pairs.shape[-1] - 1)
     outlook = outlook.spaced(line.gap / max(step, 1e-12))
     return step * settle(outlook, build(outlook, line.antennas, shape.layouts, shape.passes, None))
-
-
-def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
-    """Each user's line, if the predictor covers this problem."""
-    lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
-    needs = {
-        "a FluidArray on a line for every user": len(lines) < len(problem.users),
-        "a size, and not places": any(line.places for line in lines),
-        "probes along the users' line": pilots._points[:, 1].any(),
-        "antennas without coupling": any(map(coupling_of, problem.users)),
-        "the sum capacity of an uplink as its objective": not problem.uplink_capacity,
-    }
-    for need, unmet in needs.items():
-        if unmet:
-            raise NotApplicableError(f"the pilot predictor needs {need}; {_INSTEAD} instead")
-    return lines
-
-
-def measure_pilots(problem: Work, frame: Frame) -> Ranges:
-    """What the predictor depends on. SNRs include the gains, and are medians, as each is noisy."""
-    lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
-    received = problem.power.flatten().numpy() * frame.noise**2 * frame.power
-    others = {
-        "probes": [len(along)],
-        "probes' span over size": [np.ptp(along) / max(line.extent[0], 1e-6) for line in lines],
-        "pilot SNR in dB, as measured": [10 * np.log10(max(np.median(frame.snr), 1e-3))],
-        "snr_db with path gains": [10 * np.log10(np.median(received))],
-    }
-    rounded = {name: [round(float(v), 2) for v in values] for name, values in others.items()}
-    return ranges_of(lines, problem.base_station.antennas, rounded)

@@ -1,0 +1,113 @@
+"""The places that an array may take, and what an antenna would add to the channel at each.
+
+Leading axes are `[R, B]`: R layouts for each of a flat problem's B channels. Coupling is left out,
+so that an antenna's vector does not depend on its neighbours.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch.channels.ports import ports_at
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region, port_points, spread_points
+from fastorch.model.work import Work
+from fastorch.tensors import squared
+
+_MOST_PLACES = 4096
+"""On a grid. A larger aperture gets a coarser one."""
+_USUAL_SNR = 10.0
+"""Of one entry, for an objective that has no budget of power."""
+
+
+def places_of(region: Region, drawing: bool) -> Tensor:
+    """`[C, 2]`: the ports, or a grid. Places are scored one by one, so training on a coarse grid
+    serves a finer one."""
+    if region.ports:
+        return port_points(region)
+    step = (1 / 8 if all(region.extent) else 1 / 16) * (2 if drawing else 1)
+    while True:
+        x, y = (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
+        if x * y <= _MOST_PLACES:
+            return torch.from_numpy(packing.grid(region.extent, (x, y)))
+        step *= 2
+
+
+class Vectors:
+    """Entries of G, each times the amplitude of its stream at equal powers."""
+
+    def __init__(self, problem: Work) -> None:
+        self._problem, self._layout, self._flat = problem, problem.layout, problem.flat
+        flat, mask = self._flat, problem.mask
+        self._fixed = spread_points(problem.base_station).to(mask.device)
+        power = flat.power
+        if not problem.goal.budgeted:
+            entries = squared(flat.paths.matrix(flat, *self._ends(self._layout.spread)))
+            usual = problem.by_sample(entries).flatten(1).mean(1).clamp_min(1e-280)
+            power = problem.for_members(_USUAL_SNR / usual)[:, None]
+        streams = mask.sum() if problem.downlink else mask.sum(-1)
+        self._amplitude = (power / streams).sqrt()[..., None] * mask
+
+    def _ends(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        users, station = self._layout.ends(points)
+        return users, self._fixed if station is None else station
+
+    def _for_members(self, points: Tensor) -> Tensor:
+        return points.repeat_interleave(self._problem.members, -3)
+
+    def matrix(self, points: Tensor) -> Tensor:
+        """`[R, B, U, M, N]`, for layouts `[R, samples, A, 2]`."""
+        flat = self._flat
+        whole = flat.paths.matrix(flat, *self._ends(self._for_members(points)))
+        return whole * self._amplitude[:, :, None]
+
+    def at(self, points: Tensor, array: int, own: int, places: Tensor) -> Tensor:
+        """With antenna `own` of an array at each of `places`: a user's column `[R, B, C, M]`, or
+        the base station's row `[R, B, C, U·N]`. R is 1 where the other end stands still."""
+        flat, layout, users = self._flat, self._layout, len(self._flat.users)
+        at_station = array == users
+        if not flat.paths.local:
+            found = []
+            for place in places:
+                trial = points.clone()
+                trial[..., layout.slices[array].start + own, :] = place
+                whole = self.matrix(trial)
+                found.append(
+                    whole[..., own, :].flatten(2) if at_station else whole[:, :, array, :, own]
+                )
+            return torch.stack(found, 2)
+        other_moves = any(layout.regions[:users]) if at_station else layout.fluid_base_station
+        near, far = self._ends(self._for_members(points if other_moves else points[:1]))
+        if at_station:
+            rows = self._rows(near, places) * self._amplitude[:, :, None]
+            return rows.transpose(2, 3).flatten(3)
+        return self._columns(array, places, far).mT * self._amplitude[:, array, own, None, None]
+
+    def _rows(self, points: Tensor, places: Tensor) -> Tensor:
+        """`[R, B, U, C, N]`. A table knows its arrays by their counts, so it is read directly."""
+        flat = self._flat
+        if not flat.has_table:
+            return flat.paths.matrix(flat, points, places)
+        ports = points.new_zeros(points.shape[:-1], dtype=torch.int64)
+        for user, array in enumerate(flat.users):
+            own = points[:, :, user, : array.antennas]
+            ports[:, :, user, : array.antennas] = ports_at(array, own, "positions")
+        return self._table[None].take_along_dim(ports[..., None, :], -1)
+
+    def _columns(self, user: int, places: Tensor, bs_points: Tensor) -> Tensor:
+        """`[R, B, M, C]`."""
+        flat = self._flat
+        bs_points = bs_points if bs_points.ndim > 2 else bs_points[None, None]
+        if not flat.has_table:
+            everyone = places.expand(1, 1, len(flat.users), -1, -1)
+            return flat.paths.matrix(flat, everyone, bs_points)[:, :, user]
+        ports = ports_at(flat.base_station, bs_points, "bs_positions")
+        return self._table[None, :, user].take_along_dim(ports[..., None], -2)
+
+    @cached_property
+    def _table(self) -> Tensor:
+        channels: Any = self._flat.paths
+        return channels.values

@@ -1,0 +1,118 @@
+"""What one step minimises: the model's own loss, or the objective at the layout that it returns."""
+
+import inspect
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from fastorch.errors import FastorchWarning
+from fastorch.learning.general.network import CandidatePredictor, value_name
+from fastorch.learning.general.policy import advantages, rewards
+from fastorch.learning.network import Predictor
+from fastorch.model.capacity import capacity
+from fastorch.model.channel import read_positions
+from fastorch.model.evaluate import evaluate
+from fastorch.model.work import Work
+from fastorch.solvers.placement import read_placement
+
+_EXTRAS = ("truth", "rollouts", "seed")
+"""What a model's `loss` gets if it names them."""
+_JITTER = 0.2
+"""In wavelengths: about as far as a channel stays alike."""
+
+
+class Loss(nn.Module):
+    """A module, since DistributedDataParallel sees only what happens in a `forward`."""
+
+    def __init__(self, model: nn.Module, rollouts: int) -> None:
+        super().__init__()
+        self.model, self._rollouts, self._name = model, rollouts, type(model).__name__
+        self._wanted = _read_signature(model)
+
+    def forward(self, truth: Work, known: Any, seed: int) -> tuple[Tensor, dict[str, float]]:
+        """The loss, and other figures to log."""
+        model: Any = self.model
+        told = known.for_caller() if isinstance(known, Work) else known
+        if self._wanted is None:
+            loss, figures = self._objective(truth, model(told), known is truth)
+        else:
+            extras = {"truth": truth.for_caller(), "rollouts": self._rollouts, "seed": seed}
+            found = model.loss(told, **{name: extras[name] for name in self._wanted})
+            paired = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
+            loss, figures = found if paired else (found, {})
+            if not (torch.is_tensor(loss) and loss.numel() == 1 and loss.is_floating_point()):
+                got = f"{loss.dtype} {list(loss.shape)}" if torch.is_tensor(loss) else repr(loss)
+                raise ValueError(f"{self._name}.loss must return one real number, not {got}")
+        if not loss.requires_grad:
+            raise ValueError(
+                f"the loss has no gradient in the weights of {self._name}; compute the layout from "
+                "them in torch, as with feasible(problem, ...), or give it a loss with policy_loss"
+            )
+        return loss, {name: torch.as_tensor(value).item() for name, value in figures.items()}
+
+    def _objective(self, truth: Work, answer: Any, exact: bool) -> tuple[Tensor, dict[str, float]]:
+        """Minus the mean score. As in a study, a covariance for an estimate is chosen again."""
+        read_placement(truth, answer)  # for its checks: what it returns has no graph
+        if hasattr(answer, "positions"):
+            answer = answer.positions, None, answer.bs_positions
+        parts = answer if isinstance(answer, tuple) else (answer,)
+        positions, covariance, station = (*parts, None, None)[:3]
+        points = truth.layout.join(*read_positions(truth, positions, station))
+        points, sign = points.expand(len(truth), -1, -1), truth.goal.sign
+        if truth.has_table:
+            loss, scores = self._jittered(truth, points)
+        elif exact and covariance is not None:
+            positions, station = truth.layout.split(points)
+            scores = capacity(truth, positions, covariance, bs_positions=station)
+            loss = -scores.mean()
+        else:
+            loss, scores = _served(truth, points)
+        served = scores.detach().isfinite()
+        figures = {"served": served.double().mean().item()}
+        return loss, figures | {value_name(truth): sign * scores[served].mean().item()}
+
+    def _jittered(self, truth: Work, points: Tensor) -> tuple[Tensor, Tensor]:
+        """A table has no slope between its ports, so it is estimated from layouts nearby."""
+        layout, held = truth.layout, points.detach()
+        reach = torch.zeros_like(layout.spread)
+        for region, part in layout.fluid():
+            reach[part] = reach.new_tensor(region.pitch).clamp_min(_JITTER)
+        noise = torch.randn(self._rollouts, *held.shape).to(held) * (layout.extent > 0)
+        advantage = advantages(rewards(truth, layout.project(held + reach * noise)))
+        slope = (advantage[..., None, None] * noise).mean(0)
+        scores = rewards(truth, layout.project(held)[None])[0]
+        return -(slope * (points - held)).sum((1, 2)).mean(), scores
+
+
+def _served(truth: Work, points: Tensor) -> tuple[Tensor, Tensor]:
+    """Samples on which the objective fails are left out, since their slopes are not numbers."""
+    with warnings.catch_warnings(action="ignore", category=FastorchWarning):  # they are logged
+        scores = kept = truth.goal.sign * evaluate(truth, *truth.layout.split(points))
+        if not (served := scores.isfinite()).any():
+            raise ValueError(f"nothing can be learned from a batch where {truth.goal.failure}")
+        if not served.all():
+            kept = truth.goal.sign * evaluate(truth[served], *truth.layout.split(points[served]))
+    return -kept.mean(), scores
+
+
+def _read_signature(model: nn.Module) -> list[str] | None:
+    """The extras that its `loss` names; None if it has none."""
+    if (loss := getattr(model, "loss", None)) is None:
+        return None
+    if getattr(loss, "__func__", None) in (Predictor.loss, CandidatePredictor.loss):
+        try:
+            inspect.signature(model.forward).bind("problem", "rollouts")
+        except TypeError:  # a subclass's forward that draws no layouts has no use for our loss
+            return None
+    try:
+        signature = inspect.signature(loss.forward if isinstance(loss, nn.Module) else loss)
+        wanted = [name for name in list(signature.parameters)[1:] if name in _EXTRAS]
+        signature.bind(None, **dict.fromkeys(wanted))
+    except TypeError as error:
+        raise ValueError(
+            f"{type(model).__name__}.loss must take the problem, and may then name "
+            f"{', '.join(_EXTRAS)} ({error}); rename it if train should not use it"
+        ) from error
+    return wanted

@@ -1,0 +1,99 @@
+"""What training and studies need of any torch module."""
+
+import hashlib
+import types
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import torch
+from torch import nn
+
+
+@contextmanager
+def keeping_modes(model: nn.Module) -> Iterator[None]:
+    """Each of its modules ends in the mode, training or evaluation, that it began in."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        yield
+    finally:
+        for module, training in modes:
+            module.training = training
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    with keeping_modes(model):
+        model.eval()
+        yield
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Torch's global generators, which dropout and initialisers use, and then as they were."""
+    devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices):
+        torch.default_generator.manual_seed(seed)
+        for device in devices:
+            torch.cuda.default_generators[device].manual_seed(seed)
+        yield
+
+
+def construct(kind: Callable[..., Any], arguments: Any, seed: int) -> nn.Module:
+    """A caller's class, with the arguments that a table `network` gives."""
+    if not isinstance(arguments, Mapping):
+        raise ValueError(f"network must be a table of the class's arguments, not {arguments!r}")
+    try:
+        with seeded(seed):
+            model = kind(**arguments)
+    except Exception as error:  # the caller's class may raise anything
+        raise ValueError(
+            f"cannot make {kind.__name__} with the network arguments {dict(arguments)}: {error}"
+        ) from error
+    if not isinstance(model, nn.Module):
+        raise ValueError(f"{kind.__name__} must be a torch.nn.Module, not {type(model).__name__}")
+    return model
+
+
+def code_digest(model: nn.Module) -> str:
+    """Of the methods of the caller's own classes in it. Comments do not count."""
+    digest = hashlib.sha256()
+
+    def add(code: types.CodeType) -> None:
+        digest.update(code.co_code + repr(code.co_names).encode())
+        for constant in code.co_consts:
+            if isinstance(constant, types.CodeType):
+                add(constant)
+            elif not isinstance(constant, frozenset):  # whose order differs between processes
+                digest.update(repr(constant).encode())
+
+    for kind in dict.fromkeys(k for module in model.modules() for k in type(module).__mro__):
+        if kind.__module__.partition(".")[0] not in ("torch", "fastorch"):
+            for member in vars(kind).values():
+                if isinstance(member, types.FunctionType):
+                    add(member.__code__)
+    return digest.hexdigest()
+
+
+def has_layers_of(model: nn.Module, kind: Any) -> bool:
+    return [*map(type, model.modules())][1:] == _layers(kind)
+
+
+def is_unchanged(model: nn.Module, kind: type[nn.Module]) -> bool:
+    """Whether it computes as a plain `kind` does: no method replaced, no other layer, no hook."""
+    if not (isinstance(model, kind) and has_layers_of(model, kind)):
+        return False
+    own = {name for name, member in vars(kind).items() if isinstance(member, types.FunctionType)}
+    return all(
+        getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
+        for name in own - {"__init__", "loss"} | {"__call__"}
+    ) and not any(
+        part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
+        for part in model.modules()
+    )
+
+
+@cache
+def _layers(kind: type[nn.Module]) -> list[type]:
+    return [*map(type, kind().modules())][1:]

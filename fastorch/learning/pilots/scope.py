@@ -1,0 +1,49 @@
+"""What the pilot predictor covers, and what it depends on."""
+
+import numpy as np
+
+from fastorch.errors import NotApplicableError
+from fastorch.estimation.frame import Frame
+from fastorch.estimation.pilots import Pilots
+from fastorch.geometry.arrays import FluidArray, Region, coupling_of
+from fastorch.learning.ranges import OF_LINES, Ranges, ranges_of
+from fastorch.model.work import Work
+
+INSTEAD = "solve on estimate_paths(pilots, draws=32)"
+QUANTITIES = (
+    *OF_LINES,
+    "probes",
+    "probes' span over size",
+    "pilot SNR in dB, as measured",
+    "snr_db with path gains",
+)
+
+
+def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
+    """Each user's line, if the predictor covers this problem."""
+    lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
+    needs = {
+        "a FluidArray on a line for every user": len(lines) < len(problem.users),
+        "a size, and not places": any(line.places for line in lines),
+        "probes along the users' line": pilots._points[:, 1].any(),
+        "antennas without coupling": any(map(coupling_of, problem.users)),
+        "the sum capacity of an uplink as its objective": not problem.uplink_capacity,
+    }
+    for need, unmet in needs.items():
+        if unmet:
+            raise NotApplicableError(f"the pilot predictor needs {need}; {INSTEAD} instead")
+    return lines
+
+
+def measure_pilots(problem: Work, frame: Frame) -> Ranges:
+    """What the predictor depends on. SNRs include the gains, and are medians, as each is noisy."""
+    lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
+    received = problem.power.flatten().numpy() * frame.noise**2 * frame.power
+    others = {
+        "probes": [len(along)],
+        "probes' span over size": [np.ptp(along) / max(line.extent[0], 1e-6) for line in lines],
+        "pilot SNR in dB, as measured": [10 * np.log10(max(np.median(frame.snr), 1e-3))],
+        "snr_db with path gains": [10 * np.log10(np.median(received))],
+    }
+    rounded = {name: [round(float(v), 2) for v in values] for name, values in others.items()}
+    return ranges_of(lines, problem.base_station.antennas, rounded)
