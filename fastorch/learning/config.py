@@ -125,6 +125,8 @@ class Curriculum:
                 continue
             tried |= values
             truth, known = self._source.nothing(setting)
+            if not any(truth.layout.regions):
+                raise ValueError("no antenna moves, so there is nothing to learn; set bs_size")
             try:
                 if isinstance(known, Pilots):
                     pilot_lines(truth, known)

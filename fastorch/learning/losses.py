@@ -30,6 +30,7 @@ class Loss(nn.Module):
         super().__init__()
         self.model, self._rollouts, self._name = model, rollouts, type(model).__name__
         self._wanted = _read_signature(model)
+        self.has_worked = False
 
     def forward(self, truth: Work, known: Any, seed: int) -> tuple[Tensor, dict[str, float]]:
         """The loss, and other figures to log."""
@@ -50,6 +51,7 @@ class Loss(nn.Module):
                 f"the loss has no gradient in the weights of {self._name}; compute the layout from "
                 "them in torch, as with feasible(problem, ...), or give it a loss with policy_loss"
             )
+        self.has_worked = True
         return loss, {name: torch.as_tensor(value).item() for name, value in figures.items()}
 
     def _objective(self, truth: Work, answer: Any, exact: bool) -> tuple[Tensor, dict[str, float]]:

@@ -61,8 +61,13 @@ def train(
         state = decode(team.from_first(opened), folder / CHECKPOINT_FILE)
         state.restore(model)
         if state.step < curriculum.config.steps:
-            with keeping_modes(model):
-                _carry_on(curriculum, loss, state, folder, team, progress)
+            try:
+                with keeping_modes(model):
+                    _carry_on(curriculum, loss, state, folder, team, progress)
+            except Exception:
+                if not (state.step or loss.has_worked or team.rank):
+                    _clear(folder)
+                raise
         # All end with the first one's buffers, and after its files are whole.
         last = team.from_first(lambda: _finish(curriculum, folder, state.step).encode())
         return decode(last, folder / MODEL_FILE).restore(model).eval()
@@ -101,6 +106,12 @@ def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
             "gets that run's weights; choose another folder to train it afresh"
         )
     return state
+
+
+def _clear(folder: Path) -> None:
+    """Of a run that failed at its first step, so that the mended one is not refused."""
+    for file in [*folder.glob("events.out.tfevents.*"), folder / CHECKPOINT_FILE]:
+        file.unlink()
 
 
 def _finish(curriculum: Curriculum, folder: Path, resumed_at: int) -> Checkpoint:

@@ -8,6 +8,7 @@ from typing import Any
 
 from fastorch.io.code import FileFunction
 from fastorch.learning.checkpoint import Model, weights_digest
+from fastorch.learning.general.network import CandidatePredictor
 from fastorch.learning.modules import code_digest, is_unchanged
 from fastorch.learning.network import Predictor
 from fastorch.learning.ranges import without_ranges
@@ -18,8 +19,9 @@ def identity(value: Any, depth: int = 0) -> Any:
     """What tells one solver, objective or option from another, in a form that JSON keeps."""
     if isinstance(value, str | int | float | None):
         return value
-    if isinstance(value, Predictor) and not is_unchanged(value, Predictor):
-        return [weights_digest(value), code_digest(value)]
+    for kind in (Predictor, CandidatePredictor):
+        if isinstance(value, kind) and not is_unchanged(value, kind):
+            return [weights_digest(value), code_digest(value)]
     if isinstance(value, Model):
         return weights_digest(value)
     if isinstance(value, ModuleSolver):

@@ -178,6 +178,7 @@ def test_training_on_a_file_holds_samples_out(tmp_path):
         ({"step": 3}, "did you mean 'steps'"),
         ({"setting": {"antenas": 3}}, "did you mean 'antennas'"),
         ({"network": {"width": 0}}, "width"),
+        ({"setting": {"fixed_users": True}}, "no antenna moves"),
         ({"steps": "many"}, "steps must be a whole"),
         ({"vary": {"size": []}}, "vary.size"),
         ({"vary": {"size": [1, 10], "min_spacing": [0, 0.5]}}, "cannot fit"),

@@ -52,7 +52,8 @@ def place_antennas(
     count = check_integer("rollouts", rollouts, 2) if drawing else 1
     grids = {region: places_of(region, drawing).to(layout.spread) for region, _ in layout.fluid()}
     places, users = max(map(len, grids.values()), default=1), len(work.users)
-    widest = max(users * work.antennas, work.base_station.antennas, users * work.paths.shape[-1])
+    paths = work.paths.shape[-1] * work.has_paths
+    widest = users * max(work.antennas, work.base_station.antennas, paths)
     each = count * places * max(16 * work.members * widest, 256 * users)
     limits.check_bytes("one channel's candidates", each, "use fewer ports, members or rollouts")
     with torch.set_grad_enabled(drawing and torch.is_grad_enabled()):
