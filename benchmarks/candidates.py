@@ -35,7 +35,7 @@ def trained(config: dict, model: torch.nn.Module | None = None) -> tuple[torch.n
 
 
 def timed(problem: ft.Problem, method: object, **options: object) -> tuple[torch.Tensor, str]:
-    ft.solve(problem[:2], method, **options)
+    ft.solve(problem, method, **options)  # some kernels are compiled only for a rare channel
     began = time.process_time()
     values = ft.solve(problem, method, **options).value
     return values, f"{(time.process_time() - began) / len(problem) * 1e3:.2f}"

@@ -115,6 +115,7 @@ class Candidates:
         strength = by_user((strength + added).log1p())
         scale = self._spread(nats.mean(1))[..., None]
         loud_scale = self._spread(loud_nats.mean(1))[..., None]
+        doubt = (nats - nats.mean(1, True)).square().mean(1).sqrt()  # `std` is slow over few
         low, high = self.places.amin(0), self.places.amax(0)
         outward = ((2 * self.places - low - high) / (high - low).clamp_min(1e-9)).square().sum(-1)
         features = [
@@ -128,7 +129,7 @@ class Candidates:
             loud.log1p(),
             after - after.mean(-1, True),
             scale.log() / 2,
-            self._centred(nats.std(1, correction=0)[..., None]) / scale,
+            self._centred(doubt[..., None]) / scale,
             self._unprecoded()[..., None],
             self._nearest.clamp_max(2)[..., None],
             outward[:, None],

@@ -17,6 +17,8 @@ from fastorch.tensors import squared
 
 _SHARPNESS = 4.0
 """Logits for each unit of `Candidates.gain`, so that the first draws are good, yet differ."""
+_RARE = 0.01
+"""A large batch of familiar channels still has a few that fade more deeply than any in training."""
 _SNR = "snr_db with path gains"
 _NAMES = ("capacity", "zf", "mmse", "min-rate", "least-power", "fama", "your own objective")
 _TASKS = tuple(f"{name} on the {link}" for name in _NAMES for link in ("uplink", "downlink"))
@@ -59,7 +61,7 @@ class CandidatePredictor(Ranged):
     def forward(self, problem: Problem, rollouts: int | None = None) -> Placed:
         """As `place_antennas`."""
         if rollouts is None and self.ranges and len(work := Work.of(problem)):
-            warn_outside(self.ranges, _measure(work), "method='auto'")
+            warn_outside(self.ranges, _measure(work, _RARE), "method='auto'")
             if _task(work) not in self.ranges:
                 trained = " and ".join(task for task in _TASKS if task in self.ranges)
                 warn(
@@ -89,8 +91,9 @@ def _task(problem: Work) -> str:
     return f"{name} on the {'downlink' if problem.downlink else 'uplink'}"
 
 
-def _measure(problem: Work) -> Ranges:
-    """Sizes and spacings are those of all arrays that move. Blocked channels do not count."""
+def _measure(problem: Work, rare: float = 0.0) -> Ranges:
+    """Sizes and spacings are those of all arrays that move. Blocked channels do not count, nor
+    does the share `rare` of the weakest and of the strongest."""
     layout, flat = problem.layout, problem.flat
     others: dict[str, list[float]] = {
         "users": [len(problem.users)],
@@ -101,6 +104,8 @@ def _measure(problem: Work) -> Ranges:
         with torch.no_grad():
             entries = squared(channel_matrix(flat, *layout.ends(layout.spread))).mean((-2, -1))
         received = (flat.power * entries).mean(-1)
-        others[_SNR] = (10 * received[received > 0].log10()).tolist()
+        decibels = (10 * received[received > 0].log10()).sort().values.tolist()
+        skipped = int(rare * len(decibels))
+        others[_SNR] = decibels[skipped : len(decibels) - skipped]
     regions = [region for region, _ in layout.fluid()]
     return ranges_of(regions, problem.base_station.antennas, others)
