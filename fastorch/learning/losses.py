@@ -14,8 +14,9 @@ from fastorch.learning.network import Predictor
 from fastorch.model.capacity import capacity
 from fastorch.model.channel import read_positions
 from fastorch.model.evaluate import evaluate
+from fastorch.model.parameters import Placed
 from fastorch.model.work import Work
-from fastorch.solvers.placement import read_placement
+from fastorch.solvers.placement import Placement, read_placement
 
 _EXTRAS = ("truth", "rollouts", "seed")
 """What a model's `loss` gets if it names them."""
@@ -57,6 +58,8 @@ class Loss(nn.Module):
     def _objective(self, truth: Work, answer: Any, exact: bool) -> tuple[Tensor, dict[str, float]]:
         """Minus the mean score. As in a study, a covariance for an estimate is chosen again."""
         read_placement(truth, answer)  # for its checks: what it returns has no graph
+        if isinstance(answer, Placement):
+            answer = Placed(*truth.layout.split(answer.points))
         if hasattr(answer, "positions"):
             answer = answer.positions, None, answer.bs_positions
         parts = answer if isinstance(answer, tuple) else (answer,)
@@ -85,7 +88,8 @@ class Loss(nn.Module):
         advantage = advantages(rewards(truth, layout.project(held + reach * noise)))
         slope = (advantage[..., None, None] * noise).mean(0)
         scores = rewards(truth, layout.project(held)[None])[0]
-        return -(slope * (points - held)).sum((1, 2)).mean(), scores
+        # Its value is the objective's, and only its gradient the estimate.
+        return -(scores.nan_to_num(neginf=0) + (slope * (points - held)).sum((1, 2))).mean(), scores
 
 
 def _served(truth: Work, points: Tensor) -> tuple[Tensor, Tensor]:
