@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager
@@ -13,16 +12,21 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
-from numba.core import event
+from numba.core import config, event
 from numba.extending import overload, register_jitable
 
 from fastorch.kernels.calling import code_for
-from fastorch.kernels.compiler import ROUTINE_PIPELINE
-from fastorch.kernels.compiler.kernel import OPTIONS, Kernel
+from fastorch.kernels.compiler import ENTRY_PIPELINE, ROUTINE_PIPELINE
+from fastorch.kernels.compiler.kernel import COMPILING, OPTIONS, Kernel
+from fastorch.kernels.progress import Listener
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _ROUTINE_OPTIONS: Any = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
 _VARIANTS: dict[Any, dict[type, Any]] = {}
+_SPAN_SECONDS = 0.25
+"""Compiled code does not hear Ctrl-C, so this is how long that may wait."""
+_GROWTH = 16
+"""The most that a span outgrows the one before, whose items may have been the easy ones."""
 
 
 def _source_digest(function: Callable[..., None]) -> str:
@@ -34,20 +38,18 @@ def _source_digest(function: Callable[..., None]) -> str:
 
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """A kernel that Python calls: compiled on first use and cached on disk.
-
-    Numba caches beside the source, or in the user's cache folder if that is read-only.
-    """
+    """A kernel that Python calls: compiled on first use and cached on disk."""
     # Numba watches only the kernel's own file. The name makes a change to any other count too.
-    function.__qualname__ += f"_{_source_digest(function)}"
+    manner = ENTRY_PIPELINE.__name__ + "_checked" * bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    function.__qualname__ += f"_{_source_digest(function)}_{manner}"
     return Kernel(function)
 
 
 class _Announcer(event.Listener):
     said = False
 
-    def on_start(self, _: Any) -> None:
-        if not self.said:
+    def on_start(self, started: Any) -> None:
+        if not self.said and isinstance(started.data["dispatcher"], Kernel):
             self.said = True
             print("compiling for this processor; under a minute, once only", file=sys.stderr)
 
@@ -61,7 +63,7 @@ def announce_compiling() -> AbstractContextManager[Any]:
 
 
 class _Stopwatch(event.Listener, threading.local):
-    """How long each thread has been in Numba's compiler, or loading from its cache."""
+    """How long each thread has been compiling our kernels, or loading them from the cache."""
 
     depth, began, total = 0, 0.0, 0.0
 
@@ -74,11 +76,11 @@ class _Stopwatch(event.Listener, threading.local):
 
 
 _COMPILING = _Stopwatch()
-event.register("numba:compiler_lock", _COMPILING)
+event.register(COMPILING, _COMPILING)
 
 
 def clock() -> float:
-    """Seconds on a clock that stands still while kernels compile."""
+    """Seconds on a clock that stands still while our kernels compile, but not a caller's own."""
     return time.perf_counter() - _COMPILING.total
 
 
@@ -133,13 +135,19 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 
 def share_out(
-    kernel: Any, arguments: Callable[[], tuple[Any, ...]], count: int, threads: int, least: int
+    kernel: Any,
+    arguments: Callable[[], tuple[Any, ...]],
+    count: int,
+    threads: int,
+    least: int,
+    told: Listener | None = None,
 ) -> None:
     """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
 
     Each thread calls `arguments` once for its `own`. Threads take the next span when free, which
-    balances the load and lets Ctrl-C through. Plain threads, unlike Numba's pool, are safe under
-    fork and under concurrent callers.
+    balances the load. Spans are sized by time, from `least` items up, which lets Ctrl-C through; so
+    no item's result may depend on its span. Plain threads, unlike Numba's pool, are safe under
+    fork and under concurrent callers. The calling thread tells `told` of each advance.
     """
     if not count:
         return
@@ -147,23 +155,34 @@ def share_out(
     call = code_for(kernel, first)
     if count <= least:
         call(*first, 0, count)
+        if told:
+            told(count)
         return
-    size = max(least, -(-count // (8 * threads)))
-    spans = deque((begin, min(begin + size, count)) for begin in range(0, count, size))
+    most, taken, turn = -(-count // (8 * threads)), 0, threading.Lock()
+
+    def take(size: int) -> tuple[int, int]:
+        nonlocal taken
+        with turn:
+            begin, taken = taken, min(taken + size, count)
+            return begin, taken
 
     def drain(own: tuple[Any, ...] | None) -> None:
         try:
+            size, said, tell = least, 0, own and told
             own = own or arguments()
-            while True:
-                try:
-                    span = spans.popleft()
-                except IndexError:
-                    return
+            while (span := take(size))[0] < count:
+                began = time.perf_counter()
                 call(*own, *span)
+                growth = min(_SPAN_SECONDS / (time.perf_counter() - began + 1e-9), _GROWTH)
+                size = max(least, min(int(size * growth), most))
+                if tell:
+                    tell(span[1] - said)
+                    said = span[1]
         finally:
-            spans.clear()
+            take(count)
 
-    helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, len(spans)) - 1)]
+    spans = -(-count // least)
+    helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, spans) - 1)]
     drain(first)
     for helper in helpers:
         if not helper.cancel():
