@@ -90,7 +90,8 @@ def warn_of_idle(settings: list[Setting], ignored: tuple[str, ...] = ()) -> None
     def idle(setting: Setting) -> list[str]:
         effects = ("bandwidth", "fading", "efficiency", "bs_efficiency")
         told = setting.errors or setting.sounds or any(map(setting.sets, effects))
-        return [*ignored, *setting.idle_arguments(), *["aware"] * (not told)]
+        # Whatever `csi` says, training chooses all but the positions again on the truth.
+        return ["csi", *ignored, *setting.idle_arguments(), *["aware"] * (not told)]
 
     for name in dict.fromkeys(name for setting in settings for name in idle(setting)):
         setters = [setting for setting in settings if setting.sets(name)]

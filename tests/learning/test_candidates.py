@@ -34,6 +34,11 @@ class Whole(Channel):
         return waves.matrix(ends, points, bs_points)
 
 
+def waves(gain, positions, bs_positions):
+    phases = positions[:, :, None] * bs_positions[:, None, :, None]
+    return gain[..., :1, None] * (3j * phases).exp() + gain[..., 1:2, None]
+
+
 def table(*arrays):
     return ft.Problem(ft.rich_scattering(3, 2, *arrays), *arrays)
 
@@ -50,6 +55,12 @@ PROBLEMS = {
         ft.Ensemble([ft.rich_scattering(3, 2, PORTS, LISTED, seed=k) for k in (0, 1)]),
         PORTS,
         LISTED,
+    ),
+    "several arrays": ft.Problem(
+        PATHS, ONE, [ft.FluidArray(1, 1.0), ONE, ft.FluidArray(2, 1, 0.3)]
+    ),
+    "function": ft.Problem(
+        ft.ChannelModel(waves, 2, gain=FLAT.gain), LINE, [ft.FluidArray(1, 1.0), LINE]
     ),
     "own channel": ft.Problem(Whole(gain=FLAT.gain, aoa=FLAT.aoa, aod=FLAT.aod), LINE, LINE),
 }
@@ -95,6 +106,8 @@ def test_tight_empty_single_and_blocked_problems_get_feasible_answers():
     model = ft.CandidatePredictor()
     tight = ft.Problem(PATHS, ft.FluidArray(5, 2.0, 0.5), ft.FluidArray(4, (0.5, 0.5), 0.5))
     close(ft.solve(tight, model).positions, [0, 0.5, 1, 1.5, 2], 1e-6)
+    apart = model(tight.replace(users=ft.FluidArray(2, 1.0, 0.5, origin=4))).positions
+    assert 4 <= apart.min() < apart.max() <= 5 and len(apart.unique()) > 4
     assert model(tight[:0]).positions.shape == (0, 2, 5)
     assert model(tight[0]).bs_positions.shape == (4, 2)
     dark = ft.Paths(0 * FLAT.gain, FLAT.aoa, FLAT.aod).to(torch.float32)
@@ -105,6 +118,8 @@ def test_tight_empty_single_and_blocked_problems_get_feasible_answers():
     ):
         with pytest.raises(ValueError, match=message):
             ft.place_antennas(tight, score)
+    with pytest.raises(ft.NotApplicableError, match="constraints.*auto"):
+        model(tight.replace(subject_to=[lambda positions: positions[:, 0, 0]]))
     with pytest.raises(ValueError, match="rollouts=8"):
         ft.policy_loss(tight, model(tight))
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import check_integer
+from fastorch.errors import NotApplicableError, check_integer
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.learning.general.candidates import Candidates
@@ -48,6 +48,11 @@ def place_antennas(
     """
     check_integer("passes", passes)
     work = Work.of(problem).resolvable(problem.paths.dtype)
+    if work.joint:
+        raise NotApplicableError(
+            "placing antennas by a score does not cover variables or constraints; use "
+            "method='auto' for this problem"
+        )
     layout, drawing = work.layout, rollouts is not None
     count = check_integer("rollouts", rollouts, 2) if drawing else 1
     grids = {region: places_of(region, drawing).to(layout.spread) for region, _ in layout.fluid()}
@@ -101,15 +106,18 @@ def _passes(
             if region is None:
                 continue
             places, numbers = grids[region], torch.arange(region.antennas, device=points.device)
+            at_station = array >= users
+            first = part.start - layout.slices[min(array, users)].start  # within its end
+            rows = slice(first, first + region.antennas)
             for own in range(region.antennas):
                 if not own or not problem.paths.local:  # or they depend on the other end alone
-                    options = by_layout(vectors.at(points, array, own, places))
+                    options = by_layout(vectors.at(points, array, first + own, places))
                 present = numbers != own if turn else numbers < own
                 placed = by_layout(vectors.matrix(points))
-                if array == users:
-                    placed = placed * present[:, None]
+                if at_station:
+                    placed[:, :, :, rows] *= present[:, None]
                 else:
-                    placed[:, :, array, :, : region.antennas] *= present
+                    placed[:, :, array, :, rows] *= present
                 nearest = _nearest(places, points[:, :, part][:, :, present].flatten(0, 1))
                 free = nearest >= region.gap - packing.ROUNDING
                 candidates = Candidates(
@@ -117,7 +125,7 @@ def _passes(
                     options,
                     placed.transpose(2, 3).flatten(3),
                     free | ~free.any(-1, True),
-                    None if array == users else array,
+                    None if at_station else array,
                     own,
                     problem.mask,
                     nearest,

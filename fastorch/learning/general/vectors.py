@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.ports import ports_at
-from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region, port_points, spread_points
 from fastorch.model.work import Work
 from fastorch.tensors import squared
@@ -32,7 +31,7 @@ def places_of(region: Region, drawing: bool) -> Tensor:
     while True:
         x, y = (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
         if x * y <= _MOST_PLACES:
-            return torch.from_numpy(packing.grid(region.extent, (x, y)))
+            return region.grid((x, y))
         step *= 2
 
 
@@ -65,15 +64,15 @@ class Vectors:
         return whole * self._amplitude[:, :, None]
 
     def at(self, points: Tensor, array: int, own: int, places: Tensor) -> Tensor:
-        """With antenna `own` of an array at each of `places`: a user's column `[R, B, C, M]`, or
-        the base station's row `[R, B, C, U·N]`. R is 1 where the other end stands still."""
+        """With antenna `own` of a user or the base station at each of `places`: its column
+        `[R, B, C, M]`, or its row `[R, B, C, U·N]`. R is 1 where the other end stands still."""
         flat, layout, users = self._flat, self._layout, len(self._flat.users)
-        at_station = array == users
+        at_station = array >= users
         if not flat.paths.local:
             found = []
             for place in places:
                 trial = points.clone()
-                trial[..., layout.slices[array].start + own, :] = place
+                trial[..., layout.slices[min(array, users)].start + own, :] = place
                 whole = self.matrix(trial)
                 found.append(
                     whole[..., own, :].flatten(2) if at_station else whole[:, :, array, :, own]
