@@ -20,7 +20,7 @@ def far_field(bs_positions, gain, cosine):
 
 
 def near_field(bs_positions, gain, source):
-    """Spherical waves from the points `source` `[R, U, L, 2]`; `gain` is what reaches position 0."""
+    """Spherical waves from `source` `[R, U, L, 2]`; `gain` is what reaches position 0."""
     along = source[:, :, None, :, 0] - bs_positions[:, None, :, None]
     distance = torch.hypot(along, source[:, :, None, :, 1])
     reference = source.norm(dim=-1)[:, :, None]

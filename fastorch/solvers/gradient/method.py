@@ -12,9 +12,11 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
+from fastorch.model.joint import Joint, as_history, scorer_of
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.gradient.restarts import search
+from fastorch.solvers.joint.ascent import ascend
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse
 from fastorch.tensors import generator_for
@@ -36,6 +38,8 @@ def gradient(
     seed: int = 0,
 ) -> Placement:
     """Adam from many starts, then from the best of them with one antenna restarted elsewhere.
+
+    With variables or constraints all the starts ascend to the end, and none is restarted.
 
     Args:
         starts: the layouts that ascend side by side at first. One start is never restarted, so
@@ -59,7 +63,7 @@ def gradient(
     limits.check_bytes(
         "the ascent", 8 * starts * len(problem) * problem.capacity_bytes, "lower starts"
     )
-    scorer, sign = Scorer(problem), problem.goal.sign
+    scorer, sign = scorer_of(problem), problem.goal.sign
     generator = generator_for(seed)
     points = scorer.layout.draw((starts, len(problem)), generator)
     if not len(problem):
@@ -71,21 +75,28 @@ def gradient(
     tag = "capacity" if problem.uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
-        ascent = search(scorer, points, steps, learning_rate, generator)
+        if isinstance(scorer, Joint):
+            ascent = ascend(scorer, points, steps, learning_rate)
+        else:
+            ascent = search(scorer, points, steps, learning_rate, generator)
         for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)
             leaders = trial[index, torch.arange(len(problem))]
             best_points = torch.where((value > best)[:, None, None], leaders, best_points)
             best = torch.maximum(best, value)
-            history.append(sign * best)
+            history.append(sign * as_history(best))
             if writer:
-                writer.add_scalar(f"{tag}/best", sign * best.mean(), step)
-                writer.add_scalar(f"{tag}/mean_of_starts", sign * values.mean(), step)
-            if callback and callback(step, sign * best) is True:
+                writer.add_scalar(f"{tag}/best", history[-1].mean(), step)
+                writer.add_scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
+            if callback and callback(step, history[-1].clone()) is True:
                 break
+    if problem.joint:  # a step off a constraint gains nothing, so the last steps must tell
+        left = (history[-1] - history[-1 - len(history) // 10]).abs()
+    else:
+        left = _gain_left(scorer, best_points)
     return Placement(
         best_points,
-        converged=_gain_left(scorer, best_points) < tolerance,
+        converged=left < tolerance,
         iterations=torch.full_like(best, len(history), dtype=torch.int64),
         history=torch.stack(history, 1),
     )

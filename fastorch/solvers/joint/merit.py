@@ -104,6 +104,14 @@ class Merit:
         self, points: Tensor, rows: Tensor, start: Tensor | None, tolerance: float | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Scorer.slope`."""
+        value, slope, measured = self.measured_slope(points, rows, start, tolerance)
+        if self._best is not None:
+            self._best.note(points, self.samples[rows], measured)
+        return value, slope, measured.factor
+
+    def measured_slope(
+        self, points: Tensor, rows: Tensor, start: Tensor | None, tolerance: float | None
+    ) -> tuple[Tensor, Tensor, Measured]:
         found: list[Measured] = []
 
         def traced(here: Tensor) -> Tensor:
@@ -114,9 +122,7 @@ class Merit:
             return self.held(here, rows[own], found[-1].factor[own])
 
         value, slope = with_slope(traced, nearby, points, self.layout._free, self.joint._chunk)
-        if self._best is not None:
-            self._best.note(points, self.samples[rows], found[-1])
-        return value, slope, found[-1].factor
+        return value, slope, found[-1]
 
     def settled(self, points: Tensor, factor: Tensor, tolerance: float) -> tuple[Crowd, Measured]:
         """The crowd at these points, with its next prices."""

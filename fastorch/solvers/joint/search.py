@@ -1,9 +1,25 @@
 """A few layouts of each sample evolve side by side.
 
 In a round, each but the leader moves one antenna to the best of some random places, or begins its
-variables afresh. Then all its coordinates climb, and it keeps the change if it has gained. The worst
-give way to the best. In the end the leaders climb on, while the constraints grow stiffer.
+variables afresh. Then all its coordinates climb, and it keeps the change if it has gained. The
+worst give way to the best. In the end the leaders climb on, while the constraints stiffen.
 """
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.kernels.progress import advance
+from fastorch.model.joint import Joint
+from fastorch.model.work import Work
+from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.refine import climb, freedom_of
+from fastorch.solvers.joint.merit import STIFFNESS, Best, Crowd, Merit, crowd_at
+from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for, uniform
 
 _CROWD, _TRIES = 8, 16
 """Layouts of a sample, and the random changes from which each picks one in a round."""
@@ -81,11 +97,9 @@ def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
 
 
 def _climbed(joint: Joint, crowd: Crowd, samples: Tensor, best: Best) -> Crowd:
-    merit = Merit(joint, crowd, samples, _STIFFNESS, 0.0, best)
+    merit = Merit(joint, crowd, samples, STIFFNESS, 0.0, best)
     freedom = freedom_of(joint.space, True)
-    freedom = freedom._replace(
-        tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // E("DIV", 4)
-    )
+    freedom = freedom._replace(tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // 4)
     rows = torch.arange(len(samples), device=samples.device)
     points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
     return merit.settled(points, factor, _ROUGH)[0]
@@ -106,7 +120,7 @@ def _disturbed(
     own = space.owners == antenna
     trials = torch.where(afresh | own, space.redrawn(points, shape, generator), points)
     trials = space.project(torch.where(moved, places, trials), points)
-    merit = Merit(joint, crowd, samples, _STIFFNESS, 0.0)
+    merit = Merit(joint, crowd, samples, STIFFNESS, 0.0)
     rows = torch.arange(len(samples), device=samples.device).repeat_interleave(_TRIES)
     factor, weights = crowd.factor[rows], (own & space.weights).expand_as(trials).flatten(0, 2)
     trials = trials.flatten(0, 2)
@@ -136,7 +150,7 @@ def polish(
     constrained = bool(crowd.prices.shape[1])
     freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
     for turn in range(_PASSES if constrained else 1):
-        merit = Merit(joint, crowd, samples, _STIFFNESS * 2.0 ** (turn + 1), 1e-3 * 0.3**turn, best)
+        merit = Merit(joint, crowd, samples, STIFFNESS * 2.0 ** (turn + 1), 1e-3 * 0.3**turn, best)
         rows = torch.arange(len(samples), device=samples.device)
         points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
         crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)

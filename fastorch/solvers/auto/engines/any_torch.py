@@ -29,7 +29,7 @@ _USUAL_WORK = 4000
 _NEAR = 8
 """Places tried round an antenna's own, at distances of up to half a grid step."""
 _VAST = 100.0
-"""In wavelengths. Only a near field varies over so long an aperture, and a model then gets longer."""
+"""In wavelengths. A near field on so long an aperture varies on every scale."""
 _ROUGH = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
 
