@@ -146,13 +146,15 @@ def polish(
     leader = crowd.prices[:: len(crowd.points) // count]
     crowd = Crowd._make(map(torch.cat, zip(crowd, own._replace(prices=leader), strict=True)))
     converged, steps = torch.zeros_like(everyone, dtype=torch.bool), torch.zeros_like(everyone)
-    freedom = freedom_of(space, True)._replace(tolerance=tolerance / 10)
+    freedom = freedom_of(space, True)
     constrained = bool(crowd.prices.shape[1])
     freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
     for turn in range(_PASSES if constrained else 1):
         merit = Merit(joint, crowd, samples, STIFFNESS * 2.0 ** (turn + 1), 1e-3 * 0.3**turn, best)
         rows = torch.arange(len(samples), device=samples.device)
-        points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
+        # What is left by now is a last small violation, which is worth next to nothing.
+        finer = freedom._replace(tolerance=max(tolerance / 10 ** max(turn - 2, 1), 1e-16))
+        points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, finer)
         crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)
         best.note(crowd.points, samples, found)
         steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from fastorch.model.traits import is_local
 from fastorch.model.work import Work
 from fastorch.objectives.function import Function
 from fastorch.solvers.auto.engines.plan import scans_waves
@@ -17,10 +18,12 @@ _FEW_IN_TORCH = 3000
 def covers(problem: Work) -> bool:
     if not proves(problem):
         return False
-    if not (problem.joint or isinstance(problem.goal, Function)):
-        return not scans_waves(problem) and layout_count(problem, _FEW) <= _FEW
     most = _FEW_IN_TORCH * sum(region.antennas for region, _ in problem.layout.fluid())
-    return 0 < layout_count(problem, most) <= most
+    if problem.joint or isinstance(problem.goal, Function):
+        return 0 < layout_count(problem, most) <= most
+    if scans_waves(problem) or (count := layout_count(problem, most)) > max(most, _FEW):
+        return False
+    return count <= _FEW or (problem.has_model and not is_local(problem))
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:
