@@ -1,5 +1,6 @@
 # The public interface. `__init__.py` reads this list, and loads each name on first use.
 from fastorch import functional as functional
+from fastorch import models as models
 from fastorch.bounds.approximations import approximation as approximation
 from fastorch.bounds.upper import upper_bound as upper_bound
 from fastorch.channels.draws import perturb_paths as perturb_paths

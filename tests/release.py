@@ -36,8 +36,9 @@ def _parameters(function):
 def signatures():
     """Each public name's parameters as (name, kind, default); None for a mere attribute."""
     named = {name: getattr(ft, name) for name in ft.__all__}
-    module = named.pop("functional")
-    named |= {f"functional.{name}": getattr(module, name) for name in module.__all__}
+    for home in ("functional", "models"):
+        module = named.pop(home)
+        named |= {f"{home}.{name}": getattr(module, name) for name in module.__all__}
     named |= {own.__name__: own for own in (Layout, Placement, Results, *FOR_OBJECTIVES)}
     found = {f"method {name}": _parameters(resolve(name)) for name in METHODS}
     for name, value in named.items():

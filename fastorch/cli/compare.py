@@ -37,7 +37,12 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
     where.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
     add("--draws", type=int, metavar="N", help="for each point")
-    add("--keep", type=_names, metavar="WHAT", help="also save positions, rates or positions,rates")
+    add(
+        "--keep",
+        type=_names,
+        metavar="WHAT",
+        help="also save any of positions,rates,variables,slack",
+    )
     add("--plot", type=_names, metavar="KINDS", help="any of value,difference,cdf,outage")
     add(
         "--threshold",

@@ -1,6 +1,8 @@
 """Our own .npz and .mat files: named arrays under a versioned header."""
 
 import json
+import re
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ SUFFIXES = (".npz", ".mat")
 Arrays = dict[str, NDArray[Any]]
 _MAT_BYTES = 2**31 - 256
 """The most that MATLAB reads in one variable, less room for its name and shape."""
+_STORABLE = re.compile(r"[A-Za-z_]\w{0,39}", re.ASCII)
 
 
 def read_arrays(path: PathLike) -> Arrays:
@@ -21,6 +24,14 @@ def read_arrays(path: PathLike) -> Arrays:
     check_suffix("the file", path, SUFFIXES)
     with naming(path):
         return read_variables(file.read_bytes(), file.name) or {}
+
+
+def stored_names(prefix: str, names: Iterable[str]) -> dict[str, str]:
+    """The array that holds each of a caller's names. One that MATLAB would refuse gets a number."""
+    return {
+        name: f"{prefix}_{name if _STORABLE.fullmatch(name) else number}"
+        for number, name in enumerate(names)
+    }
 
 
 def check_fits(path: PathLike, name: str, size: int) -> None:

@@ -20,7 +20,9 @@ from fastorch.io.reading import Labelled
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
 CHANNELS_FORMAT = "fastorch-channels"
-VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 3}
+VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 4}
+MODEL = "model"
+"""In a solution whose channel is a function, an array with the shape of its batch."""
 PATHS_SUFFIXES = (".csv", *SUFFIXES)
 COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
 FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
@@ -106,6 +108,8 @@ def paths_to_arrays(paths: Paths | PortChannels) -> Arrays:
 
 def from_arrays(path: PathLike, arrays: Arrays) -> Paths | PortChannels:
     with naming(path):
+        if MODEL in arrays:
+            raise ValueError("its channel is a function, with no paths; open it with load_solution")
         return ports_from_arrays(arrays) if "H" in arrays else paths_from_arrays(path, arrays)
 
 

@@ -1,4 +1,7 @@
-"""Solutions in and out of .npz and .mat files, each with the problem that it solves."""
+"""Solutions in and out of .npz and .mat files, each with the problem that it solves.
+
+A caller's functions are stored by name alone, and come back as `Absent`.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -6,28 +9,21 @@ from typing import Any, TypeVar
 
 import torch
 
-from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.paths import Paths
-from fastorch.channels.ports import PortChannels
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray
+from fastorch.calls import Absent, name_of
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, parts_of
 from fastorch.geometry.coupling import Coupling
-from fastorch.io.archives import Arrays, read_arrays, restore, write_arrays
+from fastorch.io.archives import read_arrays, restore, write_arrays
 from fastorch.io.files import PathLike, check_suffix
-from fastorch.io.paths import (
-    PATHS_SUFFIXES,
-    SOLUTION_FORMAT,
-    VERSIONS,
-    from_arrays,
-    paths_to_arrays,
-)
-from fastorch.io.ports import PLACES
+from fastorch.io.paths import PATHS_SUFFIXES, SOLUTION_FORMAT, VERSIONS
 from fastorch.io.solution_table import save_table
+from fastorch.io.stored_channels import pack, pack_channel, unpack, unpack_channel
+from fastorch.model.own_setting import variable_from, variable_table
 from fastorch.model.problem import Problem
 from fastorch.model.solution import Answer
 from fastorch.objectives.registry import from_record, resolve, to_record
 
 Kind = TypeVar("Kind", bound=Answer)
-_INFO, _MEMBER, _FRESH = "info_", "member_", "fresh_"
+_INFO = "info_"
 _FIELDS = {field.name for field in dataclasses.fields(Answer)}
 
 
@@ -39,45 +35,6 @@ def _describe(array: Array) -> dict[str, Any]:
 def _rebuild(fluid: bool, coupling: float | None = None, **arguments: Any) -> Array:
     arguments["coupling"] = None if coupling is None else Coupling(coupling)
     return FluidArray(**arguments) if fluid else FixedArray(**arguments)
-
-
-def _channel_arrays(channel: Any) -> Arrays:
-    if type(channel).matrix not in (Paths.matrix, PortChannels.matrix):
-        raise ValueError(
-            f"an .npz or .mat file holds Paths or PortChannels, and could not rebuild a "
-            f"{type(channel).__name__}; save the positions as .csv"
-        )
-    return paths_to_arrays(channel)
-
-
-def _ensemble_arrays(ensemble: Ensemble, prefix: str = _MEMBER) -> Arrays:
-    """Each `[B, S, ...]`, but for the places that all members share."""
-    flat = _channel_arrays(ensemble._flat)
-    if ensemble._stretch is not None:
-        flat["stretch"] = ensemble._stretch.numpy(force=True)
-    lead = len(ensemble), ensemble._count
-    arrays = {
-        prefix + name: a if name in PLACES else a.reshape(*lead, *a.shape[1:])
-        for name, a in flat.items()
-    }
-    return arrays | ({} if ensemble._fresh is None else _ensemble_arrays(ensemble._fresh, _FRESH))
-
-
-def _read_ensemble(
-    path: PathLike, arrays: Arrays, quantile: float | None, batched: bool, prefix: str = _MEMBER
-) -> Ensemble:
-    own = {
-        n.removeprefix(prefix): a
-        for n, a in arrays.items()
-        if n.startswith(prefix) and n not in _FIELDS
-    }
-    flat = {name: a if name in PLACES else a.reshape(-1, *a.shape[2:]) for name, a in own.items()}
-    ensemble = Ensemble([from_arrays(path, flat)], quantile)
-    ensemble._count, ensemble._batched = own["H" if "H" in own else "gain"].shape[1], batched
-    ensemble._stretch = torch.from_numpy(flat["stretch"]) if "stretch" in flat else None
-    if prefix == _MEMBER and {_FRESH + "gain", _FRESH + "H"} & set(arrays):
-        ensemble._fresh = _read_ensemble(path, arrays, quantile, batched, _FRESH)
-    return ensemble
 
 
 def save_solution(
@@ -93,22 +50,25 @@ def save_solution(
     problem = solution.problem
     tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
-    ensemble = problem.paths if isinstance(problem.paths, Ensemble) else None
-    channels = _channel_arrays(problem.paths) if ensemble is None else _ensemble_arrays(ensemble)
+    arrays = {name: t.numpy(force=True) for name, t in tensors.items()}
+    named = {"variables": solution.variables, "slack": solution.slack, "data": problem.data}
+    about = {key: pack(arrays, key, own) for key, own in named.items()}
+    about |= pack_channel(arrays, problem.paths)
+    station = [*map(_describe, parts_of(problem.base_station))]
     write_arrays(
         path,
-        {name: t.numpy(force=True) for name, t in tensors.items()} | channels,
+        arrays,
         SOLUTION_FORMAT,
         VERSIONS[SOLUTION_FORMAT],
         method=solution.method,
         seconds=solution.seconds,
         objective=to_record(resolve(problem.objective)),
         downlink=problem.downlink,
-        ensemble=None
-        if ensemble is None
-        else {"quantile": ensemble.quantile, "batched": ensemble.batched},
         users=[_describe(array) for array in problem.users],
-        base_station=_describe(problem.base_station),
+        base_station=station if station[1:] else station[0],
+        kinds={name: variable_table(own) for name, own in problem.variables.items()},
+        subject_to=[*map(name_of, problem.subject_to)],
+        **about,
     )
 
 
@@ -119,20 +79,25 @@ def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
     values: dict[str, Any] = {name: t for name, t in tensors.items() if name in _FIELDS}
     try:
         users = [_rebuild(**array) for array in header["users"]]
-        station = _rebuild(**header["base_station"])
-        # Version 1 knew only the sum capacity of an uplink.
+        parts = header["base_station"]
+        station = [_rebuild(**own) for own in (parts if isinstance(parts, list) else [parts])]
+        # Version 1 knew only the sum capacity of an uplink, and version 3 no model of a caller's.
         wanted = {
             "objective": from_record(**header.get("objective", {"name": "capacity"})),
             "downlink": header.get("downlink", False),
+            "variables": {n: variable_from(n, v, {}) for n, v in header.get("kinds", {}).items()},
+            "subject_to": [Absent(str(name)) for name in header.get("subject_to", ())],
+            "data": unpack(arrays, header.get("data", {})),
         }
-        about = header.get("ensemble")
-        paths = _read_ensemble(path, arrays, **about) if about else from_arrays(path, arrays)
+        paths = unpack_channel(path, {n: a for n, a in arrays.items() if n not in values}, header)
         return kind(
             **values,
             method=header["method"],
             seconds=header["seconds"],
             problem=Problem(paths, users, station, tensors["snr_db"], **wanted),
             info={n.removeprefix(_INFO): t for n, t in tensors.items() if n.startswith(_INFO)},
+            variables=unpack(arrays, header.get("variables", {})),
+            slack=unpack(arrays, header.get("slack", {})),
         )
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError, AttributeError) as error:
         raise ValueError(f"{path} is not a whole solution: {error}") from error

@@ -5,27 +5,38 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.function import ChannelModel
 from fastorch.channels.ports import PortChannels
 from fastorch.channels.scattering import rich_scattering
 from fastorch.errors import check_choice, warn
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, first_ports
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station, first_ports
 from fastorch.geometry.coupling import Coupling
+from fastorch.geometry.ends import Ends
+from fastorch.model import own_setting
+from fastorch.model.own_setting import ARRAY_KEYS
 from fastorch.model.problem import Problem
 from fastorch.model.table_setting import keys_of
 from fastorch.model.work import Work
 from fastorch.objectives.fama import Fama
+from fastorch.objectives.function import Function, Maximise, Minimise
 from fastorch.objectives.registry import arguments_of, from_record
 
-RANDOM_ONLY = ("users", "paths", "rician_k", "planar", "delay_spread", "correlation")
+_OF_PATHS = ("paths", "rician_k", "planar", "delay_spread")
+RANDOM_ONLY = ("users", *_OF_PATHS, "correlation", "channel")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
 CSI = ("perfect", "estimate")
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
 _NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
+_NEED_PATHS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading")
+_OWN_MODEL = ("channel", "data", "constants", "variables", "subject_to")
+_PLACING = ("origin", "bs_origin", "bs_arrays")
+_OF_FUNCTIONS = ("minimise", "quantity", "unit")
 _IDEAL: dict[str, Any] = {
     "bandwidth": None,
     "fading": False,
@@ -45,6 +56,9 @@ class Setting:
     `pilot_snr_db` leave it only pilots, unless `probes` is 0. A `correlation` draws rich scattering
     at the ports, in place of paths. `places` and `bs_places` stand for a size and ports. `csi` is
     what powers, precoders and linear receivers are made from: the truth, or the "estimate".
+
+    `channel`, `data` and the list `subject_to` are a caller's functions, and `variables` are
+    tables, as `io.settings.read_setting` gives them. docs/studies.md explains those keys.
     """
 
     users: int = 2
@@ -89,6 +103,17 @@ class Setting:
     places: Any = None
     bs_places: Any = None
     csi: str = "perfect"
+    channel: Any = None
+    data: Any = None
+    constants: Any = None
+    variables: Any = None
+    subject_to: Any = None
+    minimise: bool = False
+    quantity: str | None = None
+    unit: str | None = None
+    origin: Any = None
+    bs_origin: Any = None
+    bs_arrays: Any = None
 
     @classmethod
     def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
@@ -107,41 +132,55 @@ class Setting:
             **values | (keys_of(channels, values) if isinstance(channels, PortChannels) else {})
         )
 
-    def arrays(self) -> tuple[Array, Array]:
-        """Each user's array, and the base station's."""
-        for name in ("fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware"):
+    def arrays(self) -> tuple[Array, Station]:
+        """Each user's array, and the base station. Users with an origin each are at 0 here."""
+        flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
+        for name in flags:
             if not isinstance(getattr(self, name), bool | None):
                 raise ValueError(f"{name} must be true or false")
         check_choice("csi", self.csi, CSI)
-        if self.sounds and (clash := [name for name in _NOT_SOUNDED if self.sets(name)]):
-            raise ValueError(f"pilots measure one narrowband channel, so {clash[0]} cannot be set")
-        users = self._array("", self.fixed_users, 0.5)
-        still = self.bs_size is None and self.bs_places is None
+        self._refuse_clashes()
+        users = self._user(None if self._origins() else self.origin)
+        parts = own_setting.station_parts(self.bs_arrays, self._keys("bs_"))
+        still = all(own["size"] is None and own["places"] is None for own in parts)
         if still and (self.bs_ports is not None or self.bs_min_spacing):
             raise ValueError("bs_ports and bs_min_spacing need bs_size, for a fluid base station")
         try:
-            return users, self._array("bs_", self.fixed_bs, self.bs_spacing)
+            station = [_array(self.fixed_bs, self.bs_spacing, **own) for own in parts]
+            return users, Ends([users], station).base_station if station[1:] else station[0]
         except ValueError as error:
             raise ValueError(f"base station (the bs_ options): {error}") from error
 
-    def _array(self, end: str, fixed: bool, spacing: float) -> Array:
-        names = "antennas", "size", "min_spacing", "ports", "places", "efficiency"
-        antennas, size, gap, ports, places, efficiency = (getattr(self, end + n) for n in names)
-        coupling = None if efficiency is None else Coupling(efficiency)
-        if places is None and (fixed or size is None):
-            return FixedArray(antennas, spacing, coupling=coupling)
-        count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
-        size = size if places is None or self.sets(end + "size") else None
-        array = FluidArray(count, size, gap, ports, coupling=coupling, places=places)
-        if not fixed:
-            return array
-        points = first_ports(array)
-        return FixedArray(positions=points if array.planar else points[:, 0], coupling=coupling)
+    def _refuse_clashes(self) -> None:
+        for applies, reason, names in (
+            (self.sounds, "pilots measure one narrowband channel", _NOT_SOUNDED),
+            (self.sounds, "pilots cover only the built-in model", (*_OWN_MODEL, *_PLACING)),
+            (self.channel is not None, "channel is a function, without paths", _NEED_PATHS),
+            (self.correlation is not None, "correlation draws a table", ("channel", "bs_arrays")),
+            (self.pooled and self.channel is None, "pooled samples become one", ("data",)),
+        ):
+            if applies and (clash := [name for name in names if self.sets(name)]):
+                raise ValueError(f"{reason}, so {clash[0]} cannot be set")
+
+    def _keys(self, end: str) -> dict[str, Any]:
+        keys = {name: getattr(self, end + name) for name in ARRAY_KEYS}
+        return keys if keys["places"] is None or self.sets(end + "size") else keys | {"size": None}
+
+    def _user(self, origin: Any) -> Array:
+        return _array(self.fixed_users, 0.5, **self._keys("") | {"origin": origin})
+
+    def _origins(self, users: int | None = None) -> list[Any] | None:
+        return own_setting.origins_of("origin", self.origin, self.size, users)
 
     def draw(self, batch: int, seed: int) -> Channel:
+        arrays: Any = self.arrays()
+        if self.channel is not None:
+            data = self.draw_data(batch, seed)
+            model = ChannelModel(self.channel, self.users, **data)
+            return model if data else model[[0] * batch]
         if self.correlation is not None:
-            return rich_scattering(batch, self.users, *self.arrays(), self.correlation, seed)
-        planar = any(a.planar for a in self.arrays()) if self.planar is None else self.planar
+            return rich_scattering(batch, self.users, arrays[0], arrays[1], self.correlation, seed)
+        planar = any(a.planar for a in arrays) if self.planar is None else self.planar
         kind: dict[str, Any] = {
             "rician_k": self.rician_k,
             "planar": planar,
@@ -149,11 +188,36 @@ class Setting:
         }
         return random_paths(batch, self.users, self.paths, seed, **kind)
 
+    def draw_data(self, batch: int, seed: int, users: int | None = None) -> dict[str, Tensor]:
+        """The data and the constants, each `[B, ...]`. `users` is their number in a file."""
+        if self.data is None and not self.constants:
+            return {}
+        for name in vars(self).keys() & (self.constants or {}):
+            raise ValueError(f"the constant {name!r} has the name of a setting; rename it")
+        keys = vars(self) | {"users": users or self.users}
+        return own_setting.draw_data(self.data, self.constants or {}, keys, batch, seed)
+
+    def data_beside(self, paths: Channel, seed: int, pooled: bool = False) -> dict[str, Tensor]:
+        """The problem's own data. A caller's channel holds them itself."""
+        if self.channel is not None:
+            return {}
+        data = self.draw_data(1 if pooled else len(paths), seed, paths._lead[-1])
+        return data if paths.batched or pooled else {name: t[0] for name, t in data.items()}
+
     def problem(
-        self, paths: Channel, seed: int = 0, hedged: bool = False, pooled: bool = False
+        self,
+        paths: Channel,
+        seed: int = 0,
+        hedged: bool = False,
+        pooled: bool = False,
+        data: Mapping[str, Tensor] | None = None,
     ) -> Problem:
-        """With the setting's fading, band and coupling; if `hedged`, for its errors too."""
+        """With the setting's fading, band and coupling; if `hedged`, for its errors too.
+
+        Unless `data` are given for these samples, they are drawn from the seed.
+        """
         known: Any = paths
+        (array, station), count = self.arrays(), paths._lead[-1]
         common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
         if hedged and self.errors:
             known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
@@ -164,26 +228,41 @@ class Setting:
             known = Ensemble.wideband(known, *band, quantile=self.quantile)
         if pooled:
             known = Ensemble.pooled(known, quantile=self.quantile)
-        wanted = {"objective": self.wanted(), "downlink": self.downlink}
-        return Problem(known, *self.arrays(), self.snr_db, **wanted)
+        sizes = {"users": count, "antennas": array.antennas, "bs_antennas": station.antennas}
+        return Problem(
+            known,
+            [*map(self._user, self._origins(count) or ())] or array,
+            station,
+            self.snr_db,
+            objective=self.wanted(),
+            downlink=self.downlink,
+            variables={
+                name: own_setting.variable_from(name, own, sizes | (self.constants or {}))
+                for name, own in (self.variables or {}).items()
+            },
+            subject_to=self.subject_to or (),
+            data=self.data_beside(paths, seed, pooled) if data is None else data,
+        )
 
-    def as_known(self, paths: Any, seed: int) -> Problem:
+    def as_known(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
         """The problem that a method gets, where `problem(paths, seed)` is the truth.
 
         It has an estimate of the paths, and other draws of the fading than the truth's.
         """
+        data = self.data_beside(paths, seed) if data is None else data
+        data = {name: t[:1] for name, t in data.items()} if self.pooled else data
         if self.errors:
             paths = perturb_paths(paths, seed=seed, **self.errors)
-        return self._told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled)
+        return self._told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled, data)
 
-    def as_sent(self, paths: Any, seed: int) -> Problem:
+    def as_sent(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
         """The problem that a transmission is made for, if `csi` is "estimate".
 
         It has the same estimate, without hedging or pooling, and follows the truth's own fading.
         """
         if self.errors:
             paths = perturb_paths(paths, seed=seed, **self.errors)
-        return self._told.problem(paths, seed)
+        return self._told.problem(paths, seed, data=data)
 
     @property
     def _told(self) -> "Setting":
@@ -210,7 +289,10 @@ class Setting:
     def wanted(self) -> Any:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
         if not isinstance(self.objective, str):
-            return self.objective
+            if not (callable(self.objective) and any(map(self.sets, _OF_FUNCTIONS))):
+                return self.objective
+            kind = Minimise if self.minimise else Maximise
+            return kind(self.objective, self.quantity or "", self.unit or "")
         own = {key: getattr(self, key) for key in self._taken() if self.sets(key)}
         return from_record(self.objective, **own)
 
@@ -223,9 +305,9 @@ class Setting:
         """The keys that are set but have no effect, each with what it needs."""
         taken = self._taken()
         needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
+        needs |= self._idle_own()
         if self.correlation is not None:
-            of_paths = ("paths", "rician_k", "planar", "delay_spread")
-            needs |= dict.fromkeys(of_paths, "paths; correlation draws a table in their place")
+            needs |= dict.fromkeys(_OF_PATHS, "paths; correlation draws a table in their place")
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
         if not self.sounds:
@@ -235,6 +317,26 @@ class Setting:
             if self.bandwidth is None and not self.pooled:
                 needs["quantile"] = "a bandwidth, fading, an error or pooling"
         return {name: need for name, need in needs.items() if self.sets(name)}
+
+    def _idle_own(self) -> dict[str, str]:
+        goal = self.objective.function if isinstance(self.objective, Function) else self.objective
+        bare = callable(self.objective)
+        needs = dict.fromkeys(() if bare else _OF_FUNCTIONS, "a plain function as the objective")
+        if not any(map(self.sets, _OWN_MODEL)):
+            return needs
+        scoring = [own for own in (goal, self.channel, *(self.subject_to or ())) if callable(own)]
+        named = {name for own in scoring for name in own_setting.names_of(own)}
+        drawing = own_setting.names_of(self.data) if self.data else []
+        sides = [n for own in (self.variables or {}).values() for n in own_setting.sides_of(own)]
+        for key, used in (("variables", [*named]), ("constants", [*named, *drawing, *sides])):
+            for name in getattr(self, key) or ():
+                needs |= {} if name in used else {key: f"a function that names {name!r}"}
+        if not scoring:
+            needs["data"] = "a channel, an objective or a constraint of your own"
+        if self.channel is not None:
+            unused = [key for key in _OF_PATHS if key not in drawing]
+            needs |= dict.fromkeys(unused, "random paths, or a data function that names it")
+        return needs
 
     def sets(self, name: str) -> bool:
         value, default = getattr(self, name), getattr(Setting, name)
@@ -268,3 +370,23 @@ class Setting:
         if not self.errors:
             return problem
         return problem.changed(paths=perturb_paths(problem.waves, seed=seed, **self.errors))
+
+
+def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
+    """From the `ARRAY_KEYS` of one end."""
+    antennas, size, gap, ports, places, efficiency, origin = (keys[name] for name in ARRAY_KEYS)
+    coupling = None if efficiency is None else Coupling(efficiency)
+    if places is None and (fixed or size is None):
+        still = FixedArray(antennas, spacing, coupling=coupling)
+        if origin is None:
+            return still
+        planar = still.planar or np.ndim(origin) > 0
+        corner = FluidArray(1, (0, 0), origin=origin if np.ndim(origin) else (origin, 0))
+        points = still._points() + corner._points()
+        return FixedArray(positions=points if planar else points[:, 0], coupling=coupling)
+    count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
+    array = FluidArray(count, size, gap, ports, coupling=coupling, places=places, origin=origin)
+    if not fixed:
+        return array
+    points = first_ports(array)
+    return FixedArray(positions=points if array.planar else points[:, 0], coupling=coupling)

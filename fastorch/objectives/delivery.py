@@ -42,20 +42,27 @@ class Delivered(NamedTuple):
     feasible: Tensor
 
 
-def check_deliverable(goal: Objective, users: int, downlink: bool, mend: str) -> None:
-    """`mend` says how to score the positions alone."""
+def check_deliverable(
+    goal: Objective, users: int, downlink: bool, mend: str, variables: bool = False
+) -> None:
+    """`mend` says how to score the positions alone. A function's `variables` are what it sends."""
     if type(goal) not in (*_JOINT, *_LINEAR):
         raise NotApplicableError(
             f"objective {goal.name!r} does not say how its receivers treat a channel that they "
             f"were not made for; {mend}"
         )
-    if downlink and users > 1 and isinstance(goal, _JOINT):
+    if precancels(goal, users, downlink) and not (variables and isinstance(goal, Function)):
         whose = "a function's rates" if isinstance(goal, Function) else "the sum capacity"
         raise NotApplicableError(
             f"on a downlink, dirty-paper coding gives {whose}. It cancels interference that it "
             "knows exactly, so on another channel it has no rate; use objective 'mmse' or 'zf', "
             f"or {mend}"
         )
+
+
+def precancels(goal: Objective, users: int, downlink: bool) -> bool:
+    """Whether its rates are those of dirty-paper coding."""
+    return downlink and users > 1 and isinstance(goal, _JOINT)
 
 
 def needs_receivers(goal: Objective, downlink: bool) -> bool:

@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
 from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
-from fastorch.model.channel import read_positions
+from fastorch.model.channel import read_positions, read_variables
 from fastorch.model.scorer import Scorer
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
+from fastorch.objectives.function import Function
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look, literal
 from fastorch.plots.survey import Survey, survey
@@ -23,6 +25,10 @@ _MOST_DOTS = 200
 """More ports than that run together into their line."""
 _LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
 """The scale spans at least this share of the value, so that a flat landscape looks flat."""
+_MOST_SKEW = 6
+"""A plane whose sides differ by more is not drawn to scale."""
+_UNMET: dict[str, Any] = {"alpha": 0.3, "linewidth": 0.8}
+_HATCH: dict[str, Any] = {"hatch": "///", "facecolor": (1, 1, 1, 0.45), "edgecolor": "0.25"}
 _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "clip_on": False}
 
 
@@ -39,16 +45,21 @@ def plot_solution(
 ) -> Figure:
     """One panel for each fluid array, up to eight: the objective as one antenna moves and all
     others stay. A line has a curve for each antenna; a plane shows the best of them. All panels
-    have one scale. Tables and listed places are shown port by port.
+    have one scale. Tables and listed places are shown port by port. Any variables are held, and
+    values that break a constraint are faint or hatched.
     """
     look, problem = Look(style, dpi, math), Work.of(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
-    scorer = Scorer(problem[sample : sample + 1])
+    held = read_variables(solution.problem, solution.variables)
+    held = {name: t if solution.problem.paths.batched else t[None] for name, t in held.items()}
+    scorer = Scorer(problem.bound(held)[sample : sample + 1])
     layout = scorer.layout
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     points = points.reshape(len(problem), -1, 2)[sample]
     reached = solution.value.reshape(-1)[sample].item()
-    titles = [f"user {name}" for name in names or range(len(problem.users))] + ["base station"]
+    titles = [f"user {name}" for name in names or range(len(problem.users))]
+    parts = range(len(layout.arrays) - len(titles))
+    titles += [f"base station, array {k}" if len(parts) > 1 else "base station" for k in parts]
     moving = [i for i, region in enumerate(layout.regions) if region]
     if not moving:
         raise ValueError("there is no landscape to plot, because no array is a FluidArray")
@@ -56,8 +67,12 @@ def plot_solution(
     panels = [(look.text(titles[index]), survey(scorer, points, index)) for index in shown]
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
     unit = scorer.goal.describe()[1]
-    amount = f"{reached:.2f} {unit}" if unit else f"{reached:.4g}"
-    if solution.optimal.reshape(-1)[sample]:
+    own = isinstance(scorer.goal, Function)
+    amount = f"{reached:.4g} {unit}".rstrip() if own or not unit else f"{reached:.2f} {unit}"
+    part += f", with {', '.join(held)} held" * bool(held)
+    if solution.slack and not solution.feasible.reshape(-1)[sample]:
+        amount += ", and is not feasible"
+    elif solution.optimal.reshape(-1)[sample]:
         amount += ", proven optimal"
     elif solution.upper_bound is not None:
         gap = solution._gap_to(solution.upper_bound).reshape(-1)[sample]
@@ -83,7 +98,9 @@ def _draw(
     rows = -(-len(panels) // columns)
     size = 1 + 5 * columns, 0.9 + (4.2 if planes else 2.8) * rows
     figure = look.figure(size, 0.1 + (2.6 / columns if planes else 1.4) * rows, title)
-    low, high = _scale([own.values for _, own in panels], reached, unit, scorer.goal.sign)
+    low, high = _scale(
+        [v for _, own in panels for v in _shown(own)], reached, unit, scorer.goal.sign
+    )
     curves: list[Any] = []
     for number, (name, own) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, number + 1)
@@ -99,8 +116,29 @@ def _draw(
         figure.supylabel(quantity, fontsize="medium")
     kind = "position" if all(own.ports is None for _, own in panels) else "port"
     labels = [f"antenna {n} moves" for n in range(len(curves))] + [f"chosen {kind}"]
-    look.legend(figure, [*curves, Line2D([], [], color="white", **_DOT)], labels)
+    handles = [*curves, Line2D([], [], color="white", **_DOT)]
+    keys = {label: key for _, own in panels for label, key in _keys(own)}
+    look.legend(figure, [*handles, *keys.values()], [*labels, *keys])
     return figure
+
+
+def _shown(own: Survey) -> list[Any]:
+    return [own.values] if own.worst is None or own.axis is None else [own.values, own.worst]
+
+
+def _keys(own: Survey) -> list[tuple[str, Any]]:
+    """What the legend must explain of a panel."""
+    keys: list[tuple[str, Any]] = []
+    if own.unmet.any() and own.axis is not None:
+        keys.append(("faint: a constraint is not met", Line2D([], [], color="black", **_UNMET)))
+    elif own.unmet.any():
+        cross = Line2D([], [], color="black", marker="x", linestyle="none")
+        keys.append(("a constraint is not met", Patch(**_HATCH) if own.ports is None else cross))
+    if own.worst is not None and own.axis is not None:
+        keys.append(("range of places nearby", Patch(color="black", alpha=0.15, linewidth=0)))
+    elif own.worst is not None:
+        keys.append(("each cell: the best of some places in it", Patch(color="none")))
+    return keys
 
 
 def _scale(values: list[Any], reached: float, unit: str, sign: float) -> tuple[float, float]:
@@ -120,10 +158,18 @@ def _line(axes: Any, own: Survey, reached: float, look: Look) -> list[Any]:
             style = look.curve(n) | {"marker": "none"} | ({} if look.column else {"linestyle": "-"})
             if own.ports is not None and len(own.ports) <= _MOST_DOTS:
                 style |= {"marker": ".", "markersize": 3, "markevery": None, "linewidth": 0.7}
-            curves += axes.plot(own.places[:, own.axis], own.values[n], **style)
-            colour = style["color"]
+            along, colour = own.places[:, own.axis], style["color"]
+            curves += axes.plot(along, np.where(own.unmet[n], np.nan, own.values[n]), **style)
+            if own.unmet[n].any():
+                axes.plot(along, own.values[n], **style | _UNMET)
+            if own.worst is not None:
+                axes.fill_between(
+                    along, own.worst[n], own.values[n], color=colour, alpha=0.15, lw=0
+                )
         axes.plot(position, reached, color=colour, zorder=3, **_DOT)
-    axes.set_xlabel("position (wavelengths)")
+    across = own.chosen[0, 0 if own.axis else 1]
+    aside = f", at {across:g} on the other axis" * bool(across)
+    axes.set_xlabel(f"position (wavelengths){aside}")
     if own.ports is not None:
         along = own.places[:, own.axis]
         ticks = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], _PORT_TICKS)))
@@ -141,13 +187,20 @@ def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> A
     x, y = np.moveaxis(own.places, -1, 0)
     if own.ports is None:
         mesh = axes.pcolormesh(x, y, own.values, shading="nearest", rasterized=True, **colours)
+        if own.unmet.any():
+            veil = axes.contourf(x, y, own.unmet * 1.0, [0.5, 1.5], hatches=[_HATCH["hatch"]])
+            veil.set(facecolor=_HATCH["facecolor"], edgecolor=_HATCH["edgecolor"], linewidth=0)
     else:
         size = min((0.5 * axes.bbox.width * 72 / axes.figure.dpi) ** 2 / len(x), 150)
         axes.scatter(x, y, size, "0.9")  # shows where the spacing bars every antenna
         mesh = axes.scatter(x, y, size, own.values, **colours)
+        if own.unmet.any():
+            axes.scatter(x[own.unmet], y[own.unmet], size / 3, "black", marker="x", linewidths=0.7)
         _number_ports(axes, own, own.chosen, 7)
     axes.plot(*own.chosen.T, color="white", **_DOT)
-    axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)", aspect="equal")
+    axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)")
+    short, long = sorted([np.ptp(x), np.ptp(y)])
+    axes.set_aspect("equal" if long <= _MOST_SKEW * short else "auto")
     return mesh
 
 

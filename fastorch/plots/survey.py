@@ -8,15 +8,22 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.regions import TOLERANCE
+from fastorch.model.joint import Joint
 from fastorch.model.scorer import Scorer
+from fastorch.objectives.constraints import MET
+from fastorch.tensors import generator_for, uniform
 
 _MOST_ANTENNAS = 8
 """More curves in one panel could not be told apart."""
 _LINE, _PLANE = (201, 30, 2001), (31, 12, 121)
 """Places along an axis: the fewest, how many each wavelength adds, and the most. A plane's cost is
 the square of that, so it gets fewer."""
+_VAST_LINE, _VAST_PLANE = (200, 200, 40), (40, 60, 6)
+"""From what length a grid cannot follow the waves; then the cells along an axis, and the random
+places in each. A coarse grid would show a slow beat that is not there."""
 _ROUGH = 1e-7
 """The inner solver's tolerance: far below what a figure shows."""
 
@@ -30,40 +37,76 @@ class Survey(NamedTuple):
     """`[antenna, G]` on a line, and the best antenna's `[X, Y]` on a plane; NaN where barred."""
     chosen: NDArray[Any]
     """`[N, 2]`."""
-    ports: NDArray[Any] | None = None
+    ports: NDArray[Any] | None
     """The number of each place, if only ports are shown. A plane's are then `[G]`, as a line's."""
+    unmet: NDArray[np.bool_]
+    """Whether each value breaks a constraint. One that does not is shown, if there is any."""
+    worst: NDArray[Any] | None
+    """If each place stands for a cell of many, the worst in it; `values` has the best."""
 
 
 def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
-    """For one sample's layout `[A, 2]`."""
+    """For one sample's layout `[A, 2]`, with any variables bound."""
     region, part, sign = scorer.layout.regions[array], scorer.layout.slices[array], scorer.goal.sign
     assert region
     axis, ports = None if all(region.extent) else int(region.extent[1] > 0), None
     if region.places or scorer.problem.has_table:
         places = port_points(region)
         ports = np.lexsort(places.numpy().T[::-1])
-        places = places[ports].to(points)
+        places = places[ports]
+        tried, shape = places[None], places.shape[:1]
     else:
-        x, y = _counts(region)
-        places = region.grid((x, y)).to(points)
-    curves, own = [], points[part]
-    for n in range(min(region.antennas, _MOST_ANTENNAS)):
-        others = torch.cat([own[:n], own[n + 1 :]])
-        free = ((places[:, None] - others).norm(dim=-1) >= region.gap - TOLERANCE).all(-1)
-        trials = points.repeat(int(free.sum()), 1, 1)
-        trials[:, part.start + n] = places[free]
-        scores = scorer.scores(trials, torch.zeros_like(trials[:, 0, 0], dtype=torch.int64), _ROUGH)
-        scores = scores.nan_to_num(math.nan, math.nan, math.nan)
-        curves.append(torch.full_like(places[:, 0], math.nan).masked_scatter(free, scores))
-    grid, found, chosen = (t.numpy(force=True) for t in (places, torch.stack(curves), own))
-    found = np.fmax.reduce(found) if axis is None else found
-    if axis is None and ports is None:
-        grid, found = grid.reshape(x, y, 2), found.reshape(x, y)
-    return Survey(axis, grid, sign * found, chosen, ports)
+        places, tried = _cells(region)
+        shape = places.shape[:2] if axis is None else torch.Size([places[..., 0].numel()])
+    tried, own = tried.to(points), points[part]
+    antennas = range(part.start, part.start + min(region.antennas, _MOST_ANTENNAS))
+    moved = [_moved(scorer, points, part, n, tried.view(-1, 2), region.gap) for n in antennas]
+    # A line keeps its antennas apart, and a plane takes the best of them too.
+    lead = (-1,) if axis is None else (len(antennas), -1)
+    scores, met = (
+        torch.stack(each).view(*lead, *shape).numpy(force=True) for each in zip(*moved, strict=True)
+    )
+    over = len(lead) - 1
+    best, allowed = (np.fmax.reduce(s, over) for s in (scores, np.where(met, scores, np.nan)))
+    unmet = np.isnan(allowed) & ~np.isnan(best)
+    worst = sign * np.fmin.reduce(scores, over) if len(tried) > 1 else None
+    grid, chosen = places.reshape(*shape, 2).numpy(), own.numpy(force=True)
+    return Survey(axis, grid, sign * np.where(unmet, best, allowed), chosen, ports, unmet, worst)
 
 
-def _counts(region: Region) -> tuple[int, int]:
-    """The places along each axis."""
-    fewest, density, most = _PLANE if region.axis is None else _LINE
-    x, y = (min(most, fewest + int(density * length)) for length in region.extent)
-    return (x, y) if region.axis is None else (1, y) if region.axis else (x, 1)
+def _moved(
+    scorer: Scorer, points: Tensor, part: slice, antenna: int, places: Tensor, gap: float
+) -> tuple[Tensor, Tensor]:
+    """The scores with the antenna at each place, and whether the constraints are met there."""
+    others = torch.cat([points[part.start : antenna], points[antenna + 1 : part.stop]])
+    free = ((places[:, None] - others).norm(dim=-1) >= gap - TOLERANCE).all(-1)
+    trials = points.repeat(int(free.sum()), 1, 1)
+    trials[:, antenna] = places[free]
+    samples, met = torch.zeros_like(trials[:, 0, 0], dtype=torch.int64), free
+    if scorer.problem.subject_to and len(trials):
+        joint, step = Joint(scorer.problem), limits.chunk_size(scorer.problem.scene_bytes)
+        parts = [
+            joint.measure(own, samples[: len(own)], None, _ROUGH) for own in trials.split(step)
+        ]
+        scores = torch.cat([own.score for own in parts])
+        met = free.masked_scatter(free, torch.cat([(own.slack >= -MET).all(1) for own in parts]))
+    else:
+        scores = scorer.scores(trials, samples, _ROUGH)
+    scores = scores.nan_to_num(math.nan, math.nan, math.nan)
+    return torch.full_like(places[:, 0], math.nan).masked_scatter(free, scores), met
+
+
+def _cells(region: Region) -> tuple[Tensor, Tensor]:
+    """The places that are shown, `[X, Y, 2]`, and the K that are tried for each, `[K, X, Y, 2]`."""
+    plane = region.axis is None
+    fewest, density, most = _PLANE if plane else _LINE
+    vast, cells, tries = _VAST_PLANE if plane else _VAST_LINE
+    if max(region.extent) <= vast:
+        x, y = (min(most, fewest + int(density * length)) for length in region.extent)
+        x, y = (x, y) if plane else (1, y) if region.axis else (x, 1)
+        places = region.grid((x, y)).view(x, y, 2)
+        return places, places[None]
+    x, y = (cells if length else 1 for length in region.extent)
+    cell = torch.tensor([region.extent[0] / x, region.extent[1] / y], dtype=torch.float64)
+    corners = region.grid((x + 1, y + 1)).view(x + 1, y + 1, 2)[:-1, :-1]
+    return corners + cell / 2, corners + cell * uniform((tries, x, y, 2), generator_for(0))

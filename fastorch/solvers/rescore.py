@@ -9,8 +9,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.base import Channel
 from fastorch.errors import NotApplicableError, warn
-from fastorch.model.channel import read_positions
-from fastorch.model.scorer import Report
+from fastorch.model.channel import read_positions, read_variables
+from fastorch.model.scorer import Report, Scorer
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives import delivery
@@ -28,12 +28,14 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     problem = solution.problem
     known = Work.of(problem)
     mend = "score the positions alone, with evaluate(problem.replace(paths=...), ...)"
-    delivery.check_deliverable(known.goal, len(known.users), known.downlink, mend)
+    check_deliverable(known, mend)
     _check_fit(known, paths)
     if paths.batched != problem.paths.batched:
         paths = paths.as_batch() if problem.paths.batched else paths[0]
     actual = problem.replace(paths=paths.to(problem.paths.device))
-    truth, batched = Work.of(actual), paths.batched
+    held = read_variables(problem, solution.variables)
+    held = {name: t if paths.batched else t[None] for name, t in held.items()}
+    known, truth, batched = known.bound(held), Work.of(actual).bound(held), paths.batched
 
     def taken(tensor: Tensor | None) -> Any:
         """In float64, with the axes B and S."""
@@ -60,9 +62,11 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     if missed := int((~scored.feasible).sum()):
         warn(
             f"on {missed} of {len(truth)} samples the transmission does not do on these channels "
-            "what the objective asks; solution.feasible marks them"
+            f"what the objective{' or a constraint' * bool(truth.subject_to)} asks; "
+            "solution.feasible marks them"
         )
-    feasible = shaped(scored.feasible) & solution.feasible
+    # A constraint that the estimate broke may hold on the truth.
+    feasible = shaped(scored.feasible) & (bool(truth.subject_to) | solution.feasible)
     info = {PROMISED: solution.value} | solution.info
     if sent.receiver is not None:
         info[RECEIVER] = shaped(_for_members(truth, sent.receiver))
@@ -72,12 +76,18 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
         **{name: shaped(getattr(scored, name)) for name in names},
         problem=actual,
         info=info,
+        slack={name: shaped(own) for name, own in (scored.slack or {}).items()},
         feasible=feasible,
         converged=solution.converged & feasible,
         fresh_value=shaped(fresh),
         optimal=torch.zeros_like(feasible),
         upper_bound=None,
     )
+
+
+def check_deliverable(known: Work, mend: str) -> None:
+    variables = bool(known.variables)
+    delivery.check_deliverable(known.goal, len(known.users), known.downlink, mend, variables)
 
 
 def _check_fit(known: Work, paths: Any) -> None:
@@ -113,6 +123,9 @@ def with_receivers(known: Work, points: Tensor, sent: Sent, rounding: float = 0.
 
 def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> Report:
     """`sent` has the axes B and S, where S is 1 or the truth's: one for each member in turn."""
+    if delivery.precancels(truth.goal, len(truth.users), truth.downlink):
+        # A function of held variables. The rates were never its own, so they stay the capacity's.
+        return Scorer(truth).report(points)
     parts = []
     for rows, part in truth.chunks(_chunk(truth)):
         own = Sent._make(
@@ -122,7 +135,7 @@ def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> R
         parts.append(delivery.deliver(truth.goal, _scene(part, points[rows]), own, rounding))
     values, rates, feasible = map(torch.cat, zip(*parts, strict=True))
     sign, rates, feasible = truth.goal.sign, truth.by_sample(rates).mean(1), truth.serves(feasible)
-    return Report(
+    report = Report(
         points=points,
         value=sign * truth.combine(sign * values),
         capacity=rates.sum(-1),
@@ -133,6 +146,14 @@ def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> R
         feasible=feasible,
         member_values=None if truth.ensemble is None else truth.by_sample(values),
     )
+    if not truth.subject_to:
+        return report
+    met = [
+        Scorer(part).constrained(Report._make(t if t is None else t[rows] for t in report))  # type: ignore[index,arg-type]
+        for rows, part in truth.chunks(limits.chunk_size(truth.scene_bytes))
+    ]
+    slack = {n: torch.cat([(own.slack or {})[n] for own in met]) for n in met[0].slack or ()}
+    return report._replace(slack=slack, feasible=torch.cat([own.feasible for own in met]))
 
 
 def _for_members(truth: Work, held: Tensor) -> Tensor:

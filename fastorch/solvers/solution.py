@@ -19,7 +19,9 @@ from fastorch.solvers.rescore import PROMISED, rescored
 class Solution(Answer):
     """Positions, what to transmit, and what that achieves.
 
-    An unbatched problem's lack the B axis.
+    An unbatched problem's lack the B axis. A function as the objective says nothing of what is
+    sent: only `value` is its own, and `rates`, `capacity`, `covariance` and `precoder` are those of
+    the sum capacity at the same positions.
     """
 
     @property
@@ -46,9 +48,10 @@ class Solution(Answer):
     def rescore(self, paths: Channel) -> Solution:
         """What the same transmission delivers if `paths` is the true channel.
 
-        It holds the positions, the powers, the precoders and any linear receivers. `info` gains the
-        "promised_value", which is the one on the estimate, and on a linear uplink the "receiver"
-        `[B, U, M, N]`. Dirty-paper coding has no rate on another channel, and is refused.
+        It holds the positions, the variables, the powers, the precoders and any linear receivers,
+        and judges the constraints anew. `info` gains the "promised_value", which is the one on the
+        estimate, and on a linear uplink the "receiver" `[B, U, M, N]`. Dirty-paper coding has no
+        rate on another channel, and is refused, unless the objective is a function of variables.
 
         Args:
             paths: any channel with the same samples and users. On an `Ensemble` one transmission
@@ -84,13 +87,16 @@ class Solution(Answer):
     def __repr__(self) -> str:
         work = Work.of(self.problem)
         quantity, unit = ("capacity", "bit/s/Hz") if work.uplink_capacity else work.goal.describe()
-        mean = f"{self.value.mean().item():.4f} {unit}".rstrip()
+        own = self.value.mean().item()
+        mean = f"{own:{'.4g' if 0 < abs(own) < 0.01 else '.4f'}} {unit}".rstrip()
         if self.fresh_value is not None:
             mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
         if self.csi == "estimate":
             mean += f" ({self.info[PROMISED].mean().item():.4f} promised by the estimate)"
         if self.upper_bound is not None:
             mean += f", mean gap={self.gap.mean().item():.4f}"
+        if self.slack:
+            mean += f", feasible={int(self.feasible.sum())}"
         if self.optimal.any():
             mean += f", proven optimal={int(self.optimal.sum())}"
         return (

@@ -130,6 +130,7 @@ def against_sweep(
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         unit = results.unit_at(row.point[: len(results.parameters)])
+        unit += results.own_quantity(row.point[: len(results.parameters)])
         groups.setdefault((str(row.point[1:]), unit), []).append(row)
     alike = len({name(own) for own in groups.values()}) == 1
     width = max(

@@ -1,5 +1,6 @@
 """A finished study: its numbers and their statistics."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, NamedTuple
 
@@ -8,8 +9,11 @@ from numpy.typing import NDArray
 
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.least_power import LeastPower
+from fastorch.objectives.registry import OBJECTIVES
 from fastorch.studies.means import Estimate, estimate
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, NOT_RUN, UNCONVERGED, tally
+
+_BUILT_IN = tuple(kind.quantity for kind in OBJECTIVES.values())
 
 
 class Row(NamedTuple):
@@ -52,7 +56,7 @@ class Findings:
     quantities: list[str] = field(default_factory=list)
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
-    """Their unit at each point; by default bit/s/Hz, and empty for a caller's function."""
+    """Their unit at each point; by default bit/s/Hz, and empty if a caller's function has none."""
     _: KW_ONLY
     signs: list[int] = field(default_factory=list)
     """At each point, 1 if more is better and −1 if less is; by default as the unit suggests."""
@@ -63,6 +67,10 @@ class Findings:
     """`[P, M, D, U, N]` in wavelengths, if kept; with a last axis of 2 if any user has a plane."""
     bs_positions: NDArray[np.float64] | None = None
     """Likewise `[P, M, D, antennas]`, if a base station is fluid."""
+    variables: dict[str, NDArray[Any]] = field(default_factory=dict)
+    """Each variable's `[P, M, D, *shape]`, if kept."""
+    slack: dict[str, NDArray[np.float64]] = field(default_factory=dict)
+    """Each constraint's `[P, M, D]` or `[P, M, D, K]`, if kept; also where it is not met."""
 
     def __post_init__(self) -> None:
         for name, default in (("quantities", Capacity.quantity), ("units", Capacity.unit)):
@@ -78,6 +86,18 @@ class Findings:
         """The unit, or where there is none, the function's name."""
         index = self.points.index(point)
         return self.units[index] or self.quantities[index]
+
+    def own_quantity(self, point: list[Any]) -> str:
+        """What a caller calls their objective, if they gave it a unit too; else empty."""
+        index = self.points.index(point)
+        quantity = self.quantities[index]
+        return quantity * bool(self.units[index] and not quantity.endswith(_BUILT_IN))
+
+    def style_of(self, row: Row, decimals: int) -> str:
+        """A format with more decimals for a small value in a caller's own unit, such as watts."""
+        size = abs(row.capacity.mean)
+        small = self.own_quantity(row.point) and 0 < size < 1
+        return f".{decimals + (min(-math.floor(math.log10(size)), 15) if small else 0)}f"
 
     def csi_of(self, point: list[Any], method: str) -> str:
         """What the method's transmissions were made from: "perfect" or "estimate". Empty if it was
@@ -104,7 +124,11 @@ class Findings:
         return rows
 
     def __str__(self) -> str:
-        units = {self.unit_at(point) for point in self.points}
+        def heading(point: list[Any]) -> str:
+            quantity, unit = self.own_quantity(point), self.unit_at(point)
+            return f"{quantity} ({unit})" if quantity else unit
+
+        units = set(map(heading, self.points))
         mixed = len(units) > 1
         table = [
             [
@@ -120,9 +144,9 @@ class Findings:
         ]
         for row in self.summary():
             numbers = (
-                *[self.unit_at(row.point)] * mixed,
-                f"{row.capacity:.3f}",
-                f"{row.difference:+.3f}",
+                *[heading(row.point)] * mixed,
+                f"{row.capacity:{self.style_of(row, 3)}}",
+                f"{row.difference:+{self.style_of(row, 3)}}",
                 f"{row.seconds_per_channel * 1e3:.3f}",
             )
             table.append(

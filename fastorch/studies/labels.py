@@ -49,6 +49,17 @@ AXES = {
     "places": "places of each user's ports (wavelengths)",
     "bs_places": "places of the base station's ports (wavelengths)",
     "csi": "CSI",
+    "channel": "channel",
+    "data": "data",
+    "constants": "constants",
+    "variables": "variables",
+    "subject_to": "constraints",
+    "minimise": "minimised",
+    "quantity": "quantity",
+    "unit": "unit",
+    "origin": "origin of the users' apertures (wavelengths)",
+    "bs_origin": "origin of the base station (wavelengths)",
+    "bs_arrays": "base station's arrays",
     # Methods' options, where the key's own words do not say enough
     "kind": "kind of bound",
     "effort": "search effort",
@@ -75,7 +86,7 @@ _PAIRS = ("size", "antennas", "ports")
 
 
 def axis_name(parameter: str) -> str:
-    return AXES.get(parameter, parameter.replace("_", " "))
+    return AXES.get(parameter, parameter.removeprefix("constants.").replace("_", " "))
 
 
 def scaled(parameter: str, value: Any) -> Any:
@@ -89,7 +100,8 @@ def value_name(parameter: str, value: Any) -> str:
         return {True: "yes", False: "no", None: "none"}[value]
     if isinstance(value, list):
         between = "×" if parameter.removeprefix("bs_") in _PAIRS else ", "
-        return between.join(value_name(parameter, item) for item in value)
+        forms = ("({})" if isinstance(item, list) else "{}" for item in value)
+        return between.join(map(str.format, forms, (value_name(parameter, v) for v in value)))
     return f"{scaled(parameter, value):g}" if isinstance(value, int | float) else str(value)
 
 

@@ -56,7 +56,7 @@ def escape(text: str, look: Look) -> str:
     return "".join(parts)
 
 
-def _number(value: Estimate, style: str = ".2f") -> str:
+def _number(value: Estimate, style: str) -> str:
     return "--" if math.isnan(value.mean) else f"${value:{style}}$".replace("±", r"\pm")
 
 
@@ -74,7 +74,9 @@ def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
             [*map(labels.value_name, results.parameters, point), *[measure] * mixed]
             for point, measure in zip(results.points, measures, strict=True)
         ]
-        numbers = [[_number(row.capacity) for row in own] for own in by_point]
+        numbers = [
+            [_number(row.capacity, results.style_of(row, 2)) for row in own] for own in by_point
+        ]
         measure = escape("mean" if mixed else f"mean {measures[0]}", look)
         over = "& " * len(names[0]) + rf"\multicolumn{{{width}}}{{c}}{{{measure}}} \\"
     else:
@@ -82,8 +84,8 @@ def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
         head, names = ["method", f"mean {measure}", gain, "time (ms)"], [[m] for m in methods]
         numbers = [
             [
-                _number(row.capacity),
-                _number(row.difference, "+.2f"),
+                _number(row.capacity, results.style_of(row, 2)),
+                _number(row.difference, "+" + results.style_of(row, 2)),
                 f"${row.seconds_per_channel * 1e3:.3f}$",
             ]
             for row in rows

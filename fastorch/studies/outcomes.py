@@ -12,6 +12,8 @@ from fastorch.studies.means import pieces
 STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 DETAILS = ("rates", "positions", "bs_positions")
+NAMED = ("variables", "slack")
+"""Details with an array for each name, such as "variables.phases"."""
 _MOST_MESSAGES = 3
 """A method that fails on every draw would otherwise bury the others' messages."""
 
@@ -37,7 +39,7 @@ class Outcome:
     seconds: float
     messages: list[str]
     details: dict[str, NDArray[Any]]
-    """Those of `DETAILS` that were asked for and exist, by draw."""
+    """Those of `DETAILS` and `NAMED` that were asked for and exist, by draw."""
 
     def head(self, count: int) -> "Outcome":
         """The first draws, with their share of the time."""

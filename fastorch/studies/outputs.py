@@ -10,6 +10,7 @@ from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies.latex import latex_table
 from fastorch.studies.outages import Threshold
+from fastorch.studies.outcomes import NAMED
 from fastorch.studies.plotting import KINDS, OPTIONAL, plot_results, read_extras
 from fastorch.studies.results import Results, save_results
 from fastorch.studies.scalars import write_scalars
@@ -37,7 +38,7 @@ def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
     threshold = read_extras(plots, values.get("threshold"), on, xlabel)
     for text in {*texts, xlabel or ""}:
         look.text(text)
-    keep = _choices("keep", values.get("keep", []), ("positions", "rates"))
+    keep = _choices("keep", values.get("keep", []), ("positions", "rates", *NAMED))
     if threshold and threshold.by_user:
         keep.append("rates")
     return Outputs(plots, look, threshold, xlabel, keep)

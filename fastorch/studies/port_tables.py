@@ -11,7 +11,7 @@ from fastorch.channels.draws import derive_seed
 from fastorch.channels.ports import PortChannels, port_count
 from fastorch.channels.scattering import rich_scattering
 from fastorch.errors import check_integer
-from fastorch.geometry.arrays import Array, FluidArray
+from fastorch.geometry.arrays import Array, FluidArray, Station
 from fastorch.io.config import as_record
 from fastorch.model.setting import Setting
 from fastorch.studies.entrants import BLOCK, dividing_block
@@ -25,14 +25,19 @@ def part_size(entries: int) -> int:
     return dividing_block(_PART_BYTES // (16 * entries))
 
 
+def _arrays(setting: Setting) -> tuple[Array, Any]:
+    """Beside a `correlation`, the base station is one array."""
+    return setting.arrays()
+
+
 def entries_of(setting: Setting) -> int:
-    users, station = setting.arrays()
+    users, station = _arrays(setting)
     count = check_integer("users", setting.users, 1, limits.USERS)
     return count * port_count(users, "a user") * port_count(station, "the base station")
 
 
 def check_same_ports(drawn: Setting, own: Setting) -> None:
-    def ports(array: Array) -> Any:
+    def ports(array: Station) -> Any:
         if isinstance(array, FluidArray):
             return array.size, array.ports, array.places
         return array.antennas
@@ -52,7 +57,7 @@ def draw_tables(setting: Setting, seed: int, draws: slice) -> PortChannels:
     size = part_size(entries)
     if draws.stop - draws.start == BLOCK:
         limits.check_bytes("a pooled block", 16 * entries * BLOCK, "use fewer ports")
-    model = setting.users, *setting.arrays(), json.dumps(as_record(setting.correlation))
+    model = setting.users, *_arrays(setting), json.dumps(as_record(setting.correlation))
     parts = [
         _part(size, *model, derive_seed(seed, first, 2))[
             max(draws.start - first, 0) : draws.stop - first

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from fastorch.errors import check_choice
-from fastorch.io.archives import read_arrays, restore, write_arrays
+from fastorch.io.archives import read_arrays, restore, stored_names, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.plots.style import Look
 from fastorch.studies.findings import Findings, aligned
 from fastorch.studies.knowledge import csi_note
 from fastorch.studies.latex import latex_table
 from fastorch.studies.outages import Outage, outage, outage_rows, read_threshold
-from fastorch.studies.outcomes import DETAILS
+from fastorch.studies.outcomes import DETAILS, NAMED
 from fastorch.studies.plotting import KINDS, plot_results, read_extras
 
 FORMAT, VERSION = "fastorch-results", 3
@@ -90,6 +90,9 @@ class Results(Findings):
 def save_results(results: Results, folder: Path) -> None:
     about = {name: value for name, value in vars(results).items() if name not in _ARRAYS}
     arrays = {name: own for name in _ARRAYS if (own := getattr(results, name)) is not None}
+    for kind in NAMED:  # the header says which array holds each
+        about[kind] = stored_names(kind, about[kind])
+        arrays |= {key: getattr(results, kind)[name] for name, key in about[kind].items()}
     write_arrays(folder / "results.npz", arrays, FORMAT, VERSION, **about)
     rows = results.summary()
     for_matlab = {
@@ -99,7 +102,7 @@ def save_results(results: Results, folder: Path) -> None:
     }
     for name, values in zip(results.parameters, zip(*results.points, strict=True), strict=True):
         numeric = all(isinstance(value, int | float) for value in values)
-        for_matlab[f"sweep_{name}"] = (
+        for_matlab[f"sweep_{name.replace('.', '_')}"] = (
             np.array(values, float) if numeric else np.array(list(map(str, values)), object)
         )
     write_arrays(folder / "results.mat", arrays | for_matlab, FORMAT, VERSION, **about)
@@ -113,6 +116,8 @@ def load_results(path: PathLike) -> Results:
     values: dict[str, Any] = header | {
         name: arrays[name] for name in _ARRAYS if name in header["arrays"]
     }
+    for kind in NAMED:
+        values[kind] = {name: arrays[key] for name, key in header.get(kind, {}).items()}
     return Results(
         **{name: values[name] for name in Results.__dataclass_fields__ if name in values}
     )

@@ -19,6 +19,7 @@ from fastorch.studies.manifest import MANIFEST, open_manifest
 from fastorch.studies.outcomes import (
     ERROR,
     INFEASIBLE,
+    NAMED,
     NOT_RUN,
     UNCONVERGED,
     Outcome,
@@ -103,10 +104,12 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
     shape = (len(plan.points), len(plan.entrants), plan.draws)
     capacity, status = np.full(shape, np.nan), np.full(shape, NOT_RUN, np.int8)
     seconds, said = np.zeros(shape[:2]), [list[str]() for _ in plan.entrants]
-    details = {
-        name: np.full((*shape, *_widest(shapes)), np.nan)
+    details: dict[str, Any] = {
+        name: np.full(
+            (*shape, *_widest(shapes)), np.nan, complex if name in store.complex else float
+        )
         for name, shapes in store.shapes.items()
-        if name.removeprefix("bs_") in plan.outputs.keep
+        if name.removeprefix("bs_").partition(".")[0] in plan.outputs.keep
     }
     for chunk in plan.chunks():
         (point, method, first, count), outcome = chunk, store.outcome(chunk)
@@ -115,7 +118,11 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         seconds[point, method] += outcome.seconds
         said[method] = first_messages(said[method] + outcome.messages)
         for name in details.keys() & outcome.details:
-            _fill(details[name][where], outcome.details[name])
+            _fill(details[name][where], outcome.details[name], "." not in name)
+    named: dict[str, Any] = {kind: {} for kind in NAMED}
+    for key in sorted(key for key in details if "." in key):
+        kind, _, name = key.partition(".")
+        named[kind][name] = details.pop(key)
     labels = [entrant.label for entrant in plan.entrants]
     quantities, units, signs = map(list, zip(*plan.measures, strict=True))
     return Results(
@@ -135,7 +142,7 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         quantities=quantities,
         units=units,
         signs=signs,
-        **details,
+        **details | named,
     )
 
 
@@ -143,11 +150,11 @@ def _widest(shapes: set[tuple[int, ...]]) -> list[int]:
     return [max(sizes) for sizes in itertools.zip_longest(*shapes, fillvalue=1)]
 
 
-def _fill(whole: NDArray[Any], values: NDArray[Any]) -> None:
+def _fill(whole: NDArray[Any], values: NDArray[Any], places: bool) -> None:
     """NaN stays past the values' users and antennas. Beside planes, a line's second coordinate
     is 0."""
-    if values.ndim < whole.ndim:
-        values = np.stack([values, 0 * values], -1)
+    while values.ndim < whole.ndim:
+        values = np.stack([values, 0 * values], -1) if places else values[..., None]
     whole[tuple(map(slice, values.shape))] = values
 
 

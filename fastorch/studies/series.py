@@ -10,8 +10,9 @@ from typing import Any
 
 from fastorch.io.code import FileFunction
 from fastorch.io.config import as_record
+from fastorch.io.settings import CODE_KEYS
 from fastorch.model.setting import Setting
-from fastorch.studies.settings import setting_record
+from fastorch.studies.settings import as_released, setting_record
 from fastorch.studies.study import Study
 
 DEFAULTS = asdict(Setting())
@@ -19,19 +20,19 @@ DEFAULTS = asdict(Setting())
 
 def series_of(plan: Study, point: int, method: int) -> str:
     """Two functions in memory may look alike and differ in what they close over, so those are
-    known by the method's label too, and as objectives by the point's values."""
+    known by the method's label too, and in a setting by the point's values."""
     at, entrant = plan.points[point], plan.entrants_at[point][method]
-    given = [entrant.method, entrant.setting.get("objective")]
+    given = [entrant.method, *map(entrant.setting.get, CODE_KEYS)]
     given += [v for k, v in entrant.options.items() if callable(entrant.method) or k != "model"]
     marks: list[Any] = []
-    if not _is_plain(at.setting.get("objective")):
+    if not _is_plain([*map(at.setting.get, CODE_KEYS)]):
         marks = [entrant.label, at.values]
     elif not _is_plain(given):
         marks = [entrant.label]
     # As they were read: beside a table or "fama", a default that is given differs from none given.
     task = plan.task(point, method, 0, 0)
     drawn, own = (as_record(setting_record(vars(s))) for s in (task.drawn, task.setting))
-    return _digest(drawn, entrant.record() | {"setting": own}, marks)
+    return _digest(drawn, as_released(entrant.record()) | {"setting": own}, marks)
 
 
 def numbered_series(configuration: dict[str, Any]) -> dict[str, str]:

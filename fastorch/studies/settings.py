@@ -1,44 +1,68 @@
-"""A study's settings, whose objective may be a name, a table, an object or a function."""
+"""A study's settings as labels and as records, although some keys hold functions."""
 
-from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-from fastorch.errors import check_choice
-from fastorch.io.code import import_function
-from fastorch.io.config import check_table
-from fastorch.model.setting import Setting
-from fastorch.objectives.registry import OBJECTIVES, from_record, resolve, to_record
+from fastorch.calls import name_of
+from fastorch.io.settings import CODE_KEYS
+from fastorch.io.settings import read_setting as read_setting
+from fastorch.objectives.function import Function
+from fastorch.objectives.registry import resolve, to_record
 from fastorch.studies.identity import identity
 
-
-def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
-    setting = check_table(where, values, Setting)
-    if isinstance(objective := setting.get("objective"), str) and ":" in objective:
-        setting["objective"] = import_function("objective", objective, folder)
-    elif isinstance(objective, Mapping):  # its name, and its own arguments
-        check_choice("objective name", objective.get("name"), OBJECTIVES)
-        setting["objective"] = from_record(**objective)
-    return setting
-
-
-def _is_named(setting: dict[str, Any]) -> bool:
-    return isinstance(setting.get("objective", ""), str)
+_WORDING = ("quantity", "unit")
+"""They change no number, so a study may resume with others."""
 
 
 def shown_setting(setting: dict[str, Any]) -> dict[str, Any]:
-    """With the objective as text, for labels."""
-    if _is_named(setting):
-        return setting
-    record = to_record(resolve(setting["objective"]))
-    name = record.pop("name")
-    arguments = ", ".join(f"{key}={value}" for key, value in record.items())
-    text = record.get("function") or (f"{name} ({arguments})" if arguments else name)
-    return setting | {"objective": text}
+    """With functions and tables as text, for labels."""
+    return {key: _shown(key, value) for key, value in setting.items()}
+
+
+def _shown(key: str, value: Any) -> Any:
+    if key == "objective" and not isinstance(value, str):
+        record = to_record(resolve(value))
+        name = record.pop("name")
+        return record.get("function") or (f"{name} ({_pairs(record)})" if record else name)
+    if key in ("channel", "data", "subject_to", "variables", "constants") and value is None:
+        return "none"
+    if key in ("channel", "data", "subject_to"):
+        return ", ".join(map(name_of, value if key == "subject_to" else [value]))
+    if key == "bs_arrays" and isinstance(value, list):
+        return " + ".join(_pairs({"": own}) for own in value)
+    return _pairs(value) if key in ("variables", "constants") else value
+
+
+def _pairs(table: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{key} ({_pairs(own)})".lstrip() if isinstance(own, dict) else f"{key}={own}"
+        for key, own in table.items()
+    )
 
 
 def setting_record(setting: dict[str, Any]) -> dict[str, Any]:
-    """With the objective in a form that JSON keeps, and that changes with its code."""
-    return (
-        setting if _is_named(setting) else setting | {"objective": identity(setting["objective"])}
-    )
+    """With functions in a form that JSON keeps, and that changes with their code."""
+    return {
+        key: _identity(value) if key in CODE_KEYS else value
+        for key, value in setting.items()
+        if key not in _WORDING
+    }
+
+
+def _identity(value: Any) -> Any:
+    if isinstance(value, Function):  # whose other attributes come and go with use
+        return [identity(value.function), value.sign]
+    return as_released(identity(value))
+
+
+def as_released(record: Any) -> Any:
+    """Arrays among a solver's options are recorded field by field. Those that came after the first
+    studies were stored count only where they are set."""
+    match record:
+        case ["FluidArray", dict(own)]:
+            later = [key for key in ("origin", "places") if own.get(key) is None]
+            return ["FluidArray", {key: v for key, v in own.items() if key not in later}]
+        case list():
+            return [*map(as_released, record)]
+        case dict():
+            return {key: as_released(own) for key, own in record.items()}
+    return record

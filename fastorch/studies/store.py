@@ -10,7 +10,7 @@ from typing import Any
 from fastorch import limits
 from fastorch.errors import warn
 from fastorch.io.archives import read_arrays, restore, write_arrays
-from fastorch.studies.outcomes import DETAILS, ERROR, Outcome
+from fastorch.studies.outcomes import DETAILS, ERROR, NAMED, Outcome
 from fastorch.studies.series import series_of
 from fastorch.studies.study import Chunk, Study
 from fastorch.studies.tasks import Task
@@ -41,6 +41,8 @@ class Store:
         """For each chunk that is begun, the number of draws in the file that serves it."""
         self.shapes: dict[str, set[tuple[int, ...]]] = defaultdict(set)
         """The shapes that each detail has for one draw, in the outcomes so far."""
+        self.complex: set[str] = set()
+        """The details that are complex anywhere."""
         self._early: dict[tuple[_Key, int], Outcome] = {}
         self._begun: dict[str, list[Chunk]] = defaultdict(list)
         distinct = {self._key(chunk): chunk for chunk in plan.chunks()}
@@ -102,6 +104,7 @@ class Store:
         self._sizes[key] = len(outcome.status)
         for name, values in outcome.details.items():
             self.shapes[name].add(values.shape[1:])
+            self.complex |= {name} if values.dtype.kind == "c" else set()
 
     def _key(self, chunk: Chunk) -> _Key:
         point, method, first, count = chunk
@@ -143,6 +146,7 @@ class Store:
         header = restore(file, arrays, {_FORMAT: _VERSION})
         if arrays["status"].shape != key[2:]:
             raise ValueError(f"{file} holds another number of draws")
-        details = {name: arrays[name] for name in DETAILS if keep and name in arrays}
+        kinds = (*DETAILS, *NAMED) if keep else ()
+        details = {name: own for name, own in arrays.items() if name.partition(".")[0] in kinds}
         summary = header["seconds"], header["messages"]
         return Outcome(arrays["capacity"], arrays["status"], *summary, details), header

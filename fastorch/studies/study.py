@@ -8,7 +8,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
+
 from fastorch import limits
+from fastorch.calls import name_of
 from fastorch.channels.ports import PortChannels
 from fastorch.errors import (
     FastorchWarning,
@@ -17,22 +20,22 @@ from fastorch.errors import (
     check_integer,
     check_seed,
 )
-from fastorch.geometry.layout import Layout
 from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
 from fastorch.io.paths import fingerprint
+from fastorch.io.settings import read_setting
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
-from fastorch.objectives.delivery import check_deliverable
 from fastorch.objectives.fama import Fama
 from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.cost import seconds_each
+from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, as_table, read_entrant
 from fastorch.studies.outputs import OUTPUT_KEYS, read_outputs
 from fastorch.studies.port_tables import check_same_ports, entries_of, part_size
-from fastorch.studies.settings import read_setting, setting_record
-from fastorch.studies.sweep import Point, read_sweep
+from fastorch.studies.settings import as_released, setting_record
+from fastorch.studies.sweep import Point, merged, read_sweep
 from fastorch.studies.tasks import Task
 
 _KEYS = (
@@ -63,7 +66,22 @@ def _measure(settings: list[Setting]) -> tuple[str, str, int]:
             f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
             "cannot be compared; put objective in [sweep] instead"
         )
+    if len({goal.sign for goal in goals}) > 1:
+        raise ValueError(
+            "some methods minimise and others maximise, so they cannot be compared; put minimise "
+            "in [sweep] instead"
+        )
     return " or ".join(quantities), units[0], int(goals[0].sign)
+
+
+def _check_seeded(setting: Setting, users: int) -> None:
+    """Each task draws for itself, so methods see the same data only if the seed decides them."""
+    first, second = (setting.draw_data(_LEAST_PIECE, 0, users) for _ in range(2))
+    if differing := [name for name, own in first.items() if not torch.equal(own, second[name])]:
+        raise ValueError(
+            f"the data function {name_of(setting.data)!r} gives another {differing[0]!r} for the "
+            "same seed; draw from a generator made with it, such as numpy.random.default_rng(seed)"
+        )
 
 
 def _piece(task: Task, known: Work) -> int:
@@ -161,9 +179,11 @@ class Study:
             truth, known, _ = self.supplied(replace(task, count=count)).problems()
             if task.csi == "estimate":
                 mend = 'set csi = "perfect"'
-                check_deliverable(truth.goal, len(truth.users), truth.downlink, mend)
+                check_deliverable(truth, mend)
+            if task.drawn.data is not None:
+                _check_seeded(task.drawn, len(truth.users))
             if self.outputs.keep:
-                each = 16 * Layout(truth).count
+                each = 16 * truth.space().count
                 cells = len(self.points) * len(self.entrants) * self.draws
                 limits.check_bytes("what keep asks for", each * cells, "lower draws")
             with warnings.catch_warnings():  # the run itself will give them
@@ -187,7 +207,9 @@ class Study:
         drawn = Setting.read(point.setting, self.paths)
         # A method that is compared with FAMA keeps its arrays and its link.
         shared = ("antennas", "bs_antennas", "downlink") * (drawn.objective in (Fama.name, Fama()))
-        given = {key: getattr(drawn, key) for key in shared} | point.setting | entrant.setting
+        given = merged({key: getattr(drawn, key) for key in shared}, point.setting, entrant.setting)
+        if "data" in entrant.setting:
+            raise ValueError("a method's setting cannot change data: all see the same draws")
         own, entries = Setting.read(given, self.paths), 0
         if isinstance(self.paths, PortChannels):
             entries = math.prod(self.paths.shape[1:])
@@ -243,6 +265,6 @@ class Study:
                 "seed": self.seed,
                 "file": None if self.paths is None else fingerprint(self.paths, delay=wide),
                 "setting or sweep": {"parameters": self.parameters, "points": points},
-                "methods": [entrant.record() for entrant in self.entrants],
+                "methods": [as_released(entrant.record()) for entrant in self.entrants],
             }
         )

@@ -1,15 +1,19 @@
 """The points of a study: every combination of the swept settings and methods' options."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from fastorch.io.config import as_record, check_table
+from fastorch.io.settings import CODE_KEYS, read_setting
 from fastorch.model.setting import Setting
-from fastorch.studies.settings import read_setting, shown_setting
+from fastorch.studies.settings import shown_setting
 
 SETTINGS = [field.name for field in fields(Setting)]
+CONSTANT = "constants."
+"""Before its name, one of the constants is an axis of its own."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,9 @@ def read_sweep(sweep: Any, base: dict[str, Any], options: list[str], folder: Pat
     if sweep is None:
         return Sweep({}, [Point([], base, {})])
     keys = list(dict.fromkeys([*SETTINGS, *options]))
-    sweep = check_table("[sweep]", sweep, [*keys, "case"])
+    sweep = _with_constants_apart(sweep)
+    constants = [CONSTANT + name for name in base.get("constants") or ()]
+    sweep = check_table("[sweep]", sweep, [*keys, *constants, "case"])
     if not sweep:
         raise ValueError("[sweep] is empty; list a parameter's values, or leave the table out")
     axes = {}
@@ -50,18 +56,40 @@ def read_sweep(sweep: Any, base: dict[str, Any], options: list[str], folder: Pat
             raise ValueError(f"sweep.{name} lists the same value twice")
     points = []
     for choice in itertools.product(*axes.values()):
-        changes = {key: value for _, own in choice for key, value in own.items()}
+        changes = merged(*(own for _, own in choice))
         setting = {key: changes.pop(key) for key in list(changes) if key in SETTINGS}
-        points.append(Point([shown for shown, _ in choice], base | setting, changes))
+        points.append(Point([shown for shown, _ in choice], merged(base, setting), changes))
     sets = {name: sorted({k for _, own in axis for k in own}) for name, axis in axes.items()}
     return Sweep(sets, points)
 
 
+def merged(*settings: dict[str, Any]) -> dict[str, Any]:
+    """Later keys replace earlier ones, but constants do so one by one."""
+    whole = {key: value for own in settings for key, value in own.items()}
+    constants = {n: v for own in settings for n, v in (own.get("constants") or {}).items()}
+    return whole | {"constants": constants} if constants else whole
+
+
+def _with_constants_apart(sweep: Any) -> Any:
+    """TOML reads `constants.name = [...]` as a table within the table."""
+    if not (isinstance(sweep, Mapping) and isinstance(sweep.get("constants"), Mapping)):
+        return sweep
+    apart = {CONSTANT + name: values for name, values in sweep["constants"].items()}
+    return {
+        name: values
+        for key, own in sweep.items()
+        for name, values in (apart if key == "constants" else {key: own}).items()
+    }
+
+
 def _read_value(name: str, value: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
     """The value as it is shown, and the change that it makes."""
-    change = {name: value if name == "objective" else as_record(value)}
-    if name == "objective":
-        change = read_setting("[sweep]", change, folder)
+    if name.startswith(CONSTANT):
+        return as_record(value), {"constants": {name.removeprefix(CONSTANT): as_record(value)}}
+    if name in (*CODE_KEYS, "variables", "constants"):
+        change = read_setting("[sweep]", {name: value}, folder)
+    else:
+        change = {name: as_record(value)}
     return shown_setting(change)[name], change
 
 

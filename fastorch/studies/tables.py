@@ -24,6 +24,7 @@ _LINES = 5000
 
 
 def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -> None:
+    named = any(map(results.own_quantity, results.points))
     rows = (
         (
             *r.point,
@@ -32,13 +33,15 @@ def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -
             *r.difference,
             r.seconds_per_channel,
             results.unit_at(r.point),
+            *[results.quantities[results.points.index(r.point)]] * named,
             *_csi(results, r.point, r.method),
         )
         for r in results.summary()
     )
     lead = [*results.parameters, "method"]
     last = ["csi_used" if "csi" in lead else "csi"] * ("csi" in results.provenance)
-    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *_FIGURES, *last], map(_line, rows))
+    figures = [*_FIGURES, *["quantity"] * named]
+    _write_csv(folder / "summary.csv", [*lead, *_COUNTS, *figures, *last], map(_line, rows))
     header = [*lead, "draw", "capacity", "status", *last]
     _write_csv(folder / "samples.csv", header, _samples(results))
     if threshold:

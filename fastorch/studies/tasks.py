@@ -25,6 +25,7 @@ from fastorch.model.work import Work
 from fastorch.objectives.delivery import Sent
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
+from fastorch.solvers.joint.search import completed, search
 from fastorch.solvers.registry import YARDSTICKS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_own, solve
@@ -61,7 +62,7 @@ class Task:
     first: int
     count: int
     detailed: bool = False
-    """Whether to return rates and positions."""
+    """Whether to return all that `keep` may ask for."""
     paths: Channel | None = None
     """The `span` of a file's channels."""
     piece: int = BLOCK
@@ -107,17 +108,23 @@ class Task:
         chunk_end = min(self._chunk_start % BLOCK + self.entrant.chunk, BLOCK)
         padded = min(rows.stop + -rows.stop % _WHOLE_VECTORS, max(chunk_end, rows.stop))
         count = BLOCK if pooled else padded
+        # A caller's function may draw otherwise for another batch, so it always draws a block.
+        drawn, data = replace(self.drawn, constants=self.setting.constants), {}
         if self.paths is not None:
             paths = self.paths[:count]
         elif self.by_port:
-            paths = draw_tables(self.drawn, self.seed, self.span)
+            paths = draw_tables(drawn, self.seed, self.span)
         else:
-            paths = self.drawn.draw(count, seed)
-        truth = self.setting.problem(paths, seed)
+            paths = drawn.draw(BLOCK, seed)[:count] if drawn.channel else drawn.draw(count, seed)
+        if drawn.channel is None:
+            block_data = drawn.draw_data(BLOCK, seed, paths.shape[1])
+            data = {n: t[self.span.start % BLOCK :][: len(paths)] for n, t in block_data.items()}
+        truth = self.setting.problem(paths, seed, data=data)
         if self.setting.sounds:
             return Draws(Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows])
-        known = self.setting.as_known(paths, seed)
-        sender = Work.of(self.setting.as_sent(paths, seed)[rows]) if self.setting.holds else None
+        known, sender = self.setting.as_known(paths, seed, data), None
+        if self.setting.holds:
+            sender = Work.of(self.setting.as_sent(paths, seed, data)[rows])
         return Draws(Work.of(truth[rows]), Work.of(known if pooled else known[rows]), sender)
 
     def answer(self, truth: Work, known: Work | Pilots, seed: int) -> tuple[Work, Any]:
@@ -130,7 +137,11 @@ class Task:
         if isinstance(known, Pilots):
             known = Work.of(problem_from(self.setting, known, seed))
         if callable(method):
-            return known, call_own(known, method, {"seed": seed} | options)
+            given = call_own(known, method, {"seed": seed} | options)
+            if known.variables:  # as for a baseline, choosing those that it left is on its clock
+                with torch.no_grad():
+                    given = completed(known, placements.read_placement(known, given), seed=seed)
+            return known, given
         return known, solve(known, method, seed, **options)
 
     def run(self) -> Outcome:
@@ -190,23 +201,31 @@ class Task:
             points = placement.points.expand(len(truth), -1, -1)
             placement = placements.Placement(points, converged=placement.converged)
         with torch.no_grad():
-            scorer = Scorer(truth if sender is None else sender)
-            scored = scorer.report(placement.points, placement.covariance, self.detailed)
-            scored = scored if sender is None else _delivered(truth, sender, scored)
+            points = placement.points
+            if truth.variables and self.csi == "perfect":
+                points = search(truth, points[:, None], "balanced", seed, held=True).points
+            points, variables = placements.split(truth, points)
+            bound = (truth if sender is None else sender).bound(variables)
+            scored = Scorer(bound).report(points, placement.covariance, self.detailed)
+            scored = scored if sender is None else _delivered(truth.bound(variables), bound, scored)
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
         placed = feasible(truth, placement) | (entrant.method in YARDSTICKS)
-        allowed = capacity.isfinite() & placed & (sender is None or scored.feasible)
+        strict = sender is not None or truth.subject_to
+        allowed = capacity.isfinite() & placed & (scored.feasible if strict else True)
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
         found = {"capacity": capacity}
         if self.detailed:
             positions, bs_positions = Layout(truth).split(scored.points)
             found |= {"rates": scored.rates, "positions": positions}
             found |= {} if bs_positions is None else {"bs_positions": bs_positions}
+            found |= {f"variables.{name}": own for name, own in variables.items()}
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
         for values in arrays.values():
             values[~allowed.numpy(force=True)] = np.nan
+        if self.detailed:  # also of a failed draw, where it says by how much
+            arrays |= {f"slack.{n}": t.numpy(force=True) for n, t in (scored.slack or {}).items()}
         statuses = status.numpy(force=True).astype(np.int8)
         return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
 

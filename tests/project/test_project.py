@@ -29,6 +29,7 @@ LAYERS = [
     "transforms",
     "tensors",
     "functional",
+    "models",
     "calls",
     "kernels",
     "geometry",

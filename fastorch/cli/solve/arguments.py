@@ -47,6 +47,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.register("action", None, _Typed)
     parser.set_defaults(typed=())
     size, count = _one_or_pair(float), _one_or_pair(int)
+
+    def corners(text: str) -> Any:
+        listed = [*map(size, text.split(","))]
+        return listed if listed[1:] else listed[0]
+
     parser.add_argument(
         "file",
         nargs="?",
@@ -87,6 +92,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--bs-size", type=size, metavar="W", help="make the base station fluid, on this aperture")
     add("--bs-min-spacing", type=float, default=0.0, metavar="D")
     add("--bs-ports", type=count, metavar="K")
+    add(
+        "--origin",
+        type=corners,
+        metavar="X",
+        help="where a user's aperture begins: 2, or 2x0 on a plane; or a,b,... for each user",
+    )
+    add("--bs-origin", type=corners, metavar="X", help="the same; a,b,... gives an array at each")
+    add("--bs-arrays", type=int, metavar="K", help="so many arrays, each as the --bs- flags say")
 
     add = parser.add_argument_group("objective").add_argument
     add(
@@ -98,6 +111,32 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--weights", type=_one_or_list, metavar="A,B,...", help="of the users' rates in a sum")
     add("--streams", type=int, metavar="S", help="the most for each user")
     add("--rate", type=_one_or_list, metavar="R", help="each user's bit/s/Hz, for least-power")
+
+    add = parser.add_argument_group(
+        "a model of your own (see docs/studies.md)",
+        "Each function is FILE.py:FUNCTION or MODULE:FUNCTION.",
+    ).add_argument
+    many: dict[str, Any] = {"action": "append", "type": _option}
+    add("--channel", metavar="FUNCTION", help="in place of random paths")
+    add("--data", metavar="FUNCTION", help="draws what your functions name, from batch and seed")
+    add(
+        "--constant",
+        **many,
+        dest="constants",
+        metavar="NAME=VALUE",
+        help="the same for all samples",
+    )
+    add(
+        "--variable",
+        **many,
+        dest="variables",
+        metavar="NAME=TABLE",
+        help="""optimise it too, as in 'phases={kind="phases",shape=32}'""",
+    )
+    add("--subject-to", action="append", metavar="FUNCTION", help="must be 0 or more")
+    add("--minimise", action="store_true", help="less of your objective is better")
+    add("--quantity", metavar="TEXT", help="what to call your objective")
+    add("--unit", metavar="TEXT", help="its unit")
 
     add = parser.add_argument_group("the real channel (see docs/ensembles.md)").add_argument
     add(

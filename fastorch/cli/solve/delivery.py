@@ -11,8 +11,8 @@ from fastorch.estimation.pilots import Pilots
 from fastorch.model.problem import Problem
 from fastorch.model.setting import Setting
 from fastorch.model.work import Work
-from fastorch.objectives.delivery import check_deliverable
 from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.rescore import check_deliverable
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import solve
 
@@ -29,8 +29,7 @@ def sender_of(setting: Setting, problem: Problem, known: Any, seed: int) -> Prob
             "--csi estimate scores an estimate on what the truth may be, so it needs an error "
             "such as --aod-error-deg, or a file of pilots without --plug-in"
         )
-    work = Work.of(problem)
-    check_deliverable(work.goal, len(work.users), work.downlink, "leave --csi out")
+    check_deliverable(Work.of(problem), "leave --csi out")
     if isinstance(known, Pilots):
         return problem.replace(paths=estimate_paths(known[:], setting.pilot_paths))
     if setting.fading or setting.bandwidth is not None or setting.pooled:
@@ -39,10 +38,10 @@ def sender_of(setting: Setting, problem: Problem, known: Any, seed: int) -> Prob
 
 
 def as_delivered(solution: Solution, sender: Problem) -> Solution:
-    """At the same positions."""
+    """At the same positions and variables."""
 
     def placed(_: Problem) -> Any:
-        return solution.positions, None, solution.bs_positions
+        return solution if solution.variables else (solution.positions, None, solution.bs_positions)
 
     with warnings.catch_warnings():  # the first solve has given them
         warnings.simplefilter("ignore", FastorchWarning)

@@ -11,11 +11,16 @@ from torch import Tensor
 from fastorch.bounds.upper import looseness
 from fastorch.io.reading import Labelled
 from fastorch.model.work import Work
+from fastorch.objectives.constraints import MET, joined
 from fastorch.objectives.function import Function
 from fastorch.objectives.registry import to_record
 from fastorch.solvers.solution import Solution
 
-_MOST_ROWS = 20
+_MOST_ROWS, _MOST_VALUES = 20, 8
+_NOT_ITS_RATES = (
+    "Only the value is the function's. In JSON and saved files, rates, capacity and precoder\n"
+    "are those of the sum capacity at these positions."
+)
 _CSI = {
     "perfect": "CSI perfect: powers, precoders and receivers are made anew for each member.",
     "estimate": "CSI estimate: the whole transmission comes from the estimate.",
@@ -53,12 +58,19 @@ class Report:
             "gap": self._gap,
         }
         tensors |= {name: getattr(solution, name) for name in names}
-        record = {name: tensor.tolist() for name, tensor in tensors.items() if tensor is not None}
+        record: dict[str, Any] = {name: t.tolist() for name, t in tensors.items() if t is not None}
         for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
         if self._work.has_table:
             record = self._port_facts() | record
         goal = self._work.goal
+        if self._work.joint:
+            record["fixed_feasible"] = self.fixed.feasible.tolist()
+            for key in ("variables", "slack"):
+                record[key] = {name: _listed(t) for name, t in getattr(solution, key).items()}
+        if isinstance(goal, Function):
+            own = {"quantity": goal.describe()[0], "minimise": goal.sign < 0}
+            record |= own | {"rates_of": "capacity"}
         about = {
             "objective": to_record(goal).get("function", goal.name),
             "unit": goal.describe()[1],
@@ -109,12 +121,25 @@ class Report:
 
     def _row(self, label: str, rows: slice) -> list[str]:
         fixed, reached = (t[rows].mean().item() for t in (self.fixed.value, self.solution.value))
+        style = self._style
         if self._work.goal.describe()[1] == "bit/s/Hz":
             gain = f"{reached / fixed - 1:+.1%}" if fixed > 0 else "-"
         else:  # a share of a value in dB, or in an unknown unit, would mean nothing
-            gain = f"{reached - fixed:+.4f}" if math.isfinite(reached - fixed) else "-"
-        extras = [f"{values[rows].mean():.4f}" for values in self._extras.values()]
-        return [label, f"{fixed:.4f}", f"{reached:.4f}", gain, *extras]
+            gain = f"{reached - fixed:+{style}}" if math.isfinite(reached - fixed) else "-"
+        extras = [f"{values[rows].mean():{style}}" for values in self._extras.values()]
+        marks = ["*" * bool(own[rows].any()) for own in self._unmet]
+        return [label, f"{marks[0]}{fixed:{style}}", f"{marks[1]}{reached:{style}}", gain, *extras]
+
+    @cached_property
+    def _style(self) -> str:
+        """A function's values may be watts, say, of which four decimals show nothing."""
+        small = isinstance(self._work.goal, Function) and self.solution.value.abs().max() < 0.1
+        return ".4g" if small else ".4f"
+
+    @cached_property
+    def _unmet(self) -> list[Tensor]:
+        """`[B]` for the fixed array and for the answer: whether it breaks a constraint."""
+        return [(joined(own.slack, own.value) < -MET).any(1) for own in (self.fixed, self.solution)]
 
     def as_table(self) -> str:
         solution, count = self.solution, len(self.fixed.value)
@@ -129,9 +154,14 @@ class Report:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         unit = self._work.goal.describe()[1]
         heading = self._work.title + (f" in {unit}" if unit else "")
+        heading += ", minimised" * (self._work.goal.raw and self._work.goal.sign < 0)
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
         lines += [_CSI[solution.csi]] * self.doubtful
+        if any(unmet := [int(own.sum()) for own in self._unmet]):
+            counts = f"{unmet[0]} fixed and {unmet[1]} optimised"
+            lines.append(f"* A constraint is not met, on {counts} of {count} samples.")
+        lines += [_NOT_ITS_RATES] * isinstance(self._work.goal, Function)
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):
@@ -150,7 +180,21 @@ class Report:
             lines.append(
                 _places("base station", solution.bs_positions[0], ports, self.source.bs_ports)
             )
+        for title, named in (("Variables", solution.variables), ("Slack", solution.slack)):
+            lines += ["", f"{title}, sample {self._samples[0]}"] * bool(named)
+            lines += [f"  {name}: {_some(values[0])}" for name, values in named.items()]
         return "\n".join(lines)
+
+
+def _listed(values: Tensor) -> Any:
+    if values.is_complex():
+        return {"real": values.real.tolist(), "imag": values.imag.tolist()}
+    return values.tolist()
+
+
+def _some(values: Tensor) -> str:
+    shown = "  ".join(f"{value:.3g}" for value in values.flatten()[:_MOST_VALUES].tolist())
+    return shown + f"  ... of {list(values.shape)}" * (values.numel() > _MOST_VALUES)
 
 
 def _places(name: str, positions: Tensor, ports: Tensor | None, labels: list[str] | None) -> str:

@@ -22,12 +22,12 @@ from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
 from fastorch.io.archives import check_fits
-from fastorch.io.code import import_function
 from fastorch.io.files import check_suffix
 from fastorch.io.paths import PATHS_SUFFIXES
 from fastorch.io.reading import Labelled
+from fastorch.io.settings import read_setting
 from fastorch.io.solutions import save_solution
-from fastorch.model.channel import read_positions
+from fastorch.model.channel import channel, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
@@ -37,6 +37,9 @@ from fastorch.solvers.pieces import showing
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 
+_REPEATED = {"constants": "constant", "variables": "variable"}
+"""The keys that are tables, and the flags that each give one of their entries."""
+
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
@@ -45,12 +48,11 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     method = pilot_method(pilots) if pilots is not None and method == METHOD else method
     registry.check_options(method, options)
     _check_outputs(arguments)
-    if ":" in given.get("objective", ""):
-        given["objective"] = import_function("objective", given["objective"], Path())
-    keys = _keys(arguments, given)
+    keys = read_setting("solve", _keys(arguments, given), Path())
     setting = Setting.read(keys) if pilots is None else pilot_setting(given, keys, pilots)
     for name, need in setting.idle_arguments().items():
-        raise ValueError(f"--{name.replace('_', '-')} has no effect without {need}")
+        flag = _REPEATED.get(name, name).replace("_", "-")
+        raise ValueError(f"--{flag} has no effect without {need}")
     setting.warn_of_lines()
     if pilots is None:
         source = _read(given, setting)
@@ -101,7 +103,12 @@ def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any
     known = {field.name for field in dataclasses.fields(Setting)} & set(given)
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
     said = [name for name in known if name in arguments.typed or given[name] is True]
-    return {name: given[name] for name in said} | _power(arguments)
+    keys = {name: given[name] for name in [*said, *known & {"subject_to"}]}
+    for key in known & set(_REPEATED):
+        keys[key], names = dict(given[key]), [name for name, _ in given[key]]
+        for name in (name for name in names if names.count(name) > 1):
+            raise ValueError(f"--{_REPEATED[key]} {name} is given twice")
+    return keys | _power(arguments)
 
 
 def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "wrote") -> None:
@@ -113,7 +120,8 @@ def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "w
 def _bound_kind(problem: Work, asked: str | None) -> str:
     """By default one that takes about as long as a solve."""
     if asked is None:
-        held = isinstance(problem.base_station, FixedArray)
+        moved = any(region and region.displaced for region in problem.layout.regions)
+        held = isinstance(problem.base_station, FixedArray) and not moved
         return "tight" if problem.plain and problem.has_paths and held else "none"
     if asked != "none":
         check_bound(problem, asked)
@@ -179,15 +187,22 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 def _warn_of_surprises(solution: Solution) -> None:
     problem = Work.of(solution.problem)
     channels: Any = problem.flat.paths
-    part, gains = ("entry", channels.values) if problem.has_table else ("path", channels.gain)
-    strongest = gains.abs().max().item()
-    if solution.capacity.mean() < 0.01 and strongest > 0 and problem.goal.budgeted:
-        warn(
-            f"the capacity is about zero: the strongest {part} has {20 * np.log10(strongest):.0f} "
-            f"dB of gain and the SNR is {problem.snr_db.max():.0f} dB. --snr-db is transmit power "
-            "over noise, so with absolute gains it is often 100 or more; or give --power-dbm and "
-            "--noise-dbm"
-        )
+    # A function has no use for the capacity, and on a channel of its own maybe none for the SNR.
+    rated = problem.goal.budgeted and not (problem.has_model and problem.goal.raw)
+    if rated and solution.capacity.mean() < 0.01:
+        if problem.has_model:
+            placed = {"bs_positions": solution.bs_positions, "variables": solution.variables}
+            gains = channel(solution.problem, solution.positions, **placed)
+        else:
+            gains = channels.values if problem.has_table else channels.gain
+        part = "path" if problem.has_paths else "entry"
+        if (strongest := gains.abs().max().item()) > 0:
+            warn(
+                f"the capacity is about zero: the strongest {part} "
+                f"has {20 * np.log10(strongest):.0f} dB of gain and the SNR is "
+                f"{problem.snr_db.max():.0f} dB. --snr-db is transmit power over noise, so with "
+                "absolute gains it is often 100 or more; or give --power-dbm and --noise-dbm"
+            )
     layout = Layout(problem)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     if crowded := crowding(layout, points, 0.5 - 1e-5):
