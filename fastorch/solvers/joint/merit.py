@@ -11,6 +11,10 @@ from fastorch.tensors import generator_for, uniform
 
 _PROBES, _PROBE = 4, 0.01
 """Random steps, and their size along each coordinate, that tell how steep each function is."""
+_FARTHEST = 1.0
+"""No constraint's boundary counts as further off than this."""
+STIFFNESS = 1.5
+"""At first. With more, a layout clings to the first feasible spot that it finds."""
 
 
 class Crowd(NamedTuple):
@@ -77,8 +81,9 @@ class Merit:
         )
         values = torch.cat([found.score[:, None], found.slack], 1).unflatten(0, (_PROBES + 1, -1))
         slopes = (values[1:] - values[0]).nan_to_num(0, 0, 0).square().mean(0).sqrt() / _PROBE
-        # What is flat here, as on ports, is measured by its own size.
+        # On a plateau the slope would put the boundary far away, and ask for a huge price.
         size = values[0].nan_to_num(0, 0, 0).abs()
+        slopes[:, 1:] = slopes[:, 1:].maximum(size[:, 1:] / _FARTHEST)
         slopes = slopes.where(slopes > 1e-9 * size, size.where(size > 0, 1.0))
         return slopes[:, :1], slopes[:, 1:]
 
@@ -99,6 +104,14 @@ class Merit:
         self, points: Tensor, rows: Tensor, start: Tensor | None, tolerance: float | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Scorer.slope`."""
+        value, slope, measured = self.measured_slope(points, rows, start, tolerance)
+        if self._best is not None:
+            self._best.note(points, self.samples[rows], measured)
+        return value, slope, measured.factor
+
+    def measured_slope(
+        self, points: Tensor, rows: Tensor, start: Tensor | None, tolerance: float | None
+    ) -> tuple[Tensor, Tensor, Measured]:
         found: list[Measured] = []
 
         def traced(here: Tensor) -> Tensor:
@@ -109,9 +122,7 @@ class Merit:
             return self.held(here, rows[own], found[-1].factor[own])
 
         value, slope = with_slope(traced, nearby, points, self.layout._free, self.joint._chunk)
-        if self._best is not None:
-            self._best.note(points, self.samples[rows], found[-1])
-        return value, slope, found[-1].factor
+        return value, slope, found[-1]
 
     def settled(self, points: Tensor, factor: Tensor, tolerance: float) -> tuple[Crowd, Measured]:
         """The crowd at these points, with its next prices."""
