@@ -16,9 +16,9 @@ from fastorch import limits
 from fastorch.channels.base import Channel, Index
 from fastorch.channels.draws import derive_seed, fade_paths, perturb_paths
 from fastorch.channels.paths import Paths, require_paths
-from fastorch.errors import check_integer, check_number, check_positive, check_seed
+from fastorch.errors import check_integer, check_number, check_positive
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import phasor, widen
+from fastorch.tensors import phasor, read_seed, widen
 
 
 class Ensemble(Channel):
@@ -109,7 +109,7 @@ class Ensemble(Channel):
         paths: Paths | Ensemble,
         aod_error_deg: float | None = None,
         draws: int = 32,
-        seed: int = 0,
+        seed: Any = 0,
         *,
         aoa_error_deg: float = 0.0,
         gain_error: float = 0.0,
@@ -135,7 +135,7 @@ class Ensemble(Channel):
         cls,
         paths: Paths | Ensemble,
         draws: int = 32,
-        seed: int = 0,
+        seed: Any = 0,
         *,
         rayleigh: bool = False,
         quantile: float | None = None,
@@ -172,8 +172,8 @@ class Ensemble(Channel):
             result._stretch = torch.outer(own, own.new_tensor(stretch or [1] * count)).flatten()
         return result
 
-    def _sample(self, draws: int, seed: int, draw: Callable[[Paths, int], Paths]) -> Ensemble:
-        draws, seed = _check_count("draws", draws, self), check_seed(seed)
+    def _sample(self, draws: int, seed: Any, draw: Callable[[Paths, int], Paths]) -> Ensemble:
+        draws, seed = _check_count("draws", draws, self), read_seed(seed)
         result = self._multiply(draws, lambda flat, k: draw(flat, derive_seed(seed, k, 0)))
         other = self if self._fresh is None else self._fresh
         result._fresh = other._multiply(draws, lambda flat, k: draw(flat, derive_seed(seed, k, 1)))

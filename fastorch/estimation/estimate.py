@@ -6,19 +6,20 @@ import numpy as np
 
 from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
-from fastorch.errors import check_integer, check_seed
+from fastorch.errors import check_integer
 from fastorch.estimation.doubts import warn_if_unexplained, warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.estimation.posterior import draw_paths
 from fastorch.estimation.pursuit import MOST_PATHS, fit_paths
+from fastorch.tensors import read_seed
 
 _UNSEEN = 1
 """The paths that draws add to those found, to stand for the ones below the noise."""
 
 
 def estimate_paths(
-    pilots: Pilots, paths: int | None = None, draws: int | None = None, seed: int = 0
+    pilots: Pilots, paths: int | None = None, draws: int | None = None, seed: Any = 0
 ) -> Any:
     """The `Paths` that explain the pilots best, strongest first; or an `Ensemble` of likely ones.
 
@@ -35,7 +36,7 @@ def estimate_paths(
     check_pilots(pilots)
     paths = None if paths is None else check_integer("paths", paths, 1, MOST_PATHS)
     draws = None if draws is None else check_integer("draws", draws, 1, limits.MEMBERS)
-    seed, frame = check_seed(seed), Frame(pilots)
+    seed, frame = read_seed(seed), Frame(pilots)
     warn_of_doubts(frame, "their paths are a guess")
     fit = fit_paths(frame, paths)
     if paths is None:

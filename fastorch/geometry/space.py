@@ -81,7 +81,12 @@ class Space:
         return self._after(points[..., : self.layout.count, :], coordinates.expand(*lead, -1))
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        return self.redrawn(self.layout.draw(shape, generator), shape, generator)
+        """In any order, since antennas on a line cannot pass each other to meet a constraint."""
+        points = self.layout.draw(shape, generator)
+        for region, part in self.layout.fluid():
+            order = uniform((*shape, region.antennas), generator).argsort().to(points.device)
+            points[..., part, :] = points[..., part, :].take_along_dim(order[..., None], -2)
+        return self.redrawn(points, shape, generator)
 
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
         count = self.layout.count

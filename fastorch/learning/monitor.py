@@ -1,19 +1,18 @@
 """Validation during training, and its record in TensorBoard."""
 
 import json
-import time
 import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard.summary import custom_scalars, hparams
 
 from fastorch.errors import FastorchWarning
 from fastorch.estimation.estimate import estimate_paths
 from fastorch.estimation.pilots import Pilots
+from fastorch.io.events import Log
 from fastorch.learning.config import Curriculum
 from fastorch.learning.general.network import value_name
 from fastorch.learning.modules import seeded
@@ -59,15 +58,14 @@ class Monitor:
                 rivals["auto_on_truth"] = solve(truth)
         self._rivals = {name: _points(truth, answer) for name, answer in rivals.items()}
         self._values = {name: self._value(points) for name, points in self._rivals.items()}
-        _wait_for_a_later_name(folder)
         # What a killed run logged after its last checkpoint is about to be logged again.
-        self._writer = SummaryWriter(str(folder), purge_step=resumed_at + 1 if resumed_at else 0)
+        self._log = Log(folder, resumed_at + 1 if resumed_at else 0)
 
     def __enter__(self) -> "Monitor":
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._writer.close()
+        self._log.flush()
 
     def _value(self, points: Tensor) -> Tensor:
         with torch.no_grad():
@@ -76,7 +74,7 @@ class Monitor:
 
     def record(self, step: int, /, **values: float) -> None:
         for name, value in values.items():
-            self._writer.add_scalar(f"train/{name}", value, step)
+            self._log.scalar(f"train/{name}", value, step)
 
     def validate(self, model: nn.Module, step: int) -> float:
         """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
@@ -90,35 +88,23 @@ class Monitor:
         share = 1.0 if abs(gain) <= 1e-12 else (means["predictor"] - means["spread"]) / gain
         quantity = value_name(self._truth)
         for name, mean in means.items():
-            self._writer.add_scalar(f"validation/{quantity}/{name}", mean, step)
-        self._writer.add_scalar("validation/share", share, step)
+            self._log.scalar(f"validation/{quantity}/{name}", mean, step)
+        self._log.scalar("validation/share", share, step)
         layouts = self._rivals | {"predictor": points}
         figure = placement_figure(self._truth, {n: (layouts[n][0], values[n][0]) for n in values})
-        self._writer.add_figure("validation/placement", figure, step, close=False)
+        self._log.figure("validation/placement", figure, step)
         if step == 0:
             chart = ["Multiline", [f"validation/{quantity}/{name}$" for name in means]]
-            self._writer.add_custom_scalars({"validation": {quantity: chart}})
-            # `add_hparams` would open a second file, and a watching TensorBoard may leave this one.
-            assert self._writer.file_writer
+            self._log.add(custom_scalars({"validation": {quantity: chart}}))
             for summary in hparams(_flatten(self._record), {"validation/share": share}):
-                self._writer.file_writer.add_summary(summary)
-        self._writer.flush()
+                self._log.add(summary)
+        self._log.flush()
         return share
 
 
 def _unwarned() -> warnings.catch_warnings:
     """Early in training, everything is outside the trained range."""
     return warnings.catch_warnings(action="ignore", category=FastorchWarning)
-
-
-def _wait_for_a_later_name(folder: Path) -> None:
-    """TensorBoard reads event files in the order of their names, which start with the second.
-
-    A resumed run's file must come last, or the killed run's would erase what it logs.
-    """
-    for file in folder.glob("events.out.tfevents.[0-9]*"):
-        second = int(file.name.split(".")[3])
-        time.sleep(min(max(second + 1.01 - time.time(), 0), 10))
 
 
 def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

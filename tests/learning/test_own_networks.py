@@ -37,7 +37,7 @@ TINY = {"steps": 6, "batch": 4, "validate_every": 2, "validation_size": 4, "sett
 @pytest.fixture(autouse=True)
 def no_figures(monkeypatch):
     """Drawing them would take most of these tests' time."""
-    monkeypatch.setattr(monitor.SummaryWriter, "add_figure", lambda *_, **__: None)
+    monkeypatch.setattr(monitor.Log, "figure", lambda *_, **__: None)
 
 
 def awkward(seed=0):
@@ -63,7 +63,6 @@ def killed(step, *arguments, **options):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(monitor.Monitor, "record", record)
-        patch.setattr(monitor, "_wait_for_a_later_name", lambda folder: None)
         ft.train(*arguments, **options)
 
 
@@ -141,7 +140,6 @@ def test_a_loss_of_its_own_is_minimised_and_gets_what_it_names(tmp_path):
 
 @pytest.mark.filterwarnings("error:the code of")
 def test_a_killed_run_resumes_to_the_same_bits_and_a_finished_one_grows(tmp_path, monkeypatch):
-    monkeypatch.setattr(monitor, "_wait_for_a_later_name", lambda folder: None)
     net, state = awkward(), torch.get_rng_state()
     whole = ft.train(TINY, tmp_path / "whole", model=net)
     assert torch.equal(state, torch.get_rng_state())
@@ -262,7 +260,7 @@ RANKS = """
 import json, os, sys, torch, fastorch as ft
 from fastorch.learning import monitor
 from tests.learning.nets import Awkward
-monitor.SummaryWriter.add_figure = lambda *_, **__: None
+monitor.Log.figure = lambda *_, **__: None
 rank, config, seen = os.environ["RANK"], json.loads(sys.argv[1]), []
 
 def watched(stop=None):

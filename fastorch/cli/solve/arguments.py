@@ -127,11 +127,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the same for all samples",
     )
     add(
-        "--variable",
+        "--optimise",
         **many,
         dest="variables",
         metavar="NAME=TABLE",
-        help="""optimise it too, as in 'phases={kind="phases",shape=32}'""",
+        help="""a variable, as in 'phases={kind="phases",shape=32}'""",
     )
     add("--subject-to", action="append", metavar="FUNCTION", help="must be 0 or more")
     add("--minimise", action="store_true", help="less of your objective is better")

@@ -37,7 +37,7 @@ from fastorch.solvers.pieces import showing
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 
-_REPEATED = {"constants": "constant", "variables": "variable"}
+_REPEATED = {"constants": "constant", "variables": "optimise"}
 """The keys that are tables, and the flags that each give one of their entries."""
 
 

@@ -86,8 +86,8 @@ def gradient(
             best = torch.maximum(best, value)
             history.append(sign * as_history(best))
             if writer:
-                writer.add_scalar(f"{tag}/best", history[-1].mean(), step)
-                writer.add_scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
+                writer.scalar(f"{tag}/best", history[-1].mean(), step)
+                writer.scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
             if callback and callback(step, history[-1].clone()) is True:
                 break
     if problem.joint:  # a step off a constraint gains nothing, so the last steps must tell
@@ -112,7 +112,7 @@ def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
 
 
 def _writer(root: Path) -> Any:
-    from torch.utils.tensorboard import SummaryWriter
+    from fastorch.io.events import Log  # TensorBoard loads slowly
 
     folders = itertools.chain([root], (root / str(n) for n in itertools.count(2)))
-    return SummaryWriter(str(next(f for f in folders if not any(f.glob("events.out.*")))))
+    return Log(next(f for f in folders if not any(f.glob("events.out.*"))))

@@ -159,7 +159,7 @@ def polish(
         best.note(crowd.points, samples, found)
         steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")
         # A layout is done when even with its slack spent it would not beat the best.
-        promise = found.score + (crowd.prices * found.slack).sum(1)
+        promise = found.score + (crowd.prices * found.slack.clamp_min(0)).sum(1)
         behind = promise - best.standing[samples] <= 100 * tolerance * promise.abs()
         going = ~(behind & (done | (turn > 2)))
         converged = torch.ones_like(converged).index_fill(0, samples[going], False)
