@@ -19,6 +19,9 @@ from fastorch.geometry.ends import Ends
 from fastorch.geometry.regions import reflect
 from fastorch.tensors import as_array, as_tensor, squared, widen
 
+_DEPTH = 4.0
+"""An amplitude grows as sinh of so many times its coordinate. The least power may be a small part
+of the budget, and a step that overshot to no power at all would find no slope back."""
 _BEAM_ENTRY = 0.2
 """The usual size of a beam's coordinate."""
 
@@ -187,12 +190,14 @@ class Beams(Variable):
         direction, root = self._grouped(
             torch.complex(parts[:, ::2], parts[:, 1::2]), power, downlink
         )
+        amplitude = (_DEPTH * amplitude).sinh() / math.sinh(_DEPTH)
         scale = root * amplitude[:, : root.shape[1], None] / _length(direction)
         return (direction * scale).reshape(-1, *self.shape)
 
     def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
         weights, root = self._grouped(value, power, downlink)
         amplitude = (_length(weights) / root).clamp_max(1)[..., 0].expand(-1, self._groups)
+        amplitude = ((amplitude * math.sinh(_DEPTH)).asinh() / _DEPTH).clamp_max(1)
         weights = weights.where(_length(weights) > 1e-100, 1.0)
         direction = weights * (_BEAM_ENTRY * math.sqrt(2 * weights.shape[-1]) / _length(weights))
         return torch.cat([torch.view_as_real(direction).flatten(1), amplitude], -1)

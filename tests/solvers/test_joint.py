@@ -67,7 +67,7 @@ def test_own_solvers_starts_and_gradients_take_variables():
             ft.solve(problem, **refused)
 
 
-def test_least_power_beams_match_the_conic_solver():
+def least_power(paths, station):
     def spent(beams):
         return beams.abs().square().sum((1, 2))
 
@@ -78,9 +78,22 @@ def test_least_power_beams_match_the_conic_solver():
 
     wanted = {"objective": ft.Minimise(spent), "subject_to": [served], "downlink": True}
     beams = {"beams": ft.Beams((3, 2), of="base_station")}
-    problem = ft.Problem(PATHS, ONE, ft.FixedArray(3), 20, variables=beams, **wanted)
+    return ft.Problem(paths, ONE, station, 20, variables=beams, **wanted)
+
+
+def test_least_power_beams_and_positions_come_near_the_built_in_objective():
+    own = least_power(PATHS, ft.FluidArray(3, 5, 0.5))
+    built_in = ft.Problem(PATHS, ONE, own.base_station, objective=ft.LeastPower(2), downlink=True)
+    fixed, best = (ft.solve(built_in, method).value for method in ("fixed", "auto"))
+    found = ft.solve(own)
+    assert found.converged.all()
+    assert (fixed - 10 * found.value.log10()).sum() > 0.9 * (fixed - best).sum()
+
+
+def test_least_power_beams_match_the_conic_solver():
+    problem = least_power(PATHS, ft.FixedArray(3))
     found = ft.solve(problem)
-    assert found.feasible.all() and (found.slack["served"] > -1e-6).all()
+    assert found.converged.all() and (found.slack["served"] > -1e-6).all()
     for h, value in zip(ft.channel(problem)[..., 0].numpy(), found.value, strict=True):
         w = cp.Variable((3, 2), complex=True)
         cones = [

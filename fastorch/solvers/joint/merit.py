@@ -60,15 +60,16 @@ class Merit:
         joint: Joint,
         crowd: Crowd,
         samples: Tensor,
-        stiffness: float,
+        stiffness: Tensor | float,
         margin: float,
         best: Best | None = None,
     ) -> None:
         self.joint, self.layout, self.samples, self._best = joint, joint.space, samples, best
-        self.prices = self._rates = self._margins = crowd.prices
+        self.prices = self._steep = self._rates = self._margins = crowd.prices
         if crowd.prices.shape[1]:
-            rise, steepness = self._steepness(crowd)
-            self._rates, self._margins = stiffness * rise / steepness.square(), margin * steepness
+            rise, self._steep = self._steepness(crowd)
+            self._rates = stiffness * rise / self._steep.square()
+            self._margins = margin * self._steep
 
     def _steepness(self, crowd: Crowd) -> tuple[Tensor, Tensor]:
         """Of the score `[R, 1]` and of each constraint `[R, C]`."""
@@ -86,6 +87,10 @@ class Merit:
         slopes[:, 1:] = slopes[:, 1:].maximum(size[:, 1:] / _FARTHEST)
         slopes = slopes.where(slopes > 1e-9 * size, size.where(size > 0, 1.0))
         return slopes[:, :1], slopes[:, 1:]
+
+    def outside(self, slack: Tensor) -> Tensor:
+        """`[R]`: about how far each row would have to go to meet its constraints."""
+        return ((-slack).clamp_min(0) / self._steep).sum(1)
 
     def pressure(self, slack: Tensor, rows: Tensor) -> Tensor:
         """The prices that this slack calls for."""

@@ -24,12 +24,15 @@ from fastorch.tensors import generator_for, uniform
 _CROWD, _TRIES = 8, 16
 """Layouts of a sample, and the random changes from which each picks one in a round."""
 _ROUNDS = 4
-"""For each of the effort's rounds, and every two antennas that move."""
+"""For each of the effort's rounds, and every two antennas that move; half as many again under
+constraints."""
 _AFRESH = 0.2
 """The share of changes that draw all the variables anew."""
 _STEPS = 10
 """Of a round's climb, and one more for every four coordinates."""
 _ROUGH = 1e-5
+_ASTRAY = 0.1
+"""A sample's constraints stiffen whenever a second climb leaves its leader so far outside them."""
 _PASSES = 14
 """The most times that the last climbs renew their prices."""
 
@@ -65,22 +68,31 @@ def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Te
     points, best = torch.cat([firsts, drawn], 1), Best(firsts[:, 0])
     everyone = torch.arange(count, device=points.device)[:, None]
     samples = everyone.expand(-1, points.shape[1]).flatten()
-    crowd = _climbed(joint, crowd_at(joint, points.flatten(0, 1), samples, _ROUGH), samples, best)
+    crowd = crowd_at(joint, points.flatten(0, 1), samples, _ROUGH)
+    crowd = _climbed(Merit(joint, crowd, samples, STIFFNESS, 0.0, best), crowd)[0]
+    stiffness = torch.full_like(best.standing, STIFFNESS)
     samples, movers = everyone.expand(-1, size).flatten(), len(_movers(joint))
-    rounds = (1 + effort.rounds * _ROUNDS) * max(movers, 2) // 2
+    constrained = bool(crowd.prices.shape[1])
+    rounds = (1 + effort.rounds * _ROUNDS) * max(movers, 2) * (2 + constrained) // 4
     for _ in range(rounds):
         parents = _ranked(crowd, count, size, size // 4)
-        children = _climbed(
-            joint, _disturbed(joint, parents, samples, size, generator), samples, best
-        )
+        stiff = stiffness[samples, None]
+        children = _disturbed(Merit(joint, parents, samples, stiff, 0.0), parents, size, generator)
+        children, outside = _climbed(Merit(joint, children, samples, stiff, 0.0, best), children)
+        stiffness = stiffness * torch.where(outside[::size] > _ASTRAY, 2.0, 1.0)
         keeps = (children.worth > parents.worth).view(count, size)
-        keeps[:, 0] = True  # its prices have moved on, and its old worth with them
+        # The leader's prices have moved on, and its old worth with them; its copy's too.
+        keeps[:, 0] = True
+        if constrained:
+            keeps[:, -(size // 4)] = True
         both = Crowd._make(map(torch.cat, zip(parents, children, strict=True)))
         crowd = both.at(
             torch.arange(count * size, device=keeps.device) + count * size * keeps.flatten()
         )
         advance(count / rounds)
-    return polish(joint, _ranked(crowd, count, effort.finalists, 0), best, effort.tolerance)
+    return polish(
+        joint, _ranked(crowd, count, effort.finalists, 0), best, effort.tolerance, stiffness
+    )
 
 
 def _movers(joint: Joint) -> Tensor:
@@ -96,19 +108,19 @@ def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
     )
 
 
-def _climbed(joint: Joint, crowd: Crowd, samples: Tensor, best: Best) -> Crowd:
-    merit = Merit(joint, crowd, samples, STIFFNESS, 0.0, best)
-    freedom = freedom_of(joint.space, True)
+def _climbed(merit: Merit, crowd: Crowd) -> tuple[Crowd, Tensor]:
+    """The crowd after a round's climb, and how far outside the constraints each layout is left."""
+    freedom = freedom_of(merit.layout, True)
     freedom = freedom._replace(tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // 4)
-    rows = torch.arange(len(samples), device=samples.device)
+    rows = torch.arange(len(crowd.points), device=crowd.points.device)
     points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
-    return merit.settled(points, factor, _ROUGH)[0]
+    crowd, found = merit.settled(points, factor, _ROUGH)
+    return crowd, merit.outside(found.slack)
 
 
-def _disturbed(
-    joint: Joint, crowd: Crowd, samples: Tensor, size: int, generator: torch.Generator
-) -> Crowd:
+def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator) -> Crowd:
     """All samples draw alike, so that no answer depends on its batch."""
+    joint, samples = merit.joint, merit.samples
     space, movers = joint.space, _movers(joint)
     points, shape = crowd.points.unflatten(0, (-1, size))[:, :, None], (size, _TRIES)
     chances = uniform((2, size, 1, 1, 1), generator).to(points)
@@ -120,7 +132,6 @@ def _disturbed(
     own = space.owners == antenna
     trials = torch.where(afresh | own, space.redrawn(points, shape, generator), points)
     trials = space.project(torch.where(moved, places, trials), points)
-    merit = Merit(joint, crowd, samples, STIFFNESS, 0.0)
     rows = torch.arange(len(samples), device=samples.device).repeat_interleave(_TRIES)
     factor, weights = crowd.factor[rows], (own & space.weights).expand_as(trials).flatten(0, 2)
     trials = trials.flatten(0, 2)
@@ -136,7 +147,7 @@ def _disturbed(
 
 
 def polish(
-    joint: Joint, crowd: Crowd, best: Best, tolerance: float
+    joint: Joint, crowd: Crowd, best: Best, tolerance: float, stiffness: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's best points, whether they have converged, and the steps that this took."""
     count, space = len(best.points), joint.space
@@ -150,7 +161,14 @@ def polish(
     constrained = bool(crowd.prices.shape[1])
     freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
     for turn in range(_PASSES if constrained else 1):
-        merit = Merit(joint, crowd, samples, STIFFNESS * 2.0 ** (turn + 1), 1e-3 * 0.3**turn, best)
+        merit = Merit(
+            joint,
+            crowd,
+            samples,
+            stiffness[samples, None] * 2.0 ** (turn + 1),
+            1e-3 * 0.3**turn,
+            best,
+        )
         rows = torch.arange(len(samples), device=samples.device)
         # What is left by now is a last small violation, which is worth next to nothing.
         finer = freedom._replace(tolerance=max(tolerance / 10 ** max(turn - 2, 1), 1e-16))
@@ -158,8 +176,9 @@ def polish(
         crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)
         best.note(crowd.points, samples, found)
         steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")
-        # A layout is done when even with its slack spent it would not beat the best.
-        promise = found.score + (crowd.prices * found.slack.clamp_min(0)).sum(1)
+        # A layout is done when it would not beat the best, even with its slack spent and its
+        # violations mended at half their price.
+        promise = found.score + (crowd.prices * found.slack.maximum(found.slack / 2)).sum(1)
         behind = promise - best.standing[samples] <= 100 * tolerance * promise.abs()
         going = ~(behind & (done | (turn > 2)))
         converged = torch.ones_like(converged).index_fill(0, samples[going], False)
