@@ -6,10 +6,10 @@ import fastorch as ft
 
 
 def draw(batch, seed, users):
-    """Lines of sight from about 20, 40, ... wavelengths in front of the aperture's middle."""
+    """Lines of sight from about 20, 40, ... wavelengths in front of the aperture."""
     rng = np.random.default_rng(seed)
     ahead = 20 * np.arange(1, users + 1) + rng.uniform(-2, 2, (batch, users))
-    source = np.stack([np.full_like(ahead, 10), ahead], -1)[:, :, None]
+    source = np.stack([0.3 * ahead, ahead], -1)[:, :, None]
     return {"gain": np.ones((batch, users, 1), complex), "source": source}
 
 

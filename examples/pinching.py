@@ -11,11 +11,16 @@ def draw(batch, seed, users):
     return {"user": rng.uniform([0, 0, 300], [2000, 1000, 300], (batch, users, 3))}
 
 
+def middles(problem):
+    """A fair baseline, since "fixed" would pinch at the feeds."""
+    return ft.feasible(problem, bs_positions=[[1000, 250], [1000, 750]])
+
+
 def main(out="runs/pinching.png"):
     channel = ft.ChannelModel(ft.models.pinching, users=2, loss_db=0.001, **draw(4, 0, 2))
     guides = [ft.FluidArray(1, size=(2000, 0), origin=(0, across)) for across in (250, 750)]
     problem = ft.Problem(channel, ft.FixedArray(1), guides, snr_db=90)
-    fixed, found = ft.solve(problem, "fixed"), ft.solve(problem)  # fixed pinches are at the feeds
+    fixed, found = ft.solve(problem, middles), ft.solve(problem)
     print(fixed, found, sep="\n")
     found.plot(out)
     return fixed, found

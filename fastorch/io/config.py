@@ -7,11 +7,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from fastorch.errors import check_choice
-from fastorch.io.code import import_function
 from fastorch.io.files import PathLike
 from fastorch.io.text import read_toml
-from fastorch.model.setting import Setting
-from fastorch.objectives.registry import OBJECTIVES, from_record
 
 Config = TypeVar("Config")
 
@@ -52,17 +49,6 @@ def check_table(where: str, values: Any, keys: Any) -> dict[str, Any]:
 
 def build(kind: type[Config], where: str, values: Any) -> Config:
     return kind(**check_table(where, values, kind))
-
-
-def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
-    """The keys of a `Setting`, whose objective may also be a table or "file.py:function"."""
-    setting = check_table(where, values, Setting)
-    if isinstance(objective := setting.get("objective"), str) and ":" in objective:
-        setting["objective"] = import_function("objective", objective, folder)
-    elif isinstance(objective, Mapping):  # its name, and its own arguments
-        check_choice("objective name", objective.get("name"), OBJECTIVES)
-        setting["objective"] = from_record(**objective)
-    return setting
 
 
 def as_record(values: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from fastorch.calls import name_of
 from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
 from fastorch.errors import (
@@ -19,6 +20,7 @@ from fastorch.errors import (
     warn,
 )
 from fastorch.estimation.pilots import Pilots
+from fastorch.geometry.variables import Variable
 from fastorch.io.code import import_function
 from fastorch.io.config import as_record, check_table, read_config
 from fastorch.io.files import PathLike
@@ -26,12 +28,15 @@ from fastorch.io.paths import fingerprint
 from fastorch.learning.checkpoint import OWN, beside, format_of, model_path, read_checkpoint
 from fastorch.learning.dataset import SPLIT, VALIDATION, Source, knowledge, warn_of_idle
 from fastorch.learning.general.network import CandidatePredictor
+from fastorch.learning.judging import PENALTY
 from fastorch.learning.modules import construct
 from fastorch.learning.network import Architecture, Predictor
 from fastorch.learning.pilots.network import PilotArchitecture, PilotPredictor
 from fastorch.learning.pilots.scope import pilot_lines
+from fastorch.model.own_setting import variable_table
 from fastorch.model.setting import Setting
 from fastorch.model.work import Work
+from fastorch.objectives.function import Function
 from fastorch.objectives.registry import resolve, to_record
 from fastorch.solvers.scope import line_regions
 
@@ -49,6 +54,7 @@ class Config:
     batch: int = 32
     rollouts: int = 8
     learning_rate: float = 3e-3
+    penalty: float = PENALTY
     validate_every: int = 100
     validation_size: int = 256
     file: str | dict[str, Any] | None = None
@@ -65,6 +71,7 @@ class Config:
         check_integer("batch", self.batch, 1, 4096)
         check_integer("rollouts", self.rollouts, 2, 256)
         check_positive("learning_rate", self.learning_rate)
+        check_positive("penalty", self.penalty)
         check_integer("validate_every", self.validate_every)
         check_integer("validation_size", self.validation_size, 1, 100_000)
         check_number("held_out", self.held_out, 0, 1)
@@ -88,6 +95,7 @@ class Curriculum:
         """The weights that a new run begins with, if not the model's own."""
         if config.start is not None:
             self.start = read_checkpoint(model_path(beside(folder, config.start)))
+        self._still = False
         refusal = self._refusal(settings)
         self.model, network = self._read_model(model, folder, refusal is None)
         self.reads_pilots = isinstance(self.model, PilotPredictor)
@@ -99,6 +107,11 @@ class Curriculum:
             )
         if self._on_lines and refusal:
             raise NotApplicableError(f"{refusal}, or train a CandidatePredictor")
+        if isinstance(self.model, CandidatePredictor) and self._still:
+            raise NotApplicableError(
+                "a CandidatePredictor learns only positions, and no antenna moves; to learn the "
+                "variables, give a model that returns feasible(problem, variables=...)"
+            )
         warn_of_idle(settings, _NOT_ON_LINES if self._on_lines else ())
 
         channels, seed = self._source.channels, derive_seed(config.seed, VALIDATION)
@@ -107,8 +120,8 @@ class Curriculum:
             "file": None if channels is None else fingerprint(channels, delay=wide),
             "model": type(self.model).__name__ if format_of(self.model) == OWN else None,
             "network": network,
-            "setting": {key: _plain(value) for key, value in config.setting.items()},
-            "vary": {key: [*map(_plain, values)] for key, values in config.vary.items()},
+            "setting": {key: _plain(key, value) for key, value in config.setting.items()},
+            "vary": {key: [_plain(key, v) for v in values] for key, values in config.vary.items()},
         }
         self.record = as_record(vars(config) | recorded)
         held = self.setting.draw(config.validation_size, seed) if channels is None else self._hold()
@@ -125,7 +138,8 @@ class Curriculum:
                 continue
             tried |= values
             truth, known = self._source.nothing(setting)
-            if not any(truth.layout.regions):
+            self._still |= (still := not any(truth.layout.regions))
+            if still and not truth.variables:
                 raise ValueError("no antenna moves, so there is nothing to learn; set bs_size")
             try:
                 if isinstance(known, Pilots):
@@ -190,6 +204,14 @@ class Curriculum:
         return *self._knowledge(setting, channels, seed, stream), seed
 
 
-def _plain(value: Any) -> Any:
-    """An objective that is a function is recorded by its name."""
-    return to_record(resolve(value)) if callable(value) else value
+def _plain(key: str, value: Any) -> Any:
+    """A function is recorded by its name."""
+    if isinstance(value, Variable):
+        return variable_table(value)
+    if key == "variables" and isinstance(value, Mapping):
+        return {name: _plain("", own) for name, own in value.items()}
+    if key == "subject_to" and isinstance(value, list | tuple):
+        return [_plain(key, own) for own in value]
+    if key == "objective" and (callable(value) or isinstance(value, Function)):
+        return to_record(resolve(value))
+    return name_of(value) if callable(value) else value

@@ -15,7 +15,8 @@ from fastorch.channels.draws import derive_seed
 from fastorch.errors import check_integer, check_seed, warn
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
-from fastorch.io.config import check_table, read_setting
+from fastorch.io.config import check_table
+from fastorch.io.settings import read_setting
 from fastorch.io.source import read_file
 from fastorch.learning import processes
 from fastorch.model.setting import RANDOM_ONLY, Setting

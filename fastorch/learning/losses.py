@@ -8,17 +8,19 @@ import torch
 from torch import Tensor, nn
 
 from fastorch.errors import FastorchWarning
-from fastorch.learning.general.network import CandidatePredictor, value_name
-from fastorch.learning.general.policy import advantages, rewards
+from fastorch.learning.general.network import CandidatePredictor
+from fastorch.learning.general.policy import advantages
+from fastorch.learning.judging import Judged, judge, with_variables
 from fastorch.learning.network import Predictor
 from fastorch.model.capacity import capacity
-from fastorch.model.channel import read_positions
-from fastorch.model.evaluate import evaluate
+from fastorch.model.channel import read_positions, read_variables
+from fastorch.model.evaluate import evaluate, slack
 from fastorch.model.parameters import Placed
 from fastorch.model.work import Work
-from fastorch.solvers.placement import Placement, read_placement
+from fastorch.objectives.constraints import joined
+from fastorch.solvers.placement import Placement, read_placement, split
 
-_EXTRAS = ("truth", "rollouts", "seed")
+_EXTRAS = ("truth", "rollouts", "seed", "penalty")
 """What a model's `loss` gets if it names them."""
 _JITTER = 0.2
 """In wavelengths: about as far as a channel stays alike."""
@@ -27,10 +29,10 @@ _JITTER = 0.2
 class Loss(nn.Module):
     """A module, since DistributedDataParallel sees only what happens in a `forward`."""
 
-    def __init__(self, model: nn.Module, rollouts: int) -> None:
+    def __init__(self, model: nn.Module, rollouts: int, penalty: float) -> None:
         super().__init__()
         self.model, self._rollouts, self._name = model, rollouts, type(model).__name__
-        self._wanted = _read_signature(model)
+        self._wanted, self._penalty = _read_signature(model), penalty
         self.has_worked = False
 
     def forward(self, truth: Work, known: Any, seed: int) -> tuple[Tensor, dict[str, float]]:
@@ -41,6 +43,7 @@ class Loss(nn.Module):
             loss, figures = self._objective(truth, model(told), known is truth)
         else:
             extras = {"truth": truth.for_caller(), "rollouts": self._rollouts, "seed": seed}
+            extras["penalty"] = self._penalty
             found = model.loss(told, **{name: extras[name] for name in self._wanted})
             paired = isinstance(found, tuple) and len(found) == 2 and isinstance(found[1], dict)
             loss, figures = found if paired else (found, {})
@@ -57,50 +60,69 @@ class Loss(nn.Module):
 
     def _objective(self, truth: Work, answer: Any, exact: bool) -> tuple[Tensor, dict[str, float]]:
         """Minus the mean score. As in a study, a covariance for an estimate is chosen again."""
-        read_placement(truth, answer)  # for its checks: what it returns has no graph
+        held = read_placement(truth, answer).points  # checked, but without a graph
+        chosen = getattr(answer, "variables", None) if truth.variables else None
         if isinstance(answer, Placement):
-            answer = Placed(*truth.layout.split(answer.points))
+            answer = Placed(*truth.layout.split(answer.points[:, : truth.layout.count]))
         if hasattr(answer, "positions"):
             answer = answer.positions, None, answer.bs_positions
         parts = answer if isinstance(answer, tuple) else (answer,)
         positions, covariance, station = (*parts, None, None)[:3]
         points = truth.layout.join(*read_positions(truth, positions, station))
-        points, sign = points.expand(len(truth), -1, -1), truth.goal.sign
+        points = points.expand(len(truth), -1, -1)
         if truth.has_table:
-            loss, scores = self._jittered(truth, points)
+            loss, found = self._jittered(truth, points, held)
+            if chosen:  # which do have slopes
+                more = self._served(truth, truth.layout.project(points.detach()), chosen)[0]
+                loss = loss + (more - more.detach())
         elif exact and covariance is not None:
             positions, station = truth.layout.split(points)
             scores = capacity(truth, positions, covariance, bs_positions=station)
-            loss = -scores.mean()
+            loss, found = -scores.mean(), Judged(scores, joined({}, scores))
         else:
-            loss, scores = _served(truth, points)
-        served = scores.detach().isfinite()
-        figures = {"served": served.double().mean().item()}
-        return loss, figures | {value_name(truth): sign * scores[served].mean().item()}
+            chosen = chosen or split(truth, with_variables(truth, held))[1]
+            loss, found = self._served(truth, points, chosen)
+        served = found.scores.isfinite().double().mean().item()
+        return loss, {"served": served} | found.figures(truth)
 
-    def _jittered(self, truth: Work, points: Tensor) -> tuple[Tensor, Tensor]:
+    def _jittered(self, truth: Work, points: Tensor, held: Tensor) -> tuple[Tensor, Judged]:
         """A table has no slope between its ports, so it is estimated from layouts nearby."""
-        layout, held = truth.layout, points.detach()
+        layout = truth.layout
+        held, rest = held.tensor_split([layout.count], 1)
         reach = torch.zeros_like(layout.spread)
         for region, part in layout.fluid():
             reach[part] = reach.new_tensor(region.pitch).clamp_min(_JITTER)
+
+        def moved(steps: Tensor) -> Tensor:
+            return torch.cat([layout.project(held + steps), rest.expand(len(steps), -1, -1, -1)], 2)
+
         noise = torch.randn(self._rollouts, *held.shape).to(held) * (layout.extent > 0)
-        advantage = advantages(rewards(truth, layout.project(held + reach * noise)))
+        advantage = advantages(truth, moved(reach * noise), self._penalty)[0]
         slope = (advantage[..., None, None] * noise).mean(0)
-        scores = rewards(truth, layout.project(held)[None])[0]
+        found = judge(truth, moved(0 * noise[:1]))
+        worth = found.charged(self._penalty * found.size)[0].nan_to_num(neginf=0)
         # Its value is the objective's, and only its gradient the estimate.
-        return -(scores.nan_to_num(neginf=0) + (slope * (points - held)).sum((1, 2))).mean(), scores
+        return -(worth + (slope * (points - held)).sum((1, 2))).mean(), found
 
+    def _served(self, truth: Work, points: Tensor, chosen: Any) -> tuple[Tensor, Judged]:
+        """Samples on which the objective fails are left out, since their slopes are not numbers."""
+        values = {
+            name: own.expand(len(truth), *truth.variables[name].shape)
+            for name, own in read_variables(truth, chosen).items()
+        }
 
-def _served(truth: Work, points: Tensor) -> tuple[Tensor, Tensor]:
-    """Samples on which the objective fails are left out, since their slopes are not numbers."""
-    with warnings.catch_warnings(action="ignore", category=FastorchWarning):  # they are logged
-        scores = kept = truth.goal.sign * evaluate(truth, *truth.layout.split(points))
-        if not (served := scores.isfinite()).any():
-            raise ValueError(f"nothing can be learned from a batch where {truth.goal.failure}")
-        if not served.all():
-            kept = truth.goal.sign * evaluate(truth[served], *truth.layout.split(points[served]))
-    return -kept.mean(), scores
+        def measured(rows: Any) -> Judged:
+            where = truth[rows], *truth.layout.split(points[rows])
+            own = {name: t[rows] for name, t in values.items()}
+            scores = truth.goal.sign * evaluate(*where, variables=own)
+            return Judged(scores, joined(slack(*where, variables=own), scores))
+
+        with warnings.catch_warnings(action="ignore", category=FastorchWarning):  # they are logged
+            found = kept = measured(slice(None))
+            if not (served := found.scores.isfinite()).any():
+                raise ValueError(f"nothing can be learned from a batch where {truth.goal.failure}")
+            kept = kept if served.all() else measured(served)
+        return -kept.charged(self._penalty * kept.size).mean(), found
 
 
 def _read_signature(model: nn.Module) -> list[str] | None:

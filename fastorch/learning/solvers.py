@@ -3,13 +3,25 @@
 import inspect
 from collections.abc import Callable
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from fastorch.io.code import import_function, loaded
 from fastorch.io.files import PathLike
-from fastorch.learning.checkpoint import model_path, read_checkpoint
+from fastorch.learning.checkpoint import beside, model_path, read_checkpoint
 from fastorch.learning.modules import construct, evaluating
+
+
+def import_solver(target: str, options: dict[str, Any], folder: Path) -> Callable[..., Any]:
+    """From "file.py:function" or "file.py:Class". A class takes `model` and `network` out of the
+    `options`."""
+    method = import_function("solver", target, folder)
+    if isinstance(kind := loaded(method), type) and issubclass(kind, nn.Module):
+        weights = beside(folder, options.pop("model", None))
+        return StoredSolver(method, weights, options.pop("network", None))
+    return method
 
 
 class ModuleSolver:

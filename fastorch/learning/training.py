@@ -21,6 +21,7 @@ from fastorch.learning.losses import Loss
 from fastorch.learning.modules import code_digest, keeping_modes, seeded
 from fastorch.learning.monitor import Monitor, layouts_of
 from fastorch.learning.processes import Team
+from fastorch.model.probe import changes, probe
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
@@ -50,7 +51,7 @@ def train(
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as held:
         curriculum = Curriculum(config, model)
         model, folder = curriculum.model, run_folder(curriculum.config.name, out)
-        loss = Loss(model, curriculum.config.rollouts)
+        loss = Loss(model, curriculum.config.rollouts, curriculum.config.penalty)
         _try_out(curriculum)
         team = Team()
 
@@ -88,14 +89,19 @@ def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
     """Where the run stands. Its notes say at which step its schedule `began`, and which modules
     are `held` in evaluation mode."""
     model, record, file = curriculum.model, curriculum.record, folder / CHECKPOINT_FILE
+    probed = probe(curriculum.validation[0]) if curriculum.setting.has_own_model else {}
     if not file.exists():
         if curriculum.start:
             curriculum.start.restore(model)
         held = [name for name, part in model.named_modules() if model.training > part.training]
-        Checkpoint.of(model, 0, record, held=held, code=code_digest(model)).write(file)
+        Checkpoint.of(model, 0, record, held=held, code=code_digest(model), probe=probed).write(
+            file
+        )
     state = read_checkpoint(file)
     stored = {"model": None, "start": None} | state.config  # earlier releases have neither
     changed = [name for key in stored for name in differences(stored[key], record.get(key), key)]
+    if changed in ([], ["steps"]):
+        changed += changes(state.about.get("probe", {}), probed)
     if changed == ["steps"] and state.step == stored["steps"] < record["steps"]:
         return replace(state, about=state.about | {"began": state.step}, config=record)
     mend = f"let it finish its {stored['steps']} steps and then ask for more, or "
@@ -143,7 +149,9 @@ def _carry_on(
     curriculum: Curriculum, loss: Loss, state: Checkpoint, folder: Path, team: Team, progress: bool
 ) -> None:
     config, model = curriculum.config, curriculum.model
-    notes = {key: state.about[key] for key in ("began", "held", "code") if key in state.about}
+    notes = {
+        key: state.about[key] for key in ("began", "held", "code", "probe") if key in state.about
+    }
     model.train()
     for name in notes.get("held", ()):
         model.get_submodule(name).training = False

@@ -269,6 +269,10 @@ class Setting:
         return replace(self, **_IDEAL) if self.aware is False else self
 
     @property
+    def has_own_model(self) -> bool:
+        return any(map(self.sets, _OWN_MODEL))
+
+    @property
     def misinforms(self) -> bool:
         """Whether a method is told anything but the true channel, so that `csi` matters."""
         hidden = self.aware is False and any(map(self.sets, _IDEAL))

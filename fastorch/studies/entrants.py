@@ -10,13 +10,12 @@ from torch import nn
 from fastorch.bounds.approximations import approximation
 from fastorch.bounds.upper import upper_bound
 from fastorch.errors import check_choice, check_integer
-from fastorch.io.code import import_function, loaded
 from fastorch.io.config import as_record, check_table
 from fastorch.learning.checkpoint import beside, model_for
 from fastorch.learning.network import Predictor
 from fastorch.learning.pilots.network import PilotPredictor
 from fastorch.learning.pilots.predict import METHOD as PILOT_PREDICTOR
-from fastorch.learning.solvers import ModuleSolver, StoredSolver
+from fastorch.learning.solvers import ModuleSolver, import_solver
 from fastorch.model.setting import RANDOM_ONLY
 from fastorch.solvers import registry
 from fastorch.studies.identity import identity
@@ -82,10 +81,7 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
         )
     method = options.pop("method")
     if isinstance(method, str) and ":" in method:
-        method = import_function("solver", method, folder)
-        if isinstance(kind := loaded(method), type) and issubclass(kind, nn.Module):
-            weights = beside(folder, options.pop("model", None))
-            method = StoredSolver(method, weights, options.pop("network", None))
+        method = import_solver(method, options, folder)
     elif isinstance(method, nn.Module):
         method = ModuleSolver(method)
     elif isinstance(method, type) and issubclass(method, nn.Module):

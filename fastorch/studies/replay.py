@@ -3,19 +3,26 @@
 No fingerprint sees all that a caller's code imports, calls or reads.
 """
 
-from collections.abc import Mapping
+import itertools
+import json
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from fastorch.errors import warn
+from fastorch.io.files import write_bytes
 from fastorch.learning.checkpoint import Model
+from fastorch.model.probe import SAMPLES, Probe, changes, digest, probe
+from fastorch.studies.entrants import BLOCK
 from fastorch.studies.outcomes import ERROR, Outcome
+from fastorch.studies.series import series_of
 from fastorch.studies.store import Store
 from fastorch.studies.study import Chunk, Study
 from fastorch.studies.tasks import Run, Task
 
+PROBES = "probes.json"
 _KNOWN = ("builtins", "pathlib", "numpy", "torch", "fastorch")
 _FEW = 4
 _ROUNDING = 1e-5
@@ -36,6 +43,40 @@ def holds_own_code(value: Any) -> bool:
     if callable(value) or package not in _KNOWN:
         return True
     return package == "fastorch" and holds_own_code(getattr(value, "__dict__", {}))
+
+
+def check_models(plan: Study, store: Store, folder: Path) -> Callable[[], None]:
+    """Refuse the folder if a caller's channel, data or constraints give other values than they did
+    for its work. Returns the function that notes today's, once the folder is accepted."""
+    file = folder / PROBES
+    try:
+        stored = json.loads(file.read_text()) if file.exists() else {}
+    except ValueError:
+        warn(f"{file} is damaged, so a small edit of your functions would go unnoticed this time")
+        stored = {}
+    begun = {series_of(plan, *chunks[0][:2]) for chunks in store.begun()}
+    found: dict[str, Probe] = {}
+    for point, method in itertools.product(range(len(plan.points)), range(len(plan.entrants))):
+        task = plan.task(point, method, 0, min(SAMPLES, len(plan.paths or range(SAMPLES))))
+        if not task.setting.has_own_model:
+            continue
+        series = series_of(plan, point, method)
+        found[series] = now = _probe(plan.supplied(task))
+        if series in begun and (changed := changes(stored.get(series, {}), now)):
+            raise ValueError(
+                f"{folder} holds a run with another {changed[0]}"
+                f"{plan.where(plan.points[point])}, which is left as it is: one of your functions, "
+                "or something that it reads, has changed. Undo the edit, choose another name or "
+                "output folder, or delete that one"
+            )
+    return lambda: write_bytes(file, json.dumps(stored | found).encode()) if found else None
+
+
+def _probe(task: Task) -> Probe:
+    truth = task.problems().truth
+    data = task.drawn.draw_data(BLOCK, 0, len(truth.users))
+    # The data of a whole block, since a table that they come from may have changed anywhere.
+    return {f"datum {name!r}": digest(own) for name, own in data.items()} | probe(truth)
 
 
 def to_replay(plan: Study, store: Store) -> list[Chunk]:

@@ -27,7 +27,7 @@ from fastorch.studies.outcomes import (
     tally,
 )
 from fastorch.studies.outputs import write_outputs
-from fastorch.studies.replay import replay, to_replay
+from fastorch.studies.replay import check_models, replay, to_replay
 from fastorch.studies.results import Results
 from fastorch.studies.store import Store
 from fastorch.studies.study import Study
@@ -68,12 +68,14 @@ def compare(
         with claim(folder, MANIFEST), ExitStack() as stack:
             manifest, save_manifest = open_manifest(plan, folder)
             store = Store(plan, folder / "chunks", manifest["numbered"])
+            note_models = check_models(plan, store, folder)
             doubted = to_replay(plan, store)
             run: Run = _run_here
             if (store.missing or doubted) and (workers or scheduler):
                 run = stack.enter_context(cluster.connected(workers, scheduler))
             replay(plan, store, doubted, run, folder)
             save_manifest()
+            note_models()
             _solve_missing(plan, store, run, progress)
             stack.close()
             provenance = {key: value for key, value in manifest.items() if key != "numbered"}

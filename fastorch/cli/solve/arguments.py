@@ -181,7 +181,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--noise-dbm", type=float, metavar="DBM")
 
     add = parser.add_argument_group("method").add_argument
-    add("--method", default="auto", help="see docs/methods.md (default %(default)s)")
+    add(
+        "--method",
+        default="auto",
+        help="see docs/methods.md (default %(default)s); or FILE.py:FUNCTION, or FILE.py:CLASS "
+        "with --option model=RUN",
+    )
     add("--effort", default="balanced", help="fast, balanced or thorough (default %(default)s)")
     add("--seed", type=int, default=0)
     add(

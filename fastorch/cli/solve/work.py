@@ -27,6 +27,7 @@ from fastorch.io.paths import PATHS_SUFFIXES
 from fastorch.io.reading import Labelled
 from fastorch.io.settings import read_setting
 from fastorch.io.solutions import save_solution
+from fastorch.learning.solvers import import_solver
 from fastorch.model.channel import channel, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
@@ -46,6 +47,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     options = dict(arguments.option)
     pilots, method = _read_pilots(given), arguments.method
     method = pilot_method(pilots) if pilots is not None and method == METHOD else method
+    if ":" in arguments.method:
+        method = import_solver(method, options, Path())
     registry.check_options(method, options)
     _check_outputs(arguments)
     keys = read_setting("solve", _keys(arguments, given), Path())

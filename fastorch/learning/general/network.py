@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from fastorch.channels.link import channel_matrix
 from fastorch.errors import warn
 from fastorch.learning.general.candidates import Candidates
-from fastorch.learning.general.policy import judged, place_antennas
+from fastorch.learning.general.policy import judged, place_antennas, with_usual_variables
+from fastorch.learning.judging import PENALTY
 from fastorch.learning.modules import seeded
 from fastorch.learning.network import Architecture
 from fastorch.learning.ranges import OF_LINES, Ranged, Ranges, ranges_of, warn_outside, widen_ranges
@@ -71,19 +72,18 @@ class CandidatePredictor(Ranged):
         return place_antennas(problem, self.score, self.architecture.passes, rollouts=rollouts)
 
     def loss(
-        self, problem: Problem, truth: Problem | None = None, rollouts: int = 8
+        self,
+        problem: Problem,
+        truth: Problem | None = None,
+        rollouts: int = 8,
+        penalty: float = PENALTY,
     ) -> tuple[Tensor, dict[str, float]]:
         """`policy_loss` on `truth` of layouts drawn for `problem`, and their mean value."""
         work = Work.of(problem if truth is None else truth)
         drawn = self(problem, rollouts)
         widen_ranges(self.ranges, _measure(work))
-        loss, values = judged(work, drawn)
-        return loss, {value_name(work): values[values.isfinite()].mean().item()}
-
-
-def value_name(problem: Work) -> str:
-    """In TensorBoard."""
-    return "capacity" if problem.uplink_capacity else "value"
+        loss, found = judged(work, drawn, penalty)
+        return loss, found.figures(work)
 
 
 def _task(problem: Work) -> str:
@@ -94,7 +94,7 @@ def _task(problem: Work) -> str:
 def _measure(problem: Work, rare: float = 0.0) -> Ranges:
     """Sizes and spacings are those of all arrays that move. Blocked channels do not count, nor
     does the share `rare` of the weakest and of the strongest."""
-    layout, flat = problem.layout, problem.flat
+    layout, flat = problem.layout, with_usual_variables(problem).flat
     others: dict[str, list[float]] = {
         "users": [len(problem.users)],
         _task(problem): [1.0],

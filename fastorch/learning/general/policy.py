@@ -7,16 +7,17 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import NotApplicableError, check_integer
+from fastorch.errors import check_integer, check_positive
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.learning.general.candidates import Candidates
 from fastorch.learning.general.vectors import Vectors, places_of
+from fastorch.learning.judging import PENALTY, Judged, judge
 from fastorch.model.channel import read_positions
 from fastorch.model.parameters import Placed
 from fastorch.model.problem import Problem
-from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
+from fastorch.solvers.placement import split
 
 Score = Callable[[Candidates], Tensor]
 _TOLERANCE = 1e-6
@@ -47,12 +48,7 @@ def place_antennas(
         generator: for those draws; by default torch's own, which `train` seeds.
     """
     check_integer("passes", passes)
-    work = Work.of(problem).resolvable(problem.paths.dtype)
-    if work.joint:
-        raise NotApplicableError(
-            "placing antennas by a score does not cover variables or constraints; use "
-            "method='auto' for this problem"
-        )
+    work = with_usual_variables(Work.of(problem).resolvable(problem.paths.dtype))
     layout, drawing = work.layout, rollouts is not None
     count = check_integer("rollouts", rollouts, 2) if drawing else 1
     grids = {region: places_of(region, drawing).to(layout.spread) for region, _ in layout.fluid()}
@@ -78,6 +74,13 @@ def place_antennas(
     return (
         Drawn(positions, station, log_probability=chance) if drawing else Placed(positions, station)
     )
+
+
+def with_usual_variables(problem: Work) -> Work:
+    """Candidates are seen with any variables held at values that favour nothing."""
+    if not problem.variables:
+        return problem
+    return problem.bound(split(problem, problem.space().start.expand(len(problem), -1, -1))[1])
 
 
 def _passes(
@@ -164,41 +167,36 @@ def _choose(
     return index[:, 0], logits.gather(-1, index)[:, 0]
 
 
-def policy_loss(problem: Problem, drawn: Placed) -> Tensor:
+def policy_loss(problem: Problem, drawn: Placed, *, penalty: float = PENALTY) -> Tensor:
     """A scalar whose gradient trains a score for the problem's objective, by REINFORCE.
 
     Args:
-        problem: what layouts are judged on. They may have been drawn for an estimate of it.
+        problem: what layouts are judged on. They may have been drawn for an estimate of it. Any
+            variables are searched for at each layout, which takes most of the time.
         drawn: from `place_antennas` with `rollouts`. A channel's layouts are their own baseline.
+        penalty: what a unit of a constraint's violation costs, in mean sizes of the objective.
     """
-    return judged(problem, drawn)[0]
+    return judged(problem, drawn, penalty)[0]
 
 
-def judged(problem: Problem, drawn: Placed) -> tuple[Tensor, Tensor]:
-    """`policy_loss`, and the objective's values `[rollouts, B]`."""
+def judged(problem: Problem, drawn: Placed, penalty: float) -> tuple[Tensor, Judged]:
+    """`policy_loss`, and what the layouts `[rollouts, B]` reach."""
     if not isinstance(drawn, Drawn):
         raise ValueError("drawn must come from place_antennas(..., rollouts=8), or another count")
     work = Work.of(problem)
     points = work.layout.join(*read_positions(problem, drawn.positions, drawn.bs_positions))
-    scores = rewards(work, points.reshape(len(points), len(work), -1, 2))
-    advantage = advantages(scores).to(drawn.log_probability).view_as(drawn.log_probability)
-    return -(advantage * drawn.log_probability).mean(), work.goal.sign * scores
+    advantage, found = advantages(work, points.reshape(len(points), len(work), -1, 2), penalty)
+    advantage = advantage.to(drawn.log_probability).view_as(drawn.log_probability)
+    return -(advantage * drawn.log_probability).mean(), found
 
 
-def rewards(problem: Work, points: Tensor) -> Tensor:
-    """`[R, B]`, for layouts `[R, B, A, 2]`. More is better."""
-    samples = torch.arange(len(problem), device=points.device).repeat(len(points))
-    with torch.no_grad():
-        return (
-            Scorer(problem).scores(points.flatten(0, 1), samples, _TOLERANCE).view(len(points), -1)
-        )
-
-
-def advantages(scores: Tensor) -> Tensor:
-    """`[R, B]` against each channel's mean, at unit spread. A layout that fails the objective
-    counts as one unit below the channel's worst."""
+def advantages(problem: Work, points: Tensor, penalty: float) -> tuple[Tensor, Judged]:
+    """`[R, B]` for layouts `[R, B, A, 2]`, against each channel's mean and at unit spread. A layout
+    that fails the objective counts as one unit below the channel's worst."""
+    found = judge(problem, points, _TOLERANCE)
+    scores = found.charged(check_positive("penalty", penalty) * found.size)
     served = scores.isfinite()
     worst = scores.masked_fill(~served, torch.inf).amin(0).nan_to_num(posinf=0)
     scores = torch.where(served, scores, worst - 1)
     advantage = scores - scores.mean(0)
-    return advantage / (advantage.square().mean().sqrt() + 1e-9)
+    return advantage / (advantage.square().mean().sqrt() + 1e-9), found

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.channels.ports import ports_at
 from fastorch.geometry.arrays import Region, port_points, spread_points
 from fastorch.model.work import Work
@@ -69,15 +70,15 @@ class Vectors:
         flat, layout, users = self._flat, self._layout, len(self._flat.users)
         at_station = array >= users
         if not flat.paths.local:
-            found = []
-            for place in places:
-                trial = points.clone()
-                trial[..., layout.slices[min(array, users)].start + own, :] = place
-                whole = self.matrix(trial)
+            antenna, found = layout.slices[min(array, users)].start + own, []
+            for some in places.split(limits.chunk_size(len(points) * len(flat) * flat.scene_bytes)):
+                trials = points.repeat(len(some), 1, 1, 1, 1)
+                trials[..., antenna, :] = some[:, None, None]
+                whole = self.matrix(trials)
                 found.append(
-                    whole[..., own, :].flatten(2) if at_station else whole[:, :, array, :, own]
+                    whole[..., own, :].flatten(3) if at_station else whole[..., array, :, own]
                 )
-            return torch.stack(found, 2)
+            return torch.cat(found).movedim(0, 2)
         other_moves = any(layout.regions[:users]) if at_station else layout.fluid_base_station
         near, far = self._ends(self._for_members(points if other_moves else points[:1]))
         if at_station:
