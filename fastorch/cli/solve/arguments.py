@@ -93,12 +93,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--bs-min-spacing", type=float, default=0.0, metavar="D")
     add("--bs-ports", type=count, metavar="K")
     add(
-        "--origin",
+        "--corner",
         type=corners,
         metavar="X",
         help="where a user's aperture begins: 2, or 2x0 on a plane; or a,b,... for each user",
     )
-    add("--bs-origin", type=corners, metavar="X", help="the same; a,b,... gives an array at each")
+    add("--bs-corner", type=corners, metavar="X", help="the same; a,b,... gives an array at each")
     add("--bs-arrays", type=int, metavar="K", help="so many arrays, each as the --bs- flags say")
 
     add = parser.add_argument_group("objective").add_argument

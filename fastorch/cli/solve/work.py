@@ -40,6 +40,7 @@ from fastorch.solvers.solve import sent_bytes, solve
 
 _REPEATED = {"constants": "constant", "variables": "optimise"}
 """The keys that are tables, and the flags that each give one of their entries."""
+_CORNERS = {"origin": "corner", "bs_origin": "bs_corner"}
 
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
@@ -105,8 +106,10 @@ def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any
     """The setting's keys that were really given."""
     known = {field.name for field in dataclasses.fields(Setting)} & set(given)
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
+    known -= {"bs_origin"}  # that flag is for reading
     said = [name for name in known if name in arguments.typed or given[name] is True]
     keys = {name: given[name] for name in [*said, *known & {"subject_to"}]}
+    keys |= {key: given[flag] for key, flag in _CORNERS.items() if flag in given}
     for key in known & set(_REPEATED):
         keys[key], names = dict(given[key]), [name for name, _ in given[key]]
         for name in (name for name in names if names.count(name) > 1):
