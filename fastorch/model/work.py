@@ -209,7 +209,8 @@ class Work(Problem):
         """What the value is, as a heading: "Sum capacity", or "Sum rate (zf, downlink)"."""
         goal = self._goal
         quantity = goal.describe()[0]
-        notes = [goal.name] * (quantity.endswith("sum rate")) + ["downlink"] * self.downlink
+        named = quantity.endswith("sum rate") and not isinstance(goal, Function)
+        notes = [goal.name] * named + ["downlink"] * self.downlink
         if (ensemble := self.ensemble) is not None:
             outage = "mean" if ensemble.quantile is None else f"{100 * ensemble.quantile:g}% outage"
             notes.append(f"{outage} of {self.members} members")

@@ -10,7 +10,7 @@ from fastorch.objectives import streams
 from fastorch.objectives.base import Objective, Scene
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.fama import Fama
-from fastorch.objectives.function import Function
+from fastorch.objectives.function import Function, Maximise, Minimise
 from fastorch.objectives.least_power import LeastPower
 from fastorch.objectives.min_rate import MinRate
 from fastorch.objectives.mmse import Mmse
@@ -46,7 +46,7 @@ def check_deliverable(
     goal: Objective, users: int, downlink: bool, mend: str, variables: bool = False
 ) -> None:
     """`mend` says how to score the positions alone. A function's `variables` are what it sends."""
-    if type(goal) not in (*_JOINT, *_LINEAR):
+    if type(goal) not in (*_JOINT, *_LINEAR, Maximise, Minimise):
         raise NotApplicableError(
             f"objective {goal.name!r} does not say how its receivers treat a channel that they "
             f"were not made for; {mend}"

@@ -188,8 +188,9 @@ def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> A
     if own.ports is None:
         mesh = axes.pcolormesh(x, y, own.values, shading="nearest", rasterized=True, **colours)
         if own.unmet.any():
-            veil = axes.contourf(x, y, own.unmet * 1.0, [0.5, 1.5], hatches=[_HATCH["hatch"]])
-            veil.set(facecolor=_HATCH["facecolor"], edgecolor=_HATCH["edgecolor"], linewidth=0)
+            look = {"colors": [_HATCH["facecolor"]], "hatches": [_HATCH["hatch"]]}
+            veil = axes.contourf(x, y, own.unmet * 1.0, [0.5, 1.5], **look)
+            veil.set(edgecolor=_HATCH["edgecolor"], linewidth=0)
     else:
         size = min((0.5 * axes.bbox.width * 72 / axes.figure.dpi) ** 2 / len(x), 150)
         axes.scatter(x, y, size, "0.9")  # shows where the spacing bars every antenna
