@@ -27,6 +27,7 @@ from fastorch.io.paths import PATHS_SUFFIXES
 from fastorch.io.reading import Labelled
 from fastorch.io.settings import read_setting
 from fastorch.io.solutions import save_solution
+from fastorch.learning.solvers import import_solver
 from fastorch.model.channel import channel, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
@@ -39,6 +40,7 @@ from fastorch.solvers.solve import sent_bytes, solve
 
 _REPEATED = {"constants": "constant", "variables": "optimise"}
 """The keys that are tables, and the flags that each give one of their entries."""
+_CORNERS = {"origin": "corner", "bs_origin": "bs_corner"}
 
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
@@ -46,6 +48,8 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     options = dict(arguments.option)
     pilots, method = _read_pilots(given), arguments.method
     method = pilot_method(pilots) if pilots is not None and method == METHOD else method
+    if ":" in arguments.method:
+        method = import_solver(method, options, Path())
     registry.check_options(method, options)
     _check_outputs(arguments)
     keys = read_setting("solve", _keys(arguments, given), Path())
@@ -102,8 +106,10 @@ def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any
     """The setting's keys that were really given."""
     known = {field.name for field in dataclasses.fields(Setting)} & set(given)
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
+    known -= {"bs_origin"}  # that flag is for reading
     said = [name for name in known if name in arguments.typed or given[name] is True]
     keys = {name: given[name] for name in [*said, *known & {"subject_to"}]}
+    keys |= {key: given[flag] for key, flag in _CORNERS.items() if flag in given}
     for key in known & set(_REPEATED):
         keys[key], names = dict(given[key]), [name for name, _ in given[key]]
         for name in (name for name in names if names.count(name) > 1):
