@@ -97,6 +97,15 @@ def objective_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
     return ft.Problem(paths, ft.FixedArray(1), station, case["snr_db"], **wanted), case
 
 
+def peer_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
+    """One of the downlink sum rates in cases/peers, and its arrays."""
+    case = load_case(f"peers/{name}")
+    paths = ft.Paths.from_cosines(case["gain"], case["arrival"], case["departure"])
+    users = ft.FluidArray(case["antennas"], case["size"], case["min_spacing"])
+    station = ft.FluidArray(case["bs_antennas"], case["bs_size"], case["min_spacing"])
+    return ft.Problem(paths, users, station, case["snr_db"], objective="mmse", downlink=True), case
+
+
 REAL_CASES = (
     "ensembles/wideband",
     "ensembles/uncertain",

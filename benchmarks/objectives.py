@@ -12,8 +12,8 @@ from benchmarks.common import (
     OBJECTIVE_CASES,
     header,
     in_fresh_process,
-    load_case,
     objective_problem,
+    peer_problem,
     row,
     seconds,
 )
@@ -92,11 +92,7 @@ def peers() -> None:
         "Ours",
     )
     for name in ("f_wmmse", "fp_bcd"):
-        case = load_case(f"peers/{name}")
-        paths = ft.Paths.from_cosines(case["gain"], case["arrival"], case["departure"])
-        users = ft.FluidArray(case["antennas"], case["size"], case["min_spacing"])
-        station = ft.FluidArray(case["bs_antennas"], case["bs_size"], case["min_spacing"])
-        problem = ft.Problem(paths, users, station, case["snr_db"], objective="mmse", downlink=True)
+        problem, case = peer_problem(name)
         ft.solve(problem[:1])
         began = time.process_time()
         value = ft.solve(problem).value.numpy()

@@ -6,6 +6,7 @@ Each run takes turns with the baseline, so that a drifting clock speed hits both
 import time
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,18 +22,33 @@ def drawn(batch: int, users: int = 2, paths: int = 5) -> ft.Problem:
     return USUAL.replace(paths=ft.random_paths(batch, users, paths, seed=1), users=USUAL.users[0])
 
 
-def race(name: str, work: Callable[[], list[ft.Solution]], repeats: int) -> None:
-    capacities = np.concatenate([np.atleast_1d(solution.capacity) for solution in work()])
+class Timed(NamedTuple):
+    values: np.ndarray
+    unconverged: int
+    seconds: float
+    baselines: float
+    """Like `seconds`, the median for a channel."""
+
+
+def race(work: Callable[[], list[ft.Solution]], repeats: int) -> Timed:
+    """The first run warms up, and gives the values."""
+    solutions = work()
+    values = np.concatenate([np.atleast_1d(solution.value) for solution in solutions])
     own, costs = [], []
     for _ in range(repeats):
         each = reference.run_baseline(CASE)[1]
         began = time.perf_counter()
         work()
-        own.append((time.perf_counter() - began) / len(capacities))
+        own.append((time.perf_counter() - began) / len(values))
         costs.append(own[-1] / each)
-    cost = np.median(costs)
+    unconverged = sum(int((~solution.converged).sum()) for solution in solutions)
+    return Timed(values, unconverged, float(np.median(own)), float(np.median(costs)))
+
+
+def line(name: str, work: Callable[[], list[ft.Solution]], repeats: int) -> None:
+    capacities, _, seconds, cost = race(work, repeats)
     shown = f"{1 / cost:.1f}× as fast" if cost < 0.4 else f"{cost:.2f} times as long"
-    row(name, f"{capacities.mean():.3f}", f"{np.median(own) * 1e3:.3g}", shown)
+    row(name, f"{capacities.mean():.3f}", f"{seconds * 1e3:.3g}", shown)
 
 
 def main() -> None:
@@ -45,11 +61,11 @@ def main() -> None:
     def from_arrays(arrays: list[np.ndarray]) -> ft.Solution:
         return ft.solve(ft.Problem(ft.Paths(*arrays), ft.FluidArray(4, 10), ft.FixedArray(64), 10))
 
-    race("A batch of 4,096", lambda: [ft.solve(batch)], 15)
-    race("One channel a call", lambda: [ft.solve(one) for one in singles], 15)
-    race("The same, building each problem from NumPy", lambda: [*map(from_arrays, given)], 15)
-    race("20 users, a batch of 64", lambda: [ft.solve(users)], 7)
-    race("50 paths, a batch of 128", lambda: [ft.solve(paths)], 7)
+    line("A batch of 4,096", lambda: [ft.solve(batch)], 15)
+    line("One channel a call", lambda: [ft.solve(one) for one in singles], 15)
+    line("The same, building each problem from NumPy", lambda: [*map(from_arrays, given)], 15)
+    line("20 users, a batch of 64", lambda: [ft.solve(users)], 7)
+    line("50 paths, a batch of 128", lambda: [ft.solve(paths)], 7)
 
 
 if __name__ == "__main__":
