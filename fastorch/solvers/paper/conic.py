@@ -24,6 +24,9 @@ _ATTEMPTS = (
     {"eps": 1e-7, "max_iters": 20_000},
     {"eps": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0},
 )
+_QUICK = {"eps": 1e-5, "max_iters": 500, "scale": 0.3, "acceleration_lookback": 10}
+"""Nearly always enough for the certificate, but too rough for derivatives. The scale suits the
+whitened problem. The lookback is SCS's default; unless it is named, diffcp repeats a slow solve."""
 _FEASIBILITY = 1e-4
 """SCS meets the cone only to its accuracy. An eigenvalue further below 0 marks a failed solve."""
 
@@ -119,11 +122,12 @@ def _sound(task: Subproblem, matrices: Tensor, tolerance: float) -> Tensor:
     return finite & feasible & (task.gap(factor @ factor.mH) <= tolerance)
 
 
-def solve_layer(task: Subproblem, tolerance: float) -> tuple[Tensor, Tensor]:
+def solve_layer(task: Subproblem, tolerance: float, quick: bool = False) -> tuple[Tensor, Tensor]:
     """J `[B, K, L, L]`, and whether each sample's passed the check. One that failed gets I.
 
     The layer reports no status, and one failure raises for its whole batch. So every answer is
-    checked, and those that fail are solved again, alone and more tightly.
+    checked, and those that fail are solved again, alone and more tightly. If `quick`, a rough
+    attempt comes before the others.
     """
     count, blocks, _ = task.leanings.shape
     matrices = identity(task.leanings).repeat(count, blocks, 1, 1)
@@ -138,8 +142,9 @@ def solve_layer(task: Subproblem, tolerance: float) -> tuple[Tensor, Tensor]:
                 solved[rows] = sound = _sound(part, found, tolerance)
             matrices = matrices.index_put((rows[sound],), found[sound])
 
-    if count:
-        attempt(torch.arange(count, device=matrices.device), _ATTEMPTS[0])
+    for settings in (*[_QUICK] * quick, _ATTEMPTS[0]):
+        if not solved.all():
+            attempt((~solved).nonzero()[:, 0], settings)
     for settings in (*_ATTEMPTS[1:], _ATTEMPTS[0]):
         for row in (~solved).nonzero():
             attempt(row, settings)
@@ -148,5 +153,5 @@ def solve_layer(task: Subproblem, tolerance: float) -> tuple[Tensor, Tensor]:
 
 def solve_conic(task: Subproblem, factor: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """As `solve_native`. SCS takes no warm start through the layer, so `factor` is unused."""
-    matrices, solved = solve_layer(task, tolerance)
+    matrices, solved = solve_layer(task, tolerance, quick=True)
     return unit_rows(square_root(matrices)), solved
