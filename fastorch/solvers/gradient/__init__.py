@@ -1,1 +1,1 @@
-"""The `gradient` method: autograd ascent from many starts, with restarts of single antennas."""
+"""The `gradient` method: an ascent from many starts, with restarts of single antennas."""

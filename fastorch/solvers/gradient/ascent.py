@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.geometry.folding import constrained, unconstrained
-from fastorch.geometry.layout import Layout
+from fastorch.solvers.gradient.charts import Chart
 from fastorch.solvers.gradient.senders import Sender
 
 _MOMENTUM, _MEMORY = 0.8, 0.95
@@ -37,7 +36,7 @@ Step = tuple[Tensor, Tensor]
 
 
 def ascend(
-    layout: Layout, sender: Sender, starts: Starts, rates: list[float], mending: bool = False
+    chart: Chart, sender: Sender, starts: Starts, rates: list[float], mending: bool = False
 ) -> Generator[Step, None, Starts]:
     """Yields once for each of the steps' `rates`.
 
@@ -45,34 +44,31 @@ def ascend(
     So when `mending` such layouts, only the steepest coordinate moves at the full rate.
     """
     momentum = _MENDING_MOMENTUM if mending else _MOMENTUM
-    order = layout.order(starts.points)[..., None].expand_as(starts.points)
-    first, labels = starts.points.gather(-2, order), order.argsort(-2)
-    raw, factor, best = unconstrained(layout, first), starts.factor, starts
-    mean: Tensor | float = 0.0
-    square: Tensor | float = 0.0
+    (raw, place), factor, best = chart(starts.points), starts.factor, starts
     for step, rate in enumerate(rates):
-        with torch.enable_grad():
-            raw = raw.detach().requires_grad_()
-            # Back in the order given, which is that of the factors' rows.
-            points = constrained(layout, raw, first).gather(-2, labels)
+        points, pulled_back = place(raw)
         values, factor, slopes = sender.differentiate(points, factor)
-        if points.requires_grad:  # unless every array is fixed
-            slopes[0] = torch.autograd.grad(points, raw, slopes[0])[0]
-        here = Starts(points.detach(), values, factor)
+        here = Starts(points, values, factor)
         best = _better(here, best) if step else here
-        yield values, here.points
+        yield values, points
+        if step + 1 == len(rates):
+            break
 
-        slope = torch.cat([own.flatten(2) for own in slopes], -1)
-        mean = momentum * mean + (1 - momentum) * slope
-        square = _MEMORY * square + (1 - _MEMORY) * slope.square()
-        size = square / (1 - _MEMORY ** (step + 1))
-        size = (size.amax(-1, True) if mending else size).sqrt()
-        move = (mean / (1 - momentum ** (step + 1)) / size).nan_to_num(0, 0, 0)  # no slope, no move
-        move *= rate
-        width = 2 * layout.count
-        raw = raw + move[..., :width].view_as(raw)
+        slope = pulled_back(slopes[0]).flatten(2)
+        width = slope.shape[-1]
         if len(slopes) > 1:
-            factor = factor + move[..., width:].view_as(factor)
+            slope = torch.cat([slope, slopes[1].flatten(2)], -1)
+        if not step:
+            mean, square = torch.zeros_like(slope), torch.zeros_like(slope)
+        mean.lerp_(slope, 1 - momentum)
+        square.lerp_(slope.square(), 1 - _MEMORY)
+        size = square.amax(-1, True) if mending else square
+        move = (mean / size.sqrt()).nan_to_num_(0, 0, 0)  # no slope, no move
+        length = rate * (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - momentum ** (step + 1))
+        if len(slopes) > 1:
+            factor = factor.add(move[..., width:].view_as(factor), alpha=length)
+            move = move[..., :width]
+        raw = raw.add(move.view_as(raw), alpha=length)
     return best
 
 

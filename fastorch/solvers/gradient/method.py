@@ -1,4 +1,4 @@
-"""Multi-start autograd ascent on positions, and for capacity on covariance factors with them."""
+"""Multi-start gradient ascent on positions, with what is transmitted following them."""
 
 import itertools
 from collections.abc import Callable

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,19 +10,27 @@ from torch import Tensor
 from fastorch.geometry.layout import Layout
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.gradient.ascent import Starts, Step, ascend
-from fastorch.solvers.gradient.senders import Allocations, Covariances, Sender
+from fastorch.solvers.gradient.charts import chart_of
+from fastorch.solvers.gradient.senders import Sender, WaterFilling, sender_of
 from fastorch.tensors import uniform
 
 _SCOUTING = 12
 """Steps that bring a start near enough to its peak to rank it. Without restarts, an eighth."""
-_ROUND = 5
-"""Steps after a restart. Many short rounds gain more than a few long ones."""
 _FINISH = 24
 """The fewest steps that settle a layout. A long run gives a fifth, and a short one no restarts."""
 _DRAWS = 4
 """Random restarts scored for each one that ascends. A score is cheaper than a slope."""
-_THINNING = 4
-"""One in so many starts goes on after scouting. Twice as many add only about a point of share."""
+
+
+class _Pace(NamedTuple):
+    round: int
+    """Steps after a restart. Many short rounds gain more than a few long ones."""
+    thinning: int
+    """One in so many starts goes on after scouting. Twice as many add about a point of share."""
+
+
+_IN_TORCH, _IN_KERNEL = _Pace(round=5, thinning=4), _Pace(round=8, thinning=2)
+"""The kernel takes 16 layouts in the time of one, and there a restart costs more than a step."""
 
 
 def search(
@@ -29,32 +38,36 @@ def search(
 ) -> Iterator[Step]:
     """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
     layout, count = scorer.layout, len(points)
-    sender = Covariances(scorer) if scorer.problem.plain else Allocations(scorer)
+    chart, sender = chart_of(layout), sender_of(scorer)
+    pace = _IN_KERNEL if isinstance(sender, WaterFilling) else _IN_TORCH
     spare = max(steps - _SCOUTING - max(steps // 5, _FINISH), 0)
-    rounds = spare // _ROUND if count > 1 and layout.extent.any() else 0
+    extent = layout.extent
+    rounds = spare // pace.round if count > 1 and extent.any() else 0
     scouting = _SCOUTING if rounds else steps // 8
     pool = Starts(points, *sender.first(points))
-    pool = yield from ascend(layout, sender, pool, [rate] * scouting)
-    live = -(-count // _THINNING)
+    pool = yield from ascend(chart, sender, pool, [rate] * scouting)
+    live, mending_rates = -(-count // pace.thinning), _decay(rate, pace.round)
     for done in range(rounds):
         # Parents have two children each at first, and in the end the best has them all.
         parents = pool.best(max(1, round((live / 2) ** (1 - done / rounds))))
         family = torch.arange(live, device=points.device) % len(parents.points)
-        children = _restart(layout, sender, parents.take(family[:, None]), generator)
-        children = yield from ascend(layout, sender, children, _decay(rate, _ROUND), mending=True)
+        children = _restart(layout, extent, sender, parents.take(family[:, None]), generator)
+        children = yield from ascend(chart, sender, children, mending_rates, mending=True)
         pool = _heirs(parents, children, family)
     pool = pool.best(1 if rounds else live)
-    left = steps - scouting - rounds * _ROUND
-    yield from ascend(layout, sender, pool, _decay(rate / 2 if rounds else rate, left))
+    left = steps - scouting - rounds * pace.round
+    yield from ascend(chart, sender, pool, _decay(rate / 2 if rounds else rate, left))
 
 
 def _decay(rate: float, steps: int) -> list[float]:
     return [rate * (1 + math.cos(math.pi * step / steps)) / 2 for step in range(steps)]
 
 
-def _restart(layout: Layout, sender: Sender, starts: Starts, generator: torch.Generator) -> Starts:
+def _restart(
+    layout: Layout, extent: Tensor, sender: Sender, starts: Starts, generator: torch.Generator
+) -> Starts:
     """Each layout with one antenna put anywhere: the best of a few random draws."""
-    extent, shape = layout.extent, (_DRAWS, *starts.values.shape)
+    shape = (_DRAWS, *starts.values.shape)
     movable = extent.any(-1).nonzero()[:, 0]
     antenna = movable[(uniform(shape, generator) * len(movable)).long()]
     moved = antenna[..., None] == torch.arange(layout.count, device=antenna.device)

@@ -1,4 +1,4 @@
-"""What is transmitted while the antennas ascend, and the slopes that autograd gives for it.
+"""What is transmitted while the antennas ascend, and the slopes of what that achieves.
 
 Layouts are `[S, B, A, 2]`, for S starts, and their factors and values have the same leading axes.
 """
@@ -38,7 +38,7 @@ class LogDet(torch.autograd.Function):
 
 
 class Covariances:
-    """For the sum capacity of an uplink, the covariances' factors ascend beside the positions."""
+    """For the sum capacity of any uplink, the covariances' factors ascend beside the positions."""
 
     def __init__(self, scorer: Scorer) -> None:
         self._scorer = scorer
@@ -90,8 +90,46 @@ class Allocations:
         return values.view(shape), factor.unflatten(0, shape), [slope.view_as(points)]
 
 
-Sender = Covariances | Allocations
+class WaterFilling:
+    """For the sum capacity of an uplink on paths, the kernel finds the slopes as it water-fills.
+
+    Each step goes on from the covariances of the one before, so a rough tolerance serves it too.
+    """
+
+    def __init__(self, scorer: Scorer) -> None:
+        self._kernel = scorer.kernel
+
+    def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        return self.differentiate(points, None)[:2]
+
+    first = begin
+
+    def differentiate(
+        self, points: Tensor, factor: Tensor | None
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """Without a `factor` to start from, no slopes are found."""
+        shape, start = points.shape[:2], None if factor is None else factor.flatten(0, 1)
+        rows = self._kernel.run_kernel(
+            points.flatten(0, 1), _samples(points), _RANKING, start=start, slopes=start is not None
+        )
+        slopes = rows.slopes.reshape(-1, *points.shape[1:]) / math.log(2)
+        return (
+            torch.from_numpy(rows.nats.reshape(shape) / math.log(2)),
+            torch.from_numpy(rows.weights.reshape(*shape, *rows.weights.shape[1:])),
+            [torch.from_numpy(slopes)],
+        )
+
+
+Sender = Covariances | Allocations | WaterFilling
+
+
+def sender_of(scorer: Scorer) -> Sender:
+    if not scorer.problem.plain:
+        return Allocations(scorer)
+    compiled = scorer.compiled and scorer.problem.has_paths
+    return WaterFilling(scorer) if compiled else Covariances(scorer)
 
 
 def _samples(points: Tensor) -> Tensor:
-    return torch.arange(points.shape[1], device=points.device).repeat(len(points))
+    count, batch = points.shape[:2]
+    return torch.arange(count * batch, device=points.device).remainder_(batch)
