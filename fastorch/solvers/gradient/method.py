@@ -70,8 +70,8 @@ def gradient(
         return Placement(points[0])
     points[0] = scorer.layout.start if start is None else start
     # The given start is the answer to beat, with the covariance that it deserves.
-    best_points = points[0].clone()
-    best, history = scorer.scores(best_points, torch.arange(len(problem))), []
+    best_points, samples = points[0].clone(), torch.arange(len(problem))
+    best, history = scorer.scores(best_points, samples), []
     tag = "capacity" if problem.uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
@@ -81,10 +81,11 @@ def gradient(
             ascent = search(scorer, points, steps, learning_rate, generator)
         for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)
-            leaders = trial[index, torch.arange(len(problem))]
-            best_points = torch.where((value > best)[:, None, None], leaders, best_points)
-            best = torch.maximum(best, value)
-            history.append(sign * as_history(best))
+            if (wins := value > best).any() or not step:
+                best_points = torch.where(wins[:, None, None], trial[index, samples], best_points)
+                best = torch.maximum(best, value)
+                shown = sign * as_history(best)
+            history.append(shown)
             if writer:
                 writer.scalar(f"{tag}/best", history[-1].mean(), step)
                 writer.scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)

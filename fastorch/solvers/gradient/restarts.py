@@ -10,7 +10,7 @@ from torch import Tensor
 from fastorch.geometry.layout import Layout
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.gradient.ascent import Starts, Step, ascend
-from fastorch.solvers.gradient.charts import chart_of
+from fastorch.solvers.gradient.charts import Chart, Lines, chart_of
 from fastorch.solvers.gradient.senders import Sender, WaterFilling, sender_of
 from fastorch.tensors import uniform
 
@@ -18,8 +18,6 @@ _SCOUTING = 12
 """Steps that bring a start near enough to its peak to rank it. Without restarts, an eighth."""
 _FINISH = 24
 """The fewest steps that settle a layout. A long run gives a fifth, and a short one no restarts."""
-_DRAWS = 4
-"""Random restarts scored for each one that ascends. A score is cheaper than a slope."""
 
 
 class _Pace(NamedTuple):
@@ -27,9 +25,12 @@ class _Pace(NamedTuple):
     """Steps after a restart. Many short rounds gain more than a few long ones."""
     thinning: int
     """One in so many starts goes on after scouting. Twice as many add about a point of share."""
+    draws: int
+    """Random restarts scored for each one that ascends. A score is cheaper than a slope."""
 
 
-_IN_TORCH, _IN_KERNEL = _Pace(round=5, thinning=4), _Pace(round=8, thinning=2)
+_IN_TORCH = _Pace(round=5, thinning=4, draws=4)
+_IN_KERNEL = _Pace(round=10, thinning=2, draws=6)
 """The kernel takes 16 layouts in the time of one, and there a restart costs more than a step."""
 
 
@@ -37,12 +38,26 @@ def search(
     scorer: Scorer, points: Tensor, steps: int, rate: float, generator: torch.Generator
 ) -> Iterator[Step]:
     """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
-    layout, count = scorer.layout, len(points)
-    chart, sender = chart_of(layout), sender_of(scorer)
+    chart, sender = chart_of(scorer.layout), sender_of(scorer)
+    # Where nothing needs autograd, even its bookkeeping is a tenth of one channel's time.
+    untraced = isinstance(chart, Lines) and isinstance(sender, WaterFilling)
+    course = torch.inference_mode()(_course) if untraced else _course
+    return course(scorer.layout, chart, sender, points, steps, rate, generator)
+
+
+def _course(
+    layout: Layout,
+    chart: Chart,
+    sender: Sender,
+    points: Tensor,
+    steps: int,
+    rate: float,
+    generator: torch.Generator,
+) -> Iterator[Step]:
+    count = len(points)
     pace = _IN_KERNEL if isinstance(sender, WaterFilling) else _IN_TORCH
     spare = max(steps - _SCOUTING - max(steps // 5, _FINISH), 0)
-    extent = layout.extent
-    rounds = spare // pace.round if count > 1 and extent.any() else 0
+    rounds = spare // pace.round if count > 1 and layout.extent.any() else 0
     scouting = _SCOUTING if rounds else steps // 8
     pool = Starts(points, *sender.first(points))
     pool = yield from ascend(chart, sender, pool, [rate] * scouting)
@@ -51,7 +66,7 @@ def search(
         # Parents have two children each at first, and in the end the best has them all.
         parents = pool.best(max(1, round((live / 2) ** (1 - done / rounds))))
         family = torch.arange(live, device=points.device) % len(parents.points)
-        children = _restart(layout, extent, sender, parents.take(family[:, None]), generator)
+        children = _restart(layout, sender, parents.take(family[:, None]), pace.draws, generator)
         children = yield from ascend(chart, sender, children, mending_rates, mending=True)
         pool = _heirs(parents, children, family)
     pool = pool.best(1 if rounds else live)
@@ -64,10 +79,10 @@ def _decay(rate: float, steps: int) -> list[float]:
 
 
 def _restart(
-    layout: Layout, extent: Tensor, sender: Sender, starts: Starts, generator: torch.Generator
+    layout: Layout, sender: Sender, starts: Starts, draws: int, generator: torch.Generator
 ) -> Starts:
     """Each layout with one antenna put anywhere: the best of a few random draws."""
-    shape = (_DRAWS, *starts.values.shape)
+    extent, shape = layout.extent, (draws, *starts.values.shape)
     movable = extent.any(-1).nonzero()[:, 0]
     antenna = movable[(uniform(shape, generator) * len(movable)).long()]
     moved = antenna[..., None] == torch.arange(layout.count, device=antenna.device)
