@@ -104,6 +104,15 @@ class Look:
             figure.suptitle(title, fontsize="medium")
         return figure
 
+    def settle(self, figure: Figure) -> None:
+        """Lay a finished figure out for good. With any engine, each save would draw it twice."""
+        engine = figure.get_layout_engine()
+        with self.applied():
+            if engine:
+                engine.execute(figure)
+        with rc_context({"figure.autolayout": False, "figure.constrained_layout.use": False}):
+            figure.set_layout_engine(None)
+
     def text(self, label: str) -> str:
         """A user's label, for Matplotlib."""
         if not self.math:

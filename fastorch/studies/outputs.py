@@ -1,6 +1,8 @@
 """What a study writes besides its chunks, and the keys that choose it."""
 
-from collections.abc import Sequence
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -50,11 +52,25 @@ def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
 
 
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
-    save_results(results, folder)
-    write_tables(results, folder, outputs.threshold)
-    latex_table(results, folder / "summary.tex", outputs.look)
-    write_figures(results, folder, outputs)
-    write_scalars(results, folder)
+    with _collecting_later():
+        save_results(results, folder)
+        write_tables(results, folder, outputs.threshold)
+        latex_table(results, folder / "summary.tex", outputs.look)
+        write_figures(results, folder, outputs)
+        write_scalars(results, folder)
+
+
+@contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Figures and imports make so many objects that the collector would go through all of torch's,
+    which takes as long as a figure does."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
 
 
 def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
@@ -66,9 +82,7 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
     for name, kind in kinds.items():
         threshold = outputs.threshold if kind == "outage" else None
         figure = plot_results(results, None, kind, outputs.look, threshold, outputs.xlabel, None)
-        with outputs.look.applied():
-            figure.draw_without_rendering()
-        figure.set_layout_engine("none")  # laid out once, for both files
+        outputs.look.settle(figure)
         for suffix in _SUFFIXES:
             save_figure(figure, folder / f"{name}.{suffix}")
 

@@ -16,13 +16,16 @@ from fastorch.model.joint import Joint, as_history, scorer_of
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.gradient.restarts import search
+from fastorch.solvers.gradient.senders import in_kernel
 from fastorch.solvers.joint.ascent import ascend
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse
-from fastorch.tensors import generator_for
+from fastorch.tensors import generator_for, one_thread
 
 _TRIAL_STEPS = (0.1, 0.03, 0.01)
 """In wavelengths: from a fifth of the finest ripple down to where a slope is nearly straight."""
+_FEW = 64
+"""A step of so few starts is over before a second thread has woken."""
 
 
 def gradient(
@@ -78,6 +81,7 @@ def gradient(
         if isinstance(scorer, Joint):
             ascent = ascend(scorer, points, steps, learning_rate)
         else:
+            stack.enter_context(one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW))
             ascent = search(scorer, points, steps, learning_rate, generator)
         for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)

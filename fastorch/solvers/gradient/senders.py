@@ -123,11 +123,14 @@ class WaterFilling:
 Sender = Covariances | Allocations | WaterFilling
 
 
+def in_kernel(scorer: Scorer) -> bool:
+    return scorer.problem.plain and scorer.problem.has_paths and scorer.compiled
+
+
 def sender_of(scorer: Scorer) -> Sender:
-    if not scorer.problem.plain:
-        return Allocations(scorer)
-    compiled = scorer.compiled and scorer.problem.has_paths
-    return WaterFilling(scorer) if compiled else Covariances(scorer)
+    if in_kernel(scorer):
+        return WaterFilling(scorer)
+    return Covariances(scorer) if scorer.problem.plain else Allocations(scorer)
 
 
 def _samples(points: Tensor) -> Tensor:
