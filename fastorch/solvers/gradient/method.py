@@ -1,4 +1,4 @@
-"""Multi-start autograd ascent on positions, and for capacity on covariance factors with them."""
+"""Multi-start gradient ascent on positions, with what is transmitted following them."""
 
 import itertools
 from collections.abc import Callable
@@ -16,13 +16,16 @@ from fastorch.model.joint import Joint, as_history, scorer_of
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.gradient.restarts import search
+from fastorch.solvers.gradient.senders import in_kernel
 from fastorch.solvers.joint.ascent import ascend
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse
-from fastorch.tensors import generator_for
+from fastorch.tensors import generator_for, one_thread
 
 _TRIAL_STEPS = (0.1, 0.03, 0.01)
 """In wavelengths: from a fifth of the finest ripple down to where a slope is nearly straight."""
+_FEW = 64
+"""A step of so few starts is over before a second thread has woken."""
 
 
 def gradient(
@@ -70,21 +73,23 @@ def gradient(
         return Placement(points[0])
     points[0] = scorer.layout.start if start is None else start
     # The given start is the answer to beat, with the covariance that it deserves.
-    best_points = points[0].clone()
-    best, history = scorer.scores(best_points, torch.arange(len(problem))), []
+    best_points, samples = points[0].clone(), torch.arange(len(problem))
+    best, history = scorer.scores(best_points, samples), []
     tag = "capacity" if problem.uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
         if isinstance(scorer, Joint):
             ascent = ascend(scorer, points, steps, learning_rate)
         else:
+            stack.enter_context(one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW))
             ascent = search(scorer, points, steps, learning_rate, generator)
         for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)
-            leaders = trial[index, torch.arange(len(problem))]
-            best_points = torch.where((value > best)[:, None, None], leaders, best_points)
-            best = torch.maximum(best, value)
-            history.append(sign * as_history(best))
+            if (wins := value > best).any() or not step:
+                best_points = torch.where(wins[:, None, None], trial[index, samples], best_points)
+                best = torch.maximum(best, value)
+                shown = sign * as_history(best)
+            history.append(shown)
             if writer:
                 writer.scalar(f"{tag}/best", history[-1].mean(), step)
                 writer.scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
