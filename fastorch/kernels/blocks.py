@@ -25,6 +25,7 @@ from numba.extending import (
     typeof_impl,
     unbox,
 )
+from numpy.typing import NDArray
 
 from fastorch.kernels.lanes import LANES, LanesType, join, split
 
@@ -44,6 +45,14 @@ class Block:
         # The fields of `_BlockModel`, as compiled code holds them.
         self.packed = struct.pack(f"P{len(shape)}n", self.address, *self.shape)
         self.type = _type_of(item, len(shape))
+
+    @staticmethod
+    def of(values: NDArray[np.floating]) -> "Block":
+        """With the same real `values` in every lane."""
+        block = Block(values.dtype, *values.shape)
+        lanes = values.repeat(LANES).view(np.uint8)
+        block._memory[block.address - block._memory.ctypes.data :][: len(lanes)] = lanes
+        return block
 
     def __getitem__(self, index: Any) -> Any:
         raise NotImplementedError("blocks are indexed in compiled code")

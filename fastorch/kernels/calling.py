@@ -11,7 +11,7 @@ import numpy as np
 from fastorch.kernels.blocks import Block
 
 Allocate = TypeVar("Allocate", bound=Callable[..., tuple[Any, ...]])
-_KEPT, _KEPT_BYTES = 4, 2**21
+_KEPT, _KEPT_BYTES = 6, 2**21
 """How much `reused` holds on to. Larger memory takes little time beside the work done in it."""
 _CODE: dict[Any, Callable[..., None]] = {}
 

@@ -163,6 +163,8 @@ def share_out(
     def take(size: int) -> tuple[int, int]:
         nonlocal taken
         with turn:
+            if threads > 1:  # the last spans shrink, so that the threads end together
+                size = min(size, max(least, (count - taken) // (2 * threads)))
             begin, taken = taken, min(taken + size, count)
             return begin, taken
 

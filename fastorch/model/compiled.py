@@ -9,8 +9,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.plane_waves import receive_factor
-from fastorch.geometry.arrays import FixedArray
-from fastorch.kernels.capacity import filling, receiver
+from fastorch.geometry.arrays import FixedArray, coupling_of
+from fastorch.kernels.capacity import coupled, filling, receiver  # noqa: F401
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.plan import Batch
 from fastorch.model.work import Work
@@ -31,16 +31,21 @@ def as_complex(points: Tensor) -> NDArray[np.complex128]:
 def can_compile(problem: Work) -> bool:
     # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
     affordable = 128 * problem.capacity_bytes <= limits.ARRAY_BYTES
-    return affordable and problem.paths.device.type == "cpu" and not problem.coupled_search
+    return affordable and problem.paths.device.type == "cpu"
 
 
 class Compiled:
     """Channels for the kernel. Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or
     else to sample r. `amplitude` `[B, U, 1, 1 or N]` is the √P in `batch`'s gains.
+
+    With `efficiencies`, one for each array, the antennas are coupled. Capacities and slopes hold
+    then, but weights are in the kernel's own basis, so `fill` does not.
     """
 
-    def __init__(self, batch: Batch, amplitude: NDArray[np.float64]) -> None:
-        self.batch, self._amplitude = batch, amplitude
+    def __init__(
+        self, batch: Batch, amplitude: NDArray[np.float64], efficiencies: tuple[float, ...] = ()
+    ) -> None:
+        self.batch, self._amplitude, self.efficiencies = batch, amplitude, efficiencies
 
     def fill(
         self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
@@ -87,7 +92,9 @@ class Compiled:
             warm=start is not None,
         )
         threads = torch.get_num_threads()
-        filling.fill(self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads)
+        filling.fill(
+            self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads, self.efficiencies
+        )
         return rows
 
 
@@ -130,7 +137,15 @@ def compiled_waves(problem: Work) -> Compiled:
     arrays = (*problem.users, station)[: directions.shape[1]]
     antennas = np.array([own.antennas for own in arrays], dtype=np.int64)
     receive, directions = np.ascontiguousarray(receive), np.ascontiguousarray(directions)
-    return Compiled(Batch(receive, directions, antennas), amplitude[..., None])
+    return Compiled(
+        Batch(receive, directions, antennas), amplitude[..., None], efficiencies(problem)
+    )
+
+
+def efficiencies(problem: Work) -> tuple[float, ...]:
+    """Each of the layout's arrays', with 0 for no coupling; empty if none has any."""
+    arrays = problem.layout.arrays if problem.coupled_search else ()
+    return tuple(own.efficiency if own else 0.0 for own in map(coupling_of, arrays))
 
 
 def _signatures(

@@ -60,7 +60,9 @@ class Scorer:
     def __init__(self, problem: Work, compiled: bool = True) -> None:
         self.problem, self.goal, self.softness = problem, problem.goal, 0.0
         self.layout, self.flat = problem.layout, problem.flat
-        self.compiled = compiled and can_compile(self.flat)
+        self.may_compile = compiled and can_compile(self.flat)
+        self.compiled = self.may_compile and not problem.coupled_search
+        """Whether every kernel applies. Only capacity's search and refinement know of coupling."""
         self._in_kernel = self.compiled and problem.has_paths and problem.uplink_capacity
 
     @property
@@ -73,7 +75,7 @@ class Scorer:
 
     @cached_property
     def kernel(self) -> Compiled:
-        """If it is `compiled`, and has paths."""
+        """If it `may_compile`, and has paths."""
         return compiled_waves(self.flat)
 
     def channels(self, points: Tensor, rows: Tensor | None = None) -> Tensor:

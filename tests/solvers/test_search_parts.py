@@ -18,7 +18,7 @@ from fastorch.solvers import checks
 from fastorch.solvers.auto.engines import capacity_torch
 from fastorch.solvers.auto.engines.plan import settle
 from fastorch.solvers.auto.engines.skeleton import skeleton
-from fastorch.solvers.auto.refine import _freedom
+from fastorch.solvers.auto.refine import freedom_of
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 from tests import oracle
@@ -58,7 +58,7 @@ def test_a_climb_starts_from_the_true_curvature():
     problem = make(1, 1, 6, ft.FluidArray(3, (9, 9)), 8, 60, planar=True)
     scorer, capacity = Scorer(Work.of(problem)), capacity_of(problem)
     best = ft.solve(problem, effort="thorough").positions[0]
-    freedom = _freedom(scorer.layout, False)._replace(tolerance=1.0)
+    freedom = freedom_of(scorer.layout, False)._replace(tolerance=1.0)
     scorer.kernel.run_kernel(best, None, 1e-12, freedom)
     inverse = filling._memory(filling.sizes_of(scorer.kernel.batch), True, 6, 6)[2].inverse[0]
     bends = -np.log(2) * differences(

@@ -2,7 +2,8 @@
 
 With the covariance held on the receiver's side, an array gains log det(I + E Φ E^H). Its slope is
 the capacity's (Danskin). Its curvature leaves out how the covariances and the other arrays answer,
-but is near enough for BFGS to start from. Both need only T = (Φ^-1 + E^H E)^-1.
+and how any coupling changes, but is near enough for BFGS to start from. Both need only
+T = (Φ^-1 + E^H E)^-1.
 """
 
 import math
@@ -16,7 +17,7 @@ from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, project_form, rank_of
 from fastorch.kernels.climb import Climbers, Freedom, Vector
 from fastorch.kernels.lanes import conj, imag
-from fastorch.kernels.runtime import routine
+from fastorch.kernels.runtime import adaptable, routine
 
 _DAMPING = 0.02
 """Of the mean curvature: the least that any direction is taken to bend."""
@@ -33,8 +34,8 @@ class Derivatives(NamedTuple):
 @routine
 def differentiate(link: Uplink, array: int, out: Derivatives) -> None:
     """Set the array's `residual` and `slopes`, given its Φ in `form`."""
-    count, paths, rank = antennas_of(link, array), paths_of(link, array), rank_of(link, array)
-    residual, images, steering = out.residual[array], link.images, link.steering[array]
+    paths, rank = paths_of(link, array), rank_of(link, array)
+    residual, images = out.residual[array], link.images
     project_form(link, array)
     for i in range(rank):
         link.gram[i, i] += 1
@@ -48,14 +49,23 @@ def differentiate(link: Uplink, array: int, out: Derivatives) -> None:
             images[i, path] = conj(link.basis[path, i])
     copy_rows(residual, link.form, paths, paths)
     add_outer(residual, images, rank, paths, -1.0)
-    directions = link.directions[array]
-    for n in range(count):
+    set_slopes(link, array, residual, out.slopes[array])
+
+
+@adaptable
+def set_slopes(link: Uplink, array: int, residual: Block, slopes: Block) -> None:
+    directions, steering, paths = (
+        link.directions[array],
+        link.steering[array],
+        paths_of(link, array),
+    )
+    for n in range(antennas_of(link, array)):
         slope = zero(link.value[0])
         for i in range(paths):
             for j in range(i):
                 term = steering[n, i] * residual[i, j] * conj(steering[n, j])
                 slope += (directions[i] - directions[j]) * imag(term)
-        out.slopes[array, n] = -4 * math.pi * slope
+        slopes[n] = -4 * math.pi * slope
 
 
 @routine

@@ -62,7 +62,9 @@ def _gain(team: Team, s: int, score: Any) -> Any:
 def _gain_at(team: Team, array: int, s: int, point: Any) -> Any:
     link = link_of(team, s)
     scratch = memory_of(team, s).scratch
-    return _gain(team, s, score_at(scratch, link.directions[array], point, paths_of(link, array)))
+    return _gain(
+        team, s, score_at(scratch, link.directions[array], point, paths_of(link, array), False)
+    )
 
 
 @routine
@@ -82,7 +84,7 @@ def _add_member(team: Team, array: int, s: int, n: int, candidates: int) -> None
     level = constant(team.rest[0], 1)
     for i in range(paths):
         level += real(form[i, i])
-    own = score_at(scratch, link.directions[array], link.points[array, n], paths)
+    own = score_at(scratch, link.directions[array], link.points[array, n], paths, False)
     unit = 1 / maximum(level + 2 * own, 1)
     team.scales[s, 0], team.scales[s, 1] = level * unit, 2 * unit
     for first in range(0, candidates, GROUP):

@@ -54,8 +54,8 @@ def tabulate(table: Block, places: Block, directions: Block, count: int, paths: 
 
 
 @routine
-def _add_antenna(form: Block, steering: Block, row: Block, paths: int) -> None:
-    """T becomes (T^-1 + e^H e)^-1."""
+def add_antenna(out: Block, form: Block, steering: Block, row: Block, paths: int) -> None:
+    """out = (form^-1 + e^H e)^-1. The two may be one."""
     gain = constant(row[0], 0)
     for j in range(paths):
         total = zero(gain)
@@ -68,7 +68,19 @@ def _add_antenna(form: Block, steering: Block, row: Block, paths: int) -> None:
         left = conj(row[i]) * scale
         for j in range(i + 1):
             entry = fma(-left, row[j], form[i, j])
-            form[j, i], form[i, j] = conj(entry), entry
+            out[j, i], out[i, j] = conj(entry), entry
+
+
+@inlined
+def quadratic(form: Block, vector: Block, width: int) -> Any:
+    """e T e^H."""
+    score = constant(vector[0], 0)
+    for i in range(width):
+        total = vector[i] * (0.5 * real(form[i, i]))
+        for j in range(i):
+            total = fma(conj(form[i, j]), vector[j], total)
+        score += dot(total, vector[i])
+    return 2 * score
 
 
 @routine
@@ -157,9 +169,12 @@ def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int)
     for level in range(1, depth + 1):
         span = 1 << (depth - level)
         if n & (span - 1) == 0:
-            copy_rows(forms[level], forms[level - 1], paths, paths)
+            source = forms[level - 1]
+            if n ^ span >= count:
+                copy_rows(forms[level], source, paths, paths)
             for other in range(n ^ span, min((n ^ span) + span, count)):
-                _add_antenna(forms[level], steering[other], scratch.row, paths)
+                add_antenna(forms[level], source, steering[other], scratch.row, paths)
+                source = forms[level]
     pair = 0
     for i in range(paths):
         for j in range(i):
@@ -169,10 +184,10 @@ def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int)
 
 
 @routine
-def score_at(scratch: Scratch, directions: Block, point: Any, paths: int) -> Any:
+def score_at(scratch: Scratch, directions: Block, point: Any, paths: int, exact: bool) -> Any:
     """The part of e T e^H that depends on `point`, halved. Leaves e in `scratch.row`."""
     for i in range(paths):
-        scratch.row[i] = phasor(dot(point, directions[i]), False)
+        scratch.row[i] = phasor(dot(point, directions[i]), exact)
     return _score_of(scratch.pairs, scratch.row, paths)
 
 
@@ -241,9 +256,9 @@ def exchange(
             if stage:
                 point += _newton_step(scratch, directions, paths, aperture.reach)
                 point = push_clear(points, point, n, count, aperture)
-            score = score_at(scratch, directions, point, paths)
+            score = score_at(scratch, directions, point, paths, exact)
             gains = (score > top) & is_free(points, point, n, count, aperture.gap)
             best, top = where(gains, point, best), where(gains, score, top)
+            for i in range(paths):
+                steering[n, i] = where(gains, scratch.row[i], steering[n, i])
         points[n] = best
-        for i in range(paths):
-            steering[n, i] = phasor(dot(best, directions[i]), exact)

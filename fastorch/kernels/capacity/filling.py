@@ -57,12 +57,18 @@ class Rows(NamedTuple):
 
 
 def fill(
-    batch: Batch, rows: Rows, freedom: Freedom, tolerance: float, sweeps: int, threads: int
+    batch: Batch,
+    rows: Rows,
+    freedom: Freedom,
+    tolerance: float,
+    sweeps: int,
+    threads: int,
+    efficiencies: tuple[float, ...],
 ) -> None:
     """Water-fill each row until a sweep gains less than `tolerance`; climb within `freedom`."""
 
     sloped = len(freedom.free) > 0 or len(rows.slopes) > 0
-    sizes = sizes_of(batch), sloped, len(freedom.slots), len(freedom.free)
+    sizes = sizes_of(batch, efficiencies), sloped, len(freedom.slots), len(freedom.free)
 
     def arguments() -> tuple[Any, ...]:
         return batch, rows, freedom, *_memory(*sizes), tolerance, sweeps

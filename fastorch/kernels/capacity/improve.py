@@ -33,9 +33,10 @@ class Round(NamedTuple):
     replaced: int = 0  # the worst layouts that give way afterwards; at most 8
     contest: bool = False
     patience: int = 0  # after so many idle rounds it is left out; 0 for never
+    rough: int = 0  # so many of the passes come first and keep to the grid
 
 
-TRIES, PASSES, REPLACED, CONTEST, PATIENCE = range(len(Round._fields))
+TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH = range(len(Round._fields))
 _STRONG = 25.0
 """If even the weakest antenna adds this SINR, equal powers rank layouts as water-filling would.
 At 15 they begin not to."""
@@ -75,7 +76,8 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
             if not even and (done or tries or contest):
                 water_fill(link, array)
                 reciprocal_form(link, array, memory.scratch.forms[0])
-            move_each(link, memory, array, aperture)
+            reach = aperture.reach * (done >= rounds[turn, ROUGH])
+            move_each(link, memory, array, Aperture(*(aperture[:3] + (reach, aperture.candidates))))
         after = assess(link, array, even)
         for n in range(count * contest):
             memory.rivals[array, n] = points[n]

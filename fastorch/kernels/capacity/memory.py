@@ -29,6 +29,8 @@ def allocate_memory(link: Uplink, candidates: int, members: tuple[int, ...] = ()
     tables = (*members, arrays, candidates // LANES, pairs)
     if link.ports:  # members take turns in one
         tables = (*[1] * len(members), 1, candidates, width)
+    if link.coupling:  # a place's vector depends on the other antennas, so none is kept
+        tables = (arrays, 0, 0)
     return Memory(
         Scratch(
             forms=Block(whole, *members, (most - 1).bit_length() + 1, width, width),

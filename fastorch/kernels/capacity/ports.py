@@ -6,12 +6,12 @@ and no slope, so a move scores each one's vector e by e T e^H as it stands.
 
 from typing import Any
 
-from fastorch.kernels.algebra import TINY, dot, log, set_diagonal, squared, zero
+from fastorch.kernels.algebra import TINY, log, set_diagonal, squared, zero
 from fastorch.kernels.aperture import Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity import ensemble_exchange, improve, population, search, uplink
 from fastorch.kernels.capacity.ensemble_exchange import Team, link_of, memory_of
-from fastorch.kernels.capacity.exchange import leave_out
+from fastorch.kernels.capacity.exchange import leave_out, quadratic
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, rank_of
 from fastorch.kernels.lanes import LANES, conj, constant, fma, make_complex, maximum, real, where
@@ -90,18 +90,6 @@ def _stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> 
     return cursor
 
 
-@inlined
-def _score(form: Block, vector: Block, width: int) -> Any:
-    """e T e^H."""
-    score = constant(vector[0], 0)
-    for i in range(width):
-        total = vector[i] * (0.5 * real(form[i, i]))
-        for j in range(i):
-            total = fma(conj(form[i, j]), vector[j], total)
-        score += dot(total, vector[i])
-    return 2 * score
-
-
 @routine
 def _bar_all_but(link: Uplink, crowd: Block, array: int, aperture: Aperture, n: int) -> None:
     """Count every antenna but n, which go up from 0 in turn."""
@@ -127,9 +115,9 @@ def _move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> 
     for n in range(count):
         form = leave_out(memory.scratch, steering, n, count, width)
         _bar_all_but(link, crowd, array, aperture, n)
-        best, top = real(link.points[array, n]), _score(form, steering[n], width)
+        best, top = real(link.points[array, n]), quadratic(form, steering[n], width)
         for g in range(aperture.candidates):
-            best, top = _better(best, top, _score(form, vectors[g], width), crowd[g], g)
+            best, top = _better(best, top, quadratic(form, vectors[g], width), crowd[g], g)
         link.points[array, n] = best
         look_up(link.ports, link.points, array, link.points[array, n], steering[n])
 
@@ -149,10 +137,10 @@ def _exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
             link = link_of(team, s)
             width, steering = paths_of(link, array), link.steering[array]
             form = leave_out(memory_of(team, s).scratch, steering, n, count, width)
-            team.scales[s, 0] = unit = 1 / maximum(1 + _score(form, steering[n], width), 1)
+            team.scales[s, 0] = unit = 1 / maximum(1 + quadratic(form, steering[n], width), 1)
             look_up_all(link.ports, link.points, array, aperture.candidates, vectors)
             for g in range(aperture.candidates):
-                gain = log(maximum(fma(_score(form, vectors[g], width), unit, unit), TINY))
+                gain = log(maximum(fma(quadratic(form, vectors[g], width), unit, unit), TINY))
                 own = make_complex(worth(members, s, gain), 0)
                 members.totals[g] = members.totals[g] + own if s else own
             top += worth(members, s, constant(top, 0))
@@ -163,5 +151,5 @@ def _exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
             link, form = link_of(team, s), team.memory.scratch.forms[s, depth]
             vector, unit = link.steering[array, n], team.scales[s, 0]
             look_up(link.ports, link.points, array, points[n], vector)
-            score = _score(form, vector, paths_of(link, array))
+            score = quadratic(form, vector, paths_of(link, array))
             members.values[s] += log(maximum(fma(score, unit, unit), TINY))

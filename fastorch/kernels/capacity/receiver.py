@@ -1,12 +1,18 @@
 """The receive side of a uniform line, as a triangular factor whose size does not grow with M."""
 
-import cmath
-import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.kernels.runtime import entry, routine, share_out
+from fastorch.kernels.algebra import TINY, phasor
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.calling import reused
+from fastorch.kernels.lanes import LANES, constant, fma, imag, nearest, sqrt, where
+from fastorch.kernels.runtime import entry, inlined, share_out
+
+_SPAN = 32 * LANES
+"""Fewer samples are not worth a thread."""
 
 
 def factorise(
@@ -19,8 +25,14 @@ def factorise(
     """
     rows = np.empty((*gain.shape, gain.shape[1]), np.complex128)
     singular = np.empty(len(gain), bool)
-    share_out(_factorise, lambda: (cycles, gain, antennas, rows, singular), len(gain), threads, 128)
+    given = cycles, gain, antennas, rows, singular
+    share_out(_factorise, lambda: given + _memory(gain.shape[1]), len(gain), threads, _SPAN)
     return rows, singular
+
+
+@reused
+def _memory(paths: int) -> tuple[Block, Block, Block]:
+    return Block(np.float64, paths, paths), Block(np.float64, 3, paths), Block(np.complex128, paths)
 
 
 @entry
@@ -30,38 +42,48 @@ def _factorise(
     antennas: int,
     rows: NDArray[np.complex128],
     singular: NDArray[np.bool_],
+    lower: Block,
+    lists: Block,
+    weights: Block,
     begin: int,
     end: int,
 ) -> None:
     """Seen from the line's centre the Gram matrix is real, and so is its Cholesky factor."""
-    paths = gain.shape[1]
-    lower = np.zeros((paths, paths))
-    for sample in range(begin, end):
-        singular[sample] = False
+    paths, steps, live, failed = gain.shape[1], lists[0], lists[1], lists[2]
+    for first in range(begin, end, LANES):
+        count = min(LANES, end - first)
+        for lane in range(count):
+            for i in range(paths):
+                steps[i, lane], weights[i, lane] = cycles[first + lane, i], gain[first + lane, i]
+                live[i, lane] = gain[first + lane, i] != 0
+        failed[0] = 0
         for i in range(paths):
-            for j in range(i + 1):
-                total = 0.0
+            pivot = constant(steps[i], antennas)
+            for j in range(i):
                 # Padding often repeats one direction, so it is kept apart from every other path.
-                if i == j or (gain[sample, i] != 0 and gain[sample, j] != 0):
-                    total = _overlap(cycles[sample, i] - cycles[sample, j], antennas)
+                total = _overlap(steps[i] - steps[j], antennas) * live[i] * live[j]
                 for k in range(j):
-                    total -= lower[i, k] * lower[j, k]
-                if j < i:
-                    lower[i, j] = total / lower[j, j]
-                elif total > 0:
-                    lower[i, i] = math.sqrt(total)
-                else:
-                    lower[i, i], singular[sample] = 1.0, True
-            to_centre = cmath.rect(1.0, -math.pi * (antennas - 1) * cycles[sample, i])
-            weight = gain[sample, i] * to_centre
-            for k in range(paths):
-                rows[sample, i, k] = weight * lower[i, k]
+                    total = fma(-lower[i, k], lower[j, k], total)
+                lower[i, j] = total = total / lower[j, j]
+                pivot = fma(-total, total, pivot)
+            lower[i, i], failed[0] = (
+                sqrt(where(pivot > 0, pivot, 1)),
+                where(pivot > 0, failed[0], 1),
+            )
+            weights[i] *= phasor(steps[i] * (0.5 * (1 - antennas)), True)
+        for lane in range(count):
+            singular[first + lane] = failed[0, lane] > 0
+            for i in range(paths):
+                weight = weights[i, lane]
+                for k in range(paths):
+                    size = lower[i, k, lane] if k <= i else 0.0
+                    rows[first + lane, i, k] = complex(weight.real * size, weight.imag * size)
 
 
-@routine
-def _overlap(cycles: float, antennas: int) -> float:
+@inlined
+def _overlap(cycles: Any, antennas: int) -> Any:
     """sin(π M c) / sin(π c). Whole cycles only change the sign, and are taken out first."""
-    whole = np.rint(cycles)
-    angle = math.pi * (cycles - whole)
-    ratio = math.sin(antennas * angle) / math.sin(angle) if angle else float(antennas)
-    return -ratio if int(whole) & (antennas - 1) & 1 else ratio
+    whole = nearest(cycles)
+    half, turns = 0.5 * abs(cycles - whole) + TINY, whole * (0.5 * (antennas - 1))
+    sign = 1 - 4 * abs(turns - nearest(turns))
+    return sign * imag(phasor(half * antennas, True)) / imag(phasor(half, True))

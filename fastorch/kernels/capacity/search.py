@@ -39,14 +39,15 @@ def search(
     found: NDArray[np.complex128],
     exact: bool,
     threads: int,
+    efficiencies: tuple[float, ...] = (),
 ) -> None:
     """Search the listed `samples`, with their gains times `scales` `[B]`.
 
     `firsts` `[B, F, arrays, N]` join the random starts. `found` `[B, arrays, N]` gets the winners.
     """
-    given, sizes = (batch, plan, samples, scales, firsts, found), sizes_of(batch)
+    given, sizes = (batch, plan, samples, scales, firsts, found), sizes_of(batch, efficiencies)
     candidates = plan.places.shape[1]
-    least = 4 if candidates * plan.pool[0].size <= _QUICK else 1
+    least = 4 if candidates * plan.pool[0].size <= _QUICK and not efficiencies else 1
     share_out(
         _search,
         lambda: given + _memory(sizes, exact, candidates),
@@ -136,7 +137,7 @@ def load(batch: Batch, plan: Plan, sample: int, scale: float, link: Uplink, memo
             memory.tables[array],
             memory.places[array],
             link.directions[array],
-            aperture.candidates,
+            min(aperture.candidates, LANES * memory.tables.shape[1]),
             paths_of(link, array),
         )
     for u in range(users):

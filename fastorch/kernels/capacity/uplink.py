@@ -37,6 +37,14 @@ _LEAST_MODE = (1e-7, 1e-14)
 """A mode below this share of the trace is rounding, and gets no power."""
 
 
+class Coupled(NamedTuple):
+    """With this in an `Uplink`, the routines in `coupled` take over."""
+
+    efficiency: Block  # [arrays]; 0 for an array without coupling
+    factor: Block  # [arrays, N, N]: C's Cholesky factor
+    solved: Block  # [N, W]
+
+
 class Uplink(NamedTuple):
     """One thread's memory. Arrays are the users, then the base station if it is fluid."""
 
@@ -64,6 +72,7 @@ class Uplink(NamedTuple):
     gains: Block  # [R]
     powers: Block  # [R]
     value: Block  # [1]
+    coupling: Any  # if any array has it
     ports: Any  # on a table
 
 
@@ -75,23 +84,31 @@ class Sizes(NamedTuple):
     width: int
     most: int
     rank: int
+    efficiencies: tuple[float, ...]
     ports: Any
 
 
-def sizes_of(batch: Batch | Tables) -> Sizes:
+def sizes_of(batch: Batch | Tables, efficiencies: tuple[float, ...] = ()) -> Sizes:
+    """`efficiencies` are the arrays', if any of them is coupled."""
     _, users, paths, rows = batch.receive.shape
     arrays, width = len(batch.antennas), batch.width
     counts = batch.antennas.tolist()
     rows, rank = counts[-1] if arrays > users else rows, min(max(counts[:users]), paths)
-    return Sizes(users, paths, rows, arrays, width, max(counts), rank, shape_of(batch))
+    return Sizes(
+        users, paths, rows, arrays, width, max(counts), rank, efficiencies, shape_of(batch)
+    )
 
 
 def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink:
     """`members` is the leading shape of what each member of an ensemble has for itself."""
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
-    users, paths, rows, arrays, width, most, rank, ports = sizes
+    users, paths, rows, arrays, width, most, rank, efficiencies, ports = sizes
     side, few = max(width, rank), users == 1 or users * rank <= rows
     size = users * rank if few else rows
+    coupling: Coupled | tuple[()] = ()
+    if efficiencies:
+        efficiency = Block.of(np.array(efficiencies, number))
+        coupling = Coupled(efficiency, Block(number, arrays, most, most), Block(whole, most, width))
     return Uplink(
         exact=exact,
         few_streams=few,
@@ -117,6 +134,7 @@ def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink
         gains=Block(number, rank),
         powers=Block(number, rank),
         value=Block(number, 1),
+        coupling=coupling,
         ports=allocate_ports(ports, exact, members),
     )
 

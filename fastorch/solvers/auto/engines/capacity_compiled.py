@@ -11,6 +11,7 @@ from torch import Tensor
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
 from fastorch.kernels.capacity.improve import Round
+from fastorch.model.compiled import efficiencies
 from fastorch.model.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.plan import (
@@ -23,6 +24,8 @@ from fastorch.solvers.auto.engines.skeleton import skeleton
 
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""
+_SINGLE_EFFICIENCY = 0.99
+"""Up to this, it also resolves what is left of an antenna beside those coupled to it."""
 _SEARCH_SNR = (3e-2, 1e11)
 """Beyond these the best layout hardly changes, so the search runs at the nearer one."""
 _MANY_USERS = 8
@@ -32,12 +35,17 @@ _MANY_PATHS = 8
 
 
 def covers(scorer: Scorer) -> bool:
-    return scorer.problem.uplink_capacity and scorer.compiled and scans_waves(scorer.problem)
+    problem = scorer.problem
+    compiled = scorer.may_compile if problem.ensemble is None else scorer.compiled
+    return problem.uplink_capacity and compiled and scans_waves(problem)
 
 
 def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    batch = skeleton(scorer.kernel.batch, scorer.layout)
-    return run(Waves(scorer.problem, batch, effort.step, True), firsts, effort, seed)
+    coupled = scorer.kernel.efficiencies
+    batch = skeleton(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
+    # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
+    step = effort.step / 2 if coupled else effort.step
+    return run(Waves(scorer.problem, batch, step, not coupled), firsts, effort, seed)
 
 
 def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -51,7 +59,8 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     check_members(problem)
     snr = view.snr.reshape(len(firsts), -1).max(1)
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / (snr + 1e-300))
-    exact = (snr > _SINGLE_SNR) | view.wide
+    coupled = efficiencies(problem)
+    exact = (snr > _SINGLE_SNR) | (view.wide or max(coupled, default=0) > _SINGLE_EFFICIENCY)
     starts, threads = view.encode(firsts), torch.get_num_threads()
     found = np.empty((effort.runs, len(snr), *starts.shape[2:]), np.complex128)
     for (number, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
@@ -60,7 +69,7 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         if members > 1:
             ensemble.search(*given, precision, threads, members, problem.outage_rank)
         else:
-            kernel.search(*given, precision, threads)
+            kernel.search(*given, precision, threads, coupled)
     return view.decode(found.swapaxes(0, 1))
 
 

@@ -20,8 +20,11 @@ _MARGIN = 1.05
 """The error gathers at the edges, so the fit covers this much more than the aperture."""
 
 
-def skeleton(batch: Batch, layout: Layout) -> Batch:
-    """`batch` with each user's paths folded into as few as will do, and padded with zero gains."""
+def skeleton(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
+    """`batch` with each user's paths folded into as few as will do, and padded with zero gains.
+
+    Coupled antennas can raise an error's energy by 1 / `loss`, where `loss` is 1 − efficiency.
+    """
     samples, users, paths, rows = batch.receive.shape
     if paths <= _FEW or layout.fluid_base_station:
         return batch
@@ -30,7 +33,9 @@ def skeleton(batch: Batch, layout: Layout) -> Batch:
     cosines = batch.directions.reshape(-1, paths, 1).view(np.float64)
     antennas = np.tile(batch.antennas, samples)
     energy = np.vecdot(receive, receive).real
-    chosen, factor = _pivot(cosines * (_MARGIN * (high - low))[:, None], energy, antennas)
+    chosen, factor = _pivot(
+        cosines * (_MARGIN * (high - low))[:, None], energy, antennas, _LEFT_OUT * loss
+    )
 
     each, live = np.arange(len(receive))[:, None], np.abs(factor).max(-1) > 0
     corner = np.triu(factor[each, :, chosen].mT) + np.eye(live.shape[1]) * ~live[..., None]
@@ -57,7 +62,7 @@ def _corners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pivot(
-    cycles: np.ndarray, energy: np.ndarray, antennas: np.ndarray
+    cycles: np.ndarray, energy: np.ndarray, antennas: np.ndarray, left_out: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pivoted Cholesky on the paths' correlations, given their `cycles` `[R, L, 2]` across a box.
 
@@ -70,7 +75,7 @@ def _pivot(
     for k in range(paths):
         missing = energy * left * (left > 1e-12)
         chosen[:, k] = pivot = missing.argmax(-1)
-        enough = np.where(k < antennas, _LEFT_OUT * missing[each, pivot], enough)
+        enough = np.where(k < antennas, left_out * missing[each, pivot], enough)
         going = missing.sum(-1) > enough
         if k and not going.any():
             return chosen[:, :k], factor[:, :k]
