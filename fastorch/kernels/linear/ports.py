@@ -1,4 +1,4 @@
-"""What the search for single-antenna users does otherwise on a table."""
+"""What the search for linear processing does otherwise on a table."""
 
 from typing import Any
 

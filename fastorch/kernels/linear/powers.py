@@ -3,25 +3,9 @@
 import math
 from typing import Any
 
-from fastorch.kernels.algebra import (
-    TINY,
-    add_outer,
-    cholesky,
-    log_det,
-    set_diagonal,
-    solve_rows,
-    squared,
-    zero,
-)
-from fastorch.kernels.lanes import (
-    LANES,
-    conj,
-    constant,
-    maximum,
-    minimum,
-    real,
-    where,
-)
+from fastorch.kernels.algebra import TINY, log_det, squared
+from fastorch.kernels.lanes import LANES, constant, maximum, minimum, real, where
+from fastorch.kernels.linear.inverse import invert
 from fastorch.kernels.linear.rule import (
     BALANCED,
     CAPPED,
@@ -35,46 +19,14 @@ from fastorch.kernels.linear.rule import (
     Rule,
 )
 from fastorch.kernels.linear.state import State
-from fastorch.kernels.runtime import inlined, routine
+from fastorch.kernels.runtime import adaptable, inlined, routine
 
-_NULLING = 1e-9
-"""Zero forcing's ridge over the user's strength: it keeps Γ invertible with an antenna out."""
-_LEAST_SHARE = 1e-3
+LEAST_SHARE = 1e-3
 """Of an equal part of the power, under a sum rate: a user who is off can still come back."""
-_WORTHLESS = -1e3
+WORTHLESS = -1e3
 """In nats, for a layout that rounding has spoilt: below any other, yet fit to add up."""
 _LEAST_SINR, _MOST_SNR = 1e-14, 1e12
 """What float64 can resolve beside the noise."""
-
-
-@routine
-def sum_gram(state: State) -> None:
-    rows, users = state.rows.shape
-    set_diagonal(state.gram, users, 0.0)
-    add_outer(state.gram, state.rows, rows, users, 1.0)
-
-
-@routine
-def invert(state: State, rule: Rule) -> None:
-    """`inverse` = (`gram` + diag(`ridge`))^-1, for today's powers. Leaves its factor in `root`."""
-    users, matrix, inverse = state.ridge.shape[0], state.matrix, state.inverse
-    for i in range(users):
-        nulled = _NULLING * state.strength[i] + TINY
-        state.ridge[i] = nulled if rule.nulling else 1 / state.now.power[i]
-        for j in range(i):
-            matrix[i, j] = state.gram[i, j]
-        matrix[i, i] = state.gram[i, i] + state.ridge[i]
-    cholesky(state.root, matrix, users, TINY)
-    set_diagonal(matrix, users, 1.0)
-    solve_rows(matrix, state.root, matrix, users, users)
-    for i in range(users):
-        for j in range(i + 1):
-            total = zero(matrix[0, 0])
-            for k in range(i, users):
-                total += conj(matrix[i, k]) * matrix[j, k]
-            inverse[j, i], inverse[i, j] = conj(total), total
-        growth = real(inverse[i, i]) * (real(state.gram[i, i]) + state.ridge[i])
-        state.strain[0] = where(growth < state.strain[0], state.strain[0], growth)  # keeps a NaN
 
 
 @inlined
@@ -85,9 +37,8 @@ def sharpen(ratio: Any, squarings: int) -> Any:
 
 
 @routine
-def observe(state: State, rule: Rule) -> None:
-    """The SINRs for `gram` and today's powers."""
-    invert(state, rule)
+def observe(state: State) -> None:
+    """The SINRs for `inverse` and today's powers."""
     for v in range(state.ridge.shape[0]):
         gain = 1 / real(state.inverse[v, v]) - state.ridge[v]
         state.sinr[v] = maximum(state.now.power[v] * gain, _LEAST_SINR)
@@ -99,11 +50,11 @@ def _leak(state: State, v: int, u: int) -> Any:
     return squared(state.inverse[v, u]) / (real(state.inverse[v, v]) * state.now.power[u])
 
 
-@routine
+@adaptable
 def adapt(state: State, rule: Rule) -> None:
-    """One step of the powers and prices towards the rule's, and their SINRs."""
+    """One step of the powers and prices towards the rule's. `inverse` is today's, and stays so."""
     kind, power, sinr = rule.powers, state.now.power, state.sinr
-    observe(state, rule)
+    observe(state)
     if kind == FULL:
         return
     users, wanted = power.shape[0], state.spare[0]
@@ -122,8 +73,10 @@ def adapt(state: State, rule: Rule) -> None:
     for u in range(users):
         share = wanted[u] if kind == TARGET else wanted[u] / total
         share = minimum(share, _MOST_SNR / (state.strength[u] + TINY))
-        power[u] = maximum(share, TINY if kind >= BALANCED else _LEAST_SHARE / users)
-    observe(state, rule)
+        power[u] = maximum(share, TINY if kind >= BALANCED else LEAST_SHARE / users)
+    if not rule.nulling:
+        invert(state, rule)
+    observe(state)
     if kind >= BALANCED:
         _price_shortfall(state, rule.squarings)
 
@@ -180,7 +133,7 @@ def _passed_on(state: State, u: int) -> Any:
     return total
 
 
-@routine
+@adaptable
 def measure(state: State, rule: Rule) -> None:
     """`value`, in nats, from the last `adapt`. For equal SINRs it holds to first order."""
     users, now = state.ridge.shape[0], state.now
@@ -207,4 +160,4 @@ def measure(state: State, rule: Rule) -> None:
         elif rule.score != RATES:
             total -= math.log(spent) / (1 << rule.squarings)
             total = total if rule.powers == TARGET else math.log1p(math.exp(total / priced))
-        now.value[0, lane] = total if math.isfinite(total) else _WORTHLESS
+        now.value[0, lane] = total if math.isfinite(total) else WORTHLESS

@@ -9,10 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, where
-from fastorch.kernels.linear.exchange import exchange, mark
-from fastorch.kernels.linear.powers import adapt, measure, sum_gram
-from fastorch.kernels.linear.rule import FULL, Rule
+from fastorch.kernels.blocks import Block
+from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE
+from fastorch.kernels.linear.exchange import Turn, exchange, mark
+from fastorch.kernels.linear.inverse import invert
+from fastorch.kernels.linear.powers import adapt, measure
+from fastorch.kernels.linear.rule import WATER, Rule
 from fastorch.kernels.linear.state import Layouts, State, allocate, load, member, rebuild, tabulate
 from fastorch.kernels.members import combine_members
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
@@ -26,12 +28,15 @@ class Round(NamedTuple):
 
     kicks: int  # antennas forced to move
     sweeps: int  # over all antennas
-    replaced: int = 0  # the worst layouts that give way afterwards
+    replaced: int  # the worst layouts that give way afterwards
+    tries: int  # the most places that a move scores
+    held: int  # the moves from one step of the powers to the next
+    patience: int  # it is left out after so many rounds in which the best layout gained nothing
 
 
-KICKS, SWEEPS, REPLACED = range(len(Round._fields))
-_KICK_STRIDE = 4
-"""A kicked antenna takes the best of every so many candidates: a good place, but not always one."""
+KICKS, SWEEPS, REPLACED, TRIES, HELD, PATIENCE = range(len(Round._fields))
+_GAIN = 1e-5
+"""A smaller share of the value is rounding."""
 _SETTLING = 3
 """Steps of the powers before a layout is judged."""
 
@@ -57,16 +62,8 @@ def search(
     """
 
     def arguments() -> tuple[Any, ...]:
-        return (
-            batch,
-            plan,
-            rule,
-            samples,
-            firsts,
-            found,
-            strain,
-            allocate(batch, plan, exact, count, rank),
-        )
+        memory = allocate(batch, plan, exact, count, rank)
+        return batch, plan, rule, samples, firsts, found, strain, *memory
 
     share_out(_search, arguments, len(samples), threads, 1, advance)
 
@@ -81,11 +78,12 @@ def _search(
     found: NDArray[np.complex128],
     strain: NDArray[np.float64],
     state: State,
+    kept: Layouts,
     begin: int,
     end: int,
 ) -> None:
-    now, kept = state.now, state.kept
-    (arrays, most), (members, users) = now.points.shape, now.power.shape
+    now = state.now
+    (arrays, most), (members, streams) = now.points.shape, now.power.shape
     ranking, movers = np.empty(LANES, np.int64), np.empty(arrays * most, np.int64)
     count = 0
     for array in range(arrays):
@@ -96,30 +94,40 @@ def _search(
     for sample in samples[begin:end]:
         for s in range(members):
             load(batch, plan, sample * members + s, member(state, s))
-            for u in range(users):
-                now.power[s, u], now.price[s, u] = 1.0, 1 / users
+            for k in range(streams):
+                now.power[s, k], now.price[s, k] = 1.0, 1 / streams
+            for k in range(now.weights.shape[1]):
+                now.weights[s, k] = 0
         for lane in range(LANES):
             layout = firsts[sample, lane] if lane < firsts.shape[1] else plan.pool[lane]
             for array in range(arrays):
                 for n in range(most):
                     now.points[array, n, lane] = layout[array, n]
-        cursor = 0
+        cursor, idle, record = 0, 0, -np.inf
         for turn in range(len(plan.rounds)):
             settings = plan.rounds[turn]
+            if idle >= settings[PATIENCE]:
+                continue
             for s in range(members):
-                rebuild(member(state, s))
+                rebuild(member(state, s), rule)
             _judge(state, rule)
-            _copy(kept, now, now.value[0] > -np.inf)
+            for lane in range(LANES):
+                _copy(kept, lane, now, lane)
             state.strain[0] = 0
             cursor = _shuffle(movers[:count], plan.draws, cursor, turn == 0)
-            _sweeps(state, rule, plan, movers[:count], settings, cursor)
+            _gather(movers[settings[KICKS] : count], most)
+            _sweeps(state, rule, plan, batch.antennas, movers[:count], settings, cursor)
             _judge(state, rule)
-            _copy(now, kept, kept.value[0] > now.value[0])
+            for lane in range(LANES):
+                if kept.value[0, lane] > now.value[0, lane]:
+                    _copy(now, lane, kept, lane)
             distinct = rank_lanes(now.value, ranking)
+            best = now.value[0, ranking[0]]
+            idle, record = 0 if best - record > _GAIN * abs(best) else idle + 1, max(record, best)
             for worst in range(
                 max(settings[REPLACED], LANES - distinct) if settings[REPLACED] else 0
             ):
-                _copy_lane(now, ranking[worst % distinct], ranking[-1 - worst])
+                _copy(now, ranking[-1 - worst], now, ranking[worst % distinct])
         strain[sample] = state.strain[0, ranking[0]]
         for place in range(found.shape[1]):
             for array in range(arrays):
@@ -143,11 +151,23 @@ def _shuffle(
 
 
 @routine
+def _gather(movers: NDArray[np.int64], most: int) -> None:
+    """Bring each array's antennas together, since they share a table."""
+    for i in range(len(movers)):
+        place = i
+        for j in range(i):
+            if movers[j] // most == movers[i] // most:
+                place = j + 1
+        for j in range(i, place, -1):
+            movers[j], movers[j - 1] = movers[j - 1], movers[j]
+
+
+@routine
 def _judge(states: State, rule: Rule) -> None:
     for s in range(states.sinr.shape[0]):
         state = member(states, s)
-        sum_gram(state)
-        for _ in range(1 if rule.powers == FULL else _SETTLING):
+        invert(state, rule)
+        for _ in range(1 if rule.powers <= WATER and not state.now.weights.shape[0] else _SETTLING):
             adapt(state, rule)
         measure(state, rule)
         states.members.values[s] = state.now.value[0]
@@ -159,12 +179,14 @@ def _sweeps(
     state: State,
     rule: Rule,
     plan: Plan,
+    antennas: NDArray[np.int64],
     movers: NDArray[np.int64],
     settings: NDArray[np.int64],
     cursor: int,
 ) -> None:
     """The kicked antennas move first, by force, and so come last in each sweep."""
     most, kicks, tabulated = state.now.points.shape[1], min(settings[KICKS], len(movers)), -1
+    users, beamed = state.signatures.shape[1], state.now.weights.shape[1] > 0
     for step in range(kicks + settings[SWEEPS] * len(movers)):
         array, n = divmod(movers[step % len(movers)], most)
         aperture = aperture_of(plan, array)
@@ -172,34 +194,28 @@ def _sweeps(
             tabulate(member(state, 0), array, aperture.candidates)
             for g in range(aperture.candidates):
                 state.crowd[g] = 0
-            for other in range(0 if array < state.ridge.shape[1] else most):
+            for other in range(antennas[array] if antennas[array] > 1 else 0):
                 mark(state, array, aperture, state.now.points[array, other], 1.0)
             tabulated = array
-        stride = _KICK_STRIDE if step < kicks else 1
-        first = int(
-            plan.draws[(7 * cursor + step) % len(plan.draws)] * min(stride, aperture.candidates)
-        )
-        exchange(state, rule, array, n, aperture, first, stride, step < kicks)
+        adapts = (step + 1) % settings[HELD] == 0
+        if beamed and array == users and state.sinr.shape[0] == 1:
+            adapts = False  # new beams would need a new table
+        draw = plan.draws[(7 * cursor + step) % len(plan.draws)]
+        turn = Turn(array, n, antennas[array], settings[TRIES], draw, step < kicks, adapts)
+        exchange(state, rule, turn, aperture)
 
 
 @routine
-def _copy(target: Layouts, source: Layouts, lanes: Any) -> None:
-    for array in range(target.points.shape[0]):
-        for n in range(target.points.shape[1]):
-            target.points[array, n] = where(lanes, source.points[array, n], target.points[array, n])
-    for s in range(target.power.shape[0]):
-        for u in range(target.power.shape[1]):
-            target.power[s, u] = where(lanes, source.power[s, u], target.power[s, u])
-            target.price[s, u] = where(lanes, source.price[s, u], target.price[s, u])
-    target.value[0] = where(lanes, source.value[0], target.value[0])
+def _copy(target: Layouts, to: int, source: Layouts, lane: int) -> None:
+    _copy_lane(target.points, to, source.points, lane)
+    _copy_lane(target.weights, to, source.weights, lane)
+    _copy_lane(target.power, to, source.power, lane)
+    _copy_lane(target.price, to, source.price, lane)
+    target.value[0, to] = source.value[0, lane]
 
 
 @routine
-def _copy_lane(layouts: Layouts, source: int, target: int) -> None:
-    for array in range(layouts.points.shape[0]):
-        for n in range(layouts.points.shape[1]):
-            layouts.points[array, n, target] = layouts.points[array, n, source]
-    for s in range(layouts.power.shape[0]):
-        for u in range(layouts.power.shape[1]):
-            layouts.power[s, u, target] = layouts.power[s, u, source]
-            layouts.price[s, u, target] = layouts.price[s, u, source]
+def _copy_lane(target: Block, to: int, source: Block, lane: int) -> None:
+    for i in range(target.shape[0]):
+        for j in range(target.shape[1]):
+            target[i, j, to] = source[i, j, lane]

@@ -1,41 +1,58 @@
-"""Sixteen layouts of one channel with single-antenna users, and the vectors of their antennas.
+"""Sixteen layouts of one channel, and the vectors of their antennas.
 
-Row m of `rows` is z_m, the conjugate of what base station antenna m hears of each user, so that
-the Gram matrix is Γ = Σ z z^H. With the errors e = diag (Γ + diag(ridge))^-1, a user's SINR is
+Row m of `rows` is z_m, the conjugate of what base station antenna m hears of each stream, so that
+the Gram matrix is Γ = Σ z z^H. With the errors e = diag (Γ + diag(ridge))^-1, a stream's SINR is
 power · (1/e − ridge). The ridge is 1/power for MMSE, and next to nothing for zero forcing.
 Budgets are folded into the gains, and are 1.
+
+There are T = U·N streams, where N is the most antennas that a user has. The routines here are for
+N = 1, and `beams.py` replaces some of them.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fastorch.kernels.algebra import dot, phasor, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, conj, constant, make_complex
+from fastorch.kernels.linear.rule import Rule
 from fastorch.kernels.members import Members, allocate_members
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
 from fastorch.kernels.ports import allocate_ports, ports_of, shape_of
-from fastorch.kernels.runtime import adaptable, inlined, routine
+from fastorch.kernels.runtime import adaptable, inlined
 
 
 class Layouts(NamedTuple):
     """What tells one lane from another."""
 
     points: Block  # [arrays, N]: the users, then the base station if it is fluid
-    power: Block  # [U]
-    price: Block  # [U]: what a user's shortfall in log SINR costs
+    power: Block  # [T]
+    price: Block  # [T]: what a user's shortfall in log SINR costs
+    weights: Block  # [U·N·N], if N > 1: of each user's antennas, in each of their streams
     value: Block  # [1]
 
 
 class Move(NamedTuple):
     """Scores a candidate's vector x. With y = matrix x and s = level + Re x^H y over the first
-    rows, user v's error becomes (base_v s + sign_v |y_v|²) / s, from the last U rows.
+    rows, user v's error becomes (base_v s + sign_v |y_v|²) / s, from the last T rows.
     """
 
-    matrix: Block  # [X + U, X]
+    matrix: Block  # [X + T, X]
     level: Block  # [3]: s without x; the score at the antenna's own place; nats for its log
     terms: Block  # [U, 6]: base, sign, |y|², and three for the score
+
+
+class Beams(NamedTuple):
+    """For users with several antennas. As allocated, `roots` and `moving` have the members' axis."""
+
+    antennas: NDArray[np.int64]  # [arrays]
+    roots: Block  # [U, N, N]: the Cholesky factor of each user's block of `inverse`
+    moving: Block  # [3, L]: see `beams.take_out`
+    vector: Block  # [max(T, L)]
+    gains: Block  # [2, U, N, N]: what a user's streams are worth to them, and cost the others
+    small: Block  # [4, N, N]
 
 
 class State(NamedTuple):
@@ -43,7 +60,6 @@ class State(NamedTuple):
 
     exact: bool
     now: Layouts
-    kept: Layouts
     move: Move
     signatures: Block  # [U, L, K]; for paths at a fluid base station K = 1, the gain
     directions: Block  # [arrays, W]
@@ -51,44 +67,60 @@ class State(NamedTuple):
     waves: Block  # [arrays, G / 16, W]: their phasors
     table: Block  # [G + 1, X]: one array's candidates' vectors, and a spare
     crowd: Block  # [G]: how many antennas stand too near each candidate
-    turned: Block  # [U, L]: the conjugate gains with the users' phases, for a fluid base station
+    tried: Block  # [G]: the places that a move scores
+    turned: Block  # [T, L]: the conjugate gains with the users' phases, for a fluid base station
     receive: Block  # [L, K]: one user's paths at the base station
-    rows: Block  # [K, U]
-    gram: Block  # [U, U], lower triangle
-    matrix: Block  # [U, U]
-    root: Block  # [U, U]
-    inverse: Block  # [U, U]
-    coupling: Block  # [U, L]
-    strength: Block  # [U]: the mean of Γ's diagonal over all layouts
-    ridge: Block  # [U]
-    sinr: Block  # [U]
-    spare: Block  # [2, U]
+    rows: Block  # [K, T]
+    matrix: Block  # [T, T]
+    root: Block  # [T, T]
+    inverse: Block  # [T, T]
+    coupling: Block  # [T, L]
+    strength: Block  # [T]: the mean of Γ's diagonal over all layouts
+    ridge: Block  # [T]
+    sinr: Block  # [T]
+    spare: Block  # [2, T]
     strain: Block  # [1]: by how much rounding has been magnified
     members: Members
     ports: Any  # on a table
+    beams: Any  # if N > 1
 
 
-def allocate(batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: float) -> State:
+def allocate(
+    batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: float
+) -> tuple[State, Layouts]:
+    """A state, and room to keep its layouts."""
     number, whole = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
     _, users, paths, kept_rows = batch.receive.shape
     arrays, ports = len(batch.antennas), allocate_ports(shape_of(batch), exact, (count,))
-    width = 0 if ports else batch.width
+    width, most = 0 if ports else batch.width, int(batch.antennas[:users].max())
     rows = int(batch.antennas[-1]) if arrays > users else kept_rows
-    candidates = plan.places.shape[1]
-    side = max(users, paths) if plan.apertures[:users, 4].any() else users
+    candidates, streams = plan.places.shape[1], users * most
+    side = max(streams, paths) if plan.apertures[:users, 4].any() else streams
 
     def layouts() -> Layouts:
-        points = Block(whole, arrays, int(batch.antennas.max()))
         return Layouts(
-            points, Block(number, count, users), Block(number, count, users), Block(number, 1)
+            points=Block(whole, arrays, int(batch.antennas.max())),
+            power=Block(number, count, streams),
+            price=Block(number, count, streams),
+            weights=Block(whole, count, streams * most * (most > 1)),
+            value=Block(number, 1),
         )
 
-    return State(
+    def beams() -> Beams:
+        return Beams(
+            antennas=batch.antennas.copy(),  # threads would contend for one count of references
+            roots=Block(whole, count, users, most, most),
+            moving=Block(whole, count, 3, paths),
+            vector=Block(whole, max(streams, paths)),
+            gains=Block(whole, 2, users, most, most),
+            small=Block(whole, 4, most, most),
+        )
+
+    state = State(
         exact=exact,
         now=layouts(),
-        kept=layouts(),
         move=Move(
-            Block(whole, count, side + users, side),
+            Block(whole, count, side + streams, side),
             Block(number, count, 3),
             Block(number, count, users, 6),
         ),
@@ -98,31 +130,38 @@ def allocate(batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: f
         waves=Block(whole, count, arrays, candidates // LANES, width),
         table=Block(whole, candidates + 1, side),
         crowd=Block(number, candidates),
-        turned=Block(whole, count, users, paths),
+        tried=Block(whole, candidates),
+        turned=Block(whole, count, streams, paths),
         receive=Block(whole, count, paths, rows),
-        rows=Block(whole, count, rows, users),
-        gram=Block(whole, users, users),
-        matrix=Block(whole, users, users),
-        root=Block(whole, users, users),
-        inverse=Block(whole, users, users),
-        coupling=Block(whole, users, paths),
-        strength=Block(number, count, users),
-        ridge=Block(number, count, users),
-        sinr=Block(number, count, users),
-        spare=Block(number, 2, users),
+        rows=Block(whole, count, rows, streams),
+        matrix=Block(whole, streams, streams),
+        root=Block(whole, streams, streams),
+        inverse=Block(whole, count, streams, streams),
+        coupling=Block(whole, streams, paths),
+        strength=Block(number, count, streams),
+        ridge=Block(number, count, streams),
+        sinr=Block(number, count, streams),
+        spare=Block(number, 2, streams),
         strain=Block(number, 1),
         members=allocate_members(count, rank, number, Block(number, candidates)),
         ports=ports,
+        beams=beams() if most > 1 else (),
     )
+    return state, layouts()
+
+
+@adaptable
+def beams_of(beams: Any, s: int) -> Any:
+    """A member's."""
+    return beams
 
 
 @inlined
 def member(t: State, s: int) -> State:
-    now, kept = t.now, t.kept
+    now = t.now
     return State(
         t.exact,
-        Layouts(now.points, now.power[s], now.price[s], now.value),
-        Layouts(kept.points, kept.power[s], kept.price[s], kept.value),
+        Layouts(now.points, now.power[s], now.price[s], now.weights[s], now.value),
         Move(t.move.matrix[s], t.move.level[s], t.move.terms[s]),
         t.signatures[s],
         t.directions[s],
@@ -130,13 +169,13 @@ def member(t: State, s: int) -> State:
         t.waves[s],
         t.table,
         t.crowd,
+        t.tried,
         t.turned[s],
         t.receive[s],
         t.rows[s],
-        t.gram,
         t.matrix,
         t.root,
-        t.inverse,
+        t.inverse[s],
         t.coupling,
         t.strength[s],
         t.ridge[s],
@@ -145,6 +184,7 @@ def member(t: State, s: int) -> State:
         t.strain,
         t.members,
         ports_of(t.ports, s),
+        beams_of(t.beams, s),
     )
 
 
@@ -208,7 +248,7 @@ def tabulate(state: State, array: int, candidates: int) -> None:
 
 @adaptable
 def update_receive(state: State, user: int) -> None:
-    users, paths = state.turned.shape
+    users, paths, _ = state.signatures.shape
     fluid = state.directions.shape[0] > users
     for path in range(paths):
         for m in range(state.rows.shape[0]):
@@ -235,8 +275,8 @@ def update_user(state: State, user: int) -> None:
             state.rows[m, user] += conj(state.receive[path, m] * wave)
 
 
-@routine
-def rebuild(state: State) -> None:
+@adaptable
+def rebuild(state: State, rule: Rule) -> None:
     """Derive the channel from the points."""
     for user in range(state.turned.shape[0]):
         update_receive(state, user)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+import fastorch.kernels.linear.beams  # noqa: F401
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import Rule
@@ -34,9 +35,7 @@ _COARSER = 1.4
 
 
 def rule_of(problem: Work) -> Rule | None:
-    return (
-        problem.goal.rule(len(problem.users), problem.downlink) if problem.antennas == 1 else None
-    )
+    return problem.goal.rule(len(problem.users), problem.downlink)
 
 
 def covers(scorer: Scorer) -> bool:
@@ -69,7 +68,7 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     others = torch.get_num_threads(), problem.members, problem.outage_rank
 
     def once(rule: Rule, starts: Tensor, number: int) -> Tensor:
-        plan, given = view.plan(_rounds(effort), seed, number), view.encode(starts)
+        plan, given = view.plan(_rounds(problem, effort), seed, number), view.encode(starts)
         best = np.empty((samples, -(-effort.finalists // effort.runs), *given.shape[2:]), complex)
         strain = np.full(samples, np.inf)
         for exact in (False, True):
@@ -94,7 +93,11 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
     return batch._replace(receive=batch.receive * np.exp(2j * np.pi * phase)[..., None])
 
 
-def _rounds(effort: Effort) -> Rounds:
+K = dict(tries=10**6, held=1, patience=999, kicks=2, replaced=3, more=3)
+
+
+def _rounds(problem: Work, effort: Effort) -> Rounds:
     """A descent, the trials, and a last settling."""
-    trials = [Round(kicks=2, sweeps=1, replaced=3)] * max(3 * effort.rounds, 1)
-    return Round(kicks=0, sweeps=2, replaced=4), *trials, Round(kicks=0, sweeps=1)
+    t, h = K["tries"], K["held"]
+    trials = [Round(K["kicks"], 1, K["replaced"], t, h, K["patience"])] * max(int(K["more"] * effort.rounds), 1)
+    return Round(0, 2, 4, t, h, 999), *trials, Round(0, 1, 0, t, h, 999)
