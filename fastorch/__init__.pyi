@@ -3,6 +3,7 @@ from fastorch import functional as functional
 from fastorch import models as models
 from fastorch.bounds.approximations import approximation as approximation
 from fastorch.bounds.upper import upper_bound as upper_bound
+from fastorch.channels.base import Channel as Channel
 from fastorch.channels.draws import perturb_paths as perturb_paths
 from fastorch.channels.draws import random_paths as random_paths
 from fastorch.channels.ensemble import Ensemble as Ensemble
@@ -22,6 +23,7 @@ from fastorch.estimation.probes import default_probes as default_probes
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
 from fastorch.geometry.coupling import Coupling as Coupling
+from fastorch.geometry.layout import Layout as Layout
 from fastorch.geometry.variables import Beams as Beams
 from fastorch.geometry.variables import Box as Box
 from fastorch.geometry.variables import Phases as Phases
@@ -52,6 +54,10 @@ from fastorch.model.parameters import FeasibleCovariance as FeasibleCovariance
 from fastorch.model.parameters import FeasiblePositions as FeasiblePositions
 from fastorch.model.parameters import feasible as feasible
 from fastorch.model.problem import Problem as Problem
+from fastorch.objectives.base import Allocation as Allocation
+from fastorch.objectives.base import Objective as Objective
+from fastorch.objectives.base import Scene as Scene
+from fastorch.objectives.base import Transmission as Transmission
 from fastorch.objectives.function import Maximise as Maximise
 from fastorch.objectives.function import Minimise as Minimise
 from fastorch.objectives.least_power import LeastPower as LeastPower
@@ -59,10 +65,12 @@ from fastorch.objectives.registry import SumRate as SumRate
 from fastorch.objectives.waterfill import iterative_water_fill as iterative_water_fill
 from fastorch.plots.paths import plot_paths as plot_paths
 from fastorch.solvers.paper.layer import ConvexStep as ConvexStep
+from fastorch.solvers.placement import Placement as Placement
 from fastorch.solvers.solution import Solution as Solution
 from fastorch.solvers.solution import load_solution as load_solution
 from fastorch.solvers.solve import solve as solve
 from fastorch.studies.reproduce import reproduce as reproduce
+from fastorch.studies.results import Results as Results
 from fastorch.studies.results import load_results as load_results
 from fastorch.studies.runner import compare as compare
 

@@ -12,15 +12,44 @@ from typing import Any
 
 
 class NotApplicableError(ValueError):
-    """A method or bound does not cover this kind of problem; the message names one that does."""
+    """A method or bound does not cover this kind of problem; the message names any that does.
+
+    It is a `ValueError`, as all bad input is.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> try:
+        ...     ft.solve(problem, "closed-form")
+        ... except ft.NotApplicableError as error:
+        ...     print("auto" in str(error))
+        True
+    """
 
 
 class FastorchWarning(UserWarning):
-    """The answer stands, but is probably not what the caller meant to ask for."""
+    """The answer stands, but is probably not what the caller meant to ask for.
+
+    It is the base of all the package's warnings.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=ft.FastorchWarning):
+        ...     ft.Problem(ft.random_paths(), ft.FluidArray(2, size=(3, 3)), ft.FixedArray(4))
+        Traceback (most recent call last):
+        fastorch.errors.FastorchWarning: an array is planar, but paths has angles from the first ...
+    """
 
 
 class ConvergenceWarning(FastorchWarning):
-    """An iteration stopped at its limit on some samples."""
+    """An iteration stopped at its limit on some samples. `Solution.converged` marks them.
+
+    Examples:
+        >>> import warnings
+        >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> with warnings.catch_warnings(action="ignore", category=ft.ConvergenceWarning):
+        ...     ft.solve(problem, "pso", max_iterations=1).converged.item()
+        False
+    """
 
 
 class CrowdingWarning(FastorchWarning):

@@ -19,12 +19,26 @@ _FEW = 64
 def channel(
     gain: Tensor, aoa: Tensor, aod: Tensor, positions: Tensor, bs_positions: Tensor
 ) -> Tensor:
-    """G[m, n] = Σ_l γ_l exp(−j2π q_m cos β_l) exp(j2π p_n cos θ_l) on lines, `[..., U, M, N]`.
+    """The channel matrices of paths between lines, in plain torch and without checks.
+
+    $$G_{m,n} = Σ_l γ_l exp(−j 2π q_m cos β_l) exp(j 2π p_n cos θ_l)$$
 
     Args:
-        gain, aoa, aod: γ, and β and θ in radians, each `[..., U, L]`.
+        gain: γ, `[..., U, L]`.
+        aoa: β in radians, `[..., U, L]`.
+        aod: θ in radians, `[..., U, L]`.
         positions: p in wavelengths, `[..., U, N]`.
         bs_positions: q in wavelengths, `[..., M]`.
+
+    Returns:
+        G, `[..., U, M, N]`.
+
+    Examples:
+        >>> gain, angle = torch.ones(1, 1), torch.zeros(1, 1)  # one path, along both axes
+        >>> positions, bs_positions = torch.tensor([[0, 0.25]]), torch.zeros(1)
+        >>> g = ft.functional.channel(gain, angle, angle, positions, bs_positions)
+        >>> g.angle().rad2deg().round().tolist()
+        [[[0.0, 90.0]]]
     """
     heard = _wave(bs_positions[..., None, :, None], aoa, -2 * math.pi)
     sent = gain.unsqueeze(-1) * _wave(positions.unsqueeze(-2), aod, 2 * math.pi, -1)
@@ -48,11 +62,21 @@ def _alike(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def capacity(channel: Tensor, covariance: Tensor) -> Tensor:
-    """log2 det(I + Σ_u G_u Q_u G_u^H) in bit/s/Hz, `[...]`.
+    """The sum capacity of given matrices, in plain torch and without checks.
+
+    $$C = log_2 det(I + Σ_u G_u Q_u G_u^H)$$
 
     Args:
         channel: G, `[..., U, M, N]`.
         covariance: Q, `[..., U, N, N]`, used as given.
+
+    Returns:
+        `[...]`, in bit/s/Hz.
+
+    Examples:
+        >>> identity = torch.eye(2, dtype=torch.complex128)[None]
+        >>> round(ft.functional.capacity(identity, 3 * identity).item(), 6)  # 2 log2(1 + 3)
+        4.0
     """
     channel, covariance = _alike(channel, covariance)
     users, rows, antennas = channel.shape[-3:]

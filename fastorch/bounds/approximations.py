@@ -17,11 +17,28 @@ KINDS = ("many-antennas", "large-array")
 
 
 def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
-    """What the best capacity tends to, in bit/s/Hz, `[B]`. Not differentiable.
+    """What the best capacity tends to. It is no bound, and not differentiable.
+
+    For one user with one antenna, as M grows, that is
+
+    $$C_0 = log_2(1 + P M Σ_l |γ_l|^2)$$
 
     Args:
-        kind: "many-antennas" as every N grows (Theorem 2); or "large-array" as M grows, for one
-            user with one antenna: C0 = log2(1 + P M Σ|γ|²) (Theorem 3).
+        problem: the capacity of an uplink, on paths and with a fixed base station.
+        kind: "many-antennas" as every N grows (the paper's Theorem 2); or "large-array" for C₀
+            (Theorem 3).
+
+    Returns:
+        `[B]`, in bit/s/Hz.
+
+    Raises:
+        NotApplicableError: for any other problem, or "large-array" with several users or antennas.
+
+    Examples:
+        >>> paths = ft.Paths(gain=[[1, 2j]], aoa=[[0.5, 1.5]], aod=[[1.0, 2.0]])
+        >>> problem = ft.Problem(paths, ft.FluidArray(1, size=4), ft.FixedArray(51), snr_db=0)
+        >>> round(ft.approximation(problem, "large-array").item(), 6)  # log2(1 + 51 · 5)
+        8.0
     """
     work = Work.of(problem)
     check_choice("kind", kind, KINDS)

@@ -33,17 +33,33 @@ KINDS = {"tight": tight, "paper": paper, "sharp": _sharp}
 
 
 def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
-    """A value that no placement exceeds, in bit/s/Hz, `[B]`. Not differentiable.
+    """A value that no placement exceeds. Not differentiable.
 
     Each kind bounds the sum capacity. It is looser on anything else: a linear sum rate gets the
     capacity's bound, times the largest weight, and an ensemble the mean or the quantile of its
-    members' bounds, as if each had a layout of its own.
+    members' bounds, as if each had a layout of its own. docs/bounds.md has the proofs.
 
     Args:
+        problem: with the sum capacity or a sum rate as its objective.
         kind: "paper" is Theorem 1. "tight" is the least of that and the nuclear-norm bounds. Both
-            need a fixed base station. "sharp" is never above them, and takes some milliseconds a
-            channel; it also covers a fluid base station, if the users are fixed, and it is the one
-            for `PortChannels`.
+            need paths and a fixed base station. "sharp" is never above them, and takes some
+            milliseconds a channel; it also covers a fluid base station, if the users are fixed, and
+            it is the one for `PortChannels`.
+
+    Returns:
+        `[B]`, in bit/s/Hz.
+
+    Raises:
+        NotApplicableError: for other objectives, variables, coupling but for a fixed base
+            station's, a `ChannelModel`, or paths with both ends fluid.
+
+    Examples:
+        On one path the bound is met, at log2(1 + P·M·N):
+
+        >>> paths = ft.Paths(gain=[[1]], aoa=[[1.0]], aod=[[2.0]])
+        >>> problem = ft.Problem(paths, ft.FluidArray(3, size=4), ft.FixedArray(5), snr_db=0)
+        >>> round(ft.upper_bound(problem).item(), 6)
+        4.0
     """
     work = Work.of(problem)
     check_bound(work, kind)

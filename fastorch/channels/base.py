@@ -17,10 +17,24 @@ Index = int | slice | Tensor | list[int]
 
 
 class Channel(ABC):
-    """A batch of channels between U users and a base station.
+    """A batch of channels between U users and a base station: the base of every kind.
 
-    A subclass gives its tensors to `__init__`, each `[B, U, ...]`, and writes `matrix`. Indexing,
-    devices, precision, ensembles, coupling and every general method follow from those two.
+    A subclass gives its tensors to `__init__` by name, each `[B, U, ...]`, finds them in `data`,
+    and writes `matrix`. Indexing by sample, devices, precision, ensembles, coupling and every
+    general method follow from those two. For a plain function, `ChannelModel` needs no class.
+
+    Examples:
+        A link whose amplitude falls with the user's distance from the origin:
+
+        >>> class Falling(ft.Channel):
+        ...     local = True
+        ...     def matrix(self, ends, points, bs_points):
+        ...         falls = self.data["gain"][..., None] / (1 + points.norm(dim=-1))
+        ...         return falls[..., None, :] + 0j * bs_points[..., None, :, :1]
+        >>> channel = Falling(gain=torch.tensor([[6.0]], dtype=torch.float64))
+        >>> problem = ft.Problem(channel, ft.FluidArray(1, size=4), ft.FixedArray(2))
+        >>> ft.channel(problem, [[2.0]]).abs().tolist()
+        [[[[2.0], [2.0]]]]
     """
 
     local = False
@@ -36,14 +50,17 @@ class Channel(ABC):
 
     @abstractmethod
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
-        """G `[..., U, M, N]` in complex128, without coupling.
+        """G `[..., U, M, N]` in complex128, without coupling. A subclass writes it.
 
-        The users' antennas are at `points` `[..., U, N, 2]`, and the base station's at `bs_points`
-        `[..., M, 2]`, in float64. Their leading axes broadcast against the batch.
+        Args:
+            ends: the arrays, as `ends.users` and `ends.base_station`.
+            points: the users' antennas `[..., U, N, 2]`, in wavelengths and float64. The leading
+                axes broadcast against the batch.
+            bs_points: the base station's `[..., M, 2]`, likewise.
         """
 
     def check(self, ends: Ends) -> None:  # noqa: B027
-        """Refuse arrays that it does not describe."""
+        """Raise a `ValueError` for arrays that it does not describe. `Problem` calls it."""
 
     def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
         """`matrix` at all the ports that the arrays have, in their order, if it is `local`."""
@@ -94,6 +111,7 @@ class Channel(ABC):
 
     @property
     def batched(self) -> bool:
+        """Whether it has the axis B. If not, results lack it too."""
         return self._batched
 
     @property
@@ -103,6 +121,7 @@ class Channel(ABC):
 
     @property
     def device(self) -> torch.device:
+        """That of its tensors, and of results."""
         return next(iter(self.data.values())).device
 
     def __len__(self) -> int:
@@ -121,6 +140,12 @@ class Channel(ABC):
         return part
 
     def as_batch(self) -> Self:
+        """With the axis B, which an unbatched channel gains as 1.
+
+        Examples:
+            >>> ft.random_paths(None, users=2, paths=5).as_batch().shape
+            torch.Size([1, 2, 5])
+        """
         if self._batched:
             return self
         batch = self._map(lambda t: t[None])
@@ -128,11 +153,22 @@ class Channel(ABC):
         return batch
 
     def detach(self) -> Self:
-        """A copy without a graph."""
+        """A copy without a graph.
+
+        Examples:
+            >>> gain = torch.ones(1, 1, requires_grad=True)
+            >>> ft.Paths(gain, [[0]], [[0]]).detach().gain.requires_grad
+            False
+        """
         return self._map(lambda t: t.detach().clone())
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
-        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`."""
+        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`.
+
+        Examples:
+            >>> ft.random_paths().to(torch.float32).gain.dtype
+            torch.complex64
+        """
         if target is torch.float64 and not (dtype or named):
             return self._map(widen, target)
         device, dtype = read_target(target, dtype, **named)

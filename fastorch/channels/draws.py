@@ -44,15 +44,33 @@ def random_paths(
 ) -> Paths:
     """Draw gains from CN(0, 1/L) and angles uniformly from [0, π].
 
+    A longer batch begins with the shorter one.
+
     Args:
-        batch: the number of channels, or None for one unbatched channel.
+        batch: the number of channels (B), or None for one unbatched channel.
+        users: U.
         paths: L, one number or one for each user.
         seed: a whole number or a list of them; or a generator of torch or NumPy, which gives other
             channels at each call. None is torch's global generator.
         rician_k: the first path's mean power over that of all others together (a ratio, not dB).
             The first gain becomes CN(0, K/(K+1)), and the others CN(0, 1/((K+1)(L−1))).
         planar: draw θ and φ uniformly from [0, π], for direction cosines (sin θ cos φ, cos θ).
+        dtype: `torch.float64` or `torch.float32`.
+        device: where the result is put. The draws are the same on any.
         delay_spread: also draw delays, exponentially with this mean and deviation, in seconds.
+
+    Returns:
+        Paths `[B, U, L]`. Users with fewer than others are padded with zero gains.
+
+    Raises:
+        ValueError: if `delay_spread` passes 10 ms, as one in nanoseconds would.
+
+    Examples:
+        >>> paths = ft.random_paths(batch=2000, users=2, paths=5, seed=0)
+        >>> paths.gain.shape
+        torch.Size([2000, 2, 5])
+        >>> round(paths.gain.abs().square().sum(-1).mean().item(), 1)  # a user's mean power
+        1.0
     """
     samples, seed = 1 if batch is None else check_integer("batch", batch, 0), read_seed(seed)
     users = check_integer("users", users, 1, limits.USERS)
@@ -99,12 +117,27 @@ def perturb_paths(
     gain_error: float = 0.0,
     seed: Any = 0,
 ) -> Paths:
-    """An imperfect estimate of `paths`.
+    """An imperfect estimate of `paths`, of the same shape.
 
-    Each angle gets Gaussian noise of the given standard deviation in degrees; for planar paths, so
-    does the direction's roll about the first axis. Each gain is multiplied by
-    1 + CN(0, gain_error²), so padding stays padding. Gains keep their phase reference at position
-    0: an angle error costs more phase the further out an antenna stands. Delays stay as they are.
+    Each angle gets Gaussian noise; for planar paths, so does the direction's roll about the first
+    axis. Gains keep their phase reference at position 0, so an angle error costs more phase the
+    further out an antenna stands. Delays stay as they are.
+
+    Args:
+        paths: the true ones.
+        aod_error_deg: the standard deviation of each departure angle, in degrees.
+        aoa_error_deg: that of each arrival angle.
+        gain_error: each gain is multiplied by 1 + CN(0, gain_error²), so padding stays padding.
+        seed: as for `random_paths`.
+
+    Raises:
+        NotApplicableError: for any other channel than `Paths`.
+
+    Examples:
+        >>> paths = ft.random_paths(batch=1000)
+        >>> estimate = ft.perturb_paths(paths, aod_error_deg=2)
+        >>> round((estimate.aod - paths.aod).rad2deg().std().item(), 1)
+        2.0
     """
     paths = require_paths(paths, "an error in angles or gains", _MEMBERS)
     gains, *angles = _streams(seed, _ERROR_STREAMS, 5)

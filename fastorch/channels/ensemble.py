@@ -24,7 +24,12 @@ from fastorch.tensors import phasor, read_seed, widen
 class Ensemble(Channel):
     """S members for each sample. It goes to `Problem` in place of `Paths`, and is indexed alike.
 
-    One layout serves all members. Powers and precoders adapt to each, with the full budget in each.
+    One layout x serves all members. Powers and precoders adapt to each, with the full budget in
+    each. With f the objective on one member, the value is
+
+    $$S^{−1} Σ_s f_s(x)$$
+
+    Its four constructors also take an ensemble for `paths`, and multiply its members.
 
     Args:
         members: S channels of one kind and shape, such as `Paths`.
@@ -32,7 +37,14 @@ class Ensemble(Channel):
             are worse; it is interpolated as NumPy's `quantile` does.
         fresh: further members that are only scored, for `Solution.fresh_value`.
 
-    The constructors below also take an ensemble for `paths`, and multiply its members.
+    Raises:
+        ValueError: if the members differ in kind or shape.
+
+    Examples:
+        >>> members = [ft.Paths([[gain]], [[0]], [[0]]) for gain in (1, 7**0.5)]  # 1 and 3 bit/s/Hz
+        >>> arrays = ft.FixedArray(1), ft.FixedArray(1)
+        >>> round(ft.evaluate(ft.Problem(ft.Ensemble(members), *arrays, snr_db=0)).item(), 6)
+        2.0
     """
 
     def __init__(
@@ -66,12 +78,28 @@ class Ensemble(Channel):
         *,
         quantile: float | None = None,
     ) -> Ensemble:
-        """Subcarrier k of K lies f = (k − (K − 1)/2) · bandwidth/K from the carrier, and a path's
-        gain there takes exp(−j2πf · delay).
+        """The K subcarriers of a band of width W, as members.
+
+        Subcarrier k lies f from the carrier, and there a path of delay τ has the gain
+
+        $$γ exp(−j 2π f τ), f = (k − (K − 1)/2) W/K$$
 
         Args:
-            bandwidth: in Hz.
+            paths: with delays.
+            bandwidth: W, in Hz.
+            subcarriers: K.
             frequency: the carrier, in Hz. If given, electrical lengths scale too (beam squint).
+            quantile: as for `Ensemble`.
+
+        Raises:
+            ValueError: if the paths have no delays, or the bandwidth looks like MHz.
+            NotApplicableError: for a channel without paths.
+
+        Examples:
+            >>> paths = ft.Paths([[1]], aoa=[[0]], aod=[[0]], delay=[[10e-9]])
+            >>> band = ft.Ensemble.wideband(paths, bandwidth=100e6, subcarriers=2)  # f = ∓25 MHz
+            >>> [round(member.gain.angle().rad2deg().item()) for member in band.members]
+            [90, -90]
         """
         base, bandwidth = _as_ensemble(paths, quantile), check_number("bandwidth", bandwidth, 0)
         count = _check_count("subcarriers", subcarriers, base)
@@ -117,7 +145,22 @@ class Ensemble(Channel):
     ) -> Ensemble:
         """What the truth may be, if `paths` is an estimate with the errors of `perturb_paths`.
 
-        If no error at all is given, departure angles have one of 2°.
+        Args:
+            paths: the estimate.
+            aod_error_deg: the standard deviation of departure angles, in degrees. If no error at
+                all is given, it is 2.
+            draws: the number of members. As many more are drawn for `Solution.fresh_value`.
+            seed: a whole number.
+            aoa_error_deg: that of arrival angles.
+            gain_error: that of each gain, relative to it.
+            quantile: as for `Ensemble`.
+
+        Raises:
+            NotApplicableError: for a channel without paths.
+
+        Examples:
+            >>> ft.Ensemble.uncertain(ft.random_paths(batch=3), aod_error_deg=2, draws=8)
+            Ensemble(batch=3, members=8, users=2, paths=5, quantile=None)
         """
         if aod_error_deg is None:
             aod_error_deg = 0.0 if aoa_error_deg or gain_error else 2.0
@@ -143,7 +186,20 @@ class Ensemble(Channel):
         """The same angles and powers with new phases, for antennas too slow to follow them.
 
         Args:
+            paths: whose angles and powers stay.
+            draws: the number of members. As many more are drawn for `Solution.fresh_value`.
+            seed: a whole number.
             rayleigh: draw each gain from CN(0, |gain|²), so that only its mean power is kept.
+            quantile: as for `Ensemble`.
+
+        Raises:
+            NotApplicableError: for a channel without paths.
+
+        Examples:
+            >>> paths = ft.random_paths()
+            >>> faded = ft.Ensemble.fading(paths, draws=4).members[0].gain
+            >>> torch.allclose(faded.abs(), paths.gain.abs()), torch.allclose(faded, paths.gain)
+            (True, False)
         """
         return _as_ensemble(paths, quantile)._sample(
             draws, seed, lambda flat, own: fade_paths(flat, rayleigh, own)
@@ -151,7 +207,16 @@ class Ensemble(Channel):
 
     @classmethod
     def pooled(cls, paths: Channel, *, quantile: float | None = None) -> Ensemble:
-        """One layout for all the samples of a site or a route: they become one sample's members."""
+        """One layout for all the samples of a site or a route: they become one sample's members.
+
+        Args:
+            paths: a batch of any kind of channel.
+            quantile: as for `Ensemble`.
+
+        Examples:
+            >>> ft.Ensemble.pooled(ft.random_paths(batch=20), quantile=0.05)
+            Ensemble(batch=1, members=20, users=2, paths=5, quantile=0.05)
+        """
         pool = _as_ensemble(paths, quantile)
         check_integer("the number of samples to pool", len(pool))
         _check_total(len(pool._flat), "pool fewer samples, or give each fewer members")
@@ -212,6 +277,7 @@ class Ensemble(Channel):
 
     @property
     def members(self) -> list[Any]:
+        """The S channels, each with all the samples."""
         rows, count = self._rows(), self._count
         return [rows[k::count] if self._batched else rows[k] for k in range(count)]
 
@@ -252,7 +318,12 @@ class Ensemble(Channel):
         return self if self._batched else self[:]
 
     def strongest(self, count: int) -> Ensemble:
-        """Each member's `count` strongest paths of each user."""
+        """Each member's `count` strongest paths of each user.
+
+        Examples:
+            >>> ft.Ensemble.fading(ft.random_paths(paths=9), draws=4).strongest(3)
+            Ensemble(members=4, users=2, paths=3, quantile=None)
+        """
         return self._each(
             lambda flat: require_paths(flat, "strongest", "leave it out").strongest(count)
         )

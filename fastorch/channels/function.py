@@ -26,11 +26,27 @@ _SAMPLES = ""
 class ChannelModel(Channel):
     """A torch function that gives G, complex `[R, U, M, N]`, for R samples and layouts at once.
 
+    It goes wherever `Paths` do, and is indexed by sample. `fastorch.models` has ready-made
+    functions.
+
     Args:
-        function: it gets what it names of `positions`, `bs_positions`, the problem's variables
-            and any data, each with the leading axis R. Positions are shaped as a `Solution`'s.
+        function: it gets what it names of `positions`, `bs_positions`, the problem's variables and
+            any data, each with the leading axis R. Positions are shaped as a `Solution`'s.
         users: U.
-        data: each `[B, ...]`, or one number for all samples.
+        **data: each `[B, ...]`, or one number for all samples.
+
+    Raises:
+        ValueError: if the data differ in B. Once it is in a `Problem`, also if nothing supplies one
+            of the function's arguments, or it returns a wrong shape, real numbers or NaN.
+
+    Examples:
+        >>> def standing_wave(positions, height):  # [R, U, N] and [R]
+        ...     wave = height[:, None, None] * torch.sin(torch.pi * positions)
+        ...     return wave[:, :, None, :] + 0j
+        >>> model = ft.ChannelModel(standing_wave, users=1, height=[1.0, 2.0])
+        >>> problem = ft.Problem(model, ft.FluidArray(1, size=1), ft.FixedArray(1))
+        >>> ft.channel(problem, [[0.5]]).abs().flatten().tolist()
+        [1.0, 2.0]
     """
 
     def __init__(self, function: Callable[..., Any], /, users: int, **data: Any) -> None:
@@ -46,6 +62,7 @@ class ChannelModel(Channel):
 
     @property
     def function(self) -> Callable[..., Any]:
+        """The function that it was given."""
         return self._callee.function
 
     @property

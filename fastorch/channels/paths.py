@@ -41,7 +41,14 @@ def _largest(values: Tensor) -> float:
 
 
 class Paths(Channel):
-    """The paths from each user to the base station, `[B, U, L]` or `[U, L]`.
+    """The far-field paths from each of U users to the base station, `[B, U, L]` or `[U, L]`.
+
+    With a user's antennas at p and the base station's at q, in wavelengths along their axes,
+
+    $$G_{m,n} = Σ_l γ_l exp(−j 2π q_m cos β_l) exp(j 2π p_n cos θ_l)$$
+
+    Index it by sample. Tensors keep their graphs. Single precision is kept only if the gains and
+    both angles are single precision.
 
     Args:
         gain: complex amplitudes (γ). A zero gain is padding.
@@ -50,7 +57,13 @@ class Paths(Channel):
         delay: each path's delay (τ) in seconds, if known. `gain` is the gain at the carrier, so it
             already holds the carrier's phase; delays matter only away from the carrier.
 
-    Single precision is kept only if the gains and both angles are single precision.
+    Raises:
+        ValueError: if the shapes differ, a value is not finite, or an angle passes 2π, as one in
+            degrees would.
+
+    Examples:
+        >>> ft.Paths(gain=[[1, 0.5j]], aoa=[[0.3, 1.2]], aod=[[2.0, 0.7]])
+        Paths(users=1, paths=2, planar=False)
     """
 
     local = True
@@ -66,10 +79,25 @@ class Paths(Channel):
 
     @classmethod
     def from_cosines(cls, gain: Any, arrival: Any, departure: Any, *, delay: Any = None) -> Paths:
-        """Paths from direction cosines `[B, U, L, 2]` along the arrays' two axes.
+        """Paths from direction cosines along the arrays' two axes, as planes need them.
 
-        A path's phase is exp(+j2π p·departure) at a user's antenna p, and exp(−j2π p·arrival) at
-        the base station's. A line lies along the first axis.
+        $$G_{m,n} = Σ_l γ_l exp(−j 2π q_m · a_l) exp(j 2π p_n · d_l)$$
+
+        A user's antennas are at p, and the base station's at q. A line lies along the first axis.
+
+        Args:
+            gain: γ, `[B, U, L]` or `[U, L]`.
+            arrival: a, with that shape and a last axis of 2.
+            departure: d, likewise.
+            delay: in seconds, with the shape of `gain`.
+
+        Raises:
+            ValueError: if the shapes differ, or a cosine lies outside [−1, 1].
+
+        Examples:
+            >>> paths = ft.Paths.from_cosines([[1]], arrival=[[[0.5, 0]]], departure=[[[0, 0.8]]])
+            >>> paths.planar, round(paths.aoa.rad2deg().item())
+            (True, 60)
         """
         paths = cls.__new__(cls)
         paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
@@ -145,15 +173,18 @@ class Paths(Channel):
 
     @property
     def gain(self) -> Tensor:
+        """Complex amplitudes, `[..., U, L]`."""
         gain, dtype = self.data["gain"], self._dtype.to_complex()
         return gain if gain.dtype == dtype else gain.to(dtype)
 
     @property
     def aoa(self) -> Tensor:
+        """Angles of arrival `[..., U, L]`, in radians from the base station's first axis."""
         return self._angle("aoa", "arrival")
 
     @property
     def aod(self) -> Tensor:
+        """Angles of departure `[..., U, L]`, in radians from the user's first axis."""
         return self._angle("aod", "departure")
 
     @property
@@ -190,7 +221,13 @@ class Paths(Channel):
         return (self.gain == 0).all(-1)
 
     def strongest(self, count: int) -> Paths:
-        """Each user's `count` strongest paths, strongest first."""
+        """Each user's `count` strongest paths, strongest first; all of them if there are fewer.
+
+        Examples:
+            >>> paths = ft.Paths([[1, 3j, -2]], aoa=[[0, 1, 2]], aod=[[0, 1, 2]])
+            >>> paths.strongest(2).gain.abs().tolist()
+            [[3.0, 2.0]]
+        """
         count = check_integer("the number of strongest paths", count)
         weakness = -widen(self.data["gain"]).abs().numpy(force=True)
         keep = torch.from_numpy(weakness.argsort(kind="stable")[..., :count]).to(self.device)

@@ -28,13 +28,24 @@ _ASTRAY = 0.01
 class PortChannels(Channel):
     """A table of gains: `values[b, u, m, n]` is G from port n of user u to the base station's m.
 
-    A `FixedArray` uses all of its end's ports. A `FluidArray` chooses among them, and numbers them
-    by its own `places` or `ports`.
+    It goes wherever `Paths` do, and is indexed by sample. A `FixedArray` uses all of its end's
+    ports. A `FluidArray` chooses among them, and numbers them by its own `places` or `ports`.
 
     Args:
-        values: complex, `[B, U, M', N']` or `[U, M', N']`.
-        places, bs_places: where the users' and the base station's ports lie, if that is known:
-            `[N']` or `[N', 2]` in wavelengths. They are kept for making the arrays.
+        values: complex amplitudes, `[B, U, M', N']` or `[U, M', N']`.
+        places: where the users' ports lie, if that is known; `[N']` or `[N', 2]` in wavelengths.
+            They are kept for making the arrays.
+        bs_places: the same for the base station's, `[M']` or `[M', 2]`.
+
+    Raises:
+        ValueError: if a value is not finite, or the places do not match the ports.
+
+    Examples:
+        >>> table = ft.PortChannels([[[1, 3j, -2]]], places=[0, 0.4, 1])
+        >>> user = ft.FluidArray(1, places=table.places)
+        >>> solution = ft.solve(ft.Problem(table, user, ft.FixedArray(1), snr_db=0))
+        >>> solution.ports.tolist(), round(2 ** solution.capacity.item(), 6)  # 1 + |3j|²
+        ([[1]], 10.0)
     """
 
     local = True
@@ -60,6 +71,7 @@ class PortChannels(Channel):
 
     @property
     def values(self) -> Tensor:
+        """The table, `[..., U, M', N']`."""
         values = self.data["values"].to(self._dtype.to_complex())
         return values if self._rows is None else values[self._rows]
 

@@ -49,16 +49,40 @@ def rich_scattering(
     dtype: torch.dtype = torch.float64,
     device: torch.device | str = "cpu",
 ) -> PortChannels:
-    """Draw a table `[B, U, M', N']` of CN(0, 1) entries. A longer batch begins with the shorter.
+    """Draw Rayleigh fading, correlated from port to port: CN(0, 1) entries.
 
-    Users are independent, and so are a fixed array's antennas. A fluid array's ports correlate, and
-    where both ends are fluid the two correlations multiply.
+    For ports d wavelengths apart, Jakes' and Clarke's correlations are
+
+    $$ρ_{jakes} = J_0(2π d), ρ_{clarke} = sin(2π d) / (2π d)$$
+
+    Users are independent, and so are a fixed array's antennas. Where both ends are fluid the two
+    correlations multiply. A longer batch begins with the shorter.
 
     Args:
-        batch: the number of channels, or None for one unbatched channel.
-        array, base_station: as `Problem` takes them. A `FluidArray` needs `places` or `ports`.
-        correlation: of ports d wavelengths apart, J0(2πd) for "jakes" and sinc(2d) for "clarke".
-            Or the matrix E[h_i conj(h_j)] itself. A pair is the users' and the base station's.
+        batch: the number of channels (B), or None for one unbatched channel.
+        users: U.
+        array: the users' array, or a list with one for each. A `FluidArray` needs `places` or
+            `ports`.
+        base_station: its array, likewise.
+        correlation: "jakes", for scatterers all round in a plane; "clarke", for scatterers in every
+            direction of space; or the matrix `[P, P]` of E[h_i conj(h_j)] itself. A pair is the
+            users' and the base station's.
+        seed: as for `random_paths`.
+        dtype: `torch.float64` or `torch.float32`.
+        device: where the result is put.
+
+    Returns:
+        A table `[B, U, M', N']`, for M' ports at the base station and N' at each user.
+
+    Raises:
+        ValueError: if a fluid array has no ports, or a matrix is not Hermitian and positive
+            semidefinite with ones on its diagonal.
+
+    Examples:
+        >>> user = ft.FluidArray(1, places=[0, 0.25])
+        >>> h = ft.rich_scattering(20_000, 1, user, ft.FixedArray(1), "jakes").values
+        >>> round((h[..., 0] * h[..., 1].conj()).mean().real.item(), 1)  # J0(π/2) = 0.47
+        0.5
     """
     samples = 1 if batch is None else check_integer("batch", batch, 0)
     users = check_integer("users", users, 1, limits.USERS)

@@ -21,17 +21,33 @@ _UNSEEN = 1
 def estimate_paths(
     pilots: Pilots, paths: int | None = None, draws: int | None = None, seed: Any = 0
 ) -> Any:
-    """The `Paths` that explain the pilots best, strongest first; or an `Ensemble` of likely ones.
+    """The paths that explain the pilots best, in least squares; or an ensemble of likely ones.
 
-    Angles are found off any grid. Paths are planar if the probes or the base station are, and a
-    direction's cosine is 0 along an axis that they do not span.
+    Angles are found off any grid, by a local search. Paths are planar if the probes or the base
+    station are, and a direction's cosine is 0 along an axis that they do not span.
 
     Args:
-        paths: each user's number of paths. By default it is read from the pilots; users who have
-            fewer than others are padded with zero gains, and one who has none is `blocked`.
+        pilots: what was measured.
+        paths: each user's number of paths, up to 32. By default it is read from the pilots; users
+            who have fewer than others are padded with zero gains, and one who has none is
+            `blocked`.
         draws: return this many draws from the posterior, on which `solve` hedges against what the
             pilots leave open. The prior is that of `random_paths`, scaled to the pilots' power.
-        seed: of the draws.
+        seed: of the draws; a whole number.
+
+    Returns:
+        `Paths` `[B, U, L]`, strongest first; or with `draws`, an `Ensemble` of them.
+
+    Warns:
+        FastorchWarning: if the probes confuse directions, a user's pilots look like noise, or the
+            paths found leave far more than the stated noise.
+
+    Examples:
+        >>> paths = ft.Paths(gain=[[1]], aoa=[[1.0]], aod=[[2.0]])
+        >>> pilots = ft.sound(ft.Problem(paths, ft.FluidArray(2, 3), ft.FixedArray(4)), snr_db=60)
+        >>> found = ft.estimate_paths(pilots, paths=1)
+        >>> round(found.aoa.item(), 2), round(found.aod.item(), 2)
+        (1.0, 2.0)
     """
     check_pilots(pilots)
     paths = None if paths is None else check_integer("paths", paths, 1, MOST_PATHS)

@@ -16,7 +16,18 @@ _NAMES = ("measured", "probes", "pilot_snr_db", "bs_spacing", "bs_positions")
 
 
 def save_pilots(pilots: Pilots, path: PathLike) -> None:
-    """Write pilots to .npz or .mat, as `Pilots.save` does."""
+    """Write pilots to .npz or .mat, as `Pilots.save` does.
+
+    Raises:
+        ValueError: for any other suffix.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> pilots = ft.Pilots([[[1, 1j]]], [0, 0.25], ft.FixedArray(1), snr_db=10)
+        >>> ft.save_pilots(pilots, file := mkdtemp() + "/pilots.mat")
+        >>> ft.load_pilots(file).probes.tolist()
+        [0.0, 0.25]
+    """
     check_pilots(pilots)
     pilots.save(path)
 
@@ -36,9 +47,26 @@ def holds_pilots(path: PathLike) -> bool:
 
 
 def load_pilots(path: PathLike) -> Pilots:
-    """Read an .npz or .mat file with the arrays `measured`, `probes` and `pilot_snr_db`.
+    """Read pilots from an .npz or .mat file with these arrays.
 
-    The base station is a half-wave line, unless the file has `bs_spacing` or `bs_positions`.
+    | Array          | Shape                         |                               |
+    |----------------|-------------------------------|-------------------------------|
+    | `measured`     | `[B, U, M, T]` or `[U, M, T]` |                               |
+    | `probes`       | `[T]` or `[T, 2]`             | In wavelengths                |
+    | `pilot_snr_db` | One number                    |                               |
+    | `bs_spacing`   | One number                    | Optional; by default 0.5      |
+    | `bs_positions` | `[M]` or `[M, 2]`             | Optional; in place of a line  |
+
+    Raises:
+        ValueError: if the file or one of its arrays is missing, or `Pilots` refuses them.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> import numpy as np
+        >>> file = mkdtemp() + "/mine.npz"
+        >>> np.savez(file, measured=np.ones((2, 4, 3), complex), probes=[0, 1, 3], pilot_snr_db=5)
+        >>> ft.load_pilots(file)
+        Pilots(users=2, bs_antennas=4, probes=3, snr_db=5)
     """
     check_suffix("a file of pilots", path, SUFFIXES)
     arrays = read_arrays(path)

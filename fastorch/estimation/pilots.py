@@ -37,12 +37,26 @@ _MOST_DB, _LARGEST = 600, 1e30
 class Pilots:
     """Each user's channel, measured with one antenna at each of T places.
 
+    With g(x) the column of `channel` for an antenna at x, the measurement at probe t is
+
+    $$y_t = g(x_t) + n_t, n_t ∼ CN(0, σ^2 I)$$
+
+    Index it by sample. The arguments are kept as attributes of the same names.
+
     Args:
-        measured: `[B, U, M, T]` or `[U, M, T]`. `measured[b, u, :, t]` is the column of `channel`
-            for an antenna at `probes[t]`, plus complex noise.
-        probes: `[T]` in wavelengths, or `[T, 2]` on a plane; the same for all users.
+        measured: y, `[B, U, M, T]` or `[U, M, T]`.
+        probes: x, `[T]` in wavelengths, or `[T, 2]` on a plane; the same for all users.
         base_station: the array of M antennas that measured them.
-        snr_db: the noise has variance 10^(−snr_db/10), in the unit of the squared gains.
+        snr_db: σ² = 10^(−snr_db/10), in the unit of the squared gains.
+
+    Raises:
+        ValueError: for NaN, a shape that does not match the probes or the base station, or a base
+            station that is fluid or coupled.
+
+    Examples:
+        >>> measured = torch.ones(5, 2, 4, 3, dtype=torch.complex128)
+        >>> ft.Pilots(measured, probes=[0, 0.4, 1.5], base_station=ft.FixedArray(4), snr_db=10)
+        Pilots(batch=5, users=2, bs_antennas=4, probes=3, snr_db=10)
     """
 
     def __init__(self, measured: Any, probes: Any, base_station: FixedArray, snr_db: float) -> None:
@@ -65,6 +79,7 @@ class Pilots:
 
     @property
     def batched(self) -> bool:
+        """Whether `measured` has the axis B."""
         return self.measured.ndim == 4
 
     @property
@@ -85,7 +100,15 @@ class Pilots:
         return pilots
 
     def save(self, path: Any) -> None:
-        """Write to .npz or .mat, for `load_pilots` and `fastorch solve`."""
+        """Write to .npz or .mat, for `load_pilots` and `fastorch solve`.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> pilots = ft.Pilots([[[1, 1j]]], [0, 0.25], ft.FixedArray(1), snr_db=10)
+            >>> pilots.save(file := mkdtemp() + "/pilots.npz")
+            >>> ft.load_pilots(file).measured.tolist()
+            [[[(1+0j), 1j]]]
+        """
         arrays = {
             "measured": self.measured.numpy(force=True),
             "probes": self.probes.numpy(),
@@ -117,8 +140,24 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
     """Simulate pilots on a problem's channels.
 
     Args:
+        problem: with `Paths`, and a fixed base station without coupling.
         probes: `[T]` or `[T, 2]` in wavelengths; or a count, for the users' `default_probes`.
         snr_db: the pilots' own, which has nothing to do with the problem's.
+        seed: of the noise.
+
+    Returns:
+        Pilots whose `measured` is `[B, U, M, T]`.
+
+    Raises:
+        ValueError: for any other problem, or a count where the users' arrays differ.
+
+    Warns:
+        FastorchWarning: if the probes cannot tell directions apart.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3, users=2), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> ft.sound(problem, probes=6, snr_db=0)
+        Pilots(batch=3, users=2, bs_antennas=4, probes=6, snr_db=0)
     """
     if not isinstance(problem, Link):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")

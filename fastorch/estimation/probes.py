@@ -85,10 +85,25 @@ def warn_if_ambiguous(points: NDArray[Any], needed: tuple[bool, bool] = (False, 
 
 
 def default_probes(array: FluidArray, count: int = PROBES) -> Tensor:
-    """Places to measure pilots at: `[count]` on a line, or `[count, 2]` on a plane.
+    """Places to measure pilots at.
 
     They reach the aperture's edges, stand on its ports if it has any, and are uneven, so that no
     two directions give nearly the same pilots.
+
+    Args:
+        array: the users'.
+        count: how many, up to 1,024.
+
+    Returns:
+        `[count]` on a line, or `[count, 2]` on a plane, in wavelengths.
+
+    Raises:
+        ValueError: if the array is not fluid.
+
+    Examples:
+        >>> probes = ft.default_probes(ft.FluidArray(2, size=3), count=6)
+        >>> len(probes), probes[0].item(), probes[-1].item()
+        (6, 0.0, 3.0)
     """
     if not isinstance(array, FluidArray):
         raise ValueError(f"default probes need a FluidArray, not {array!r}; give the probes")

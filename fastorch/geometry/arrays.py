@@ -65,8 +65,17 @@ class FixedArray:
         antennas: how many stand on a uniform line from 0; or (nx, ny) for a uniform planar array,
             whose antenna (i, j) has the number i·ny + j.
         spacing: the distance between them, in wavelengths.
-        positions: any other layout instead, `[M]` on a line or `[M, 2]` on a plane.
+        positions: any other layout instead, in wavelengths; `[M]` on a line or `[M, 2]` on a plane.
         coupling: the antennas' mutual coupling; by default none.
+
+    Raises:
+        ValueError: if `positions` lists a place twice, or does not match `antennas`.
+
+    Examples:
+        >>> ft.FixedArray((2, 2)).positions
+        ((0.0, 0.0), (0.0, 0.5), (0.5, 0.0), (0.5, 0.5))
+        >>> ft.FixedArray(positions=[0, 0.5, 2]).antennas
+        3
     """
 
     antennas: int
@@ -109,6 +118,7 @@ class FixedArray:
 
     @property
     def planar(self) -> bool:
+        """Whether its positions have two coordinates."""
         return self.positions is not None and isinstance(self.positions[0], tuple)
 
     def _points(self) -> Tensor:
@@ -123,19 +133,33 @@ class FixedArray:
 class FluidArray:
     """Antennas that move within an aperture. Lengths are in wavelengths.
 
+    On a line of size W, with the least spacing D, the positions p keep to
+
+    $$0 ≤ p_n ≤ W, |p_n − p_k| ≥ D$$
+
+    `size` and `min_spacing` may be tensors. `feasible`, `FeasiblePositions` and a differentiable
+    `solve` then carry their gradients.
+
     Args:
         antennas: how many (N).
-        size: a line [0, size], or a rectangle (width, height) with a corner at 0 (W).
-        min_spacing: the least distance between two antennas.
-        ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair
-            (nx, ny) or a square number. Ports are numbered from 0: port (i, j) is i·ny + j.
+        size: a line [0, size], or a rectangle (width, height) with a corner at 0.
+        min_spacing: the least distance between two antennas. At 0 they stay 1e-6 apart.
+        ports: allow only this many evenly spaced places, from edge to edge; on a plane, a pair (nx,
+            ny) or a square number. Ports are numbered from 0: port (i, j) is i·ny + j.
         coupling: the antennas' mutual coupling; by default none.
         places: allow only these, `[P]` on a line or `[P, 2]` on a plane, in place of `size` and
             `ports`. They are any distinct coordinates, and port p is the p-th as listed.
         origin: where the aperture begins, if not at 0: a number on a line, and a pair on a plane.
 
-    `size` and `min_spacing` may be tensors. `feasible`, `FeasiblePositions` and a differentiable
-    `solve` then carry their gradients.
+    Raises:
+        ValueError: if the antennas do not fit, or on a plane no packing is found for them.
+
+    Examples:
+        >>> ft.FluidArray(4, size=(3, 2), ports=(7, 5)).planar
+        True
+        >>> ft.FluidArray(4, size=1, min_spacing=0.5)
+        Traceback (most recent call last):
+        ValueError: cannot fit 4 antennas at min_spacing=0.5 in size=1.0; raise size, or ...
     """
 
     antennas: int
@@ -210,6 +234,7 @@ class FluidArray:
 
     @property
     def planar(self) -> bool:
+        """Whether its positions have two coordinates."""
         return self.places.planar if self.places else isinstance(self.size, tuple)
 
     def _points(self) -> Tensor:

@@ -54,7 +54,7 @@ class Ends:
 
     @property
     def antennas(self) -> int:
-        """N: the most antennas that any user has."""
+        """N, the most antennas that any user has."""
         return self._most
 
     @property

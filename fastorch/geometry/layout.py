@@ -32,7 +32,19 @@ class Run(NamedTuple):
 
 
 class Layout:
-    """Points `[..., A, 2]`: each user's antennas in turn, then a fluid base station's."""
+    """All of a problem's antennas as points `[..., A, 2]`, so that a solver need not know arrays.
+
+    The points are in wavelengths and float64: each user's antennas in turn, then a fluid base
+    station's. On a line the second coordinate is 0. A solver returns them in a `Placement`.
+
+    Args:
+        problem: whose arrays they are.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(users=2), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> ft.Layout(problem).spread.tolist()
+        [[0.0, 0.0], [3.0, 0.0], [0.0, 0.0], [3.0, 0.0]]
+    """
 
     def __init__(self, problem: Ends) -> None:
         self.fluid_base_station = not isinstance(problem.base_station, FixedArray)
@@ -149,7 +161,15 @@ class Layout:
         return users, points[..., self._station, :] if self.fluid_base_station else None
 
     def split(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
-        """`positions` and `bs_positions`, in the shapes that callers see."""
+        """`positions` and `bs_positions`, in the shapes of a `Solution`'s.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3), ft.FixedArray(4))
+            >>> layout = ft.Layout(problem)
+            >>> positions, bs_positions = layout.split(layout.spread)
+            >>> positions.tolist(), bs_positions
+            ([[0.0, 3.0], [0.0, 3.0]], None)
+        """
         users, base_station = self.ends(points)
         if base_station is not None and not self._bs_planar:
             base_station = base_station[..., 0]
@@ -162,7 +182,18 @@ class Layout:
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
 
     def fits(self, points: Tensor, tolerance: float = regions.TOLERANCE) -> Tensor:
-        """`[..., arrays]`: whether each array's antennas stand where they may."""
+        """`[..., arrays]`: whether each array's antennas stand where they may.
+
+        Args:
+            points: `[..., A, 2]`.
+            tolerance: in wavelengths.
+
+        Examples:
+            >>> users = [ft.FluidArray(2, 3), ft.FluidArray(2, 0.4)]
+            >>> layout = ft.Layout(ft.Problem(ft.random_paths(), users, ft.FixedArray(4)))
+            >>> layout.fits(layout.fixed).tolist()  # half a wavelength apart
+            [True, False]
+        """
         verdicts = [
             regions.fits(region, own, tolerance)
             if region
@@ -172,14 +203,28 @@ class Layout:
         return torch.cat(verdicts, -1)
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
-        """Random feasible points `[*shape, A, 2]`."""
+        """Random feasible points `[*shape, A, 2]`.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(3, 4), ft.FixedArray(4))
+            >>> ft.Layout(problem).draw((100,), torch.Generator().manual_seed(0)).shape
+            torch.Size([100, 6, 2])
+        """
         points = self.spread.expand(*shape, -1, -1).clone()
         for region, part in self.fluid():
             points[..., part, :] = regions.draw(region, self.spread[part], shape, generator)
         return points
 
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
-        """Feasible points near `points`. A plane that cannot be mended takes `fallback`'s."""
+        """Feasible points near `points` `[..., A, 2]`.
+
+        A plane that cannot be mended takes `fallback`'s, which by default are evenly spread.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(1, 3), ft.FixedArray(4))
+            >>> ft.Layout(problem).project(torch.tensor([[5, 0], [1, 2]]).double()).tolist()
+            [[3.0, 0.0], [1.0, 0.0]]
+        """
         spares = [own for _, own in self._stacked(self.spread if fallback is None else fallback)]
         parts = [
             regions.project(run.region, own, spare)

@@ -86,10 +86,20 @@ class Variable(ABC):
 class Phases(Variable):
     """Angles in radians that repeat with each turn, such as a reflecting surface's.
 
+    It goes into a problem's `variables`. A function that names it gets `[R, *shape]`.
+
     Args:
         shape: a number, or a tuple.
         of: "base_station" or "users", if the leading axes, `[M]` or `[U, N]`, run over those
             antennas. A search that moves an antenna then chooses its part anew.
+
+    Examples:
+        >>> def two_rays(turn):  # [R, 1]
+        ...     return (1j + torch.exp(1j * turn))[..., None, None]
+        >>> model, one = ft.ChannelModel(two_rays, users=1), ft.FixedArray(1)
+        >>> problem = ft.Problem(model, one, one, variables={"turn": ft.Phases(1)})
+        >>> round(ft.solve(problem, effort="fast").variables["turn"].rad2deg().item())
+        90
     """
 
     def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
@@ -105,9 +115,24 @@ class Phases(Variable):
 
 @dataclass(frozen=True)
 class Box(Variable):
-    """Real numbers between `low` and `high`, which are numbers or broadcast to the shape.
+    """Real numbers between limits, such as the angles of antennas that turn.
 
-    `shape` and `of` are as for `Phases`.
+    It goes into a problem's `variables`. A function that names it gets `[R, *shape]`.
+
+    Args:
+        shape: a number, or a tuple.
+        low: the lower limit; one number, or any that broadcast to the shape.
+        high: the upper limit, likewise.
+        of: as for `Phases`.
+
+    Raises:
+        ValueError: if `low` exceeds `high`.
+
+    Examples:
+        >>> arrays, tilts = (ft.FixedArray(1), ft.FixedArray(2)), ft.Box(2, low=-1, high=1)
+        >>> problem = ft.Problem(ft.random_paths(), *arrays, variables={"tilt": tilts})
+        >>> ft.feasible(problem, variables={"tilt": [0.5, 1.25]}).variables["tilt"].tolist()
+        [0.5, 0.75]
     """
 
     low: Any = 0.0
@@ -151,10 +176,24 @@ class Box(Variable):
 
 @dataclass(frozen=True)
 class Beams(Variable):
-    """Complex weights whose energy is at most the power budget.
+    """Complex weights w whose energy is at most the power budget P.
 
-    That is the base station's on a downlink. On an uplink it is each user's own for their part if
-    `of="users"`, and otherwise the least of theirs. `shape` and `of` are as for `Phases`.
+    $$Σ_i |w_i|^2 ≤ P$$
+
+    P is the base station's on a downlink. On an uplink it is each user's own for their part if
+    `of="users"`, and otherwise the least of theirs. It goes into a problem's `variables`, and a
+    function that names it gets `[R, *shape]`.
+
+    Args:
+        shape: a number, or a tuple.
+        of: as for `Phases`.
+
+    Examples:
+        >>> link = ft.random_paths(), ft.FixedArray(1), ft.FixedArray(2)
+        >>> problem = ft.Problem(*link, snr_db=20, downlink=True, variables={"w": ft.Beams(2)})
+        >>> w = ft.feasible(problem, variables={"w": [30, 40j]}).variables["w"]
+        >>> w.abs().round(decimals=6).tolist()  # scaled to an energy of 100
+        [6.0, 8.0]
     """
 
     is_complex = True

@@ -30,18 +30,37 @@ def capacity(
     bs_positions: Any = None,
     variables: Any = None,
 ) -> Tensor:
-    """log2 det(I + Σ G Q G^H) in bit/s/Hz, `[B]`.
+    """The sum capacity at these positions, whatever the problem's objective.
 
-    Args:
-        positions, bs_positions, variables: as for `channel`. They need not be feasible.
-        covariance: Q, `[B, U, N, N]`, used as given whatever its trace. None means water-filled.
+    $$C = log_2 det(I + Σ_u G_u Q_u G_u^H)$$
 
     It is differentiable in positions, covariance, path parameters and `snr_db`, also twice and
     under `torch.func`. When it water-fills, derivatives include the covariance's response.
 
-    The problem's objective plays no part. On a downlink this is the capacity with dirty-paper
-    coding, and Q is the dual uplink's, whose users share the base station's power. On an ensemble
-    it is the members' mean, and Q is `[B, S, U, N, N]`.
+    On a downlink this is the capacity with dirty-paper coding, and Q is the dual uplink's, whose
+    users share the base station's power. On an ensemble it is the members' mean.
+
+    Args:
+        problem: the channel, the arrays and the power.
+        positions: as for `channel`. They need not be feasible.
+        covariance: Q, `[B, U, N, N]` or on an ensemble `[B, S, U, N, N]`, used as given whatever
+            its trace. None means water-filled.
+        bs_positions: as for `channel`.
+        variables: as for `channel`.
+
+    Returns:
+        `[B]`, in bit/s/Hz.
+
+    Raises:
+        ValueError: as `channel` does, or if Q is not Hermitian and positive semidefinite.
+
+    Examples:
+        One path gives log2(1 + P·M·N), wherever the antennas stand:
+
+        >>> paths = ft.Paths(gain=[[1]], aoa=[[1.0]], aod=[[2.0]])
+        >>> problem = ft.Problem(paths, ft.FluidArray(3, size=4), ft.FixedArray(5), snr_db=0)
+        >>> round(ft.capacity(problem, [[0, 1.3, 4]]).item(), 6)
+        4.0
     """
     return _partial_sums(problem, positions, covariance, bs_positions, variables, [None])[..., 0]
 
@@ -55,14 +74,36 @@ def rates(
     bs_positions: Any = None,
     variables: Any = None,
 ) -> Tensor:
-    """Each user's rate under successive decoding in bit/s/Hz, `[B, U]`; they sum to `capacity`.
+    """Each user's rate under successive decoding. They sum to `capacity`. Differentiable.
+
+    If C is the sum capacity of a set of users, and A holds those decoded after user u,
+
+    $$R_u = C(A ∪ u) − C(A)$$
 
     Args:
-        order: the users, from the first decoded (who hears all others as noise) to the last.
-            The default is 0, 1, ..., U − 1. The result is indexed by user, whatever the order.
+        problem: the channel, the arrays and the power.
+        positions: as for `channel`.
+        covariance: as for `capacity`. None means water-filled, and derivatives include its
+            response. That is the best for the sum only: to optimise other weights, pass a
+            covariance.
+        order: the users, from the first decoded (who hears all others as noise) to the last. The
+            default is 0, 1, ..., U − 1.
+        bs_positions: as for `channel`.
+        variables: as for `channel`.
 
-    With `covariance=None` the covariance is the water-filled one, and derivatives include its
-    response. It is the best for the sum only: to optimise other weights, pass a covariance.
+    Returns:
+        `[B, U]` in bit/s/Hz, indexed by user whatever the order.
+
+    Raises:
+        ValueError: as `capacity` does, or if `order` does not list each user once.
+
+    Examples:
+        Two equal users on one antenna; the first decoded gets log2(1 + 1/2):
+
+        >>> paths = ft.Paths(gain=[[1], [1]], aoa=[[0], [0]], aod=[[0], [0]])
+        >>> problem = ft.Problem(paths, ft.FixedArray(1), ft.FixedArray(1), snr_db=0)
+        >>> ft.rates(problem, order=[1, 0]).round(decimals=3).tolist()
+        [1.0, 0.585]
     """
     users = len(problem.users) if isinstance(problem, Problem) else 0
     listed = range(users) if order is None else order

@@ -21,15 +21,33 @@ from fastorch.tensors import as_tensor, narrow, widen
 def channel(
     problem: Problem, positions: Any = None, *, bs_positions: Any = None, variables: Any = None
 ) -> Tensor:
-    """G = √(MN) A_R Γ A_T^H for each user, `[B, U, M, N]`. A padded antenna's column is zero.
+    """Each user's channel matrix at these positions, with any coupling. Differentiable.
+
+    For paths of gain γ, arrival direction a and departure direction d, with the user's antennas at
+    p and the base station's at q,
+
+    $$G_{m,n} = Σ_l γ_l exp(−j 2π q_m · a_l) exp(j 2π p_n · d_l)$$
 
     Args:
+        problem: the channel and the arrays.
         positions: `[B, U, N]` in wavelengths, or `[B, U, N, 2]` on planes. Leading axes broadcast
             against the batch. May be left out if all users are fixed arrays.
         bs_positions: `[B, M]` or `[B, M, 2]`, for a fluid base station.
         variables: the values of the problem's, by name, each `[B, *shape]`.
 
-    It includes any coupling. On an ensemble it is `[B, S, U, M, N]`.
+    Returns:
+        G `[B, U, M, N]`, or on an ensemble `[B, S, U, M, N]`. A padded antenna's column is zero.
+
+    Raises:
+        ValueError: if positions are missing or have a wrong shape, or on a table lie on no port.
+
+    Examples:
+        Along the axis, a quarter of a wavelength is a quarter of a turn:
+
+        >>> paths = ft.Paths(gain=[[1]], aoa=[[0]], aod=[[0]])
+        >>> problem = ft.Problem(paths, ft.FluidArray(2, size=1), ft.FixedArray(1))
+        >>> ft.channel(problem, [[0, 0.25]]).angle().rad2deg().round().tolist()
+        [[[0.0, 90.0]]]
     """
     users, base_station = read_positions(problem, positions, bs_positions)
     work = Work.of(problem, graph=True)

@@ -19,17 +19,36 @@ from fastorch.tensors import as_array
 def evaluate(
     problem: Problem, positions: Any = None, bs_positions: Any = None, *, variables: Any = None
 ) -> Tensor:
-    """The problem's objective at these positions, in its own unit, `[B]`.
-
-    Args:
-        positions, bs_positions, variables: as for `channel`. They need not be feasible, and any
-            constraints play no part; `slack` gives those.
-
-    On an ensemble it is the members' mean, or their quantile.
+    """The problem's objective at these positions, with the best powers and precoders for them.
 
     It is differentiable in positions, path parameters and `snr_db`, also twice and under
-    `torch.func`. Powers and precoders are optimised for each layout, and derivatives include their
-    response.
+    `torch.func`. Derivatives include the response of the powers and precoders.
+
+    Args:
+        problem: any constraints of its play no part; `slack` gives those.
+        positions: as for `channel`. They need not be feasible.
+        bs_positions: as for `channel`.
+        variables: as for `channel`.
+
+    Returns:
+        `[B]`, in the objective's own unit. On an ensemble it is the members' mean, or their
+        quantile.
+
+    Raises:
+        ValueError: as `channel` does.
+
+    Warns:
+        FastorchWarning: where a layout cannot meet the objective.
+        ConvergenceWarning: where the powers did not converge.
+
+    Examples:
+        Zero forcing for two orthogonal users gives each log2(1 + P·M):
+
+        >>> paths = ft.Paths([[1], [1]], aoa=[[0], [torch.pi / 2]], aod=[[0], [0]])
+        >>> arrays = ft.FixedArray(1), ft.FluidArray(2, size=1)
+        >>> problem = ft.Problem(paths, *arrays, snr_db=0, objective="zf")
+        >>> round(2 ** (ft.evaluate(problem, bs_positions=[0, 0.5]).item() / 2), 6)
+        3.0
     """
     check_problem(problem)
     goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
@@ -66,9 +85,23 @@ def evaluate(
 def slack(
     problem: Problem, positions: Any = None, bs_positions: Any = None, *, variables: Any = None
 ) -> dict[str, Tensor]:
-    """Each constraint's value by name, `[B]` or `[B, K]`; it is met at 0 or more. Differentiable.
+    """The value of each of the problem's constraints, which is met at 0 or more. Differentiable.
 
-    The arguments are as for `evaluate`. On an ensemble it is that of the worst member.
+    The arguments are as for `evaluate`.
+
+    Returns:
+        `[B]` or `[B, K]` by the function's name. On an ensemble it is that of the worst member.
+
+    Raises:
+        ValueError: as `channel` does, or if a constraint returns a wrong shape, booleans or NaN.
+
+    Examples:
+        >>> def compact(positions):  # at most 2 wavelengths from end to end
+        ...     return 2 - (positions.amax(-1) - positions.amin(-1))
+        >>> arrays = ft.FluidArray(2, size=5), ft.FixedArray(4)
+        >>> problem = ft.Problem(ft.random_paths(users=2), *arrays, subject_to=[compact])
+        >>> ft.slack(problem, [[0, 0.5], [1, 4]])["compact"].tolist()
+        [1.5, -1.0]
     """
     users, station = read_positions(problem, positions, bs_positions)
     given = read_variables(problem, variables)

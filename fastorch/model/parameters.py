@@ -31,14 +31,27 @@ def feasible(
 ) -> Placed:
     """A layout that keeps to apertures, spacings and ports, from any real numbers.
 
-    Args:
-        positions, bs_positions: as for `channel`, in wavelengths: a network's output, say.
-        variables: values of the problem's, which come back within their own limits. The
-            problem's constraints play no part.
-
     A feasible array stays as it is. Others are folded back at the walls, which leaves a gradient
     there, and crowded antennas are parted. Slopes are bounded, and pass straight through the
-    rounding to ports. A solver may return the result.
+    rounding to ports.
+
+    Args:
+        problem: whose arrays they are. Its constraints play no part.
+        positions: as for `channel`, in wavelengths: a network's output, say.
+        bs_positions: likewise.
+        variables: values of the problem's, which come back within their own limits.
+
+    Returns:
+        An object with `positions`, `bs_positions` and `variables`, shaped as a `Solution`'s. A
+        solver may return it.
+
+    Raises:
+        ValueError: if positions are missing, have a wrong shape or are not finite.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(users=2), ft.FluidArray(1, 3), ft.FixedArray(4))
+        >>> ft.feasible(problem, [[-0.5], [4.0]]).positions.tolist()
+        [[0.5], [2.0]]
     """
     users, station = read_positions(problem, positions, bs_positions)
     dtype = problem.paths.dtype
@@ -67,17 +80,31 @@ def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
 
 
 class FeasiblePositions(nn.Module):
-    """Positions that keep to aperture, spacing and ports. Calling it gives `[B, U, N]`.
+    """A module of positions that keep to aperture, spacing and ports, for any torch optimiser.
 
-    The parameter is in wavelengths, so a learning rate near 0.05 suits Adam. On a line the map is
-    continuous and piecewise linear. On a plane, antennas that are too close are pushed apart; if
-    that fails, the array falls back on its first layout. Gradients pass straight through that
-    fallback, and through the rounding to ports.
+    Calling it gives `[B, U, N]`, or `[B, U, N, 2]` on planes. The parameter is in wavelengths, so a
+    learning rate near 0.05 suits Adam. On a line the map is continuous and piecewise linear. On a
+    plane, antennas that are too close are pushed apart; if that fails, the array falls back on its
+    first layout. Gradients pass straight through that fallback, and through the rounding to ports.
 
     Args:
+        problem: whose arrays they are.
         starts: add a leading axis of this many independent layouts.
-        seed: for the random first layout.
-        positions, bs_positions: the first layout instead.
+        seed: for the random first layout, as for `random_paths`.
+        positions: the first layout instead, as for `channel`.
+        bs_positions: a fluid base station's part of it.
+
+    Raises:
+        ValueError: if the first layout is not feasible.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(4), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> layout = ft.FeasiblePositions(problem)
+        >>> before = ft.capacity(problem, layout()).sum()
+        >>> before.backward()
+        >>> torch.optim.Adam(layout.parameters(), lr=0.01, maximize=True).step()
+        >>> bool(ft.capacity(problem, layout()).sum() > before)
+        True
     """
 
     first: Tensor
@@ -113,7 +140,13 @@ class FeasiblePositions(nn.Module):
         return self._layout.split(self._points())[0].to(self._dtype)
 
     def bs_positions(self) -> Tensor | None:
-        """`[B, M]` or `[B, M, 2]` for a fluid base station; otherwise None."""
+        """`[B, M]` or `[B, M, 2]` for a fluid base station; otherwise None.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(8), ft.FixedArray(1), ft.FluidArray(4, 5))
+            >>> ft.FeasiblePositions(problem).bs_positions().shape
+            torch.Size([8, 4])
+        """
         positions = self._layout.split(self._points())[1]
         return positions if positions is None else positions.to(self._dtype)
 
@@ -127,10 +160,21 @@ class FeasiblePositions(nn.Module):
 
 
 class FeasibleCovariance(nn.Module):
-    """Covariances Q = P V V^H / ‖V‖² at full power. Calling it gives `[B, U, N, N]`.
+    """A module of covariances at full power, for any torch optimiser.
 
-    V starts as the identity. `starts` is as for `FeasiblePositions`. On an ensemble each member has
-    its own: `[B, S, U, N, N]`.
+    $$Q = P V V^H / tr(V V^H)$$
+
+    Calling it gives `[B, U, N, N]`. V starts as the identity. On an ensemble each member has its
+    own, `[B, S, U, N, N]`.
+
+    Args:
+        problem: which gives the sizes, and each user's power P.
+        starts: add a leading axis of this many independent covariances.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(users=1), ft.FixedArray(2), ft.FixedArray(4), 10)
+        >>> ft.FeasibleCovariance(problem)().real.round(decimals=6).tolist()
+        [[[5.0, 0.0], [0.0, 5.0]]]
     """
 
     def __init__(self, problem: Problem, starts: int | None = None) -> None:
@@ -142,7 +186,14 @@ class FeasibleCovariance(nn.Module):
         self.raw = nn.Parameter(torch.view_as_real(eye.expand(*shape, -1, -1, -1)).clone())
 
     def factor(self) -> Tensor:
-        """V scaled so that Q = V V^H, in complex128."""
+        """V `[B, U, N, N]` in complex128, scaled so that $Q = V V^H$.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FixedArray(2), ft.FixedArray(4))
+            >>> covariance = ft.FeasibleCovariance(problem)
+            >>> torch.allclose(covariance.factor() @ covariance.factor().mH, covariance())
+            True
+        """
         return at_full_power(self._problem, self.raw.double())
 
     def forward(self) -> Tensor:

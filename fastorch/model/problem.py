@@ -29,24 +29,43 @@ CAPACITY = Capacity()
 
 
 class Problem(Link):
-    """U users and one base station.
+    """U users and one base station: what is known of the channel, what can move, what is wanted.
+
+    By default that is the uplink's sum capacity, over the positions and the covariances Q:
+
+    $$max log_2 det(I + Σ_u G_u Q_u G_u^H), tr Q_u ≤ P_u$$
+
+    Noise has power 1, and P = 10^(snr_db/10). Index a problem by sample; `len` gives B.
 
     Args:
         paths: the channel, or a batch of B: `Paths`, `PortChannels`, a `ChannelModel`, or an
             `Ensemble` of any.
         users: one array for all users, or a list with one for each.
         base_station: its array, or a list of arrays whose antennas it has in turn.
-        snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink
-            it is the base station's total; one number, or `[B, 1]`.
-        objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate` or a `LeastPower`.
-            Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise` wrap one. It gets
-            what it names of `channel` `[R, U, M, N]`, `positions`, `bs_positions`, `power` (a
-            ratio, `[R, U]`), the variables and the data. Else its first argument gets the channel.
-        downlink: the base station transmits, and user u hears G_u^T x.
+        snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink it is
+            the base station's total; one number, or `[B, 1]`.
+        objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate`, a `LeastPower` or any
+            other `Objective`. Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise`
+            wrap one. It gets what it names of `channel` `[R, U, M, N]`, `positions`,
+            `bs_positions`, `power` (a ratio, `[R, U]`), the variables and the data. Else its first
+            argument gets the channel.
+        downlink: the base station transmits, and user u hears $G_u^T x$.
         variables: what is optimised with the positions: `Phases`, `Box` or `Beams`, by name.
-        subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get what
-            they name, as an objective does.
+        subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get what they
+            name, as an objective does.
         data: tensors `[B, ...]` by name, for those functions and the channel's.
+
+    Raises:
+        ValueError: if the arrays or `snr_db` do not match the channel, or the received SNR passes
+            140 dB.
+        NotApplicableError: if the objective does not cover these arrays.
+
+    Examples:
+        >>> paths = ft.random_paths(batch=8, users=2)
+        >>> users = [ft.FluidArray(2, size=5, min_spacing=0.5), ft.FixedArray(1)]
+        >>> problem = ft.Problem(paths, users, ft.FixedArray(16), snr_db=[10, 0])
+        >>> len(problem[:3]), problem.power[0].tolist(), problem.mask.tolist()
+        (3, [10.0, 1.0], [[True, True], [True, False]])
     """
 
     _held_variables = False
@@ -129,10 +148,12 @@ class Problem(Link):
 
     @property
     def subject_to(self) -> tuple[Callable[..., Any], ...]:
+        """The constraints, as they were given."""
         return tuple(own.function for own in self._constraints.values())
 
     @property
     def data(self) -> dict[str, Tensor]:
+        """The data by name, as tensors `[B, ...]`."""
         return dict(self._given)
 
     def _check_power(self) -> None:
@@ -169,7 +190,13 @@ class Problem(Link):
         return part
 
     def replace(self, **changes: Any) -> Problem:
-        """A problem with some of its arguments changed."""
+        """A problem with some of its arguments changed, and checked anew.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 5), ft.FixedArray(4))
+            >>> problem.replace(snr_db=20).power.tolist()
+            [100.0, 100.0]
+        """
         names = ("paths", "users", "base_station", "snr_db", "objective", "downlink")
         arguments = {n: getattr(self, n) for n in (*names, "variables", "subject_to", "data")}
         for name in changes:
@@ -181,7 +208,13 @@ class Problem(Link):
         return Problem(**(arguments | changes))
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
-        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`."""
+        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(), ft.FixedArray(2), ft.FixedArray(4))
+            >>> ft.capacity(problem.to(torch.float32)).dtype
+            torch.float32
+        """
         device, dtype = read_target(target, dtype, **named)
         return self._with(
             paths=self.paths.to(device, dtype),

@@ -16,7 +16,20 @@ from fastorch.model.work import Work
 
 @dataclass(frozen=True)
 class Placement:
-    """A solver's answer for a batch of B samples."""
+    """A solver's answer for a batch of B samples, which `solve` checks and scores.
+
+    A solver returns one to report more than positions: its convergence, history or a proof.
+
+    Examples:
+        >>> def centred(problem):
+        ...     layout = ft.Layout(problem)
+        ...     points = layout.project(layout.extent / 2).expand(len(problem), -1, -1)
+        ...     return ft.Placement(points, iterations=torch.full((len(problem),), 7))
+        >>> problem = ft.Problem(ft.random_paths(users=1), ft.FluidArray(1, 3), ft.FixedArray(4))
+        >>> solution = ft.solve(problem, centred)
+        >>> solution.positions.tolist(), solution.iterations.item()
+        ([[1.5]], 7)
+    """
 
     points: Tensor
     """`Layout` points `[B, A, 2]`, in any order within each array. A method that also
@@ -27,6 +40,7 @@ class Placement:
     converged: Tensor | None = None
     """`[B]`. None means all."""
     iterations: Tensor | None = None
+    """`[B]`. None means 0."""
     history: Tensor | None = None
     """`[B, T]`. A sample that stops early repeats its last value."""
     info: dict[str, Tensor] = field(default_factory=dict)

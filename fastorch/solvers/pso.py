@@ -29,9 +29,13 @@ def pso(
     """A global-best swarm. Each move is projected to be feasible, and scored at its best powers.
 
     Args:
-        patience, tolerance: a swarm stops once `patience` iterations gain under `tolerance`, in the
-            objective's unit.
-        inertia, attraction: the defaults are the usual constriction coefficients.
+        particles: the layouts in each channel's swarm.
+        max_iterations: the most moves of a swarm.
+        patience: a swarm stops once so many iterations gain under `tolerance`.
+        tolerance: in the objective's unit.
+        inertia: the share of its velocity that a particle keeps.
+        attraction: the pull of its own best layout, and of the swarm's. The two defaults are the
+            usual constriction coefficients.
         start: the first particle, in place of the half-wave array.
     """
     particles = check_integer("particles", particles)

@@ -27,7 +27,7 @@ def test_every_import_is_declared():
                 imported |= {alias.name.split(".")[0] for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
                 imported.add(node.module.split(".")[0])
-    offered = REQUIRED + [r for name in EXTRAS.keys() - {"dev"} for r in EXTRAS[name]]
+    offered = REQUIRED + [r for name in EXTRAS.keys() - {"dev", "docs"} for r in EXTRAS[name]]
     declared = {name for r in offered for name in (r.name, *r.extras)}  # as in dask[distributed]
     declared = {"skrf" if name == "scikit-rf" else name for name in declared}
     assert imported - sys.stdlib_module_names - declared == {"fastorch"}
@@ -55,7 +55,7 @@ def test_nothing_brings_in_diffcp_where_it_has_no_wheel(platform, machine, has_w
 
 
 def test_the_pinned_versions_lie_within_the_ranges():
-    ranges = {r.name: r.specifier for r in REQUIRED + EXTRAS["dev"]}
+    ranges = {r.name: r.specifier for r in REQUIRED + EXTRAS["dev"] + EXTRAS["docs"]}
     for line in (ROOT / "constraints.txt").read_text().splitlines():
         if not line.startswith("#"):
             name, version = line.split("==")

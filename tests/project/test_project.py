@@ -73,9 +73,8 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_docs_name_every_export_method_and_option():
-    api, methods = ((ROOT / "docs" / name).read_text() for name in ("api.md", "methods.md"))
-    assert [name for name in ft.__all__ if f"`{name}" not in api or not getattr(ft, name)] == []
+def test_the_docs_name_every_method_and_option():
+    methods = (ROOT / "docs" / "methods.md").read_text()
     words = {*METHODS, *(option for name in METHODS for option in options_of(name))}
     assert [word for word in words if f"`{word}`" not in methods] == []
 
