@@ -53,7 +53,7 @@ def _address(path):
 
 
 def _contents(path):
-    """What the site has of a file, by address. A notebook has its stored outputs, and is not run."""
+    """What the site has of a file, by address. A notebook is not run, but shown as stored."""
     address = _address(path)
     if path.suffix == ".ipynb":
         named = {"unique_key": path.stem}
@@ -69,7 +69,7 @@ def _contents(path):
 
 
 def _relinked(text, path, linked):
-    """With the site's links; their files join `linked`. A dead link is left for MkDocs to refuse."""
+    """With the site's links; their files join `linked`. A dead one is left for MkDocs to refuse."""
 
     def moved(match):
         target = (path.parent / match[0]).resolve()
