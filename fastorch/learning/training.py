@@ -21,10 +21,12 @@ from fastorch.learning.losses import Loss
 from fastorch.learning.modules import code_digest, keeping_modes, seeded
 from fastorch.learning.monitor import Monitor, layouts_of
 from fastorch.learning.processes import Team
+from fastorch.solvers.jupyter import watched
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
 
+@watched
 def train(
     config: PathLike | Mapping[str, Any],
     out: PathLike | None = None,

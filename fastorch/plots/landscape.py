@@ -16,11 +16,15 @@ from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives.function import Function
 from fastorch.plots.saving import save_figure
-from fastorch.plots.style import Look, literal
+from fastorch.plots.stack import Stack, wrapped
+from fastorch.plots.style import COLUMN_INCHES, Look, literal
 from fastorch.plots.survey import Survey, survey
 
 _MOST_ARRAYS = 8
-_PORT_TICKS = 7
+_MOST_ACROSS = 6
+"""Curves in one row of a column's legend."""
+_PORT_TICKS = 7, 4
+"""On a panel, and on one of half a column."""
 _MOST_DOTS = 200
 """More ports than that run together into their line."""
 _LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
@@ -92,34 +96,90 @@ def _draw(
     panels: list[tuple[str, Survey]], scorer: Scorer, reached: float, title: str, look: Look
 ) -> Figure:
     quantity, unit = map(literal, scorer.goal.describe())
-    planes = any(own.axis is None for _, own in panels)
-    measure, shared = quantity + f" ({unit})" * bool(unit), bool(unit) and not planes
-    columns = 1 if look.column and len(panels) <= 4 else min(len(panels), 2)
+    surveys, sign = [own for _, own in panels], scorer.goal.sign
+    planes = any(own.axis is None for own in surveys)
+    measure = quantity + f" ({unit})" * bool(unit)
+    shared = bool(unit) and not planes and not look.column
+    columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
-    size = 1 + 5 * columns, 0.9 + (4.2 if planes else 2.8) * rows
-    figure = look.figure(size, 0.1 + (2.6 / columns if planes else 1.4) * rows, title)
-    low, high = _scale(
-        [v for _, own in panels for v in _shown(own)], reached, unit, scorer.goal.sign
-    )
+    figure = look.figure((1 + 5 * columns, 0.9 + (4.2 if planes else 2.8) * rows), 1, title)
+    stack = _stack(figure, surveys) if look.column else None
+    low, high = _scale([v for own in surveys for v in _shown(own)], reached, unit, sign)
     curves: list[Any] = []
     for number, (name, own) in enumerate(panels):
-        axes = figure.add_subplot(rows, columns, number + 1)
+        axes = stack.slots[number].axes if stack else figure.add_subplot(rows, columns, number + 1)
         axes.set_title(name if own.ports is None else f"ports of {name}", fontsize="medium")
         if own.axis is None:
-            mesh = _plane(axes, own, scorer.goal.sign, (low, high))
-            figure.colorbar(mesh, ax=axes, label=measure)
+            mesh = _plane(axes, own, sign, (low, high))
+            if not stack:
+                figure.colorbar(mesh, ax=axes, label=measure)
         else:
-            curves = max(curves, _line(axes, own, reached, look), key=len)
+            ticks = _PORT_TICKS[bool(stack and stack.slots[number].narrow)]
+            curves = max(curves, _line(axes, own, reached, look, ticks), key=len)
             margin = 0.05 * (high - low)
             axes.set(ylim=(low - margin, high + margin), ylabel=unit if shared else measure)
     if shared:
         figure.supylabel(quantity, fontsize="medium")
-    kind = "position" if all(own.ports is None for _, own in panels) else "port"
-    labels = [f"antenna {n} moves" for n in range(len(curves))] + [f"chosen {kind}"]
-    handles = [*curves, Line2D([], [], color="white", **_DOT)]
-    keys = {label: key for _, own in panels for label, key in _keys(own)}
-    look.legend(figure, [*handles, *keys.values()], [*labels, *keys])
+    _legend(figure, curves, surveys, look)
+    if stack:
+        if planes:
+            label = wrapped(measure, COLUMN_INCHES)
+            figure.colorbar(mesh, cax=stack.bar, orientation="horizontal", label=label)
+        _fit_labels(stack, surveys, look)
+        stack.fit()
     return figure
+
+
+def _stack(figure: Figure, surveys: list[Survey]) -> Stack:
+    """The last array is often the base station's, with the most antennas to tell apart."""
+    shapes = [_shape(own) if own.axis is None else None for own in surveys]
+    *others, last = (len(own.chosen) for own in surveys)
+    return Stack(figure, shapes, wide_last=last > max(others, default=0))
+
+
+def _shape(own: Survey) -> float:
+    """A plane's height over its width. Listed places may lie in one row."""
+    width, height = np.ptp(own.places.reshape(-1, 2), axis=0).clip(1e-9)
+    return float(height / width)
+
+
+def _fit_labels(stack: Stack, surveys: list[Survey], look: Look) -> None:
+    for (axes, width, height, left), own in zip(stack.slots, surveys, strict=True):
+        axes.set_xlabel(wrapped(axes.get_xlabel(), width), labelpad=2)
+        axes.set_ylabel(wrapped(axes.get_ylabel(), height + 0.15), labelpad=2)
+        if not look.math:  # which a break would cut in two
+            axes.title.set_text(wrapped(axes.get_title(), width))
+        if left is not None and (own.axis is None) == (surveys[left].axis is None):
+            axes.set_ylabel("")
+            axes.tick_params(labelleft=own.axis is None)  # curves have one scale
+
+
+def _legend(figure: Figure, curves: list[Any], surveys: list[Survey], look: Look) -> None:
+    kind = "position" if all(own.ports is None for own in surveys) else "port"
+    keys = {f"chosen {kind}": Line2D([], [], color="white", **_DOT)}
+    keys |= {label: key for own in surveys for label, key in _keys(own)}
+    moving = {f"antenna {n} moves": curve for n, curve in enumerate(curves)}
+    if not look.column or len(curves) < 2:
+        look.legend(figure, [*moving.values(), *keys.values()], [*moving, *keys])
+        return
+    # In a column the curves get numbers alone, and a legend that long keys cannot stretch.
+    look.legend(figure, [*keys.values()], [*keys])
+    across = len(curves) if len(curves) <= _MOST_ACROSS else -(-len(curves) // 2)
+    order = sorted(range(len(curves)), key=lambda n: n % across)  # Matplotlib fills downwards
+    most = max(len(own.chosen) for own in surveys if own.axis is not None)
+    figure.legend(
+        [curves[n] for n in order],
+        list(map(str, order)),
+        title="antenna that moves" + f" (the first {len(curves)} of {most})" * (most > len(curves)),
+        loc="outside upper center",
+        ncols=across,
+        frameon=False,
+        handlelength=2.8,
+        handletextpad=0.4,
+        columnspacing=1,
+        labelspacing=0.25,
+        borderpad=0,
+    )
 
 
 def _shown(own: Survey) -> list[Any]:
@@ -150,7 +210,7 @@ def _scale(values: list[Any], reached: float, unit: str, sign: float) -> tuple[f
     return (min(low, high - least), high) if sign > 0 else (low, max(high, low + least))
 
 
-def _line(axes: Any, own: Survey, reached: float, look: Look) -> list[Any]:
+def _line(axes: Any, own: Survey, reached: float, look: Look, port_ticks: int) -> list[Any]:
     curves = []
     for n, position in enumerate(own.chosen[:, own.axis]):
         colour = "grey"
@@ -172,7 +232,7 @@ def _line(axes: Any, own: Survey, reached: float, look: Look) -> list[Any]:
     axes.set_xlabel(f"position (wavelengths){aside}")
     if own.ports is not None:
         along = own.places[:, own.axis]
-        ticks = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], _PORT_TICKS)))
+        ticks = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], port_ticks)))
         ticks = ticks.clip(0, len(along) - 1)
         top = axes.secondary_xaxis("top")
         top.set_xticks(along[ticks], own.ports[ticks].astype(str))
@@ -197,6 +257,7 @@ def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> A
         if own.unmet.any():
             axes.scatter(x[own.unmet], y[own.unmet], size / 3, "black", marker="x", linewidths=0.7)
         _number_ports(axes, own, own.chosen, 7)
+        axes.margins(0.12)  # for the outermost dots, and their numbers
     axes.plot(*own.chosen.T, color="white", **_DOT)
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)")
     short, long = sorted([np.ptp(x), np.ptp(y)])

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 
 from fastorch.errors import check_choice, check_integer
+from fastorch.plots.picture import Picture
 
 COLUMN_INCHES = 3.5
 """The width of a column in IEEE's two-column papers."""
@@ -60,7 +61,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-class StyledFigure(Figure):
+class StyledFigure(Picture):
     """Matplotlib picks fonts as it saves, so the style must hold then, whoever saves it."""
 
     look: "Look"

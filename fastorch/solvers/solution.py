@@ -12,7 +12,7 @@ from fastorch.bounds.upper import upper_bound
 from fastorch.channels.base import Channel
 from fastorch.io.files import PathLike
 from fastorch.model.solution import Answer
-from fastorch.model.work import Work
+from fastorch.solvers.display import solution_html, solution_text
 from fastorch.solvers.rescore import PROMISED, rescored
 
 
@@ -85,25 +85,10 @@ class Solution(Answer):
         return plot_solution(self, path, sample, style=style, dpi=dpi)
 
     def __repr__(self) -> str:
-        work = Work.of(self.problem)
-        quantity, unit = ("capacity", "bit/s/Hz") if work.uplink_capacity else work.goal.describe()
-        own = self.value.mean().item()
-        mean = f"{own:{'.4g' if 0 < abs(own) < 0.01 else '.4f'}} {unit}".rstrip()
-        if self.fresh_value is not None:
-            mean += f" ({self.fresh_value.mean().item():.4f} on fresh members)"
-        if self.csi == "estimate":
-            mean += f" ({self.info[PROMISED].mean().item():.4f} promised by the estimate)"
-        if self.upper_bound is not None:
-            mean += f", mean gap={self.gap.mean().item():.4f}"
-        if self.slack:
-            mean += f", feasible={int(self.feasible.sum())}"
-        if self.optimal.any():
-            mean += f", proven optimal={int(self.optimal.sum())}"
-        return (
-            f"Solution(method={self.method!r}, samples={self.capacity.numel()}, "
-            f"mean {quantity}={mean}, "
-            f"converged={int(self.converged.sum())}, seconds={self.seconds:.3g})"
-        )
+        return solution_text(self)
+
+    def _repr_html_(self) -> str:
+        return solution_html(self)
 
 
 def load_solution(path: PathLike) -> Solution:

@@ -27,10 +27,12 @@ from fastorch.objectives.constraints import MET
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
+from fastorch.solvers.bars import showing
 from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.implicit import with_derivatives
 from fastorch.solvers.joint.search import completed
-from fastorch.solvers.pieces import run_in_pieces, showing
+from fastorch.solvers.jupyter import watched
+from fastorch.solvers.pieces import run_in_pieces
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread, read_seed
@@ -42,6 +44,7 @@ _CROWDED = 0.3
 """In wavelengths: closer than this, two antennas are coupled by more than a half."""
 
 
+@watched
 def solve(
     problem: Problem,
     method: str | Callable[..., Any] = "auto",

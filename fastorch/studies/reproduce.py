@@ -8,6 +8,7 @@ from fastorch.errors import check_choice, check_integer
 from fastorch.io.config import check_table, run_folder
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.text import read_toml
+from fastorch.solvers.jupyter import watched
 from fastorch.studies.claims import claims_table
 from fastorch.studies.outputs import OUTPUT_KEYS
 from fastorch.studies.results import Results
@@ -17,6 +18,7 @@ _STUDIES = Path(__file__).parent / "paper"
 _QUICK_DRAWS = 4
 
 
+@watched
 def reproduce(
     figures: Sequence[str] | None = None,
     out: PathLike | None = None,

@@ -11,6 +11,7 @@ from fastorch.errors import check_choice
 from fastorch.io.archives import read_arrays, restore, stored_names, write_arrays
 from fastorch.io.files import PathLike
 from fastorch.plots.style import Look
+from fastorch.studies.display import results_html, results_text
 from fastorch.studies.findings import Findings, aligned
 from fastorch.studies.knowledge import csi_note
 from fastorch.studies.latex import latex_table
@@ -63,6 +64,12 @@ class Results(Findings):
         """A `tabular` of the means, also saved if given a `path`. With `math`, what labels hold
         between dollar signs is mathematics; all else is escaped."""
         return latex_table(self, path, Look(math=math))
+
+    def __repr__(self) -> str:
+        return results_text(self)
+
+    def _repr_html_(self) -> str:
+        return results_html(self)
 
     def __str__(self) -> str:
         """The means, and the outages at the study's own thresholds."""

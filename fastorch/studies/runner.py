@@ -13,7 +13,8 @@ from fastorch.errors import check_integer, warn
 from fastorch.interrupts import insisting_on_interrupts
 from fastorch.io.config import run_folder
 from fastorch.io.files import PathLike, claim
-from fastorch.solvers.pieces import showing
+from fastorch.solvers.bars import showing
+from fastorch.solvers.jupyter import watched
 from fastorch.studies import cluster
 from fastorch.studies.manifest import MANIFEST, open_manifest
 from fastorch.studies.outcomes import (
@@ -34,6 +35,7 @@ from fastorch.studies.study import Study
 from fastorch.studies.tasks import Run, Task
 
 
+@watched
 def compare(
     study: PathLike | Mapping[str, Any],
     out: PathLike | None = None,

@@ -14,7 +14,7 @@ import fastorch as ft
 from fastorch.kernels import compiler, runtime
 from fastorch.kernels.compiler.cache import SafeCache
 from fastorch.kernels.progress import listening
-from fastorch.solvers import pieces
+from fastorch.solvers import bars
 from tests.helpers import ROOT, make, same_bits
 from tests.kernels.test_compiler import compiles, fresh  # noqa: F401
 from tests.project.test_installation import PROJECT
@@ -149,7 +149,7 @@ def test_no_answer_depends_on_the_spans_and_a_search_tells_of_each(monkeypatch, 
 
 def test_the_bar_moves_within_a_piece(capsys, monkeypatch):
     monkeypatch.setattr(runtime, "_SPAN_SECONDS", 0)
-    bar = pieces.tqdm
-    monkeypatch.setattr(pieces, "tqdm", lambda **look: bar(**look | {"delay": 0, "mininterval": 0}))
+    bar, at_once = bars._Bar, {"delay": 0, "mininterval": 0}
+    monkeypatch.setattr(bars, "_Bar", lambda total, **look: bar(total, **look | at_once))
     ft.solve(make(40, array=ft.FluidArray(3, 4, 0.5)), progress=True)
     assert " 18/40 " in capsys.readouterr().err

@@ -1,7 +1,6 @@
 """Studies on channels by port, and of FAMA."""
 
 import pickle
-import runpy
 
 import numpy as np
 import pytest
@@ -17,13 +16,15 @@ pytestmark = pytest.mark.usefixtures("no_figures")
 FAMA = {"objective": "fama", "correlation": "jakes", "users": 3, "ports": 12, "size": 2}
 
 
-def test_the_example_reproduces_the_published_curve(tmp_path):
+def test_the_ready_study_reproduces_the_published_curve(tmp_path):
     draws = 4000
-    ours, published = runpy.run_path(str(ROOT / "examples/fama_outage.py"))["main"](draws, tmp_path)
+    with np.load(ROOT / "benchmarks/cases/peers/fama_jakes.npz") as file:
+        thresholds, published = file["threshold_db"], file["peer_outage"]
+    results = ft.compare(ROOT / "train/fama_outage.toml", tmp_path, draws=draws)
+    ours = results.outage(thresholds, "sinr_db").probability[0, 0]
     assert published[[10, 15]] == pytest.approx([0.063, 0.549], abs=5e-4)
     low, high = stats.binom.interval(0.999, 3 * draws, published)  # its users are independent
     assert (low <= ours * 3 * draws + 1e-6).all() and (ours * 3 * draws - 1e-6 <= high).all()
-    assert (tmp_path / "published.png").exists()
 
 
 def test_one_port_has_the_closed_form(tmp_path):

@@ -32,8 +32,8 @@ from fastorch.model.problem import Problem
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
 from fastorch.solvers import registry
+from fastorch.solvers.bars import showing
 from fastorch.solvers.checks import crowding
-from fastorch.solvers.pieces import showing
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 
