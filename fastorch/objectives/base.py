@@ -146,7 +146,7 @@ class Objective(ABC):
         return factor
 
     def rule(self, users: int, downlink: bool) -> Rule | None:
-        """For the compiled search, with single-antenna users. None leaves the search to torch."""
+        """For the compiled search. None leaves the search to torch."""
         return None
 
     def is_global(self, antennas: int, downlink: bool) -> bool:

@@ -16,6 +16,8 @@ from fastorch.kernels.runtime import adaptable, inlined, routine
 
 _KICK_STRIDE = 4
 """A kicked antenna takes the best of every so many candidates: a good place, but not always one."""
+_MEMORY = 1 / 16
+"""The newest move's part in the usual loss."""
 _FAR_PROBE, _OWN_PROBE = 1 / 3, 1 / 8
 """Of the grid's step: about how far a candidate, and a placed antenna, is from its peak."""
 
@@ -30,6 +32,7 @@ class Turn(NamedTuple):
     draw: float  # a uniform random number, which says which
     forced: bool  # to another place, even if that is worse
     adapts: bool  # the powers take a step afterwards
+    heat: float  # it also moves for a loss below this share of the usual one
 
 
 @inlined
@@ -153,7 +156,12 @@ def exchange(states: State, rule: Rule, turn: Turn, aperture: Aperture) -> None:
         if not turn.forced:
             probe = aperture.reach * _OWN_PROBE
             own, stay = _polish(states, turn, aperture, own, stay, shape, probe)
-    points[n] = where(top > (constant(own, -BARRED) if turn.forced else stay), best, own)
+    loss, usual, first_member = stay - top, states.loss[0], member(states, 0)
+    if count == 1:
+        loss = gain(first_member, stay, kind) - gain(first_member, top, kind)
+    bar = where(loss < turn.heat * usual, -BARRED, constant(own, -BARRED) if turn.forced else stay)
+    points[n] = where(top > bar, best, own)
+    states.loss[0] = where((loss > 0) & (top > -BARRED), usual + _MEMORY * (loss - usual), usual)
     if crowded:
         mark(states, array, aperture, points[n], 1.0)
     for s in range(count):

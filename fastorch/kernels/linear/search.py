@@ -1,7 +1,8 @@
 """The global search: 16 layouts of one channel, improved side by side in the lanes.
 
 In each round a few antennas are forced elsewhere and all the others answer. A lane keeps the result
-if it is better. Then the best layouts replace the worst, and those that repeat another go too.
+if it is better. In a round with heat, antennas also move for small losses, and every lane goes on.
+Then the best layouts replace the worst, and those that repeat another go too.
 """
 
 from typing import Any, NamedTuple
@@ -26,17 +27,15 @@ from fastorch.kernels.runtime import entry, routine, share_out
 class Round(NamedTuple):
     """A row of `Plan.rounds`."""
 
-    kicks: int  # antennas forced to move
-    sweeps: int  # over all antennas
-    replaced: int  # the worst layouts that give way afterwards
     tries: int  # the most places that a move scores
     held: int  # the moves from one step of the powers to the next
-    patience: int  # it is left out after so many rounds in which the best layout gained nothing
+    kicks: int = 0  # antennas forced to move
+    sweeps: int = 1  # over all antennas
+    replaced: int = 0  # the worst layouts that give way afterwards
+    heat: int = 0  # an antenna also moves for a loss below so many percent of the usual one
 
 
-KICKS, SWEEPS, REPLACED, TRIES, HELD, PATIENCE = range(len(Round._fields))
-_GAIN = 1e-5
-"""A smaller share of the value is rounding."""
+TRIES, HELD, KICKS, SWEEPS, REPLACED, HEAT = range(len(Round._fields))
 _SETTLING = 3
 """Steps of the powers before a layout is judged."""
 
@@ -103,11 +102,10 @@ def _search(
             for array in range(arrays):
                 for n in range(most):
                     now.points[array, n, lane] = layout[array, n]
-        cursor, idle, record = 0, 0, -np.inf
+        state.loss[0] = 0
+        cursor = 0
         for turn in range(len(plan.rounds)):
             settings = plan.rounds[turn]
-            if idle >= settings[PATIENCE]:
-                continue
             for s in range(members):
                 rebuild(member(state, s), rule)
             _judge(state, rule)
@@ -119,11 +117,9 @@ def _search(
             _sweeps(state, rule, plan, batch.antennas, movers[:count], settings, cursor)
             _judge(state, rule)
             for lane in range(LANES):
-                if kept.value[0, lane] > now.value[0, lane]:
+                if not settings[HEAT] and kept.value[0, lane] > now.value[0, lane]:
                     _copy(now, lane, kept, lane)
             distinct = rank_lanes(now.value, ranking)
-            best = now.value[0, ranking[0]]
-            idle, record = 0 if best - record > _GAIN * abs(best) else idle + 1, max(record, best)
             for worst in range(
                 max(settings[REPLACED], LANES - distinct) if settings[REPLACED] else 0
             ):
@@ -201,7 +197,8 @@ def _sweeps(
         if beamed and array == users and state.sinr.shape[0] == 1:
             adapts = False  # new beams would need a new table
         draw = plan.draws[(7 * cursor + step) % len(plan.draws)]
-        turn = Turn(array, n, antennas[array], settings[TRIES], draw, step < kicks, adapts)
+        heat = settings[HEAT] / 100
+        turn = Turn(array, n, antennas[array], settings[TRIES], draw, step < kicks, adapts, heat)
         exchange(state, rule, turn, aperture)
 
 

@@ -80,6 +80,7 @@ class State(NamedTuple):
     sinr: Block  # [T]
     spare: Block  # [2, T]
     strain: Block  # [1]: by how much rounding has been magnified
+    loss: Block  # [1]: in nats, what the best other place usually loses beside an antenna's own
     members: Members
     ports: Any  # on a table
     beams: Any  # if N > 1
@@ -143,6 +144,7 @@ def allocate(
         sinr=Block(number, count, streams),
         spare=Block(number, 2, streams),
         strain=Block(number, 1),
+        loss=Block(number, 1),
         members=allocate_members(count, rank, number, Block(number, candidates)),
         ports=ports,
         beams=beams() if most > 1 else (),
@@ -182,6 +184,7 @@ def member(t: State, s: int) -> State:
         t.sinr[s],
         t.spare,
         t.strain,
+        t.loss,
         t.members,
         ports_of(t.ports, s),
         beams_of(t.beams, s),

@@ -34,12 +34,14 @@ class Effort:
     """For objectives but the uplink's capacity: the layouts that are refined."""
     starts: int
     """Random layouts of the search in torch."""
+    tries: int
+    """With many antennas, the places that a move of the linear search scores."""
 
 
 EFFORTS = {
-    "fast": Effort(step=1 / 7, rounds=0, runs=1, tolerance=1e-4, finalists=1, starts=4),
-    "balanced": Effort(step=1 / 7, rounds=2, runs=1, tolerance=1e-7, finalists=2, starts=16),
-    "thorough": Effort(step=1 / 10, rounds=5, runs=8, tolerance=1e-10, finalists=4, starts=96),
+    "fast": Effort(1 / 7, rounds=0, runs=1, tolerance=1e-4, finalists=1, starts=4, tries=48),
+    "balanced": Effort(1 / 7, rounds=2, runs=1, tolerance=1e-7, finalists=2, starts=16, tries=48),
+    "thorough": Effort(0.1, rounds=5, runs=8, tolerance=1e-10, finalists=4, starts=96, tries=256),
 }
 
 

@@ -38,6 +38,10 @@ class Refined(NamedTuple):
     steps: Tensor
 
 
+def _eased(tolerance: float, freedom: Freedom) -> float:
+    return tolerance * max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
+
+
 def refine_in_kernel(
     scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
 ) -> Refined:
@@ -47,7 +51,7 @@ def refine_in_kernel(
     points may need a `project`, for rounding and to part antennas that met.
     """
     freedom = freedom_of(scorer.layout, False)
-    tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
+    tolerance = _eased(tolerance, freedom)
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     freedom = freedom._replace(tolerance=tolerance)
     rows = scorer.kernel.run_kernel(points, samples, fill_tolerance, freedom, held=held)
@@ -66,7 +70,7 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
     each = max(8 * len(freedom.free) ** 2, scorer.problem.scene_bytes)
-    smoothed, parts = scorer.smoothed(), []
+    smoothed, parts, tolerance = scorer.smoothed(), [], _eased(tolerance, freedom)
     stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None

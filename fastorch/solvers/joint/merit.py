@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.model.joint import Joint, Measured
+from fastorch.model.joint import INFEASIBLE, Joint, Measured
 from fastorch.model.slopes import with_slope
 from fastorch.tensors import generator_for, uniform
 
@@ -13,7 +13,7 @@ _PROBES, _PROBE = 4, 0.01
 """Random steps, and their size along each coordinate, that tell how steep each function is."""
 _FARTHEST = 1.0
 """No constraint's boundary counts as further off than this."""
-STIFFNESS = 1.5
+STIFFNESS = 2.5
 """At first. With more, a layout clings to the first feasible spot that it finds."""
 
 
@@ -87,6 +87,12 @@ class Merit:
         slopes[:, 1:] = slopes[:, 1:].maximum(size[:, 1:] / _FARTHEST)
         slopes = slopes.where(slopes > 1e-9 * size, size.where(size > 0, 1.0))
         return slopes[:, :1], slopes[:, 1:]
+
+    @property
+    def has_met(self) -> Tensor:
+        """`[R]`: whether any layout of the row's sample has met the constraints yet."""
+        assert self._best is not None
+        return self._best.standing[self.samples] > INFEASIBLE
 
     def outside(self, slack: Tensor) -> Tensor:
         """`[R]`: about how far each row would have to go to meet its constraints."""

@@ -32,7 +32,11 @@ _STEPS = 10
 """Of a round's climb, and one more for every four coordinates."""
 _ROUGH = 1e-5
 _ASTRAY = 0.1
-"""A sample's constraints stiffen whenever a second climb leaves its leader so far outside them."""
+"""A sample's constraints stiffen whenever a climb leaves its leader so far outside, or loses many."""
+_LOST = 0.9
+"""So far outside, a layout has no slope that leads back: one that sends nothing, say. It is given
+up if another has met the constraints."""
+_STIFFEST = 50.0
 _PASSES = 14
 """The most times that the last climbs renew their prices."""
 
@@ -79,12 +83,13 @@ def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Te
         stiff = stiffness[samples, None]
         children = _disturbed(Merit(joint, parents, samples, stiff, 0.0), parents, size, generator)
         children, outside = _climbed(Merit(joint, children, samples, stiff, 0.0, best), children)
-        stiffness = stiffness * torch.where(outside[::size] > _ASTRAY, 2.0, 1.0)
+        lost = children.worth.isneginf().view(count, size)
+        astray = (outside[::size] > _ASTRAY) | (lost.sum(1) > size // 4)
+        stiffness = (stiffness * 2.0**astray).clamp_max(_STIFFEST)
         keeps = (children.worth > parents.worth).view(count, size)
         # The leader's prices have moved on, and its old worth with them; its copy's too.
-        keeps[:, 0] = True
-        if constrained:
-            keeps[:, -(size // 4)] = True
+        for leader in (0, -(size // 4))[: 1 + constrained]:
+            keeps[:, leader] |= ~lost[:, leader]
         both = Crowd._make(map(torch.cat, zip(parents, children, strict=True)))
         crowd = both.at(
             torch.arange(count * size, device=keeps.device) + count * size * keeps.flatten()
@@ -115,7 +120,9 @@ def _climbed(merit: Merit, crowd: Crowd) -> tuple[Crowd, Tensor]:
     rows = torch.arange(len(crowd.points), device=crowd.points.device)
     points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
     crowd, found = merit.settled(points, factor, _ROUGH)
-    return crowd, merit.outside(found.slack)
+    outside = merit.outside(found.slack)
+    lost = (outside >= _LOST) & merit.has_met
+    return crowd._replace(worth=crowd.worth.masked_fill(lost, -torch.inf)), outside
 
 
 def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator) -> Crowd:

@@ -1,4 +1,4 @@
-"""The compiled search for single-antenna users and an objective with a `Rule`."""
+"""The compiled search for an objective with a `Rule`."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from torch import Tensor
 import fastorch.kernels.linear.beams  # noqa: F401
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
-from fastorch.kernels.linear.rule import Rule
+from fastorch.kernels.linear.rule import DETERMINANT, FULL, RATES, SHARES, Rule
 from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
 from fastorch.model.compiled import compiled_waves
@@ -32,6 +32,14 @@ _SHARP = 8
 """No refinement follows on ports, so there a last search takes the 256-norm for a maximum."""
 _COARSER = 1.4
 """Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
+_ALL = 2**24
+"""More tries than any array has places."""
+_MANY = 24
+"""With more antennas that move, one kick in a sweep changes too little, so the search anneals."""
+_HEAT, _GUIDE_HEAT = (50, 10), (100, 30)
+"""The first and last round's, in percent."""
+_GUIDE_ROUNDS = 3
+"""For each of the effort's."""
 
 
 def rule_of(problem: Work) -> Rule | None:
@@ -67,19 +75,30 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     check_members(problem)
     others = torch.get_num_threads(), problem.members, problem.outage_rank
 
-    def once(rule: Rule, starts: Tensor, number: int) -> Tensor:
-        plan, given = view.plan(_rounds(problem, effort), seed, number), view.encode(starts)
-        best = np.empty((samples, -(-effort.finalists // effort.runs), *given.shape[2:]), complex)
+    def once(rule: Rule, starts: Tensor, number: int, rounds: Rounds, kept: int) -> Tensor:
+        plan, given = view.plan(rounds, seed, number), view.encode(starts)
+        best = np.empty((samples, kept, *given.shape[2:]), complex)
         strain = np.full(samples, np.inf)
         for exact in (False, True):
             rows = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
             kernel.search(view.batch, plan, rule, rows, given, best, strain, exact, *others)
         return view.decode(best)
 
-    found = [once(rule, firsts[:, :0] if n else firsts, n) for n in range(effort.runs)]
+    moving = sum(region.antennas for region, _ in problem.layout.fluid())
+    kept = 1 if moving > _MANY else -(-effort.finalists // effort.runs)
+    guide, rounds = _schedules(effort, moving, problem.antennas > 1)
+    found = []
+    for run in range(effort.runs):
+        starts = firsts[:, :0] if run else firsts
+        if guide and rule.score == RATES:
+            # Held beams fit the places that they were made for, and capacity's do so far less.
+            soft = rule._replace(score=DETERMINANT, powers=SHARES if problem.downlink else FULL)
+            starts = once(soft, starts, run, guide, LANES if moving > _MANY else LANES // 4)
+        own = guide if guide and rule.score == DETERMINANT else rounds
+        found.append(once(rule, starts, run, own, kept))
     if rule.squarings and any(region.ports for region, _ in problem.layout.fluid()):
         sharp = rule._replace(squarings=_SHARP)
-        found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs))
+        found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs, rounds, kept))
     return torch.cat(found, 1)
 
 
@@ -93,11 +112,28 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
     return batch._replace(receive=batch.receive * np.exp(2j * np.pi * phase)[..., None])
 
 
-K = dict(tries=10**6, held=1, patience=999, kicks=2, replaced=3, more=3)
+def _schedules(effort: Effort, moving: int, beams: bool) -> tuple[Rounds, Rounds]:
+    """For capacity if users have several antennas, and for the objective itself."""
+    many = moving > _MANY
+    tries = effort.tries if many else _ALL
+    if beams:
+        guide = _annealed(_GUIDE_ROUNDS * effort.rounds, _GUIDE_HEAT, tries, moving)
+        if many:
+            return guide, _kicked(effort.rounds // 2, 2 * tries, 4, 1)
+        return guide, _kicked(5 * effort.rounds, tries, 2, 2)
+    if many:
+        return (), _annealed(effort.rounds, _HEAT, tries, 16)
+    return (), _kicked(max(3 * effort.rounds, 1), tries, 1, 2)
 
 
-def _rounds(problem: Work, effort: Effort) -> Rounds:
+def _kicked(trials: int, tries: int, held: int, sweeps: int) -> Rounds:
     """A descent, the trials, and a last settling."""
-    t, h = K["tries"], K["held"]
-    trials = [Round(K["kicks"], 1, K["replaced"], t, h, K["patience"])] * max(int(K["more"] * effort.rounds), 1)
-    return Round(0, 2, 4, t, h, 999), *trials, Round(0, 1, 0, t, h, 999)
+    plain = Round(tries, held)
+    trial = plain._replace(kicks=2, replaced=3)
+    return plain._replace(sweeps=sweeps, replaced=4), *[trial] * trials, plain
+
+
+def _annealed(count: int, heat: tuple[int, int], tries: int, held: int) -> Rounds:
+    plain = Round(tries, held)
+    cooling = [plain._replace(heat=int(own), replaced=7) for own in np.linspace(*heat, count)]
+    return plain._replace(sweeps=2, replaced=4, heat=heat[0] * bool(count)), *cooling, plain
