@@ -27,6 +27,8 @@ _LOOSEST = 1e-3
 _FEW_COORDINATES = 16
 """With more, the tolerance grows as their square: the last 0.005 bit of 20 users would take half of
 the time."""
+_MANY_COORDINATES, _EASIER = 24, 100
+"""The same for slopes from torch, where the last 0.002 bit would take longer than the search."""
 _BEND_SHARE = 0.15
 """The slope leans towards the stiffest direction, so a typical one bends less than it."""
 
@@ -38,10 +40,6 @@ class Refined(NamedTuple):
     steps: Tensor
 
 
-def _eased(tolerance: float, freedom: Freedom) -> float:
-    return tolerance * max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
-
-
 def refine_in_kernel(
     scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
 ) -> Refined:
@@ -51,7 +49,7 @@ def refine_in_kernel(
     points may need a `project`, for rounding and to part antennas that met.
     """
     freedom = freedom_of(scorer.layout, False)
-    tolerance = _eased(tolerance, freedom)
+    tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
     freedom = freedom._replace(tolerance=tolerance)
     rows = scorer.kernel.run_kernel(points, samples, fill_tolerance, freedom, held=held)
@@ -70,7 +68,9 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
     each = max(8 * len(freedom.free) ** 2, scorer.problem.scene_bytes)
-    smoothed, parts, tolerance = scorer.smoothed(), [], _eased(tolerance, freedom)
+    smoothed, parts = scorer.smoothed(), []
+    if len(smoothed) == 1 and len(freedom.free) > _MANY_COORDINATES:
+        tolerance *= _EASIER
     stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None

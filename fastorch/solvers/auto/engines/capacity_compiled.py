@@ -96,7 +96,10 @@ def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:
         tries = int(trials > 0 and paths > _MANY_PATHS)
-        return *_rounds(trials), Round(tries, 2 * tries, contest=True)
+        rounds = [*_rounds(trials), Round(tries, 2 * tries, contest=True)]
+        if trials > 1 and users > 1 and not tries:  # the contest makes up for what these save
+            rounds[0], rounds[-2] = rounds[0]._replace(rough=1), rounds[-2]._replace(patience=1)
+        return tuple(rounds)
     if users > _MANY_USERS:
         long_turns = [Round(3, 2, replaced=4)] * max((trials - 1) // 4, 1)
         return Round(0, 1, replaced=8), *long_turns, Round(3, 2), Round(3, 2, contest=True)
