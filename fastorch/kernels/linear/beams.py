@@ -103,7 +103,9 @@ def _send(state: State, user: int, count: int) -> None:
             for i in range(count):
                 sent[i, path] += state.now.weights[(user * most + n) * most + i] * wave
         for i in range(count):
-            state.turned[user * most + i, path] = conj(state.signatures[user, path, 0] * sent[i, path])
+            state.turned[user * most + i, path] = conj(
+                state.signatures[user, path, 0] * sent[i, path]
+            )
     for i in range(count):
         for m in range(rows):
             total = zero(sent[0, 0])
@@ -269,7 +271,10 @@ def _appraise(state: State, rule: Rule) -> None:
                     for k in range(v * most, (v + (v != u)) * most):
                         leak = conj(leaks[k, u * most + i]) * leaks[k, u * most + j]
                         cost += leak * rule.weights[v]
-                beams.gains[_OWN, u, i, j], beams.gains[_COST, u, i, j] = own * rule.weights[u], cost
+                beams.gains[_OWN, u, i, j], beams.gains[_COST, u, i, j] = (
+                    own * rule.weights[u],
+                    cost,
+                )
             worth += real(beams.gains[_OWN, u, i, i])
             price -= real(beams.gains[_COST, u, i, i])
         prices[u], total = maximum(worth + price, _LEAST_PRICE * worth), total + worth + price

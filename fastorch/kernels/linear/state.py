@@ -45,7 +45,7 @@ class Move(NamedTuple):
 
 
 class Beams(NamedTuple):
-    """For users with several antennas. As allocated, `roots` and `moving` have the members' axis."""
+    """For users with several antennas. As allocated, `roots` and `moving` are by member."""
 
     antennas: NDArray[np.int64]  # [arrays]
     roots: Block  # [U, N, N]: the Cholesky factor of each user's block of `inverse`

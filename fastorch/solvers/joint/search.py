@@ -32,7 +32,7 @@ _STEPS = 10
 """Of a round's climb, and one more for every four coordinates."""
 _ROUGH = 1e-5
 _ASTRAY = 0.1
-"""A sample's constraints stiffen whenever a climb leaves its leader so far outside, or loses many."""
+"""A sample's constraints stiffen when a climb leaves its leader so far outside, or loses many."""
 _LOST = 0.9
 """So far outside, a layout has no slope that leads back: one that sends nothing, say. It is given
 up if another has met the constraints."""
