@@ -21,7 +21,6 @@ nav:
       - ports.md
       - objectives.md
       - own.md
-      - ready.md
       - ensembles.md
       - pilots.md
       - studies.md

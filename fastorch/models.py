@@ -4,7 +4,7 @@ Each argument has the leading axis R, and each result is `[R, U, M, N]`. Lengths
 An array lies along x, or in the plane of x and y. Directions are cosines to those axes, as in
 `Paths`: `[R, U, L]` to x alone, or `[R, U, L, 2]`. A path's phase is exp(+j2π p·departure) at a
 user's antenna p, and exp(−j2π q·arrival) at the base station's q. `departure` may be left out if
-each user has one antenna that stands still. docs/ready.md has the equations.
+each user has one antenna that stands still.
 """
 
 import math
@@ -22,11 +22,23 @@ def near_field(
     source: Tensor,
     departure: Tensor | None = None,
 ) -> Tensor:
-    """Spherical waves at the base station: γ (r₀/r) exp(−j2π(r − r₀)) at a distance r.
+    """Spherical waves at the base station. An antenna at the distance r from a source hears
+
+    $$γ (r_0 / r) exp(−j 2π (r − r_0))$$
 
     Args:
+        positions: the users' antennas, which the search supplies.
+        bs_positions: the base station's, likewise.
         gain: γ `[R, U, L]`, what reaches the base station's origin from r₀ away.
         source: where each path comes from, `[R, U, L, 2]` or `[R, U, L, 3]`: a user or a scatterer.
+        departure: each path's direction at its user, if users have several antennas or move.
+
+    Examples:
+        >>> data = {"gain": [[[1.0]]], "source": [[[[3.0, 4.0]]]]}
+        >>> model = ft.ChannelModel(ft.models.near_field, users=1, **data)
+        >>> problem = ft.Problem(model, ft.FixedArray(1), ft.FixedArray(positions=[0, 3]))
+        >>> ft.channel(problem).abs().flatten().round(decimals=6).tolist()  # 5/5 and 5/4
+        [1.0, 1.25]
     """
     antennas, source = _points(bs_positions, 2)[:, None, :, None], _points(source, 3)[:, :, None]
     distance, reference = (source - antennas).norm(dim=-1), source.norm(dim=-1)
@@ -49,13 +61,31 @@ def surface(
     arrival: Tensor | None = None,
     departure: Tensor | None = None,
 ) -> Tensor:
-    """A reflecting surface of elements half a wavelength apart: G_out diag(exp(jφ)) G_in + G.
+    """A reflecting surface of elements half a wavelength apart, and any direct paths.
+
+    $$G = G_{out} diag(exp(j φ)) G_{in} + G_{direct}$$
 
     Args:
-        phases: φ, `[R, K]` for a line of elements or `[R, Kx, Ky]` for a grid.
-        in_gain, in_arrival, in_departure: the paths from each user to the surface, `[R, U, L]`.
-        out_gain, out_departure, out_arrival: those from it to the base station, `[R, 1, L]`.
-        gain, arrival, departure: any direct paths.
+        positions: the users' antennas, which the search supplies.
+        bs_positions: the base station's, likewise.
+        phases: φ in radians, `[R, K]` for a line of elements or `[R, Kx, Ky]` for a grid.
+        in_gain: of the paths from each user to the surface, `[R, U, L]`.
+        in_arrival: their directions at the surface.
+        out_gain: of the paths from it to the base station, `[R, 1, L]`.
+        out_departure: their directions at the surface.
+        out_arrival: those at the base station.
+        in_departure: the first paths' directions at the users, as `departure`.
+        gain: of any direct paths, `[R, U, L]`.
+        arrival: their directions at the base station.
+        departure: each path's direction at its user, if users have several antennas or move.
+
+    Examples:
+        >>> data = dict.fromkeys(("in_gain", "out_gain"), [[[1.0]]])
+        >>> data |= dict.fromkeys(("in_arrival", "out_departure", "out_arrival"), [[[0.3]]])
+        >>> model, one = ft.ChannelModel(ft.models.surface, users=1, **data), ft.FixedArray(1)
+        >>> problem = ft.Problem(model, one, one, snr_db=0, variables={"phases": ft.Phases(4)})
+        >>> round(2 ** ft.solve(problem).value.item(), 3)  # 1 + 4²
+        17.0
     """
     sides = [0.5 * torch.arange(count).to(phases) for count in phases.shape[1:]]
     elements = torch.cartesian_prod(*sides)[None]
@@ -79,14 +109,28 @@ def rotatable(
     departure: Tensor | None = None,
     exponent: Tensor | float = 2.0,
 ) -> Tensor:
-    """Base station antennas that turn, with the power gain 2(2p + 1) cos²ᵖ ε at ε off boresight.
+    """Base station antennas that turn. At ε off boresight their power gain is
+
+    $$2 (2p + 1) cos^{2p} ε$$
 
     They hear nothing from behind. Paths come from the side that the array faces.
 
     Args:
+        positions: the users' antennas, which the search supplies.
+        bs_positions: the base station's, likewise.
         boresight: in radians from broadside. `[R, M]` turns towards positive `arrival` along x;
             `[R, M, 2]` then tilts towards y too.
+        gain: of each path, `[R, U, L]`.
+        arrival: its direction at the base station.
+        departure: each path's direction at its user, if users have several antennas or move.
         exponent: p, a number or `[R]`. More is narrower.
+
+    Examples:
+        >>> model = ft.ChannelModel(ft.models.rotatable, 1, gain=[[[1.0]]], arrival=[[[0.5]]])
+        >>> one, turn = ft.FixedArray(1), {"boresight": ft.Box(1, low=-1, high=1)}
+        >>> solution = ft.solve(ft.Problem(model, one, one, variables=turn))
+        >>> round(solution.variables["boresight"].rad2deg().item())
+        30
     """
     turn, tilt, _ = _points(boresight, 2)[:, None, :, None].unbind(-1)
     x, y, _ = _points(arrival, 3)[:, :, None].unbind(-1)
@@ -107,13 +151,23 @@ def pinching(
 ) -> Tensor:
     """Each antenna slides along a waveguide of its own, which runs along x from a feed at 0.
 
-    At x, and r from a user's antenna, G is 10^(−loss·x/20) exp(−j2π(index·x + r)) / (4πr).
+    At x, and r from a user's antenna, with the refractive index n and the loss α,
+
+    $$G = 10^{−α x / 20} exp(−j 2π (n x + r)) / (4π r)$$
 
     Args:
+        positions: the users' antennas, which the search supplies.
+        bs_positions: the base station's, likewise.
         user: `[R, U, 3]`, the origin of each user's array: along, across and below the guides.
         guide: `[R, M]`, how far across each guide lies, beyond any y of `bs_positions`.
-        index, loss_db: the guides' refractive index, and their loss over a wavelength; each a
-            number, `[R]` or `[R, M]`.
+        index: n; a number, `[R]` or `[R, M]`.
+        loss_db: α, in dB over a wavelength; likewise.
+
+    Examples:
+        >>> model = ft.ChannelModel(ft.models.pinching, users=1, user=[[[12.0, 0.0, 5.0]]])
+        >>> problem = ft.Problem(model, ft.FixedArray(1), ft.FluidArray(1, size=20), snr_db=40)
+        >>> round(ft.solve(problem).bs_positions.item(), 1)  # right above the user
+        12.0
     """
     x, y, z = _points(bs_positions, 2).unbind(-1)
     pinches = torch.stack([x, y if guide is None else y + guide, z], -1)

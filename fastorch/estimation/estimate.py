@@ -26,6 +26,19 @@ def estimate_paths(
     Angles are found off any grid, by a local search. Paths are planar if the probes or the base
     station are, and a direction's cosine is 0 along an axis that they do not span.
 
+    It adds one path at a time, at the best match on a grid, and refines all gains and angles
+    together by Levenberg-Marquardt. It stops when a path would explain no more than noise could,
+    and then tries to replace or drop each.
+
+    The search is local. Paths that arrive together are told apart by the probes alone, and may be
+    fitted by wrong or surplus ones even without noise.
+
+    Without `paths`, a draw has one path more than the estimate, to stand for those below the noise.
+    Sixteen Markov chains start at the estimate, with the gains integrated out, and give a draw
+    every 12 sweeps. They are not checked for convergence: so short a run suffices for choosing
+    positions, but it favours the estimate where distant angles fit alike, so do not read credible
+    intervals from it.
+
     Args:
         pilots: what was measured.
         paths: each user's number of paths, up to 32. By default it is read from the pilots; users

@@ -16,12 +16,25 @@ SINGULAR = 1e-11
 
 @dataclass(frozen=True)
 class Coupling:
-    """C = η sinc(2d) + (1 − η) I for antennas d wavelengths apart, with NumPy's `sinc`.
+    """The mutual coupling of isotropic antennas d wavelengths apart, for an array's `coupling`.
 
-    A user's channel G becomes G C^(-1/2), and the base station's C^(-1/2) G.
+    $$C = η sin(2π d) / (2π d) + (1 − η) I$$
+
+    A user's channel G becomes $G C^{−1/2}$, and the base station's $C^{−1/2} G$. Antennas that
+    stand together then act as one, while a close pair can be superdirective: four lossless
+    antennas have an endfire gain of 12.77 at a spacing of 0.25, and 15.50 at 0.1. At η = 1 close
+    antennas make C singular, which is an error.
 
     Args:
-        efficiency: η, the share of its power that a lone antenna radiates; above 0 and at most 1.
+        efficiency: η, the part of its power that a lone antenna radiates; above 0 and at most 1.
+
+    Examples:
+        Half a wavelength apart, antennas are not coupled:
+
+        >>> link = ft.random_paths(), ft.FixedArray(2), ft.FixedArray(4)
+        >>> coupled = ft.Problem(*link).replace(users=ft.FixedArray(2, coupling=ft.Coupling(0.9)))
+        >>> torch.allclose(ft.channel(coupled), ft.channel(ft.Problem(*link)))
+        True
     """
 
     efficiency: float = 0.95

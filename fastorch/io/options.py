@@ -31,7 +31,7 @@ def letters_or_vector(text: str) -> str | list[float]:
 
 @dataclass(frozen=True)
 class Options:
-    """None leaves each to the file. docs/formats.md explains them."""
+    """None leaves each to the file. `load_paths` and `load_channels` explain them."""
 
     format: str | None = _option("(default: recognised)", metavar="NAME")
     variable: str | None = _option("the struct or array to read, of several", metavar="NAME")

@@ -30,13 +30,34 @@ FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
 
 
 def save_paths(paths: Paths, path: PathLike) -> None:
-    """Write paths, with any delays, to .csv, .npz or .mat."""
+    """Write paths, with any delays, to .csv, .npz or .mat.
+
+    Raises:
+    ValueError: for any other suffix or kind of channel.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> ft.save_paths(ft.random_paths(3), file := mkdtemp() + "/paths.csv")
+        >>> ft.load_paths(file).shape
+        torch.Size([3, 2, 5])
+    """
     _check_kind("paths", paths, Paths)
     save_labelled(Labelled(paths), path)
 
 
 def save_channels(channels: PortChannels, path: PathLike) -> None:
-    """Write channels by port, with any places, to .csv, .npz or .mat."""
+    """Write channels by port, with any places, to .csv, .npz or .mat.
+
+    Raises:
+    ValueError: for any other suffix or kind of channel.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> table = ft.PortChannels([[[1, 3j, -2]]], places=[0, 0.4, 1])
+        >>> ft.save_channels(table, file := mkdtemp() + "/rail.mat")
+        >>> ft.load_channels(file).values.equal(table.values)
+        True
+    """
     _check_kind("channels", channels, PortChannels)
     save_labelled(Labelled(channels), path)
 

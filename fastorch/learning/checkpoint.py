@@ -203,7 +203,15 @@ def load_predictor(path: PathLike | None = None, *, model: nn.Module | None = No
     about 2°. Its `PilotPredictor` is "pilots".
 
     Args:
+        path: the file, the run's folder, or a shipped name.
         model: a network of your own, which gets the weights in place. Files hold no code.
+
+    Raises:
+    ValueError: if the file is missing or damaged, or its weights do not fit `model`.
+
+    Examples:
+        >>> ft.load_predictor("robust").ranges["users"]
+        (...)
     """
     return read_checkpoint(model_path(path)).restore(model).eval()
 

@@ -46,7 +46,7 @@ _NOT_ON_LINES = ("aware", "members", "quantile", "pilot_paths")
 
 @dataclass(frozen=True)
 class Config:
-    """The keys of a training configuration; docs/training.md explains them."""
+    """The keys of a training configuration; `train` explains them."""
 
     name: str
     seed: int = 0

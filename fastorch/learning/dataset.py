@@ -126,6 +126,10 @@ class ProblemDataset(IterableDataset[Any]):
         file: draw from these channels, and not at random. It is what a study's `file` takes.
         truth: yield pairs (problem, truth). With errors, fading or pilots they differ: the first
             is what a method is told, and the second what it is scored on.
+
+    Examples:
+        >>> next(iter(ft.ProblemDataset({"users": 3}, batch=16))).paths.shape
+        torch.Size([16, 3, 5])
     """
 
     def __init__(

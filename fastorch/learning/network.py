@@ -62,13 +62,26 @@ def _layers(*widths: int) -> nn.Sequential:
 
 
 class Predictor(Ranged):
-    """A model for `solve(problem, "predictor", model=...)`; `load_predictor` and `train` make one.
+    """A model for uplink capacity on lines; `load_predictor` and `train` make one.
 
-    Its score for a place is the greedy gain plus a learned correction, which starts at zero. So
-    `Predictor()` is the same architecture untrained, and already a fair placer.
+    Users take turns, strongest first. In a first pass the network adds a user's antennas one by
+    one, and in a second it moves each once. Each time it scores places an eighth of a wavelength
+    apart: the greedy gain there, plus a learned correction. The correction sees sums over pairs of
+    paths, so neither the order of paths nor padding matters, and a look one antenna ahead. It
+    starts at zero, so the untrained network is already two greedy passes. Training is by policy
+    gradient on the capacity itself.
+
+    On a CPU, predictions run in a compiled kernel. A subclass's `forward`, and any hook, is run in
+    torch in its place, and a subclass is stored and loaded as a network of your own.
 
     Attributes:
-        ranges: the least and greatest value of each quantity that it was trained on.
+        ranges: the least and greatest value of each quantity that it was trained on. They are part
+            of its `state_dict`.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> ft.solve(problem, "predictor", model=ft.Predictor()).positions.shape
+        torch.Size([3, 2, 2])
     """
 
     _QUANTITIES = (*OF_LINES, "paths", "snr_db with path gains")
@@ -151,6 +164,11 @@ class Predictor(Ranged):
 
         Layouts are drawn for `problem` and scored on `truth`. A user's reward is what they add to
         the others, and its baseline is the mean over the same channel's layouts.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+            >>> ft.Predictor().loss(problem)[0].requires_grad
+            True
         """
         truth = Work.of(problem if truth is None else truth)
         points, log_chance = self(problem, rollouts, generator_for(seed))

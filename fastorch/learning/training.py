@@ -37,18 +37,74 @@ def train(
 ) -> Any:
     """Train a network, write it to `model.safetensors` in the run's folder, and return it.
 
+    The same call resumes a run that was killed, and returns the model of one that has finished.
+    With more `steps` it extends that one. A folder that holds anything else is refused. Under
+    `torchrun` each process draws its own channels, and the first logs and writes.
+
+    **The keys of a configuration**
+
+    - `name`, `seed` (default: The file's name, 0).
+    - `steps`, `learning_rate` (default: 1000, 0.003): Adam, with a warm-up and a cosine decay.
+    - `batch`, `rollouts` (default: 32, 8): Channels in a step; layouts drawn for each.
+    - `penalty` (default: 10): What a unit of a constraint's violation costs, in mean sizes of the
+      objective.
+    - `validate_every`, `validation_size` (default: 100, 256): Also how often a checkpoint is
+      written.
+    - `file`, `held_out` (default: none, 0.2): Train on your channels (docs/channels.md), paths or
+      tables, and validate on this share of them.
+    - `model` (default: The one of ours that covers the setting): Your own (docs/networks.md), as
+      `"file.py:Class"`; or `"fastorch:CandidatePredictor"`.
+    - `start` (default: none): Begin with the weights of a stored model: a run's folder, a file, or
+      a shipped name.
+    - `[network]` `width`, `passes` (default: 32, 2): For pilots the width is 64, and there are
+      `slots` (7 paths) and `layouts` (8). For your own class, its arguments.
+    - `[setting]`: The problem, as in `compare`, which validation uses as it is. `probes` or
+      `pilot_snr_db` train the pilot predictor (docs/pilots.md) where it applies, and other models
+      on estimated paths. `pooled` is refused, and a key without effect gets a warning: `csi` has
+      none, nor has `aware` on `Predictor` and `PilotPredictor`.
+    - `[vary]`: Lists of values for any setting; each step draws one from each.
+
+    **What it does with a module**
+
+    - `loss(problem)`: If the module has one, that is minimised. It gets `truth`, `rollouts`,
+      `penalty` and `seed` too, if it names them. It returns a scalar, or that and a dict of figures
+      to log.
+    - Errors, fading, pilots: As in a study: `problem` is what a method is told, and the objective
+      is taken on `truth`.
+    - Tables of ports: They have no slope, so without a `loss` it is estimated from `rollouts`
+      layouts nearby.
+    - Variables and constraints: A module returns variables through `feasible`; those that it leaves
+      out are searched for. A broken constraint costs `penalty`, and the end of a run warns if the
+      model meets them less often than `auto`.
+    - Failures: Samples on which the objective cannot be met are left out of a step, and
+      `train/served` logs the share that remains. An infeasible layout at validation is an error.
+    - Modes: Steps run in training mode, and validation in evaluation mode, in which the module is
+      left. Parts of it that you set to `eval()` beforehand stay so. `solve(problem, net)` calls it
+      in the mode that it is in.
+    - Randomness: Torch's generator is seeded for each step and then put back, so dropout resumes
+      exactly. NumPy's and Python's are not.
+    - Checkpoints: The `state_dict` and Adam's state, without code or pickle. Resuming overwrites
+      the module's weights, and warns if its code has changed.
+    - Devices: Problems are drawn on the CPU; the module moves what it needs.
+
     Args:
         config: a TOML file, or a dict with the same keys.
         out: the run's folder; by default runs/NAME.
+        progress: show a bar on standard error. In Jupyter that is the default.
         model: a module, which is trained in place and left in evaluation mode; or "file.py:Class".
             Training maximises the objective at the layout that it returns for a problem, or
             minimises its `loss(problem)` if it has one. By default it is a `Predictor`, or for
             pilots a `PilotPredictor`, where those cover the setting, and a `CandidatePredictor`
             elsewhere.
 
-    The same call resumes a run that was killed, and returns the model of one that has finished.
-    With more `steps` it extends that one. A folder that holds anything else is refused. Under
-    `torchrun` each process draws its own channels, and the first logs and writes.
+    Raises:
+    ValueError: for an unknown key, a setting that the model does not cover, or such a folder.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> config = {"steps": 1, "validation_size": 2, "setting": {"min_spacing": 0.5}}
+        >>> type(ft.train(config, mkdtemp())).__name__
+        'Predictor'
     """
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as held:
         curriculum = Curriculum(config, model)

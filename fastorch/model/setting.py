@@ -29,6 +29,8 @@ from fastorch.objectives.registry import arguments_of, from_record
 _OF_PATHS = ("paths", "rician_k", "planar", "delay_spread")
 RANDOM_ONLY = ("users", *_OF_PATHS, "correlation", "channel")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
+HOLDS, LINE = ("fixed_users", "fixed_bs"), "line"
+"""Those keys may have this value. It is true, and says that no planar array is meant."""
 CSI = ("perfect", "estimate")
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
@@ -58,7 +60,7 @@ class Setting:
     what powers, precoders and linear receivers are made from: the truth, or the "estimate".
 
     `channel`, `data` and the list `subject_to` are a caller's functions, and `variables` are
-    tables, as `io.settings.read_setting` gives them. docs/studies.md explains those keys.
+    tables, as `io.settings.read_setting` gives them. `compare` explains those keys.
     """
 
     users: int = 2
@@ -69,9 +71,9 @@ class Setting:
     size: Any = 10.0
     min_spacing: float = 0.0
     ports: Any = None
-    fixed_users: bool = False
+    fixed_users: Any = False
     bs_antennas: Any = 64
-    fixed_bs: bool = False
+    fixed_bs: Any = False
     bs_spacing: float = 0.5
     bs_size: Any = None
     bs_min_spacing: float = 0.0
@@ -136,7 +138,8 @@ class Setting:
         """Each user's array, and the base station. Users with an origin each are at 0 here."""
         flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
         for name in flags:
-            if not isinstance(getattr(self, name), bool | None):
+            value = getattr(self, name)
+            if not isinstance(value, bool | None) and not (name in HOLDS and value == LINE):
                 raise ValueError(f"{name} must be true or false")
         check_choice("csi", self.csi, CSI)
         self._refuse_clashes()
@@ -351,7 +354,7 @@ class Setting:
         for flag, prefix in (("fixed_users", ""), ("fixed_bs", "bs_")):
             size, count = (getattr(self, prefix + name) for name in ("size", "antennas"))
             if (
-                getattr(self, flag)
+                getattr(self, flag) is True
                 and np.ndim(size)
                 and all(size)
                 and not np.ndim(count)
@@ -360,7 +363,7 @@ class Setting:
                 warn(
                     f"{flag} with {prefix}antennas = {count} is a line, although {prefix}size is a "
                     f"plane; give {prefix}antennas as a pair for a planar array, or as "
-                    f"[{count}, 1] to keep the line"
+                    f'[{count}, 1] to keep the line, as {flag} = "{LINE}" does'
                 )
 
     @property

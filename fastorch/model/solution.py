@@ -82,7 +82,13 @@ class Answer:
             object.__setattr__(self, "rates", own.detach())
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
-        """With its problem, on another device or in another precision; as a tensor's `to`."""
+        """With its problem, on another device or in another precision; as a tensor's `to`.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> ft.solve(problem).to(torch.float32).positions.dtype
+            torch.float32
+        """
         where = read_target(target, dtype, **named)
         own: dict[str, Any] = {
             name: moved(t, *where) for name, t in vars(self).items() if isinstance(t, Tensor)

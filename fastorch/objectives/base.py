@@ -27,7 +27,14 @@ TOLERANCE = 1e-13
 
 @dataclass(frozen=True)
 class Scene:
-    """R layouts' channels, in float64. Noise has power 1."""
+    """R layouts' channels, in float64, as an `Objective` gets them. Noise has power 1.
+
+    Examples:
+        >>> channel, power = torch.ones(5, 1, 2, 1) + 0j, torch.ones(5, 1, requires_grad=True)
+        >>> scene = ft.Scene(channel, power, mask=torch.tensor([[True]]), downlink=False)
+        >>> len(scene[:2])
+        2
+    """
 
     channel: Tensor
     """G, `[R, U, M, N]`. Unless `Objective.raw`, any matrices with the same G^H G may stand in."""
@@ -75,11 +82,27 @@ class Scene:
         return by_rows(plain, self.channel, self.power, *self.places, *others)
 
     def hold(self, factor: Tensor) -> Tensor:
-        """`factor` as a fixed share of the budget, which gives the gradient in the power."""
+        """`factor` as a fixed share of the budget, which gives the gradient in the power.
+
+        Examples:
+            >>> power = torch.tensor([[4.0]], requires_grad=True)
+            >>> scene = ft.Scene(torch.ones(1, 1, 1, 1), power, torch.tensor([[True]]), False)
+            >>> held = scene.hold(torch.full((1, 1, 1, 1), 2.0))
+            >>> torch.autograd.grad(held.square().sum(), power)[0].item()
+            1.0
+        """
         return factor * (self.power / self.power.detach()).sqrt()[..., None, None]
 
 
 class Allocation(NamedTuple):
+    """What `Objective.allocate` returns: the factors V of the covariances $Q = V V^H$.
+
+    Examples:
+        >>> done = torch.tensor([True, False])
+        >>> ft.Allocation(torch.ones(2, 1, 1, 1), converged=done, feasible=done).feasible.tolist()
+        [True, False]
+    """
+
     factor: Tensor
     """V, `[R, U, N, streams]`."""
     converged: Tensor
@@ -88,11 +111,25 @@ class Allocation(NamedTuple):
 
     @classmethod
     def exact(cls, factor: Tensor) -> Allocation:
+        """For factors in closed form: all are converged and feasible.
+
+        Examples:
+            >>> ft.Allocation.exact(torch.ones(2, 1, 1, 1)).converged.tolist()
+            [True, True]
+        """
         everywhere = torch.ones(len(factor), dtype=torch.bool, device=factor.device)
         return cls(factor, everywhere, everywhere)
 
 
 class Transmission(NamedTuple):
+    """What `Objective.transmit` returns: what is sent, and what it achieves.
+
+    Examples:
+        >>> rates = torch.tensor([[1.0, 2.0]])
+        >>> ft.Transmission(rates.sum(-1), rates, torch.ones(1, 2, 1, 1), None).value.tolist()
+        [3.0]
+    """
+
     value: Tensor
     """`[R]`, in the objective's unit."""
     rates: Tensor
@@ -104,7 +141,28 @@ class Transmission(NamedTuple):
 
 
 class Objective(ABC):
-    """A subclass is a frozen dataclass, whose fields are its arguments in files and settings."""
+    """What is wanted, with the powers that are best for it: the base of every objective.
+
+    A subclass writes `allocate`, `score` and `transmit`. It is a frozen dataclass if it has
+    arguments, which are then its keys in files and settings. It is searched in torch. If the powers
+    depend on the channel, `adapts` and `follow` give second derivatives their response. Where no
+    powers need choosing, a plain function will do as a problem's `objective`.
+
+    Examples:
+        >>> class Energy(ft.Objective):
+        ...     name, quantity, unit = "energy", "received power", "times the noise"
+        ...     def allocate(self, scene, start=None, tolerance=0):
+        ...         return ft.Allocation.exact(scene.power.sqrt()[..., None, None] + 0j)
+        ...     def transmit(self, scene, factor):
+        ...         heard = (scene.channel @ scene.hold(factor)).abs().square().sum((2, 3))
+        ...         rates, sent = heard.log1p() / 0.693, factor @ factor.mH
+        ...         return ft.Transmission(heard.sum(1), rates, sent, None)
+        ...     def score(self, scene, factor):
+        ...         return self.transmit(scene, factor).value
+        >>> link = ft.Paths([[1]], [[1.0]], [[2.0]]), ft.FluidArray(1, 3), ft.FixedArray(4)
+        >>> round(ft.solve(ft.Problem(*link, snr_db=10, objective=Energy())).value.item(), 6)
+        40.0
+    """
 
     name: ClassVar[str]
     quantity: ClassVar[str] = "sum rate"
@@ -146,7 +204,7 @@ class Objective(ABC):
         return factor
 
     def rule(self, users: int, downlink: bool) -> Rule | None:
-        """For the compiled search. None leaves the search to torch."""
+        """For the compiled search, with single-antenna users. None leaves the search to torch."""
         return None
 
     def is_global(self, antennas: int, downlink: bool) -> bool:

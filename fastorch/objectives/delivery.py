@@ -107,7 +107,8 @@ def deliver(goal: Objective, scene: Scene, sent: Sent, rounding: float = 0.0) ->
         value = torch.where(total > 0, 10 * total.log10(), torch.inf)
         feasible = (rates >= rates.new_tensor(goal.rate) * (1 - _SHORTFALL - rounding)).all(-1)
     else:
-        value = goal.score(scene, sent.covariance) if isinstance(goal, Function) else rates.sum(-1)
+        own = isinstance(goal, Function)
+        value = goal.sign * goal.score(scene, sent.covariance) if own else rates.sum(-1)
     return Delivered(value, rates, feasible & value.isfinite())
 
 

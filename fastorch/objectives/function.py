@@ -71,11 +71,35 @@ class Function(Objective):
 
 
 class Maximise(Function):
-    """A function as the objective, with the `quantity` and the `unit` that axes and tables show."""
+    """A function as the objective, with a name and a unit for axes and tables.
+
+    Args:
+        function: as `Problem` takes one, to `[R]`.
+        quantity: what to call its value; by default the function's name.
+        unit: that of its value.
+
+    Examples:
+        >>> width = ft.Maximise(lambda positions: positions.std((1, 2)), "width", "wavelengths")
+        >>> link = ft.random_paths(users=1), ft.FluidArray(2, 3), ft.FixedArray(4)
+        >>> ft.solve(ft.Problem(*link, objective=width)).positions.round(decimals=3).tolist()
+        [[0.0, 3.0]]
+    """
 
 
 class Minimise(Function):
-    """As `Maximise`, where less is better. +infinity forbids a layout."""
+    """As `Maximise`, where less is better. +infinity forbids a layout.
+
+    Args:
+        function: as `Problem` takes one, to `[R]`.
+        quantity: what to call its value; by default the function's name.
+        unit: that of its value.
+
+    Examples:
+        >>> off = ft.Minimise(lambda positions: (positions[:, 0, 0] - 2) ** 2, "error")
+        >>> link = ft.random_paths(users=1), ft.FluidArray(1, 3), ft.FixedArray(4)
+        >>> round(ft.solve(ft.Problem(*link, objective=off)).positions.item(), 3)
+        2.0
+    """
 
     sign = -1
     failure = "the function is +infinity at the layout"

@@ -37,8 +37,19 @@ class LeastPower(Objective):
 
     The optimum for a layout is global. A sample that no power can serve has the value infinity.
 
+    $$min Σ_u p_u, log_2(1 + SINR_u) ≥ R_u$$
+
     Args:
         rate: what each user must get, in bit/s/Hz; one number, or one for each user.
+
+    Raises:
+    ValueError: if a rate is negative, or more than any channel could carry.
+
+    Examples:
+        >>> link = ft.Paths([[1]], aoa=[[1.0]], aod=[[2.0]]), ft.FixedArray(1), ft.FixedArray(3)
+        >>> problem = ft.Problem(*link, objective=ft.LeastPower(rate=2))
+        >>> round(10 ** (ft.evaluate(problem).item() / 10), 6)  # (2² − 1) / 3
+        1.0
     """
 
     rate: Any

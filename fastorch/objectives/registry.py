@@ -26,10 +26,18 @@ OBJECTIVES: dict[str, Any] = {
 class SumRate:
     """The objective Σ weight · rate, in bit/s/Hz.
 
+    $$max Σ_u w_u R_u$$
+
     Args:
         processing: "capacity", "zf" or "mmse".
         weights: one for each user, none negative. By default all are 1.
         streams: the most that a user may send or receive. By default, one for each antenna.
+
+    Examples:
+        >>> link = ft.Paths([[1]], aoa=[[1.0]], aod=[[2.0]]), ft.FixedArray(1), ft.FixedArray(3)
+        >>> problem = ft.Problem(*link, snr_db=0, objective=ft.SumRate("mmse", weights=[5]))
+        >>> round(ft.evaluate(problem).item(), 6)  # 5 log2(1 + 3)
+        10.0
     """
 
     processing: str

@@ -177,6 +177,14 @@ def iterative_water_fill(channels: Any, power: Any) -> Tensor:
     Args:
         channels: G, `[..., U, M, N]`.
         power: each user's trace limit (a ratio to noise, not dB); one number, `[U]` or `[..., U]`.
+
+    Raises:
+    ValueError: if a value is not finite, or a power is negative.
+
+    Examples:
+        >>> channels = torch.tensor([[[1, 0], [0, 0.5]]], dtype=torch.complex128)
+        >>> ft.iterative_water_fill(channels, power=5).real.round(decimals=6)[0].diag().tolist()
+        [4.0, 1.0]
     """
     matrices = as_tensor("channels", channels, complex_ok=True)
     if matrices.ndim < 3 or 0 in matrices.shape[-3:]:

@@ -26,6 +26,10 @@ def plot_paths(
 
     The figure is written to `path`, if that is given. `names` label the users, and with `math`
     may hold mathematics between dollar signs. The `style` "column" fits one column of a paper.
+
+    Examples:
+        >>> len(ft.plot_paths(ft.random_paths(delay_spread=50e-9)).axes)
+        3
     """
     look = Look(style, dpi, math)
     if not isinstance(paths, Paths):

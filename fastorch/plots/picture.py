@@ -2,6 +2,7 @@
 
 import io
 from base64 import b64encode
+from importlib import import_module
 
 from matplotlib.figure import Figure
 
@@ -19,8 +20,7 @@ class Picture(Figure):
     def _ipython_display_(self) -> None:
         """Once pyplot is in use, IPython prefers its own way of drawing any figure to `_repr_png_`.
         That goes round `savefig`, and so would lose the style."""
-        from IPython.display import display  # only IPython calls this
-
+        display = import_module("IPython.display").display  # only IPython calls this
         png, size = self._repr_png_()
         shown = {"image/png": b64encode(png).decode(), "text/plain": repr(self)}
         display(shown, metadata={"image/png": size}, raw=True)

@@ -52,7 +52,7 @@ def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
     axis, ports = None if all(region.extent) else int(region.extent[1] > 0), None
     if region.places or scorer.problem.has_table:
         places = port_points(region)
-        ports = np.lexsort(places.numpy().T[::-1])
+        ports = np.lexsort(places.numpy(force=True).T[::-1])
         places = places[ports]
         tried, shape = places[None], places.shape[:1]
     else:
@@ -70,7 +70,7 @@ def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
     best, allowed = (np.fmax.reduce(s, over) for s in (scores, np.where(met, scores, np.nan)))
     unmet = np.isnan(allowed) & ~np.isnan(best)
     worst = sign * np.fmin.reduce(scores, over) if len(tried) > 1 else None
-    grid, chosen = places.reshape(*shape, 2).numpy(), own.numpy(force=True)
+    grid, chosen = places.reshape(*shape, 2).numpy(force=True), own.numpy(force=True)
     return Survey(axis, grid, sign * np.where(unmet, best, allowed), chosen, ports, unmet, worst)
 
 

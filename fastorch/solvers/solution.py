@@ -22,6 +22,12 @@ class Solution(Answer):
     An unbatched problem's lack the B axis. A function as the objective says nothing of what is
     sent: only `value` is its own, and `rates`, `capacity`, `covariance` and `precoder` are those of
     the sum capacity at the same positions.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> solution = ft.solve(problem)
+        >>> solution.rates.shape, solution.converged.tolist()
+        (torch.Size([3, 2]), [True, True, True])
     """
 
     @property
@@ -37,7 +43,16 @@ class Solution(Answer):
         return self._gap_to(bound)
 
     def certify(self, kind: str = "sharp") -> Solution:
-        """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use."""
+        """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use.
+
+        Raises:
+        NotApplicableError: where `upper_bound` does.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> bool((ft.solve(problem).certify().gap >= 0).all())
+            True
+        """
         return replace(self, upper_bound=upper_bound(self.problem, kind))
 
     @property
@@ -48,21 +63,63 @@ class Solution(Answer):
     def rescore(self, paths: Channel) -> Solution:
         """What the same transmission delivers if `paths` is the true channel.
 
-        It holds the positions, the variables, the powers, the precoders and any linear receivers,
-        and judges the constraints anew. `info` gains the "promised_value", which is the one on the
-        estimate, and on a linear uplink the "receiver" `[B, U, M, N]`. Dirty-paper coding has no
-        rate on another channel, and is refused, unless the objective is a function of variables.
+        It holds the positions and any variables, and judges the constraints anew. Besides those:
+
+        - Uplink, `"capacity"` or a function. Held: The covariances. Knows what arrives: The base
+          station, which decodes successively.
+        - Uplink, `"zf"`, `"mmse"`, `"min-rate"`, `LeastPower`. Held: The covariances and the linear
+          receivers. Knows what arrives: The decoder of each user's own streams, after the receiver.
+        - Downlink, those and `"fama"`. Held: The precoder. Knows what arrives: Each user, of their
+          own streams.
+        - Downlink, `"capacity"` or a function. Held: Refused with several users: dirty-paper coding
+          has a rate only on the channel that it cancels. A function of variables is scored with
+          those.
+
+        The result is a `Solution` for the true channel, and saves like any other. Its `csi` is
+        `"estimate"`, `info["promised_value"]` is the value on the estimate, and `info["receiver"]`
+        holds any linear receivers W `[B, U, M, N]`: user u is read from W_u^H y. `LeastPower` keeps
+        its power as the value, and a sample where some user falls short of the rate is not
+        `feasible`.
+
+        Either channel may be paths or a table. If the truth is an ensemble (docs/ensembles.md), the
+        one transmission meets every member. A solution on an ensemble has a transmission for each
+        member, so it needs a truth with as many, such as the same band.
 
         Args:
-            paths: any channel with the same samples and users. On an `Ensemble` one transmission
-                meets every member; or, if this solution has members too, each meets its own.
+            paths: any channel with the same samples and users.
+
+        Raises:
+            NotApplicableError: for dirty-paper coding, or an `Objective` of your own.
+
+        Examples:
+            >>> truth, arrays = ft.random_paths(50), (ft.FixedArray(1), ft.FixedArray(4))
+            >>> guess = ft.perturb_paths(truth, aod_error_deg=0, aoa_error_deg=5)
+            >>> made = ft.solve(ft.Problem(guess, *arrays, 20, objective="zf", downlink=True))
+            >>> bool(made.rescore(truth).value.mean() < made.value.mean() - 1)
+            True
         """
         return rescored(self, paths)
 
     def save(self, path: PathLike) -> None:
         """Write the solution and its problem to .npz or .mat; `load_solution` reads them.
 
-        A .csv file gets a table of the positions, rates and values instead, one row an antenna.
+        A solution's file has its arrays under their own names, with the channel (`gain` and its
+        angles, or `H`) and a JSON `header` that describes the antenna arrays and the objective. An
+        ensemble's are `member_gain` or `member_H` and so on. A channel of any other class is
+        refused, but its `.csv` can be written. Nothing is ever unpickled.
+
+        MATLAB reads no variable of 2 GiB, so such a .mat is refused. A function is stored by its
+        name, with its variables and data, and never as code.
+
+        A .csv file gets a table instead, with one row an antenna: `sample`, `end`, `user`,
+        `antenna`, `x`, `y`, `port`, the user's `rate`, and the sample's values and flags.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> ft.solve(problem).save(file := mkdtemp() + "/solution.mat")
+            >>> ft.load_solution(file).method
+            'auto'
         """
         from fastorch.io.solutions import save_solution  # the file libraries load slowly
 
@@ -76,9 +133,20 @@ class Solution(Answer):
         style: str = "default",
         dpi: int = 150,
     ) -> Any:
-        """A Matplotlib figure of one sample's landscape, also saved if given a `path`.
+        """A Matplotlib figure of the objective as each antenna moves, with the others held.
 
-        The `style` "column" fits one column of a paper.
+        Gaps show where the spacing forbids a place, and hatching where a constraint does.
+
+        Args:
+            path: also save it there, as .png, .pdf, .svg, .eps or .jpg.
+            sample: which one to show.
+            style: "column" fits one column of a paper.
+            dpi: of a PNG file, and of a plane's image within a PDF.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> len(ft.solve(problem).plot(sample=2).axes)  # a panel for each user
+            2
         """
         from fastorch.plots.landscape import plot_solution  # Matplotlib loads slowly
 
@@ -92,7 +160,21 @@ class Solution(Answer):
 
 
 def load_solution(path: PathLike) -> Solution:
-    """Read what `Solution.save` or `fastorch solve --out` wrote."""
+    """Read what `Solution.save` or `fastorch solve --out` wrote, in this or any earlier release.
+
+    Files hold only the names of functions. To evaluate or plot, give them again with
+    `problem.replace`.
+
+    Raises:
+        ValueError: if the file is damaged, holds something else, or is from a later release.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> ft.solve(problem, "spread").save(file := mkdtemp() + "/solution.npz")
+        >>> ft.load_solution(file).positions[0].tolist()
+        [[0.0, 3.0], [0.0, 3.0]]
+    """
     from fastorch.io.solutions import read_solution
 
     return read_solution(path, Solution)

@@ -59,6 +59,7 @@ def solve(
     """Find the positions, and what to transmit, that are best for the problem's objective.
 
     Args:
+        problem: one sample, or a batch.
         method: a method's name, or a function of the caller's own. That function gets the problem,
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
             returns positions, (positions, covariance), (positions, covariance, bs_positions), a
@@ -68,12 +69,31 @@ def solve(
         effort: "fast", "balanced" or "thorough", for `auto`.
         search_paths: search with only this many of each user's strongest paths. What is
             returned is computed with all of them.
-        progress: show a bar on standard error, if the work takes over a second.
+        progress: show a bar on standard error, if the work takes over a second. In Jupyter that
+            is the default, and compiling is announced too.
         differentiable: give `value`, `positions` and `bs_positions` the first derivatives of the
             optimum, in the channel, `snr_db`, and a tensor `size` or `min_spacing`. Where they do
             not exist, `info["degenerate"]` is True.
         options: the method's own. Where a method has `start`, it takes what a function of the
             caller's own may return, or the name of a method to run first.
+
+    Returns:
+        A checked `Solution`.
+
+    Raises:
+        NotApplicableError: if the method does not cover the problem; it names one that does.
+        ValueError: for an unknown method or option, or an infeasible answer of a caller's function.
+
+    Warns:
+        ConvergenceWarning: if some samples stopped at an iteration limit.
+        FastorchWarning: if some cannot meet the objective or the constraints, or if antennas
+            without coupling end up within 0.3 wavelengths.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> best, fixed = ft.solve(problem), ft.solve(problem, "fixed")
+        >>> best.positions.shape, bool((best.capacity > fixed.capacity).all())
+        (torch.Size([3, 2, 2]), True)
     """
     if transformed():
         raise ValueError(

@@ -11,6 +11,7 @@ from fastorch.bounds.approximations import approximation
 from fastorch.bounds.upper import upper_bound
 from fastorch.errors import check_choice, check_integer
 from fastorch.io.config import as_record, check_table
+from fastorch.io.settings import read_setting
 from fastorch.learning.checkpoint import beside, model_for
 from fastorch.learning.network import Predictor
 from fastorch.learning.pilots.network import PilotPredictor
@@ -19,7 +20,7 @@ from fastorch.learning.solvers import ModuleSolver, import_solver
 from fastorch.model.setting import RANDOM_ONLY
 from fastorch.solvers import registry
 from fastorch.studies.identity import identity
-from fastorch.studies.settings import read_setting, setting_record, shown_setting
+from fastorch.studies.settings import setting_record, shown_setting
 
 FORMULAS: dict[str, Callable[..., Any]] = {
     "upper-bound": upper_bound,

@@ -157,8 +157,9 @@ def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tu
     """Where the values stand, and whether they are numbers."""
     numeric = all(type(value) in (int, float) for value in values)
     x = np.array([labels.scaled(parameter, v) for v in values] if numeric else range(len(values)))
-    if numeric and len(x) > 3 and x.min() > 0 and np.allclose(np.diff(np.log(np.sort(x)), 2), 0):
+    if numeric and _spans_octaves(x):
         axes.set_xscale("log", base=2)
+        plain_log(axes.xaxis)
     if len(x) <= _MOST_TICKS or not numeric:
         room = _LETTERS_A_COLUMN if look.column else _LETTERS_A_PAGE
         room //= axes.get_subplotspec().get_gridspec().ncols
@@ -166,9 +167,30 @@ def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tu
         names = [_wrapped(labels.value_name(parameter, value), letters, look) for value in values]
         widest = max(len(line) for name in names for line in name.split("\n"))
         upright = look.column and not numeric and widest * len(x) > room
+        if numeric:
+            names = _thinned(axes.xaxis.get_transform().transform(x), names, room)
         axes.set_xticks(x, names, minor=False, rotation=90 * upright)
     axes.margins(x=0.05 if numeric else 0.5 / len(x))
     return x.astype(float), numeric
+
+
+def _spans_octaves(x: Any) -> bool:
+    """Whether the values lie more evenly on a logarithmic axis, as 1, 2, 5, 10, 20 do."""
+    x = np.sort(x)
+    if len(x) < 3 or x[0] <= 0 or x[-1] < 8 * x[0]:
+        return False
+    linear, logarithmic = (np.diff(own).min() / np.ptp(own) for own in (x, np.log(x)))
+    return bool(logarithmic > 1.2 * linear)
+
+
+def _thinned(places: Any, names: list[str], room: int) -> list[str]:
+    """Without those that would run into the one before, on an axis `room` letters long."""
+    along, kept, edge = room * (places - places.min()) / (np.ptp(places) or 1), set(), -math.inf
+    for index in places.argsort():
+        if along[index] - (half := len(names[index]) / 2 + 0.5) >= edge:
+            kept.add(index)
+            edge = along[index] + half
+    return [name * (index in kept) for index, name in enumerate(names)]
 
 
 def against_time(results: Findings, rows: list[Row], look: Look) -> Figure:

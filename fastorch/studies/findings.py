@@ -101,11 +101,30 @@ class Findings:
 
     def csi_of(self, point: list[Any], method: str) -> str:
         """What the method's transmissions were made from: "perfect" or "estimate". Empty if it was
-        told the truth, or is a bound."""
+        told the truth, or is a bound. `point` is one of `points`, and `method` a label.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 2, "setting": {"gain_error": 0.1}, "methods": ["fixed"]}
+            >>> ft.compare(study, mkdtemp()).csi_of([], "fixed")
+            'perfect'
+        """
         used = self.provenance.get("csi")
         return used[self.points.index(point)][self.methods.index(method)] if used else ""
 
     def summary(self) -> list[Row]:
+        """A row for each point and method. Means leave out failed draws.
+
+        A row has `point`, `method`, `draws`, `failed`, `unconverged` and `seconds_per_channel`; and
+        `capacity` and the paired `difference`, each with a `mean` and a 95% `margin`.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+            >>> results = ft.compare(study, mkdtemp())
+            >>> [(row.method, row.difference.mean > 0) for row in results.summary()]
+            [('fixed', False), ('auto', True)]
+        """
         rows, base = [], self.methods.index(self.baseline)
         for p, m in np.ndindex(self.seconds.shape):
             values, found = self.capacity[p, m], tally(self.status[p, m])

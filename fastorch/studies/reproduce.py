@@ -40,8 +40,18 @@ def reproduce(
         quick: four draws, and only the first, middle and last point of each sweep.
         draws: for each point, in place of the study's own number.
         backend: of penalty-MM. "cvxpylayers" takes hundreds of times as long.
-        workers, scheduler: as for `compare`.
+        workers: as for `compare`.
+        scheduler: likewise.
+        progress: likewise.
         outputs: a study's keys for its figures and files, such as `style="column"`.
+
+    Returns:
+    Each figure's `Results`, by its name.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> ft.reproduce(["fig4"], mkdtemp(), quick=True)["fig4"].methods
+        ['Fixed', 'ES', 'Upper bound', 'Tight bound', 'auto']
     """
     known = sorted(file.stem for file in _STUDIES.glob("*.toml"))
     chosen = (

@@ -18,6 +18,7 @@ from fastorch.studies.latex import latex_table
 from fastorch.studies.outages import Outage, outage, outage_rows, read_threshold
 from fastorch.studies.outcomes import DETAILS, NAMED
 from fastorch.studies.plotting import KINDS, plot_results, read_extras
+from fastorch.studies.recall import recall
 
 FORMAT, VERSION = "fastorch-results", 3
 _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
@@ -25,15 +26,76 @@ _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
 
 @dataclass(frozen=True, eq=False)
 class Results(Findings):
-    """A finished study. Arrays are indexed by point, method and draw."""
+    """A finished study. Arrays are indexed by point, method and draw.
 
-    def outage(self, threshold: float | Sequence[float], threshold_on: str = "value") -> Outage:
-        """The `probability` of a failure or of missing each threshold, and the `low` and `high`
-        ends of its 95% interval (Clopper-Pearson), each `[point, method, threshold]`.
+    Wherever a name says `capacity`, it holds the objective's value, as `value` does. `print` shows
+    the table of means.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+        >>> results = ft.compare(study, mkdtemp())
+        >>> results.methods, results.value.shape
+        (['fixed', 'auto'], (1, 2, 8))
+    """
+
+    def problem(
+        self,
+        point: int = 0,
+        draws: int | slice | None = None,
+        method: str | None = None,
+        *,
+        told: bool = False,
+        **given: Any,
+    ) -> Any:
+        """The `Problem` on which a point's draws were scored, so that one can be solved again.
+
+        A study gives each chunk a seed of its own, so a search may then end slightly elsewhere.
 
         Args:
+            point: its index in `points`.
+            draws: one index, for an unbatched problem; or a slice within one block of 1,000. By
+                default the first block.
+            method: a label, whose own `setting` applies. By default the baseline.
+            told: return what the method got instead: the estimate's problem, or the `Pilots`.
+            **given: after `load_results`, what files do not hold: `file`, and any `objective`,
+                `channel`, `data` or `subject_to` that was more than a name.
+
+        Raises:
+            ValueError: if one of those is needed and missing, or `file` has other channels.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+            >>> results = ft.compare(study, mkdtemp())
+            >>> worst = int(results.value[0, 0].argmin())
+            >>> again = ft.solve(results.problem(0, worst), "fixed")
+            >>> bool(abs(again.value - results.value[0, 0, worst]) < 1e-9)
+            True
+        """
+        return recall(self, point, draws, method, told, given)
+
+    def outage(self, threshold: float | Sequence[float], threshold_on: str = "value") -> Outage:
+        """The probability of a failure or of missing each threshold, with its 95% interval.
+
+        Intervals are Clopper-Pearson's. A user's outage is the mean over the users, but its trials
+        are still the draws, because one draw's users may fail together. So where users are
+        independent, as in FAMA with rich scattering, the interval is about √U times too wide.
+
+        Args:
+            threshold: a number or a list.
             threshold_on: "value", or each user's "rate" in bit/s/Hz or "sinr_db". The last two
                 need `rates`, and are NaN for bounds.
+
+        Returns:
+            `probability`, `low` and `high`, each `[point, method, threshold]`.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+            >>> results = ft.compare(study, mkdtemp())
+            >>> results.outage([0, 1000]).probability[0, 0].tolist()
+            [0.0, 1.0]
         """
         return outage(self, read_threshold(threshold, threshold_on))
 
@@ -50,19 +112,49 @@ class Results(Findings):
         xlabel: str | None = None,
         points: Sequence[int] | None = None,
     ) -> Any:
-        """A Matplotlib figure, also saved if given a `path`.
+        """A Matplotlib figure of one `kind`.
+
+        - `value`: The means with their intervals, in `capacity.pdf`.
+        - `difference`: The paired gain over the baseline. It takes the place of `value`, unless
+          both are listed.
+        - `time`: Gain against time, both averaged over the sweep. Always written.
+        - `cdf`: Each method's distribution without its failed draws: a panel a point, for up to 12
+          spread over the sweep.
+        - `outage`: The outage with its intervals, on a log scale.
+
+        An outage has a panel for each threshold, up to 12. Without a sweep, the thresholds are its
+        x axis. With no threshold, or only one on the value and no sweep, it shows the outage at
+        every target. Where none was seen, an arrow points down from the upper limit, which is about
+        3.7 / draws. A sweep such as 1, 2, 4, 8 gets a logarithmic axis.
 
         Args:
-            kind: "value", "difference", "time", "cdf" or "outage".
-            style, dpi, math, threshold, threshold_on, xlabel: as the keys in docs/studies.md.
+            path: also save it there.
+            kind: one of the above.
+            style: as the key of `compare`, like the next five.
             points: draw only these, by their index in `points`.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+            >>> results = ft.compare(study, mkdtemp())
+            >>> results.plot(kind="cdf", style="column").get_figwidth().item()
+            3.5
         """
         levels = read_extras([check_choice("kind", kind, KINDS)], threshold, threshold_on, xlabel)
         return plot_results(self, path, kind, Look(style, dpi, math), levels, xlabel, points)
 
     def latex(self, path: PathLike | None = None, *, math: bool = False) -> str:
-        """A `tabular` of the means, also saved if given a `path`. With `math`, what labels hold
-        between dollar signs is mathematics; all else is escaped."""
+        """A `tabular` of the means, also saved if given a `path`.
+
+        With `math`, what labels hold between dollar signs is mathematics; all else is escaped.
+
+        Examples:
+            >>> from tempfile import mkdtemp
+            >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+            >>> results = ft.compare(study, mkdtemp())
+            >>> "tabular" in results.latex()
+            True
+        """
         return latex_table(self, path, Look(math=math))
 
     def __repr__(self) -> str:
@@ -116,7 +208,18 @@ def save_results(results: Results, folder: Path) -> None:
 
 
 def load_results(path: PathLike) -> Results:
-    """A study's results, from its folder, its results.npz or its results.mat."""
+    """A study's results, from its folder, its results.npz or its results.mat.
+
+    Raises:
+    ValueError: if the file is missing, damaged, or from a later release.
+
+    Examples:
+        >>> from tempfile import mkdtemp
+        >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
+        >>> _ = ft.compare(study, folder := mkdtemp())
+        >>> ft.load_results(folder).methods
+        ['fixed', 'auto']
+    """
     file = Path(path) / "results.npz" if Path(path).is_dir() else path
     arrays = read_arrays(file)
     header = restore(file, arrays, {FORMAT: VERSION})

@@ -4,7 +4,7 @@ from typing import Any
 
 from fastorch.calls import name_of
 from fastorch.io.settings import CODE_KEYS
-from fastorch.io.settings import read_setting as read_setting
+from fastorch.model.setting import HOLDS, LINE
 from fastorch.objectives.function import Function
 from fastorch.objectives.registry import resolve, to_record
 from fastorch.studies.identity import identity
@@ -41,9 +41,10 @@ def _pairs(table: dict[str, Any]) -> str:
 
 def setting_record(setting: dict[str, Any]) -> dict[str, Any]:
     """With functions in a form that JSON keeps, and that changes with their code."""
+    lines = {key: True for key in HOLDS if setting.get(key) == LINE}
     return {
         key: _identity(value) if key in CODE_KEYS else value
-        for key, value in setting.items()
+        for key, value in (setting | lines).items()
         if key not in _WORDING
     }
 

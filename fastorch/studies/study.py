@@ -1,7 +1,6 @@
 """A study's description, checked in full before any work starts."""
 
 import itertools
-import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -12,7 +11,6 @@ import torch
 
 from fastorch import limits
 from fastorch.calls import name_of
-from fastorch.channels.ports import PortChannels
 from fastorch.errors import (
     FastorchWarning,
     NotApplicableError,
@@ -27,16 +25,14 @@ from fastorch.io.settings import read_setting
 from fastorch.io.source import read_file
 from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
-from fastorch.objectives.fama import Fama
 from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.cost import seconds_each
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.entrants import BLOCK, FORMULAS, Entrant, as_table, read_entrant
 from fastorch.studies.outputs import OUTPUT_KEYS, read_outputs
-from fastorch.studies.port_tables import check_same_ports, entries_of, part_size
 from fastorch.studies.settings import as_released, setting_record
-from fastorch.studies.sweep import Point, merged, read_sweep
-from fastorch.studies.tasks import Task
+from fastorch.studies.sweep import Point, read_sweep
+from fastorch.studies.tasks import Task, task_of
 
 _KEYS = (
     "name",
@@ -94,7 +90,7 @@ def _piece(task: Task, known: Work) -> int:
 
 
 class Study:
-    """docs/studies.md explains the keys."""
+    """`compare` explains the keys."""
 
     def __init__(self, source: PathLike | Mapping[str, Any], **changes: Any) -> None:
         values, folder = read_config(source, "study")
@@ -174,7 +170,7 @@ class Study:
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            task = self._task(point, entrant)
+            task = task_of(point.setting, entrant, self.paths, self.seed, bool(self.outputs.keep))
             count = min(entrant.draws, task.entrant.chunk if task.by_port else BLOCK)
             truth, known, _ = self.supplied(replace(task, count=count)).problems()
             if task.csi == "estimate":
@@ -202,24 +198,6 @@ class Study:
     def where(self, point: Point) -> str:
         """For messages, after a method's label."""
         return "".join(f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True))
-
-    def _task(self, point: Point, entrant: Entrant) -> Task:
-        drawn = Setting.read(point.setting, self.paths)
-        # A method that is compared with FAMA keeps its arrays and its link.
-        shared = ("antennas", "bs_antennas", "downlink") * (drawn.objective in (Fama.name, Fama()))
-        given = merged({key: getattr(drawn, key) for key in shared}, point.setting, entrant.setting)
-        if "data" in entrant.setting:
-            raise ValueError("a method's setting cannot change data: all see the same draws")
-        own, entries = Setting.read(given, self.paths), 0
-        if isinstance(self.paths, PortChannels):
-            entries = math.prod(self.paths.shape[1:])
-        elif drawn.correlation is not None:
-            entries = entries_of(drawn)
-            check_same_ports(drawn, own)
-        if entries and not own.pooled:
-            entrant = replace(entrant, chunk=min(entrant.chunk, part_size(entries)))
-        detailed = bool(self.outputs.keep) and not entrant.is_formula
-        return Task(entrant, drawn, own, bool(entries), self.seed, 0, 0, detailed)
 
     def chunks(self) -> Iterator[Chunk]:
         """Each piece of work, a block at a time.
@@ -252,8 +230,7 @@ class Study:
         return [[task.csi for task in tasks] for tasks in self._tasks]
 
     def supplied(self, task: Task) -> Task:
-        """With a copy of its channels, since a view would take the whole file to a worker."""
-        return task if self.paths is None else replace(task, paths=self.paths[task.span].detach())
+        return task.supplied(self.paths)
 
     def record(self) -> dict[str, Any]:
         """All that the results depend on."""

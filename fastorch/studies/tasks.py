@@ -1,6 +1,7 @@
 """One chunk of one method: draw, solve under the clock, and score outside it."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import torch
 from fastorch import limits
 from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
+from fastorch.channels.ports import PortChannels
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
@@ -23,6 +25,7 @@ from fastorch.model.scorer import Report, Scorer
 from fastorch.model.setting import Setting
 from fastorch.model.work import Work
 from fastorch.objectives.delivery import Sent
+from fastorch.objectives.fama import Fama
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.joint.search import completed, search
@@ -32,7 +35,8 @@ from fastorch.solvers.solve import call_own, solve
 from fastorch.studies.entrants import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
 from fastorch.studies.notes import collected
 from fastorch.studies.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, Outcome, first_messages
-from fastorch.studies.port_tables import draw_tables
+from fastorch.studies.port_tables import check_same_ports, draw_tables, entries_of, part_size
+from fastorch.studies.sweep import merged
 
 _WHOLE_VECTORS = 16
 """Torch rounds the last few products of an array otherwise than those that fill a register. A
@@ -100,6 +104,10 @@ class Task:
     def csi(self) -> str:
         """What its transmissions are made from; empty if it is told the truth anyway."""
         return self.setting.csi * (self.setting.misinforms and not self.entrant.is_formula)
+
+    def supplied(self, paths: Channel | None) -> "Task":
+        """With a copy of its channels, since a view would take the whole file to a worker."""
+        return self if paths is None else replace(self, paths=paths[self.span].detach())
 
     def problems(self) -> Draws:
         block, offset = self.first // BLOCK, self.first - self.span.start
@@ -228,6 +236,27 @@ class Task:
             arrays |= {f"slack.{n}": t.numpy(force=True) for n, t in (scored.slack or {}).items()}
         statuses = status.numpy(force=True).astype(np.int8)
         return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
+
+
+def task_of(
+    setting: dict[str, Any], entrant: Entrant, paths: Channel | None, seed: int, keeps: bool
+) -> Task:
+    """For a point's `setting` and any file's `paths`. It only lacks its draws."""
+    drawn = Setting.read(setting, paths)
+    # A method that is compared with FAMA keeps its arrays and its link.
+    shared = ("antennas", "bs_antennas", "downlink") * (drawn.objective in (Fama.name, Fama()))
+    given = merged({key: getattr(drawn, key) for key in shared}, setting, entrant.setting)
+    if "data" in entrant.setting:
+        raise ValueError("a method's setting cannot change data: all see the same draws")
+    own, entries = Setting.read(given, paths), 0
+    if isinstance(paths, PortChannels):
+        entries = math.prod(paths.shape[1:])
+    elif drawn.correlation is not None:
+        entries = entries_of(drawn)
+        check_same_ports(drawn, own)
+    if entries and not own.pooled:
+        entrant = replace(entrant, chunk=min(entrant.chunk, part_size(entries)))
+    return Task(entrant, drawn, own, bool(entries), seed, 0, 0, keeps and not entrant.is_formula)
 
 
 Run = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]

@@ -33,7 +33,7 @@ def test_the_near_field_is_a_spherical_wave():
 
 def test_the_near_field_becomes_paths_at_a_distance():
     # A wave that travels along the axis comes from behind it.
-    behind = torch.stack([-PATHS.arrival, (1 - PATHS.arrival**2).sqrt()], -1)
+    behind = torch.stack([-PATHS.aoa.cos(), PATHS.aoa.sin()], -1)
     errors = [
         (
             ft.models.near_field(USERS, STATION, PATHS.gain, r * behind, PATHS.departure)

@@ -17,7 +17,7 @@ from fastorch.io.reading import Labelled
 from fastorch.learning.config import Curriculum
 from fastorch.studies.study import Study
 from tests import writers
-from tests.helpers import DATA, MUNICH, ROOT, close
+from tests.helpers import DATA, MUNICH, close
 from tests.io.test_user_files import ARRAYS, assert_paths
 
 
@@ -99,7 +99,7 @@ def test_a_spacing_in_metres_is_doubted(run):
 
 
 def test_the_manual_names_every_option():
-    page = (ROOT / "docs" / "formats.md").read_text()
+    page = ft.load_paths.__doc__ + ft.load_channels.__doc__
     assert [name for name in vars(Options()) if f"`{name}`" not in page] == []
 
 

@@ -29,7 +29,7 @@ def solution():
         subject_to=[own_model.near],
         data={"reach": REACH},
     )
-    return ft.solve(problem, effort="fast")
+    return ft.solve(problem)
 
 
 def check(loaded):

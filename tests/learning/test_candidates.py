@@ -118,8 +118,8 @@ def test_tight_empty_single_and_blocked_problems_get_feasible_answers():
     ):
         with pytest.raises(ValueError, match=message):
             ft.place_antennas(tight, score)
-    with pytest.raises(ft.NotApplicableError, match="constraints.*auto"):
-        model(tight.replace(subject_to=[lambda positions: positions[:, 0, 0]]))
+    bound = model(tight.replace(subject_to=[lambda positions: positions[:, 0, 0]]))
+    close(bound.positions, model(tight).positions)  # constraints count only in its training
     with pytest.raises(ValueError, match="rollouts=8"):
         ft.policy_loss(tight, model(tight))
 

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+import torch
 
 import fastorch as ft
 from fastorch.bounds.upper import KINDS
@@ -16,6 +17,7 @@ PATHS = ft.random_paths(1, 2, 1, planar=True)  # one path and one antenna, which
 USUAL = ft.Problem(PATHS, ft.FluidArray(1, 2.0), ft.FixedArray(2))
 STATION = ft.FluidArray(2, 1.0, 0.5)
 LISTED = ft.FluidArray(1, places=[0.7, 0, 2])
+TWO = torch.tensor([[1j], [2]])
 CHANGES = {
     "Downlink": [{"downlink": True}],
     "`zf`, `mmse`, weights": [
@@ -34,6 +36,13 @@ CHANGES = {
     "Planes": [{"users": ft.FluidArray(1, (0.5, 0.5))}],
     "Only the base station moves": [{"users": ft.FixedArray(1), "base_station": STATION}],
     "Both ends move²": [{"base_station": STATION}],
+    "A `ChannelModel`": [
+        {"paths": ft.ChannelModel(lambda positions: positions[:, :, None] + TWO, 2)},
+    ],
+    "Variables": [
+        {"objective": lambda channel, turn: turn[:, 0].sin(), "variables": {"turn": ft.Phases(1)}}
+    ],
+    "Constraints": [{"subject_to": [lambda positions: 3 - positions[:, 0, 0]]}],
 }
 
 

@@ -16,7 +16,7 @@ import fastorch as ft
 from fastorch.cli import _parser, main
 from fastorch.learning.config import Curriculum
 from fastorch.solvers.auto import method
-from fastorch.solvers.registry import METHODS, options_of
+from fastorch.solvers.registry import METHODS, options_of, resolve
 from fastorch.studies.reproduce import _STUDIES, _study
 from fastorch.studies.study import Study
 from tests.helpers import DATA, ROOT, close, make
@@ -75,8 +75,11 @@ def test_links_lead_somewhere():
 
 def test_the_docs_name_every_method_and_option():
     methods = (ROOT / "docs" / "methods.md").read_text()
-    words = {*METHODS, *(option for name in METHODS for option in options_of(name))}
-    assert [word for word in words if f"`{word}`" not in methods] == []
+    assert [name for name in METHODS if f"`{name}`" not in methods] == []
+    for name in METHODS:
+        explained = ft.solve.__doc__ + resolve(name).__doc__
+        explained += resolve("alternating").__doc__ * ("are those of `alternating`" in explained)
+        assert [own for own in options_of(name) if f" {own}: " not in explained] == [], name
 
 
 @pytest.mark.parametrize(

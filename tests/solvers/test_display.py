@@ -28,7 +28,7 @@ def read(shown):
     return [[cell.text or "" for cell in row] for row in page.iter("tr")], "".join(page.itertext())
 
 
-def results_of(points, methods, draws=3, **others):
+def results_of(points, methods, /, draws=3, **others):
     values = np.arange(points * len(methods) * draws, dtype=float).reshape(points, -1, draws)
     status, seconds = np.zeros(values.shape, np.int8), np.ones(values.shape[:2])
     swept = [[n] for n in range(points)]
@@ -139,7 +139,7 @@ def test_a_study_and_a_training_have_one_bar_each(monkeypatch, opened, tmp_path,
     ft.compare(study, tmp_path / "study")
     setting = {"antennas": 1, "fixed_users": True, "bs_antennas": 4, "bs_size": 6}
     config = {"steps": 1, "validation_size": 2, "setting": setting}
-    ft.train(config, tmp_path / "network", model=Constant())
+    ft.train(config, tmp_path / "network", model=Constant(bs_positions=[0.0, 1, 2, 3]))
     assert opened == ["own"] and "1/1 [" in capsys.readouterr().err
 
 

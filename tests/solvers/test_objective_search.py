@@ -234,7 +234,7 @@ def test_a_function_gets_the_positions_and_climbs_in_any_unit(scale, shift):
         (lambda channel: channel.sum((-3, -2, -1)), "complex"),
         (lambda channel: channel.real.sum((-3, -2, -1)).sqrt(), "returned NaN"),
         (lambda channel: received(channel) / 0, "returned infinity"),
-        (lambda channel, noise: received(channel), "missing a required argument: 'noise'"),
+        (lambda channel, noise: received(channel), "'noise', which nothing supplies"),
     ],
 )
 def test_a_faulty_function_gets_a_clear_error(function, message):

@@ -147,7 +147,8 @@ def test_many_users_reach_what_a_long_search_does():
 def test_the_coupled_search_finds_the_same_ports_block_by_block(monkeypatch):
     users = ft.FluidArray(2, 3, 0.1, ports=40, coupling=ft.Coupling(0.95))
     problem = ft.Problem(ft.random_paths(1, 2, 3), users, ft.FixedArray(4))
-    whole, widths, gain = ft.solve(problem, effort="fast"), [], capacity_torch._coupled_gain
+    options = {"effort": "fast", "backend": "torch"}
+    whole, widths, gain = ft.solve(problem, **options), [], capacity_torch._coupled_gain
 
     def noted(*arguments):
         widths.append(arguments[-1].shape[-2])
@@ -155,4 +156,4 @@ def test_the_coupled_search_finds_the_same_ports_block_by_block(monkeypatch):
 
     monkeypatch.setattr(limits, "CHUNK_BYTES", 2**11)
     monkeypatch.setattr(capacity_torch, "_coupled_gain", noted)
-    assert torch.equal(ft.solve(problem, effort="fast").ports, whole.ports) and max(widths) < 40
+    assert torch.equal(ft.solve(problem, **options).ports, whole.ports) and max(widths) < 40

@@ -73,7 +73,7 @@ def test_a_held_variable_pays_for_an_error_and_one_chosen_again_does_not(tmp_pat
     [
         ("gain[:, None] * (1 +", "channel"),
         ("reach - bs_positions[:, 0]", "constraint 'near'"),
-        ("gain, ", "datum 'gain'"),
+        ('gain, "offset"', "datum 'gain'"),
     ],
 )
 def test_resuming_notices_a_small_change_in_what_a_function_reads(code, named, tmp_path, work):  # noqa: F811

@@ -113,7 +113,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--rate", type=_one_or_list, metavar="R", help="each user's bit/s/Hz, for least-power")
 
     add = parser.add_argument_group(
-        "a model of your own (see docs/studies.md)",
+        "a model of your own (see docs/own.md)",
         "Each function is FILE.py:FUNCTION or MODULE:FUNCTION.",
     ).add_argument
     many: dict[str, Any] = {"action": "append", "type": _option}

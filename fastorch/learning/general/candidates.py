@@ -17,8 +17,29 @@ _LOUD = 10.0
 class Candidates:
     """The C places that one antenna may take, in each of R layouts. `place_antennas` makes them.
 
-    Channels have the members of an ensemble on the axis S, which is otherwise 1. Their entries are
-    those of G without coupling, times the amplitude that equal powers give a stream.
+    S counts an ensemble's members, and is otherwise 1.
+
+    - `places` `[C, 2]`: The array's ports, or a grid: 1/16 of a wavelength on a line and 1/8 on a
+      plane, twice as coarse with `rollouts`, and of at most 4,096 places.
+    - `vectors` `[R, S, C, K]`: What the antenna adds to the channel at each place: a user's column
+      (K = M) or the base station's row (K = U·N), at equal powers.
+    - `placed` `[R, S, M, U·N]`: The channel H of the other antennas, on the same scale.
+    - `free` `[R, C]`: The places that keep the spacing. No other is taken.
+    - `user`: Whose antenna it is, or `None` for the base station's.
+    - `gain` `[R, C]`: What a place adds to log det(I + HᴴH), standardised: a greedy score.
+    - `features` `[R, C, U, 18]`: What `CandidatePredictor` reads: each user's rate and strength
+      with that place, and where it lies.
+
+    Vectors leave out mutual coupling; the reward includes it. If a pass finds no free place, the
+    layout is projected at the end.
+
+    Examples:
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> problem = ft.Problem(*link, objective="zf")
+        >>> def leftmost(candidates):
+        ...     return -candidates.places[:, 0].expand_as(candidates.free)
+        >>> ft.place_antennas(problem, leftmost).bs_positions[0].tolist()
+        [0.0, 0.5, 1.0]
     """
 
     FEATURES: ClassVar[int] = 18

@@ -39,6 +39,12 @@ class CandidatePredictor(Ranged):
 
     Attributes:
         ranges: the least and greatest value of each quantity that it was trained on.
+
+    Examples:
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> problem = ft.Problem(*link, objective="zf")
+        >>> ft.solve(problem, ft.CandidatePredictor()).bs_positions.shape
+        torch.Size([3, 3])
     """
 
     _QUANTITIES = (*OF_LINES, _SNR, *_TASKS)
@@ -54,7 +60,14 @@ class CandidatePredictor(Ranged):
         self.float()
 
     def score(self, candidates: Candidates) -> Tensor:
-        """`[R, C]`. Users are pooled, so one model serves any number of them."""
+        """`[R, C]`. It sums over the users, so one model serves any number of them.
+
+        Examples:
+            >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+            >>> problem = ft.Problem(*link, objective="zf")
+            >>> ft.place_antennas(problem, ft.CandidatePredictor().score).bs_positions.shape
+            torch.Size([3, 3])
+        """
         users = self._user(candidates.features.to(self._out.weight)).relu_().mean(2)
         learned = self._out(self._hidden(users).relu_())[..., 0]
         return _SHARPNESS * (candidates.gain.to(learned) + learned)
@@ -78,7 +91,14 @@ class CandidatePredictor(Ranged):
         rollouts: int = 8,
         penalty: float = PENALTY,
     ) -> tuple[Tensor, dict[str, float]]:
-        """`policy_loss` on `truth` of layouts drawn for `problem`, and their mean value."""
+        """`policy_loss` on `truth` of layouts drawn for `problem`, and their mean value.
+
+        Examples:
+            >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+            >>> problem = ft.Problem(*link, objective="zf")
+            >>> list(ft.CandidatePredictor().loss(problem)[1])
+            ['value']
+        """
         work = Work.of(problem if truth is None else truth)
         drawn = self(problem, rollouts)
         widen_ranges(self.ranges, _measure(work))

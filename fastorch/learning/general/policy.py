@@ -41,11 +41,22 @@ def place_antennas(
     """Feasible `positions` and `bs_positions`, by giving each antenna in turn its best place.
 
     Args:
+        problem: any; its variables are held at values that favour nothing.
         score: from `Candidates` to a score `[R, C]` for each place. More is better.
         passes: the first adds each array's antennas one by one; each later one moves each once.
         rollouts: for `policy_loss`, draw this many layouts for each channel, with the scores as
             logits. They are on a new first axis, and come with their `log_probability`.
         generator: for those draws; by default torch's own, which `train` seeds.
+
+    Raises:
+    ValueError: if the scores have a wrong shape, or hold NaN.
+
+    Examples:
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> problem = ft.Problem(*link, objective="zf")
+        >>> greedy = ft.place_antennas(problem, lambda candidates: candidates.gain)
+        >>> greedy.bs_positions.shape
+        torch.Size([3, 3])
     """
     check_integer("passes", passes)
     work = with_usual_variables(Work.of(problem).resolvable(problem.paths.dtype))
@@ -175,6 +186,15 @@ def policy_loss(problem: Problem, drawn: Placed, *, penalty: float = PENALTY) ->
             variables are searched for at each layout, which takes most of the time.
         drawn: from `place_antennas` with `rollouts`. A channel's layouts are their own baseline.
         penalty: what a unit of a constraint's violation costs, in mean sizes of the objective.
+
+    Examples:
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> problem = ft.Problem(*link, objective="zf")
+        >>> trust = torch.ones((), requires_grad=True)
+        >>> drawn = ft.place_antennas(problem, lambda own: trust * own.gain, rollouts=8)
+        >>> ft.policy_loss(problem, drawn).backward()
+        >>> bool(trust.grad.isfinite())
+        True
     """
     return judged(problem, drawn, penalty)[0]
 

@@ -58,6 +58,19 @@ class PilotPredictor(Ranged):
     antennas. Untrained, it takes the matched filter at its word and places antennas for the mean
     of the channel's Gram matrix.
 
+    - A quick fit splits each user's pilots into seven paths, true or not. Each keeps its arrival,
+      and gets a matched filter over all departures.
+    - The network judges how far to trust each one. From that it makes the mean Gram matrix K of the
+      channel at places an eighth of a wavelength apart, and a cost of doubt for each distance. A
+      layout's value is log det(I + K) at its places, less those costs.
+    - Eight layouts grow side by side from different first antennas. A first pass adds each antenna
+      where it adds most value, and a second moves each once. The one of the highest value is
+      returned.
+
+    Training fits that value to the true capacity of simulated channels by least squares, whose
+    optimum is the posterior mean. Users are placed against each other's paths, and not each other's
+    layouts, so even clean pilots leave it a little below `auto`.
+
     Args:
         width: of the hidden layers.
         passes: the first adds antennas one by one; each later one moves each of them once.
@@ -66,6 +79,12 @@ class PilotPredictor(Ranged):
 
     Attributes:
         ranges: the least and greatest value of each quantity that it was trained on.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> pilots, untrained = ft.sound(problem), ft.PilotPredictor()
+        >>> ft.predict_positions(pilots, problem.users, model=untrained).shape
+        torch.Size([3, 2, 2])
     """
 
     _QUANTITIES = QUANTITIES
@@ -90,7 +109,13 @@ class PilotPredictor(Ranged):
     def loss(
         self, pilots: Pilots, truth: Problem, rollouts: int = 8, seed: int = 0
     ) -> tuple[Tensor, dict[str, float]]:
-        """The share of the capacity's variance over layouts that it misses, and their mean."""
+        """The share of the capacity's variance over layouts that it misses, and their mean.
+
+        Examples:
+            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+            >>> ft.PilotPredictor().loss(ft.sound(problem), problem)[0].requires_grad
+            True
+        """
         work, frame = Work.of(truth), Frame(pilots)
         loss, capacity = pilot_loss(self, work, frame, rollouts, seed)
         widen_ranges(self.ranges, measure_pilots(work, frame))

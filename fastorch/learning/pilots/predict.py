@@ -42,9 +42,18 @@ def predict_positions(
     """Feasible positions `[B, U, N]` for the uplink's capacity, from one run of a network.
 
     Args:
+        pilots: what was measured.
         users: one line for all users, or a list with one for each.
         snr_db: transmit power over noise when data is sent, as `Problem` takes it.
         model: a `PilotPredictor`, or what `load_predictor` takes; by default the shipped one.
+
+    Warns:
+    FastorchWarning: outside the model's `ranges`.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> ft.predict_positions(ft.sound(problem), problem.users).shape
+        torch.Size([3, 2, 2])
     """
     check_pilots(pilots)
     network = model_for(PilotPredictor, model)

@@ -16,7 +16,14 @@ from fastorch.kernels.progress import counting_as, listening
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
-from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch, few_layouts, tables
+from fastorch.solvers.auto.engines import (
+    PROOFS,
+    SEARCHES,
+    any_torch,
+    few_layouts,
+    linear_compiled,
+    tables,
+)
 from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.auto.finish import finish
 from fastorch.solvers.joint import search as joint
@@ -44,6 +51,25 @@ def auto(
     seed: int = 0,
 ) -> Placement:
     """Global exchange search, then continuous refinement; or an exact answer, if there is one.
+
+    - `fast`. Search for uplink capacity: One descent from 16 starts, whose best arrays are then
+      combined. Refinement stops at: 1e-4 of the value.
+    - `balanced`. Search for uplink capacity: Two or more rounds of disturbing and mending as well.
+      A round that follows an idle one may be left out, and harder problems go on until two gain
+      nothing. Refinement stops at: 1e-7.
+    - `thorough`. Search for uplink capacity: Eight independent searches of at least six rounds, on
+      a finer grid. Refinement stops at: 1e-10.
+
+    Past 16 free coordinates, that tolerance grows as their square; where torch gives the slopes, it
+    is 100 times as large past 24.
+
+    Above `fast`, rounds grow with the number of antennas, and spacing or ports add one. A fluid
+    base station doubles the searches, or makes them up to eight where both ends move and one has a
+    plane. An array of up to 40 ports multiplies them by ten. On a table that is four, or with both
+    ends fluid up to 20 ports, and capacity takes twice the rounds. Other objectives take three
+    times the rounds, or in torch 4, 16 or 96 starts, and refine 1, 2 or at least 4 layouts. An
+    ensemble of over 64 members takes one round fewer. With over 24 antennas that move, those
+    objectives anneal, score 48 or 256 places in a move, and refine one layout.
 
     Args:
         start: a layout to search from as well; the answer is never below it.
@@ -89,7 +115,10 @@ def _search(problem: Work, manner: _Manner, start: Tensor | None) -> Placement:
     given = [] if start is None else [start]
     with listening(None):
         floors = [_held(problem, manner), *given] if papers else [*given, *_half_waves(problem)]
-        if engine is any_torch and any_torch.is_guided(problem):
+        beamed = engine is linear_compiled and problem.antennas > 1
+        # A search that anneals makes a guide of its own, at far less cost.
+        wanting = engine is any_torch or (beamed and not linear_compiled.anneals(problem))
+        if wanting and any_torch.is_guided(problem):
             floors += _guides(searcher.problem, manner)
     with counting_as(1 if engine is any_torch else 1 / effort.runs):
         found = engine.search(searcher, torch.stack(floors, 1), effort, manner.seed)

@@ -44,6 +44,11 @@ def gradient(
 
     With variables or constraints all the starts ascend to the end, and none is restarted.
 
+    Of the default 240 steps, 12 scout from 32 starts. Then come rounds in which the best layouts
+    each have one antenna put elsewhere, and only gains are kept. The winner has the last 48, at
+    half of `learning_rate`. Up to 40 `steps`, nothing is restarted. The slopes are the
+    water-filling kernel's for an uplink's capacity on paths, and otherwise autograd's.
+
     Args:
         starts: the layouts that ascend side by side at first. One start is never restarted, so
             it only climbs the peak that it stands on.

@@ -28,6 +28,8 @@ def alternating(
         intervals: K; the search tries K + 1 places, or the ports.
         step: the distance between places instead, in wavelengths.
         tolerance: stop when a round gains fewer bits than this.
+        max_iterations: the most rounds.
+        start: the first layout, in place of the half-wave array.
     """
     lines = line_regions(problem, "alternating")
     if problem.antennas > 1:

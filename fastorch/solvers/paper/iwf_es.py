@@ -58,7 +58,10 @@ def iwf_es(
 ) -> Placement:
     """Search all of a user's antennas together: (K + 1)^N layouts, as order matters given Q.
 
-    The options are those of `alternating`. A search of more than `max_layouts` is refused.
+    The other options are those of `alternating`.
+
+    Args:
+        max_layouts: a search of more is refused.
     """
     lines = line_regions(problem, "iwf-es")
     for line in lines:

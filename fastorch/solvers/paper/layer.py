@@ -26,6 +26,10 @@ class StepResult(NamedTuple):
     """`[B]`. A sample that fails its check on every retry gets a diagonal Ĵ, and a warning."""
 
 
+def _check_tau(tau: float | Tensor) -> None:
+    check_positive("tau", tau.detach() if isinstance(tau, Tensor) else tau)
+
+
 class ConvexStep(nn.Module):
     """One MM step from given positions, through cvxpylayers.
 
@@ -34,11 +38,17 @@ class ConvexStep(nn.Module):
     Args:
         tau: the penalty τ; a number, or a tensor such as an `nn.Parameter`.
         tolerance: each answer is certified to be within this many bits of the optimum.
+
+    Examples:
+        >>> problem = ft.Problem(ft.random_paths(1, 1, 2), ft.FluidArray(1, 3), ft.FixedArray(4))
+        >>> step = ft.ConvexStep(tau=torch.nn.Parameter(torch.tensor(2.0)))
+        >>> step(problem, [[[1.0]]])[0].requires_grad
+        True
     """
 
     def __init__(self, tau: float | Tensor = 2.0, tolerance: float = 1e-4) -> None:
         super().__init__()
-        check_positive("tau", tau)
+        _check_tau(tau)
         self.tau, self.tolerance = tau, check_positive("tolerance", tolerance)
 
     def forward(
@@ -64,7 +74,7 @@ class ConvexStep(nn.Module):
         gain = waves_of(problem, "ConvexStep", _INSTEAD).gain
         if not problem.mask.all():
             raise NotApplicableError("ConvexStep needs equal antennas for all users; use solve")
-        check_positive("tau", self.tau)
+        _check_tau(self.tau)
         batch, (users, paths), antennas = (
             problem.paths.shape[:-2],
             problem.paths.shape[-2:],

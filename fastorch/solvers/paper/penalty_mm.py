@@ -44,7 +44,9 @@ def penalty_mm(
         backend: "cvxpylayers", or "torch" for the same convex steps solved natively.
         algorithm: 2, 3 or 4. By default 2 for single antennas, else 3 for one user and 4 for more.
         tau: τ, against a capacity in bits.
-        intervals, step: the grid that Ĵ is mapped to, as for `alternating`.
+        intervals: of the grid that Ĵ is mapped to, as for `alternating`.
+        step: likewise.
+        start: the first layout, in place of the half-wave array.
         tolerance: every loop stops when it gains fewer bits than this.
         solver_tolerance: each convex step is certified to be within this many bits of its optimum.
         max_steps: the most convex steps in one run of Algorithm 2 or 3.

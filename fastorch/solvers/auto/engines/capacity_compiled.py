@@ -84,7 +84,7 @@ def _schedule(view: Any, trials: int) -> Rounds:
 
 
 @cache
-def _rounds(trials: int) -> Rounds:
+def _rounds(trials: int) -> tuple[Round, ...]:
     """A plain descent first, then the trials."""
     if not trials:
         return Round(0, 1, replaced=8), Round(0, 1)
@@ -96,7 +96,7 @@ def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:
         tries = int(trials > 0 and paths > _MANY_PATHS)
-        rounds = [Round(*own) for own in _rounds(trials)] + [Round(tries, 2 * tries, contest=True)]
+        rounds = [*_rounds(trials), Round(tries, 2 * tries, contest=True)]
         if trials > 1 and users > 1 and not tries:  # the contest makes up for what these save
             rounds[0], rounds[-2] = rounds[0]._replace(rough=1), rounds[-2]._replace(patience=1)
         return tuple(rounds)

@@ -15,6 +15,7 @@ from fastorch.kernels.plan import Batch
 from fastorch.model.compiled import compiled_waves
 from fastorch.model.scorer import Scorer
 from fastorch.model.work import Work
+from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
@@ -43,7 +44,19 @@ _GUIDE_ROUNDS = 3
 
 
 def rule_of(problem: Work) -> Rule | None:
-    return problem.goal.rule(len(problem.users), problem.downlink)
+    """With several antennas, the kernel knows weighted rates with a stream for each."""
+    goal, most = problem.goal, problem.antennas
+    if most > 1 and not (isinstance(goal, WeightedRates) and (goal.streams or most) >= most):
+        return None
+    return goal.rule(len(problem.users), problem.downlink)
+
+
+def anneals(problem: Work) -> bool:
+    return _moving(problem) > _MANY
+
+
+def _moving(problem: Work) -> int:
+    return sum(region.antennas for region, _ in problem.layout.fluid())
 
 
 def covers(scorer: Scorer) -> bool:
@@ -84,16 +97,15 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
             kernel.search(view.batch, plan, rule, rows, given, best, strain, exact, *others)
         return view.decode(best)
 
-    moving = sum(region.antennas for region, _ in problem.layout.fluid())
-    kept = 1 if moving > _MANY else -(-effort.finalists // effort.runs)
-    guide, rounds = _schedules(effort, moving, problem.antennas > 1)
+    kept = 1 if anneals(problem) else -(-effort.finalists // effort.runs)
+    guide, rounds = _schedules(problem, effort)
     found = []
     for run in range(effort.runs):
         starts = firsts[:, :0] if run else firsts
         if guide and rule.score == RATES:
             # Held beams fit the places that they were made for, and capacity's do so far less.
             soft = rule._replace(score=DETERMINANT, powers=SHARES if problem.downlink else FULL)
-            starts = once(soft, starts, run, guide, LANES if moving > _MANY else LANES // 4)
+            starts = once(soft, starts, run, guide, LANES if anneals(problem) else LANES // 4)
         own = guide if guide and rule.score == DETERMINANT else rounds
         found.append(once(rule, starts, run, own, kept))
     if rule.squarings and any(region.ports for region, _ in problem.layout.fluid()):
@@ -112,12 +124,14 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
     return batch._replace(receive=batch.receive * np.exp(2j * np.pi * phase)[..., None])
 
 
-def _schedules(effort: Effort, moving: int, beams: bool) -> tuple[Rounds, Rounds]:
+def _schedules(problem: Work, effort: Effort) -> tuple[Rounds, Rounds]:
     """For capacity if users have several antennas, and for the objective itself."""
-    many = moving > _MANY
+    many = anneals(problem)
     tries = effort.tries if many else _ALL
-    if beams:
-        guide = _annealed(_GUIDE_ROUNDS * effort.rounds, _GUIDE_HEAT, tries, moving)
+    if problem.antennas > 1:
+        guide = _annealed(
+            _GUIDE_ROUNDS * effort.rounds, _GUIDE_HEAT, tries, max(_moving(problem), 1)
+        )
         if many:
             return guide, _kicked(effort.rounds // 2, 2 * tries, 4, 1)
         return guide, _kicked(5 * effort.rounds, tries, 2, 2)

@@ -42,7 +42,9 @@ def covers(scorer: Scorer) -> bool:
     problem = scorer.problem
     if not scorer.compiled or isinstance(problem.base_station, Assembly):
         return False
-    if not (problem.uplink_capacity or linear_compiled.rule_of(problem)):
+    if not (
+        problem.uplink_capacity or (problem.antennas == 1 and linear_compiled.rule_of(problem))
+    ):
         return False
     gridded = _on_ports(problem)
     fits = gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
