@@ -147,8 +147,11 @@ class Matrices:
     def __init__(self, link: Link) -> None:
         self.link = link
 
-    def at(self, points: Tensor, bs_points: Tensor | None, rows: Tensor | None) -> Tensor:
-        return channel_matrix(self.link if rows is None else self.link[rows], points, bs_points)
+    def at(
+        self, link: Link, points: Tensor, bs_points: Tensor | None, rows: Tensor | None
+    ) -> Tensor:
+        """`link` is those `rows` of its own, or all of them."""
+        return channel_matrix(link, points, bs_points)
 
     def vectors(
         self, points: Tensor, bs_points: Tensor | None, rows: Tensor, array: int, places: Tensor

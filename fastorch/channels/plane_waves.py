@@ -98,8 +98,10 @@ class Factors(Matrices):
             return None
         return transmit_matrix(self.link, self.link._spread()[0].expand(len(self.link), -1, -1, -1))
 
-    def at(self, points: Tensor, bs_points: Tensor | None, rows: Tensor | None) -> Tensor:
-        link, held = self.link if rows is None else self.link[rows], self._transmit
+    def at(
+        self, link: Link, points: Tensor, bs_points: Tensor | None, rows: Tensor | None
+    ) -> Tensor:
+        held = self._transmit
         transmit = transmit_matrix(link, points) if held is None or rows is None else held[rows]
         if bs_points is not None:
             return receive_matrix(link, bs_points) @ transmit

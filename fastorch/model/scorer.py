@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -25,6 +26,9 @@ from fastorch.objectives.waterfill import Filling
 
 _SAME = 1e-11
 """Scores that differ by less than this share differ only by rounding."""
+
+_KERNELS: WeakKeyDictionary[Work, Compiled] = WeakKeyDictionary()
+"""So that a search and the scoring of its answer prepare the channels once."""
 
 
 class Report(NamedTuple):
@@ -76,11 +80,14 @@ class Scorer:
     @cached_property
     def kernel(self) -> Compiled:
         """If it `may_compile`, and has paths."""
-        return compiled_waves(self.flat)
+        if (kernel := _KERNELS.get(self.flat)) is None:
+            kernel = _KERNELS[self.flat] = compiled_waves(self.flat)
+        return kernel
 
     def channels(self, points: Tensor, rows: Tensor | None = None) -> Tensor:
         """G of those `rows` of `flat`; unless the objective is `raw`, any with the same G^H G."""
-        return self.matrices.at(*self.layout.ends(points), rows)
+        part = self.flat if rows is None else self.flat[rows]
+        return self.matrices.at(part, *self.layout.ends(points), rows)
 
     def fill(
         self, points: Tensor, rows: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
@@ -117,7 +124,8 @@ class Scorer:
         """Of all the members, `[R·S]`."""
         rows = self.problem.member_rows(samples)
         ends = self.layout.ends(self.problem.for_members(points))
-        return self.flat[rows].scene(*ends, self.matrices.at(*ends, rows))
+        part = self.flat[rows]
+        return part.scene(*ends, self.matrices.at(part, *ends, rows))
 
     def _held(self, scene: Scene, factor: Tensor) -> Tensor:
         return self.problem.combine(self.goal.score(scene, factor.flatten(0, 1)), self.softness)

@@ -128,6 +128,9 @@ def solve(
             searched, own = _prepare(work, method, options)
             if own.get("start") is not None:
                 own["start"] = _read_start(searched, own["start"], seed)
+            if method == "auto" and work.has_paths:
+                # Sorted, so that the order of a file's rows cannot tip the search's rounding.
+                searched = work = work.strongest(work.paths.shape[-1])
             answer = run_in_pieces(searched, method, own, progress)
             if searched is not work:
                 answer = dataclasses.replace(answer, optimal=None)

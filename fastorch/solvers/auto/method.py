@@ -79,8 +79,6 @@ def auto(
     compiled = check_choice("backend", backend, ("compiled", "torch")) == "compiled"
     if search_paths is not None:
         waves_of(problem.flat, "search_paths", "leave it out")
-    if problem.has_paths:  # sorted, so that the order of a file's rows cannot tip the rounding
-        problem = problem.strongest(problem.paths.shape[-1])
     return _place(problem, _Manner(effort, search_paths, compiled, seed), start)
 
 
