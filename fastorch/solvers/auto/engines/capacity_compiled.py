@@ -1,6 +1,7 @@
 """The compiled search for the sum capacity of an uplink."""
 
 import itertools
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -44,8 +45,9 @@ def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     coupled = scorer.kernel.efficiencies
     batch = skeleton(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
     # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
-    step = effort.step / 2 if coupled else effort.step
-    return run(Waves(scorer.problem, batch, step, not coupled), firsts, effort, seed)
+    if coupled:
+        effort = replace(effort, step=effort.step / 2, rounds=max(effort.rounds, 1))
+    return run(Waves(scorer.problem, batch, effort.step, not coupled), firsts, effort, seed)
 
 
 def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:

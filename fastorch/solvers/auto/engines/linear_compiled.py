@@ -9,7 +9,7 @@ from torch import Tensor
 import fastorch.kernels.linear.beams  # noqa: F401
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
-from fastorch.kernels.linear.rule import DETERMINANT, FULL, RATES, SHARES, Rule
+from fastorch.kernels.linear.rule import DETERMINANT, FULL, PRICED, RATES, SHARES, Rule
 from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
 from fastorch.model.compiled import compiled_waves
@@ -37,6 +37,11 @@ _ALL = 2**24
 """More tries than any array has places."""
 _MANY = 24
 """With more antennas that move, one kick in a sweep changes too little, so the search anneals."""
+_USUAL = 32
+"""Past so many, a move tries more places in proportion."""
+_MOST_STREAMS = 16
+"""For users with several antennas; twice that for a downlink's precoder. With more, torch is as
+quick or finds more, since it need not give every antenna a stream."""
 _HEAT, _GUIDE_HEAT = (50, 10), (100, 30)
 """The first and last round's, in percent."""
 _GUIDE_ROUNDS = 3
@@ -48,7 +53,10 @@ def rule_of(problem: Work) -> Rule | None:
     goal, most = problem.goal, problem.antennas
     if most > 1 and not (isinstance(goal, WeightedRates) and (goal.streams or most) >= most):
         return None
-    return goal.rule(len(problem.users), problem.downlink)
+    rule = goal.rule(len(problem.users), problem.downlink)
+    precoded = rule is not None and rule.powers == PRICED
+    crowded = most > 1 and len(problem.users) * most > _MOST_STREAMS * (1 + precoded)
+    return None if crowded else rule
 
 
 def anneals(problem: Work) -> bool:
@@ -127,7 +135,7 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
 def _schedules(problem: Work, effort: Effort) -> tuple[Rounds, Rounds]:
     """For capacity if users have several antennas, and for the objective itself."""
     many = anneals(problem)
-    tries = effort.tries if many else _ALL
+    tries = effort.tries * max(_moving(problem), _USUAL) // _USUAL if many else _ALL
     if problem.antennas > 1:
         guide = _annealed(
             _GUIDE_ROUNDS * effort.rounds, _GUIDE_HEAT, tries, max(_moving(problem), 1)
