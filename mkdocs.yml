@@ -45,6 +45,7 @@ nav:
   - Background:
       - model.md
       - bounds.md
+      - reference/proofs.md
       - paper.md
       - performance.md
       - architecture.md

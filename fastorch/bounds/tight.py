@@ -1,4 +1,35 @@
-"""The paper's bound, and the tight one that docs/bounds.md proves. Neither looks at apertures."""
+"""The paper's bound, and the tight one. Neither looks at apertures.
+
+`upper_bound(kind="tight")` is the least of three bounds, each of which holds for any positions.
+
+**Theorem 1, as a dual value.** Its log-det is concave, so the tangent at any covariance lies above
+it. We add the tangent's remaining rise to the water-filled value, so an early stop only loosens it.
+
+**Each user alone.** Write G = R E, with R = √M A_R Γ and E the L × N matrix of unit phasors, and
+let Q = V V^H. For any positive diagonal D, G V = (R D⁻¹)(D E V). The second factor has rank at most
+r = min(N, L), and
+
+    ‖D E V‖_* ≤ ‖D E‖_F ‖V‖_F ≤ √(N P) ‖D‖_F =: Y.
+
+Let σ_i and y_i be the singular values of the two factors, in descending order. Those of a product
+are weakly log-majorised by the σ_i y_i (Horn's inequality), and log(1 + e^{2t}) is convex and
+increasing in t. So the user's capacity is at most Σ_{i ≤ r} log(1 + σ_i² y_i²) for some y ≥ 0 with
+Σ y_i ≤ Y. That is not concave in y, but for every μ ≥ 0 it is at most
+
+    μ Y + Σ_{i ≤ r} max over 0 ≤ y ≤ Y of [log(1 + σ_i² y²) − μ y].
+
+Each bracket falls, may rise to one peak at y = (1 + √(1 − μ²/σ_i²))/μ, and falls again. So its
+maximum is at 0 or at the lesser of that peak and Y, exactly. Bisection only picks a good μ. Finally
+log det(I + A + B) ≤ log det(I + A) + log det(I + B) for A, B ⪰ 0, so the users' bounds add up to a
+bound on the sum capacity.
+
+**All users together.** That sum ignores interference. Scale user u's second factor to a nuclear
+norm of at most r_u / Σ r, and put them on a block diagonal: its nuclear norm is at most 1 and its
+rank at most Σ r. The same argument, with the users' rescaled first factors side by side, bounds the
+sum capacity with at most M terms.
+
+We try D = |Γ|^α for α = 0, ¼, ½, ¾ and 1.
+"""
 
 import math
 

@@ -51,7 +51,7 @@ def train(
     - `validate_every`, `validation_size` (default: 100, 256): Also how often a checkpoint is
       written.
     - `file`, `held_out` (default: none, 0.2): Train on your channels (docs/channels.md), paths or
-      tables, and validate on this share of them.
+      tables, and validate on this fraction of them.
     - `model` (default: The one of ours that covers the setting): Your own (docs/networks.md), as
       `"file.py:Class"`; or `"fastorch:CandidatePredictor"`.
     - `start` (default: none): Begin with the weights of a stored model: a run's folder, a file, or
@@ -77,7 +77,7 @@ def train(
       out are searched for. A broken constraint costs `penalty`, and the end of a run warns if the
       model meets them less often than `auto`.
     - Failures: Samples on which the objective cannot be met are left out of a step, and
-      `train/served` logs the share that remains. An infeasible layout at validation is an error.
+      `train/served` logs the fraction that remains. An infeasible layout at validation is an error.
     - Modes: Steps run in training mode, and validation in evaluation mode, in which the module is
       left. Parts of it that you set to `eval()` beforehand stay so. `solve(problem, net)` calls it
       in the mode that it is in.

@@ -82,7 +82,7 @@ class Scene:
         return by_rows(plain, self.channel, self.power, *self.places, *others)
 
     def hold(self, factor: Tensor) -> Tensor:
-        """`factor` as a fixed share of the budget, which gives the gradient in the power.
+        """`factor` as a fixed part of the budget, which gives the gradient in the power.
 
         Examples:
             >>> power = torch.tensor([[4.0]], requires_grad=True)

@@ -33,7 +33,7 @@ def pso(
         max_iterations: the most moves of a swarm.
         patience: a swarm stops once so many iterations gain under `tolerance`.
         tolerance: in the objective's unit.
-        inertia: the share of its velocity that a particle keeps.
+        inertia: the part of its velocity that a particle keeps.
         attraction: the pull of its own best layout, and of the swarm's. The two defaults are the
             usual constriction coefficients.
         start: the first particle, in place of the half-wave array.

@@ -109,7 +109,7 @@ class PilotPredictor(Ranged):
     def loss(
         self, pilots: Pilots, truth: Problem, rollouts: int = 8, seed: int = 0
     ) -> tuple[Tensor, dict[str, float]]:
-        """The share of the capacity's variance over layouts that it misses, and their mean.
+        """The part of the capacity's variance over layouts that it misses, and their mean.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))

@@ -1,7 +1,14 @@
 """Fluid antenna multiple access. No user's place matters to another, so each takes their best.
 
 Ports are all tried. Between them, plane waves bend only so fast, and branch and bound proves the
-best place: docs/bounds.md has the argument.
+best place.
+
+Let S(p) be a user's wanted power at p, I(p) the interference, and γ the best SINR found so far,
+raised by 1e-9 of 1 + γ. No place is better if f = S − γ(I + 1) ≤ 0 everywhere. S and I are sums of
+waves c exp(j2π p·(d_l − d_m)), so along each axis |f″| is at most Σ |c| (2π(d_l − d_m))², with the
+interference's terms times γ. On a cell of side h, f is then at most its largest value at a corner,
+plus |f″| h²/8 for each axis. Cells that this does not close are halved. A ridge of equally good
+places keeps ever more open; that sample is searched, and not called optimal.
 """
 
 import math
