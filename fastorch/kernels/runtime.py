@@ -169,6 +169,7 @@ def share_out(
             return begin, taken
 
     def drain(own: tuple[Any, ...] | None) -> None:
+        nonlocal taken
         try:
             size, said, tell = least, 0, own and told
             own = own or arguments()
@@ -181,7 +182,8 @@ def share_out(
                     tell(span[1] - said)
                     said = span[1]
         finally:
-            take(count)
+            with turn:  # after Ctrl-C or an error, the other threads must find nothing left
+                taken = count
 
     spans = -(-count // least)
     helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, spans) - 1)]

@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
+import threading
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import numba
 import numpy as np
@@ -132,6 +134,28 @@ def test_spans_are_sized_by_time(monkeypatch, each, longest):
     runtime.share_out(kernel, tuple, 400, 1, 1)
     assert [i for span in spans for i in span] == list(range(400))
     assert max(map(len, spans)) == longest
+
+
+@pytest.mark.parametrize("error", [KeyboardInterrupt, MemoryError])
+def test_once_the_caller_stops_no_thread_begins_another_span(monkeypatch, error):
+    working, stopped, spans = threading.Event(), threading.Event(), []
+
+    def kernel(begin, end):
+        if threading.current_thread() is caller:
+            assert working.wait(60)
+            raise error
+        spans.append((begin, end))
+        working.set()
+        assert stopped.wait(60)
+
+    caller = threading.current_thread()
+    monkeypatch.setattr(runtime, "code_for", lambda own, _: own)
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(runtime, "_pool", lambda _: pool)
+        with pytest.raises(error):
+            runtime.share_out(kernel, tuple, 400, 2, 1)
+        stopped.set()
+    assert len(spans) == 1
 
 
 @pytest.mark.parametrize("objective", ["capacity", "mmse"])
