@@ -40,9 +40,10 @@ class Team(NamedTuple):
 def link_of(team: Team, s: int) -> Uplink:
     t = team.links
     channel = t.counts[s], t.gain[s], t.receive[s], t.directions[s], t.points
-    derived = t.steering[s], t.weights[s], t.streams[s], t.received[s], t.noise, t.white, t.form[s]
+    sent = t.steering[s], t.weights[s], t.streams[s], t.stale[s], t.spans[s]
+    heard = t.received[s], t.noise, t.white, t.form[s]
     # The rest is working space.
-    return Uplink(*(t[:2] + channel + derived + t[14:-1] + (ports_of(t.ports, s),)))
+    return Uplink(*(t[:2] + channel + sent + heard + t[16:-1] + (ports_of(t.ports, s),)))
 
 
 @inlined

@@ -14,7 +14,7 @@ from fastorch.kernels.algebra import (
     solve_rows,
     zero,
 )
-from fastorch.kernels.capacity.uplink import Uplink, paths_of, rank_of, update_streams
+from fastorch.kernels.capacity.uplink import Uplink, paths_of, rank_of, span_of, update_streams
 from fastorch.kernels.lanes import conj
 from fastorch.kernels.runtime import routine
 
@@ -24,20 +24,32 @@ def gather(link: Uplink, first: int, skipped: int) -> int:
     """Set `received` from the users from `first` on, but for `skipped`. Returns its size."""
     users, _, rows = link.receive.shape
     size = 0 if link.few_streams else rows
+    span = _widest_span(link, first, skipped)
     set_diagonal(link.received, size, 1.0)
     for u in range(first, users):
-        rank = rank_of(link, u) * (u != skipped)
+        if u == skipped:
+            continue
+        update_streams(link, u)
+        rank = rank_of(link, u)
         if link.few_streams:
             for i in range(rank):
-                for k in range(rows):
+                for k in range(span):
                     link.columns[k, size + i] = conj(link.streams[u, i, k])
             size += rank
         else:
-            add_outer(link.received, link.streams[u], rank, rows, 1.0)
+            add_outer(link.received, link.streams[u], rank, span_of(link, u), 1.0)
     if link.few_streams:
         set_diagonal(link.received, size, 1.0)
-        add_outer(link.received, link.columns, rows, size, 1.0)
+        add_outer(link.received, link.columns, span, size, 1.0)
     return size
+
+
+@routine
+def _widest_span(link: Uplink, first: int, skipped: int) -> int:
+    widest = 0
+    for u in range(first, link.receive.shape[0]):
+        widest = max(widest, span_of(link, u) * (u != skipped))
+    return widest
 
 
 @routine
@@ -56,19 +68,19 @@ def take_out(link: Uplink, user: int) -> int:
 
     Returns the size of `noise`, whose log-det is what the rest carry.
     """
-    paths, size = paths_of(link, user), link.receive.shape[2]
+    paths, span, size = paths_of(link, user), span_of(link, user), link.receive.shape[2]
     own, white, form = link.receive[user], link.white, link.form
     if not link.few_streams:
-        add_outer(link.received, link.streams[user], rank_of(link, user), size, -1.0)
+        add_outer(link.received, link.streams[user], rank_of(link, user), span, -1.0)
         cholesky(link.noise, link.received, size, 1.0)
         solve_rows(white, link.noise, own, paths, size)
         hermitian_overlaps(form, white, white, paths, size)
         return size
-    rows, size = size, gather(link, 0, user)
+    size = gather(link, 0, user)
     cholesky(link.noise, link.received, size, 1.0)
-    combine(white, own, link.columns, paths, rows, size)
+    combine(white, own, link.columns, paths, min(span, _widest_span(link, 0, user)), size)
     solve_rows(white, link.noise, white, paths, size)
-    hermitian_overlaps(form, own, own, paths, rows)
+    hermitian_overlaps(form, own, own, paths, span)
     for i in range(paths):
         for j in range(i + 1):
             taken = zero(form[0, 0])
@@ -81,7 +93,7 @@ def take_out(link: Uplink, user: int) -> int:
 
 @routine
 def put_back(link: Uplink, user: int) -> None:
-    update_streams(link, user)
+    link.stale[user] = 1
     if not link.few_streams:
-        rank, rows = rank_of(link, user), link.receive.shape[2]
-        add_outer(link.received, link.streams[user], rank, rows, 1.0)
+        update_streams(link, user)
+        add_outer(link.received, link.streams[user], rank_of(link, user), span_of(link, user), 1.0)

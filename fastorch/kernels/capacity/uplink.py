@@ -23,7 +23,17 @@ from fastorch.kernels.algebra import (
     steer,
 )
 from fastorch.kernels.blocks import Block
-from fastorch.kernels.lanes import conj, constant, maximum, minimum, real, sqrt, where
+from fastorch.kernels.lanes import (
+    any_lane,
+    conj,
+    constant,
+    imag,
+    maximum,
+    minimum,
+    real,
+    sqrt,
+    where,
+)
 from fastorch.kernels.plan import Batch, Tables
 from fastorch.kernels.ports import allocate_ports, shape_of
 from fastorch.kernels.runtime import adaptable, routine
@@ -58,6 +68,8 @@ class Uplink(NamedTuple):
     steering: Block  # [arrays, N, W]
     weights: Block  # [U, R, N], with R = min(N, L) streams
     streams: Block  # [U, R, K]
+    stale: Block  # [U]: 1 if the user's streams are to be derived again before they are read
+    spans: Block  # [U]: past so many of the K entries, the user's signatures are 0
     received: Block  # I + Σ x x^H, or with few streams I + their Gram matrix; lower triangle
     noise: Block  # its Cholesky factor
     white: Block  # [L, the size of those]
@@ -120,6 +132,8 @@ def allocate(sizes: Sizes, exact: bool, members: tuple[int, ...] = ()) -> Uplink
         steering=Block(whole, *members, arrays, most, width),
         weights=Block(whole, *members, users, rank, max(most, rank)),
         streams=Block(whole, *members, users, rank, rows),
+        stale=Block(number, *members, users),
+        spans=Block(number, *members, users),
         received=Block(whole, *members, size, size),
         noise=Block(whole, size, size),
         white=Block(whole, paths, size),
@@ -154,6 +168,11 @@ def rank_of(link: Uplink, array: int) -> int:
     return min(antennas_of(link, array), paths_of(link, array))
 
 
+@routine
+def span_of(link: Uplink, user: int) -> int:
+    return int(link.spans[user, 0])
+
+
 @adaptable
 def update_steering(link: Uplink, array: int) -> None:
     count, paths = antennas_of(link, array), paths_of(link, array)
@@ -170,9 +189,15 @@ def update_beams(link: Uplink, user: int) -> None:
 
 @routine
 def update_streams(link: Uplink, user: int) -> None:
+    """If they are `stale`. With few streams, half of all would change again before being read."""
+    if not link.stale[user, 0]:
+        return
+    link.stale[user], rank, span = 0, rank_of(link, user), span_of(link, user)
     update_beams(link, user)
-    paths, rows = paths_of(link, user), link.receive.shape[2]
-    combine(link.streams[user], link.beams, link.receive[user], rank_of(link, user), paths, rows)
+    combine(link.streams[user], link.beams, link.receive[user], rank, paths_of(link, user), span)
+    for i in range(rank):
+        for k in range(span, link.receive.shape[2]):
+            link.streams[user, i, k] = 0
 
 
 @adaptable
@@ -193,7 +218,19 @@ def rebuild(link: Uplink) -> None:
         update_steering(link, array)
     update_receive(link)
     for u in range(link.receive.shape[0]):
-        update_streams(link, u)
+        link.stale[u], link.spans[u] = 1, _span(link.receive[u], paths_of(link, u))
+
+
+@routine
+def _span(signatures: Block, paths: int) -> int:
+    """A fixed base station's are the rows of a triangular factor, so the first users' are short."""
+    for span in range(signatures.shape[1], 0, -1):
+        size = constant(signatures[0, 0], 0)
+        for path in range(paths):
+            size += abs(real(signatures[path, span - 1])) + abs(imag(signatures[path, span - 1]))
+        if any_lane(size > 0):
+            return span
+    return 0
 
 
 @routine
