@@ -18,6 +18,7 @@ from fastorch.kernels.lanes import (
     mantissa,
     maximum,
     nearest,
+    polynomial,
     real,
     sqrt,
     where,
@@ -32,6 +33,7 @@ _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for
     ::-1
 ]
 _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in range(11))[::-1]
+_ROUGH_SINE, _ROUGH_COSINE = _SINE[4:], _COSINE[4:]
 _NODES = (1 - np.cos(np.pi * np.arange(1, 7) / 6)) / 2
 _LOG = tuple(np.polyfit(_NODES, np.log1p(_NODES) / _NODES, 5).tolist())
 """log(1 + x) / x on [0, 1]. It is exact at 1, so that `log` has no jumps."""
@@ -57,23 +59,18 @@ def zero(like: Any) -> Any:
 def phasor(cycles: Any, exact: bool) -> Any:
     """exp(j2π cycles), as the square of the half angle's series: to 1e-15 if exact, else 1e-7."""
     x = cycles - nearest(cycles)
-    sine = cosine = constant(x, 0)
     if exact:
-        for k in range(4):
-            sine, cosine = fma(sine, x * x, _SINE[k]), fma(cosine, x * x, _COSINE[k])
-    for k in range(4, 11):
-        sine, cosine = fma(sine, x * x, _SINE[k]), fma(cosine, x * x, _COSINE[k])
-    sine *= x
+        sine, cosine = x * polynomial(_SINE, x * x), polynomial(_COSINE, x * x)
+    else:
+        sine, cosine = x * polynomial(_ROUGH_SINE, x * x), polynomial(_ROUGH_COSINE, x * x)
     return make_complex(cosine * cosine - sine * sine, 2 * sine * cosine)
 
 
 @inlined
 def log(x: Any) -> Any:
     """Of a positive number, to 1e-5."""
-    fraction, series = mantissa(x) - 1, constant(x, _LOG[0])
-    for k in range(1, 6):
-        series = fma(series, fraction, _LOG[k])
-    return fma(series, fraction, exponent(x) * math.log(2))
+    fraction = mantissa(x) - 1
+    return fma(polynomial(_LOG, fraction), fraction, exponent(x) * math.log(2))
 
 
 @routine

@@ -168,7 +168,7 @@ def _primitive(name: str) -> Any:
 real, imag, conj, make_complex = map(_primitive, ("real", "imag", "conj", "make_complex"))
 sqrt, nearest, minimum, maximum = map(_primitive, ("sqrt", "nearest", "minimum", "maximum"))
 fma, constant, where, any_lane = map(_primitive, ("fma", "constant", "where", "any_lane"))
-exponent, mantissa = map(_primitive, ("exponent", "mantissa"))
+exponent, mantissa, polynomial = map(_primitive, ("exponent", "mantissa", "polynomial"))
 
 for _plain, _in_place, _emit in (
     (operator.add, operator.iadd, _add),
@@ -195,6 +195,25 @@ _define(conj, 1, lambda builder, a: a[:1] + _negate(builder, a[1:]))
 _define(make_complex, 2, lambda builder, a, b: a + b, "complex")
 # constant(like, value) is the scalar `value` in every lane, in the precision of `like`.
 _define(constant, 2, lambda builder, like, value: value, "real")
+
+
+@type_callable(polynomial)
+def _type_polynomial(context: Any) -> Any:
+    return lambda coefficients, x: x if isinstance(x, LanesType) and x.kind == "real" else None
+
+
+@lower_builtin(polynomial, types.UniTuple, LanesType)
+def _lower_polynomial(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    """Horner's rule, highest power first. A loop over a tuple would jump for each coefficient."""
+    given, like = signature.args
+    total, *others = (
+        split(context, builder, own, given.dtype, like)
+        for own in cgutils.unpack_tuple(builder, values[0])
+    )
+    for coefficient in others:
+        total = _fused(builder, total, [values[1]], coefficient)
+    return total[0]
+
 
 _MASK = LanesType("mask")
 
