@@ -9,6 +9,7 @@ from typing import Any
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
+from matplotlib.text import Text
 
 from fastorch.errors import check_choice, check_integer
 from fastorch.plots.picture import Picture
@@ -107,6 +108,10 @@ class Look:
 
     def settle(self, figure: Figure) -> None:
         """Lay a finished figure out for good. With any engine, each save would draw it twice."""
+        for text in figure.findobj(Text):
+            # From Matplotlib 3.11, a ligature such as the "fi" embeds a PDF's font a second time.
+            if hasattr(text, "set_fontfeatures"):
+                text.set_fontfeatures(["-liga"])
         engine = figure.get_layout_engine()
         with self.applied():
             if engine:

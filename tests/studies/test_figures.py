@@ -145,3 +145,9 @@ def test_a_flat_landscape_looks_flat_and_has_a_legend():
     )
     assert flat < 0.01 and single < 0.01 and hilly > 0.8
     assert legend(figure) == ["antenna 0 moves", "chosen position"]
+
+
+def test_a_study_embeds_its_font_once(tmp_path):
+    ft.compare({"draws": 2, "methods": ["fixed"]}, tmp_path)
+    for name in ("capacity", "time"):
+        assert (tmp_path / f"{name}.pdf").read_bytes().count(b"/FontFile2") == 1
