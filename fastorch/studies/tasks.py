@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel
@@ -21,6 +22,7 @@ from fastorch.interrupts import raise_if_interrupted
 from fastorch.kernels.progress import listening
 from fastorch.kernels.runtime import clock
 from fastorch.learning.pilots.predict import predict_for
+from fastorch.model.channel import read_positions
 from fastorch.model.scorer import Report, Scorer
 from fastorch.model.setting import Setting
 from fastorch.model.work import Work
@@ -29,6 +31,7 @@ from fastorch.objectives.fama import Fama
 from fastorch.solvers import placement as placements
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.joint.search import completed, search
+from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import YARDSTICKS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_own, solve
@@ -202,20 +205,7 @@ class Task:
             sender = estimate
             if self.setting.aware or entrant.method == PILOT_PREDICTOR:  # they made no one estimate
                 sender = Work.of(problem_from(replace(self.setting, aware=None), known, seed))
-        placement = placements.read_placement(estimate, answer)
-        exact = truth.plain and not (self.setting.errors or self.setting.sounds)
-        if self.setting.pooled or not (exact if sender is None else sender.plain):
-            # Powers and precoders adapt to the true channel, or to the sender's.
-            points = placement.points.expand(len(truth), -1, -1)
-            placement = placements.Placement(points, converged=placement.converged)
-        with torch.no_grad():
-            points = placement.points
-            if truth.variables and self.csi == "perfect":
-                points = search(truth, points[:, None], "balanced", seed, held=True).points
-            points, variables = placements.split(truth, points)
-            bound = (truth if sender is None else sender).bound(variables)
-            scored = Scorer(bound).report(points, placement.covariance, self.detailed)
-            scored = scored if sender is None else _delivered(truth.bound(variables), bound, scored)
+        placement, variables, scored = self._score(truth, estimate, sender, answer, seed)
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
@@ -236,6 +226,33 @@ class Task:
             arrays |= {f"slack.{n}": t.numpy(force=True) for n, t in (scored.slack or {}).items()}
         statuses = status.numpy(force=True).astype(np.int8)
         return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
+
+    def _score(
+        self, truth: Work, estimate: Work, sender: Work | None, answer: Any, seed: int
+    ) -> tuple[Placement, dict[str, Tensor], Report]:
+        """The answer to the `estimate`, with its variables, and what it achieves on the `truth`."""
+        exact = truth.plain and not (self.setting.errors or self.setting.sounds)
+        if exact and sender is None and not (self.setting.pooled or callable(self.entrant.method)):
+            # `solve` has scored it on these very channels.
+            points = truth.layout.join(
+                *read_positions(truth, answer.positions, answer.bs_positions)
+            )
+            fields = (getattr(answer, name) for name in Report._fields[1:])
+            return Placement(points), {}, Report(points, *fields)
+        placement = placements.read_placement(estimate, answer)
+        if self.setting.pooled or not (exact if sender is None else sender.plain):
+            # Powers and precoders adapt to the true channel, or to the sender's.
+            points = placement.points.expand(len(truth), -1, -1)
+            placement = Placement(points, converged=placement.converged)
+        with torch.no_grad():
+            points = placement.points
+            if truth.variables and self.csi == "perfect":
+                points = search(truth, points[:, None], "balanced", seed, held=True).points
+            points, variables = placements.split(truth, points)
+            bound = (truth if sender is None else sender).bound(variables)
+            scored = Scorer(bound).report(points, placement.covariance, self.detailed)
+            scored = scored if sender is None else _delivered(truth.bound(variables), bound, scored)
+        return placement, variables, scored
 
 
 def task_of(

@@ -253,3 +253,15 @@ def test_reproduce_judges_the_claims(tmp_path):
 def test_a_mean_that_rounds_to_zero_has_no_minus_sign():
     assert f"{Estimate(-1e-14, 1e-15):.2f}" == "0.00 ± 0.00"
     assert f"{Estimate(-0.25, 0.5):+.2f}" == "-0.25 ± 0.50"
+
+
+@pytest.mark.parametrize("setting", [{}, {"size": [2, 2]}, {"bs_size": 3}, {"ports": 7}])
+def test_a_method_scores_the_same_by_its_name_as_through_a_function(tmp_path, setting):
+    def wrapped(problem, seed):
+        return ft.solve(problem, "auto", seed)
+
+    study = {"draws": 5, "setting": SMALL | setting, "keep": ["rates", "positions"]}
+    results = ft.compare(study | {"methods": ["auto", wrapped]}, tmp_path)
+    assert not results.status.any()
+    for named, own in (results.capacity[0], results.rates[0], results.positions[0]):
+        np.testing.assert_allclose(named, own, rtol=1e-9, atol=1e-9)
