@@ -40,6 +40,8 @@ _FLAT, _ROUNDING = 1e-5, 1e-9
 """A curvature is none below the first share of the greatest, or the second of the value."""
 _CORNER = 0.2
 """Of the greatest curvature: by how much those to either side of a smooth optimum may differ."""
+_ALIKE = 1e-5
+"""Of the steepest slope's square: slopes that differ by less are those of one side of a corner."""
 
 
 class _Newton(NamedTuple):
@@ -121,8 +123,8 @@ def _follow(work: Work, layout: Layout, best: Tensor) -> tuple[Tensor, Tensor, T
     )
     if not scores.requires_grad:
         raise ValueError("differentiable=True needs an objective that is differentiable in torch")
-    slope, curvature, smooth = _slopes(scores[:-1], steps)
-    walls = contacts(layout, peak, slope)
+    slopes, curvature, smooth = _slopes(scores[:-1], steps)
+    walls = contacts(layout, peak, slope := slopes[:, 0])
     curvature = curvature + walls.curvature
     newton = _newton(scores[0].detach(), slope + walls.push, curvature, walls.across, walls.held)
     pulling = (walls.prices < -_NEAR * newton.scale).any(1) & ~walls.jammed
@@ -134,16 +136,34 @@ def _follow(work: Work, layout: Layout, best: Tensor) -> tuple[Tensor, Tensor, T
         newton.by_slope @ (ahead - behind) / (2 * _STEP) + newton.by_room @ walls.room[..., None]
     )
     points = peak - spread_out(shift[..., 0] * sure[:, None], free)
-    return scores[-1] + (walls.prices * walls.room).sum(1), points, unsure | ~sure
+    score, prices = scores[-1], walls.prices
+    if not smooth.all():
+        shares = _balance(slopes - slopes @ walls.held)
+        score = score.where(smooth, (shares * scores[:-1].T).sum(1))
+        prices = prices.where(smooth[:, None], -(shares[:, None] @ slopes @ walls.across)[:, 0])
+    return score + (prices * walls.room).sum(1), points, unsure | ~sure
+
+
+def _balance(slopes: Tensor) -> Tensor:
+    """`[B, k]`: the shares in which `slopes` `[B, k, n]` from around a corner cancel.
+
+    They are the multipliers of the sides that meet there, so the peak's height follows that
+    mixture of the sides' derivatives, and not any one of them.
+    """
+    gram = slopes @ slopes.mT
+    gram = gram / (gram.amax((1, 2), keepdim=True) + 1e-200) + _ALIKE * identity(gram)
+    shares = torch.linalg.solve(gram, torch.ones_like(gram[:, 0])).clamp_min(0)
+    return shares / shares.sum(1, keepdim=True)
 
 
 def _slopes(scores: Tensor, steps: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The slope `[B, n]` and the curvature `[B, n, n]` at `steps[0]`, and if they hold."""
+    """The slopes `[B, steps, n]`, the curvature `[B, n, n]` at `steps[0]`, and if that holds."""
     (slopes,) = torch.autograd.grad(scores.sum(), steps, retain_graph=True, materialize_grads=True)
     ahead, behind = (slopes[1:] - slopes[0]).movedim(0, 1).chunk(2, 1)
     curvature, kink = (ahead - behind) / (2 * _STEP), (ahead + behind) / _STEP
     smooth = kink.abs().amax((1, 2)) <= _CORNER * curvature.abs().amax((1, 2)) + _ROUNDING
-    return slopes[0].nan_to_num(0, 0, 0), curvature.where(smooth[:, None, None], 0.0), smooth
+    slopes = slopes.movedim(0, 1).nan_to_num(0, 0, 0)
+    return slopes, curvature.where(smooth[:, None, None], 0.0), smooth
 
 
 def _newton(

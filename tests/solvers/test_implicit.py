@@ -107,6 +107,47 @@ def test_what_is_no_smooth_optimum_is_flagged(why):
     assert torch.autograd.grad(solution.bs_positions.sum(), gain)[0].abs().max() < 100
 
 
+def test_at_a_corner_the_value_follows_both_sides():
+    def lesser(positions, slope):  # at its best, slope · size / (1 + slope)
+        first, second = positions[:, 0].sort(-1).values.unbind(-1)
+        return torch.minimum(slope * first, second - first)
+
+    slope = torch.tensor([0.5, 1.0, 3.0]).double().requires_grad_()
+    size = torch.tensor(4.0).double().requires_grad_()
+    arrays = ft.FluidArray(2, size, 0.5), FIXED
+    problem = ft.Problem(ft.random_paths(3, 1), *arrays, objective=lesser, data={"slope": slope})
+    with pytest.warns(ft.FastorchWarning, match="no strict, smooth optimum"):
+        value = ft.solve(problem, differentiable=True).value
+    exact = slope * size / (1 + slope)
+    ours, theirs = (torch.autograd.grad(own.sum(), (slope, size)) for own in (value, exact))
+    torch.testing.assert_close(ours, theirs, rtol=5e-3, atol=0)
+
+
+def test_the_least_rate_has_its_derivative_where_two_users_need_all_their_power():
+    paths = ft.random_paths(6, 3, 4, seed=5)[3]
+
+    def turned(turn):
+        own = ft.Paths(paths.gain, paths.aoa + turn, paths.aod)
+        return ft.Problem(own, ONE, ft.FluidArray(4, 4, 0.5), objective="min-rate")
+
+    def best(problem, start):  # by a search without slopes, which a corner does not stop
+        def loss(x):
+            outside = np.maximum(0, [-x[0], x[-1] - 4, *(0.5 - np.diff(x))]).sum()
+            return 100 * outside - ft.evaluate(problem, None, x).item()
+
+        simplex = start + 2e-3 * np.eye(5, 4)
+        options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-8}
+        return -minimize(loss, start, method="Nelder-Mead", options=options).fun
+
+    turn = torch.zeros((), dtype=torch.float64, requires_grad=True)
+    with pytest.warns(ft.FastorchWarning, match="no strict, smooth optimum"):
+        solution = ft.solve(turned(turn), differentiable=True)
+    start = solution.bs_positions.detach().numpy()
+    ahead, behind = (best(turned(step), start) for step in (1e-3, -1e-3))
+    (ours,) = torch.autograd.grad(solution.value, turn)
+    assert ours.item() == pytest.approx((ahead - behind) / 2e-3, rel=0.01)
+
+
 @pytest.mark.parametrize("method", ["auto", "fixed"])
 def test_ports_have_no_derivative_but_their_value_has(method):
     gain, problem = traced(ft.random_paths(2), ft.FluidArray(2, 2, 0.5, ports=5), FIXED)
