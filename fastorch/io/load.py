@@ -89,32 +89,32 @@ def inspect_paths(path: PathLike, **options: Any) -> Labelled[Paths]:
     """As `load_paths`, with how the file was read.
 
     The result has `paths`, the labels `samples` and `users`, `base_station`, `frequency`, `format`
-    and `conventions`. Both functions doubt these things:
+    and `conventions`. Both functions doubt these things, which the option in brackets settles:
 
-    - Arrays of angles past 4π. Read as: Degrees. Between 2π and 4π they are refused. Option:
-      `angle_unit`.
-    - Degrees that all stay below 6.3. Read as: Degrees, with a warning. Option: `angle_unit`.
-    - Angles all within ±90°, some negative; or all within ±1. Read as: From the axis, with a
-      warning. Option: `angles`.
-    - Mostly negative real gains beside a `phase`. Read as: Decibels. Option: `gain_unit`.
-    - Other real gains that look like decibels or a path loss. Read as: As named, with a warning.
-      Option: `gain_unit`.
-    - Delays past 0.3 s or below 0.1 ps, negative, or with gaps. Read as: Left out, with a warning.
-      Option: `delay_unit`.
-    - Counts such as `K` and `L` that fit one other order of axes. Read as: That order. One count
-      alone only warns. Option: `axis_order`.
-    - One MATLAB column; or 100 or more unpadded paths, far more than samples and users. Read as: As
-      it stands, with a warning. Option: `axis_order`.
-    - A tracer's zenith angles in a unit that it cannot have written. Read as: The other unit, with
-      a warning. Option: `angle_unit`.
-    - A zenith outside 0° to 180°, or an elevation past ±90°. Read as: Refused. The message says if
-      they look swapped with the azimuths. Option: `angles`.
-    - Ten or more paths that all point up at both ends; or azimuths in degrees that stay below 6.3.
-      Read as: As named, with a warning. Option: `angles`, `angle_unit`.
-    - A negative magnitude, or a tracer's negative delay. Read as: Refused.
-    - A tracer's gain above +20 dB, or two direction cosines of a length above 1. Read as: As they
+    - Arrays of angles past 4π are read as degrees. Between 2π and 4π they are refused
+      (`angle_unit`).
+    - Degrees that all stay below 6.3 are read as degrees, with a warning (`angle_unit`).
+    - Angles all within ±90° with some negative, or all within ±1, are read from the axis, with a
+      warning (`angles`).
+    - Mostly negative real gains beside a `phase` are read as decibels (`gain_unit`).
+    - Other real gains that look like decibels or a path loss are read as named, with a warning
+      (`gain_unit`).
+    - Delays past 0.3 s or below 0.1 ps, negative, or with gaps are left out, with a warning
+      (`delay_unit`).
+    - Counts such as `K` and `L` that fit one other order of axes choose that order. One count
+      alone only warns (`axis_order`).
+    - One MATLAB column is read as it stands, with a warning. So are 100 or more unpadded paths,
+      far more than samples and users (`axis_order`).
+    - A tracer's zenith angles in a unit that it cannot have written are read in the other unit,
+      with a warning (`angle_unit`).
+    - A zenith outside 0° to 180°, or an elevation past ±90°, is refused. The message says if they
+      look swapped with the azimuths (`angles`).
+    - Ten or more paths that all point up at both ends, and azimuths in degrees that stay below 6.3,
+      are read as named, with a warning (`angles`, `angle_unit`).
+    - A negative magnitude, or a tracer's negative delay, is refused.
+    - A tracer's gain above +20 dB, and two direction cosines of a length above 1, are read as they
       stand, with a warning.
-    - A complex gain beside a `phase` that is not its own. Read as: The gain alone, with a warning.
+    - A complex gain beside a `phase` that is not its own is read alone, with a warning.
 
     They leave these out without a warning:
 
@@ -214,11 +214,10 @@ def from_sionna(
 ) -> Paths:
     """Paths from a Sionna RT `Paths` object traced with single antennas, or from its arrays.
 
-    - Sionna RT, 0.19 and later. What to name: A `Paths` object traced with single antennas; or `a`,
-      `tau` and the four angles in a mapping or file. `a` may be `a_real` and `a_imag`, or a
-      magnitude beside `phase`. Base station: A receiver, by index (default 0). One transmitter with
-      several receivers is read as a downlink, with a warning. Users: By index. Batches and time
-      steps are samples.
+    It reads version 0.19 and later. In a mapping or file, `a` may be `a_real` and `a_imag`, or a
+    magnitude beside `phase`. The base station is a receiver, by index (default 0); one transmitter
+    with several receivers is read as a downlink, with a warning. Users go by index. Batches and
+    time steps are samples.
 
     `Paths.a` lacks the carrier phase. It is known by having no time axis, or the batch axis of
     0.19, and f is the source's `frequency`. `cir()`, which has a time axis, holds it; it returns no
@@ -251,14 +250,15 @@ def from_deepmimo(
 ) -> Paths:
     """Paths from a DeepMIMO scenario, with a dataset's own array rotations.
 
-    - DeepMIMO 4. What to name: A scenario's folder, a dataset, or a mapping or file of arrays `[rx,
-      path]` or, as from DiffeRT, `[tx, rx, path]` with a `mask`. Base station: A transmitter,
-      counted from 0. Links between stations are passed over. Users: By index in their set. A
-      dataset's array rotations apply, unless you give axes or a rotation; its antenna patterns and
-      fields of view do not, and a warning says so. A dynamic scenario's subfolders are samples, in
-      order of name.
-    - DeepMIMO 3. What to name: A scenario's folder, or one `BS1_UE_0-1024.mat`. Base station: By
-      the number in the files' names. Users: By index. `params.mat` gives the transmit power.
+    For DeepMIMO 4, give a scenario's folder, a dataset, or a mapping or file of arrays `[rx, path]`
+    or, as from DiffeRT, `[tx, rx, path]` with a `mask`. The base station is a transmitter, counted
+    from 0, and links between stations are passed over. Users go by index in their set. A dataset's
+    array rotations apply, unless you give axes or a rotation; its antenna patterns and fields of
+    view do not, and a warning says so. A dynamic scenario's subfolders are samples, in order of
+    name.
+
+    For DeepMIMO 3, give a scenario's folder, or one `BS1_UE_0-1024.mat`. The base station goes by
+    the number in the files' names, and users by index. `params.mat` gives the transmit power.
 
     In a DeepMIMO 4 folder, a `base_station` that does not single out one station's links counts the
     sets of links in order of name. DeepMIMO's converter for AODT has stored elevations, and
@@ -291,9 +291,8 @@ def from_nist_qd(
 ) -> Paths:
     """Paths `[time, U, L]` from the NIST Q-D software's JSON, its text files or their folder.
 
-    - NIST Q-D. What to name: `qdOutput.json` (of sensing runs too), `Tx1Rx0.txt`, or their folder.
-      Base station: By node (default: the lowest). Links to it are read if there are any. Users: By
-      node. Time steps are samples.
+    Give `qdOutput.json` (of sensing runs too), `Tx1Rx0.txt`, or their folder. Links to the base
+    station are read if there are any. Time steps are samples.
 
     The text files cannot tell a node's arrays apart; use the JSON. Phases lack the carrier's, or
     with `enablePhaseOutput 1` hold it with a plus sign, and are negated. `Input/paraCfgCurrent.txt`

@@ -33,7 +33,7 @@ def save_paths(paths: Paths, path: PathLike) -> None:
     """Write paths, with any delays, to .csv, .npz or .mat.
 
     Raises:
-    ValueError: for any other suffix or kind of channel.
+        ValueError: for any other suffix or kind of channel.
 
     Examples:
         >>> from tempfile import mkdtemp
@@ -49,7 +49,7 @@ def save_channels(channels: PortChannels, path: PathLike) -> None:
     """Write channels by port, with any places, to .csv, .npz or .mat.
 
     Raises:
-    ValueError: for any other suffix or kind of channel.
+        ValueError: for any other suffix or kind of channel.
 
     Examples:
         >>> from tempfile import mkdtemp

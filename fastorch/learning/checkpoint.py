@@ -207,7 +207,7 @@ def load_predictor(path: PathLike | None = None, *, model: nn.Module | None = No
         model: a network of your own, which gets the weights in place. Files hold no code.
 
     Raises:
-    ValueError: if the file is missing or damaged, or its weights do not fit `model`.
+        ValueError: if the file is missing or damaged, or its weights do not fit `model`.
 
     Examples:
         >>> ft.load_predictor("robust").ranges["users"]

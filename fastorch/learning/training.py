@@ -98,7 +98,7 @@ def train(
             elsewhere.
 
     Raises:
-    ValueError: for an unknown key, a setting that the model does not cover, or such a folder.
+        ValueError: for an unknown key, a setting that the model does not cover, or such a folder.
 
     Examples:
         >>> from tempfile import mkdtemp

@@ -43,7 +43,7 @@ class LeastPower(Objective):
         rate: what each user must get, in bit/s/Hz; one number, or one for each user.
 
     Raises:
-    ValueError: if a rate is negative, or more than any channel could carry.
+        ValueError: if a rate is negative, or more than any channel could carry.
 
     Examples:
         >>> link = ft.Paths([[1]], aoa=[[1.0]], aod=[[2.0]]), ft.FixedArray(1), ft.FixedArray(3)

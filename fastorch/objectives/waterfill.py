@@ -179,7 +179,7 @@ def iterative_water_fill(channels: Any, power: Any) -> Tensor:
         power: each user's trace limit (a ratio to noise, not dB); one number, `[U]` or `[..., U]`.
 
     Raises:
-    ValueError: if a value is not finite, or a power is negative.
+        ValueError: if a value is not finite, or a power is negative.
 
     Examples:
         >>> channels = torch.tensor([[[1, 0], [0, 0.5]]], dtype=torch.complex128)

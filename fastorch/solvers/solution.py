@@ -46,7 +46,7 @@ class Solution(Answer):
         """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use.
 
         Raises:
-        NotApplicableError: where `upper_bound` does.
+            NotApplicableError: where `upper_bound` does.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
@@ -65,15 +65,15 @@ class Solution(Answer):
 
         It holds the positions and any variables, and judges the constraints anew. Besides those:
 
-        - Uplink, `"capacity"` or a function. Held: The covariances. Knows what arrives: The base
-          station, which decodes successively.
-        - Uplink, `"zf"`, `"mmse"`, `"min-rate"`, `LeastPower`. Held: The covariances and the linear
-          receivers. Knows what arrives: The decoder of each user's own streams, after the receiver.
-        - Downlink, those and `"fama"`. Held: The precoder. Knows what arrives: Each user, of their
-          own streams.
-        - Downlink, `"capacity"` or a function. Held: Refused with several users: dirty-paper coding
-          has a rate only on the channel that it cancels. A function of variables is scored with
-          those.
+        - On an uplink, `"capacity"` and a function hold the covariances. The base station knows
+          what arrives, and decodes successively.
+        - On an uplink, `"zf"`, `"mmse"`, `"min-rate"` and `LeastPower` hold the covariances and the
+          linear receivers. The decoder of each user's streams knows what leaves their receiver.
+        - On a downlink, those and `"fama"` hold the precoder. Each user knows how their own streams
+          arrive.
+        - On a downlink with several users, `"capacity"` and a function are refused: dirty-paper
+          coding has a rate only on the channel that it cancels. A function of variables is scored
+          with those.
 
         The result is a `Solution` for the true channel, and saves like any other. Its `csi` is
         `"estimate"`, `info["promised_value"]` is the value on the estimate, and `info["receiver"]`

@@ -46,7 +46,7 @@ def reproduce(
         outputs: a study's keys for its figures and files, such as `style="column"`.
 
     Returns:
-    Each figure's `Results`, by its name.
+        Each figure's `Results`, by its name.
 
     Examples:
         >>> from tempfile import mkdtemp

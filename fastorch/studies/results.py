@@ -211,7 +211,7 @@ def load_results(path: PathLike) -> Results:
     """A study's results, from its folder, its results.npz or its results.mat.
 
     Raises:
-    ValueError: if the file is missing, damaged, or from a later release.
+        ValueError: if the file is missing, damaged, or from a later release.
 
     Examples:
         >>> from tempfile import mkdtemp

@@ -68,7 +68,7 @@ def compare(
     **The keys of a method**
 
     - `method`: A method (docs/methods.md), `upper-bound`, `approximation`, or your own:
-      `"file.py:function"`, `"module:function"`, or in Python the function (example); or a network
+      `"file.py:function"`, `"module:function"`, or in Python the function; or a network
       (docs/networks.md).
     - `label`, `chunk`: For this method.
     - `draws`: Only the first so many, for a slow method. Compare it by its paired difference.
@@ -105,7 +105,8 @@ def compare(
       `probes` is a count or a list of places, and 0 tells a method the truth.
     - `aware` (default: Of all but errors and pilots): True also hedges against those, with
       `members` draws. False gives the method one narrowband channel without coupling.
-    - `csi` (default: `"perfect"`): What powers, precoders and linear receivers are made from.
+    - `csi` (default: `"perfect"`): What powers, precoders and linear receivers are made from: the
+      truth, or with `"estimate"` what the method was told.
     - `pooled` (default: false): One layout for each block of 1,000 channels, scored on each.
     - `origin`, `bs_origin`, `bs_arrays` (default: none): Where an aperture begins, or a list with
       one for each user or array. `bs_arrays` is a count, or a list of tables of `antennas`, `size`,

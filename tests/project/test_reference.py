@@ -99,5 +99,7 @@ def test_the_site_builds_has_every_name_and_stands_alone(tmp_path):
         for url in map(urlsplit, page.links + page.loads):
             assert url.scheme or (file.parent / url.path).exists(), f"{file.name}: {url.path}"
         assert not re.search('class="arithmatex"|<autoref', texts[file]), file.name
+        loose = re.search("<p>(Args|Returns|Raises|Warns|Examples):", texts[file])
+        assert not loose, f"{file.name}: a section is not indented, and shows as plain text"
     assert "<math" in texts[tmp_path / "reference" / "values.html"]
     assert "fastorch.Ensemble.wideband" in (tmp_path / "search" / "search_index.json").read_text()

@@ -49,7 +49,7 @@ def place_antennas(
         generator: for those draws; by default torch's own, which `train` seeds.
 
     Raises:
-    ValueError: if the scores have a wrong shape, or hold NaN.
+        ValueError: if the scores have a wrong shape, or hold NaN.
 
     Examples:
         >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)

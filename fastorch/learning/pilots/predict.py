@@ -48,7 +48,7 @@ def predict_positions(
         model: a `PilotPredictor`, or what `load_predictor` takes; by default the shipped one.
 
     Warns:
-    FastorchWarning: outside the model's `ranges`.
+        FastorchWarning: outside the model's `ranges`.
 
     Examples:
         >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))

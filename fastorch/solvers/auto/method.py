@@ -52,13 +52,15 @@ def auto(
 ) -> Placement:
     """Global exchange search, then continuous refinement; or an exact answer, if there is one.
 
-    - `fast`. Search for uplink capacity: One descent from 16 starts, whose best arrays are then
-      combined. Refinement stops at: 1e-4 of the value.
-    - `balanced`. Search for uplink capacity: Two or more rounds of disturbing and mending as well.
-      A round that follows an idle one may be left out, and harder problems go on until two gain
-      nothing. Refinement stops at: 1e-7.
-    - `thorough`. Search for uplink capacity: Eight independent searches of at least six rounds, on
-      a finer grid. Refinement stops at: 1e-10.
+    For an uplink's capacity, the efforts are these:
+
+    - `fast`: one descent from 16 starts, whose best arrays are then combined. Refinement stops at
+      1e-4 of the value.
+    - `balanced`: two or more rounds of disturbing and mending as well. A round that follows an idle
+      one may be left out, and harder problems go on until two gain nothing. Refinement stops at
+      1e-7.
+    - `thorough`: eight independent searches of at least six rounds, on a finer grid. Refinement
+      stops at 1e-10.
 
     Past 16 free coordinates, that tolerance grows as their square; where torch gives the slopes, it
     is 100 times as large past 24.
