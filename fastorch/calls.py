@@ -68,6 +68,9 @@ class Callee:
         bound = getattr(own, "keywords", {})
         return [p for p in signature.parameters.values() if p.name not in bound]
 
+    def names(self, name: str) -> bool:
+        return any(own.name == name for own in self._parameters)
+
     def arguments(self, supplied: Collection[str]) -> dict[inspect.Parameter, str]:
         """What each parameter gets. An objective's first gets the channel, if nothing else."""
         chosen = {}

@@ -201,8 +201,22 @@ class Work(Problem):
             link = "a downlink" if self.downlink else "an uplink"
             raise NotApplicableError(
                 f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
-                f"objective {self.objective!r} on {link}; {mend}"
+                f"{self.wanted} on {link}; {mend}"
             )
+
+    @property
+    def wanted(self) -> str:
+        """The objective as a message names it."""
+        goal = self._goal
+        return str(goal.callee) if isinstance(goal, Function) else f"objective {self.objective!r}"
+
+    def idle_variables(self) -> list[str]:
+        """Those that no function names. A caller's `Objective` may read any."""
+        if not self.variables or not type(self._goal).__module__.startswith("fastorch."):
+            return []
+        channel = getattr(self.paths, "_flat", self.paths)
+        callees = self._callees + ([channel._callee] if isinstance(channel, ChannelModel) else [])
+        return [name for name in self.variables if not any(own.names(name) for own in callees)]
 
     @property
     def title(self) -> str:

@@ -141,6 +141,11 @@ def solve(
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
+    for idle in work.idle_variables():
+        warn(
+            f"no channel, objective or constraint function names the variable {idle!r}, so its "
+            "values are arbitrary; give one an argument of that name, or leave it out"
+        )
     return with_derivatives(solution) if differentiable else solution
 
 

@@ -283,3 +283,36 @@ def test_bad_input_names_the_function_and_the_cause(attempt, message):
 def test_an_error_in_a_function_keeps_its_kind():
     with pytest.raises(ZeroDivisionError, match="objective '<lambda>' raised ZeroDivisionError"):
         solved(objective=lambda channel: 1 / 0)
+
+
+def turned(positions, bs_positions, gain, arrival, departure, phases=None):
+    gain = gain if phases is None else gain * (1j * phases[:, None]).exp()
+    return waves(positions, bs_positions, gain, arrival, departure)
+
+
+@pytest.mark.parametrize(
+    ("wanted", "idle"),
+    [
+        ({}, ["phases", "turn"]),
+        ({"paths": model(function=turned)}, ["turn"]),
+        ({"paths": ft.Ensemble([model(function=turned)] * 2)}, ["turn"]),
+        ({"objective": lambda turn: turn.cos().sum(-1)}, ["phases"]),
+        ({"subject_to": [lambda phases, turn: 2 + (phases + turn).cos()]}, []),
+    ],
+)
+def test_a_variable_that_no_function_names_gets_a_warning(wanted, idle, recwarn):
+    variables = {"phases": ft.Phases(4), "turn": ft.Phases(1)}
+    problem = ft.Problem(PATHS, ONE, THREE, variables=variables).replace(**wanted)
+    ft.solve(problem, "fixed", effort="fast")
+    said = [str(own.message) for own in recwarn if "arbitrary" in str(own.message)]
+    assert [message.split("'")[1] for message in said] == idle
+
+
+@pytest.mark.parametrize("wrap", [lambda function: function, ft.Minimise])
+@pytest.mark.parametrize("attempt", [ft.upper_bound, lambda problem: ft.solve(problem, "iwf-es")])
+def test_a_refusal_names_an_own_objective(attempt, wrap):
+    def width(positions):
+        return positions.std((1, 2))
+
+    with pytest.raises(ft.NotApplicableError, match="this is objective 'width'"):
+        attempt(ft.Problem(PATHS, LINE, THREE, objective=wrap(width)))
