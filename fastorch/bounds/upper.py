@@ -85,7 +85,7 @@ def check_bound(problem: Work, kind: str) -> None:
     if not isinstance(problem.goal, WeightedRates):
         raise NotApplicableError(
             "upper_bound covers only the sum capacity and the sum rates ('zf', 'mmse'), and this "
-            f"is {problem.wanted}; there is none for it"
+            f"is {problem.objective_name}; there is none for it"
         )
     if problem.variables or problem.layout._composite:
         raise NotApplicableError(

@@ -201,11 +201,11 @@ class Work(Problem):
             link = "a downlink" if self.downlink else "an uplink"
             raise NotApplicableError(
                 f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
-                f"{self.wanted} on {link}; {mend}"
+                f"{self.objective_name} on {link}; {mend}"
             )
 
     @property
-    def wanted(self) -> str:
+    def objective_name(self) -> str:
         """The objective as a message names it."""
         goal = self._goal
         return str(goal.callee) if isinstance(goal, Function) else f"objective {self.objective!r}"
