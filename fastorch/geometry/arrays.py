@@ -17,8 +17,6 @@ from fastorch.geometry import packing
 from fastorch.geometry.coupling import (
     SINGULAR,
     Coupling,
-    check_regular,
-    coupling_matrix,
     decoupling,
 )
 from fastorch.geometry.lengths import Traced, change_of, read_length
@@ -49,11 +47,11 @@ def on_line(along: Tensor) -> Tensor:
     return torch.stack([along, torch.zeros_like(along)], -1)
 
 
-def _uniform_line(antennas: int, spacing: float) -> Tensor:
+def uniform_line(antennas: int, spacing: float) -> Tensor:
     return torch.from_numpy(np.outer(np.arange(antennas), [spacing, 0.0]))
 
 
-def _uniform_plane(x: int, y: int, spacing: float) -> Tensor:
+def uniform_plane(x: int, y: int, spacing: float) -> Tensor:
     return torch.from_numpy(np.indices((x, y)).reshape(2, -1).T * spacing)
 
 
@@ -94,7 +92,7 @@ class FixedArray:
         if positions is None and (pair := _pair("antennas", antennas)):
             x, y = (check_integer("antennas", n) for n in pair)
             antennas = check_integer("antennas", x * y, 1, limits.FIXED_ANTENNAS)
-            positions = _uniform_plane(x, y, check_positive("spacing", spacing))
+            positions = uniform_plane(x, y, check_positive("spacing", spacing))
         if positions is not None:
             warn_of_lost_graph("a FixedArray's positions", positions)
             points = as_array(widen(as_tensor("positions", positions)))
@@ -124,7 +122,7 @@ class FixedArray:
     def _points(self) -> Tensor:
         """`[M, 2]`."""
         if self.positions is None:
-            return _uniform_line(self.antennas, self.spacing)
+            return uniform_line(self.antennas, self.spacing)
         points = np.array(self.positions)
         return torch.from_numpy(points if self.planar else np.outer(points, [1.0, 0.0]))
 
@@ -399,49 +397,9 @@ def coupling_of(array: Station) -> Coupling | None:
     return array.coupling if array.antennas > 1 else None
 
 
-def check_searchable(array: Array) -> None:
-    """Refuse a fluid array whose coupling matrix is singular where its antennas stand closest."""
-    coupling = coupling_of(array)
-    if coupling and isinstance(array, FluidArray):
-        region = Region.of(array)
-        steps = region.places.apart if region.places else region.pitch if region.ports else [0]
-        gap = max(region.gap, min(steps))
-        layouts = [_uniform_line(array.antennas, gap)]
-        if all(region.extent):
-            layouts.append(_half_wave_grid(region) * 2 * gap)
-        least = torch.linalg.eigvalsh(coupling_matrix(coupling, torch.stack(layouts)))[:, 0]
-        check_regular(coupling, least, f"at min_spacing={array.min_spacing:g}")
-
-
 def spread_points(array: Station) -> Tensor:
     """`[N, 2]`: a fluid array's antennas spread evenly, or a fixed array's own."""
     return array._points()
-
-
-def fixed_points(array: Array, planar: bool = False) -> Tensor:
-    """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own.
-
-    With `planar` a plane gets a grid. Listed places have neither, and give their `first_ports`.
-    """
-    if not isinstance(array, FluidArray):
-        return array._points()
-    if array.places:
-        return first_ports(array)
-    region = Region.of(array)
-    grid = planar and region.extent[1]
-    points = _half_wave_grid(region) if grid else _uniform_line(array.antennas, 0.5)
-    return points + points.new_tensor(region.origin)
-
-
-def _half_wave_grid(region: Region) -> Tensor:
-    """The squarest, long side along the region's own: a full one if any has sides within a factor
-    of two, and otherwise one whose last row is short.
-    """
-    count, (width, height) = region.antennas, region.extent
-    most = math.isqrt(count) if width else 1
-    short = next((n for n in range(most, 0, -1) if count % n == 0 and count <= 2 * n * n), most)
-    points = _uniform_plane(-(-count // short), short, 0.5)[:count]
-    return points if width >= height else points.flip(-1)
 
 
 def port_points(region: Region) -> Tensor:
@@ -449,10 +407,3 @@ def port_points(region: Region) -> Tensor:
     assert region.ports
     listed = region.places
     return torch.from_numpy(listed.points.copy()) if listed else region.grid(region.ports)
-
-
-def first_ports(array: FluidArray) -> Tensor:
-    """`[N, 2]`: each the first port that keeps the spacing; evenly spread if those run out."""
-    region = Region.of(array)
-    points = packing.first_fit(array.antennas, port_points(region).numpy(), region.gap)
-    return array._points() if points is None else torch.from_numpy(points)

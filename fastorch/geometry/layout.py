@@ -17,10 +17,10 @@ from fastorch.geometry.arrays import (
     Region,
     Station,
     coupling_of,
-    fixed_points,
     parts_of,
     spread_points,
 )
+from fastorch.geometry.compact import fixed_points
 from fastorch.geometry.ends import Ends
 
 

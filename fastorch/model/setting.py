@@ -14,7 +14,8 @@ from fastorch.channels.function import ChannelModel
 from fastorch.channels.ports import PortChannels
 from fastorch.channels.scattering import rich_scattering
 from fastorch.errors import check_choice, warn
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station, first_ports
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station
+from fastorch.geometry.compact import first_ports
 from fastorch.geometry.coupling import Coupling
 from fastorch.geometry.ends import Ends
 from fastorch.model import own_setting

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from fastorch.errors import warn
 from fastorch.geometry import packing, regions
-from fastorch.geometry.arrays import FluidArray, first_ports
+from fastorch.geometry.arrays import FluidArray
+from fastorch.geometry.compact import first_ports
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for

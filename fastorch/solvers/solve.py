@@ -18,7 +18,8 @@ from fastorch.errors import (
     check_choice,
     warn,
 )
-from fastorch.geometry.arrays import check_searchable, parts_of
+from fastorch.geometry.arrays import parts_of
+from fastorch.geometry.compact import check_searchable
 from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem
 from fastorch.model.scorer import Scorer
