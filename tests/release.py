@@ -7,6 +7,8 @@ import json
 import re
 import warnings
 
+import torch
+
 import fastorch as ft
 from fastorch.cli import _parser
 from fastorch.model.layout import Layout
@@ -90,6 +92,14 @@ def other_draws():
     return [t[1, 1].flatten().tolist() for t in found]
 
 
+def port_draws():
+    """The same for rich scattering, and for a dataset's stream of problems."""
+    arrays = ft.FluidArray(1, 2.0, ports=5), ft.FixedArray(2)
+    table = ft.rich_scattering(2, 2, *arrays, seed=7).values
+    gain = next(iter(ft.ProblemDataset({"paths": 3}, batch=2, seed=7))).paths.gain
+    return [torch.view_as_real(t[1, 1]).flatten().tolist() for t in (table, gain)]
+
+
 def values():
     """What each objective is worth at a random layout, and what `auto` makes of it."""
     line = ft.FluidArray(1, 3.0), ft.FluidArray(3, 3.0, 0.5)
@@ -124,9 +134,8 @@ if __name__ == "__main__":
     files = [text for page in PAGES for text in blocks(page, "toml")]
     shell = "".join(text for page in PAGES for text in blocks(page, "sh")).replace("\\\n", "")
     commands = [line for line in shell.splitlines() if line.startswith("fastorch ")]
-    promises = {
-        f.__name__: f() for f in (signatures, flags, draws, other_draws, values, capacities)
-    }
+    recorded = signatures, flags, draws, other_draws, port_draws, values, capacities
+    promises = {f.__name__: f() for f in recorded}
     examples = {"manual": manual, "files": files, "commands": commands}
     lines = [
         f"{json.dumps(name)}: {json.dumps(value, sort_keys=True)}"

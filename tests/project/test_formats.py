@@ -1,6 +1,7 @@
 """Files written by each released format version still open whole. Never regenerate these."""
 
 import json
+import runpy
 import shutil
 
 import pytest
@@ -12,6 +13,8 @@ from tests.helpers import DATA, close
 V1 = DATA / "v1"
 SECOND = DATA / "6ffa21c"
 EXPECTED, STORED = (json.loads((own / "expected.json").read_text()) for own in (V1, SECOND))
+THIRD = DATA / "3ff3324"
+THIRD_STORED = json.loads((THIRD / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("suffix", [".csv", ".npz", ".mat"])
@@ -116,3 +119,61 @@ def test_the_second_releases_studies_open_resume_and_grow(tmp_path):
         assert results.rates.shape == (2, 4, 3, 2) and results.positions.shape == (2, 4, 3, 2, 2)
     grown = ft.compare(SECOND / "study.toml", run, draws=4)
     assert grown.capacity[:, 2, :3].tolist() == [point[2] for point in STORED["study"]]
+
+
+@pytest.mark.parametrize("suffix", ["csv", "npz", "mat"])
+def test_the_third_releases_channels_by_port(suffix):
+    stored = ft.load_channels(THIRD / f"channels.{suffix}")
+    close(torch.view_as_real(stored.values), THIRD_STORED["channels"], 1e-7)
+    close(stored.places, [0, 0.3, 0.9, 1.4])
+
+
+@pytest.mark.parametrize("suffix", ["npz", "mat"])
+def test_the_third_releases_solutions(suffix, tmp_path):
+    table = ft.load_solution(THIRD / f"table_solution.{suffix}")
+    close(table.value, THIRD_STORED["table"], 1e-6)
+    close(ft.evaluate(table.problem, table.positions), table.value, 1e-5)
+
+    solution = ft.load_solution(THIRD / f"model_solution.{suffix}")
+    assert solution.value.tolist() == THIRD_STORED["model"]
+    assert solution.fresh_value.tolist() == THIRD_STORED["fresh"]
+    solution.save(tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text() == (THIRD / "model_solution.csv").read_text()
+    code = runpy.run_path(str(THIRD / "model.py"))
+    members = [ft.ChannelModel(code["ramp"], 1, **code["draw"](2, seed)) for seed in (0, 1)]
+    problem = solution.problem.replace(
+        paths=ft.Ensemble(members), objective=code["energy"], subject_to=[code["near"]]
+    )
+    where = {"bs_positions": solution.bs_positions, "variables": solution.variables}
+    close(ft.evaluate(problem, **where), solution.value)
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+@pytest.mark.parametrize("name", ["own_study", "port_study"])
+def test_the_third_releases_studies_open_and_resume(name, tmp_path):
+    resumed = ft.compare(THIRD / f"{name}.toml", shutil.copytree(THIRD / name, tmp_path / "run"))
+    for results in (resumed, ft.load_results(THIRD / name / "results.npz")):
+        assert results.value.tolist() == THIRD_STORED[name]
+        assert results.seconds.tolist() == THIRD_STORED[f"{name} seconds"]
+
+
+@pytest.mark.filterwarnings("ignore:.*other library versions")
+def test_the_third_releases_probes_are_read(tmp_path):
+    run = shutil.copytree(THIRD / "own_study", tmp_path / "run")
+    probes = json.loads((run / "probes.json").read_text())
+    for probe in probes.values():
+        probe["channel"][0] += 1
+    (run / "probes.json").write_text(json.dumps(probes))
+    with pytest.raises(ValueError, match="holds a run with another channel"):
+        ft.compare(THIRD / "own_study.toml", run)
+
+
+@pytest.mark.slow
+def test_the_third_releases_candidate_predictor_predicts_and_resumes(tmp_path):
+    arrays = ft.FixedArray(1), ft.FluidArray(3, 2, 0.5)
+    problem = ft.Problem(ft.random_paths(2, 2, 3, 1), *arrays, objective="zf")
+    stored = ft.load_predictor(THIRD / "candidates" / "checkpoint.safetensors")
+    close(ft.solve(problem, stored).bs_positions, THIRD_STORED["candidates"], 1e-6)
+    run = shutil.copytree(THIRD / "candidates", tmp_path / "run")
+    trained = ft.train(THIRD / "candidates.toml", run)
+    assert not all(map(torch.equal, trained.parameters(), stored.parameters()))

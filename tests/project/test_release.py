@@ -15,7 +15,7 @@ from tests.helpers import DATA, ROOT
 
 RELEASES = {
     name: json.loads((DATA / folder / "release.json").read_text())
-    for name, folder in (("ef4ff92", "v1"), ("6ffa21c", "6ffa21c"))
+    for name, folder in (("ef4ff92", "v1"), ("6ffa21c", "6ffa21c"), ("3ff3324", "3ff3324"))
 }
 
 
@@ -89,6 +89,12 @@ def test_the_released_manuals_examples_run(pinned, tmp_path, monkeypatch):
 def test_seeds_draw_the_same_members_and_pilots(pinned):
     for new, old in zip(release.other_draws(), pinned["other_draws"], strict=True):
         np.testing.assert_allclose(new, old, atol=1e-12)
+
+
+@since("port_draws")
+def test_seeds_draw_the_same_tables_and_datasets(pinned):
+    for new, old in zip(release.port_draws(), pinned["port_draws"], strict=True):
+        np.testing.assert_allclose(new, old, atol=1e-5)  # tables are mixed in float32
 
 
 @since("values")
