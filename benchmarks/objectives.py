@@ -17,7 +17,7 @@ from benchmarks.common import (
     row,
     seconds,
 )
-from fastorch.studies.means import estimate
+from fastorch.studies.analysis.means import estimate
 
 BATCH, SWARMED = 256, 8
 

@@ -1,12 +1,13 @@
 """The package's errors and warnings, and the checks on plain arguments that raise them."""
 
+import dataclasses
 import difflib
 import math
 import numbers
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from types import FrameType
 from typing import Any
 
@@ -119,3 +120,14 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
     hint = f" (did you mean {close[0]!r}?)" if close else ""
     known = f"choose from {', '.join(choices)}" if choices else "there are none"
     raise ValueError(f"unknown {name} {value!r}{hint}; {known}")
+
+
+def check_table(where: str, values: Any, keys: Any) -> dict[str, Any]:
+    """`values` as a dict, if it has only the given keys (or a dataclass's fields)."""
+    if not isinstance(values, Mapping):
+        raise ValueError(f"{where} must be a table of keys and values, not {values!r}")
+    if dataclasses.is_dataclass(keys):
+        keys = [field.name for field in dataclasses.fields(keys)]
+    for key in values:
+        check_choice(f"{where} key", key, keys)
+    return dict(values)

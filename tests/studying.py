@@ -2,7 +2,8 @@
 
 import pytest
 
-from fastorch.studies import outputs, tasks
+from fastorch.studies.output import selection as outputs
+from fastorch.studies.run import tasks
 
 SMALL = {"antennas": 2, "size": 3, "paths": 3, "bs_antennas": 4}
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from fastorch.bounds.modes import FullPower, Worth, levelled
 from fastorch.geometry.arrays import Array, FluidArray, Region
 from fastorch.geometry.slots import Slots, region_slots, slots_of
-from fastorch.model.movers import Movers
+from fastorch.model.moving_arrays import Movers
 from fastorch.tensors import squared
 
 STEPS = 30

@@ -11,7 +11,7 @@ from fastorch.bounds.modes import FullPower, WaterFilled, Worth
 from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
 from fastorch.channels.paths import steering
 from fastorch.geometry.arrays import Array, FluidArray, Region
-from fastorch.model.movers import Movers, movers_of
+from fastorch.model.moving_arrays import Movers, movers_of
 from fastorch.model.work import Work
 
 _CASES = 16

@@ -9,7 +9,7 @@ from fastorch.bounds.tight import paper, tight
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
-from fastorch.model.movers import has_movers
+from fastorch.model.moving_arrays import has_movers
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.objectives.capacity import Capacity

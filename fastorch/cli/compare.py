@@ -89,8 +89,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fastorch.io.config import read_config, run_folder
-    from fastorch.studies.runner import compare
+    from fastorch.config.tables import read_config, run_folder
+    from fastorch.studies.run.runner import compare
 
     study = read_config(arguments.study, "")[0]
     folder, changes = run_folder(study["name"], arguments.out), read_running(arguments)

@@ -15,7 +15,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     from fastorch.io.files import check_suffix
-    from fastorch.io.paths import PATHS_SUFFIXES, save_labelled
+    from fastorch.io.store.channels import PATHS_SUFFIXES, save_labelled
 
     check_suffix("the output file", arguments.out, PATHS_SUFFIXES)
     out, file = Path(arguments.out), Path(arguments.file)

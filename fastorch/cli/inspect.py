@@ -14,7 +14,7 @@ from fastorch.errors import check_integer, check_number
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from fastorch.io.reading import Labelled
+    from fastorch.io.reading.source import Labelled
 
 _MOST_LABELS = 12
 

@@ -5,10 +5,10 @@ from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from fastorch import limits
-from fastorch.io.options import Options, flag_name
+from fastorch.io.reading.options import Options, flag_name
 
 if TYPE_CHECKING:
-    from fastorch.io.reading import Labelled
+    from fastorch.io.reading.source import Labelled
 
 FILE_HELP = (
     "paths or channels by port: a table, a NumPy or MATLAB file, a ray tracer's file or folder, "

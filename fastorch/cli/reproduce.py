@@ -20,8 +20,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fastorch.studies.claims import claims_table
-    from fastorch.studies.reproduce import paper_folder, reproduce
+    from fastorch.studies.paper.claims import claims_table
+    from fastorch.studies.paper.reproduce import paper_folder, reproduce
 
     names = ("figures", "out", "quick", "backend")
     given = {name: getattr(arguments, name) for name in names} | read_running(arguments)

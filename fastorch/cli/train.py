@@ -16,10 +16,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fastorch.io.config import read_config, run_folder
+    from fastorch.config.tables import read_config, run_folder
     from fastorch.learning.checkpoint import MODEL_FILE
-    from fastorch.learning.processes import rank
-    from fastorch.learning.training import train
+    from fastorch.learning.training.loop import train
+    from fastorch.learning.training.processes import rank
 
     folder = run_folder(read_config(arguments.config, "")[0]["name"], arguments.out)
     file = folder / MODEL_FILE

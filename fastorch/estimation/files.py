@@ -8,9 +8,9 @@ import numpy as np
 
 from fastorch.estimation.pilots import FORMAT, VERSION, Pilots, check_pilots
 from fastorch.geometry.arrays import FixedArray
-from fastorch.io.archives import SUFFIXES, Arrays, read_arrays, restore
 from fastorch.io.files import PathLike, check_suffix, naming
-from fastorch.io.reading import Source
+from fastorch.io.reading.source import Source
+from fastorch.io.store.archives import SUFFIXES, Arrays, read_arrays, restore
 
 _NAMES = ("measured", "probes", "pilot_snr_db", "bs_spacing", "bs_positions")
 

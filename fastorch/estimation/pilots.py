@@ -25,7 +25,7 @@ from fastorch.estimation.probes import (
     warn_if_ambiguous,
 )
 from fastorch.geometry.arrays import FixedArray, FluidArray, Region, coupling_of, on_line
-from fastorch.io.archives import write_arrays
+from fastorch.io.store.archives import write_arrays
 from fastorch.tensors import as_tensor, narrow, widen
 
 FORMAT, VERSION = "fastorch-pilots", 1

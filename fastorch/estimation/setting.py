@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from fastorch.channels.ensemble import Ensemble
+from fastorch.config.setting import Setting
 from fastorch.estimation.estimate import estimate_paths
 from fastorch.estimation.pilots import SNR_DB, Pilots, probes_for, simulate
 from fastorch.estimation.probes import PROBES
 from fastorch.model.problem import Problem
-from fastorch.model.setting import Setting
 
 
 def pilots_of(

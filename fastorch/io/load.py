@@ -8,12 +8,11 @@ from numpy.lib.npyio import NpzFile
 
 from fastorch.channels.paths import Paths
 from fastorch.channels.ports import PortChannels
-from fastorch.errors import check_choice, warn
-from fastorch.io.config import build
+from fastorch.errors import check_choice, check_table, warn
 from fastorch.io.files import PathLike, check_path, naming
 from fastorch.io.formats import FORMATS, OF_PORTS
-from fastorch.io.options import Options, option
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.reading.options import Options, option
+from fastorch.io.reading.source import Labelled, Source
 
 
 class _Usual(str):
@@ -324,7 +323,7 @@ def read_source(
     With a `kind` of channel, a source of the other kind is refused.
     """
     given = {name: value for name, value in given.items() if not isinstance(value, _Usual)}
-    options = build(Options, "reading option", given)
+    options = Options(**check_table("reading option", given, Options))
     formats = list(FORMATS)
     if options.format is not None:
         check_choice("format", options.format, dict.fromkeys(own.NAME for own in FORMATS))

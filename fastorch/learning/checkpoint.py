@@ -13,10 +13,10 @@ from safetensors.torch import load, save
 from torch import Tensor, nn
 
 from fastorch.io.files import PathLike, read_bytes, write_bytes
-from fastorch.learning.general.network import CandidatePredictor
 from fastorch.learning.modules import has_layers_of
-from fastorch.learning.network import Predictor
-from fastorch.learning.pilots.network import PilotPredictor
+from fastorch.learning.networks.candidates.network import CandidatePredictor
+from fastorch.learning.networks.lines.network import Predictor
+from fastorch.learning.networks.pilots.network import PilotPredictor
 from fastorch.learning.ranges import Ranged, without_ranges
 
 Model = Predictor | PilotPredictor | CandidatePredictor

@@ -11,11 +11,11 @@ from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import on_line
 from fastorch.geometry.layout import Layout
 from fastorch.io.files import PathLike
-from fastorch.learning.board import place_count
 from fastorch.learning.checkpoint import model_for
-from fastorch.learning.compiled import predict
 from fastorch.learning.modules import evaluating, is_unchanged
-from fastorch.learning.network import Predictor, measure_ranges
+from fastorch.learning.networks.lines.compiled import predict
+from fastorch.learning.networks.lines.features import place_count
+from fastorch.learning.networks.lines.network import Predictor, measure_ranges
 from fastorch.learning.ranges import warn_outside
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement, read_placement

@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from fastorch.model.capacity import rates
+from fastorch.model.evaluation.capacity import rates
 from fastorch.model.problem import Problem
 from fastorch.tensors import moved, read_target
 

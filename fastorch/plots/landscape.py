@@ -10,8 +10,8 @@ from matplotlib.patches import Patch
 
 from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
-from fastorch.model.channel import read_positions, read_variables
-from fastorch.model.scorer import Scorer
+from fastorch.model.evaluation.channel import read_positions, read_variables
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives.function import Function

@@ -11,8 +11,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.regions import TOLERANCE
-from fastorch.model.joint import Joint
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.joint import Joint
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.objectives.constraints import MET
 from fastorch.tensors import generator_for, uniform
 

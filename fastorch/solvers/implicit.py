@@ -18,9 +18,9 @@ from fastorch.errors import warn
 from fastorch.geometry.arrays import has_graph
 from fastorch.geometry.contacts import contacts, spread_out, stretched
 from fastorch.geometry.layout import Layout
-from fastorch.model.channel import read_positions
-from fastorch.model.evaluate import evaluate
-from fastorch.model.scorer import Scorer
+from fastorch.model.evaluation.channel import read_positions
+from fastorch.model.evaluation.evaluate import evaluate
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.finish import finish
 from fastorch.solvers.registry import YARDSTICKS

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry import regions
-from fastorch.model.capacity import read_covariance
-from fastorch.model.channel import read_positions, read_variables
-from fastorch.model.parameters import Placed
+from fastorch.model.evaluation.capacity import read_covariance
+from fastorch.model.evaluation.channel import read_positions, read_variables
+from fastorch.model.evaluation.parametrisations import Placed
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.base import Channel
 from fastorch.errors import NotApplicableError, warn
-from fastorch.model.channel import read_positions, read_variables
-from fastorch.model.scorer import Report, Scorer
+from fastorch.model.evaluation.channel import read_positions, read_variables
+from fastorch.model.scoring.scorer import Report, Scorer
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives import delivery

@@ -12,7 +12,7 @@ from fastorch.bounds.upper import upper_bound
 from fastorch.channels.base import Channel
 from fastorch.io.files import PathLike
 from fastorch.model.solution import Answer
-from fastorch.solvers.display import solution_html, solution_text
+from fastorch.solvers.display.summaries import solution_html, solution_text
 from fastorch.solvers.rescore import PROMISED, rescored
 
 
@@ -121,7 +121,7 @@ class Solution(Answer):
             >>> ft.load_solution(file).method
             'auto'
         """
-        from fastorch.io.solutions import save_solution  # the file libraries load slowly
+        from fastorch.io.store.solutions import save_solution  # the file libraries load slowly
 
         save_solution(self, path)
 
@@ -175,6 +175,6 @@ def load_solution(path: PathLike) -> Solution:
         >>> ft.load_solution(file).positions[0].tolist()
         [[0.0, 3.0], [0.0, 3.0]]
     """
-    from fastorch.io.solutions import read_solution
+    from fastorch.io.store.solutions import read_solution
 
     return read_solution(path, Solution)

@@ -22,18 +22,18 @@ from fastorch.geometry.arrays import parts_of
 from fastorch.geometry.compact import check_searchable
 from fastorch.kernels.runtime import clock
 from fastorch.model.problem import Problem
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
-from fastorch.solvers.bars import showing
+from fastorch.solvers.auto.engines.general.search import completed
 from fastorch.solvers.checks import crowding, feasible
+from fastorch.solvers.chunks import run_in_pieces
+from fastorch.solvers.display.jupyter import watched
+from fastorch.solvers.display.progress_bars import showing
 from fastorch.solvers.implicit import with_derivatives
-from fastorch.solvers.joint.search import completed
-from fastorch.solvers.jupyter import watched
-from fastorch.solvers.pieces import run_in_pieces
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread, read_seed

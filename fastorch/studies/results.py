@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from fastorch.errors import check_choice
-from fastorch.io.archives import read_arrays, restore, stored_names, write_arrays
 from fastorch.io.files import PathLike
+from fastorch.io.store.archives import read_arrays, restore, stored_names, write_arrays
 from fastorch.plots.style import Look
-from fastorch.studies.display import results_html, results_text
-from fastorch.studies.findings import Findings, aligned
-from fastorch.studies.knowledge import csi_note
-from fastorch.studies.latex import latex_table
-from fastorch.studies.outages import Outage, outage, outage_rows, read_threshold
-from fastorch.studies.outcomes import DETAILS, NAMED
-from fastorch.studies.plotting import KINDS, plot_results, read_extras
-from fastorch.studies.recall import recall
+from fastorch.studies.analysis.findings import Findings, aligned
+from fastorch.studies.analysis.outages import Outage, outage, outage_rows, read_threshold
+from fastorch.studies.figures.kinds import KINDS, plot_results, read_extras
+from fastorch.studies.output.csi_notes import csi_note
+from fastorch.studies.output.latex import latex_table
+from fastorch.studies.output.summaries import results_html, results_text
+from fastorch.studies.run.outcomes import DETAILS, NAMED
+from fastorch.studies.run.redraw import recall
 
 FORMAT, VERSION = "fastorch-results", 3
 _ARRAYS = ("capacity", "status", "seconds", *DETAILS)

@@ -17,7 +17,7 @@ from benchmarks.common import case_problem, load_case, munich_problem
 from fastorch.bounds import priced, sharp
 from fastorch.bounds.modes import FullPower, WaterFilled
 from fastorch.geometry.slots import slots_of
-from fastorch.model.movers import Movers
+from fastorch.model.moving_arrays import Movers
 from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make

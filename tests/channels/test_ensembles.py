@@ -14,7 +14,7 @@ from tests import oracle
 from tests.helpers import GEOMETRIES, close, make
 from tests.objective_oracle import OBJECTIVES, achieved
 from tests.oracle import array_of
-from tests.solvers.test_objective_search import GENERAL, received
+from tests.solvers.auto.test_objective_search import GENERAL, received
 
 
 def drawn(batch=2, users=2, seed=0, planar=True):

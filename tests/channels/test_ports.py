@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy.special import j0
 
 import fastorch as ft
-from fastorch.model.setting import Setting
+from fastorch.config.setting import Setting
 from tests import oracle
 from tests.helpers import SCATTERED, UNEVEN, close, port_geometries, tabled
 from tests.objective_oracle import OBJECTIVES

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import fastorch as ft
-from fastorch.studies import figures
+from fastorch.studies.figures import means as figures
 from tests.channels.test_ensembles import drawn
 from tests.helpers import DATA, MUNICH, MUNICH_DELAYS, close
 

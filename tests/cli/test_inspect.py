@@ -12,13 +12,13 @@ from scipy.io import savemat
 import fastorch as ft
 from fastorch.cli import main
 from fastorch.io import load
-from fastorch.io.options import Options
-from fastorch.io.reading import Labelled
-from fastorch.learning.config import Curriculum
-from fastorch.studies.study import Study
+from fastorch.io.reading.options import Options
+from fastorch.io.reading.source import Labelled
+from fastorch.learning.training.curriculum import Curriculum
+from fastorch.studies.plan.study import Study
 from tests import writers
 from tests.helpers import DATA, MUNICH, close
-from tests.io.test_user_files import ARRAYS, assert_paths
+from tests.io.containers.test_user_files import ARRAYS, assert_paths
 
 
 def test_inspect_tells_what_was_read(run, tmp_path):

@@ -10,7 +10,7 @@ import torch
 import fastorch as ft
 from fastorch.objectives.mmse import Mmse
 from fastorch.objectives.registry import OBJECTIVES as REGISTERED
-from fastorch.studies import figures
+from fastorch.studies.figures import means as figures
 from tests.helpers import DATA, MUNICH, ROOT, close, make
 from tests.objective_oracle import OBJECTIVES
 from tests.release import blocks

@@ -22,7 +22,7 @@ import multiprocessing, sys, threading
 import fastorch as ft
 assert "torch" not in sys.modules
 import torch, tqdm
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 
 def draw(seed):
     arrays = ft.FluidArray(4, 10, 0.5), ft.FixedArray(64)

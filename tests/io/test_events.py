@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from fastorch.io.events import Log
+from fastorch.io.event_files import Log
 
 
 def read(folder):

@@ -16,7 +16,7 @@ import fastorch as ft
 from fastorch.kernels import compiler, runtime
 from fastorch.kernels.compiler.cache import SafeCache
 from fastorch.kernels.progress import listening
-from fastorch.solvers import bars
+from fastorch.solvers.display import progress_bars as bars
 from tests.helpers import ROOT, make, same_bits
 from tests.kernels.test_compiler import compiles, fresh  # noqa: F401
 from tests.project.test_installation import PROJECT

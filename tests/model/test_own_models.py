@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import fastorch as ft
-from fastorch.model.traits import is_local
+from fastorch.model.scoring.sampled_checks import is_local
 from fastorch.model.work import Work
 from tests.helpers import close
 

@@ -14,11 +14,11 @@ import torch
 
 import fastorch as ft
 from fastorch.cli import _parser, main
-from fastorch.learning.config import Curriculum
+from fastorch.learning.training.curriculum import Curriculum
 from fastorch.solvers.auto import method
 from fastorch.solvers.registry import METHODS, options_of, resolve
-from fastorch.studies.reproduce import _STUDIES, _study
-from fastorch.studies.study import Study
+from fastorch.studies.paper.reproduce import _STUDIES, _study
+from fastorch.studies.plan.study import Study
 from tests.helpers import DATA, ROOT, close, make
 from tests.release import PAGES, blocks
 
@@ -37,6 +37,7 @@ LAYERS = [
     "objectives",
     "model",
     "io",
+    "config",
     "bounds",
     "plots",
     "solvers",

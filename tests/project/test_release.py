@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from fastorch.cli import _parser
-from fastorch.learning.config import Curriculum
-from fastorch.studies.study import Study
+from fastorch.learning.training.curriculum import Curriculum
+from fastorch.studies.plan.study import Study
 from tests import release
 from tests.helpers import DATA, ROOT
 

@@ -56,8 +56,8 @@ def test_an_outside_optimiser_cannot_improve_the_refinement(snr_db):
 
 @pytest.mark.parametrize("name", ["plane", "both ends", "fluid station", "unequal"])
 def test_no_small_feasible_move_improves_a_refined_layout(name):
-    from fastorch.model.channel import read_positions
-    from fastorch.model.scorer import Scorer
+    from fastorch.model.evaluation.channel import read_positions
+    from fastorch.model.scoring.scorer import Scorer
     from fastorch.model.work import Work
 
     problem = geometry(name, 16)

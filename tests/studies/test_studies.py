@@ -10,8 +10,10 @@ from scipy.io import loadmat
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import fastorch as ft
-from fastorch.studies import claims, figures, tasks
-from fastorch.studies.means import Estimate
+from fastorch.studies.analysis.means import Estimate
+from fastorch.studies.figures import means as figures
+from fastorch.studies.paper import claims
+from fastorch.studies.run import tasks
 from tests import oracle
 from tests.helpers import MUNICH
 from tests.studying import SMALL, no_figures  # noqa: F401

@@ -5,11 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 from fastorch.channels.ensemble import Ensemble
+from fastorch.config.setting import Setting
 from fastorch.errors import FastorchWarning
 from fastorch.estimation.estimate import estimate_paths
 from fastorch.estimation.pilots import Pilots
 from fastorch.model.problem import Problem
-from fastorch.model.setting import Setting
 from fastorch.model.work import Work
 from fastorch.solvers.registry import YARDSTICKS
 from fastorch.solvers.rescore import check_deliverable

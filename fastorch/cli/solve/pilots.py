@@ -7,12 +7,12 @@ from torch import Tensor
 
 from fastorch.channels.ensemble import Ensemble
 from fastorch.cli.reading import READING_FLAGS, refuse_flags
+from fastorch.config.setting import RANDOM_ONLY, Setting
 from fastorch.errors import check_integer
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import problem_from
-from fastorch.learning.pilots.predict import METHOD, predict_for
+from fastorch.learning.networks.pilots.predict import METHOD, predict_for
 from fastorch.model.problem import Problem
-from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
 
 

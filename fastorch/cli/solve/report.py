@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor
 
 from fastorch.bounds.upper import looseness
-from fastorch.io.reading import Labelled
+from fastorch.io.reading.source import Labelled
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET, joined
 from fastorch.objectives.function import Function

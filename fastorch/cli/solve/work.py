@@ -16,25 +16,25 @@ from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.delivery import as_delivered, is_doubtful, sender_of
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
+from fastorch.config.read_setting import read_setting
+from fastorch.config.setting import RANDOM_ONLY, Setting
 from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, warn
 from fastorch.estimation.files import holds_pilots, load_pilots
 from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FixedArray
 from fastorch.geometry.layout import Layout
-from fastorch.io.archives import check_fits
 from fastorch.io.files import check_suffix
-from fastorch.io.paths import PATHS_SUFFIXES
-from fastorch.io.reading import Labelled
-from fastorch.io.settings import read_setting
-from fastorch.io.solutions import save_solution
-from fastorch.learning.solvers import import_solver
-from fastorch.model.channel import channel, read_positions
+from fastorch.io.reading.source import Labelled
+from fastorch.io.store.archives import check_fits
+from fastorch.io.store.channels import PATHS_SUFFIXES
+from fastorch.io.store.solutions import save_solution
+from fastorch.learning.as_solver import import_solver
+from fastorch.model.evaluation.channel import channel, read_positions
 from fastorch.model.problem import Problem
-from fastorch.model.setting import RANDOM_ONLY, Setting
 from fastorch.model.work import Work
 from fastorch.solvers import registry
-from fastorch.solvers.bars import showing
 from fastorch.solvers.checks import crowding
+from fastorch.solvers.display.progress_bars import showing
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import sent_bytes, solve
 

@@ -1,11 +1,12 @@
 """Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
 
-from fastorch.io import names, path_arrays
-from fastorch.io.own import is_own, read_own
-from fastorch.io.own_angles import in_model_units
-from fastorch.io.paths import paths_from_arrays
-from fastorch.io.ports import PLACES
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import path_arrays
+from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret.axis_angles import in_model_units
+from fastorch.io.reading.own_files import is_own, read_own
+from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.store.channels import paths_from_arrays
+from fastorch.io.store.port_tables import PLACES
 
 NAME, TITLE = "paths", "arrays of gains and angles"
 OPTIONS = (

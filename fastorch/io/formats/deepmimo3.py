@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.io import rays, units
-from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import is_cell, numeric, scalar
-from fastorch.io.options import option
-from fastorch.io.reading import Labelled, Source, member
+from fastorch.io.interpret import rays, units
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source, member
 
 NAME, TITLE = "deepmimo", "a DeepMIMO 3 scenario"
 OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm", "variable")

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from fastorch import limits
-from fastorch.io import units
-from fastorch.io.carrier import FEW_PATHS, Carrier
 from fastorch.io.containers.cells import scalar, unread
 from fastorch.io.formats.deepmimo_links import (
     ABOUT,
@@ -20,10 +18,18 @@ from fastorch.io.formats.deepmimo_links import (
     in_scenario,
     scene_folders,
 )
-from fastorch.io.options import LEAST_HZ, option
-from fastorch.io.path_arrays import as_mask
-from fastorch.io.rays import RAY_OPTIONS, Rays, as_numbers, assemble_transmitter, traced_gains
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import units
+from fastorch.io.interpret.carrier import FEW_PATHS, Carrier
+from fastorch.io.interpret.path_arrays import as_mask
+from fastorch.io.interpret.rays import (
+    RAY_OPTIONS,
+    Rays,
+    as_numbers,
+    assemble_transmitter,
+    traced_gains,
+)
+from fastorch.io.reading.options import LEAST_HZ, option
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "deepmimo", "a DeepMIMO 4 scenario"
 OPTIONS = (*RAY_OPTIONS, "user_set", "phase_unit", "variable")

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from fastorch.io.containers.cells import unread
-from fastorch.io.options import option
-from fastorch.io.reading import Source, member
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Source, member
 from fastorch.io.text import decode
 from fastorch.tensors import as_array
 

@@ -5,10 +5,10 @@ from collections import deque
 
 import numpy as np
 
-from fastorch.io import rays, units
-from fastorch.io.carrier import Carrier
-from fastorch.io.phases import require_draw
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import rays, units
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.interpret.phases import require_draw
+from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.text import content_lines, numbers_of
 
 NAME, TITLE = "insite", "Wireless InSite paths"

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from fastorch import limits
-from fastorch.io import rays
-from fastorch.io.carrier import FEW_PATHS, Carrier
-from fastorch.io.options import option
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import rays
+from fastorch.io.interpret.carrier import FEW_PATHS, Carrier
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.text import content_lines, numbers_of
 
 NAME, TITLE = "nist-qd", "NIST Q-D output"

@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fastorch.io import rays, units
-from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import numeric, scalar
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import rays, units
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.text import content_lines, numbers_of
 
 NAME, TITLE = "nyusim", "NYUSIM's DirPDPInfo"

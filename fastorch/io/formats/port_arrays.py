@@ -4,15 +4,22 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.io import units
-from fastorch.io.axes import AXES, COUNTS, arranged, legend
 from fastorch.io.containers.cells import is_cell, numeric, scalar
-from fastorch.io.options import option
-from fastorch.io.own import is_own, read_own
-from fastorch.io.places import ENDS, HERTZ, in_hertz, in_wavelengths, pick_frequency, position_names
-from fastorch.io.ports import ports_from_arrays
-from fastorch.io.reading import Labelled, Source
-from fastorch.io.spellings import SPELLINGS, gain_names
+from fastorch.io.interpret import units
+from fastorch.io.interpret.axes import AXES, COUNTS, arranged, legend
+from fastorch.io.interpret.places import (
+    ENDS,
+    HERTZ,
+    in_hertz,
+    in_wavelengths,
+    pick_frequency,
+    position_names,
+)
+from fastorch.io.interpret.port_names import SPELLINGS, gain_names
+from fastorch.io.reading.options import option
+from fastorch.io.reading.own_files import is_own, read_own
+from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.store.port_tables import ports_from_arrays
 
 NAME, TITLE = "channels", "an array H of channels by port"
 OPTIONS = ("variable", "axis_order", "phase_unit", "gain_unit", "length_unit", "frequency")

@@ -4,13 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from fastorch.io import units
-from fastorch.io.columns import header_names, read_table
-from fastorch.io.entries import KEYS, assemble
-from fastorch.io.options import option
-from fastorch.io.places import ENDS, HERTZ, LENGTHS, in_hertz, pick_frequency, position_names
-from fastorch.io.reading import Labelled, Source
-from fastorch.io.spellings import SPELLINGS, gain_names
+from fastorch.io.interpret import units
+from fastorch.io.interpret.columns import header_names, read_table
+from fastorch.io.interpret.places import (
+    ENDS,
+    HERTZ,
+    LENGTHS,
+    in_hertz,
+    pick_frequency,
+    position_names,
+)
+from fastorch.io.interpret.port_entries import KEYS, assemble
+from fastorch.io.interpret.port_names import SPELLINGS, gain_names
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "channels", "a table of channels by port"
 OPTIONS = ("sheet", "index", "phase_unit", "gain_unit", "length_unit", "frequency")

@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.io import foreign, named_rays, names, path_arrays
 from fastorch.io.containers.cells import is_cell, numeric
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import named_rays, path_arrays
+from fastorch.io.interpret import path_names as names
+from fastorch.io.reading import refusals as foreign
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "arrays of rays"
 OPTIONS = ("variable", "axis_order", *named_rays.OPTIONS)

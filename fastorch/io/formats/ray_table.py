@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 
-from fastorch.io import foreign, named_rays, names
-from fastorch.io.columns import Table, header_names
-from fastorch.io.path_rows import gather, read_rows
-from fastorch.io.phases import require_draw
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import named_rays
+from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret.columns import Table, header_names
+from fastorch.io.interpret.path_rows import gather, read_rows
+from fastorch.io.interpret.phases import require_draw
+from fastorch.io.reading import refusals as foreign
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "a table of rays"
 OPTIONS = ("sheet", "index", *named_rays.OPTIONS)

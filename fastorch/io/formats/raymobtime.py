@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fastorch.io import rays, units
-from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import numeric
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import rays, units
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "raymobtime", "an episode of Raymobtime"
 OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm")

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, Paths
 from fastorch.errors import check_integer
-from fastorch.io import units
 from fastorch.io.containers.cells import is_cell, numeric
-from fastorch.io.options import option
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import units
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "a path-response matrix, Sigma"
 OPTIONS = ("variable", "axis_order", "angles", "angle_unit", "link")

@@ -8,14 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.errors import check_integer
-from fastorch.io import names, units
-from fastorch.io.carrier import Carrier
 from fastorch.io.containers.cells import scalar, unread
-from fastorch.io.options import option
-from fastorch.io.path_arrays import as_mask
-from fastorch.io.phases import without_phases
-from fastorch.io.rays import RAY_OPTIONS, Rays, as_numbers, assemble
-from fastorch.io.reading import Labelled, Source, member
+from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret import units
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.interpret.path_arrays import as_mask
+from fastorch.io.interpret.phases import without_phases
+from fastorch.io.interpret.rays import RAY_OPTIONS, Rays, as_numbers, assemble
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source, member
 
 NAME, TITLE = "sionna", "Sionna RT paths"
 OPTIONS = (*RAY_OPTIONS, "variable", "phase_unit")

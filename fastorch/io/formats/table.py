@@ -5,14 +5,14 @@ import numpy as np
 from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.errors import check_integer
-from fastorch.io import names
-from fastorch.io.columns import Table, header_names
-from fastorch.io.options import option
-from fastorch.io.own_angles import in_model_units
-from fastorch.io.path_rows import gather, read_rows
-from fastorch.io.paths import COSINES, paths_from_arrays
-from fastorch.io.phases import require_draw
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret.axis_angles import in_model_units
+from fastorch.io.interpret.columns import Table, header_names
+from fastorch.io.interpret.path_rows import gather, read_rows
+from fastorch.io.interpret.phases import require_draw
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.store.channels import COSINES, paths_from_arrays
 
 NAME, TITLE = "paths", "a path table"
 OPTIONS = (

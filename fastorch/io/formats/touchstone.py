@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from fastorch.io.containers import reading_as
-from fastorch.io.entries import KEYS, assemble
 from fastorch.io.files import naming
-from fastorch.io.options import option
-from fastorch.io.places import pick_frequency
-from fastorch.io.ports import PLACES
-from fastorch.io.reading import Labelled, Source
-from fastorch.io.spellings import SPELLINGS
+from fastorch.io.interpret.places import pick_frequency
+from fastorch.io.interpret.port_entries import KEYS, assemble
+from fastorch.io.interpret.port_names import SPELLINGS
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.store.port_tables import PLACES
 from fastorch.io.text import decode
 
 NAME, TITLE = "touchstone", "Touchstone files of channels by port"

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from fastorch.io import rays
-from fastorch.io.carrier import Carrier
-from fastorch.io.reading import Labelled, Source
+from fastorch.io.interpret import rays
+from fastorch.io.interpret.carrier import Carrier
+from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.text import content_lines, decode, numbers_of
 
 NAME, TITLE = "winprop", "WinProp's rays"

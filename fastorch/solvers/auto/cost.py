@@ -2,7 +2,7 @@
 
 import math
 
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
 from fastorch.solvers.auto.engines import SEARCHES, any_torch, capacity_torch, tables

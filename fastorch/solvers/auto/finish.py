@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.engines import capacity_compiled
 from fastorch.solvers.auto.engines.plan import settle
 from fastorch.solvers.auto.refine import refine, refine_in_kernel

@@ -13,22 +13,16 @@ from fastorch.errors import check_choice
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import FixedArray
 from fastorch.kernels.progress import counting_as, listening
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, effort_for
-from fastorch.solvers.auto.engines import (
-    PROOFS,
-    SEARCHES,
-    any_torch,
-    few_layouts,
-    linear_compiled,
-    tables,
-)
+from fastorch.solvers.auto.engines import PROOFS, SEARCHES, any_torch, linear_compiled, tables
+from fastorch.solvers.auto.engines.general import search as joint
 from fastorch.solvers.auto.engines.plan import scans_waves
 from fastorch.solvers.auto.finish import finish
-from fastorch.solvers.joint import search as joint
+from fastorch.solvers.auto.proofs import few_layouts
+from fastorch.solvers.baselines.simple import yardstick
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.simple import yardstick
 
 _MANY_MEMBERS = 64
 """So many members smooth the landscape, and a search needs one round fewer."""

@@ -14,7 +14,7 @@ from fastorch.geometry.space import Space
 from fastorch.kernels import climb as kernel
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE
 

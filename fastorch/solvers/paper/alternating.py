@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.model.work import Work
-from fastorch.solvers.auto.engines.closed_forms import two_path_position
+from fastorch.solvers.auto.proofs.closed_forms import two_path_position
 from fastorch.solvers.grids import line_grid
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement

@@ -1,7 +1,7 @@
 """The paper's closed forms, as a method of their own."""
 
 from fastorch.model.work import Work
-from fastorch.solvers.auto.engines.closed_forms import exact_points, has_exact_answer
+from fastorch.solvers.auto.proofs.closed_forms import exact_points, has_exact_answer
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse, require_capacity
 

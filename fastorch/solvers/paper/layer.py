@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from fastorch.channels.plane_waves import receive_matrix, transmit_matrix, waves_of
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
-from fastorch.model.channel import check_shape, read_positions
+from fastorch.model.evaluation.channel import check_shape, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.solvers.paper.backends import require_cvxpylayers

@@ -9,7 +9,7 @@ from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import Factors
 from fastorch.errors import check_integer, check_positive
 from fastorch.geometry.arrays import on_line
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.placement import Placement

@@ -13,13 +13,10 @@ from fastorch.solvers.auto.engines import (
     any_torch,
     capacity_compiled,
     capacity_torch,
-    closed_forms,
-    fama,
-    few_layouts,
     linear_compiled,
-    rank_one,
     tables,
 )
+from fastorch.solvers.auto.proofs import closed_forms, fama, few_layouts, rank_one
 
 PROOFS: list[ModuleType] = [fama, rank_one, closed_forms, few_layouts]
 SEARCHES: list[ModuleType] = [capacity_compiled, linear_compiled, tables, capacity_torch, any_torch]

@@ -14,7 +14,7 @@ from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.progress import advance
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort, candidates

@@ -12,16 +12,16 @@ from torch import Tensor
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
 from fastorch.kernels.capacity.improve import Round
-from fastorch.model.compiled import efficiencies
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.compiled import efficiencies
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.engines.path_reduction import skeleton
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
     Waves,
     check_members,
     scans_waves,
 )
-from fastorch.solvers.auto.engines.skeleton import skeleton
 
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""

@@ -16,7 +16,7 @@ from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.geometry.arrays import coupling_of
 from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
 from fastorch.kernels.progress import advance
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates

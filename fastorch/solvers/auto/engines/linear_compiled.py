@@ -12,8 +12,8 @@ from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import DETERMINANT, FULL, PRICED, RATES, SHARES, Rule
 from fastorch.kernels.linear.search import Round
 from fastorch.kernels.plan import Batch
-from fastorch.model.compiled import compiled_waves
-from fastorch.model.scorer import Scorer
+from fastorch.model.scoring.compiled import compiled_waves
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort

@@ -13,7 +13,7 @@ from fastorch.geometry.layout import Layout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Batch, Plan
-from fastorch.model.compiled import as_complex
+from fastorch.model.scoring.compiled import as_complex
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import candidates
 from fastorch.tensors import generator_for, uniform

@@ -22,9 +22,9 @@ from fastorch.geometry.arrays import Array, Assembly, FluidArray, Region
 from fastorch.geometry.layout import Layout
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan, Tables
-from fastorch.model.compiled import as_complex
-from fastorch.model.scorer import Scorer
-from fastorch.model.traits import is_local
+from fastorch.model.scoring.compiled import as_complex
+from fastorch.model.scoring.sampled_checks import is_local
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines import capacity_compiled, linear_compiled

@@ -1,0 +1,56 @@
+"""Reading a setting's keys, for studies, training and the command line."""
+
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+from fastorch.config.setting import Setting
+from fastorch.config.tables import as_record
+from fastorch.config.user_code import import_function
+from fastorch.errors import check_choice, check_table
+from fastorch.geometry.variable_records import variable_table
+from fastorch.geometry.variables import Variable
+from fastorch.objectives.registry import OBJECTIVES, from_record
+
+CODE_KEYS = ("objective", "channel", "data", "subject_to")
+"""The keys that may hold functions once they are read. All others hold plain values."""
+
+
+def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
+    """The keys of a `Setting`. Any "file.py:function" among them is found from `folder`."""
+    setting = check_table(where, values, Setting)
+    if isinstance(objective := setting.get("objective"), str) and ":" in objective:
+        setting["objective"] = import_function("objective", objective, folder)
+    elif isinstance(objective, Mapping):  # its name, and its own arguments
+        check_choice("objective name", objective.get("name"), OBJECTIVES)
+        setting["objective"] = from_record(**objective)
+    for key in ("channel", "data"):
+        if setting.get(key) is not None:
+            setting[key] = _function(key, setting[key], folder)
+    if (given := setting.get("subject_to")) is not None:
+        listed = given if isinstance(given, list | tuple) else [given]
+        setting["subject_to"] = [_function("subject_to", own, folder) for own in listed] or None
+    for key in ("variables", "constants"):
+        if (given := setting.get(key)) is not None:
+            setting[key] = _named(key, given) or None
+    return setting
+
+
+def _function(key: str, given: Any, folder: Path) -> Callable[..., Any]:
+    if callable(given):
+        return given
+    if not (isinstance(given, str) and ":" in given):
+        raise ValueError(
+            f'{key} must name a function, as "file.py:function" or "module:function" do, not '
+            f"{given!r}" + "; give numbers as constants" * (key == "data")
+        )
+    names = {"data": "data function", "subject_to": "constraint"}
+    return import_function(names.get(key, key), given, folder)
+
+
+def _named(key: str, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{key} must be a table of names and values, not {given!r}")
+    return as_record(
+        {n: variable_table(own) if isinstance(own, Variable) else own for n, own in given.items()}
+    )

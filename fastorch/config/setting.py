@@ -1,0 +1,401 @@
+"""A problem described by plain values, as configuration files and the command line give it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from fastorch.channels.base import Channel
+from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
+from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.function import ChannelModel
+from fastorch.channels.ports import PortChannels
+from fastorch.channels.scattering import rich_scattering
+from fastorch.config import user_model
+from fastorch.config.port_table import keys_of
+from fastorch.config.user_model import ARRAY_KEYS
+from fastorch.errors import check_choice, warn
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station
+from fastorch.geometry.compact import first_ports
+from fastorch.geometry.coupling import Coupling
+from fastorch.geometry.ends import Ends
+from fastorch.geometry.variable_records import sides_of, variable_from
+from fastorch.model.problem import Problem
+from fastorch.model.work import Work
+from fastorch.objectives.fama import Fama
+from fastorch.objectives.function import Function, Maximise, Minimise
+from fastorch.objectives.registry import arguments_of, from_record
+
+_OF_PATHS = ("paths", "rician_k", "planar", "delay_spread")
+RANDOM_ONLY = ("users", *_OF_PATHS, "correlation", "channel")
+"""The keys that describe random channels, and so have no meaning for channels from a file."""
+HOLDS, LINE = ("fixed_users", "fixed_bs"), "line"
+"""Those keys may have this value. It is true, and says that no planar array is meant."""
+CSI = ("perfect", "estimate")
+_OBJECTIVE_KEYS = ("rate", "streams", "weights")
+"""The objectives' arguments that are keys too. Any other comes with the objective itself."""
+_NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
+_NEED_PATHS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading")
+_OWN_MODEL = ("channel", "data", "constants", "variables", "subject_to")
+_PLACING = ("origin", "bs_origin", "bs_arrays")
+_OF_FUNCTIONS = ("minimise", "quantity", "unit")
+_IDEAL: dict[str, Any] = {
+    "bandwidth": None,
+    "fading": False,
+    "efficiency": None,
+    "bs_efficiency": None,
+}
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The arguments of `random_paths`, the arrays, `Ensemble` and `Problem`, in one place.
+
+    The defaults are the paper's two-user setting. `bs_size` makes the base station fluid, unless
+    `fixed_bs` holds it. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
+    their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
+    the draws of a sampled ensemble, and `aware` says which effects a method is told of. `probes` or
+    `pilot_snr_db` leave it only pilots, unless `probes` is 0. A `correlation` draws rich scattering
+    at the ports, in place of paths. `places` and `bs_places` stand for a size and ports. `csi` is
+    what powers, precoders and linear receivers are made from: the truth, or the "estimate".
+
+    `channel`, `data` and the list `subject_to` are a caller's functions, and `variables` are
+    tables, as `io.settings.read_setting` gives them. `compare` explains those keys.
+    """
+
+    users: int = 2
+    paths: int = 5
+    rician_k: float | None = None
+    planar: bool | None = None
+    antennas: Any = 4
+    size: Any = 10.0
+    min_spacing: float = 0.0
+    ports: Any = None
+    fixed_users: Any = False
+    bs_antennas: Any = 64
+    fixed_bs: Any = False
+    bs_spacing: float = 0.5
+    bs_size: Any = None
+    bs_min_spacing: float = 0.0
+    bs_ports: Any = None
+    snr_db: Any = 10.0
+    aod_error_deg: float = 0.0
+    aoa_error_deg: float = 0.0
+    gain_error: float = 0.0
+    objective: Any = "capacity"
+    downlink: bool = False
+    weights: Any = None
+    streams: int | None = None
+    rate: Any = None
+    delay_spread: float | None = None
+    bandwidth: float | None = None
+    subcarriers: int = 32
+    frequency: float | None = None
+    fading: bool = False
+    members: int = 32
+    pooled: bool = False
+    quantile: float | None = None
+    efficiency: float | None = None
+    bs_efficiency: float | None = None
+    aware: bool | None = None
+    probes: Any = None
+    pilot_snr_db: float | None = None
+    pilot_paths: int | None = None
+    correlation: Any = None
+    places: Any = None
+    bs_places: Any = None
+    csi: str = "perfect"
+    channel: Any = None
+    data: Any = None
+    constants: Any = None
+    variables: Any = None
+    subject_to: Any = None
+    minimise: bool = False
+    quantity: str | None = None
+    unit: str | None = None
+    origin: Any = None
+    bs_origin: Any = None
+    bs_arrays: Any = None
+
+    @classmethod
+    def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
+        """From the keys that the user gave. The others follow the objective, and any table."""
+        values = dict(given)
+        fama = values.get("objective") in (Fama.name, Fama())
+        if fama:
+            users = values.get("users", cls.users) if channels is None else channels._lead[-1]
+            if isinstance(channels, PortChannels) and channels.shape[-2] != users:
+                raise ValueError(
+                    f"objective 'fama' needs a base station antenna for each of the {users} users, "
+                    f"but the table has {channels.shape[-2]}; keep those that serve them"
+                )
+            values = {"antennas": 1, "bs_antennas": users, "downlink": True} | values
+        return cls(
+            **values | (keys_of(channels, values) if isinstance(channels, PortChannels) else {})
+        )
+
+    def arrays(self) -> tuple[Array, Station]:
+        """Each user's array, and the base station. Users with an origin each are at 0 here."""
+        flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
+        for name in flags:
+            value = getattr(self, name)
+            if not isinstance(value, bool | None) and not (name in HOLDS and value == LINE):
+                raise ValueError(f"{name} must be true or false")
+        check_choice("csi", self.csi, CSI)
+        self._refuse_clashes()
+        users = self._user(None if self._origins() else self.origin)
+        parts = user_model.station_parts(self.bs_arrays, self._keys("bs_"))
+        still = all(own["size"] is None and own["places"] is None for own in parts)
+        if still and (self.bs_ports is not None or self.bs_min_spacing):
+            raise ValueError("bs_ports and bs_min_spacing need bs_size, for a fluid base station")
+        try:
+            station = [_array(self.fixed_bs, self.bs_spacing, **own) for own in parts]
+            return users, Ends([users], station).base_station if station[1:] else station[0]
+        except ValueError as error:
+            raise ValueError(f"base station (the bs_ options): {error}") from error
+
+    def _refuse_clashes(self) -> None:
+        for applies, reason, names in (
+            (self.sounds, "pilots measure one narrowband channel", _NOT_SOUNDED),
+            (self.sounds, "pilots cover only the built-in model", (*_OWN_MODEL, *_PLACING)),
+            (self.channel is not None, "channel is a function, without paths", _NEED_PATHS),
+            (self.correlation is not None, "correlation draws a table", ("channel", "bs_arrays")),
+            (self.pooled and self.channel is None, "pooled samples become one", ("data",)),
+        ):
+            if applies and (clash := [name for name in names if self.sets(name)]):
+                raise ValueError(f"{reason}, so {clash[0]} cannot be set")
+
+    def _keys(self, end: str) -> dict[str, Any]:
+        keys = {name: getattr(self, end + name) for name in ARRAY_KEYS}
+        return keys if keys["places"] is None or self.sets(end + "size") else keys | {"size": None}
+
+    def _user(self, origin: Any) -> Array:
+        return _array(self.fixed_users, 0.5, **self._keys("") | {"origin": origin})
+
+    def _origins(self, users: int | None = None) -> list[Any] | None:
+        return user_model.origins_of("origin", self.origin, self.size, users)
+
+    def draw(self, batch: int, seed: int) -> Channel:
+        arrays: Any = self.arrays()
+        if self.channel is not None:
+            data = self.draw_data(batch, seed)
+            model = ChannelModel(self.channel, self.users, **data)
+            return model if data else model[[0] * batch]
+        if self.correlation is not None:
+            return rich_scattering(batch, self.users, arrays[0], arrays[1], self.correlation, seed)
+        planar = any(a.planar for a in arrays) if self.planar is None else self.planar
+        kind: dict[str, Any] = {
+            "rician_k": self.rician_k,
+            "planar": planar,
+            "delay_spread": self.delay_spread,
+        }
+        return random_paths(batch, self.users, self.paths, seed, **kind)
+
+    def draw_data(self, batch: int, seed: int, users: int | None = None) -> dict[str, Tensor]:
+        """The data and the constants, each `[B, ...]`. `users` is their number in a file."""
+        if self.data is None and not self.constants:
+            return {}
+        for name in vars(self).keys() & (self.constants or {}):
+            raise ValueError(f"the constant {name!r} has the name of a setting; rename it")
+        keys = vars(self) | {"users": users or self.users}
+        return user_model.draw_data(self.data, self.constants or {}, keys, batch, seed)
+
+    def data_beside(self, paths: Channel, seed: int, pooled: bool = False) -> dict[str, Tensor]:
+        """The problem's own data. A caller's channel holds them itself."""
+        if self.channel is not None:
+            return {}
+        data = self.draw_data(1 if pooled else len(paths), seed, paths._lead[-1])
+        return data if paths.batched or pooled else {name: t[0] for name, t in data.items()}
+
+    def problem(
+        self,
+        paths: Channel,
+        seed: int = 0,
+        hedged: bool = False,
+        pooled: bool = False,
+        data: Mapping[str, Tensor] | None = None,
+    ) -> Problem:
+        """With the setting's fading, band and coupling; if `hedged`, for its errors too.
+
+        Unless `data` are given for these samples, they are drawn from the seed.
+        """
+        known: Any = paths
+        (array, station), count = self.arrays(), paths._lead[-1]
+        common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
+        if hedged and self.errors:
+            known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
+        if self.fading:
+            known = Ensemble.fading(known, seed=derive_seed(seed, 1), **common)
+        if self.bandwidth is not None:
+            band = self.bandwidth, self.subcarriers, self.frequency
+            known = Ensemble.wideband(known, *band, quantile=self.quantile)
+        if pooled:
+            known = Ensemble.pooled(known, quantile=self.quantile)
+        sizes = {"users": count, "antennas": array.antennas, "bs_antennas": station.antennas}
+        return Problem(
+            known,
+            [*map(self._user, self._origins(count) or ())] or array,
+            station,
+            self.snr_db,
+            objective=self.wanted(),
+            downlink=self.downlink,
+            variables={
+                name: variable_from(name, own, sizes | (self.constants or {}))
+                for name, own in (self.variables or {}).items()
+            },
+            subject_to=self.subject_to or (),
+            data=self.data_beside(paths, seed, pooled) if data is None else data,
+        )
+
+    def as_known(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
+        """The problem that a method gets, where `problem(paths, seed)` is the truth.
+
+        It has an estimate of the paths, and other draws of the fading than the truth's.
+        """
+        data = self.data_beside(paths, seed) if data is None else data
+        data = {name: t[:1] for name, t in data.items()} if self.pooled else data
+        if self.errors:
+            paths = perturb_paths(paths, seed=seed, **self.errors)
+        return self._told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled, data)
+
+    def as_sent(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
+        """The problem that a transmission is made for, if `csi` is "estimate".
+
+        It has the same estimate, without hedging or pooling, and follows the truth's own fading.
+        """
+        if self.errors:
+            paths = perturb_paths(paths, seed=seed, **self.errors)
+        return self._told.problem(paths, seed, data=data)
+
+    @property
+    def _told(self) -> "Setting":
+        return replace(self, **_IDEAL) if self.aware is False else self
+
+    @property
+    def has_own_model(self) -> bool:
+        return any(map(self.sets, _OWN_MODEL))
+
+    @property
+    def misinforms(self) -> bool:
+        """Whether a method is told anything but the true channel, so that `csi` matters."""
+        hidden = self.aware is False and any(map(self.sets, _IDEAL))
+        return bool(self.errors or self.sounds or hidden)
+
+    @property
+    def holds(self) -> bool:
+        """Whether the whole transmission comes from an estimate, and not only the positions."""
+        return self.csi == "estimate" and self.misinforms
+
+    @property
+    def sounds(self) -> bool:
+        """Whether methods are told only of pilots."""
+        if self.probes is None:
+            return self.pilot_snr_db is not None
+        return np.ndim(self.probes) > 0 or self.probes != 0
+
+    def wanted(self) -> Any:
+        """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
+        if not isinstance(self.objective, str):
+            if not (callable(self.objective) and any(map(self.sets, _OF_FUNCTIONS))):
+                return self.objective
+            kind = Minimise if self.minimise else Maximise
+            return kind(self.objective, self.quantity or "", self.unit or "")
+        own = {key: getattr(self, key) for key in self._taken() if self.sets(key)}
+        return from_record(self.objective, **own)
+
+    def _taken(self) -> list[str]:
+        """The keys that the objective takes."""
+        own = arguments_of(self.objective) if isinstance(self.objective, str) else []
+        return [key for key in own if key in _OBJECTIVE_KEYS]
+
+    def idle_arguments(self) -> dict[str, str]:
+        """The keys that are set but have no effect, each with what it needs."""
+        taken = self._taken()
+        needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
+        needs |= self._idle_own()
+        if self.correlation is not None:
+            needs |= dict.fromkeys(_OF_PATHS, "paths; correlation draws a table in their place")
+        if self.bandwidth is None:
+            needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
+        if not self.sounds:
+            needs["pilot_paths"] = "pilots"
+        if not (self.fading or self.errors or (self.sounds and self.aware)):
+            needs["members"] = "fading or an error, or draws from pilots"
+            if self.bandwidth is None and not self.pooled:
+                needs["quantile"] = "a bandwidth, fading, an error or pooling"
+        return {name: need for name, need in needs.items() if self.sets(name)}
+
+    def _idle_own(self) -> dict[str, str]:
+        goal = self.objective.function if isinstance(self.objective, Function) else self.objective
+        bare = callable(self.objective)
+        needs = dict.fromkeys(() if bare else _OF_FUNCTIONS, "a plain function as the objective")
+        if not any(map(self.sets, _OWN_MODEL)):
+            return needs
+        scoring = [own for own in (goal, self.channel, *(self.subject_to or ())) if callable(own)]
+        named = {name for own in scoring for name in user_model.names_of(own)}
+        drawing = user_model.names_of(self.data) if self.data else []
+        sides = [n for own in (self.variables or {}).values() for n in sides_of(own)]
+        for key, used in (("variables", [*named]), ("constants", [*named, *drawing, *sides])):
+            for name in getattr(self, key) or ():
+                needs |= {} if name in used else {key: f"a function that names {name!r}"}
+        if not scoring:
+            needs["data"] = "a channel, an objective or a constraint of your own"
+        if self.channel is not None:
+            unused = [key for key in _OF_PATHS if key not in drawing]
+            needs |= dict.fromkeys(unused, "random paths, or a data function that names it")
+        return needs
+
+    def sets(self, name: str) -> bool:
+        value, default = getattr(self, name), getattr(Setting, name)
+        return value is not None if default is None else value != default
+
+    def warn_of_lines(self) -> None:
+        """Where a plane is held still with one count of antennas, which gives a line."""
+        for flag, prefix in (("fixed_users", ""), ("fixed_bs", "bs_")):
+            size, count = (getattr(self, prefix + name) for name in ("size", "antennas"))
+            if (
+                getattr(self, flag) is True
+                and np.ndim(size)
+                and all(size)
+                and not np.ndim(count)
+                and count > 1
+            ):
+                warn(
+                    f"{flag} with {prefix}antennas = {count} is a line, although {prefix}size is a "
+                    f"plane; give {prefix}antennas as a pair for a planar array, or as "
+                    f'[{count}, 1] to keep the line, as {flag} = "{LINE}" does'
+                )
+
+    @property
+    def errors(self) -> dict[str, Any]:
+        """The arguments of `perturb_paths` that are not zero."""
+        names = ("aod_error_deg", "aoa_error_deg", "gain_error")
+        return {name: getattr(self, name) for name in names if getattr(self, name) != 0}
+
+    def estimate(self, problem: Work, seed: int) -> Work:
+        """One channel's problem as a solver knows it; the same object without errors."""
+        if not self.errors:
+            return problem
+        return problem.changed(paths=perturb_paths(problem.waves, seed=seed, **self.errors))
+
+
+def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
+    """From the `ARRAY_KEYS` of one end."""
+    antennas, size, gap, ports, places, efficiency, origin = (keys[name] for name in ARRAY_KEYS)
+    coupling = None if efficiency is None else Coupling(efficiency)
+    if places is None and (fixed or size is None):
+        still = FixedArray(antennas, spacing, coupling=coupling)
+        if origin is None:
+            return still
+        planar = still.planar or np.ndim(origin) > 0
+        corner = FluidArray(1, (0, 0), origin=origin if np.ndim(origin) else (origin, 0))
+        points = still._points() + corner._points()
+        return FixedArray(positions=points if planar else points[:, 0], coupling=coupling)
+    count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
+    array = FluidArray(count, size, gap, ports, coupling=coupling, places=places, origin=origin)
+    if not fixed:
+        return array
+    points = first_ports(array)
+    return FixedArray(positions=points if array.planar else points[:, 0], coupling=coupling)

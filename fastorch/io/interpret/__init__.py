@@ -1,0 +1,1 @@
+"""Turning a file's columns and arrays into gains, directions and positions, in any format."""

@@ -1,0 +1,85 @@
+"""What a source is, and what to do with it, where it cannot be read as it stands."""
+
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from fastorch.io.interpret.path_names import squashed
+from fastorch.io.reading.options import option
+from fastorch.io.reading.source import Source
+
+_OLD_DEEPMIMO = re.compile(r".+\.\d+\.(CIR|DoA|DoD)(\.BSBS)?\.mat")
+_EXPORT = "a row a path, with a gain and its phase, and an azimuth and a zenith at each end"
+_FOLDERS = {
+    "*.str": "WinProp's rays",
+    "*.hdf5": "HDF5 files",
+    "*.csv": "tables",
+    "*.npz": "NumPy files",
+    "*.mat": "MATLAB files",
+}
+
+
+def is_quadriga(held: Iterable[str]) -> bool:
+    return len({"taus", "pow", "pin", "numclusters", "numsubpaths"} & {*map(squashed, held)}) > 1
+
+
+def is_profile(held: Iterable[str]) -> bool:
+    """A cluster delay line, which has no users."""
+    words = " ".join(map(squashed, held))
+    return "user" not in words and bool(
+        re.search(r"cluster|normali[sz]eddelay|\bcasd\b|averagepathgains", words)
+    )
+
+
+def lack_of_phases(held: Iterable[str]) -> str:
+    """What paths without phases are, by their names."""
+    if is_quadriga(held := list(held)):
+        return "it is a QuaDRiGa builder, whose gain is a power, and it has no phases"
+    if is_profile(held):
+        return "it is a profile of clusters, like the CDL tables of TR 38.901, and has no phases"
+    return "it has azimuths and zeniths or elevations, but no phases"
+
+
+def refuse_unread(source: Source) -> None:
+    """Say why no format fitted a folder, or a file of arrays."""
+    files = [file.name for file in source.folder.iterdir()] if source.folder else [source.name]
+    if any(map(_OLD_DEEPMIMO.fullmatch, files)):
+        raise ValueError(
+            "it is from a scenario of DeepMIMO version 1 or 2, with CIR.mat, DoA.mat and DoD.mat, "
+            "which is not read; download the scenario for version 3 or 4, or save a table with "
+            + _EXPORT
+        )
+    if source.folder:
+        for pattern, what in _FOLDERS.items():
+            if inner := min(source.folder.glob(pattern), default=None):
+                raise ValueError(
+                    f"it is a folder of {what}, but not a scenario; name one file, such as "
+                    + inner.name
+                )
+        raise ValueError(
+            "it is a folder, but not a scenario of DeepMIMO, InSite, NIST Q-D or NYUSIM, and it "
+            "has no Touchstone files"
+        )
+    if source.variables is None:
+        return
+    held = list(_dotted(source.variables))
+    if any(name.split(".")[0] == "None" for name in held):  # SciPy's name for any object
+        raise ValueError(
+            "it holds a MATLAB object, such as a table or comm.Ray, which only MATLAB can read; "
+            "use writetable, or save the properties as arrays or structs"
+        )
+    if {"coeff", "delay"} <= {name.rpartition(".")[2].lower() for name in held}:
+        raise ValueError(
+            "it is a QuaDRiGa channel, whose coeff is for its own antennas and has no angles; save "
+            f"the builder's gain, taus, AoD, AoA, EoD and EoA, and give {option('draw_phases', 0)}"
+        )
+    raise ValueError(
+        "it lacks gain, aoa and aod, any ray tracer's arrays, and the H of channels by port, "
+        f"which {option('variable')} may name; it holds {', '.join(held) or 'nothing'}"
+    )
+
+
+def _dotted(variables: dict[str, Any]) -> Iterator[str]:
+    for name, value in variables.items():
+        inner = list(_dotted(value)) if isinstance(value, dict) else []
+        yield from [f"{name}.{own}" for own in inner] or [name]

@@ -1,0 +1,1 @@
+"""fastorch's own versioned files of channels and solutions."""

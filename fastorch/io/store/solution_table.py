@@ -1,0 +1,104 @@
+"""A solution as a table for a spreadsheet: one row an antenna. It is not read back."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from fastorch.geometry.arrays import parts_of
+from fastorch.io.files import PathLike, write_bytes
+from fastorch.io.store.channels import as_cells
+from fastorch.model.solution import Answer
+from fastorch.objectives.function import Maximise, Minimise
+
+_BY_SAMPLE = ("value", "fresh_value", "upper_bound", "converged", "feasible", "optimal")
+
+
+def save_table(
+    solution: Answer,
+    path: PathLike,
+    samples: Sequence[str] | None = None,
+    users: Sequence[str] | None = None,
+) -> None:
+    """`samples` and `users` are their labels; by default they count from 0."""
+    problem = solution.problem
+
+    def listed(name: str) -> Any:
+        tensor: Tensor | None = getattr(solution, name)
+        return tensor if tensor is None else (tensor if batched else tensor[None]).tolist()
+
+    batched = problem.paths.batched
+    by_sample = {name: own for name in _BY_SAMPLE if (own := listed(name)) is not None}
+    if (promised := solution.info.get("promised_value")) is not None:  # it was rescored
+        by_sample["promised_value"] = promised.reshape(-1).tolist()
+        by_sample["csi"] = ["estimate"] * len(problem)
+    if isinstance(goal := problem.objective, Maximise | Minimise):
+        about = [*as_cells(goal.describe(), 2), goal.sign < 0]
+        for name, cell in zip(("quantity", "unit", "minimise"), about, strict=True):
+            by_sample[name] = [cell] * len(problem)
+    whole, by_user, by_station = _own_columns(solution)
+    by_sample |= whole
+    positions, ports, rates = map(listed, ("positions", "ports", "rates"))
+    station, station_ports = listed("bs_positions"), listed("bs_ports")
+    names = as_cells(users, len(problem.users))
+
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(
+        [
+            "sample",
+            "end",
+            "user",
+            "antenna",
+            "x",
+            "y",
+            "port",
+            "rate",
+            *by_sample,
+            *by_user,
+            *by_station,
+        ]
+    )
+    for b, sample in enumerate(as_cells(samples, len(problem))):
+        last = [own[b] for own in by_sample.values()]
+        for u, array in enumerate(problem.users):
+            for row in _antennas(positions[b][u][: array.antennas], ports and ports[b][u]):
+                cells = [own[b][u][row[0]] for own in by_user.values()] + [""] * len(by_station)
+                writer.writerow([sample, "user", names[u], *row, rates[b][u], *last, *cells])
+        for row in _antennas(station[b], station_ports and station_ports[b]) if station else ():
+            cells = [""] * len(by_user) + [own[b][row[0]] for own in by_station.values()]
+            writer.writerow([sample, "base station", "", *row, "", *last, *cells])
+    write_bytes(path, text.getvalue().encode())
+
+
+def _own_columns(solution: Answer) -> list[dict[str, Any]]:
+    """Those that belong to a sample `[B]`, to a user's antenna `[B, U, N]`, and to a fluid base
+    station's `[B, M]`."""
+    problem, fluid = solution.problem, solution.bs_positions is not None
+    leads = [(), (len(problem.users), problem.antennas), (problem.base_station.antennas,)]
+    columns: list[dict[str, Any]] = [{}, {}, {}]
+    if len(parts := parts_of(problem.base_station)) > 1:
+        numbers = [number for number, own in enumerate(parts) for _ in range(own.antennas)]
+        columns[2]["array"] = [numbers] * len(problem)
+    ends = {"users": 1, "base_station": 2 * fluid}
+    named = [(f"slack_{name}", own, 0) for name, own in solution.slack.items()]
+    named += [
+        (f"variables_{name}", own, ends.get(problem.variables[name].of or "", 0))
+        for name, own in solution.variables.items()
+    ]
+    for name, tensor, end in named if len(problem) else ():
+        values = tensor.numpy(force=True).reshape(len(problem), *leads[end], -1)
+        for k, own in enumerate(np.moveaxis(values, -1, 0)):
+            title = name + f"[{k}]" * (values.shape[-1] > 1)
+            sides = {"_re": own.real, "_im": own.imag} if tensor.is_complex() else {"": own}
+            columns[end] |= {title + side: part.tolist() for side, part in sides.items()}
+    return columns
+
+
+def _antennas(places: list[Any], ports: list[int] | None) -> Iterator[list[Any]]:
+    for n, place in enumerate(places):
+        x, y = place if isinstance(place, list) else (place, 0.0)
+        yield [n, x, y, ports[n] if ports and ports[n] >= 0 else ""]

@@ -1,0 +1,103 @@
+"""Solutions in and out of .npz and .mat files, each with the problem that it solves.
+
+A caller's functions are stored by name alone, and come back as `Absent`.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import torch
+
+from fastorch.calls import Absent, name_of
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, parts_of
+from fastorch.geometry.coupling import Coupling
+from fastorch.geometry.variable_records import variable_from, variable_table
+from fastorch.io.files import PathLike, check_suffix
+from fastorch.io.store.archives import read_arrays, restore, write_arrays
+from fastorch.io.store.channels import PATHS_SUFFIXES, SOLUTION_FORMAT, VERSIONS
+from fastorch.io.store.solution_channels import pack, pack_channel, unpack, unpack_channel
+from fastorch.io.store.solution_table import save_table
+from fastorch.model.problem import Problem
+from fastorch.model.solution import Answer
+from fastorch.objectives.registry import from_record, resolve, to_record
+
+Kind = TypeVar("Kind", bound=Answer)
+_INFO = "info_"
+_FIELDS = {field.name for field in dataclasses.fields(Answer)}
+
+
+def _describe(array: Array) -> dict[str, Any]:
+    efficiency = array.coupling and array.coupling.efficiency
+    return {"fluid": isinstance(array, FluidArray), **vars(array), "coupling": efficiency}
+
+
+def _rebuild(fluid: bool, coupling: float | None = None, **arguments: Any) -> Array:
+    arguments["coupling"] = None if coupling is None else Coupling(coupling)
+    return FluidArray(**arguments) if fluid else FixedArray(**arguments)
+
+
+def save_solution(
+    solution: Answer,
+    path: PathLike,
+    samples: Sequence[str] | None = None,
+    users: Sequence[str] | None = None,
+) -> None:
+    """The labels of `samples` and `users` go into a .csv table."""
+    if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
+        save_table(solution, path, samples, users)
+        return
+    problem = solution.problem
+    tensors = {name: t for name, t in vars(solution).items() if isinstance(t, torch.Tensor)}
+    tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
+    arrays = {name: t.numpy(force=True) for name, t in tensors.items()}
+    named = {"variables": solution.variables, "slack": solution.slack, "data": problem.data}
+    about = {key: pack(arrays, key, own) for key, own in named.items()}
+    about |= pack_channel(arrays, problem.paths)
+    station = [*map(_describe, parts_of(problem.base_station))]
+    write_arrays(
+        path,
+        arrays,
+        SOLUTION_FORMAT,
+        VERSIONS[SOLUTION_FORMAT],
+        method=solution.method,
+        seconds=solution.seconds,
+        objective=to_record(resolve(problem.objective)),
+        downlink=problem.downlink,
+        users=[_describe(array) for array in problem.users],
+        base_station=station if station[1:] else station[0],
+        kinds={name: variable_table(own) for name, own in problem.variables.items()},
+        subject_to=[*map(name_of, problem.subject_to)],
+        **about,
+    )
+
+
+def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
+    arrays = read_arrays(path)
+    header = restore(path, arrays, {SOLUTION_FORMAT: VERSIONS[SOLUTION_FORMAT]})
+    tensors = {name: torch.from_numpy(arrays[name]) for name in header["arrays"]}
+    values: dict[str, Any] = {name: t for name, t in tensors.items() if name in _FIELDS}
+    try:
+        users = [_rebuild(**array) for array in header["users"]]
+        parts = header["base_station"]
+        station = [_rebuild(**own) for own in (parts if isinstance(parts, list) else [parts])]
+        # Version 1 knew only the sum capacity of an uplink, and version 3 no model of a caller's.
+        wanted = {
+            "objective": from_record(**header.get("objective", {"name": "capacity"})),
+            "downlink": header.get("downlink", False),
+            "variables": {n: variable_from(n, v, {}) for n, v in header.get("kinds", {}).items()},
+            "subject_to": [Absent(str(name)) for name in header.get("subject_to", ())],
+            "data": unpack(arrays, header.get("data", {})),
+        }
+        paths = unpack_channel(path, {n: a for n, a in arrays.items() if n not in values}, header)
+        return kind(
+            **values,
+            method=header["method"],
+            seconds=header["seconds"],
+            problem=Problem(paths, users, station, tensors["snr_db"], **wanted),
+            info={n.removeprefix(_INFO): t for n, t in tensors.items() if n.startswith(_INFO)},
+            variables=unpack(arrays, header.get("variables", {})),
+            slack=unpack(arrays, header.get("slack", {})),
+        )
+    except (LookupError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is not a whole solution: {error}") from error

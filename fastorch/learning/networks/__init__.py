@@ -1,0 +1,1 @@
+"""The three networks that predict antenna positions."""

@@ -1,0 +1,1 @@
+"""The training loop, with its problems, losses and validation."""

@@ -1,0 +1,158 @@
+"""The problems that a setting describes, batch by batch."""
+
+import itertools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch.utils.data import IterableDataset, get_worker_info
+
+from fastorch.channels.base import Channel
+from fastorch.channels.draws import derive_seed
+from fastorch.config.channel_file import read_file
+from fastorch.config.read_setting import read_setting
+from fastorch.config.setting import RANDOM_ONLY, Setting
+from fastorch.errors import check_integer, check_seed, check_table, warn
+from fastorch.estimation.pilots import Pilots
+from fastorch.estimation.setting import pilots_of, problem_from
+from fastorch.learning.training import processes
+from fastorch.model.work import Work
+
+TRAINING, VALIDATION, SPLIT = range(3)
+"""What a seed is for."""
+
+
+class Source:
+    """Each step's problem depends on the seed, the step and the process alone."""
+
+    def __init__(self, setting: Any, vary: Any, file: Any, folder: Path, seed: int) -> None:
+        self.seed = check_seed(seed)
+        self.given = read_setting("[setting]", setting, folder)
+        self.vary: dict[str, list[Any]] = {}
+        for key, values in sorted(check_table("[vary]", vary, Setting).items()):
+            if not isinstance(values, list | tuple) or not values:
+                raise ValueError(f"vary.{key} must list the values to draw from, not {values!r}")
+            self.vary[key] = [read_setting("[vary]", {key: v}, folder)[key] for v in values]
+        if any([self.given.get("pooled"), *self.vary.get("pooled", ())]):
+            raise ValueError(
+                "pooled cannot be set in training, since a predictor gives each channel its own "
+                "layout; drop it, or for one layout solve a Problem on Ensemble.pooled"
+            )
+        channels = read_file(file, folder)
+        self.channels: Any = channels if channels is None else channels.to(torch.float64)
+        clash = [key for key in RANDOM_ONLY if key in self.given or key in self.vary]
+        if clash and channels is not None:
+            raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
+        self.base = Setting.read(self.given, self.channels)
+        self._settings: dict[tuple[int, ...], Setting] = {(): self.base}
+
+    def setting_at(self, step: int) -> tuple[Setting, np.random.Generator]:
+        stream = np.random.default_rng([self.seed, TRAINING, step])
+        choice = tuple(int(stream.integers(len(values))) for values in self.vary.values())
+        if choice not in self._settings:
+            drawn = {key: own[i] for (key, own), i in zip(self.vary.items(), choice, strict=True)}
+            self._settings[choice] = Setting.read(self.given | drawn, self.channels)
+        return self._settings[choice], stream
+
+    def settings(self, steps: int) -> list[Setting]:
+        """Those that differ in so many steps, after the one that is given."""
+        for step in range(steps if self.vary else 0):
+            self.setting_at(step)
+        return list(self._settings.values())
+
+    def nothing(self, setting: Setting) -> tuple[Work, Work | Pilots]:
+        """Its `knowledge` without samples, which is enough to check it."""
+        none = setting.draw(0, 0) if self.channels is None else self.channels[:0]
+        return knowledge(setting, none, 0, raw=True)
+
+    def at(
+        self, step: int, batch: int, rank: int
+    ) -> tuple[Setting, Channel, int, np.random.Generator]:
+        """A step's setting and channels, and a seed and a stream for its other draws."""
+        setting, stream = self.setting_at(step)
+        parts = [self.seed, TRAINING, step]
+        if rank:  # all processes have the same setting, so that none waits long for another
+            parts.append(rank)
+            stream = np.random.default_rng(parts)
+        seed = derive_seed(*parts)
+        if self.channels is None:
+            return setting, setting.draw(batch, seed), seed, stream
+        rows = stream.integers(len(self.channels), size=batch).tolist()
+        return setting, self.channels[rows], seed, stream
+
+
+def warn_of_idle(settings: list[Setting], ignored: tuple[str, ...] = ()) -> None:
+    """Of keys that are set, and have no effect on any of the settings."""
+
+    def idle(setting: Setting) -> list[str]:
+        effects = ("bandwidth", "fading", "efficiency", "bs_efficiency")
+        told = setting.errors or setting.sounds or any(map(setting.sets, effects))
+        # Whatever `csi` says, training chooses all but the positions again on the truth.
+        return ["csi", *ignored, *setting.idle_arguments(), *["aware"] * (not told)]
+
+    for name in dict.fromkeys(name for setting in settings for name in idle(setting)):
+        setters = [setting for setting in settings if setting.sets(name)]
+        if setters and all(name in idle(setting) for setting in setters):
+            warn(f"{name} is set, but has no effect on training")
+
+
+def knowledge(
+    setting: Setting, channels: Channel, seed: int, stream: Any = None, raw: bool = False
+) -> tuple[Work, Work | Pilots]:
+    """The true problem, and what a study tells a method of it; if `raw`, any pilots themselves."""
+    truth = Work.of(setting.problem(channels, seed))
+    if setting.sounds:
+        pilots = pilots_of(setting, truth, seed, stream)
+        return truth, pilots if raw else Work.of(problem_from(setting, pilots, seed))
+    if setting.errors or setting.fading or setting.aware is False:
+        return truth, Work.of(setting.as_known(channels, seed))
+    return truth, truth
+
+
+class ProblemDataset(IterableDataset[Any]):
+    """An endless stream of batched problems in float64, for `DataLoader(dataset, batch_size=None)`.
+
+    Workers share the stream out, so it is the same with any number of them. Each rank of a
+    distributed job has its own. Every iteration starts again from the first batch.
+
+    Args:
+        setting: a study's `[setting]`, as a dict.
+        batch: the channels in each problem.
+        vary: lists of values for any of those keys; each batch draws one from each.
+        file: draw from these channels, and not at random. It is what a study's `file` takes.
+        truth: yield pairs (problem, truth). With errors, fading or pilots they differ: the first
+            is what a method is told, and the second what it is scored on.
+
+    Examples:
+        >>> next(iter(ft.ProblemDataset({"users": 3}, batch=16))).paths.shape
+        torch.Size([16, 3, 5])
+    """
+
+    def __init__(
+        self,
+        setting: Mapping[str, Any],
+        batch: int = 32,
+        seed: int = 0,
+        *,
+        vary: Mapping[str, Any] | None = None,
+        file: Any = None,
+        truth: bool = False,
+    ) -> None:
+        self._batch, self._truth = check_integer("batch", batch), truth
+        self._source = source = Source(setting, {} if vary is None else vary, file, Path(), seed)
+        self._rank = processes.rank()  # a worker that is spawned has left the process group
+        if source.channels is not None:
+            check_integer("the number of samples in file", len(source.channels))
+        source.nothing(source.setting_at(0)[0])
+        changes = [{key: value} for key, values in source.vary.items() for value in values]
+        warn_of_idle([replace(source.base, **change) for change in [{}, *changes]])
+
+    def __iter__(self) -> Iterator[Any]:
+        worker, rank = get_worker_info(), processes.rank() or self._rank
+        for step in itertools.count(worker.id, worker.num_workers) if worker else itertools.count():
+            truth, known = knowledge(*self._source.at(step, self._batch, rank))
+            assert isinstance(known, Work)
+            yield (known.for_caller(), truth.for_caller()) if self._truth else known.for_caller()

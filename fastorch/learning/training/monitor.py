@@ -1,0 +1,138 @@
+"""Validation during training, and its record in TensorBoard."""
+
+import json
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.tensorboard.summary import custom_scalars, hparams
+
+from fastorch.errors import FastorchWarning, warn
+from fastorch.estimation.estimate import estimate_paths
+from fastorch.estimation.pilots import Pilots
+from fastorch.io.event_files import Log
+from fastorch.learning.modules import seeded
+from fastorch.learning.networks.pilots.predict import predict_for
+from fastorch.learning.rewards import Judged, judge, value_name, with_variables
+from fastorch.learning.training.curriculum import Curriculum
+from fastorch.learning.training.placement_figure import placement_figure
+from fastorch.model.work import Work
+from fastorch.solvers.checks import feasible
+from fastorch.solvers.chunks import run_in_pieces
+from fastorch.solvers.placement import read_placement
+from fastorch.solvers.solve import solve
+
+
+def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
+    """With any variables, in evaluation mode, and checked as `solve` checks any answer."""
+    with _unwarned(), torch.no_grad():
+        if isinstance(known, Pilots):
+            return _points(truth, predict_for(truth, known, model))
+        answer = run_in_pieces(known, "predictor", {"model": model}, False)
+    if not feasible(known, answer).all():
+        raise ValueError(
+            f"{type(model).__name__} returned an infeasible answer; pass its positions through "
+            "feasible(problem, ...), and keep any covariance within the power"
+        )
+    return with_variables(known, answer.points)
+
+
+def _points(problem: Work, answer: Any) -> Tensor:
+    return read_placement(problem, answer).points
+
+
+class Monitor:
+    """Positions are chosen from what is known, and scored on the truth with its best powers.
+
+    Variables stay as they were chosen. Under constraints, values are net of the penalty.
+    """
+
+    def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
+        self._truth, self._known = truth, estimate = curriculum.validation
+        self._record, self._seed = curriculum.record, curriculum.config.seed
+        with _unwarned():
+            if isinstance(estimate, Pilots):
+                estimate = truth.changed(paths=estimate_paths(estimate))
+            rivals = {name: solve(estimate, name) for name in ("fixed", "spread", "auto")}
+            if estimate is not truth:
+                rivals["auto_on_truth"] = solve(truth)
+        self._rivals = {name: _points(truth, answer) for name, answer in rivals.items()}
+        self._judged = {name: self._judge(points) for name, points in self._rivals.items()}
+        self._best = "auto_on_truth" if "auto_on_truth" in rivals else "auto"
+        self._price = curriculum.config.penalty * self._judged[self._best].size
+        self._last = curriculum.config.steps
+        # What a killed run logged after its last checkpoint is about to be logged again.
+        self._log = Log(folder, resumed_at + 1 if resumed_at else 0)
+
+    def __enter__(self) -> "Monitor":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._log.flush()
+
+    def _judge(self, points: Tensor) -> Judged:
+        return Judged._make(own[0] for own in judge(self._truth, points[None]))
+
+    def record(self, step: int, /, **values: float) -> None:
+        for name, value in values.items():
+            self._log.scalar(f"train/{name}", value, step)
+
+    def validate(self, model: nn.Module, step: int) -> float:
+        """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
+        with seeded(self._seed):
+            points = layouts_of(model, self._truth, self._known)
+        judged, best = self._judged | {"predictor": self._judge(points)}, self._best
+        sign = self._truth.goal.sign
+        values = {name: sign * own.charged(self._price, 0) for name, own in judged.items()}
+        # One channel that nothing can serve would make every mean infinite.
+        means = {name: own[values[best].isfinite()].mean().item() for name, own in values.items()}
+        gain = means[best] - means["spread"]
+        share = 1.0 if abs(gain) <= 1e-12 else (means["predictor"] - means["spread"]) / gain
+        quantity = value_name(self._truth)
+        for name, mean in means.items():
+            self._log.scalar(f"validation/{quantity}/{name}", mean, step)
+        self._log.scalar("validation/share", share, step)
+        if self._truth.subject_to:
+            self._log_feasible({name: own.met for name, own in judged.items()}, step)
+        layouts = self._rivals | {"predictor": points}
+        shown = {
+            name + " (infeasible)" * (not own.met[0]): (layouts[name][0], sign * own.scores[0])
+            for name, own in judged.items()
+        }
+        figure = placement_figure(self._truth, shown)
+        self._log.figure("validation/placement", figure, step)
+        if step == 0:
+            chart = ["Multiline", [f"validation/{quantity}/{name}$" for name in means]]
+            self._log.add(custom_scalars({"validation": {quantity: chart}}))
+            for summary in hparams(_flatten(self._record), {"validation/share": share}):
+                self._log.add(summary)
+        self._log.flush()
+        return share
+
+    def _log_feasible(self, met: dict[str, Tensor], step: int) -> None:
+        for name, own in met.items():
+            self._log.scalar(f"validation/feasible/{name}", own.double().mean().item(), step)
+        ours, searched = (int(met[name].sum()) for name in ("predictor", "auto"))
+        if step == self._last and ours < searched:
+            warn(
+                f"the trained model meets the constraints on {ours} of {len(met['auto'])} "
+                f"validation samples, and auto on {searched}; raise penalty or steps, and check "
+                "solution.feasible wherever you use it"
+            )
+
+
+def _unwarned() -> warnings.catch_warnings:
+    """Early in training, everything is outside the trained range."""
+    return warnings.catch_warnings(action="ignore", category=FastorchWarning)
+
+
+def _flatten(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in record.items():
+        if isinstance(value, dict):
+            flat |= _flatten(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[prefix + key] = json.dumps(value) if isinstance(value, list) else value
+    return flat

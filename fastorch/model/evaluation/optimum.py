@@ -1,0 +1,115 @@
+"""Values at the best covariances, whose derivatives include the covariances' response."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from fastorch import functional
+from fastorch.channels.link import channel_matrix
+from fastorch.model.problem import CAPACITY
+from fastorch.model.scoring.log_det import log_det
+from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.objectives import waterfill
+from fastorch.objectives.base import TOLERANCE, Objective, Scene
+from fastorch.objectives.beamforming import eigenbeams
+from fastorch.transforms import amended, by_rows
+
+Groups = Sequence[list[int] | None]
+"""Lists of users; None is all of them."""
+
+
+def best_score(goal: Objective, scene: Scene, factor: Tensor) -> Tensor:
+    """`[R]`, for `allocate`'s factors. Its first derivative needs no response of theirs."""
+    score = goal.score(scene, factor)
+    if not goal.adapts(scene.mask.shape[1], scene.downlink):
+        return score
+
+    def response(channel: Tensor, power: Tensor) -> Tensor:
+        own = replace(scene, channel=channel, power=power)
+        return goal.score(own, goal.follow(own, factor, 1)) - goal.score(own, factor)
+
+    return amended(score, 2, response, scene.channel, scene.power)
+
+
+def of_groups(capacity: Callable[[Tensor], Tensor], covariance: Tensor, groups: Groups) -> Tensor:
+    """`[R, groups]`: the `capacity` of each group's covariances alone."""
+    users = range(covariance.shape[-3])
+    masks = (covariance.new_tensor([u in (own or users) for u in users]) for own in groups)
+    return torch.stack([capacity(covariance * mask[:, None, None]) for mask in masks], -1)
+
+
+def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups: Groups) -> Tensor:
+    """`[R, groups]` of a flat problem, at the covariances that are best for all users together."""
+    problem, stationary = problem.as_capacity(), groups == [None] or len(problem.users) == 1
+    if problem.has_paths:  # G itself may be far larger than what capacity needs of it
+        inputs, rebuild = _taken_apart(problem, points, bs_points)
+        factor = by_rows(lambda *plain: _fill_paths(*rebuild(*plain)), *inputs)
+        capacity = partial(log_det, problem, points, bs_points)
+    else:
+        inputs = [channel_matrix(problem, points, bs_points), problem.power]
+        factor = by_rows(partial(_fill_matrices, problem), *inputs)
+        capacity = partial(functional.capacity, inputs[0])
+    sums = of_groups(capacity, _covariance(problem.power, factor), groups)
+
+    def response(channel: Tensor, power: Tensor) -> Tensor:
+        scene = Scene(channel, power, problem.mask, problem.downlink)
+        moved, held = (
+            of_groups(partial(functional.capacity, channel), _covariance(power, own), groups)
+            for own in (CAPACITY.follow(scene, factor, 1 if stationary else 2), factor)
+        )
+        return moved - held
+
+    def from_paths(*tensors: Tensor) -> Tensor:
+        own, users, station = rebuild(*tensors)
+        return response(channel_matrix(own, users, station), own.power)
+
+    if not CAPACITY.adapts(problem.antennas, problem.downlink):
+        return sums
+    term = from_paths if problem.has_paths else response
+    return amended(sums, 2 if stationary else 1, term, *inputs)
+
+
+def _covariance(power: Tensor, factor: Tensor) -> Tensor:
+    """As a fixed share of the power, which gives the gradient in `snr_db`."""
+    return factor @ factor.mH * (power / power.detach())[..., None, None]
+
+
+def _taken_apart(
+    problem: Work, points: Tensor, bs_points: Tensor | None
+) -> tuple[list[Tensor], Callable[..., tuple[Work, Tensor, Tensor | None]]]:
+    """All the tensors, each `[R, ...]`, and the way back from others like them."""
+    paths = problem.waves
+    given = [problem.snr_db.expand(paths._lead), problem._stretch, bs_points, points]
+    given += paths.data.values()
+
+    def rebuild(*tensors: Tensor) -> tuple[Work, Tensor, Tensor | None]:
+        rest = iter(tensors)
+        snr_db, stretch, station = (t if t is None else next(rest) for t in given[:3])
+        users, own = next(rest), paths._map(lambda _: next(rest))
+        return problem.changed(paths=own, snr_db=snr_db, _stretch=stretch), users, station
+
+    return [t for t in given if t is not None], rebuild
+
+
+def _fill_paths(problem: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
+    scorer = Scorer(problem.detached())
+    joined = scorer.layout.join(points, bs_points)
+    if problem.downlink:
+        return _fill_matrices(problem, scorer.channels(joined), problem.power)
+    return _factor_of(scorer.fill(joined))
+
+
+def _fill_matrices(problem: Work, channel: Tensor, power: Tensor) -> Tensor:
+    if not problem.downlink:
+        return _factor_of(Scorer(problem).fill_matrices(channel, power, waterfill.TOLERANCE)[0])
+    start = eigenbeams(Scene(channel, power, problem.mask, True), problem.antennas)
+    return _factor_of(waterfill.fill_shared(channel, power[:, 0], TOLERANCE, start))
+
+
+def _factor_of(filling: waterfill.Filling) -> Tensor:
+    filling.warn_if_unconverged()
+    return filling.factor

@@ -1,0 +1,77 @@
+"""What a search would like to assume of a caller's functions, found out by trying them."""
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.geometry.arrays import spread_points
+from fastorch.model.scoring.joint import scorer_of
+from fastorch.model.work import Work
+from fastorch.tensors import generator_for, uniform
+
+_LAYOUTS = 8
+_SAME = 1e-9
+
+
+def _trials(problem: Work) -> Tensor:
+    """`[T, A, 2]`: crowded, spread and random, since an effect may show only at close range."""
+    layout = problem.layout
+    drawn = layout.draw((_LAYOUTS - 2,), generator_for(0))
+    return torch.cat([layout.project(layout._origin)[None], layout.spread[None], drawn])
+
+
+def is_local(problem: Work) -> bool:
+    """Whether each entry of G depends on its own two antennas' places alone.
+
+    A model's table of many layouts' places, shuffled, must then hold each of those layouts' G.
+    """
+    if not problem.has_model or problem.variables:
+        return problem.paths.local
+    step = limits.chunk_size(_LAYOUTS**2 * problem.scene_bytes)
+    return all(_table_holds(part.flat) for _, part in problem.chunks(step))
+
+
+def _table_holds(flat: Work) -> bool:
+    layout, generator = flat.layout, generator_for(0)
+    users, station = layout.ends(_trials(flat))
+    still = spread_points(flat.base_station).to(users)
+
+    def pooled(points: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
+        """An end's places `[..., P, 2]`, and where each layout's antennas `[T, n]` are in them."""
+        count = points.shape[-2]
+        if not moves:
+            return points[0], torch.arange(count).expand(_LAYOUTS, -1)
+        order = torch.randperm(_LAYOUTS * count, generator=generator)
+        return points.movedim(0, -3).flatten(-3, -2)[..., order, :], order.argsort().view(-1, count)
+
+    places, columns = pooled(users, any(layout.regions[: len(flat.users)]))
+    bs_places, rows = pooled(still[None] if station is None else station, station is not None)
+    direct = flat.paths.matrix(flat, users[:, None], still if station is None else station[:, None])
+    try:
+        table = flat.paths._table(flat, places, bs_places)
+    except ValueError:  # it fails where antennas stand as no layout has them
+        return False
+    looked_up = table[..., rows[:, :, None], columns[:, None]].movedim(2, 0)
+    errors, sizes = (
+        (own * flat.mask[:, None]).abs().amax((0, 3, 4)) for own in (looked_up - direct, direct)
+    )
+    return bool((errors <= _SAME * sizes).all())
+
+
+def interchangeable(problem: Work) -> bool:
+    """Whether the antennas of each array may swap places, with no change to the score."""
+    if not problem.ordered or all(region.antennas == 1 for region, _ in problem.layout.fluid()):
+        return True
+    points, generator = _trials(problem), generator_for(0)
+    swapped = points.clone()
+    for region, part in problem.layout.fluid():
+        order = uniform((_LAYOUTS, region.antennas), generator).argsort().to(points.device)
+        order[0] = torch.arange(region.antennas).roll(1)
+        swapped[:, part] = points[:, part].take_along_dim(order[..., None], 1)
+    scorer, samples = scorer_of(problem), torch.arange(len(problem), device=points.device)
+    before, after = (
+        scorer.scores(own.repeat(len(problem), 1, 1), samples.repeat_interleave(_LAYOUTS))
+        for own in (points, swapped)
+    )
+    seen = before.view(-1, _LAYOUTS).isfinite().any(1).all()
+    return bool(seen) and torch.allclose(before, after, _SAME, 0)

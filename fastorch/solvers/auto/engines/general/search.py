@@ -1,0 +1,207 @@
+"""A few layouts of each sample evolve side by side.
+
+In a round, each but the leader moves one antenna to the best of some random places, or begins its
+variables afresh. Then all its coordinates climb, and it keeps the change if it has gained. The
+worst give way to the best. In the end the leaders climb on, while the constraints stiffen.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.channels.draws import derive_seed
+from fastorch.kernels.progress import advance
+from fastorch.model.scoring.joint import Joint
+from fastorch.model.work import Work
+from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.engines.general.merit import STIFFNESS, Best, Crowd, Merit, crowd_at
+from fastorch.solvers.auto.refine import climb, freedom_of
+from fastorch.solvers.placement import Placement
+from fastorch.tensors import generator_for, uniform
+
+_CROWD, _TRIES = 8, 16
+"""Layouts of a sample, and the random changes from which each picks one in a round."""
+_ROUNDS = 4
+"""For each of the effort's rounds, and every two antennas that move; half as many again under
+constraints."""
+_AFRESH = 0.2
+"""The share of changes that draw all the variables anew."""
+_STEPS = 10
+"""Of a round's climb, and one more for every four coordinates."""
+_ROUGH = 1e-5
+_ASTRAY = 0.1
+"""A sample's constraints stiffen when a climb leaves its leader so far outside, or loses many."""
+_LOST = 0.9
+"""So far outside, a layout has no slope that leads back: one that sends nothing, say. It is given
+up if another has met the constraints."""
+_STIFFEST = 50.0
+_PASSES = 14
+"""The most times that the last climbs renew their prices."""
+
+
+def search(
+    problem: Work, firsts: Tensor, effort: str, seed: int, held: bool = False, compiled: bool = True
+) -> Placement:
+    """Points of the problem's `Space`. `firsts` `[B, F, A or A + K, 2]` are starts that it never
+    ends below; if `held`, the antennas stay where the first has them.
+    """
+    space = problem.space(held)
+    firsts = space.with_usual(firsts)
+    if not len(problem) or (held and not problem.variables):
+        return Placement(firsts[:, 0])
+    each = 2 * _CROWD * max(_TRIES * problem.scene_bytes // 4, 2 * int(space._free.sum()) ** 2)
+    limits.check_bytes("the search", each, "use fewer variables, antennas or members")
+    parts = [
+        _search(Joint(part, compiled, held), firsts[rows], EFFORTS[effort], seed)
+        for rows, part in problem.chunks(limits.chunk_size(each))
+    ]
+    points, converged, steps = map(torch.cat, zip(*parts, strict=True))
+    return Placement(points, converged=converged, iterations=steps)
+
+
+def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Tensor, ...]:
+    space, count, generator = joint.space, len(firsts), generator_for(derive_seed(seed, 0))
+    size = _CROWD * (2 if effort.runs > 1 else 1)
+    if space.held:
+        size //= 2
+        drawn = space.redrawn(firsts[:, :1], (2 * size,), generator)
+    else:
+        drawn = space.draw((2 * size,), generator).expand(count, -1, -1, -1)
+    points, best = torch.cat([firsts, drawn], 1), Best(firsts[:, 0])
+    everyone = torch.arange(count, device=points.device)[:, None]
+    samples = everyone.expand(-1, points.shape[1]).flatten()
+    crowd = crowd_at(joint, points.flatten(0, 1), samples, _ROUGH)
+    crowd = _climbed(Merit(joint, crowd, samples, STIFFNESS, 0.0, best), crowd)[0]
+    stiffness = torch.full_like(best.standing, STIFFNESS)
+    samples, movers = everyone.expand(-1, size).flatten(), len(_movers(joint))
+    constrained = bool(crowd.prices.shape[1])
+    rounds = (1 + effort.rounds * _ROUNDS) * max(movers, 2) * (2 + constrained) // 4
+    for _ in range(rounds):
+        parents = _ranked(crowd, count, size, size // 4)
+        stiff = stiffness[samples, None]
+        children = _disturbed(Merit(joint, parents, samples, stiff, 0.0), parents, size, generator)
+        children, outside = _climbed(Merit(joint, children, samples, stiff, 0.0, best), children)
+        lost = children.worth.isneginf().view(count, size)
+        astray = (outside[::size] > _ASTRAY) | (lost.sum(1) > size // 4)
+        stiffness = (stiffness * 2.0**astray).clamp_max(_STIFFEST)
+        keeps = (children.worth > parents.worth).view(count, size)
+        # The leader's prices have moved on, and its old worth with them; its copy's too.
+        for leader in (0, -(size // 4))[: 1 + constrained]:
+            keeps[:, leader] |= ~lost[:, leader]
+        both = Crowd._make(map(torch.cat, zip(parents, children, strict=True)))
+        crowd = both.at(
+            torch.arange(count * size, device=keeps.device) + count * size * keeps.flatten()
+        )
+        advance(count / rounds)
+    return polish(
+        joint, _ranked(crowd, count, effort.finalists, 0), best, effort.tolerance, stiffness
+    )
+
+
+def _movers(joint: Joint) -> Tensor:
+    return joint.space.extent[: joint.space.layout.count].any(-1).nonzero()[:, 0]
+
+
+def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
+    """The best `size` of each sample's, of which the last few give way to the first."""
+    order = crowd.worth.view(count, -1).argsort(dim=1, descending=True, stable=True)
+    first = order.shape[1] * torch.arange(count, device=order.device)[:, None]
+    return crowd.at(
+        (first + torch.cat([order[:, : size - replaced], order[:, :replaced]], 1)).flatten()
+    )
+
+
+def _climbed(merit: Merit, crowd: Crowd) -> tuple[Crowd, Tensor]:
+    """The crowd after a round's climb, and how far outside the constraints each layout is left."""
+    freedom = freedom_of(merit.layout, True)
+    freedom = freedom._replace(tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // 4)
+    rows = torch.arange(len(crowd.points), device=crowd.points.device)
+    points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
+    crowd, found = merit.settled(points, factor, _ROUGH)
+    outside = merit.outside(found.slack)
+    lost = (outside >= _LOST) & merit.has_met
+    return crowd._replace(worth=crowd.worth.masked_fill(lost, -torch.inf)), outside
+
+
+def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator) -> Crowd:
+    """All samples draw alike, so that no answer depends on its batch."""
+    joint, samples = merit.joint, merit.samples
+    space, movers = joint.space, _movers(joint)
+    points, shape = crowd.points.unflatten(0, (-1, size))[:, :, None], (size, _TRIES)
+    chances = uniform((2, size, 1, 1, 1), generator).to(points)
+    afresh = (chances[0] < _AFRESH * bool(space.variables)) | (not len(movers))
+    antenna = movers[(chances[1] * len(movers)).long()] if len(movers) else chances[1].long()
+    antenna = antenna.where(~afresh, -2)
+    places = space._origin + uniform((*shape, 1, 2), generator).to(points) * space.extent
+    moved = antenna == torch.arange(space.count, device=points.device)[:, None]
+    own = space.owners == antenna
+    trials = torch.where(afresh | own, space.redrawn(points, shape, generator), points)
+    trials = space.project(torch.where(moved, places, trials), points)
+    rows = torch.arange(len(samples), device=samples.device).repeat_interleave(_TRIES)
+    factor, weights = crowd.factor[rows], (own & space.weights).expand_as(trials).flatten(0, 2)
+    trials = trials.flatten(0, 2)
+    if weights.any():  # held weights fit the old place, so the new place's follow their slope
+        slope = merit.slope(trials.masked_fill(weights, 0), rows, factor, None)[1] * weights
+        lengths = [own.flatten(1).norm(dim=1)[:, None, None] for own in (trials * weights, slope)]
+        trials = torch.where(weights & (lengths[1] > 0), slope * (lengths[0] / lengths[1]), trials)
+    values = merit.held(trials, rows, factor).nan_to_num(-torch.inf).view(-1, _TRIES)
+    chosen = trials.unflatten(0, (-1, _TRIES))[rows[::_TRIES], values.argmax(1)]
+    chosen[::size] = crowd.points[::size]
+    # Afresh, since a user who was left out of the parent's transmission would stay out.
+    return crowd._replace(points=chosen, factor=crowd_at(joint, chosen, samples, _ROUGH).factor)
+
+
+def polish(
+    joint: Joint, crowd: Crowd, best: Best, tolerance: float, stiffness: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each sample's best points, whether they have converged, and the steps that this took."""
+    count, space = len(best.points), joint.space
+    everyone = torch.arange(count, device=best.points.device)
+    own = crowd_at(joint, best.points.clone(), everyone, _ROUGH)
+    samples = torch.cat([everyone.repeat_interleave(len(crowd.points) // count), everyone])
+    leader = crowd.prices[:: len(crowd.points) // count]
+    crowd = Crowd._make(map(torch.cat, zip(crowd, own._replace(prices=leader), strict=True)))
+    converged, steps = torch.zeros_like(everyone, dtype=torch.bool), torch.zeros_like(everyone)
+    freedom = freedom_of(space, True)
+    constrained = bool(crowd.prices.shape[1])
+    freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
+    for turn in range(_PASSES if constrained else 1):
+        merit = Merit(
+            joint,
+            crowd,
+            samples,
+            stiffness[samples, None] * 2.0 ** (turn + 1),
+            1e-3 * 0.3**turn,
+            best,
+        )
+        rows = torch.arange(len(samples), device=samples.device)
+        # What is left by now is a last small violation, which is worth next to nothing.
+        finer = freedom._replace(tolerance=max(tolerance / 10 ** max(turn - 2, 1), 1e-16))
+        points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, finer)
+        crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)
+        best.note(crowd.points, samples, found)
+        steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")
+        # A layout is done when it would not beat the best, even with its slack spent and its
+        # violations mended at half their price.
+        promise = found.score + (crowd.prices * found.slack.maximum(found.slack / 2)).sum(1)
+        behind = promise - best.standing[samples] <= 100 * tolerance * promise.abs()
+        going = ~(behind & (done | (turn > 2)))
+        converged = torch.ones_like(converged).index_fill(0, samples[going], False)
+        crowd, samples = crowd.at(going), samples[going]
+        if not len(samples):
+            break
+    return space.project(best.points, best.points), converged, steps
+
+
+def completed(
+    problem: Work, answer: Placement, effort: str = "balanced", seed: int = 0
+) -> Placement:
+    """An answer that gives only antennas, with the best variables for them."""
+    if not problem.variables or answer.points.shape[1] > problem.layout.count:
+        return answer
+    found = search(problem, answer.points[:, None], effort, seed, held=True)
+    flags = [own for own in (answer.converged, found.converged) if own is not None]
+    converged = torch.stack(flags).all(0) if flags else None
+    return replace(answer, points=found.points, converged=converged, optimal=None)

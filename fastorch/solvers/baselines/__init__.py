@@ -1,0 +1,1 @@
+"""The general methods that `auto` is compared with."""

@@ -1,0 +1,154 @@
+"""Exhaustive search. The paper uses it for single antennas; it is brute force for any geometry."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.errors import warn
+from fastorch.geometry import packing
+from fastorch.geometry.arrays import Region
+from fastorch.geometry.slots import successors
+from fastorch.model.scoring.joint import scorer_of
+from fastorch.model.scoring.sampled_checks import interchangeable
+from fastorch.model.work import Work
+from fastorch.solvers.grids import GRID_ROUNDING, check_search_size, grid_size, no_room
+from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import refuse
+
+
+class _Choices:
+    """One array's sets of places, if `ordered` in every order, numbered to be built on demand."""
+
+    def __init__(self, region: Region, counts: tuple[int, int], ordered: bool = False) -> None:
+        self._region, self._counts = region, counts
+        self._orders = math.factorial(region.antennas) if ordered else 1
+        places, self._skip = math.prod(counts), 0
+        # On a line, count only those that may keep the gap.
+        if region.places and not all(region.extent):
+            after, own = successors(region), np.arange(places)
+            self._skip = int((after - own)[after < places].min(initial=places)) - 1
+        elif region.axis is not None and places > 1:
+            pitch = max(region.extent) / (places - 1)
+            self._skip = math.ceil((region.gap - GRID_ROUNDING) / pitch) - 1
+        self._slots = max(places - (region.antennas - 1) * self._skip, 0)
+        self.count = math.comb(self._slots, region.antennas) * self._orders
+
+    def prepare(self) -> None:
+        listed = self._region.places
+        grid = (
+            listed.points[listed.order]
+            if listed
+            else packing.grid(self._region.extent, self._counts) + self._region.origin
+        )
+        self._grid = torch.from_numpy(grid)
+        self._binomials = [
+            torch.tensor([min(math.comb(slot, k), self.count) for slot in range(self._slots)])
+            for k in range(1, self._region.antennas + 1)
+        ]
+
+    def points(self, numbers: Tensor) -> Tensor:
+        """`[R, N, 2]`, by the combinatorial number system."""
+        places, order, numbers = [], numbers % self._orders, numbers // self._orders
+        for k, binomials in reversed(list(enumerate(self._binomials))):
+            slot = torch.searchsorted(binomials, numbers, right=True) - 1
+            numbers = numbers - binomials[slot]
+            places.append(slot + k * self._skip)
+        chosen, rows = torch.stack(places, -1), torch.arange(len(order))
+        for k in range(1, len(places) if self._orders > 1 else 1):  # Fisher and Yates, by number
+            other, order = order % (k + 1), order // (k + 1)
+            chosen[rows, other], chosen[:, k] = chosen[:, k].clone(), chosen[rows, other]
+        return self._grid[chosen]
+
+
+def proves(problem: Work) -> bool:
+    """Whether there is nothing but ports to try, and each layout's value is its true best."""
+    on_ports = all(region.ports for region, _ in problem.layout.fluid())
+    return (
+        on_ports
+        and not problem.variables
+        and problem.goal.is_global(problem.antennas, problem.downlink)
+    )
+
+
+def layout_count(problem: Work, most: int) -> int:
+    """On ports, or any number past `most`. It may count some that break the spacing."""
+
+    def count(ordered: bool) -> int:
+        regions = (region for region, _ in problem.layout.fluid())
+        return math.prod(_Choices(own, own.ports or (1, 1), ordered).count for own in regions)
+
+    return count(count(False) <= most and not interchangeable(problem))
+
+
+def exhaustive(
+    problem: Work,
+    *,
+    intervals: int = 100,
+    step: float | None = None,
+    max_layouts: int = 2_000_000,
+) -> Placement:
+    """Score every feasible layout on a grid, or on the ports, and keep the best.
+
+    Args:
+        intervals: K; each axis has K + 1 places.
+        step: the distance between places instead, in wavelengths.
+        max_layouts: a search of more layouts than this, for each channel, is refused.
+    """
+    if problem.variables:
+        raise refuse("exhaustive", "a problem without variables")
+    scorer, layout = scorer_of(problem), problem.layout
+
+    def choices_of(ordered: bool) -> tuple[list[tuple[_Choices, slice]], int]:
+        own = [
+            (_Choices(r, grid_size(r, intervals, step), ordered), at) for r, at in layout.fluid()
+        ]
+        return own, math.prod(choices.count for choices, _ in own)
+
+    (arrays, total), whole = choices_of(False), True
+    on_ports = all(region.ports for region, _ in layout.fluid())
+    check_search_size("exhaustive", total, max_layouts, on_ports)
+    if not interchangeable(problem):
+        if whole := choices_of(True)[1] <= max_layouts:
+            arrays, total = choices_of(True)
+        else:
+            warn(
+                "the value depends on the order of the antennas, and 'exhaustive' tries each set "
+                "of places in one order only; raise max_layouts, or use method='auto'"
+            )
+    if not total:
+        raise no_room("exhaustive")
+    if not len(problem):
+        return Placement(layout.spread.expand(0, -1, -1))
+    for choices, _ in arrays:
+        choices.prepare()
+    samples = torch.arange(len(problem), device=layout.spread.device)
+    top = layout.spread.new_full((len(problem),), -torch.inf)
+    best = layout.spread.repeat(len(problem), 1, 1)
+    tried = False
+    block = limits.chunk_size(problem.scene_bytes * len(problem))
+    for first in range(0, total, block):
+        numbers = torch.arange(first, min(first + block, total))
+        points = layout.spread.repeat(len(numbers), 1, 1)
+        for choices, part in arrays:
+            points[:, part], numbers = (
+                choices.points(numbers % choices.count),
+                numbers // choices.count,
+            )
+        points = points[layout.fits(points, packing.ROUNDING).all(-1)]
+        if len(points):
+            scores = scorer.scores(
+                points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))
+            )
+            value, index = scores.view(len(problem), -1).max(1)
+            best, top = (
+                torch.where(((value > top) | (not tried))[:, None, None], points[index], best),
+                top.maximum(value),
+            )
+            tried = True
+    if not tried:
+        raise no_room("exhaustive")
+    answer = Placement.proven if whole and proves(problem) else Placement
+    return answer(best, iterations=torch.full_like(samples, total))

@@ -1,0 +1,128 @@
+"""Multi-start gradient ascent on positions, with what is transmitted following them."""
+
+import itertools
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from fastorch import limits
+from fastorch.errors import check_integer, check_positive
+from fastorch.io.files import PathLike
+from fastorch.model.scoring.joint import Joint, as_history, scorer_of
+from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.work import Work
+from fastorch.solvers.baselines.gradient.constrained import ascend
+from fastorch.solvers.baselines.gradient.gradients import in_kernel
+from fastorch.solvers.baselines.gradient.restarts import search
+from fastorch.solvers.placement import Placement
+from fastorch.solvers.scope import refuse
+from fastorch.tensors import generator_for, one_thread
+
+_TRIAL_STEPS = (0.1, 0.03, 0.01)
+"""In wavelengths: from a fifth of the finest ripple down to where a slope is nearly straight."""
+_FEW = 64
+"""A step of so few starts is over before a second thread has woken."""
+
+
+def gradient(
+    problem: Work,
+    *,
+    starts: int = 32,
+    steps: int = 240,
+    learning_rate: float = 0.08,
+    tolerance: float = 1e-2,
+    start: Tensor | None = None,
+    callback: Callable[[int, Tensor], Any] | None = None,
+    log_dir: PathLike | None = None,
+    seed: int = 0,
+) -> Placement:
+    """Adam from many starts, then from the best of them with one antenna restarted elsewhere.
+
+    With variables or constraints all the starts ascend to the end, and none is restarted.
+
+    Of the default 240 steps, 12 scout from 32 starts. Then come rounds in which the best layouts
+    each have one antenna put elsewhere, and only gains are kept. The winner has the last 48, at
+    half of `learning_rate`. Up to 40 `steps`, nothing is restarted. The slopes are the
+    water-filling kernel's for an uplink's capacity on paths, and otherwise autograd's.
+
+    Args:
+        starts: the layouts that ascend side by side at first. One start is never restarted, so
+            it only climbs the peak that it stands on.
+        steps: of the whole ascent, restarts included.
+        learning_rate: in wavelengths; it decays to zero.
+        tolerance: a sample has converged if a further gradient step gains less than this, in the
+            objective's unit.
+        start: the first start, in place of the half-wave array.
+        callback: called after each step with its number and the best value so far, `[B]`.
+            Returning True stops the ascent. A large batch is solved in parts, one after another.
+        log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
+    """
+    if problem.has_table:
+        raise refuse("gradient", "paths, or another channel with slopes between its ports")
+    starts, steps = check_integer("starts", starts), check_integer("steps", steps)
+    learning_rate = check_positive("learning_rate", learning_rate)
+    tolerance = check_positive("tolerance", tolerance)
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be a function of (step, capacity), not {callback!r}")
+    limits.check_bytes(
+        "the ascent", 8 * starts * len(problem) * problem.capacity_bytes, "lower starts"
+    )
+    scorer, sign = scorer_of(problem), problem.goal.sign
+    generator = generator_for(seed)
+    points = scorer.layout.draw((starts, len(problem)), generator)
+    if not len(problem):
+        return Placement(points[0])
+    points[0] = scorer.layout.start if start is None else start
+    # The given start is the answer to beat, with the covariance that it deserves.
+    best_points, samples = points[0].clone(), torch.arange(len(problem))
+    best, history = scorer.scores(best_points, samples), []
+    tag = "capacity" if problem.uplink_capacity else "value"
+    with ExitStack() as stack:
+        writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
+        if isinstance(scorer, Joint):
+            ascent = ascend(scorer, points, steps, learning_rate)
+        else:
+            stack.enter_context(one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW))
+            ascent = search(scorer, points, steps, learning_rate, generator)
+        for step, (values, trial) in enumerate(ascent):
+            value, index = values.max(0)
+            if (wins := value > best).any() or not step:
+                best_points = torch.where(wins[:, None, None], trial[index, samples], best_points)
+                best = torch.maximum(best, value)
+                shown = sign * as_history(best)
+            history.append(shown)
+            if writer:
+                writer.scalar(f"{tag}/best", history[-1].mean(), step)
+                writer.scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
+            if callback and callback(step, history[-1].clone()) is True:
+                break
+    if problem.joint:  # a step off a constraint gains nothing, so the last steps must tell
+        left = (history[-1] - history[-1 - len(history) // 10]).abs()
+    else:
+        left = _gain_left(scorer, best_points)
+    return Placement(
+        best_points,
+        converged=left < tolerance,
+        iterations=torch.full_like(best, len(history), dtype=torch.int64),
+        history=torch.stack(history, 1),
+    )
+
+
+def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
+    """`[B]`: the most that a projected gradient step of any of several lengths gains."""
+    samples = torch.arange(len(points), device=points.device)
+    value, slope = scorer.slope(points, samples)[:2]
+    direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    trials = (scorer.layout.project(points + n * direction, points) for n in _TRIAL_STEPS)
+    return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value
+
+
+def _writer(root: Path) -> Any:
+    from fastorch.io.event_files import Log  # TensorBoard loads slowly
+
+    folders = itertools.chain([root], (root / str(n) for n in itertools.count(2)))
+    return Log(next(f for f in folders if not any(f.glob("events.out.*"))))

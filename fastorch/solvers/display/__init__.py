@@ -1,0 +1,1 @@
+"""Progress bars, and a solution's summary as text or as a table in a notebook."""

@@ -1,0 +1,1 @@
+"""A finished study's numbers and their statistics."""

@@ -1,0 +1,95 @@
+"""What a study writes besides its chunks, and the keys that choose it."""
+
+import gc
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from fastorch.errors import check_choice
+from fastorch.plots.saving import save_figure
+from fastorch.plots.style import Look
+from fastorch.studies.analysis.outages import Threshold
+from fastorch.studies.figures.kinds import KINDS, OPTIONAL, plot_results, read_extras
+from fastorch.studies.output.latex import latex_table
+from fastorch.studies.output.tables import write_tables
+from fastorch.studies.output.tensorboard_log import write_scalars
+from fastorch.studies.results import Results, save_results
+from fastorch.studies.run.outcomes import NAMED
+
+_LOOK_KEYS = tuple(field.name for field in fields(Look))
+OUTPUT_KEYS = ("plot", "threshold", "threshold_on", "xlabel", "keep", *_LOOK_KEYS)
+_SUFFIXES = ("png", "pdf")
+
+
+@dataclass(frozen=True)
+class Outputs:
+    plots: list[str]
+    look: Look
+    threshold: Threshold | None
+    xlabel: str | None
+    keep: list[str]
+
+
+def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
+    """`texts` are the study's labels, whose mathematics should fail before the work, not after."""
+    look = Look(**{key: values[key] for key in _LOOK_KEYS if key in values})
+    plots = _choices("plot", values.get("plot", []), KINDS)
+    xlabel, on = values.get("xlabel"), values.get("threshold_on", "value")
+    threshold = read_extras(plots, values.get("threshold"), on, xlabel)
+    for text in {*texts, xlabel or ""}:
+        look.text(text)
+    keep = _choices("keep", values.get("keep", []), ("positions", "rates", *NAMED))
+    if threshold and threshold.by_user:
+        keep.append("rates")
+    return Outputs(plots, look, threshold, xlabel, keep)
+
+
+def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
+    listed = given if isinstance(given, list | tuple) else [given]
+    return [check_choice(key, item, known) for item in listed]
+
+
+def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
+    with _collecting_later():
+        save_results(results, folder)
+        write_tables(results, folder, outputs.threshold)
+        latex_table(results, folder / "summary.tex", outputs.look)
+        write_figures(results, folder, outputs)
+        write_scalars(results, folder)
+
+
+@contextmanager
+def _collecting_later() -> Iterator[None]:
+    """Figures and imports make so many objects that the collector would go through all of torch's,
+    which takes as long as a figure does."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
+    main = (
+        "difference" if "difference" in outputs.plots and "value" not in outputs.plots else "value"
+    )
+    kinds = {"capacity": main, "time": "time"}
+    kinds |= {kind: kind for kind in OPTIONAL if kind in outputs.plots and kind != main}
+    for name, kind in kinds.items():
+        threshold = outputs.threshold if kind == "outage" else None
+        figure = plot_results(results, None, kind, outputs.look, threshold, outputs.xlabel, None)
+        outputs.look.settle(figure)
+        for suffix in _SUFFIXES:
+            save_figure(figure, folder / f"{name}.{suffix}")
+
+
+def remove_optional(folder: Path) -> None:
+    """The study has changed, and files that it no longer asks for would show old numbers."""
+    (folder / "outage.csv").unlink(missing_ok=True)
+    for name in OPTIONAL:
+        for suffix in _SUFFIXES:
+            (folder / f"{name}.{suffix}").unlink(missing_ok=True)

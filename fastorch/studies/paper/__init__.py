@@ -1,0 +1,1 @@
+"""The paper's result figures as studies, and the tests of its claims."""

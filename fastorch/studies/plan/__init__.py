@@ -1,0 +1,1 @@
+"""Reading and checking a study's description before any work starts."""

@@ -1,0 +1,134 @@
+"""What a study compares: methods, bounds, and solvers of the user's own."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from fastorch.bounds.approximations import approximation
+from fastorch.bounds.upper import upper_bound
+from fastorch.config.read_setting import read_setting
+from fastorch.config.setting import RANDOM_ONLY
+from fastorch.config.tables import as_record
+from fastorch.errors import check_choice, check_integer, check_table
+from fastorch.learning.as_solver import ModuleSolver, import_solver
+from fastorch.learning.checkpoint import beside, model_for
+from fastorch.learning.networks.lines.network import Predictor
+from fastorch.learning.networks.pilots.network import PilotPredictor
+from fastorch.learning.networks.pilots.predict import METHOD as PILOT_PREDICTOR
+from fastorch.solvers import registry
+from fastorch.studies.plan.settings import setting_record, shown_setting
+from fastorch.studies.resume.fingerprints import identity
+
+FORMULAS: dict[str, Callable[..., Any]] = {
+    "upper-bound": upper_bound,
+    "approximation": approximation,
+}
+BLOCK = 1000
+"""Channels are drawn in blocks of this many, so that they do not depend on any chunk's size."""
+_OWN_KEYS = ("method", "label", "setting", "draws", "chunk")
+_CONIC_CHUNK, _FUNCTION_CHUNK = 4, 250
+"""For methods whose speed the registry cannot know: penalty-MM through its conic solver, which is
+hundreds of times slower than in torch, and a caller's function."""
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """One curve. It holds all that it needs, so a worker reads no file."""
+
+    label: str
+    method: str | Callable[..., Any]
+    options: dict[str, Any]
+    setting: dict[str, Any]
+    """Changes to the arrays, power, errors or objective, for this entrant alone."""
+    draws: int
+    chunk: int
+
+    @property
+    def is_formula(self) -> bool:
+        return isinstance(self.method, str) and self.method in FORMULAS
+
+    @property
+    def option_names(self) -> list[str]:
+        """The options that the method names, and so that a sweep may set."""
+        if self.is_formula or self.method == PILOT_PREDICTOR:
+            return ["kind" if self.is_formula else "model"]
+        names = {*registry.options_of(self.method), "search_paths"} - {"seed", *_OWN_KEYS}
+        return sorted(names)
+
+    def record(self) -> dict[str, Any]:
+        return as_record(
+            vars(self)
+            | {
+                "method": identity(self.method),
+                "options": identity(self.options),
+                "setting": setting_record(self.setting),
+            }
+        )
+
+
+def as_table(entry: Any) -> dict[str, Any]:
+    return dict(entry) if isinstance(entry, Mapping) else {"method": entry}
+
+
+def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Entrant:
+    """From a name, a function, a network, or a table with `method` and options."""
+    options = as_table(entry)
+    if "method" not in options:
+        raise ValueError(
+            f"each entry of methods needs the key method; this has {', '.join(options)}"
+        )
+    method = options.pop("method")
+    if isinstance(method, str) and ":" in method:
+        method = import_solver(method, options, folder)
+    elif isinstance(method, nn.Module):
+        method = ModuleSolver(method)
+    elif isinstance(method, type) and issubclass(method, nn.Module):
+        raise ValueError(f"method {method.__name__} is a class; give the trained network itself")
+    elif not callable(method):
+        check_choice("method", method, [*registry.METHODS, PILOT_PREDICTOR, *FORMULAS])
+    setting = read_setting("a method's setting", options.pop("setting", {}), folder)
+    if fixed := [key for key in RANDOM_ONLY if key in setting]:
+        raise ValueError(f"a method's setting cannot change {fixed[0]}: all see the same draws")
+    own_draws = min(draws, check_integer("draws", options.pop("draws", draws)))
+    own_chunk, label = options.pop("chunk", chunk), options.pop("label", None)
+    if label is None:
+        shown = [
+            f"{k}={v}"
+            for k, v in (options | shown_setting(setting)).items()
+            if isinstance(v, str | int | float)
+        ]
+        label = registry.name_of(method) + (f" ({', '.join(shown)})" if shown else "")
+    if not isinstance(label, str) or not label.strip():
+        raise ValueError(f"label must be text, not {label!r}")
+    if isinstance(method, str) and method in FORMULAS:
+        check_table(method, options, ["kind"])
+    elif method == PILOT_PREDICTOR:
+        check_table(method, options, ["model"])
+    else:
+        registry.check_options(method, options)
+        if "seed" in options:
+            raise ValueError("seed belongs to the study, not to one method")
+    if method in ("predictor", PILOT_PREDICTOR):
+        wanted: Any = Predictor if method == "predictor" else PilotPredictor
+        options["model"] = model_for(wanted, beside(folder, options.get("model")))
+    size = (
+        _default_chunk(method, options) if own_chunk is None else check_integer("chunk", own_chunk)
+    )
+    return Entrant(label, method, options, setting, own_draws, min(size, BLOCK))
+
+
+def _default_chunk(method: Any, options: dict[str, Any]) -> int:
+    """Large enough to be efficient, and small enough that little is lost to an interruption."""
+    if method == "penalty-mm" and options.get("backend") != "torch":
+        return _CONIC_CHUNK
+    own = None if callable(method) else registry.METHODS.get(method)
+    most = _FUNCTION_CHUNK if callable(method) else (own and own.chunk) or BLOCK
+    return dividing_block(most)
+
+
+def dividing_block(most: int) -> int:
+    """The largest size up to `most` that a block splits into evenly; at least 1."""
+    return next((size for size in range(min(most, BLOCK), 1, -1) if BLOCK % size == 0), 1)

@@ -1,0 +1,248 @@
+"""A study's description, checked in full before any work starts."""
+
+import itertools
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from fastorch import limits
+from fastorch.calls import name_of
+from fastorch.config.channel_file import read_file
+from fastorch.config.read_setting import read_setting
+from fastorch.config.setting import RANDOM_ONLY, Setting
+from fastorch.config.tables import as_record, read_config
+from fastorch.errors import (
+    FastorchWarning,
+    NotApplicableError,
+    check_choice,
+    check_integer,
+    check_seed,
+    check_table,
+)
+from fastorch.io.files import PathLike
+from fastorch.io.store.channels import fingerprint
+from fastorch.model.work import Work
+from fastorch.objectives.registry import resolve
+from fastorch.solvers.auto.cost import seconds_each
+from fastorch.solvers.rescore import check_deliverable
+from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
+from fastorch.studies.plan.methods import BLOCK, FORMULAS, Entrant, as_table, read_entrant
+from fastorch.studies.plan.settings import as_released, setting_record
+from fastorch.studies.plan.sweep import Point, read_sweep
+from fastorch.studies.run.tasks import Task, task_of
+
+_KEYS = (
+    "name",
+    "title",
+    "draws",
+    "seed",
+    "chunk",
+    "file",
+    "baseline",
+    "setting",
+    "sweep",
+    "methods",
+)
+
+_PIECE_SECONDS, _LEAST_PIECE = 60.0, 4
+
+Chunk = tuple[int, int, int, int]
+"""A point, a method, the first draw and the number of draws."""
+
+
+def _measure(settings: list[Setting]) -> tuple[str, str, int]:
+    goals = [resolve(setting.wanted()) for setting in settings]
+    measures = [goal.describe() for goal in goals]
+    quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
+    if len(units) > 1:
+        raise ValueError(
+            f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
+            "cannot be compared; put objective in [sweep] instead"
+        )
+    if len({goal.sign for goal in goals}) > 1:
+        raise ValueError(
+            "some methods minimise and others maximise, so they cannot be compared; put minimise "
+            "in [sweep] instead"
+        )
+    return " or ".join(quantities), units[0], int(goals[0].sign)
+
+
+def _check_seeded(setting: Setting, users: int) -> None:
+    """Each task draws for itself, so methods see the same data only if the seed decides them."""
+    first, second = (setting.draw_data(_LEAST_PIECE, 0, users) for _ in range(2))
+    if differing := [name for name, own in first.items() if not torch.equal(own, second[name])]:
+        raise ValueError(
+            f"the data function {name_of(setting.data)!r} gives another {differing[0]!r} for the "
+            "same seed; draw from a generator made with it, such as numpy.random.default_rng(seed)"
+        )
+
+
+def _piece(task: Task, known: Work) -> int:
+    """The draws that take about a minute. That is reckoned and not measured, because torch rounds
+    by the batch, and a study's numbers must not depend on the machine's load."""
+    if task.entrant.method != "auto" or not task.separable or task.setting.pooled:
+        return BLOCK
+    options = {k: v for k, v in task.entrant.options.items() if k in ("effort", "backend")}
+    return max(_LEAST_PIECE, int(_PIECE_SECONDS / (seconds_each(known, **options) + 1e-9)))
+
+
+class Study:
+    """`compare` explains the keys."""
+
+    def __init__(self, source: PathLike | Mapping[str, Any], **changes: Any) -> None:
+        values, folder = read_config(source, "study")
+        if "name" in changes:
+            raise ValueError("name cannot be changed here; give out instead")
+        if isinstance(changes.get("sweep"), Mapping) and isinstance(values.get("sweep"), Mapping):
+            changes["sweep"] = {**values["sweep"], **changes["sweep"]}
+        values = check_table("study", values | changes, [*_KEYS, *OUTPUT_KEYS])
+        self.name = values["name"]
+        self.title = str(values.get("title", self.name))
+        self.seed = check_seed(values.get("seed", 0))
+        self.paths = read_file(values.get("file"), folder)
+        available = 10**8 if self.paths is None else len(self.paths)
+        default = 100 if self.paths is None else available
+        self.draws = check_integer("draws", values.get("draws", default), 1, available)
+        base = read_setting("[setting]", values.get("setting", {}), folder)
+        listed = values.get("methods")
+        if not isinstance(listed, list | tuple) or not listed:
+            raise ValueError(
+                'methods must list what to compare, such as methods = ["fixed", "auto"]'
+            )
+        self.entrants = [read_entrant(e, folder, self.draws, values.get("chunk")) for e in listed]
+        labels = [entrant.label for entrant in self.entrants]
+        if repeated := [label for label in labels if labels.count(label) > 1]:
+            raise ValueError(f"two methods have the label {repeated[0]!r}; give each its own")
+        self.baseline = check_choice("baseline", values.get("baseline", labels[0]), labels)
+        self._read_sweep(values, base, folder)
+        names = [str(value) for point in self.points for value in point.values]
+        self.outputs = read_outputs(values, [self.title, *labels, *names])
+        limits.check_bytes(
+            "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
+        )
+        self._tasks = [
+            [self._checked(point, entrant) for entrant in entrants]
+            for point, entrants in zip(self.points, self.entrants_at, strict=True)
+        ]
+        """For each point and method, a task that only lacks its draws."""
+        self.measures = [_measure([task.setting for task in own]) for own in self._tasks]
+        """Each point's quantity and unit, and −1 where less is better."""
+        threshold = self.outputs.threshold
+        if threshold and not threshold.by_user and len({own[1] for own in self.measures}) > 1:
+            raise ValueError("threshold is in one unit, but the points' objectives have several")
+        self._check_arguments()
+
+    def _read_sweep(self, values: dict[str, Any], base: dict[str, Any], folder: Path) -> None:
+        entries = [as_table(entry) for entry in values["methods"]]
+        free = [
+            [name for name in entrant.option_names if name not in entry]
+            for entrant, entry in zip(self.entrants, entries, strict=True)
+        ]
+        sweep = read_sweep(values.get("sweep"), base, list(itertools.chain(*free)), folder)
+        self.axes, self.parameters, self.points = sweep.axes, list(sweep.axes), sweep.points
+
+        def at(point: Point, index: int) -> Entrant:
+            entrant = self.entrants[index]
+            swept = {name: value for name, value in point.options.items() if name in free[index]}
+            if not swept:
+                return entrant
+            own = read_entrant(entries[index] | swept, folder, self.draws, values.get("chunk"))
+            return replace(own, label=entrant.label)
+
+        self.entrants_at = [[at(p, index) for index in range(len(entries))] for p in self.points]
+        """For each point, the entrants with its options."""
+
+    def _settings(self) -> list[Setting]:
+        return [task.setting for tasks in self._tasks for task in tasks]
+
+    def _check_arguments(self) -> None:
+        settings = self._settings()
+        for name, need in (pair for own in settings for pair in own.idle_arguments().items()):
+            if not any(own.sets(name) and name not in own.idle_arguments() for own in settings):
+                raise ValueError(f"{name} is set, but has no effect without {need}")
+
+    def _checked(self, point: Point, entrant: Entrant) -> Task:
+        if self.paths is not None and (
+            clash := [key for key in RANDOM_ONLY if key in point.setting]
+        ):
+            raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
+        try:
+            task = task_of(point.setting, entrant, self.paths, self.seed, bool(self.outputs.keep))
+            count = min(entrant.draws, task.entrant.chunk if task.by_port else BLOCK)
+            truth, known, _ = self.supplied(replace(task, count=count)).problems()
+            if task.csi == "estimate":
+                mend = 'set csi = "perfect"'
+                check_deliverable(truth, mend)
+            if task.drawn.data is not None:
+                _check_seeded(task.drawn, len(truth.users))
+            if self.outputs.keep:
+                each = 16 * truth.space().count
+                cells = len(self.points) * len(self.entrants) * self.draws
+                limits.check_bytes("what keep asks for", each * cells, "lower draws")
+            with warnings.catch_warnings():  # the run itself will give them
+                warnings.simplefilter("ignore", FastorchWarning)
+                if entrant.is_formula:
+                    FORMULAS[str(entrant.method)](truth[:0], **entrant.options)
+                elif isinstance(entrant.method, str):
+                    # Without samples a method only checks its options; a closed form needs them.
+                    rows = slice(None if entrant.method == "closed-form" else 0)
+                    task.answer(truth[rows], known[rows], 0)
+        except ValueError as error:
+            kind = NotApplicableError if isinstance(error, NotApplicableError) else ValueError
+            raise kind(f"{entrant.label}{self.where(point)}: {error}") from error
+        return replace(task, piece=_piece(task, known if isinstance(known, Work) else truth))
+
+    def where(self, point: Point) -> str:
+        """For messages, after a method's label."""
+        return "".join(f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True))
+
+    def chunks(self) -> Iterator[Chunk]:
+        """Each piece of work, a block at a time.
+
+        Slow and quick methods are mixed, so that the time left can be estimated early. Tables go
+        a point at a time, so that each is drawn once.
+        """
+
+        def order(piece: Chunk) -> tuple[int, float]:
+            point, index, first, _ = piece
+            task = self._tasks[point][index]
+            return (point, first) if task.by_port else (-1, first / task.entrant.draws)
+
+        for block in range(0, self.draws, BLOCK):
+            pieces = [
+                (point, index, first, min(entrant.chunk, end - first))
+                for point, tasks in enumerate(self._tasks)
+                for index, entrant in enumerate(task.entrant for task in tasks)
+                for end in [min(block + BLOCK, entrant.draws)]
+                for first in range(block, end, entrant.chunk)
+            ]
+            yield from sorted(pieces, key=order)
+
+    def task(self, point: int, entrant: int, first: int, count: int) -> Task:
+        """It costs nothing to make, and runs once it is `supplied`."""
+        return replace(self._tasks[point][entrant], first=first, count=count)
+
+    def csi(self) -> list[list[str]]:
+        """`Task.csi` for each point and method."""
+        return [[task.csi for task in tasks] for tasks in self._tasks]
+
+    def supplied(self, task: Task) -> Task:
+        return task.supplied(self.paths)
+
+    def record(self) -> dict[str, Any]:
+        """All that the results depend on."""
+        wide = any(own.bandwidth is not None for own in self._settings())
+        points = [replace(point, setting=setting_record(point.setting)) for point in self.points]
+        return as_record(
+            {
+                "draws": self.draws,
+                "seed": self.seed,
+                "file": None if self.paths is None else fingerprint(self.paths, delay=wide),
+                "setting or sweep": {"parameters": self.parameters, "points": points},
+                "methods": [as_released(entrant.record()) for entrant in self.entrants],
+            }
+        )

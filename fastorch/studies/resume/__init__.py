@@ -1,0 +1,1 @@
+"""Keeping finished work, and checking that a study which resumes is still the same study."""

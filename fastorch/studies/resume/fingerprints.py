@@ -1,0 +1,57 @@
+"""Telling whether a study that resumes still runs the same code."""
+
+import functools
+import hashlib
+import types
+from collections.abc import Mapping
+from typing import Any
+
+from fastorch.config.user_code import FileFunction
+from fastorch.learning.as_solver import ModuleSolver, StoredSolver
+from fastorch.learning.checkpoint import Model, weights_digest
+from fastorch.learning.modules import code_digest, is_unchanged
+from fastorch.learning.networks.candidates.network import CandidatePredictor
+from fastorch.learning.networks.lines.network import Predictor
+from fastorch.learning.ranges import without_ranges
+
+
+def identity(value: Any, depth: int = 0) -> Any:
+    """What tells one solver, objective or option from another, in a form that JSON keeps."""
+    if isinstance(value, str | int | float | None):
+        return value
+    for kind in (Predictor, CandidatePredictor):
+        if isinstance(value, kind) and not is_unchanged(value, kind):
+            return [weights_digest(value), code_digest(value)]
+    if isinstance(value, Model):
+        return weights_digest(value)
+    if isinstance(value, ModuleSolver):
+        return identity(value.model, depth)
+    if isinstance(value, StoredSolver):
+        return identity([value.kind, value.arguments, value.digest], depth)
+    if isinstance(value, FileFunction):
+        return [value.__name__, hashlib.sha256(value.text.encode()).hexdigest()]
+    if hasattr(value, "tolist"):
+        return hashlib.sha256(repr(value.tolist()).encode()).hexdigest()
+    if depth > 6:
+        return type(value).__name__
+    if isinstance(value, Mapping):
+        return {str(key): identity(item, depth + 1) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [identity(item, depth + 1) for item in value]
+    if isinstance(value, functools.partial):
+        return identity([value.func, value.args, value.keywords], depth + 1)
+    if isinstance(value, types.CodeType):
+        return identity(
+            [value.co_name, value.co_code.hex(), value.co_names, value.co_consts], depth
+        )
+    if isinstance(value, types.FunctionType):
+        # Containers that a function closes over are often its own scratch space, so only plain
+        # values count.
+        held = [cell.cell_contents for cell in value.__closure__ or ()]
+        held += [value.__globals__.get(name) for name in value.__code__.co_names]
+        plain = [item for item in held if isinstance(item, str | int | float)]
+        parts = identity([value.__code__, value.__defaults__, value.__kwdefaults__, plain], depth)
+        return [value.__name__, hashlib.sha256(repr(parts).encode()).hexdigest()]
+    if hasattr(value, "state_dict"):
+        return identity(without_ranges(value), depth + 1)
+    return [type(value).__name__, identity(getattr(value, "__dict__", None), depth + 2)]

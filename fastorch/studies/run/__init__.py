@@ -1,0 +1,1 @@
+"""Drawing a study's channels, solving them and scoring the answers."""
