@@ -19,12 +19,12 @@ RESERVED = (*PLACES, "channel", "power")
 _STRICT = ContextVar("strict", default=False)
 
 
-class NoSlopeError(RuntimeError):
+class NoGradientError(RuntimeError):
     """A function broke the graph, so a search must take differences."""
 
 
 @contextmanager
-def needing_slopes() -> Iterator[None]:
+def needing_gradients() -> Iterator[None]:
     """Within it, a function that drops its arguments' graph says so, and passes no slope of 0."""
     token = _STRICT.set(True)
     try:
@@ -123,7 +123,7 @@ class Callee:
             raise ValueError(f"{self} returned {type(value).__name__}; it must return a tensor")
         traced = any(supplied[name].requires_grad for name in chosen.values())
         if _STRICT.get() and traced and not value.requires_grad:
-            raise NoSlopeError(str(self))
+            raise NoGradientError(str(self))
         return value
 
     def require_real(self, value: Tensor) -> Tensor:

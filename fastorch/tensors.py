@@ -1,6 +1,6 @@
 """Turning what callers pass into checked tensors."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -160,3 +160,37 @@ def generator_for(seed: int) -> torch.Generator:
 
 def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def same_value(first: Any, second: Any) -> bool:
+    """Whether two attributes are equal. They may be tensors or arrays, or containers of those."""
+    if first is second:
+        return True
+    if isinstance(first, Tensor | np.ndarray) and isinstance(second, Tensor | np.ndarray):
+        return np.array_equal(as_array(first), as_array(second))
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(same_value(first[k], second[k]) for k in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(same_value, first, second))
+    equal = first == second
+    return isinstance(equal, bool | np.bool_) and bool(equal)
+
+
+def plain_values(values: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes of a user's object in a form that JSON keeps.
+
+    Numbers, text and containers of them stay, and tensors become lists. Anything else, such as a
+    function, is replaced by the name of its type, because a file never holds code.
+    """
+
+    def plain_value(value: Any) -> Any:
+        value = value.tolist() if isinstance(value, Tensor | np.ndarray | np.generic) else value
+        if isinstance(value, Mapping):
+            return {str(key): plain_value(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [*map(plain_value, value)]
+        if isinstance(value, complex):
+            return {"real": value.real, "imag": value.imag}
+        return value if isinstance(value, str | int | float | None) else f"<{type(value).__name__}>"
+
+    return plain_value(values)

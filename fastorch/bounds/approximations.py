@@ -8,6 +8,7 @@ from fastorch.bounds.relaxed import each_sample, narrowed, path_channels
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
+from fastorch.model.descriptions import require_plain
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.objectives import waterfill
@@ -42,7 +43,7 @@ def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
     """
     work = Work.of(problem)
     check_choice("kind", kind, KINDS)
-    work.require_plain("approximation", "there is none for it")
+    require_plain(work, "approximation", "there is none for it")
     waves_of(work, "approximation", "use upper_bound(kind='sharp')")
     if not isinstance(problem.base_station, FixedArray):
         raise NotApplicableError(

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.base import batch_shape
 from fastorch.channels.plane_waves import receive_factor
+from fastorch.model.memory import capacity_bytes
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.objectives import waterfill
@@ -21,12 +23,12 @@ def each_sample(problem: Problem, formula: Callable[[Work], Tensor]) -> Tensor:
     """
     with torch.no_grad():
         work = Work.of(problem)
-        each = work.capacity_bytes
-        limits.check_bytes("one channel", each / work.members, "use fewer users or paths")
+        each = capacity_bytes(work)
+        limits.check_bytes("one channel", each / work.members.count, "use fewer users or paths")
         parts = work.chunks(limits.chunk_size(each)) if len(work) else ()
-        values = [part.combine(formula(part.flat)) for _, part in parts]
+        values = [part.members.combine(formula(part.flat)) for _, part in parts]
         joined = torch.cat([work.power.new_zeros(0), *values])
-    return joined.reshape(problem.paths._lead[:-1]).to(problem.paths.dtype)
+    return joined.reshape(batch_shape(problem.paths)).to(problem.paths.dtype)
 
 
 def path_channels(problem: Work) -> Tensor:

@@ -23,11 +23,11 @@ _WORKING_ARRAYS = 8
 
 def sharp(problem: Work) -> Tensor:
     """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `has_movers`."""
-    layout, users, table = problem.layout, len(problem.users), problem.has_table
+    layout, users, table = problem.layout, len(problem.users), problem.offers.table
     paths = (
         (1 if layout.fluid_base_station else problem.paths.shape[-2])
         if table
-        else problem.paths.shape[-1]
+        else problem.offers.paths
     )
     arrays = layout.arrays[-1:] if layout.fluid_base_station else layout.arrays
     rows = users * (max(paths, problem.antennas) if layout.fluid_base_station else paths)

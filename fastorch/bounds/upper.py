@@ -9,11 +9,10 @@ from fastorch.bounds.tight import paper, tight
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
+from fastorch.model.descriptions import objective_name
 from fastorch.model.moving_arrays import has_movers
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
-from fastorch.objectives.capacity import Capacity
-from fastorch.objectives.sum_rate import WeightedRates
 
 
 def _sharp(problem: Work) -> Tensor:
@@ -24,7 +23,7 @@ def _sharp(problem: Work) -> Tensor:
             problem.with_arrays((columns,) * len(problem.users), problem.base_station),
         )
         return torch.minimum(*map(sharp, whole))
-    if problem.has_paths and isinstance(problem.base_station, FixedArray):
+    if problem.offers.plane_waves and isinstance(problem.base_station, FixedArray):
         return sharp(problem).minimum(tight(problem))
     return sharp(problem)
 
@@ -63,17 +62,17 @@ def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
     """
     work = Work.of(problem)
     check_bound(work, kind)
-    goal = work.goal
-    assert isinstance(goal, WeightedRates)
-    heaviest = float(goal.weight_array(len(problem.users)).max())
+    weights = work.goal.rate_weights(len(problem.users))
+    assert weights is not None
+    heaviest = float(weights.max())
     return each_sample(problem, lambda part: heaviest * KINDS[kind](part))
 
 
 def looseness(problem: Work) -> list[str]:
     """What the bound stands in for on this problem, in words."""
     reasons = {
-        "the sum capacity's": problem.goal != Capacity(),
-        "made of each member's own": problem.ensemble is not None,
+        "the sum capacity's": not problem.goal.is_sum_capacity,
+        "made of each member's own": problem.members.is_ensemble,
         "that of one end using all its ports": not has_movers(problem),
     }
     return [reason for reason, holds in reasons.items() if holds]
@@ -82,25 +81,25 @@ def looseness(problem: Work) -> list[str]:
 def check_bound(problem: Work, kind: str) -> None:
     """Refuse a problem that this kind of bound does not cover."""
     check_choice("kind", kind, KINDS)
-    if not isinstance(problem.goal, WeightedRates):
+    if problem.goal.rate_weights(len(problem.users)) is None:
         raise NotApplicableError(
             "upper_bound covers only the sum capacity and the sum rates ('zf', 'mmse'), and this "
-            f"is {problem.objective_name}; there is none for it"
+            f"is {objective_name(problem)}; there is none for it"
         )
-    if problem.variables or problem.layout._composite:
+    if problem.variables or problem.layout.composite:
         raise NotApplicableError(
             "upper_bound does not cover variables, an origin, or a base station of several arrays; "
             "there is none for it"
         )
-    if problem.coupled_search:
+    if problem.layout.coupled:
         raise NotApplicableError(
             "upper_bound does not cover mutual coupling, other than a fixed base station's; "
             "there is none for it"
         )
-    if not problem.has_paths and not (problem.has_table and kind == "sharp"):
-        mend = "use kind='sharp'" if problem.has_table else "there is none for it"
+    if not problem.offers.plane_waves and not (problem.offers.table and kind == "sharp"):
+        mend = "use kind='sharp'" if problem.offers.table else "there is none for it"
         waves_of(problem.flat, f"the {kind} bound", mend)
-    if not has_movers(problem) and not problem.has_table:
+    if not has_movers(problem) and not problem.offers.table:
         raise NotApplicableError(
             "upper_bound needs a fixed base station or fixed users, and here both ends move; with "
             "FixedArray(positions=...) at one end it holds for that one layout"

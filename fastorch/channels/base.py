@@ -1,19 +1,27 @@
-"""What every kind of channel provides."""
+"""The base class of all channels, and what a channel may declare about itself."""
 
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.geometry.ends import Ends
-from fastorch.tensors import as_array, moved, narrow, read_target, squared, widen
+from fastorch import limits
+from fastorch.calls import Callee
+from fastorch.declarations import Declarations
+from fastorch.geometry.ends import Ends, spread_ends
+from fastorch.tensors import as_array, moved, narrow, read_target, same_value, squared, widen
 
 Index = int | slice | Tensor | list[int]
+Kind = TypeVar("Kind", bound="Channel")
+
+DECLARATIONS = Declarations(
+    claims=("local", "plane_waves", "_is_table", "_energy"), harmless=("check", "from_cosines")
+)
 
 
 class Channel(ABC):
@@ -22,6 +30,13 @@ class Channel(ABC):
     A subclass gives its tensors to `__init__` by name, each `[B, U, ...]`, finds them in `data`,
     and writes `matrix`. Indexing by sample, devices, precision, ensembles, coupling and every
     general method follow from those two. For a plain function, `ChannelModel` needs no class.
+
+    Whatever differs between samples or between the members of an ensemble must be in `data`. Any
+    other attribute is shared by all of them.
+
+    A subclass may declare `local` or `plane_waves`, which allow quicker searches and proofs. A
+    subclass that overrides a method such as `matrix` loses what its parent declared. It may declare
+    that again, or keep it all with `class Child(Parent, keeps_declarations=True)`.
 
     Examples:
         A link whose amplitude falls with the user's distance from the origin:
@@ -38,10 +53,25 @@ class Channel(ABC):
     """
 
     local = False
-    """Whether each entry of G depends on its own two antennas alone. If so, `matrix` may be asked
-    for any number of them, and the compiled search runs on a table of its answers."""
+    """Declare True if each entry of G depends on the places of its own two antennas alone. Then
+    `matrix` may be asked for any number of antennas, the compiled search runs on a table of its
+    answers, and `optimal` may rely on the antennas of an array being interchangeable."""
+    _may_be_local = False
+    """Whether a search should test at a few layouts if an undeclared channel is local."""
+    _ports_only = False
+    """Whether G exists only at the arrays' ports, so that it has no gradient in the positions."""
+    _is_table = False
+    """Whether G is read from `values`, a table of all the ports."""
+    _reads_variables = False
+    """Whether `matrix` may depend on the problem's variables."""
     _count = 1
-    """The members of each sample."""
+    """The number of members of each sample."""
+    _managed: tuple[str, ...] = ("data", "_batched", "_dtype")
+    """The attributes that fastorch keeps up to date itself. All others are the user's."""
+
+    def __init_subclass__(cls, keeps_declarations: bool = False, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        DECLARATIONS.withdraw_inherited(cls, Channel, keeps_declarations)
 
     def __init__(self, **data: Tensor) -> None:
         self.data, self._batched = data, True
@@ -62,13 +92,38 @@ class Channel(ABC):
     def check(self, ends: Ends) -> None:  # noqa: B027
         """Raise a `ValueError` for arrays that it does not describe. `Problem` calls it."""
 
+    def plane_waves(self) -> Any:
+        """Declare `Paths` that give exactly this channel's `matrix`. By default there are none.
+
+        A channel with plane waves gets the compiled search, the bounds and the paper's methods.
+        """
+        return None
+
     def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
-        """`matrix` at all the ports that the arrays have, in their order, if it is `local`."""
-        return self.matrix(ends, places, bs_places)
+        """G `[B, U, M', N']` between the users' `places` `[U, N', 2]` and `bs_places` `[M', 2]`.
+
+        It is the true channel only if the entries are local. A channel that has not declared that
+        may rely on the sizes of its arrays, so it is asked in blocks of those sizes.
+        """
+        if self.local:
+            return self.matrix(ends, places, bs_places)
+        columns = _blocks(places, ends.antennas)
+        rows = _blocks(bs_places, ends.base_station.antennas)
+        step = limits.chunk_size(len(self) * len(columns) * self._bytes(ends, True))
+        values = torch.cat(
+            [self.matrix(ends, columns[:, None], part[:, None, None]) for part in rows.split(step)]
+        )
+        values = values.permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
+        return values[..., : bs_places.shape[-2], : places.shape[-2]]
+
+    def _columns(self, ends: Ends, user: int, places: Tensor, bs_points: Tensor) -> Tensor:
+        """The columns `[..., M, C]` of one user's antenna at `places` `[..., C, 2]`, if `local`."""
+        everyone = places[..., None, :, :].expand(*places.shape[:-2], len(ends.users), -1, -1)
+        return self.matrix(ends, everyone, bs_points)[..., user, :, :]
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         """`[..., U]`: the usual |G|² of an entry."""
-        return as_array(squared(self.matrix(ends, *ends._spread())).mean((-2, -1)))
+        return as_array(squared(self.matrix(ends, *spread_ends(ends))).mean((-2, -1)))
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         """About the largest array that one sample needs: for its capacity, or for its `whole` G."""
@@ -84,6 +139,7 @@ class Channel(ABC):
 
     def _interleave(self, parts: Sequence[Self]) -> Self:
         """Batches of its kind and shape as one, with sample b of part k in row b·len(parts) + k."""
+        _check_shared(parts)
         joined = copy.copy(self)
         double = any(part.dtype == torch.float64 for part in parts)
         joined._dtype = torch.float64 if double else torch.float32
@@ -100,14 +156,19 @@ class Channel(ABC):
         return {}
 
     @property
+    def _callees(self) -> list[Callee]:
+        """The user's functions that give its matrix."""
+        return []
+
+    @property
+    def _member(self) -> "Channel":
+        """The channel itself, or all the members of an ensemble as one batch."""
+        return self
+
+    @property
     def shape(self) -> torch.Size:
         """That of its first tensor."""
         return next(iter(self.data.values())).shape
-
-    @property
-    def _lead(self) -> torch.Size:
-        """`[B, U]`, or `[U]` if unbatched."""
-        return self.shape[: 1 + self._batched]
 
     @property
     def batched(self) -> bool:
@@ -173,3 +234,46 @@ class Channel(ABC):
             return self._map(widen, target)
         device, dtype = read_target(target, dtype, **named)
         return self._map(lambda t: moved(t, device, dtype), dtype)
+
+
+def batch_shape(channel: Channel) -> torch.Size:
+    """`[B]`, or `[]` for an unbatched channel."""
+    return channel.shape[: channel.batched]
+
+
+def users_shape(channel: Channel) -> torch.Size:
+    """`[B, U]`, or `[U]` for an unbatched channel."""
+    return channel.shape[: 1 + channel.batched]
+
+
+def map_tensors(
+    channel: Kind, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None
+) -> Kind:
+    """The channel with the same `change` made to each of its tensors. Nothing is checked again."""
+    return channel._map(change, dtype)
+
+
+def attributes_of(channel: Channel) -> dict[str, Any]:
+    """The attributes that a user's subclass keeps beside `data`, which all its samples share."""
+    return {name: value for name, value in vars(channel).items() if name not in channel._managed}
+
+
+def _check_shared(members: Sequence[Channel]) -> None:
+    """Refuse members whose attributes differ, because the joined batch keeps the first's."""
+    first, kind = attributes_of(members[0]), type(members[0]).__name__
+    for number, member in enumerate(members[1:], 1):
+        other = attributes_of(member)
+        for name in first | other:
+            if not same_value(first.get(name), other.get(name)):
+                raise ValueError(
+                    f"members 0 and {number} differ in the attribute {name!r}, but an ensemble of "
+                    f"{kind} shares its attributes; give {name} to Channel.__init__ as a tensor "
+                    "[B, U, ...], and read it from self.data"
+                )
+
+
+def _blocks(places: Tensor, size: int) -> Tensor:
+    """`[..., P, 2]` as `[blocks, ..., size, 2]`; the last is filled up from the first places."""
+    count = places.shape[-2]
+    index = torch.arange(-(-count // size) * size, device=places.device) % count
+    return places[..., index, :].unflatten(-2, (-1, size)).movedim(-3, 0)

@@ -160,9 +160,8 @@ def perturb_paths(
             ends.append(torch.stack([(angle + tilt).cos(), (angle + tilt).sin() * roll.cos()], -1))
         else:
             ends.append((angle + tilt).cos().acos())
-    return (Paths.from_cosines if paths.planar else Paths)(
-        gain, ends[0], ends[1], delay=paths.delay
-    )
+    names = ("arrival", "departure") if paths.planar else ("aoa", "aod")
+    return paths._with(gain=gain, **dict(zip(names, ends, strict=True)))
 
 
 def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:

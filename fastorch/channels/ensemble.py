@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import copy
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.base import Channel, Index
+from fastorch.channels.base import DECLARATIONS, Channel, Index, users_shape
 from fastorch.channels.draws import derive_seed, fade_paths, perturb_paths
 from fastorch.channels.paths import Paths, require_paths
 from fastorch.errors import check_integer, check_number, check_positive
@@ -64,7 +63,7 @@ class Ensemble(Channel):
         """`[B·S]`: each member's frequency over the carrier's, if electrical lengths scale."""
         self.quantile = None if quantile is None else check_number("quantile", quantile, 0, 1)
         self._fresh = None if fresh is None else Ensemble(fresh, quantile)
-        if self._fresh is not None and self._fresh._lead != self._lead:
+        if self._fresh is not None and users_shape(self._fresh) != users_shape(self):
             shapes = f"{list(self._fresh.shape)}, and members {list(self.shape)}"
             raise ValueError(f"fresh must have the members' samples and users; it has {shapes}")
 
@@ -120,6 +119,7 @@ class Ensemble(Channel):
         offsets = [(k - (count - 1) / 2) * bandwidth / count for k in range(count)]
 
         def shifted(flat: Paths, k: int) -> Paths:
+            flat = require_paths(flat, "a band", mend)
             assert flat.delay is not None
             turn = phasor(-2 * math.pi * offsets[k] * widen(flat.delay))
             return flat._with(gain=flat.gain * turn.to(flat.gain.dtype))
@@ -261,12 +261,18 @@ class Ensemble(Channel):
         return torch.stack([own.matrix(ends, points, bs_points) for own in self.members], -4)
 
     def check(self, ends: Ends) -> None:
+        if type(self).matrix is not Ensemble.matrix:
+            raise ValueError(
+                f"{type(self).__name__} overrides matrix, but an ensemble is solved through its "
+                "members; override matrix in their class"
+            )
         self._flat.check(ends)
         if self._fresh is not None and not isinstance(self._fresh._flat, Paths):
             self._fresh.check(ends)
 
-    def _energy(self, ends: Ends) -> NDArray[np.float64]:
-        return self._flat._energy(ends).reshape(len(self), self._count, -1).max(1)
+    @property
+    def _member(self) -> Channel:
+        return self._flat
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         return self._count * self._flat._bytes(ends, whole)
@@ -330,12 +336,46 @@ class Ensemble(Channel):
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self._batched else ""
-        sizes = f"members={self._count}, users={self._lead[-1]}"
+        sizes = f"members={self._count}, users={users_shape(self)[-1]}"
         own = self._flat
         sizes += (
             f", paths={own.shape[-1]}" if isinstance(own, Paths) else f", of {type(own).__name__}"
         )
         return f"Ensemble({batch}{sizes}, quantile={self.quantile})"
+
+
+class MemberRows(NamedTuple):
+    """An ensemble's members as one batch `[B·S, ...]`, which is how a file holds them."""
+
+    channel: Channel
+    per_sample: int
+    stretch: Tensor | None
+    """`[B·S]`: each member's frequency over the carrier's, if electrical lengths scale."""
+
+
+def taken_apart(ensemble: Ensemble) -> tuple[MemberRows, MemberRows | None]:
+    """The rows of the members, and those of any fresh members."""
+    rows = MemberRows(ensemble._flat, ensemble._count, ensemble._stretch)
+    return rows, None if ensemble._fresh is None else taken_apart(ensemble._fresh)[0]
+
+
+def put_together(
+    rows: MemberRows, fresh: MemberRows | None, quantile: float | None, batched: bool
+) -> Ensemble:
+    """The reverse of `taken_apart`."""
+    ensemble = Ensemble([rows.channel], quantile)
+    ensemble._count, ensemble._stretch, ensemble._batched = rows.per_sample, rows.stretch, batched
+    ensemble._fresh = None if fresh is None else put_together(fresh, None, quantile, batched)
+    return ensemble
+
+
+def fresh_members(channel: Channel) -> Ensemble | None:
+    """The members that are kept back from every method, if the channel has any."""
+    if not isinstance(channel, Ensemble) or channel._fresh is None:
+        return None
+    fresh = copy.copy(channel._fresh)
+    fresh.quantile = channel.quantile
+    return fresh
 
 
 def _as_ensemble(paths: Any, quantile: float | None) -> Ensemble:
@@ -377,8 +417,9 @@ def _interleave(name: str, members: Sequence[Channel]) -> Channel:
             f"{name} must be a list of one or more Paths or PortChannels; "
             "Ensemble.pooled takes a batch"
         )
+    behaviour = functools.cache(DECLARATIONS.defining_class)
     for number, member in enumerate(members):
-        if not isinstance(member, type(members[0])) and not isinstance(members[0], type(member)):
+        if behaviour(type(member)) is not behaviour(type(members[0])):
             kinds = f"{type(members[0]).__name__} and {type(member).__name__}"
             raise ValueError(f"{name} must be of one kind, not {kinds}")
         if member.shape != members[0].shape:

@@ -14,9 +14,9 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.calls import PLACES, Absent, Callee, name_of
 from fastorch.channels.base import Channel
-from fastorch.channels.given import read_data
+from fastorch.channels.given import problem_data, read_data
 from fastorch.errors import check_integer
-from fastorch.geometry.ends import Ends
+from fastorch.geometry.ends import Ends, as_positions
 from fastorch.tensors import narrow
 
 _SAMPLES = ""
@@ -28,6 +28,9 @@ class ChannelModel(Channel):
 
     It goes wherever `Paths` do, and is indexed by sample. `fastorch.models` has ready-made
     functions.
+
+    A search tests at a few layouts whether each entry of G depends on its own two antennas alone,
+    and is much quicker if so. Such a test proves nothing. Set `model.local = True` to declare it.
 
     Args:
         function: it gets what it names of `positions`, `bs_positions`, the problem's variables and
@@ -48,6 +51,9 @@ class ChannelModel(Channel):
         >>> ft.channel(problem, [[0.5]]).abs().flatten().tolist()
         [1.0, 2.0]
     """
+
+    _may_be_local = _reads_variables = True
+    _managed = (*Channel._managed, "_callee", "_users")
 
     def __init__(self, function: Callable[..., Any], /, users: int, **data: Any) -> None:
         if not callable(function):
@@ -70,12 +76,16 @@ class ChannelModel(Channel):
         return {name: t for name, t in self.data.items() if name != _SAMPLES}
 
     @property
+    def _callees(self) -> list[Callee]:
+        return [self._callee]
+
+    @property
     def shape(self) -> torch.Size:
         """`[B, U]`."""
         return torch.Size([*self.data[_SAMPLES].shape, self._users])
 
     def check(self, ends: Ends) -> None:
-        self._callee.arguments([*PLACES, *self._named, *ends._given])
+        self._callee.arguments([*PLACES, *self._named, *problem_data(ends)])
 
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
         own = self.data[_SAMPLES].shape
@@ -88,9 +98,10 @@ class ChannelModel(Channel):
             tail = tensor.shape[tensor.ndim - axes :]
             return narrow(tensor, torch.float64).expand((*batch, *tail)).reshape(shape[0], *tail)
 
-        supplied = {name: rows(t, t.ndim - len(own)) for name, t in self._all_data(ends).items()}
+        data = self._named | problem_data(ends)
+        supplied = {name: rows(t, t.ndim - len(own)) for name, t in data.items()}
         supplied |= zip(
-            PLACES, ends._as_positions(rows(points, 3), rows(bs_points, 2)), strict=True
+            PLACES, as_positions(ends, rows(points, 3), rows(bs_points, 2)), strict=True
         )
         value = self._callee(supplied)
         if list(value.shape) != shape:
@@ -105,29 +116,6 @@ class ChannelModel(Channel):
             )
         value = self._callee.require_finite(value).to(torch.complex128)
         return value.reshape(*batch, *shape[1:])
-
-    def _all_data(self, ends: Ends) -> dict[str, Tensor]:
-        """As an ensemble's members, its rows share each of the problem's."""
-        given = ends._given
-        if self._batched and any(len(t) != len(self) for t in given.values()):
-            axis = (lambda t: t) if ends._given_batched else (lambda t: t[None])
-            given = {
-                n: axis(t).repeat_interleave(len(self) // len(axis(t)), 0) for n, t in given.items()
-            }
-        return self._named | given
-
-    def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
-        """In blocks of the arrays' own sizes, since the function may depend on those."""
-        counts = ends.antennas, ends.base_station.antennas
-        columns, rows = (
-            _blocks(own, n) for own, n in zip((places, bs_places), counts, strict=True)
-        )
-        step = limits.chunk_size(len(self) * len(columns) * self._bytes(ends, True))
-        values = torch.cat(
-            [self.matrix(ends, columns[:, None], part[:, None, None]) for part in rows.split(step)]
-        )
-        values = values.permute(2, 3, 0, 4, 1, 5).flatten(4).flatten(2, 3)
-        return values[..., : bs_places.shape[-2], : places.shape[-2]]
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         return np.zeros(self.shape) if isinstance(self.function, Absent) else super()._energy(ends)
@@ -151,8 +139,6 @@ class ChannelModel(Channel):
         return f"ChannelModel({name_of(self.function)}, {batch}users={self._users}, data=[{names}])"
 
 
-def _blocks(places: Tensor, size: int) -> Tensor:
-    """`[..., P, 2]` as `[blocks, ..., size, 2]`; the last is filled up from the first places."""
-    count = places.shape[-2]
-    index = torch.arange(-(-count // size) * size, device=places.device) % count
-    return places[..., index, :].unflatten(-2, (-1, size)).movedim(-3, 0)
+def takes_batch_from_data(channel: Channel) -> bool:
+    """Whether the channel is a function without data, so that the problem's data give B."""
+    return isinstance(channel, ChannelModel) and not channel._named and len(channel) == 1

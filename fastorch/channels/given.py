@@ -52,3 +52,8 @@ def check_names(owners: Mapping[str, Iterable[Any]]) -> None:
             raise ValueError(
                 f"the name {name!r} is used twice, in {where[0]} and {other}; rename one"
             )
+
+
+def problem_data(ends: Any) -> dict[str, Tensor]:
+    """The data and the variables' values that a `Link` holds. Bare `Ends` hold none."""
+    return getattr(ends, "_given", {})

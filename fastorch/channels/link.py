@@ -1,14 +1,16 @@
 """A channel between arrays: all that its matrix depends on, but for the positions."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.base import Channel, Index
+from fastorch.channels.base import Channel, Index, users_shape
+from fastorch.channels.ensemble import Ensemble
 from fastorch.geometry.arrays import (
     Array,
     Assembly,
@@ -21,12 +23,16 @@ from fastorch.geometry.arrays import (
 from fastorch.geometry.coupling import decoupling
 from fastorch.geometry.ends import Ends
 
+Kind = TypeVar("Kind", bound="Link")
+
 
 class Link(Ends):
-    """`users` is one array for all users, or a list with one for each."""
+    """A channel and its arrays. `users` is one array for all users, or a list with one each."""
 
     _stretch: Tensor | None = None
     """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
+    _given: dict[str, Tensor] = {}
+    """The problem's data and the values of its variables, which the user's functions may name."""
 
     def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Any) -> None:
         if not isinstance(paths, Channel):
@@ -35,7 +41,12 @@ class Link(Ends):
                 f"{type(paths).__name__}; use Paths(gain, aoa, aod), PortChannels(values), "
                 "load_paths or random_paths"
             )
-        count = paths._lead[-1]
+        if len(users_shape(paths)) <= paths.batched:
+            raise ValueError(
+                f"the first tensor of a {type(paths).__name__} must be [B, U, ...], since it gives "
+                f"the numbers of samples and users, but it has shape {list(paths.shape)}"
+            )
+        count = users_shape(paths)[-1]
         arrays = tuple(users) if isinstance(users, Sequence) else (users,) * count
         if len(arrays) != count:
             raise ValueError(f"users lists {len(arrays)} arrays, but paths has {count} users")
@@ -65,10 +76,6 @@ class Link(Ends):
             part._given = {name: t[index] for name, t in whole.items()}
         return part
 
-    @property
-    def _given_batched(self) -> bool:  # type: ignore[override]
-        return self.paths.batched
-
     def _each_given(self, change: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
         return {name: change(t) for name, t in self._given.items()}
 
@@ -78,23 +85,39 @@ class Link(Ends):
         return other
 
 
+def member_rows(link: Kind) -> Kind:
+    """An ensemble's link as one batch of its members, with member s of sample b in row b·S + s.
+
+    Each member gets its sample's data. A link without an ensemble is returned as it is.
+    """
+    if not isinstance(ensemble := link.paths, Ensemble):
+        return link
+
+    def repeated(tensor: Tensor) -> Tensor:
+        return (tensor if ensemble.batched else tensor[None]).repeat_interleave(ensemble._count, 0)
+
+    given = link._each_given(repeated)
+    return link._with(paths=ensemble._rows(), _stretch=ensemble._stretch, _given=given)
+
+
+def typical_energy(link: Link) -> NDArray[np.float64]:
+    """`[..., U]`: about the size of |G|² in one entry. An ensemble gives its strongest member's."""
+    rows = member_rows(link)
+    energy = rows.paths._energy(rows)
+    return energy if rows is link else energy.reshape(len(link), link.paths._count, -1).max(1)
+
+
+def channel_bytes(link: Link, whole: bool) -> int:
+    """About the largest array that one sample needs, for its `whole` G or for its capacity."""
+    return link.paths._bytes(link, whole)
+
+
 def channel_matrix(link: Link, points: Tensor, bs_points: Tensor | None) -> Tensor:
     """G `[..., U, M, N]` with any coupling, and zero where padded. None is a fixed base station."""
     if bs_points is None:
         bs_points = spread_points(link.base_station).to(link._device)
     matrices = link.paths.matrix(link, points, bs_points)
     return couple_station(link, couple_users(link, matrices, points), bs_points)
-
-
-def port_table(link: Link, places: Tensor, bs_places: Tensor | None = None) -> Tensor:
-    """G `[B, U, M', N']` at the users' ports `[U, N', 2]` and a fluid base station's `[M', 2]`.
-
-    It has a fixed base station's coupling, and no other.
-    """
-    if bs_places is not None:
-        return link.paths._table(link, places, bs_places)
-    own = spread_points(link.base_station).to(link._device)
-    return couple_station(link, link.paths._table(link, places, own), own)
 
 
 def couple_users(link: Link, matrices: Tensor, points: Tensor) -> Tensor:
@@ -139,25 +162,3 @@ def _block_root(link: Link, station: Assembly, points: Tensor) -> Tensor:
         first += array.antennas
     batch = np.broadcast_shapes(*(own.shape[:-2] for own in rows))
     return torch.cat([own.expand(*batch, -1, -1) for own in rows], -2)
-
-
-class Matrices:
-    """One link's G at many layouts, of which row r belongs to sample `rows[r]`, or else to r."""
-
-    def __init__(self, link: Link) -> None:
-        self.link = link
-
-    def at(
-        self, link: Link, points: Tensor, bs_points: Tensor | None, rows: Tensor | None
-    ) -> Tensor:
-        """`link` is those `rows` of its own, or all of them."""
-        return channel_matrix(link, points, bs_points)
-
-    def vectors(
-        self, points: Tensor, bs_points: Tensor | None, rows: Tensor, array: int, places: Tensor
-    ) -> Tensor | None:
-        """What an uncoupled antenna of `array` would add to G at each of `places` `[R, C, 2]`: a
-        user's column `[R, C, M]`, or the base station's row `[R, C, U, N]`. None if only the whole
-        matrix can tell.
-        """
-        return None

@@ -28,6 +28,8 @@ from fastorch.tensors import as_array, as_tensor, narrow, phasor, widen
 
 MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
 """A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
+_BY_PATH = ("gain", "aoa", "aod", "arrival", "departure", "delay")
+"""The data that have one entry for each path. A subclass may hold others."""
 
 
 def steering(cosines: Tensor, points: Tensor) -> Tensor:
@@ -66,7 +68,7 @@ class Paths(Channel):
         Paths(users=1, paths=2, planar=False)
     """
 
-    local = True
+    local = _may_be_local = True
 
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
@@ -129,6 +131,9 @@ class Paths(Channel):
         receive = steering(-wide.arrival, bs_points[..., None, :, :]).mT * wide.gain[..., None, :]
         return receive @ steering(wide.departure, points)
 
+    def plane_waves(self) -> Paths | None:
+        return self
+
     def check(self, ends: Ends) -> None:
         if not self.planar and any(
             map(_uses_second_axis, {*ends.users, *parts_of(ends.base_station)})
@@ -143,6 +148,7 @@ class Paths(Channel):
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         (users, paths), station = self.shape[-2:], ends.base_station
+        whole = whole or self.plane_waves() is None
         width = users * max(paths, ends.antennas)
         side = paths if isinstance(station, FixedArray) else max(station.antennas, users * paths)
         if coupling_of(station):
@@ -155,8 +161,8 @@ class Paths(Channel):
     def _with(self, **data: Tensor) -> Paths:
         """With other gains, or with direction cosines in place of the directions that it has."""
         paths = self._map(lambda t: t)
-        kept = ("gain", "delay") if "arrival" in data else self.data
-        paths.data = {name: t for name, t in self.data.items() if name in kept} | data
+        replaced = ("aoa", "aod") if "arrival" in data else ()
+        paths.data = {name: t for name, t in self.data.items() if name not in replaced} | data
         return paths
 
     def _stretched(self, factor: Tensor) -> Paths:
@@ -232,19 +238,30 @@ class Paths(Channel):
         weakness = -widen(self.data["gain"]).abs().numpy(force=True)
         keep = torch.from_numpy(weakness.argsort(kind="stable")[..., :count]).to(self.device)
         pairs = keep[..., None].expand(*keep.shape, 2) if self.planar else keep
-        return self._map(lambda t: t.gather(keep.ndim - 1, keep if t.ndim == keep.ndim else pairs))
+        chosen = {
+            name: t.gather(keep.ndim - 1, keep if t.ndim == keep.ndim else pairs)
+            for name, t in self.data.items()
+            if name in _BY_PATH
+        }
+        return self._with(**chosen)
 
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self.batched else ""
         return f"Paths({batch}users={self.shape[-2]}, paths={self.shape[-1]}, planar={self.planar})"
 
 
-def require_paths(channel: Any, subject: str, mend: str) -> Paths:
-    """For what can use no other channel."""
-    if not isinstance(channel, Paths):
-        kind = type(channel).__name__
-        raise NotApplicableError(f"{subject} needs paths, and this channel is a {kind}; {mend}")
-    return channel
+def require_paths(channel: Any, subject: str, remedy: str) -> Paths:
+    """The paths whose gains or angles are to be changed. A subclass of `Paths` stays one."""
+    return channel if isinstance(channel, Paths) else require_waves(channel, subject, remedy)
+
+
+def require_waves(channel: Any, subject: str, remedy: str) -> Paths:
+    """The channel's plane waves, for code that computes G from them and never calls `matrix`."""
+    waves = channel.plane_waves() if isinstance(channel, Channel) else None
+    if waves is None:
+        kind = type(channel).__name__ + ", which has its own matrix" * isinstance(channel, Paths)
+        raise NotApplicableError(f"{subject} needs paths, and this channel is a {kind}; {remedy}")
+    return waves
 
 
 def _matching(name: str, value: Any, gain: Tensor, shape: list[int]) -> Tensor:

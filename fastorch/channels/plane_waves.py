@@ -6,14 +6,16 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from fastorch.channels.link import Link, Matrices, couple_station, couple_users
-from fastorch.channels.paths import Paths, require_paths, steering
+from fastorch.channels.link import Link, couple_station, couple_users
+from fastorch.channels.matrices import Matrices
+from fastorch.channels.paths import Paths, require_waves, steering
 from fastorch.geometry.arrays import FixedArray, coupling_of, parts_of, spread_points
+from fastorch.geometry.ends import spread_ends
 from fastorch.tensors import phasor, widen
 
 
 def waves_of(link: Link, subject: str = "this", mend: str = "use method='auto'") -> Paths:
-    return require_paths(link.paths, subject, mend)
+    return require_waves(link.paths, subject, mend)
 
 
 def transmit_matrix(link: Link, points: Tensor) -> Tensor:
@@ -96,7 +98,9 @@ class Factors(Matrices):
         """`[B, U, L, N]` if no user's antennas move."""
         if not all(isinstance(array, FixedArray) for array in self.link.users):
             return None
-        return transmit_matrix(self.link, self.link._spread()[0].expand(len(self.link), -1, -1, -1))
+        return transmit_matrix(
+            self.link, spread_ends(self.link)[0].expand(len(self.link), -1, -1, -1)
+        )
 
     def at(
         self, link: Link, points: Tensor, bs_points: Tensor | None, rows: Tensor | None

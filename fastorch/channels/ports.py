@@ -15,7 +15,7 @@ from fastorch import limits
 from fastorch.channels.base import Channel, Index
 from fastorch.errors import NotApplicableError, check_integer, warn
 from fastorch.geometry import regions
-from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points
+from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points, spread_points
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.places import Places
 from fastorch.tensors import as_array, as_tensor, widen
@@ -48,7 +48,8 @@ class PortChannels(Channel):
         ([[1]], 10.0)
     """
 
-    local = True
+    local = _is_table = _ports_only = True
+    _managed = (*Channel._managed, "_rows")
     _rows: Tensor | None = None
     """The samples of `data` that it stands for. A search asks for each many times over, and
     copies of whole tables would cost more than the entries that it reads."""
@@ -86,10 +87,9 @@ class PortChannels(Channel):
         return (self.values == 0).flatten(-2).all(-1)
 
     def __getitem__(self, index: Index) -> PortChannels:
-        if isinstance(index, Tensor) and index.ndim == 1 and self._batched:
+        if isinstance(index, Tensor) and index.ndim == 1 and self._batched and self._is_table:
             part = super()._map(lambda t: t)
-            every = torch.arange(len(self), device=self.device)
-            part._rows = (every if self._rows is None else self._rows)[index]
+            part._rows = self._samples[index]
             return part
         return super().__getitem__(index)
 
@@ -106,7 +106,8 @@ class PortChannels(Channel):
             known = [own for part in parts if (own := getattr(part, name)) is not None]
             if not all(torch.equal(own, known[0]) for own in known):
                 raise ValueError(f"the members' {name} differ, but one layout must serve them all")
-            setattr(parts[0], name, known[0] if known else None)
+            for part in parts:
+                setattr(part, name, known[0] if known else None)
         return Channel._interleave(parts[0], parts)
 
     def check(self, ends: Ends) -> None:
@@ -126,14 +127,24 @@ class PortChannels(Channel):
         users = torch.arange(len(ends.users), device=self.device)
         index = users[:, None, None], rows[..., None, :, None], columns[..., None, :]
         if self._batched:
-            samples = (
-                torch.arange(len(self), device=self.device) if self._rows is None else self._rows
+            return self.data["values"][self._samples[:, None, None, None], *index].to(
+                torch.complex128
             )
-            return self.data["values"][samples[:, None, None, None], *index].to(torch.complex128)
         return self.data["values"][index].to(torch.complex128)
 
     def _table(self, ends: Ends, places: Tensor, bs_places: Tensor) -> Tensor:
         return self.values
+
+    def _columns(self, ends: Ends, user: int, places: Tensor, bs_points: Tensor) -> Tensor:
+        rows = ports_at(ends.base_station, bs_points, "bs_positions")[..., None]
+        columns = ports_at(ends.users[user], places, "positions")[..., None, :]
+        index = self._samples[:, None, None], user, rows, columns
+        return self.data["values"][index].to(torch.complex128)
+
+    @property
+    def _samples(self) -> Tensor:
+        """`[B]`: the row of `data` that each sample stands for."""
+        return torch.arange(len(self), device=self.device) if self._rows is None else self._rows
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         parts = torch.view_as_real(self.values.detach().resolve_conj())
@@ -205,9 +216,9 @@ def _ports_at(array: Array, points: Tensor, name: str) -> Tensor:
         numbers = regions.port_numbers(Region.of(array), points)
     else:
         own = torch.arange(array.antennas, device=points.device)
-        near = (points - array._points().to(points)).abs().amax(-1) <= 1e-5 + 1e-6 * points.norm(
-            dim=-1
-        )
+        near = (points - spread_points(array).to(points)).abs().amax(
+            -1
+        ) <= 1e-5 + 1e-6 * points.norm(dim=-1)
         numbers = torch.where(near, own, -1)
     if (numbers < 0).any():
         x, y = points[numbers < 0][0].tolist()

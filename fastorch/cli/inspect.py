@@ -33,7 +33,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
-    from fastorch.channels.ports import PortChannels
+    from fastorch.channels.capabilities import capabilities
 
     snr_db, look = _snr_db(arguments), read_look(arguments)
     if arguments.plot:
@@ -43,7 +43,7 @@ def run(arguments: argparse.Namespace) -> None:
         check_suffix("--plot", arguments.plot, SUFFIXES)
     read = read_file(vars(arguments))
     check_integer("--plot-sample", arguments.plot_sample, 0, max(len(read.paths) - 1, 0))
-    by_port = isinstance(read.paths, PortChannels)
+    by_port = capabilities(read.paths).table
     facts = _facts(read, snr_db, _port_facts if by_port else _path_facts)
     print(json.dumps(facts, allow_nan=False) if arguments.json else _as_table(facts))
     if arguments.plot:

@@ -4,20 +4,20 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from fastorch.channels.paths import Paths
-from fastorch.channels.ports import PortChannels
+from fastorch.channels.base import Channel
+from fastorch.channels.capabilities import member_shape
 from fastorch.io.load import read_source
 
 
-def read_file(file: Any, folder: Path) -> Paths | PortChannels | None:
+def read_file(file: Any, folder: Path) -> Channel | None:
     """`file` is a path, a table of `path` and reading options, the channels themselves, or None."""
-    if file is None or isinstance(file, Paths | PortChannels):
+    if file is None or (isinstance(file, Channel) and not member_shape(file)):
         return None if file is None else file.as_batch()
     options = dict(file) if isinstance(file, Mapping) else {"path": file}
     path = options.pop("path", None)
     if not isinstance(path, str | Path):
         raise ValueError(
             'file must be a path in quotes, a table such as {path = "a.mat", axis_order = "lu"}, '
-            f"or a Paths or PortChannels, not {file!r}"
+            f"or a Paths, PortChannels or other channel that is no Ensemble, not {file!r}"
         )
     return read_source(folder / path, options).paths.as_batch()

@@ -1,6 +1,7 @@
 """Reading a setting's keys, for studies, training and the command line."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -22,8 +23,7 @@ def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
     if isinstance(objective := setting.get("objective"), str) and ":" in objective:
         setting["objective"] = import_function("objective", objective, folder)
     elif isinstance(objective, Mapping):  # its name, and its own arguments
-        check_choice("objective name", objective.get("name"), OBJECTIVES)
-        setting["objective"] = from_record(**objective)
+        setting["objective"] = _objective_with_arguments(dict(objective), folder)
     for key in ("channel", "data"):
         if setting.get(key) is not None:
             setting[key] = _function(key, setting[key], folder)
@@ -34,6 +34,14 @@ def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
         if (given := setting.get(key)) is not None:
             setting[key] = _named(key, given) or None
     return setting
+
+
+def _objective_with_arguments(table: dict[str, Any], folder: Path) -> Any:
+    """From a table that holds a built-in objective's name, or a class's, and its arguments."""
+    name = table.pop("name", None)
+    if isinstance(name, str) and ":" in name:
+        return partial(import_function("objective", name, folder), **table)
+    return from_record(check_choice("objective name", name, OBJECTIVES), **table)
 
 
 def _function(key: str, given: Any, folder: Path) -> Callable[..., Any]:

@@ -2,31 +2,39 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from fastorch.channels.base import Channel
+from fastorch.channels.base import Channel, users_shape
+from fastorch.channels.capabilities import capabilities, named_data
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.function import ChannelModel
-from fastorch.channels.ports import PortChannels
+from fastorch.channels.paths import Paths
 from fastorch.channels.scattering import rich_scattering
 from fastorch.config import user_model
 from fastorch.config.port_table import keys_of
+from fastorch.config.user_classes import (
+    build_channel,
+    channel_class,
+    is_fama,
+    names_objective,
+    objective_from,
+)
 from fastorch.config.user_model import ARRAY_KEYS
 from fastorch.errors import check_choice, warn
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station
+from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station, spread_points
 from fastorch.geometry.compact import first_ports
 from fastorch.geometry.coupling import Coupling
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.variable_records import sides_of, variable_from
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
-from fastorch.objectives.fama import Fama
-from fastorch.objectives.function import Function, Maximise, Minimise
-from fastorch.objectives.registry import arguments_of, from_record
+from fastorch.objectives.function import Maximise, Minimise
+from fastorch.objectives.registry import arguments_of, from_record, is_built_in_objective, resolve
 
 _OF_PATHS = ("paths", "rician_k", "planar", "delay_spread")
 RANDOM_ONLY = ("users", *_OF_PATHS, "correlation", "channel")
@@ -123,18 +131,21 @@ class Setting:
     def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
         """From the keys that the user gave. The others follow the objective, and any table."""
         values = dict(given)
-        fama = values.get("objective") in (Fama.name, Fama())
+        table: Any = (
+            channels if channels is not None and capabilities(channels).ports_only else None
+        )
+        fama = is_fama(values.get("objective"))
         if fama:
-            users = values.get("users", cls.users) if channels is None else channels._lead[-1]
-            if isinstance(channels, PortChannels) and channels.shape[-2] != users:
+            users = (
+                values.get("users", cls.users) if channels is None else users_shape(channels)[-1]
+            )
+            if table is not None and table.shape[-2] != users:
                 raise ValueError(
                     f"objective 'fama' needs a base station antenna for each of the {users} users, "
-                    f"but the table has {channels.shape[-2]}; keep those that serve them"
+                    f"but the table has {table.shape[-2]}; keep those that serve them"
                 )
             values = {"antennas": 1, "bs_antennas": users, "downlink": True} | values
-        return cls(
-            **values | (keys_of(channels, values) if isinstance(channels, PortChannels) else {})
-        )
+        return cls(**values | ({} if table is None else keys_of(table, values)))
 
     def arrays(self) -> tuple[Array, Station]:
         """Each user's array, and the base station. Users with an origin each are at 0 here."""
@@ -160,7 +171,7 @@ class Setting:
         for applies, reason, names in (
             (self.sounds, "pilots measure one narrowband channel", _NOT_SOUNDED),
             (self.sounds, "pilots cover only the built-in model", (*_OWN_MODEL, *_PLACING)),
-            (self.channel is not None, "channel is a function, without paths", _NEED_PATHS),
+            (self.channel_holds_data, "channel is a function, without paths", _NEED_PATHS),
             (self.correlation is not None, "correlation draws a table", ("channel", "bs_arrays")),
             (self.pooled and self.channel is None, "pooled samples become one", ("data",)),
         ):
@@ -179,13 +190,19 @@ class Setting:
 
     def draw(self, batch: int, seed: int) -> Channel:
         arrays: Any = self.arrays()
+        if kind := channel_class(self.channel):
+            random = partial(self._random_paths, batch, seed)
+            return build_channel(kind, self.draw_data(batch, seed), random)
         if self.channel is not None:
             data = self.draw_data(batch, seed)
             model = ChannelModel(self.channel, self.users, **data)
             return model if data else model[[0] * batch]
         if self.correlation is not None:
             return rich_scattering(batch, self.users, arrays[0], arrays[1], self.correlation, seed)
-        planar = any(a.planar for a in arrays) if self.planar is None else self.planar
+        return self._random_paths(batch, seed)
+
+    def _random_paths(self, batch: int, seed: int) -> Paths:
+        planar = any(a.planar for a in self.arrays()) if self.planar is None else self.planar
         kind: dict[str, Any] = {
             "rician_k": self.rician_k,
             "planar": planar,
@@ -203,10 +220,10 @@ class Setting:
         return user_model.draw_data(self.data, self.constants or {}, keys, batch, seed)
 
     def data_beside(self, paths: Channel, seed: int, pooled: bool = False) -> dict[str, Tensor]:
-        """The problem's own data. A caller's channel holds them itself."""
-        if self.channel is not None:
+        """The data that the problem holds beside its channel. A function's model holds all."""
+        if self.channel_holds_data:
             return {}
-        data = self.draw_data(1 if pooled else len(paths), seed, paths._lead[-1])
+        data = self.draw_data(1 if pooled else len(paths), seed, users_shape(paths)[-1])
         return data if paths.batched or pooled else {name: t[0] for name, t in data.items()}
 
     def problem(
@@ -222,7 +239,7 @@ class Setting:
         Unless `data` are given for these samples, they are drawn from the seed.
         """
         known: Any = paths
-        (array, station), count = self.arrays(), paths._lead[-1]
+        (array, station), count = self.arrays(), users_shape(paths)[-1]
         common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
         if hedged and self.errors:
             known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
@@ -246,8 +263,32 @@ class Setting:
                 for name, own in (self.variables or {}).items()
             },
             subject_to=self.subject_to or (),
-            data=self.data_beside(paths, seed, pooled) if data is None else data,
+            data=self._for_functions(
+                self.data_beside(paths, seed, pooled) if data is None else data, paths
+            ),
         )
+
+    def _for_functions(self, data: Mapping[str, Tensor], paths: Channel) -> Mapping[str, Tensor]:
+        """Beside a channel's class, only the data that an objective or a constraint may read."""
+        if self.channel is None:
+            return data
+        goal, held = resolve(self.wanted()), named_data(paths)
+        constraints = {
+            name for function in self.subject_to or () for name in user_model.names_of(function)
+        }
+        read = [n for n in data if n in constraints or (goal.raw and goal.reads_variable(n))]
+        if self.pooled and (
+            drawn := [n for n in read if n not in (*held, *(self.constants or ()))]
+        ):
+            raise ValueError(
+                f"pooled samples become one, so only the channel can read {drawn[0]!r}"
+            )
+        return {name: data[name] for name in read if name not in held}
+
+    @property
+    def channel_holds_data(self) -> bool:
+        """Whether the channel is a function, whose `ChannelModel` holds all the drawn data."""
+        return self.channel is not None and channel_class(self.channel) is None
 
     def as_known(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
         """The problem that a method gets, where `problem(paths, seed)` is the truth.
@@ -297,6 +338,8 @@ class Setting:
 
     def wanted(self) -> Any:
         """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
+        if names_objective(self.objective):
+            return objective_from(self.objective)
         if not isinstance(self.objective, str):
             if not (callable(self.objective) and any(map(self.sets, _OF_FUNCTIONS))):
                 return self.objective
@@ -328,12 +371,16 @@ class Setting:
         return {name: need for name, need in needs.items() if self.sets(name)}
 
     def _idle_own(self) -> dict[str, str]:
-        goal = self.objective.function if isinstance(self.objective, Function) else self.objective
-        bare = callable(self.objective)
+        bare = callable(self.objective) and not names_objective(self.objective)
         needs = dict.fromkeys(() if bare else _OF_FUNCTIONS, "a plain function as the objective")
         if not any(map(self.sets, _OWN_MODEL)):
             return needs
-        scoring = [own for own in (goal, self.channel, *(self.subject_to or ())) if callable(own)]
+        goal, kind = resolve(self.wanted()), channel_class(self.channel)
+        if kind or not (goal.callees or is_built_in_objective(goal)):  # a class may read anything
+            drawn = kind is None or issubclass(kind, Paths)
+            return needs if drawn else needs | self._idle_path_keys()
+        functions = [*(callee.function for callee in goal.callees), self.channel]
+        scoring = [own for own in (*functions, *(self.subject_to or ())) if callable(own)]
         named = {name for own in scoring for name in user_model.names_of(own)}
         drawing = user_model.names_of(self.data) if self.data else []
         sides = [n for own in (self.variables or {}).values() for n in sides_of(own)]
@@ -342,10 +389,12 @@ class Setting:
                 needs |= {} if name in used else {key: f"a function that names {name!r}"}
         if not scoring:
             needs["data"] = "a channel, an objective or a constraint of your own"
-        if self.channel is not None:
-            unused = [key for key in _OF_PATHS if key not in drawing]
-            needs |= dict.fromkeys(unused, "random paths, or a data function that names it")
-        return needs
+        return needs if self.channel is None else needs | self._idle_path_keys()
+
+    def _idle_path_keys(self) -> dict[str, str]:
+        drawing = user_model.names_of(self.data) if self.data else []
+        unused = [key for key in _OF_PATHS if key not in drawing]
+        return dict.fromkeys(unused, "random paths, or a data function that names it")
 
     def sets(self, name: str) -> bool:
         value, default = getattr(self, name), getattr(Setting, name)
@@ -391,7 +440,7 @@ def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
             return still
         planar = still.planar or np.ndim(origin) > 0
         corner = FluidArray(1, (0, 0), origin=origin if np.ndim(origin) else (origin, 0))
-        points = still._points() + corner._points()
+        points = spread_points(still) + spread_points(corner)
         return FixedArray(positions=points if planar else points[:, 0], coupling=coupling)
     count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
     array = FluidArray(count, size, gap, ports, coupling=coupling, places=places, origin=origin)

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from fastorch.io.text import read_text
+from fastorch.objectives.base import Objective
 
 
 class FileFunction:
@@ -38,7 +39,7 @@ def _run_module(text: str, file: str) -> types.ModuleType:
     return module
 
 
-def loaded(function: Callable[..., Any]) -> Callable[..., Any]:
+def loaded(function: Any) -> Any:
     """The function or class itself, if it is in a file."""
     return function._function() if isinstance(function, FileFunction) else function
 
@@ -52,7 +53,8 @@ def import_function(what: str, target: str, folder: Path) -> Callable[..., Any]:
             if where.endswith(".py")
             else getattr(import_module(where), name)
         )
-        inspect.signature(loaded(function))
+        if not isinstance(loaded(function), Objective):
+            inspect.signature(loaded(function))
     except Exception as error:  # the user's module may raise anything
         raise ValueError(f"cannot load the {what} {target!r}: {error}") from error
     return function

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.capabilities import member_shape
 from fastorch.channels.draws import pilot_noise
-from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.link import Link
 from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_matrix, waves_of
@@ -161,7 +161,7 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
     """
     if not isinstance(problem, Link):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
-    if isinstance(problem.paths, Ensemble):
+    if member_shape(problem.paths):
         raise ValueError("pilots measure one channel, and this problem has an ensemble")
     pilots = simulate(problem, probes_for(problem, probes), snr_db, seed)
     sides = [Region.of(a).extent for a in problem.users if isinstance(a, FluidArray)]

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry.arrays import FluidArray, Region, lengths_of
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 
 _TOUCH = 1e-5
 """In wavelengths: this near to a wall or a spacing, an antenna stands against it."""
@@ -35,10 +35,10 @@ def spread_out(step: Tensor, free: Tensor) -> Tensor:
     return step.new_zeros(*step.shape[:-1], *free.shape).masked_scatter(free, step)
 
 
-def contacts(layout: Layout, points: Tensor, slope: Tensor) -> Contacts:
+def contacts(layout: SearchLayout, points: Tensor, slope: Tensor) -> Contacts:
     """Of points `[B, A, 2]`, that a score with the `slope` `[B, n]` presses against them."""
     step = torch.zeros_like(slope, requires_grad=True)
-    room = _room(layout, points + spread_out(step, layout._free))
+    room = _room(layout, points + spread_out(step, layout.free))
     touching = room.detach().abs() < _TOUCH
     room, touching = (t[:, touching.any(0)] for t in (room * touching, touching))
     normals = _jacobian(room, step)
@@ -53,7 +53,7 @@ def contacts(layout: Layout, points: Tensor, slope: Tensor) -> Contacts:
     return Contacts(touching, room - room.detach(), prices, push, curvature, across, held, jammed)
 
 
-def _room(layout: Layout, points: Tensor) -> Tensor:
+def _room(layout: SearchLayout, points: Tensor) -> Tensor:
     """Positive within. Antennas without a spacing may meet, and do not touch in that."""
     rooms = []
     for array, part in zip(layout.arrays, layout.slices, strict=True):
@@ -81,14 +81,14 @@ def _jacobian(values: Tensor, step: Tensor) -> Tensor:
     return torch.stack(rows, 1)
 
 
-def stretched(layout: Layout, points: Tensor) -> Tensor:
+def stretched(layout: SearchLayout, points: Tensor) -> Tensor:
     """The same points. Those on evenly spaced ports carry the graph of their array's size."""
     parts = []
     for array, part in zip(layout.arrays, layout.slices, strict=True):
         own = points[:, part]
         if isinstance(array, FluidArray) and array.ports:
             extent = lengths_of(array, points)[0]
-            own = own + (own - layout._origin[part]) * (
+            own = own + (own - layout.origin[part]) * (
                 extent - extent.detach()
             ) / extent.detach().clamp_min(1e-300)
         parts.append(own)

@@ -17,10 +17,6 @@ _CPU = torch.device("cpu")
 class Ends:
     """Each user's array and the base station's."""
 
-    _given: dict[str, Tensor] = {}
-    """What a caller's functions may name besides: the problem's data, and its variables' values."""
-    _given_batched = True
-
     def __init__(
         self, users: Sequence[Array], base_station: Any, device: torch.device = _CPU
     ) -> None:
@@ -41,17 +37,6 @@ class Ends:
     def _device(self) -> torch.device:
         return self._home
 
-    def _spread(self) -> tuple[Tensor, Tensor]:
-        """Feasible points `[U, N, 2]` and `[M, 2]`: a fixed array's own."""
-        users = pad_sequence([spread_points(array) for array in self.users], batch_first=True)
-        return users.to(self._device), spread_points(self.base_station).to(self._device)
-
-    def _as_positions(self, users: Tensor, station: Tensor) -> tuple[Tensor, Tensor]:
-        """Both ends' points, in the shapes that callers see."""
-        ends = (users, self.planar), (station, self.base_station.planar)
-        users, station = (points if planar else points[..., 0] for points, planar in ends)
-        return users, station
-
     @property
     def antennas(self) -> int:
         """N, the most antennas that any user has."""
@@ -67,6 +52,22 @@ class Ends:
     def planar(self) -> bool:
         """Whether any user's array is planar, so that positions have a last axis of 2."""
         return any(array.planar for array in self.users)
+
+
+def spread_ends(ends: Ends) -> tuple[Tensor, Tensor]:
+    """Feasible points for the users, `[U, N, 2]`, and for the base station, `[M, 2]`.
+
+    A fluid array is evenly spread, and a fixed array has its own points.
+    """
+    users = pad_sequence([spread_points(array) for array in ends.users], batch_first=True)
+    return users.to(ends._device), spread_points(ends.base_station).to(ends._device)
+
+
+def as_positions(ends: Ends, users: Tensor, station: Tensor) -> tuple[Tensor, Tensor]:
+    """Both ends' points in the shapes that a user sees, where a line has no second coordinate."""
+    both = (users, ends.planar), (station, ends.base_station.planar)
+    users, station = (points if planar else points[..., 0] for points, planar in both)
+    return users, station
 
 
 def _joined(parts: list[Array]) -> Station:

@@ -1,7 +1,7 @@
 """All of a problem's antennas as one list of points, so that solvers need not know the geometry."""
 
 from collections.abc import Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import NamedTuple
 
@@ -15,8 +15,6 @@ from fastorch.geometry.arrays import (
     FixedArray,
     FluidArray,
     Region,
-    Station,
-    coupling_of,
     parts_of,
     spread_points,
 )
@@ -55,13 +53,8 @@ class Layout:
         self.count = ends[-1]
         self._station = slice(ends[len(problem.users)], self.count)
         self._bs_planar = problem.base_station.planar
-        self._composite = len(self.arrays) > len(problem.users) + 1 or any(
-            region and region.displaced for region in self.regions
-        )
-        """Whether it has origins or several arrays at the base station, as no formula expects."""
         self._planar, self._mask = problem.planar, problem.mask
         self._padded = len({array.antennas for array in problem.users}) > 1
-        self._coupled = any(map(coupling_of, self.arrays))
         self._source = self._mask.flatten().cumsum(0) - 1
 
     @cached_property
@@ -124,34 +117,6 @@ class Layout:
         for region, part in self.fluid():
             extent[part] = extent.new_tensor(region.extent)
         return extent
-
-    @cached_property
-    def _origin(self) -> Tensor:
-        """`[A, 2]`: the corner from which `extent` counts."""
-        origin = torch.zeros_like(self.spread)
-        for region, part in self.fluid():
-            origin[part] = origin.new_tensor(region.origin)
-        return origin
-
-    @cached_property
-    def _free(self) -> Tensor:
-        """`[A, 2]`: the coordinates that can change by any small amount."""
-        free = self.extent > 0
-        for region, part in self.fluid():
-            free[part] &= not region.ports
-        return free
-
-    @cached_property
-    def _moves(self) -> bool:
-        return any(any(region.extent) for region, _ in self.fluid())
-
-    @cached_property
-    def _reach(self) -> float:
-        """The largest coordinate that an antenna can have."""
-        return torch.cat([self._origin, self._origin + self.extent, self.spread]).abs().max().item()
-
-    def _array_of(self, antenna: int) -> int:
-        return next(i for i, part in enumerate(self.slices) if antenna < part.stop)
 
     def ends(self, points: Tensor) -> tuple[Tensor, Tensor | None]:
         """The users' points `[..., U, N, 2]`, and a fluid base station's `[..., M, 2]`."""
@@ -245,24 +210,3 @@ class Layout:
             within += np.arange(part.start, part.stop, array.antennas)[:, None]
             order[..., part] = within.reshape(order[..., part].shape)
         return torch.from_numpy(order).to(points.device)
-
-
-_LATEST: list[tuple[object, Layout | None]] = [(None, None)]
-
-
-def layout_of(problem: Ends) -> Layout:
-    """A `Layout` that all problems with these arrays share, so its tensors must not be changed."""
-    key = problem.users, problem.base_station, problem._device
-    known, layout = _LATEST[0]
-    if layout is None or key != known:  # the same objects compare at once, but hash slowly
-        layout = _shared(*key)
-    _LATEST[0] = key, layout
-    return layout
-
-
-@lru_cache(64)
-def _shared(users: tuple[Array, ...], base_station: Station, device: torch.device) -> Layout:
-    with torch.inference_mode(False):  # or autograd could not use its tensors later
-        layout = Layout(Ends(users, base_station, device))
-        _ = layout._start, layout._reach, layout._origin, layout._free, layout.fixed_planar
-    return layout

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.ends import Ends
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.geometry.variables import Variable
 from fastorch.tensors import uniform
 
@@ -23,7 +23,11 @@ class Space:
     """
 
     def __init__(
-        self, ends: Ends, layout: Layout, variables: Mapping[str, Variable], held: bool = False
+        self,
+        ends: Ends,
+        layout: SearchLayout,
+        variables: Mapping[str, Variable],
+        held: bool = False,
     ) -> None:
         self.layout, self.variables, self.held = layout, variables, held
         ends_at = list(accumulate((own.size for own in variables.values()), initial=0))
@@ -33,9 +37,9 @@ class Space:
         self.count = layout.count + (ends_at[-1] + 1) // 2
         none = layout.spread.new_zeros(0)
         bounded = torch.cat([none, *(own.bounded().to(none) for own in variables.values())])
-        self._origin = self._after(layout._origin, _WIDE * (bounded - 1))
+        self.origin = self._after(layout.origin, _WIDE * (bounded - 1))
         self.extent = self._after(layout.extent * (not held), 1 + 2 * _WIDE * (1 - bounded))
-        self._free = self._after(layout._free * (not held), torch.ones_like(bounded)).bool()
+        self.free = self._after(layout.free * (not held), torch.ones_like(bounded)).bool()
         owners = [self._antennas(ends, name, own).to(none) for name, own in variables.items()]
         self.owners = self._after(0 * layout.spread, torch.cat([none, *owners]) + 1).long() - 1
         """`[A + K, 2]`: the antenna that each of a variable's coordinates belongs to, or −1."""
@@ -46,9 +50,9 @@ class Space:
     def _antennas(self, ends: Ends, name: str, variable: Variable) -> Tensor:
         own = variable.owners(name, ends).to(self.layout.spread.device)
         if variable.of == "users":
-            real = self.layout._mask.flatten()[own] & (own >= 0)
+            real = self.layout.mask.flatten()[own] & (own >= 0)
             return self.layout._source[own].where(real, -1)
-        return (own + self.layout._station.start).where(
+        return (own + self.layout.station.start).where(
             (own >= 0) & self.layout.fluid_base_station, -1
         )
 
@@ -94,7 +98,7 @@ class Space:
         if not self.held:
             own = self.layout.project(own, None if fallback is None else fallback[..., :count, :])
         rest = points[..., count:, :].clamp(
-            self._origin[count:], (self._origin + self.extent)[count:]
+            self.origin[count:], (self.origin + self.extent)[count:]
         )
         return torch.cat([own, rest], -2)
 

@@ -61,7 +61,7 @@ def _on_lines(problem: Work, network: Predictor) -> Placement:
     except NotApplicableError as error:
         raise NotApplicableError(f"{error}, or give a model that `train` made for it") from error
     places = place_count(max(line.extent[0] for line in lines))
-    each = 16 * places * max(problem.paths.shape[-1] ** 2, 2 * network.architecture.width, 64)
+    each = 16 * places * max(problem.offers.paths**2, 2 * network.architecture.width, 64)
     limits.check_bytes(
         "the predictor's input", each * len(problem.users), "lower size, or set search_paths"
     )

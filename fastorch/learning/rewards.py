@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch import limits
-from fastorch.model.scoring.joint import Joint
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET
@@ -61,13 +59,6 @@ def judge(problem: Work, points: Tensor, tolerance: float = 1e-12) -> Judged:
     """`[R, B]`, for layouts `[R, B, A, 2]`, which may have variables."""
     lead, points = points.shape[:2], points.flatten(0, 1)
     samples = torch.arange(len(problem), device=points.device).repeat(lead[0])
-    if not problem.joint:
-        scores = Scorer(problem).scores(points, samples, tolerance).view(lead)
-        return Judged(scores, scores.new_zeros(*lead, 0))
-    points, joint = with_variables(problem[samples], points), Joint(problem)
-    step = limits.chunk_size(problem.scene_bytes)
-    parts = [
-        joint.measure(*part, None, tolerance)[:2]
-        for part in zip(points.split(step), samples.split(step), strict=True)
-    ]
-    return Judged._make(torch.cat(own).unflatten(0, lead) for own in zip(*parts, strict=True))
+    points = with_variables(problem[samples], points) if problem.variables else points
+    score, slack, _ = Scorer(problem).measured(points, samples, None, tolerance)
+    return Judged(score.unflatten(0, lead), slack.unflatten(0, lead))

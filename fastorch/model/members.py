@@ -1,9 +1,14 @@
-"""An ensemble's members' scores as one."""
+"""How an ensemble's members map to the rows of a batch, and how their scores combine."""
 
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from fastorch.channels.base import Channel
+from fastorch.channels.capabilities import member_shape
 
 SOFTNESS = (0.2, 0.03, 0.004)
 """Of the members' spread: ever narrower steps, that stand in turn for a quantile's sharp one."""
@@ -12,7 +17,60 @@ _FIRST_STEP, _BISECTIONS, _NEWTON_STEPS = 16.0, 9, 2
 a sixteenth of a width, where Newton's method is sure."""
 
 
-def combine(scores: Tensor, rank: float, softness: float) -> Tensor:
+@dataclass(frozen=True)
+class Members:
+    """The S members of each sample. Member s of sample b is row b·S + s of the flat batch.
+
+    Without an ensemble, each sample is its own only member.
+    """
+
+    count: int = 1
+    quantile: float | None = None
+    is_ensemble: bool = False
+
+    @property
+    def outage_rank(self) -> float:
+        """The quantile's place among the sorted members, from 0. It is −1 for their mean."""
+        if self.quantile is None or self.count == 1:
+            return -1.0
+        return self.quantile * (self.count - 1)
+
+    def repeat(self, rows: Any) -> Any:
+        """Each row of `[R, ...]` once for each member, `[R·S, ...]`. None stays None."""
+        if rows is None or self.count == 1:
+            return rows
+        return rows.repeat_interleave(self.count, 0)
+
+    def rows_of(self, samples: Tensor) -> Tensor:
+        """The `[R·S]` rows of the flat batch that belong to `samples` `[R]`."""
+        if self.count == 1:
+            return samples
+        offsets = torch.arange(self.count, device=samples.device)
+        return (samples[:, None] * self.count + offsets).flatten()
+
+    def by_sample(self, rows: Tensor) -> Tensor:
+        """`[R·S, ...]` as `[R, S, ...]`."""
+        return rows.unflatten(0, (len(rows) // self.count, self.count))
+
+    def combine(self, scores: Tensor, softness: float = 0.0) -> Tensor:
+        """The mean or the quantile `[R]` of the members' `scores` `[R·S]`, where more is better."""
+        return _combine(self.by_sample(scores), self.outage_rank, softness)
+
+    def serves(self, feasible: Tensor) -> Tensor:
+        """`[R]`: whether all the members `[R·S]` are feasible, apart from any allowed outage."""
+        return self.combine(feasible.double()) > 1 - 1e-12
+
+
+_ALONE = Members()
+
+
+def members_of(channel: Channel) -> Members:
+    """The members of a channel's samples."""
+    shape = member_shape(channel)
+    return Members(shape[0], getattr(channel, "quantile", None), True) if shape else _ALONE
+
+
+def _combine(scores: Tensor, rank: float, softness: float) -> Tensor:
     """Of `scores` `[R, S]`: the one at `rank` from the least, or with a rank of −1 their mean."""
     if rank < 0:
         return scores.mean(1)

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.capabilities import stored_table
 from fastorch.channels.link import couple_station
 from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_factor, transmit_matrix
-from fastorch.channels.ports import PortChannels, ports_at
+from fastorch.channels.ports import ports_at
 from fastorch.geometry.arrays import Array, FixedArray, FluidArray
+from fastorch.geometry.ends import spread_ends
 from fastorch.model.work import Work
 from fastorch.tensors import squared
 
@@ -56,22 +58,22 @@ class Movers(NamedTuple):
 def has_movers(problem: Work) -> bool:
     """Whether one end stands still, and there is no coupling but a fixed base station's."""
     still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
-    known = problem.has_paths or problem.has_table
+    known = problem.offers.plane_waves or problem.offers.table
     return (
         known
         and (still[0] or all(still[1:]))
-        and not (problem.coupled_search or problem.layout._composite)
+        and not (problem.layout.coupled or problem.layout.composite)
     )
 
 
 def movers_of(problem: Work) -> Movers:
     """For a working copy without an ensemble, that `has_movers`."""
     amplitude = problem.power.sqrt()[..., None, None]
-    if isinstance(problem.paths, PortChannels):
-        table = problem.paths.values * amplitude
+    if problem.offers.table:
+        table = stored_table(problem.paths) * amplitude
         if isinstance(problem.base_station, FluidArray):
             return Movers((problem.base_station,), table.mT.flatten(1, 2)[:, None], None)
-        return Movers(problem.users, couple_station(problem, table, problem._spread()[1]), None)
+        return Movers(problem.users, couple_station(problem, table, spread_ends(problem)[1]), None)
     paths = problem.waves
     if not isinstance(problem.base_station, FluidArray):
         return Movers(problem.users, receive_factor(problem) * amplitude, paths.departure)

@@ -11,17 +11,17 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.calls import RESERVED, Callee
-from fastorch.channels.base import Channel, Index
-from fastorch.channels.function import ChannelModel
+from fastorch.calls import RESERVED
+from fastorch.channels.base import Channel, Index, batch_shape, users_shape
+from fastorch.channels.capabilities import channel_functions, named_data
+from fastorch.channels.function import takes_batch_from_data
 from fastorch.channels.given import check_names, read_data
-from fastorch.channels.link import Link
+from fastorch.channels.link import Link, typical_energy
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import Array
 from fastorch.geometry.variables import Variable
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.constraints import read_constraints
-from fastorch.objectives.function import Function
 from fastorch.objectives.registry import resolve
 from fastorch.tensors import as_array, as_tensor, moved, read_target, widen
 
@@ -90,7 +90,7 @@ class Problem(Link):
             self._take_data(data)
         paths = self.paths
         snr = as_tensor("snr_db", snr_db).to(paths.device)
-        full = tuple(paths._lead)
+        full = tuple(users_shape(paths))
         if snr.ndim > len(full) or any(
             n not in (1, m) for n, m in zip(snr.shape[::-1], full[::-1], strict=False)
         ):
@@ -105,34 +105,33 @@ class Problem(Link):
         self.objective: Any = objective
         self.downlink: bool = bool(downlink)
         self._goal = resolve(objective)
-        self._for_capacity = self._goal == CAPACITY
         self._goal.check(self, self.downlink)
         ready = self._ready()
         if self._goal.budgeted:
             ready._check_power()
 
     def _take_data(self, data: Any) -> None:
-        if isinstance(self.paths, ChannelModel) and not self.paths._named and len(self) == 1:
+        if takes_batch_from_data(self.paths):
             first = next(iter(read_data(data, None, "data").values()), [0])  # which says B
             self.paths = self.paths[[0] * len(first)] if self.paths.batched else self.paths
-        own = read_data(data, tuple(self.paths._lead[:-1]), "data")
+        own = read_data(data, tuple(batch_shape(self.paths)), "data")
         self._given = {name: t.to(self.paths.device) for name, t in own.items()}
 
     def _ready(self) -> Self:
         """With usual values for its variables, once the names of its functions are checked."""
-        channel, ready = getattr(self.paths, "_flat", self.paths), self
+        named, ready = named_data(self.paths), self
         if self.variables or self._given:
-            owner = f"the data of {getattr(channel, '_callee', 'the channel')}"
-            check_names({owner: channel._named, "data": self._given, "variables": self.variables})
-            power, lead = self.power.detach().reshape(-1, len(self.users)), self.paths._lead[:-1]
+            owner = f"the data of {next(iter(channel_functions(self.paths)), 'the channel')}"
+            check_names({owner: named, "data": self._given, "variables": self.variables})
+            power, lead = self.power.detach().reshape(-1, len(self.users)), batch_shape(self.paths)
             usual = {
                 name: own.decode(own.usual().to(power).expand(len(power), -1), power, self.downlink)
                 for name, own in self.variables.items()
             }
             ready = self._bound({n: t.reshape((*lead, *t.shape[1:])) for n, t in usual.items()})
         self.paths.check(ready)
-        for callee in self._callees:
-            callee.arguments([*RESERVED, *channel._named, *ready._given])
+        for callee in (*self._goal.callees, *self._constraints.values()):
+            callee.arguments([*RESERVED, *named, *ready._given])
         return ready
 
     def _bound(self, values: Mapping[str, Tensor]) -> Self:
@@ -140,11 +139,6 @@ class Problem(Link):
         if not values:
             return self
         return self._with(variables={}, _given=self._given | dict(values), _held_variables=True)
-
-    @property
-    def _callees(self) -> list[Callee]:
-        own = [self._goal.callee] if isinstance(self._goal, Function) else []
-        return [*own, *self._constraints.values()]
 
     @property
     def subject_to(self) -> tuple[Callable[..., Any], ...]:
@@ -167,7 +161,7 @@ class Problem(Link):
             )
         if not len(self):
             return
-        energy_db = 10 * np.log10(self.paths._energy(self).clip(1e-300))
+        energy_db = 10 * np.log10(typical_energy(self).clip(1e-300))
         if snr_db.ndim > self.snr_db.ndim:  # under vmap, whose axes no longer line up
             snr_db = snr_db.min()
         peak = (snr_db + energy_db).max()
@@ -181,7 +175,7 @@ class Problem(Link):
     @property
     def power(self) -> Tensor:
         """Each user's budget P = 10^(snr_db/10) in float64, `[B, U]` or `[U]`."""
-        return (10 ** (widen(self.snr_db) / 10)).expand(self.paths._lead)
+        return (10 ** (widen(self.snr_db) / 10)).expand(users_shape(self.paths))
 
     def __getitem__(self, index: Index) -> Self:
         """Some of the samples. One integer gives an unbatched problem."""
@@ -203,7 +197,9 @@ class Problem(Link):
             check_choice("argument", name, arguments)
         if self._one_array and len(set(self.users)) == 1:
             arguments["users"] = self.users[0]
-        if isinstance(paths := changes.get("paths"), Channel) and paths._lead != self.paths._lead:
+        if isinstance(paths := changes.get("paths"), Channel) and users_shape(paths) != users_shape(
+            self.paths
+        ):
             arguments["snr_db"] = _unrepeated(self.snr_db)
         return Problem(**(arguments | changes))
 
@@ -228,7 +224,7 @@ class Problem(Link):
         snr = f"{self.snr_db.item():g}" if self.snr_db.numel() == 1 else list(self.snr_db.shape)
         wanted = (
             ""
-            if self._for_capacity and not self.downlink
+            if self._goal.is_sum_capacity and not self.downlink
             else f", objective={self.objective!r}, downlink={self.downlink}"
         )
         names: dict[str, Any] = {

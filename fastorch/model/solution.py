@@ -97,5 +97,7 @@ class Answer:
             own[key] = {name: moved(t, *where) for name, t in getattr(self, key).items()}
         return replace(self, **own, problem=self.problem.to(*where))
 
-    def _gap_to(self, bound: Tensor) -> Tensor:
-        return (bound - self.value).clamp_min(0).masked_fill(self.optimal, 0)
+
+def gap_to(answer: Answer, bound: Tensor) -> Tensor:
+    """`[B]`: how far the answer's value is below `bound`. It is 0 where the answer is optimal."""
+    return (bound - answer.value).clamp_min(0).masked_fill(answer.optimal, 0)

@@ -7,14 +7,17 @@ both links the free variable is a factor V for each user, with the covariance Q 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch.calls import RESERVED
+from fastorch.calls import RESERVED, Callee
+from fastorch.declarations import Declarations
 from fastorch.errors import NotApplicableError, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear.rule import Rule
@@ -23,6 +26,16 @@ from fastorch.transforms import by_rows
 
 TOLERANCE = 1e-13
 """An inner solver stops when a step changes its objective by less than this share."""
+
+DECLARATIONS = Declarations(
+    claims=(
+        *("gram_only", "interchangeable_antennas", "rises_with_energy", "is_sum_capacity"),
+        *("is_fama", "receiver_kind", "rule", "rule_covers", "is_global", "smoothed"),
+        *("rate_weights", "reads_variable"),
+    ),
+    harmless=("check", "describe"),
+    settings=("sign", "budgeted", "raw"),
+)
 
 
 @dataclass(frozen=True)
@@ -37,7 +50,7 @@ class Scene:
     """
 
     channel: Tensor
-    """G, `[R, U, M, N]`. Unless `Objective.raw`, any matrices with the same G^H G may stand in."""
+    """G, `[R, U, M, N]`. If `Objective.gram_only`, matrices with the same G^H G may stand in."""
     power: Tensor
     """`[R, U]`: each user's budget; on a downlink, the base station's total in every place."""
     mask: Tensor
@@ -148,6 +161,11 @@ class Objective(ABC):
     depend on the channel, `adapts` and `follow` give second derivatives their response. Where no
     powers need choosing, a plain function will do as a problem's `objective`.
 
+    The attributes and methods that say "Declare" allow quicker searches, proofs, bounds and
+    `rescore`. Each is off by default. A subclass that overrides a method such as `score` loses what
+    its parent declared. It may declare that again, or keep it all with
+    `class Child(Parent, keeps_declarations=True)`.
+
     Examples:
         >>> class Energy(ft.Objective):
         ...     name, quantity, unit = "energy", "received power", "times the noise"
@@ -172,9 +190,39 @@ class Objective(ABC):
     budgeted: ClassVar[bool] = True
     """Whether `snr_db` has any part in it."""
     raw: ClassVar[bool] = False
-    """Whether it needs the channel itself and the positions, and not only G^H G."""
+    """Whether the scene must hold the positions, the data and the variables too."""
     failure: ClassVar[str] = ""
     """What an infeasible sample means, and what is returned for it."""
+    has_rates: ClassVar[bool] = True
+    """Whether the rates that `transmit` returns are those of the objective's own transmission."""
+
+    gram_only: ClassVar[bool] = False
+    """Declare True if the score depends on G only through G^H G. Searches then use fewer rows."""
+    interchangeable_antennas: ClassVar[bool] = False
+    """Declare True if the value stays the same when two antennas of an array swap places."""
+    rises_with_energy: ClassVar[bool] = False
+    """Declare True if, for one user and a channel of rank one, the score depends on ‖G‖² alone and
+    never falls as that grows."""
+    is_sum_capacity: ClassVar[bool] = False
+    """Declare True if the value is the unweighted sum capacity, with no limit on streams."""
+    is_fama: ClassVar[bool] = False
+    """Declare True if the value is the sum rate of fluid antenna multiple access, as for "fama"."""
+    receiver_kind: ClassVar[str | None] = None
+    """Declare how streams are received, for `rescore`: "successive" for successive decoding or
+    dirty-paper coding, or "mmse" or "zero-forcing" for linear processing. See `delivered` too."""
+
+    def __init_subclass__(cls, keeps_declarations: bool = False, **others: Any) -> None:
+        super().__init_subclass__(**others)
+        DECLARATIONS.withdraw_inherited(cls, Objective, keeps_declarations)
+        # A class that behaves anew must not pass for the built-in one whose name it inherits.
+        named_by = next((c for c in cls.__mro__ if "name" in vars(c)), None)
+        behaves_anew = DECLARATIONS.defining_class(cls) is cls and not keeps_declarations
+        borrowed = named_by is not None and named_by.__module__.startswith("fastorch.")
+        is_field = "name" in vars(cls).get("__annotations__", ())
+        if not is_field and (
+            named_by is None or (borrowed and behaves_anew and named_by is not cls)
+        ):
+            cls.name = cls.__name__
 
     def check(self, ends: Ends, downlink: bool) -> None:  # noqa: B027
         """Refuse arrays that it does not cover."""
@@ -204,20 +252,60 @@ class Objective(ABC):
         return factor
 
     def rule(self, users: int, downlink: bool) -> Rule | None:
-        """For the compiled search, with single-antenna users. None leaves the search to torch."""
+        """Declare the score in the compiled search's terms. None leaves the search to torch."""
         return None
 
+    def rule_covers(self, antennas: int) -> bool:
+        """Whether `rule` holds for users with this many antennas."""
+        return antennas == 1
+
     def is_global(self, antennas: int, downlink: bool) -> bool:
-        """Whether `allocate` finds the best factors, and no mere local optimum."""
+        """Declare True if `allocate` finds the best factors, and not only a local optimum."""
         return False
 
     def smoothed(self, downlink: bool) -> list[Objective]:
-        """If the score has corners: smooth stand-ins, ever closer to it, to climb in turn."""
+        """Declare smooth approximations of a non-smooth score, ever closer, to maximise in turn."""
         return [self]
+
+    def rate_weights(self, users: int) -> NDArray[np.float64] | None:
+        """Declare the weights `[U]`, if the value is a weighted sum of achievable rates."""
+        return None
+
+    def reads_variable(self, name: str) -> bool:
+        """Whether the score may depend on the problem's variable of this name."""
+        return True
+
+    def decoding_order(self, users: int) -> Sequence[int] | None:
+        """For successive decoding: the users, from the last that is decoded to the first."""
+        return list(range(users))[::-1]
+
+    def delivered(
+        self, scene: Scene, covariance: Tensor, rates: Tensor, rounding: float
+    ) -> tuple[Tensor, Tensor | bool]:
+        """For `rescore`: the value `[R]` if the users get `rates`, and whether that is feasible.
+
+        `rounding` is the relative precision of `covariance`. By default the value is the sum rate.
+        """
+        return rates.sum(-1), True
+
+    @property
+    def callees(self) -> list[Callee]:
+        """The user's functions that it calls."""
+        return []
 
     def describe(self) -> tuple[str, str]:
         """The quantity and its unit, for axes and tables."""
         return self.quantity, self.unit
+
+
+class BuiltIn(Objective):
+    """What the built-in objectives declare in common. Each passes `keeps_declarations`."""
+
+    gram_only = interchangeable_antennas = rises_with_energy = True
+    receiver_kind: ClassVar[str | None] = "mmse"
+
+    def reads_variable(self, name: str) -> bool:
+        return False
 
 
 def read_numbers(name: str, value: Any) -> tuple[float, ...]:

@@ -14,11 +14,19 @@ from fastorch.objectives.sum_rate import MmseRates
 
 
 @dataclass(frozen=True)
-class Capacity(MmseRates):
+class Capacity(MmseRates, keeps_declarations=True):
     """Without a limit on streams the problem is concave in Q, so the optimum found is global."""
 
     name = "capacity"
     quantity = "sum capacity"
+    receiver_kind = "successive"
+
+    @property
+    def is_sum_capacity(self) -> bool:  # type: ignore[override]
+        return self.weights is None and self.streams is None
+
+    def decoding_order(self, users: int) -> Order:
+        return self.order(users)
 
     def order(self, users: int) -> Order:
         """The heavier a user, the later decoded; among equals, the later in the list."""

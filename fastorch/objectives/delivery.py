@@ -8,20 +8,11 @@ from torch import Tensor
 from fastorch.errors import NotApplicableError
 from fastorch.objectives import streams
 from fastorch.objectives.base import Objective, Scene
-from fastorch.objectives.capacity import Capacity
-from fastorch.objectives.fama import Fama
-from fastorch.objectives.function import Function, Maximise, Minimise
-from fastorch.objectives.least_power import LeastPower
-from fastorch.objectives.min_rate import MinRate
-from fastorch.objectives.mmse import Mmse
-from fastorch.objectives.sum_rate import WeightedRates
-from fastorch.objectives.zero_forcing import ZeroForcing, _null
+from fastorch.objectives.zero_forcing import null_steering
 
-_JOINT, _LINEAR = (Capacity, Function), (ZeroForcing, Mmse, MinRate, LeastPower, Fama)
+_LINEAR = ("mmse", "zero-forcing")
 _UNUSED = 1e-9
 """Of a user's strongest stream: one with less power, or less amplitude on arrival, is not sent."""
-_SHORTFALL = 1e-6
-"""Of a rate that is asked for. So little is only the rounding of the powers."""
 
 
 class Sent(NamedTuple):
@@ -46,13 +37,13 @@ def check_deliverable(
     goal: Objective, users: int, downlink: bool, mend: str, variables: bool = False
 ) -> None:
     """`mend` says how to score the positions alone. A function's `variables` are what it sends."""
-    if type(goal) not in (*_JOINT, *_LINEAR, Maximise, Minimise):
+    if goal.receiver_kind not in ("successive", *_LINEAR):
         raise NotApplicableError(
             f"objective {goal.name!r} does not say how its receivers treat a channel that they "
             f"were not made for; {mend}"
         )
-    if precancels(goal, users, downlink) and not (variables and isinstance(goal, Function)):
-        whose = "a function's rates" if isinstance(goal, Function) else "the sum capacity"
+    if precancels(goal, users, downlink) and not (variables and not goal.has_rates):
+        whose = "the sum capacity" if goal.has_rates else "a function's rates"
         raise NotApplicableError(
             f"on a downlink, dirty-paper coding gives {whose}. It cancels interference that it "
             "knows exactly, so on another channel it has no rate; use objective 'mmse' or 'zf', "
@@ -62,17 +53,17 @@ def check_deliverable(
 
 def precancels(goal: Objective, users: int, downlink: bool) -> bool:
     """Whether its rates are those of dirty-paper coding."""
-    return downlink and users > 1 and isinstance(goal, _JOINT)
+    return downlink and users > 1 and goal.receiver_kind == "successive"
 
 
 def needs_receivers(goal: Objective, downlink: bool) -> bool:
-    return not downlink and isinstance(goal, _LINEAR)
+    return not downlink and goal.receiver_kind in _LINEAR
 
 
 def receivers(goal: Objective, scene: Scene, covariance: Tensor, rounding: float = 0.0) -> Tensor:
     """`Sent.receiver`, made for this scene's channel. `rounding` is the covariance's own."""
-    if isinstance(goal, ZeroForcing):
-        gains, unit, root = _null(scene)
+    if goal.receiver_kind == "zero-forcing":
+        gains, unit, root = null_steering(scene)
         return (streams.unit_columns(unit @ root.mH @ root) * (gains > 0)[:, None]).mT[..., None]
     heard = scene.channel @ _factor(covariance, rounding)
     # Only the span of a user's receivers counts, and it must not gain a direction from rounding.
@@ -94,22 +85,11 @@ def deliver(goal: Objective, scene: Scene, sent: Sent, rounding: float = 0.0) ->
     elif sent.receiver is not None:
         rates = _received(scene.channel @ _factor(sent.covariance, rounding), sent.receiver)
     else:
-        order = (goal if isinstance(goal, Capacity) else Capacity()).order(users)
+        order = goal.decoding_order(users)
         rates = streams.uplink_rates(scene.channel @ _factor(sent.covariance, rounding), order)
     rates = rates.clamp_min(0)
-    feasible = torch.ones_like(rates[:, 0], dtype=torch.bool)
-    if isinstance(goal, WeightedRates):
-        value = rates @ goal.weight_tensor(scene)
-    elif isinstance(goal, MinRate):
-        value = rates.amin(-1)
-    elif isinstance(goal, LeastPower):
-        total = sent.covariance.real.sum((1, 2, 3))
-        value = torch.where(total > 0, 10 * total.log10(), torch.inf)
-        feasible = (rates >= rates.new_tensor(goal.rate) * (1 - _SHORTFALL - rounding)).all(-1)
-    else:
-        own = isinstance(goal, Function)
-        value = goal.sign * goal.score(scene, sent.covariance) if own else rates.sum(-1)
-    return Delivered(value, rates, feasible & value.isfinite())
+    value, feasible = goal.delivered(scene, sent.covariance, rates, rounding)
+    return Delivered(value, rates, value.isfinite() & feasible)
 
 
 def _factor(covariance: Tensor, rounding: float) -> Tensor:

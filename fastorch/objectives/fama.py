@@ -11,7 +11,7 @@ from fastorch.geometry.ends import Ends
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
-    Objective,
+    BuiltIn,
     Scene,
     Transmission,
     require_single_antennas,
@@ -21,11 +21,12 @@ from fastorch.tensors import identity, squared
 
 
 @dataclass(frozen=True)
-class Fama(Objective):
+class Fama(BuiltIn, keeps_declarations=True):
     """The sum rate of a downlink whose antenna u sends user u's stream, with the power P/U."""
 
     name = "fama"
-    raw = True
+    raw = is_fama = True
+    gram_only = rises_with_energy = False
 
     def check(self, ends: Ends, downlink: bool) -> None:
         users, station = len(ends.users), ends.base_station

@@ -23,6 +23,8 @@ class Function(Objective):
 
     name = "function"
     raw = True
+    has_rates = False
+    receiver_kind = "successive"
     failure = "the function is −infinity at the layout"
 
     def __post_init__(self) -> None:
@@ -43,6 +45,18 @@ class Function(Objective):
     @cached_property
     def callee(self) -> Callee:
         return Callee("objective", self.function)
+
+    @property
+    def callees(self) -> list[Callee]:
+        return [self.callee]
+
+    def reads_variable(self, name: str) -> bool:
+        return self.callee.names(name)
+
+    def delivered(
+        self, scene: Scene, covariance: Tensor, rates: Tensor, rounding: float
+    ) -> tuple[Tensor, Tensor | bool]:
+        return self.sign * self.score(scene, covariance), True
 
     def allocate(
         self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
@@ -86,7 +100,7 @@ class Maximise(Function):
     """
 
 
-class Minimise(Function):
+class Minimise(Function, keeps_declarations=True):
     """As `Maximise`, where less is better. +infinity forbids a layout.
 
     Args:

@@ -16,7 +16,7 @@ from fastorch.objectives import power_control, streams
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
-    Objective,
+    BuiltIn,
     Scene,
     Transmission,
     check_each_user,
@@ -29,10 +29,12 @@ _CEILING = 1e12
 """The received SNR, over all users, past which a rate counts as out of reach."""
 _MOST_RATE = 30.0
 """In bit/s/Hz: an SINR of 90 dB, which leaves room below the ceiling."""
+_SHORTFALL = 1e-6
+"""A delivered rate may fall short by this share, which is only the rounding of the powers."""
 
 
 @dataclass(frozen=True)
-class LeastPower(Objective):
+class LeastPower(BuiltIn, keeps_declarations=True):
     """The objective of least total power over noise, in dB. `snr_db` is unused.
 
     The optimum for a layout is global. A sample that no power can serve has the value infinity.
@@ -143,6 +145,13 @@ class LeastPower(Objective):
         total = streams.as_powers(factor).sum(-1)
         value = torch.where(total > 0, 10 * total.log10(), math.inf)
         return Transmission(value, *streams.send(scene, factor, None))
+
+    def delivered(
+        self, scene: Scene, covariance: Tensor, rates: Tensor, rounding: float
+    ) -> tuple[Tensor, Tensor | bool]:
+        total = covariance.real.sum((1, 2, 3))
+        needed = rates.new_tensor(self.rate) * (1 - _SHORTFALL - rounding)
+        return torch.where(total > 0, 10 * total.log10(), torch.inf), (rates >= needed).all(-1)
 
     def rule(self, users: int, downlink: bool) -> rules.Rule:
         return rules.Rule(rules.WORST, rules.TARGET, False, self._targets(users))

@@ -13,6 +13,7 @@ from fastorch.objectives import power_control, streams
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
+    BuiltIn,
     Objective,
     Scene,
     Transmission,
@@ -27,7 +28,7 @@ _NORMS = (32.0, 256.0, 4096.0)
 
 
 @dataclass(frozen=True)
-class MinRate(Objective):
+class MinRate(BuiltIn, keeps_declarations=True):
     """Power control under each user's budget on the uplink; the best linear precoder on the
     downlink. Both optima are global.
     """
@@ -124,6 +125,11 @@ class MinRate(Objective):
         rates, covariance, precoder = streams.send(scene, factor, None)
         return Transmission(rates.amin(-1), rates, covariance, precoder)
 
+    def delivered(
+        self, scene: Scene, covariance: Tensor, rates: Tensor, rounding: float
+    ) -> tuple[Tensor, Tensor | bool]:
+        return rates.amin(-1), True
+
     def rule(self, users: int, downlink: bool) -> rules.Rule:
         if downlink:
             return rules.Rule(rules.WORST, rules.BALANCED, False, np.ones(users))
@@ -136,7 +142,7 @@ class MinRate(Objective):
 
 
 @dataclass(frozen=True)
-class _SoftMinRate(MinRate):
+class _SoftMinRate(MinRate, keeps_declarations=True):
     norm: float
 
     def _norm(self, downlink: bool) -> float:

@@ -16,7 +16,7 @@ _WMMSE_STEPS = 30
 
 
 @dataclass(frozen=True)
-class Mmse(MmseRates):
+class Mmse(MmseRates, keeps_declarations=True):
     """Precoders are a local optimum: the one reached from equal power on each user's eigenbeams."""
 
     name = "mmse"

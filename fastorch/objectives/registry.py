@@ -5,21 +5,24 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from fastorch.calls import Absent
+from fastorch.calls import Absent, name_of
 from fastorch.errors import check_choice
-from fastorch.objectives.base import Objective
+from fastorch.objectives.base import DECLARATIONS, Objective
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.fama import Fama
 from fastorch.objectives.function import Function, Maximise, Minimise
 from fastorch.objectives.least_power import LeastPower
 from fastorch.objectives.min_rate import MinRate
 from fastorch.objectives.mmse import Mmse
+from fastorch.objectives.records import AbsentObjective, class_record
 from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.objectives.zero_forcing import ZeroForcing
 
 OBJECTIVES: dict[str, Any] = {
     kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower, Fama)
 }
+_OWN_CLASS = "class"
+"""The name in the record of a user's subclass, which no file can rebuild."""
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,10 @@ def resolve(objective: Any) -> Objective:
 
 @cache
 def _named(name: str) -> Objective:
-    return _make(name)
+    return _construct(name)
 
 
-def _make(name: str, **arguments: Any) -> Objective:
+def _construct(name: str, **arguments: Any) -> Objective:
     kind = OBJECTIVES[check_choice("objective", name, OBJECTIVES)]
     fields = dataclasses.fields(kind)
     if extra := [key for key in arguments if key not in {field.name for field in fields}]:
@@ -95,7 +98,9 @@ def from_record(name: str, **arguments: Any) -> Any:
         return (
             (Minimise if less else Maximise)(absent, **arguments) if less or arguments else absent
         )
-    objective = _make(name, **arguments)
+    if name == _OWN_CLASS:
+        return AbsentObjective(arguments)
+    objective = _construct(name, **arguments)
     if not arguments:
         return name
     shared = {field.name for field in dataclasses.fields(WeightedRates)}
@@ -105,7 +110,10 @@ def from_record(name: str, **arguments: Any) -> Any:
 
 def to_record(objective: Objective) -> dict[str, Any]:
     """The arguments of `from_record`, in plain values."""
-    if isinstance(objective, Function):
+    if isinstance(objective, AbsentObjective):
+        return {"name": _OWN_CLASS} | objective.record
+    behaviour = DECLARATIONS.defining_class(type(objective))
+    if isinstance(objective, Function) and behaviour in (Function, Minimise):
         own = {
             "quantity": objective.quantity,
             "unit": objective.unit,
@@ -114,5 +122,17 @@ def to_record(objective: Objective) -> dict[str, Any]:
         return {"name": objective.name, "function": objective.title} | {
             k: v for k, v in own.items() if v
         }
+    if not is_built_in_objective(objective):
+        return {"name": _OWN_CLASS} | class_record(objective)
     values = {name: getattr(objective, name) for name in arguments_of(objective.name)}
     return {"name": objective.name} | {k: v for k, v in values.items() if v is not None}
+
+
+def is_built_in_objective(objective: Objective) -> bool:
+    """Whether none of the user's code takes part in the objective."""
+    return OBJECTIVES.get(objective.name) is DECLARATIONS.defining_class(type(objective))
+
+
+def label_of(objective: Objective) -> str:
+    """The objective's name, or that of the user's function."""
+    return name_of(objective.callees[0].function) if objective.callees else objective.name

@@ -15,7 +15,7 @@ from fastorch.objectives import beamforming, streams
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
-    Objective,
+    BuiltIn,
     Scene,
     Transmission,
     check_each_user,
@@ -26,7 +26,9 @@ from fastorch.objectives.streams import Order
 
 
 @dataclass(frozen=True)
-class WeightedRates(Objective):
+class WeightedRates(BuiltIn, keeps_declarations=True):
+    """A weighted sum of the users' rates, with at most `streams` streams for each user."""
+
     weights: Any = None
     streams: int | None = None
 
@@ -50,6 +52,17 @@ class WeightedRates(Objective):
     def follow(self, scene: Scene, factor: Tensor, order: int) -> Tensor:
         return follow_maximum(self.score, scene, factor, order)
 
+    def rule_covers(self, antennas: int) -> bool:
+        return (self.streams or antennas) >= antennas  # the kernel gives each antenna a stream
+
+    def rate_weights(self, users: int) -> NDArray[np.float64]:
+        return self.weight_array(users)
+
+    def delivered(
+        self, scene: Scene, covariance: Tensor, rates: Tensor, rounding: float
+    ) -> tuple[Tensor, Tensor | bool]:
+        return rates @ self.weight_tensor(scene), True
+
     def weight_array(self, users: int) -> NDArray[np.float64]:
         return np.ones(users) if self.weights is None else np.array(self.weights)
 
@@ -58,7 +71,7 @@ class WeightedRates(Objective):
 
 
 @dataclass(frozen=True)
-class MmseRates(WeightedRates):
+class MmseRates(WeightedRates, keeps_declarations=True):
     """MMSE receivers, with or without successive decoding, and their dual precoders."""
 
     @abstractmethod

@@ -25,10 +25,11 @@ _SEPARABLE = 1e-11
 
 
 @dataclass(frozen=True)
-class ZeroForcing(WeightedRates):
+class ZeroForcing(WeightedRates, keeps_declarations=True):
     """Full power on the uplink, and water-filled powers on the downlink."""
 
     name = "zf"
+    receiver_kind = "zero-forcing"
     failure = "zero forcing cannot tell some users apart, and they get no rate"
 
     def check(self, ends: Ends, downlink: bool) -> None:
@@ -44,7 +45,7 @@ class ZeroForcing(WeightedRates):
     def allocate(
         self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
     ) -> Allocation:
-        gains, powers = _null(scene)[0], scene.power
+        gains, powers = null_steering(scene)[0], scene.power
         if scene.downlink:
             powers = mode_powers(gains, powers[:, 0], self.weight_tensor(scene))
         served = (gains > 0) | (scene.channel == 0).flatten(2).all(-1)
@@ -54,11 +55,11 @@ class ZeroForcing(WeightedRates):
         return True
 
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
-        snr = _null(scene)[0] * streams.as_powers(scene.hold(factor))
+        snr = null_steering(scene)[0] * streams.as_powers(scene.hold(factor))
         return snr.log1p() @ self.weight_tensor(scene) / math.log(2)
 
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
-        gains, unit, root = _null(scene)
+        gains, unit, root = null_steering(scene)
         rates, precoder = (gains * streams.as_powers(factor)).log1p() / math.log(2), None
         if scene.downlink:
             precoder = streams.unit_columns(unit @ root.mH @ root).mH[..., None] * factor
@@ -70,7 +71,7 @@ class ZeroForcing(WeightedRates):
         return rules.Rule(rules.RATES, powers, True, self.weight_array(users))
 
 
-def _null(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
+def null_steering(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
     """The gains `[R, U]`, H with unit columns, and the `inverse_root` of its Gram matrix."""
     channel = streams.columns(scene.channel)
     strength, unit = squared(channel).sum(1), streams.unit_columns(channel)

@@ -10,11 +10,11 @@ from matplotlib.patches import Patch
 
 from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
+from fastorch.model.descriptions import title_of
 from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.scoring.scorer import Scorer
-from fastorch.model.solution import Answer
+from fastorch.model.solution import Answer, gap_to
 from fastorch.model.work import Work
-from fastorch.objectives.function import Function
 from fastorch.plots.saving import save_figure
 from fastorch.plots.stack import Stack, wrapped
 from fastorch.plots.style import COLUMN_INCHES, Look, literal
@@ -71,7 +71,7 @@ def plot_solution(
     panels = [(look.text(titles[index]), survey(scorer, points, index)) for index in shown]
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
     unit = scorer.goal.describe()[1]
-    own = isinstance(scorer.goal, Function)
+    own = bool(scorer.goal.callees)
     amount = f"{reached:.4g} {unit}".rstrip() if own or not unit else f"{reached:.2f} {unit}"
     part += f", with {', '.join(held)} held" * bool(held)
     if solution.slack and not solution.feasible.reshape(-1)[sample]:
@@ -79,10 +79,10 @@ def plot_solution(
     elif solution.optimal.reshape(-1)[sample]:
         amount += ", proven optimal"
     elif solution.upper_bound is not None:
-        gap = solution._gap_to(solution.upper_bound).reshape(-1)[sample]
+        gap = gap_to(solution, solution.upper_bound).reshape(-1)[sample]
         amount += f", within {gap:.2f} of any layout"
     title = (
-        f"{problem.title} as one antenna moves{part}\n"
+        f"{title_of(problem)} as one antenna moves{part}\n"
         f"sample {sample}; {solution.method} reached {amount}"
     )
     with look.applied():

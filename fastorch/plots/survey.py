@@ -8,10 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from fastorch import limits
 from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.regions import TOLERANCE
-from fastorch.model.scoring.joint import Joint
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.objectives.constraints import MET
 from fastorch.tensors import generator_for, uniform
@@ -50,7 +48,7 @@ def survey(scorer: Scorer, points: Tensor, array: int) -> Survey:
     region, part, sign = scorer.layout.regions[array], scorer.layout.slices[array], scorer.goal.sign
     assert region
     axis, ports = None if all(region.extent) else int(region.extent[1] > 0), None
-    if region.places or scorer.problem.has_table:
+    if region.places or scorer.problem.offers.ports_only:
         places = port_points(region)
         ports = np.lexsort(places.numpy(force=True).T[::-1])
         places = places[ports]
@@ -82,16 +80,9 @@ def _moved(
     free = ((places[:, None] - others).norm(dim=-1) >= gap - TOLERANCE).all(-1)
     trials = points.repeat(int(free.sum()), 1, 1)
     trials[:, antenna] = places[free]
-    samples, met = torch.zeros_like(trials[:, 0, 0], dtype=torch.int64), free
-    if scorer.problem.subject_to and len(trials):
-        joint, step = Joint(scorer.problem), limits.chunk_size(scorer.problem.scene_bytes)
-        parts = [
-            joint.measure(own, samples[: len(own)], None, _ROUGH) for own in trials.split(step)
-        ]
-        scores = torch.cat([own.score for own in parts])
-        met = free.masked_scatter(free, torch.cat([(own.slack >= -MET).all(1) for own in parts]))
-    else:
-        scores = scorer.scores(trials, samples, _ROUGH)
+    samples = torch.zeros_like(trials[:, 0, 0], dtype=torch.int64)
+    scores, slack, _ = scorer.measured(trials, samples, None, _ROUGH)
+    met = free.masked_scatter(free, (slack >= -MET).all(1))
     scores = scores.nan_to_num(math.nan, math.nan, math.nan)
     return torch.full_like(places[:, 0], math.nan).masked_scatter(free, scores), met
 

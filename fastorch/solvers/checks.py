@@ -13,7 +13,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry import regions
-from fastorch.geometry.layout import Layout, Run
+from fastorch.geometry.layout import Run
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import SINGLE_ROUNDING
@@ -25,7 +26,7 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
     points = points[:, : layout.count]
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
-    tolerance = SINGLE_ROUNDING * max(1.0, layout._reach) if single else regions.TOLERANCE
+    tolerance = SINGLE_ROUNDING * max(1.0, layout.reach) if single else regions.TOLERANCE
     verdict = np.ones(len(points), bool)
     for run, rows, own in _runs(layout, points):
         if (region := run.region) is None:
@@ -47,20 +48,20 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
     return allowed
 
 
-def crowding(layout: Layout, points: Tensor, limit: float) -> tuple[float, bool] | None:
+def crowding(layout: SearchLayout, points: Tensor, limit: float) -> tuple[float, bool] | None:
     """If uncoupled antennas that move stand closer than `limit`: one such distance, and whether
     they are the base station's.
     """
     for run, _, own in _runs(layout, points.numpy(force=True)):
         free = run.region and run.region.gap < limit and not run.array.coupling
         if free and (closest := float(_closest(own).min())) < limit:
-            return closest, run.part.start >= layout._station.start
+            return closest, run.part.start >= layout.station.start
     return None
 
 
-def _runs(layout: Layout, points: np.ndarray) -> Iterator[tuple[Run, slice, np.ndarray]]:
+def _runs(layout: SearchLayout, points: np.ndarray) -> Iterator[tuple[Run, slice, np.ndarray]]:
     """Some rows of each run, `[rows, arrays, N, 2]`: so few that their pairs fit in memory."""
-    for run in layout._runs:
+    for run in layout.runs:
         step = limits.chunk_size(16 * run.arrays * run.array.antennas**2)
         for first in range(0, len(points), step):
             rows = slice(first, first + step)

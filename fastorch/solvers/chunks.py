@@ -7,6 +7,7 @@ the same numbers on a busy machine. Only the kernels' spans within a piece do.
 from typing import Any
 
 from fastorch import limits
+from fastorch.model.memory import scene_bytes
 from fastorch.model.work import Work
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
@@ -18,8 +19,8 @@ def run_in_pieces(problem: Work, method: str, options: dict[str, Any], progress:
     entry = registry.METHODS[method]
     solver, step = entry.load(), len(problem)
     if entry.chunk is not None:
-        most = -(-entry.chunk // (problem.members if entry.by_member else 1))
-        step = min(most, limits.chunk_size(problem.scene_bytes))
+        most = -(-entry.chunk // (problem.members.count if entry.by_member else 1))
+        step = min(most, limits.chunk_size(scene_bytes(problem)))
     if len(problem) <= step and not progress:
         return solver(problem, **options)
     start, parts = options.get("start"), []

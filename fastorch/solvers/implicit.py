@@ -17,9 +17,10 @@ from torch import Tensor
 from fastorch.errors import warn
 from fastorch.geometry.arrays import has_graph
 from fastorch.geometry.contacts import contacts, spread_out, stretched
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.evaluation.channel import read_positions
 from fastorch.model.evaluation.evaluate import evaluate
+from fastorch.model.precision import resolvable
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.finish import finish
@@ -68,11 +69,11 @@ def with_derivatives(solution: Solution) -> Solution:
 
 def _traced(solution: Solution) -> Solution:
     problem, held = solution.problem, solution.method in YARDSTICKS
-    work = Work.of(problem, graph=True).resolvable(problem.paths.dtype)
-    layout = Layout(work)
+    work = resolvable(Work.of(problem, graph=True), problem.paths.dtype)
+    layout = SearchLayout(work)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     points, degenerate = points.reshape(-1, layout.count, 2), ~solution.feasible.reshape(-1)
-    if held or not (len(work) and layout._free.any()):
+    if held or not (len(work) and layout.free.any()):
         points = points if held else stretched(layout, points)
         score, stuck = _scores(work, points), not points.requires_grad
         points = points + 0 * score[:, None, None]
@@ -109,13 +110,13 @@ def _scores(work: Work, points: Tensor) -> Tensor:
     return work.goal.sign * torch.where(values.isfinite(), values, 0.0)
 
 
-def _follow(work: Work, layout: Layout, best: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _follow(work: Work, layout: SearchLayout, best: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Tensors with the graphs of the score and of the points; and which samples are degenerate."""
     with torch.no_grad():
         start = layout.project(best)
         peak = finish(Scorer(work.detached()), start[:, None], [start], [], _POLISH).points
         near = (peak - best).abs().amax((1, 2)) < _FAR
-    peak, free = torch.where(near[:, None, None], peak, start), layout._free
+    peak, free = torch.where(near[:, None, None], peak, start), layout.free
     peak, ways = stretched(layout, peak), _STEP * identity(best[:, free])
     steps = torch.cat([ways[:1] * 0, ways, -ways])[:, None].repeat(1, len(work), 1).requires_grad_()
     scores = _scores(

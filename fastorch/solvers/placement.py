@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry import regions
+from fastorch.model.descriptions import require_plain
 from fastorch.model.evaluation.capacity import read_covariance
 from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.evaluation.parametrisations import Placed
@@ -75,7 +76,7 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     positions, covariance, bs_positions = (*parts, None, None)[:3]
     points = problem.layout.join(*read_positions(problem, positions, bs_positions))
     if covariance is not None:
-        problem.require_plain("a solver's own covariance", "return None in its place")
+        require_plain(problem, "a solver's own covariance", "return None in its place")
     covariance = read_covariance(problem, covariance)
     for name, tensor, axes in (("positions", points, 2), ("covariance", covariance, 3)):
         if tensor is not None and tensor.shape[:-axes] not in ((), (1,), (len(problem),)):

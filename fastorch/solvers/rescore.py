@@ -7,10 +7,14 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.base import Channel
+from fastorch.channels.base import Channel, users_shape
+from fastorch.channels.link import channel_bytes
 from fastorch.errors import NotApplicableError, warn
 from fastorch.model.evaluation.channel import read_positions, read_variables
-from fastorch.model.scoring.scorer import Report, Scorer
+from fastorch.model.members import members_of
+from fastorch.model.memory import scene_bytes
+from fastorch.model.scenes import scene_at
+from fastorch.model.scoring.answers import ScoredAnswer, score_answer, with_slack
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives import delivery
@@ -42,7 +46,7 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
         if tensor is None:
             return None
         tensor = widen(tensor if batched else tensor[None])
-        return tensor[:, None] if known.ensemble is None else tensor
+        return tensor[:, None] if not known.members.is_ensemble else tensor
 
     def shaped(tensor: Tensor | None) -> Any:
         if tensor is None:
@@ -57,7 +61,7 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     with torch.no_grad():
         sent = with_receivers(known, points, sent, rounding)
         scored, fresh = deliver(truth, points, sent, rounding), None
-        if truth.fresh is not None and known.members == 1:
+        if truth.fresh is not None and known.members.count == 1:
             fresh = deliver(truth.fresh, points, sent, rounding).value
     if missed := int((~scored.feasible).sum()):
         warn(
@@ -95,15 +99,15 @@ def _check_fit(known: Work, paths: Any) -> None:
         raise ValueError(
             f"rescore takes the true channel, such as problem.paths, not a {type(paths).__name__}"
         )
-    theirs, own = (len(paths), paths._lead[-1]), (len(known), len(known.users))
+    theirs, own = (len(paths), users_shape(paths)[-1]), (len(known), len(known.users))
     if theirs != own:
         raise ValueError(
             "paths has {} samples of {} users, but the solution has {} of {}".format(*theirs, *own)
         )
-    if known.members not in (1, paths._count):
+    if known.members.count not in (1, count := members_of(paths).count):
         raise NotApplicableError(
-            f"the solution holds a transmission for each of {known.members} members, so it needs "
-            f"an ensemble of as many, not {paths._count}. To send just one, first make it for one "
+            f"the solution holds a transmission for each of {known.members.count} members, so it "
+            f"needs an ensemble of as many, not {count}. To send just one, first make it for one "
             "estimate: solve(problem.replace(paths=estimate), lambda _: solution)"
         )
 
@@ -118,39 +122,43 @@ def with_receivers(known: Work, points: Tensor, sent: Sent, rounding: float = 0.
         )
         for rows, part in known.chunks(_chunk(known))
     ]
-    return sent._replace(receiver=known.by_sample(torch.cat(parts)))
+    return sent._replace(receiver=known.members.by_sample(torch.cat(parts)))
 
 
-def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> Report:
+def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> ScoredAnswer:
     """`sent` has the axes B and S, where S is 1 or the truth's: one for each member in turn."""
     if delivery.precancels(truth.goal, len(truth.users), truth.downlink):
         # A function of held variables. The rates were never its own, so they stay the capacity's.
-        return Scorer(truth).report(points)
+        return score_answer(truth, points)
     parts = []
     for rows, part in truth.chunks(_chunk(truth)):
         own = Sent._make(
-            t if t is None else t[rows].expand(-1, truth.members, -1, -1, -1).flatten(0, 1)
+            t if t is None else t[rows].expand(-1, truth.members.count, -1, -1, -1).flatten(0, 1)
             for t in sent
         )
         parts.append(delivery.deliver(truth.goal, _scene(part, points[rows]), own, rounding))
     values, rates, feasible = map(torch.cat, zip(*parts, strict=True))
-    sign, rates, feasible = truth.goal.sign, truth.by_sample(rates).mean(1), truth.serves(feasible)
-    report = Report(
+    sign, rates, feasible = (
+        truth.goal.sign,
+        truth.members.by_sample(rates).mean(1),
+        truth.members.serves(feasible),
+    )
+    report = ScoredAnswer(
         points=points,
-        value=sign * truth.combine(sign * values),
+        value=sign * truth.members.combine(sign * values),
         capacity=rates.sum(-1),
         rates=rates,
         covariance=_for_members(truth, sent.covariance),
         precoder=None if sent.precoder is None else _for_members(truth, sent.precoder),
         converged=torch.ones_like(feasible),
         feasible=feasible,
-        member_values=None if truth.ensemble is None else truth.by_sample(values),
+        member_values=None if not truth.members.is_ensemble else truth.members.by_sample(values),
     )
     if not truth.subject_to:
         return report
     met = [
-        Scorer(part).constrained(Report._make(t if t is None else t[rows] for t in report))  # type: ignore[index,arg-type]
-        for rows, part in truth.chunks(limits.chunk_size(truth.scene_bytes))
+        with_slack(part, ScoredAnswer._make(t if t is None else t[rows] for t in report))  # type: ignore[index,arg-type]
+        for rows, part in truth.chunks(limits.chunk_size(scene_bytes(truth)))
     ]
     slack = {n: torch.cat([(own.slack or {})[n] for own in met]) for n in met[0].slack or ()}
     return report._replace(slack=slack, feasible=torch.cat([own.feasible for own in met]))
@@ -158,13 +166,17 @@ def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> R
 
 def _for_members(truth: Work, held: Tensor) -> Tensor:
     """`[B, 1 or S, ...]` in the shape of the truth's solutions."""
-    return held[:, 0] if truth.ensemble is None else held.expand(-1, truth.members, -1, -1, -1)
+    return (
+        held[:, 0]
+        if not truth.members.is_ensemble
+        else held.expand(-1, truth.members.count, -1, -1, -1)
+    )
 
 
 def _scene(part: Work, points: Tensor) -> Scene:
-    return part.flat.scene(*part.layout.ends(part.for_members(points)))
+    return scene_at(part.flat, *part.layout.ends(part.members.repeat(points)))
 
 
 def _chunk(problem: Work) -> int:
     """Even the capacity of an uplink needs the whole matrix here."""
-    return limits.chunk_size(problem.paths._bytes(problem, True))
+    return limits.chunk_size(channel_bytes(problem, whole=True))

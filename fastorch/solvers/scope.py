@@ -5,6 +5,7 @@ from torch import Tensor
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError
 from fastorch.geometry.arrays import FluidArray, Region
+from fastorch.model.descriptions import require_plain
 from fastorch.model.work import Work
 
 
@@ -17,8 +18,8 @@ def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
 def require_capacity(problem: Work, method: str) -> None:
     subject, mend = f"method {method!r}", "use method='auto' for this problem"
     waves_of(problem.flat, subject, mend)
-    problem.require_plain(subject, mend)
-    if problem.layout._composite:
+    require_plain(problem, subject, mend)
+    if problem.layout.composite:
         raise refuse(method, "apertures that begin at 0, and one array at the base station")
 
 

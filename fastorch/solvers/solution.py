@@ -11,7 +11,7 @@ from torch import Tensor
 from fastorch.bounds.upper import upper_bound
 from fastorch.channels.base import Channel
 from fastorch.io.files import PathLike
-from fastorch.model.solution import Answer
+from fastorch.model.solution import Answer, gap_to
 from fastorch.solvers.display.summaries import solution_html, solution_text
 from fastorch.solvers.rescore import PROMISED, rescored
 
@@ -40,7 +40,7 @@ class Solution(Answer):
             return torch.zeros_like(self.value)
         bound = (self if self.upper_bound is not None else self.certify()).upper_bound
         assert bound is not None
-        return self._gap_to(bound)
+        return gap_to(self, bound)
 
     def certify(self, kind: str = "sharp") -> Solution:
         """A copy with that kind of `upper_bound`, which `gap`, `save` and `plot` then use.

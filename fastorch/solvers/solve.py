@@ -21,8 +21,13 @@ from fastorch.errors import (
 from fastorch.geometry.arrays import parts_of
 from fastorch.geometry.compact import check_searchable
 from fastorch.kernels.runtime import clock
+from fastorch.model.descriptions import idle_variables
+from fastorch.model.memory import scene_bytes
+from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
+from fastorch.model.scoring.answers import score_answer
 from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.soundness import warn_of_unsound_code
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET
 from fastorch.solvers import placement as placements
@@ -108,7 +113,7 @@ def solve(
     name = registry.name_of(method)
     unlocked = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
     with unlocked, torch.set_grad_enabled(False):
-        work = Work.of(problem).resolvable(problem.paths.dtype)
+        work = resolvable(Work.of(problem), problem.paths.dtype)
         _check_size(work)
         for array in (
             () if method in registry.YARDSTICKS else {*work.users, *parts_of(work.base_station)}
@@ -119,6 +124,7 @@ def solve(
                 "differentiable=True does not cover variables or constraints; evaluate is "
                 "differentiable at the solution's positions and variables"
             )
+        warn_of_unsound_code(work)
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             bar = showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False)
@@ -129,20 +135,20 @@ def solve(
             searched, own = _prepare(work, method, options)
             if own.get("start") is not None:
                 own["start"] = _read_start(searched, own["start"], seed)
-            if method == "auto" and work.has_paths:
+            if method == "auto" and work.offers.plane_waves:
                 # Sorted, so that the order of a file's rows cannot tip the search's rounding.
-                searched = work = work.strongest(work.paths.shape[-1])
+                searched = work = work.strongest(work.offers.paths)
             answer = run_in_pieces(searched, method, own, progress)
             if searched is not work:
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.YARDSTICKS:
             _require_feasible(work, answer, f"method {name!r} returned")
         answer = completed(work, answer, effort, seed)
-        with one_thread(len(work) * work.members <= _FEW):
+        with one_thread(len(work) * work.members.count <= _FEW):
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
-    for idle in work.idle_variables():
+    for idle in idle_variables(work):
         warn(
             f"no channel, objective or constraint function names the variable {idle!r}, so its "
             "values are arbitrary; give one an argument of that name, or leave it out"
@@ -192,14 +198,14 @@ def call_own(problem: Work, method: Callable[..., Any], options: dict[str, Any])
 
 def _check_size(problem: Work) -> None:
     mend = "use fewer users, paths or antennas"
-    limits.check_bytes("one channel", problem.scene_bytes, mend)
+    limits.check_bytes("one channel", scene_bytes(problem), mend)
     limits.check_bytes(*sent_bytes(problem), "solve the batch in parts")
 
 
 def sent_bytes(problem: Work) -> tuple[str, int]:
     """The largest array of a solution, and its size."""
     rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
-    size = 16 * len(problem) * problem.members * len(problem.users) * problem.antennas * rows
+    size = 16 * len(problem) * problem.members.count * len(problem.users) * problem.antennas * rows
     return "the precoders" if problem.downlink else "the covariances", size
 
 
@@ -241,8 +247,8 @@ def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
     if (fresh := problem.fresh) is None:
         return None
     scores = [
-        Scorer(part).scores(points[rows], torch.arange(len(part), device=points.device))
-        for rows, part in fresh.chunks(limits.chunk_size(fresh.scene_bytes))
+        Scorer(part).measured(points[rows], torch.arange(len(part), device=points.device)).score
+        for rows, part in fresh.chunks(limits.chunk_size(scene_bytes(fresh)))
     ]
     return problem.goal.sign * torch.cat(scores)
 
@@ -251,7 +257,7 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
     """Score the answer, and give it the caller's batch shape and precision."""
     placed, variables = placements.split(work, answer.points)
     work = work.bound(variables)
-    scored = Scorer(work).report(placed, answer.covariance)
+    scored = score_answer(work, placed, answer.covariance)
     if name not in registry.YARDSTICKS:
         _warn_of_crowding(work, scored.points)
     values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
@@ -280,7 +286,7 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
         converged=shaped(converged if answer.converged is None else converged & answer.converged),
         iterations=shaped(answer.iterations if steps is None else steps),
         method=name,
-        mask=shaped(layout._mask.expand(len(work), -1, -1).clone()),
+        mask=shaped(layout.mask.expand(len(work), -1, -1).clone()),
         problem=problem,
         bs_positions=shaped(bs_positions),
         ports=shaped(ports),

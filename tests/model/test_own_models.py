@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import fastorch as ft
-from fastorch.model.scoring.sampled_checks import is_local
+from fastorch.model.scoring.sampled_checks import seems_local
 from fastorch.model.work import Work
 from tests.helpers import close
 
@@ -47,7 +47,7 @@ def test_a_model_of_plane_waves_is_solved_as_paths_are(users, station, wanted):
     found, best = ft.solve(own), ft.solve(theirs)
     close(found.value, ft.evaluate(theirs, found.positions, found.bs_positions), 1e-7)
     close(found.value, best.value, 0.25 if Work.of(own).coupled else 0.02)  # in torch, if coupled
-    assert found.converged.all() and is_local(Work.of(own))
+    assert found.converged.all() and seems_local(Work.of(own))
     close(ft.solve(own[1], "spread").value, ft.solve(theirs, "spread").value[1], 1e-7)
     assert ft.solve(own[:0]).value.shape == (0,)
 
@@ -92,7 +92,7 @@ def test_a_model_whose_antennas_interact_is_not_tabulated(factor):
 
     station = ft.FluidArray(2, 10, 0.5, ports=21)
     problem = ft.Problem(model(function=interacting), ONE, station, objective="mmse")
-    assert not is_local(Work.of(problem))
+    assert not seems_local(Work.of(problem))
     layouts = torch.tensor([*itertools.permutations(range(21), 2)]).double()[:, None] / 2
     close(ft.solve(problem).value, ft.evaluate(problem, None, layouts).amax(0), 1e-9)
 

@@ -24,6 +24,7 @@ from tests.release import PAGES, blocks
 
 LAYERS = [
     "errors",
+    "declarations",
     "interrupts",
     "limits",
     "transforms",

@@ -63,7 +63,9 @@ def test_no_small_feasible_move_improves_a_refined_layout(name):
     problem = geometry(name, 16)
     solution, scorer = ft.solve(problem, effort="thorough"), Scorer(Work.of(problem))
     points = scorer.layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
-    moved = scorer.layout.project(points + 1e-3 * scorer.slope(points, torch.arange(16))[1], points)
+    moved = scorer.layout.project(
+        points + 1e-3 * scorer.gradient(points, torch.arange(16))[1], points
+    )
     assert (scorer.fill(moved).capacity - solution.capacity).max() < 1e-5
 
 

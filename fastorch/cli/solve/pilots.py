@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from fastorch.channels.capabilities import member_shape
 from fastorch.channels.ensemble import Ensemble
 from fastorch.cli.reading import READING_FLAGS, refuse_flags
 from fastorch.config.setting import RANDOM_ONLY, Setting
@@ -43,7 +44,7 @@ def pilot_problem(setting: Setting, pilots: Pilots, seed: int) -> Problem:
     """With as many draws again, on which the answer is scored without flattery."""
     count = check_integer("--members", setting.members)
     problem = problem_from(replace(setting, members=2 * count), pilots[:], seed)
-    if not isinstance(problem.paths, Ensemble):
+    if not member_shape(problem.paths):
         return problem
     draws = problem.paths.members
     return problem.replace(paths=Ensemble(draws[:count], setting.quantile, fresh=draws[count:]))

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from fastorch.bounds.upper import looseness
 from fastorch.io.reading.source import Labelled
+from fastorch.model.descriptions import title_of
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET, joined
-from fastorch.objectives.function import Function
-from fastorch.objectives.registry import to_record
+from fastorch.objectives.registry import label_of
 from fastorch.solvers.solution import Solution
 
 _MOST_ROWS, _MOST_VALUES = 20, 8
@@ -61,18 +61,18 @@ class Report:
         record: dict[str, Any] = {name: t.tolist() for name, t in tensors.items() if t is not None}
         for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
-        if self._work.has_table:
+        if self._work.offers.table:
             record = self._port_facts() | record
         goal = self._work.goal
         if self._work.joint:
             record["fixed_feasible"] = self.fixed.feasible.tolist()
             for key in ("variables", "slack"):
                 record[key] = {name: _listed(t) for name, t in getattr(solution, key).items()}
-        if isinstance(goal, Function):
+        if goal.callees:
             own = {"quantity": goal.describe()[0], "minimise": goal.sign < 0}
             record |= own | {"rates_of": "capacity"}
         about = {
-            "objective": to_record(goal).get("function", goal.name),
+            "objective": label_of(goal),
             "unit": goal.describe()[1],
             "downlink": self._work.downlink,
             **({"csi": solution.csi} if self.doubtful else {}),
@@ -133,7 +133,7 @@ class Report:
     @cached_property
     def _style(self) -> str:
         """A function's values may be watts, say, of which four decimals show nothing."""
-        small = isinstance(self._work.goal, Function) and self.solution.value.abs().max() < 0.1
+        small = self._work.goal.callees and self.solution.value.abs().max() < 0.1
         return ".4g" if small else ".4f"
 
     @cached_property
@@ -153,7 +153,7 @@ class Report:
             table.append(self._row("mean", slice(None)))
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         unit = self._work.goal.describe()[1]
-        heading = self._work.title + (f" in {unit}" if unit else "")
+        heading = title_of(self._work) + (f" in {unit}" if unit else "")
         heading += ", minimised" * (self._work.goal.raw and self._work.goal.sign < 0)
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
@@ -161,12 +161,12 @@ class Report:
         if any(unmet := [int(own.sum()) for own in self._unmet]):
             counts = f"{unmet[0]} fixed and {unmet[1]} optimised"
             lines.append(f"* A constraint is not met, on {counts} of {count} samples.")
-        lines += [_NOT_ITS_RATES] * isinstance(self._work.goal, Function)
+        lines += [_NOT_ITS_RATES] * (not self._work.goal.has_rates)
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):
             lines.append(f"The bound is looser than usual: it is {' and '.join(reasons)}.")
-        if not self._work.uplink_capacity and not isinstance(self._work.goal, Function):
+        if not self._work.uplink_capacity and self._work.goal.has_rates:
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
         lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 
 from fastorch.bounds.upper import check_bound, upper_bound
+from fastorch.channels.capabilities import stored_table
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.delivery import as_delivered, is_doubtful, sender_of
@@ -22,7 +23,6 @@ from fastorch.errors import CrowdingWarning, FastorchWarning, check_integer, war
 from fastorch.estimation.files import holds_pilots, load_pilots
 from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FixedArray
-from fastorch.geometry.layout import Layout
 from fastorch.io.files import check_suffix
 from fastorch.io.reading.source import Labelled
 from fastorch.io.store.archives import check_fits
@@ -128,14 +128,14 @@ def _bound_kind(problem: Work, asked: str | None) -> str:
     if asked is None:
         moved = any(region and region.displaced for region in problem.layout.regions)
         held = isinstance(problem.base_station, FixedArray) and not moved
-        return "tight" if problem.plain and problem.has_paths and held else "none"
+        return "tight" if problem.plain and problem.offers.plane_waves and held else "none"
     if asked != "none":
         check_bound(problem, asked)
     return asked
 
 
 def _bound(problem: Problem, kind: str) -> torch.Tensor:
-    step, parts = max(1, (64 if kind == "sharp" else 1024) // Work.of(problem).members), []
+    step, parts = max(1, (64 if kind == "sharp" else 1024) // Work.of(problem).members.count), []
     with showing(True, len(problem), desc="bound", unit="channel", delay=1, leave=False) as done:
         for first in range(0, len(problem), step):
             parts.append(upper_bound(problem[first : first + step], kind))
@@ -192,16 +192,16 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 
 def _warn_of_surprises(solution: Solution) -> None:
     problem = Work.of(solution.problem)
-    channels: Any = problem.flat.paths
+    offers = problem.offers
     # A function has no use for the capacity, and on a channel of its own maybe none for the SNR.
-    rated = problem.goal.budgeted and not (problem.has_model and problem.goal.raw)
+    rated = problem.goal.budgeted and (offers.plane_waves or offers.table or not problem.goal.raw)
     if rated and solution.capacity.mean() < 0.01:
-        if problem.has_model:
+        if offers.plane_waves or offers.table:
+            gains = stored_table(problem.flat.paths) if offers.table else problem.flat.waves.gain
+        else:
             placed = {"bs_positions": solution.bs_positions, "variables": solution.variables}
             gains = channel(solution.problem, solution.positions, **placed)
-        else:
-            gains = channels.values if problem.has_table else channels.gain
-        part = "path" if problem.has_paths else "entry"
+        part = "path" if offers.plane_waves else "entry"
         if (strongest := gains.abs().max().item()) > 0:
             warn(
                 f"the capacity is about zero: the strongest {part} "
@@ -209,7 +209,7 @@ def _warn_of_surprises(solution: Solution) -> None:
                 f"{problem.snr_db.max():.0f} dB. --snr-db is transmit power over noise, so with "
                 "absolute gains it is often 100 or more; or give --power-dbm and --noise-dbm"
             )
-    layout = Layout(problem)
+    layout = problem.layout
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
     if crowded := crowding(layout, points, 0.5 - 1e-5):
         closest, prefix = crowded[0], "bs-" * crowded[1]

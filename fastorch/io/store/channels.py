@@ -13,16 +13,18 @@ import torch
 
 from fastorch.channels.paths import Paths
 from fastorch.channels.ports import PortChannels
+from fastorch.channels.records import is_built_in_channel, record_of
 from fastorch.io.files import PathLike, check_suffix, naming, write_bytes
 from fastorch.io.reading.source import Labelled
 from fastorch.io.store.archives import SUFFIXES, Arrays, write_arrays
 from fastorch.io.store.port_tables import port_columns, ports_from_arrays, ports_to_arrays
+from fastorch.tensors import plain_values, widen
 
 PATHS_FORMAT, SOLUTION_FORMAT = "fastorch-paths", "fastorch-solution"
 CHANNELS_FORMAT = "fastorch-channels"
-VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 4}
+VERSIONS = {PATHS_FORMAT: 2, CHANNELS_FORMAT: 1, SOLUTION_FORMAT: 5}
 MODEL = "model"
-"""In a solution whose channel is a function, an array with the shape of its batch."""
+"""The array whose shape gives the batch, in a solution for the user's function or class."""
 PATHS_SUFFIXES = (".csv", *SUFFIXES)
 COSINES = ("arrival_x", "arrival_y", "departure_x", "departure_y")
 FORMULA = re.compile(r"'*[=+@-](?!\d+$)")
@@ -130,7 +132,9 @@ def paths_to_arrays(paths: Paths | PortChannels) -> Arrays:
 def from_arrays(path: PathLike, arrays: Arrays) -> Paths | PortChannels:
     with naming(path):
         if MODEL in arrays:
-            raise ValueError("its channel is a function, with no paths; open it with load_solution")
+            raise ValueError(
+                "its channel is a function or a class, with no paths; open it with load_solution"
+            )
         return ports_from_arrays(arrays) if "H" in arrays else paths_from_arrays(path, arrays)
 
 
@@ -145,13 +149,18 @@ def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
         return make(gain, arrival, departure, delay=arrays.get("delay"))
 
 
-def fingerprint(paths: Paths | PortChannels, *, delay: bool = False) -> str:
-    """A digest of the values, so that a run notices when its input file has changed.
+def fingerprint(paths: Any, *, delay: bool = False) -> str:
+    """A digest of the values, so that a run notices when its input channels have changed.
 
     Delays count only with `delay`, for a run whose results depend on them.
     """
-    arrays = paths_to_arrays(paths.to(torch.float64))
-    values = b"".join(a.tobytes() for name, a in arrays.items() if delay or name != "delay")
-    if isinstance(paths, PortChannels):  # the same numbers may be x, y or the base station's
-        values += " ".join(arrays).encode()
+    if not is_built_in_channel(paths):
+        record = record_of(paths)
+        values = repr([record.name, list(record.data), plain_values(record.attributes)]).encode()
+        values += b"".join(widen(t).numpy(force=True).tobytes() for t in record.data.values())
+    else:
+        arrays = paths_to_arrays(paths.to(torch.float64))
+        values = b"".join(a.tobytes() for name, a in arrays.items() if delay or name != "delay")
+        if isinstance(paths, PortChannels):  # the same numbers may be x, y or the base station's
+            values += " ".join(arrays).encode()
     return hashlib.sha256(str(paths.shape).encode() + values).hexdigest()

@@ -3,21 +3,20 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.calls import Absent, name_of
 from fastorch.channels.base import Channel
-from fastorch.channels.ensemble import Ensemble
-from fastorch.channels.function import ChannelModel
-from fastorch.channels.paths import Paths
-from fastorch.channels.ports import PortChannels
+from fastorch.channels.ensemble import Ensemble, MemberRows, put_together, taken_apart
+from fastorch.channels.records import ChannelRecord, channel_from, is_built_in_channel, record_of
 from fastorch.io.files import PathLike
 from fastorch.io.store.archives import Arrays, stored_names
 from fastorch.io.store.channels import MODEL, from_arrays, paths_to_arrays
 from fastorch.io.store.port_tables import PLACES
+from fastorch.tensors import plain_values
 
-_MEMBER, _FRESH = "member_", "fresh_"
+_MEMBER, _FRESH, _ATTRIBUTE = "member_", "fresh_", "attribute"
 _WIDER = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
 """NumPy lacks the first of each pair."""
 _DTYPES = {str(own): own for own in vars(torch).values() if isinstance(own, torch.dtype)}
@@ -36,72 +35,89 @@ def unpack(arrays: Arrays, entry: Mapping[str, Any]) -> dict[str, Tensor]:
 
 
 def pack_channel(arrays: Arrays, channel: Channel) -> dict[str, Any]:
-    """Add it to `arrays`, and return its entries for the header.
+    """Add the channel to `arrays`, and return its entries for the header.
 
-    An ensemble's arrays are `[B, S, ...]`, but for the places that all members share.
+    An ensemble's arrays are `[B, S, ...]`, except for those that all its members share.
     """
     if not isinstance(channel, Ensemble):
         return {"ensemble": None, MODEL: _pack_one(arrays, channel)}
     entries: dict[str, Any] = {
         "ensemble": {"quantile": channel.quantile, "batched": channel.batched}
     }
-    for prefix, own in ((_MEMBER, channel), (_FRESH, channel._fresh)):
-        if own is None:
+    for prefix, rows in zip((_MEMBER, _FRESH), taken_apart(channel), strict=True):
+        if rows is None:
             continue
-        flat: Arrays = {} if own._stretch is None else {"stretch": own._stretch.numpy(force=True)}
-        entries[prefix + MODEL], lead = _pack_one(flat, own._flat), (len(own), own._count)
-        for name, a in flat.items():
-            arrays[prefix + name] = a if name in PLACES else a.reshape(*lead, *a.shape[1:])
+        flat: Arrays = {} if rows.stretch is None else {"stretch": rows.stretch.numpy(force=True)}
+        entries[prefix + MODEL] = _pack_one(flat, rows.channel)
+        for name, array in flat.items():
+            lead = len(channel), rows.per_sample
+            arrays[prefix + name] = (
+                array if _shared(name) else array.reshape(lead + array.shape[1:])
+            )
     return entries
 
 
+def _shared(name: str) -> bool:
+    """Whether the array of this name is the same for all samples and members."""
+    return name in PLACES or name.startswith(_ATTRIBUTE)
+
+
 def _pack_one(arrays: Arrays, channel: Any) -> dict[str, Any] | None:
-    if type(channel).matrix in (Paths.matrix, PortChannels.matrix):
+    if is_built_in_channel(channel):
         arrays |= paths_to_arrays(channel)
         return None
-    if type(channel).matrix is not ChannelModel.matrix:
-        raise ValueError(
-            "an .npz or .mat file holds Paths or PortChannels or a ChannelModel, and could not "
-            f"rebuild a {type(channel).__name__}; save the positions as .csv"
-        )
-    *batch, users = channel.shape
-    arrays[MODEL] = torch.ones(batch, dtype=torch.bool).numpy()
-    about = {"function": name_of(channel.function), "users": users, "dtype": str(channel.dtype)}
-    return about | {"data": pack(arrays, MODEL, channel._named)}
+    record = record_of(channel)
+    arrays[MODEL] = np.ones(record.shape[:-1], bool)
+    about = {
+        "function" if record.is_function else "class": record.name,
+        "users": record.shape[-1],
+        "dtype": str(record.dtype),
+        "data": pack(arrays, MODEL, record.data),
+    }
+    if record.is_function:
+        return about
+    tensors = {
+        name: torch.as_tensor(value.copy() if isinstance(value, np.ndarray) else value)
+        for name, value in record.attributes.items()
+        if isinstance(value, Tensor)
+        or (isinstance(value, np.ndarray) and value.dtype.kind in "biufc")
+    }
+    plain = plain_values({n: v for n, v in record.attributes.items() if n not in tensors})
+    return about | {"attributes": plain, "tensors": pack(arrays, _ATTRIBUTE, tensors)}
 
 
 def unpack_channel(path: PathLike, arrays: Arrays, header: dict[str, Any]) -> Channel:
-    if not header.get("ensemble"):
+    """The reverse of `pack_channel`. `path` names the file in messages."""
+    if not (about := header.get("ensemble")):
         return _unpack_one(path, arrays, header.get(MODEL))
-    ensemble = _unpack_members(path, arrays, header, _MEMBER)
-    if any(name.startswith(_FRESH) for name in arrays):
-        ensemble._fresh = _unpack_members(path, arrays, header, _FRESH)
-    return ensemble
+    has_fresh = any(name.startswith(_FRESH) for name in arrays)
+    fresh = _unpack_members(path, arrays, header, _FRESH) if has_fresh else None
+    members = _unpack_members(path, arrays, header, _MEMBER)
+    return put_together(members, fresh, about["quantile"], about["batched"])
 
 
 def _unpack_members(
     path: PathLike, arrays: Arrays, header: dict[str, Any], prefix: str
-) -> Ensemble:
-    own = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
-    samples, count = own[next((n for n in (MODEL, "H") if n in own), "gain")].shape[:2]
+) -> MemberRows:
+    stored = {n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)}
+    samples, count = stored[next((n for n in (MODEL, "H") if n in stored), "gain")].shape[:2]
     flat = {
-        name: a if name in PLACES else a.reshape(samples * count, *a.shape[2:])
-        for name, a in own.items()
+        name: array if _shared(name) else array.reshape(samples * count, *array.shape[2:])
+        for name, array in stored.items()
     }
-    about = header["ensemble"]
-    ensemble = Ensemble([_unpack_one(path, flat, header.get(prefix + MODEL))], about["quantile"])
-    ensemble._count, ensemble._batched = count, about["batched"]
-    ensemble._stretch = torch.from_numpy(flat["stretch"]) if "stretch" in flat else None
-    return ensemble
+    stretch = torch.from_numpy(flat["stretch"]) if "stretch" in flat else None
+    return MemberRows(_unpack_one(path, flat, header.get(prefix + MODEL)), count, stretch)
 
 
 def _unpack_one(path: PathLike, arrays: Arrays, about: dict[str, Any] | None) -> Channel:
     if about is None:
         return from_arrays(path, arrays)
-    batch, data = arrays[MODEL].shape, unpack(arrays, about["data"])
-    data = data if batch else {name: own[None] for name, own in data.items()}
-    model = ChannelModel(Absent(str(about["function"])), about["users"], **data)
-    model._dtype = _DTYPES[about["dtype"]]
-    if not batch:
-        return model[0]
-    return model if data else model[[0] * batch[0]]
+    record = ChannelRecord(
+        name=str(about["function" if "function" in about else "class"]),
+        is_function="function" in about,
+        shape=(*arrays[MODEL].shape, about["users"]),
+        dtype=_DTYPES[about["dtype"]],
+        data=unpack(arrays, about["data"]),
+        attributes=about.get("attributes", {}) | unpack(arrays, about.get("tensors", {})),
+    )
+    return channel_from(record)

@@ -12,7 +12,7 @@ from fastorch.geometry.arrays import parts_of
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.store.channels import as_cells
 from fastorch.model.solution import Answer
-from fastorch.objectives.function import Maximise, Minimise
+from fastorch.objectives.registry import is_built_in_objective, resolve
 
 _BY_SAMPLE = ("value", "fresh_value", "upper_bound", "converged", "feasible", "optimal")
 
@@ -35,7 +35,8 @@ def save_table(
     if (promised := solution.info.get("promised_value")) is not None:  # it was rescored
         by_sample["promised_value"] = promised.reshape(-1).tolist()
         by_sample["csi"] = ["estimate"] * len(problem)
-    if isinstance(goal := problem.objective, Maximise | Minimise):
+    goal = resolve(problem.objective)
+    if goal is problem.objective and not is_built_in_objective(goal):  # it has words of its own
         about = [*as_cells(goal.describe(), 2), goal.sign < 0]
         for name, cell in zip(("quantity", "unit", "minimise"), about, strict=True):
             by_sample[name] = [cell] * len(problem)

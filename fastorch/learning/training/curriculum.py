@@ -1,5 +1,6 @@
 """A training run's configuration: its model, and the problems that it is shown."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ from fastorch.channels.base import Channel
 from fastorch.channels.draws import derive_seed
 from fastorch.config.setting import Setting
 from fastorch.config.tables import as_record, read_config
+from fastorch.config.user_classes import objective_from
 from fastorch.config.user_code import import_function
 from fastorch.errors import (
     NotApplicableError,
@@ -37,7 +39,7 @@ from fastorch.learning.networks.pilots.scope import pilot_lines
 from fastorch.learning.rewards import PENALTY
 from fastorch.learning.training.dataset import SPLIT, VALIDATION, Source, knowledge, warn_of_idle
 from fastorch.model.work import Work
-from fastorch.objectives.function import Function
+from fastorch.objectives.base import Objective
 from fastorch.objectives.registry import resolve, to_record
 from fastorch.solvers.scope import line_regions
 
@@ -213,6 +215,9 @@ def _plain(key: str, value: Any) -> Any:
         return {name: _plain("", own) for name, own in value.items()}
     if key == "subject_to" and isinstance(value, list | tuple):
         return [_plain(key, own) for own in value]
-    if key == "objective" and (callable(value) or isinstance(value, Function)):
-        return to_record(resolve(value))
+    if key == "objective" and (callable(value) or isinstance(value, Objective)):
+        goal = resolve(objective_from(value))
+        # A dataclass that is given in Python is recorded by its fields, as stored runs have it.
+        by_fields = goal is value and not goal.callees and dataclasses.is_dataclass(goal)
+        return value if by_fields else to_record(goal)
     return name_of(value) if callable(value) else value

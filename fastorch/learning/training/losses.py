@@ -70,7 +70,7 @@ class Loss(nn.Module):
         positions, covariance, station = (*parts, None, None)[:3]
         points = truth.layout.join(*read_positions(truth, positions, station))
         points = points.expand(len(truth), -1, -1)
-        if truth.has_table:
+        if truth.offers.ports_only:
             loss, found = self._jittered(truth, points, held)
             if chosen:  # which do have slopes
                 more = self._served(truth, truth.layout.project(points.detach()), chosen)[0]

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastorch.channels.capabilities import member_shape
 from fastorch.errors import check_integer
 from fastorch.model.evaluation.channel import (
     check_shape,
     in_chunks,
-    member_axis,
     read_positions,
     read_variables,
 )
@@ -130,17 +130,17 @@ def _partial_sums(
     def values(
         part: Work, points: Tensor, bs_points: Tensor | None, given: Tensor | None
     ) -> Tensor:
-        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
+        flat, ends = part.flat, (part.members.repeat(points), part.members.repeat(bs_points))
         if given is None:
             sums = water_filled(flat, *ends, groups)
         else:
             sums = of_groups(lambda own: log_det(flat, *ends, own), given.flatten(0, -4), groups)
-        return part.by_sample(sums).mean(1)
+        return part.members.by_sample(sums).mean(1)
 
-    own_axes = 3 + len(member_axis(problem))
+    own_axes = 3 + len(member_shape(problem.paths))
     tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
     given = read_variables(
-        problem, variables, Work.of(problem).has_model if problem.variables else False
+        problem, variables, Work.of(problem).offers.reads_variables if problem.variables else False
     )
     return in_chunks(problem, False, values, *tensors, variables=given)
 
@@ -150,7 +150,7 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     if covariance is None:
         return None
     matrices = as_tensor("covariance", covariance, complex_ok=True).to(problem.paths.device)
-    shape = (*member_axis(problem), len(problem.users), problem.antennas, problem.antennas)
+    shape = (*member_shape(problem.paths), len(problem.users), problem.antennas, problem.antennas)
     check_shape(problem, "covariance", matrices, shape)
     matrices = matrices.to(torch.complex128)
     beneath(_check_definite, matrices)

@@ -9,10 +9,12 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.ensemble import Ensemble
+from fastorch.channels.base import batch_shape
 from fastorch.channels.link import channel_matrix
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import FixedArray, FluidArray, on_line
+from fastorch.geometry.ends import spread_ends
+from fastorch.model.memory import capacity_bytes, scene_bytes
 from fastorch.model.problem import Problem, check_problem
 from fastorch.model.work import Work
 from fastorch.tensors import as_tensor, narrow, widen
@@ -51,23 +53,18 @@ def channel(
     """
     users, base_station = read_positions(problem, positions, bs_positions)
     work = Work.of(problem, graph=True)
-    width = max(work.antennas, work.paths.shape[-1] * work.has_paths) * work.base_station.antennas
-    size = 16 * len(work) * work.members * len(work.users) * width
+    width = max(work.antennas, work.offers.paths) * work.base_station.antennas
+    size = 16 * len(work) * work.members.count * len(work.users) * width
     limits.check_bytes("the channel", size, "split the batch")
-    if work.ensemble is None and not (problem.variables or variables):
+    if not work.members.is_ensemble and not (problem.variables or variables):
         return narrow(channel_matrix(problem, users, base_station), problem.paths.dtype)
 
     def each(part: Work, *points: Tensor | None) -> Tensor:
-        matrices = channel_matrix(part.flat, *map(part.for_members, points))
-        return matrices if part.ensemble is None else part.by_sample(matrices)
+        matrices = channel_matrix(part.flat, *map(part.members.repeat, points))
+        return matrices if not part.members.is_ensemble else part.members.by_sample(matrices)
 
-    values = read_variables(problem, variables, work.has_model)
+    values = read_variables(problem, variables, work.offers.reads_variables)
     return in_chunks(problem, False, each, (users, 3), (base_station, 2), variables=values)
-
-
-def member_axis(problem: Problem) -> tuple[int, ...]:
-    """(S,) on an ensemble, and otherwise nothing."""
-    return (problem.paths._count,) if isinstance(problem.paths, Ensemble) else ()
 
 
 def read_positions(
@@ -78,7 +75,7 @@ def read_positions(
     if positions is None:
         if any(isinstance(array, FluidArray) for array in problem.users):
             raise ValueError("positions is needed, because a user has a FluidArray")
-        users = problem._spread()[0]
+        users = spread_ends(problem)[0]
     else:
         shape = (len(problem.users), problem.antennas)
         users = _read_points(problem, "positions", positions, shape, problem.planar)
@@ -127,7 +124,7 @@ def _read_points(
 
 def check_shape(problem: Problem, name: str, tensor: Tensor, shape: tuple[int, ...]) -> None:
     """`tensor` must end in `shape`, and what comes before must broadcast against the batch."""
-    batch = tuple(problem.paths._lead[:-1])
+    batch = tuple(batch_shape(problem.paths))
     lead = tuple(tensor.shape[: max(tensor.ndim - len(shape), 0)])
     clash = bool(batch and lead) and batch[0] != 1 and lead[-1] not in (1, batch[0])
     if tensor.shape[len(lead) :] != shape or clash:
@@ -147,13 +144,13 @@ def in_chunks(
     `whole` says whether it needs the problem's own objective, or only its capacity.
     """
     work = Work.of(problem, graph=True)
-    each = work.scene_bytes if whole else work.capacity_bytes
+    each = scene_bytes(work) if whole else capacity_bytes(work)
     limits.check_bytes("one channel", each, "use fewer users, paths or antennas")
     count = len(given)
     given += tuple((t, len(problem.variables[name].shape)) for name, t in variables.items())
     leads = [tuple(t.shape[: t.ndim - axes]) for t, axes in given if t is not None]
     try:
-        batch = np.broadcast_shapes(problem.paths._lead[:-1], *leads)  # torch's imports SymPy
+        batch = np.broadcast_shapes(batch_shape(problem.paths), *leads)  # torch's imports SymPy
     except ValueError as error:
         raise ValueError(
             f"positions and {'variables' if variables else 'covariance'} have different batch "

@@ -10,6 +10,7 @@ from fastorch.errors import ConvergenceWarning, warn
 from fastorch.model.evaluation.channel import in_chunks, read_positions, read_variables
 from fastorch.model.evaluation.optimum import best_score, water_filled
 from fastorch.model.problem import Problem, check_problem
+from fastorch.model.scenes import scene_at
 from fastorch.model.work import Work
 from fastorch.objectives.base import Scene
 from fastorch.objectives.constraints import slack_of
@@ -58,16 +59,16 @@ def evaluate(
         nonlocal unsettled, failed
         allocation = goal.allocate(scene)
         unsettled += int((~allocation.converged).sum())
-        failed += int((~part.serves(allocation.feasible)).sum())
+        failed += int((~part.members.serves(allocation.feasible)).sum())
         return allocation.factor
 
     def values(part: Work, points: Tensor, bs_points: Tensor | None) -> Tensor:
-        flat, ends = part.flat, (part.for_members(points), part.for_members(bs_points))
+        flat, ends = part.flat, (part.members.repeat(points), part.members.repeat(bs_points))
         if part.uplink_capacity:
-            return part.combine(water_filled(flat, *ends, [None])[:, 0])
-        scene = flat.scene(*ends)
+            return part.members.combine(water_filled(flat, *ends, [None])[:, 0])
+        scene = scene_at(flat, *ends)
         factor = scene.beneath(lambda plain: allocate(part, plain))
-        return goal.sign * part.combine(best_score(goal, scene, factor))
+        return goal.sign * part.members.combine(best_score(goal, scene, factor))
 
     given = read_variables(problem, variables)
     result = in_chunks(problem, True, values, (users, 3), (station, 2), variables=given)
@@ -107,8 +108,8 @@ def slack(
     given = read_variables(problem, variables)
 
     def values(constraint: Callee, part: Work, *points: Tensor | None) -> Tensor:
-        return part.by_sample(
-            slack_of(constraint, part.flat.scene(*map(part.for_members, points)))
+        return part.members.by_sample(
+            slack_of(constraint, scene_at(part.flat, *map(part.members.repeat, points)))
         ).amin(1)
 
     return {

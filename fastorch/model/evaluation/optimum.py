@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from fastorch import functional
+from fastorch.channels.base import map_tensors, users_shape
 from fastorch.channels.link import channel_matrix
 from fastorch.model.problem import CAPACITY
 from fastorch.model.scoring.log_det import log_det
@@ -45,7 +46,7 @@ def of_groups(capacity: Callable[[Tensor], Tensor], covariance: Tensor, groups: 
 def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups: Groups) -> Tensor:
     """`[R, groups]` of a flat problem, at the covariances that are best for all users together."""
     problem, stationary = problem.as_capacity(), groups == [None] or len(problem.users) == 1
-    if problem.has_paths:  # G itself may be far larger than what capacity needs of it
+    if problem.offers.plane_waves:  # G itself may be far larger than what capacity needs of it
         inputs, rebuild = _taken_apart(problem, points, bs_points)
         factor = by_rows(lambda *plain: _fill_paths(*rebuild(*plain)), *inputs)
         capacity = partial(log_det, problem, points, bs_points)
@@ -69,7 +70,7 @@ def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups
 
     if not CAPACITY.adapts(problem.antennas, problem.downlink):
         return sums
-    term = from_paths if problem.has_paths else response
+    term = from_paths if problem.offers.plane_waves else response
     return amended(sums, 2 if stationary else 1, term, *inputs)
 
 
@@ -83,14 +84,14 @@ def _taken_apart(
 ) -> tuple[list[Tensor], Callable[..., tuple[Work, Tensor, Tensor | None]]]:
     """All the tensors, each `[R, ...]`, and the way back from others like them."""
     paths = problem.waves
-    given = [problem.snr_db.expand(paths._lead), problem._stretch, bs_points, points]
+    given = [problem.snr_db.expand(users_shape(paths)), problem.stretch, bs_points, points]
     given += paths.data.values()
 
     def rebuild(*tensors: Tensor) -> tuple[Work, Tensor, Tensor | None]:
         rest = iter(tensors)
         snr_db, stretch, station = (t if t is None else next(rest) for t in given[:3])
-        users, own = next(rest), paths._map(lambda _: next(rest))
-        return problem.changed(paths=own, snr_db=snr_db, _stretch=stretch), users, station
+        users, own = next(rest), map_tensors(paths, lambda _: next(rest))
+        return problem.changed(paths=own, snr_db=snr_db, stretch=stretch), users, station
 
     return [t for t in given if t is not None], rebuild
 

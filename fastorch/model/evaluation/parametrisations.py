@@ -8,11 +8,16 @@ import torch
 from torch import Tensor, nn
 
 from fastorch import limits
+from fastorch.channels.base import batch_shape
+from fastorch.channels.capabilities import member_shape
 from fastorch.errors import check_integer
 from fastorch.geometry.folding import constrained, folded, unconstrained
-from fastorch.geometry.layout import Layout
-from fastorch.model.evaluation.channel import member_axis, read_positions, read_variables
+from fastorch.geometry.search_layout import SearchLayout
+from fastorch.model.evaluation.channel import read_positions, read_variables
+from fastorch.model.members import members_of
+from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem, check_problem
+from fastorch.model.scenes import declares_interchangeable
 from fastorch.model.work import Work
 from fastorch.tensors import generator_for, narrow, read_seed
 
@@ -55,9 +60,9 @@ def feasible(
     """
     users, station = read_positions(problem, positions, bs_positions)
     dtype = problem.paths.dtype
-    layout = Layout(Work.of(problem).resolvable(dtype))
+    layout = SearchLayout(resolvable(Work.of(problem), dtype))
     points = layout.join(users, station)
-    batch = np.broadcast_shapes(problem.paths._lead[:-1], points.shape[:-2])
+    batch = np.broadcast_shapes(batch_shape(problem.paths), points.shape[:-2])
     users, station = layout.split(folded(layout, points).expand(*batch, -1, -1))
     values = {}
     for name, raw in read_variables(problem, variables or None, False).items():
@@ -74,9 +79,9 @@ def feasible(
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
     check_problem(problem)
     lead = () if starts is None else (check_integer("starts", starts),)
-    each = 16 * problem.paths._count * len(problem.users) * problem.antennas**2
+    each = 16 * members_of(problem.paths).count * len(problem.users) * problem.antennas**2
     limits.check_bytes("the parameters", (starts or 1) * len(problem) * each, "lower starts")
-    return (*lead, *problem.paths._lead[:-1])
+    return (*lead, *batch_shape(problem.paths))
 
 
 class FeasiblePositions(nn.Module):
@@ -121,7 +126,7 @@ class FeasiblePositions(nn.Module):
         super().__init__()
         shape = _batch_shape(problem, starts)
         self._dtype = problem.paths.dtype
-        self._layout = layout = Layout(Work.of(problem).resolvable(self._dtype))
+        self._layout = layout = SearchLayout(resolvable(Work.of(problem), self._dtype))
         if positions is None and bs_positions is None:
             first = layout.draw(shape, generator_for(read_seed(seed)))
         else:
@@ -132,7 +137,9 @@ class FeasiblePositions(nn.Module):
         order = layout.order(first)
         first = first.take_along_dim(order[..., None], -2)
         # A caller's function may tell the antennas apart, so each then keeps its place in the row.
-        self._labels = order.argsort(-1)[..., None] if Work.of(problem).ordered else None
+        self._labels = (
+            None if declares_interchangeable(Work.of(problem)) else order.argsort(-1)[..., None]
+        )
         self.register_buffer("first", first)
         self.raw = nn.Parameter(unconstrained(layout, first))
 
@@ -181,7 +188,7 @@ class FeasibleCovariance(nn.Module):
         super().__init__()
         shape = _batch_shape(problem, starts)
         self._problem = problem
-        shape += member_axis(problem)
+        shape += member_shape(problem.paths)
         eye = torch.diag_embed(problem.mask).to(torch.complex128)
         self.raw = nn.Parameter(torch.view_as_real(eye.expand(*shape, -1, -1, -1)).clone())
 
@@ -204,6 +211,6 @@ class FeasibleCovariance(nn.Module):
 def at_full_power(problem: Problem, raw: Tensor) -> Tensor:
     """Complex factors that spend each user's budget, from any reals `[..., U, N, streams, 2]`."""
     raw, power = raw * problem.mask.to(raw.device)[..., None, None], problem.power.to(raw.device)
-    power = power[..., None, :] if member_axis(problem) else power
+    power = power[..., None, :] if member_shape(problem.paths) else power
     scale = power / raw.square().sum((-3, -2, -1)).clamp_min(1e-200)
     return torch.view_as_complex(raw * scale.sqrt()[..., None, None, None])

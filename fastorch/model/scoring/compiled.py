@@ -13,12 +13,12 @@ from fastorch.geometry.arrays import FixedArray, coupling_of
 from fastorch.kernels.capacity import coupled, filling, receiver  # noqa: F401
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.plan import Batch
+from fastorch.model.memory import capacity_bytes
 from fastorch.model.work import Work
 from fastorch.objectives import waterfill
 from fastorch.objectives.waterfill import Filling
 
-Sent = tuple[Tensor, Tensor]
-"""Covariances and rates."""
+CovariancesAndRates = tuple[Tensor, Tensor]
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
 _STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
 
@@ -30,7 +30,7 @@ def as_complex(points: Tensor) -> NDArray[np.complex128]:
 
 def can_compile(problem: Work) -> bool:
     # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
-    affordable = 128 * problem.capacity_bytes <= limits.ARRAY_BYTES
+    affordable = 128 * capacity_bytes(problem) <= limits.ARRAY_BYTES
     return affordable and problem.paths.device.type == "cpu"
 
 
@@ -49,7 +49,7 @@ class Compiled:
 
     def fill(
         self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
-    ) -> tuple[Filling, Sent | None]:
+    ) -> tuple[Filling, CovariancesAndRates | None]:
         """If `rated`, also the covariances, and the rates when users are decoded as listed."""
         rows = self.run_kernel(points, samples, tolerance, parts=rated)
         factor = rows.weights * (
@@ -100,7 +100,7 @@ class Compiled:
 
 def fill_matrices(
     channels: Tensor, power: Tensor, mask: Tensor, tolerance: float, rated: bool
-) -> tuple[Filling, Sent | None]:
+) -> tuple[Filling, CovariancesAndRates | None]:
     """`Compiled.fill` for any G `[R, U, M, N]`. To antennas at 0, 1, ..., its columns' discrete
     Fourier transform is N plane waves, in the directions l/N.
     """
@@ -144,7 +144,7 @@ def compiled_waves(problem: Work) -> Compiled:
 
 def efficiencies(problem: Work) -> tuple[float, ...]:
     """Each of the layout's arrays', with 0 for no coupling; empty if none has any."""
-    arrays = problem.layout.arrays if problem.coupled_search else ()
+    arrays = problem.layout.arrays if problem.layout.coupled else ()
     return tuple(own.efficiency if own else 0.0 for own in map(coupling_of, arrays))
 
 

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.calls import needing_slopes
+from fastorch.calls import needing_gradients
 
 _DIFFERENCE = 1e-7
 """In wavelengths: below the least gap, so that a finite difference never joins two antennas."""
 
 
-def with_slope(
+def with_gradient(
     traced: Callable[[Tensor], Tensor],
     nearby: Callable[[Tensor, Tensor], Tensor],
     points: Tensor,
@@ -25,7 +25,7 @@ def with_slope(
     Where autograd gives none, differences of `nearby(points, rows)` stand in, `chunk` at a time.
     """
     try:
-        with torch.enable_grad(), needing_slopes():
+        with torch.enable_grad(), needing_gradients():
             here = points.detach().requires_grad_()
             score = traced(here)
             (slope,) = torch.autograd.grad(score.sum(), here)

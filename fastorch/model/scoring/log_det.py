@@ -14,9 +14,9 @@ from fastorch.tensors import identity, log_abs_det
 def log_det(problem: Work, points: Tensor, bs_points: Tensor | None, covariance: Tensor) -> Tensor:
     """The capacity `[...]` for unchecked float64 arguments, on the channel's smaller side."""
     users, antennas = len(problem.users), problem.antennas
-    paths = problem.paths.shape[-1]
+    paths = problem.offers.paths
     few = problem.base_station.antennas <= users * max(paths // 2, min(paths, antennas))
-    if few or not problem.has_paths:
+    if few or not problem.offers.plane_waves:
         return functional.capacity(channel_matrix(problem, points, bs_points), covariance)
     weighted = problem.waves.gain[..., None] * transmit_matrix(problem, points)
     gram = steering_gram(problem, bs_points).unflatten(-2, (users, paths))

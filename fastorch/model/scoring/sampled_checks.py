@@ -1,11 +1,17 @@
-"""What a search would like to assume of a caller's functions, found out by trying them."""
+"""What a search would like to assume of the user's code, tested at a few layouts.
+
+These checks may speed a search up. They prove nothing, so `optimal` never rests on them.
+"""
 
 import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.channels.matrices import uncoupled_table
 from fastorch.geometry.arrays import spread_points
-from fastorch.model.scoring.joint import scorer_of
+from fastorch.model.memory import scene_bytes
+from fastorch.model.scenes import declares_interchangeable
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.tensors import generator_for, uniform
 
@@ -17,17 +23,17 @@ def _trials(problem: Work) -> Tensor:
     """`[T, A, 2]`: crowded, spread and random, since an effect may show only at close range."""
     layout = problem.layout
     drawn = layout.draw((_LAYOUTS - 2,), generator_for(0))
-    return torch.cat([layout.project(layout._origin)[None], layout.spread[None], drawn])
+    return torch.cat([layout.project(layout.origin)[None], layout.spread[None], drawn])
 
 
-def is_local(problem: Work) -> bool:
+def seems_local(problem: Work) -> bool:
     """Whether each entry of G depends on its own two antennas' places alone.
 
     A model's table of many layouts' places, shuffled, must then hold each of those layouts' G.
     """
-    if not problem.has_model or problem.variables:
-        return problem.paths.local
-    step = limits.chunk_size(_LAYOUTS**2 * problem.scene_bytes)
+    if problem.offers.local or problem.variables or not problem.offers.may_be_local:
+        return problem.offers.local
+    step = limits.chunk_size(_LAYOUTS**2 * scene_bytes(problem))
     return all(_table_holds(part.flat) for _, part in problem.chunks(step))
 
 
@@ -48,7 +54,7 @@ def _table_holds(flat: Work) -> bool:
     bs_places, rows = pooled(still[None] if station is None else station, station is not None)
     direct = flat.paths.matrix(flat, users[:, None], still if station is None else station[:, None])
     try:
-        table = flat.paths._table(flat, places, bs_places)
+        table = uncoupled_table(flat, places, bs_places)
     except ValueError:  # it fails where antennas stand as no layout has them
         return False
     looked_up = table[..., rows[:, :, None], columns[:, None]].movedim(2, 0)
@@ -58,9 +64,15 @@ def _table_holds(flat: Work) -> bool:
     return bool((errors <= _SAME * sizes).all())
 
 
-def interchangeable(problem: Work) -> bool:
+def is_interchangeable(problem: Work) -> bool:
+    """Whether it is certain that the order of each array's antennas does not matter."""
+    single = all(region.antennas == 1 for region, _ in problem.layout.fluid())
+    return single or declares_interchangeable(problem)
+
+
+def seems_interchangeable(problem: Work) -> bool:
     """Whether the antennas of each array may swap places, with no change to the score."""
-    if not problem.ordered or all(region.antennas == 1 for region, _ in problem.layout.fluid()):
+    if is_interchangeable(problem):
         return True
     points, generator = _trials(problem), generator_for(0)
     swapped = points.clone()
@@ -68,10 +80,11 @@ def interchangeable(problem: Work) -> bool:
         order = uniform((_LAYOUTS, region.antennas), generator).argsort().to(points.device)
         order[0] = torch.arange(region.antennas).roll(1)
         swapped[:, part] = points[:, part].take_along_dim(order[..., None], 1)
-    scorer, samples = scorer_of(problem), torch.arange(len(problem), device=points.device)
+    scorer, samples = Scorer(problem), torch.arange(len(problem), device=points.device)
     before, after = (
-        scorer.scores(own.repeat(len(problem), 1, 1), samples.repeat_interleave(_LAYOUTS))
-        for own in (points, swapped)
+        scorer.measured(layouts.repeat(len(problem), 1, 1), samples.repeat_interleave(_LAYOUTS))
+        for layouts in (points, swapped)
     )
-    seen = before.view(-1, _LAYOUTS).isfinite().any(1).all()
-    return bool(seen) and torch.allclose(before, after, _SAME, 0)
+    seen = before.score.view(-1, _LAYOUTS).isfinite().any(1).all()
+    pairs = (before.score, after.score), (before.slack, after.slack)
+    return bool(seen) and all(torch.allclose(*pair, _SAME, 0) for pair in pairs)

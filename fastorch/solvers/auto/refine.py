@@ -9,11 +9,12 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.geometry.space import Space
 from fastorch.kernels import climb as kernel
 from fastorch.kernels.climb import Freedom
 from fastorch.kernels.lanes import LANES
+from fastorch.model.memory import scene_bytes
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.objectives import waterfill
 from fastorch.objectives.base import TOLERANCE
@@ -67,7 +68,7 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
     if not len(freedom.free):
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
-    each = max(8 * len(freedom.free) ** 2, scorer.problem.scene_bytes)
+    each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
     smoothed, parts = scorer.smoothed(), []
     if len(smoothed) == 1 and len(freedom.free) > _MANY_COORDINATES:
         tolerance *= _EASIER
@@ -89,22 +90,22 @@ def climb(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The points reached, whether they converged, their steps, and their factors.
 
-    The scorer needs only `slope`, and a `layout` or a space. Scores are measured from the start in
+    The scorer needs only `gradient`, and a `space`. Scores are measured from the start in
     units of their own curvature, so any unit climbs alike.
     """
     inner = max(freedom.tolerance / 30, TOLERANCE)
-    first, slope, factor = scorer.slope(points, samples, factor, inner)
-    slope = slope * scorer.layout._free
+    first, slope, factor = scorer.gradient(points, samples, factor, inner)
+    slope = slope * scorer.space.free
     steepness = slope.flatten(1).norm(dim=1)
     probe = points + slope * (_PROBE / steepness.clamp_min(1e-300))[:, None, None]
-    turned = scorer.slope(scorer.layout.project(probe, points), samples, factor, inner)[1]
-    bend = (turned * scorer.layout._free - slope).flatten(1).norm(dim=1) / _PROBE
+    turned = scorer.gradient(scorer.space.project(probe, points), samples, factor, inner)[1]
+    bend = (turned * scorer.space.free - slope).flatten(1).norm(dim=1) / _PROBE
     unit = torch.maximum(_BEND_SHARE * bend, steepness)
     enough = (freedom.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
 
     state = kernel.allocate(len(freedom.slots), len(freedom.free), len(points))
     steps = torch.zeros_like(samples)
-    origin = scorer.layout._origin * scorer.layout._free  # the kernel counts from there
+    origin = scorer.space.origin * scorer.space.free  # the kernel counts from there
     state.point[:] = trials = (points - origin).flatten(1).cpu().numpy().copy()
     rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
     score, slope, tried = first[rows], slope[rows], factor[rows]
@@ -122,7 +123,7 @@ def climb(
             break
         steps[rows] += 1
         trial = torch.from_numpy(following[going]).to(points).view(len(rows), -1, 2) + origin
-        score, slope, tried = scorer.slope(trial, samples[rows], factor[rows], inner)
+        score, slope, tried = scorer.gradient(trial, samples[rows], factor[rows], inner)
     converged = torch.ones_like(first, dtype=torch.bool).index_fill(0, rows, False)
     return (
         torch.from_numpy(state.point).to(points).view_as(points) + origin,
@@ -133,9 +134,9 @@ def climb(
 
 
 @lru_cache(32)
-def freedom_of(layout: Layout | Space, apart: bool) -> Freedom:
+def freedom_of(layout: SearchLayout | Space, apart: bool) -> Freedom:
     """With `apart`, even antennas without a spacing never meet. The tolerance is left at 0."""
-    movable = layout._free
+    movable = layout.free
     free = np.flatnonzero(movable.cpu().numpy())
     limits.check_bytes("the refinement", 8 * LANES * len(free) ** 2, "use fewer users or antennas")
     slots = np.full(movable.numel(), -1)

@@ -11,12 +11,16 @@ from fastorch.errors import warn
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.slots import successors
-from fastorch.model.scoring.joint import scorer_of
-from fastorch.model.scoring.sampled_checks import interchangeable
+from fastorch.model.memory import scene_bytes
+from fastorch.model.scoring.sampled_checks import is_interchangeable, seems_interchangeable
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.grids import GRID_ROUNDING, check_search_size, grid_size, no_room
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse
+
+_AFFORDABLE = 3000
+"""For each antenna that moves, about as many layouts as the search in torch would score."""
 
 
 class _Choices:
@@ -73,6 +77,11 @@ def proves(problem: Work) -> bool:
     )
 
 
+def affordable_layouts(problem: Work) -> int:
+    """How many layouts can be enumerated in about the time of a search in torch."""
+    return _AFFORDABLE * sum(region.antennas for region, _ in problem.layout.fluid())
+
+
 def layout_count(problem: Work, most: int) -> int:
     """On ports, or any number past `most`. It may count some that break the spacing."""
 
@@ -80,7 +89,7 @@ def layout_count(problem: Work, most: int) -> int:
         regions = (region for region, _ in problem.layout.fluid())
         return math.prod(_Choices(own, own.ports or (1, 1), ordered).count for own in regions)
 
-    return count(count(False) <= most and not interchangeable(problem))
+    return count(count(False) <= most and not seems_interchangeable(problem))
 
 
 def exhaustive(
@@ -89,6 +98,7 @@ def exhaustive(
     intervals: int = 100,
     step: float | None = None,
     max_layouts: int = 2_000_000,
+    all_orders: bool = False,
 ) -> Placement:
     """Score every feasible layout on a grid, or on the ports, and keep the best.
 
@@ -96,10 +106,14 @@ def exhaustive(
         intervals: K; each axis has K + 1 places.
         step: the distance between places instead, in wavelengths.
         max_layouts: a search of more layouts than this, for each channel, is refused.
+        all_orders: try each array's antennas in every order, however many layouts that makes. The
+            order may matter to your own channel, objective or constraints. By default one order
+            is tried if the layouts are many and a few trials show no effect of the order, and
+            the answer is then not called `optimal`.
     """
     if problem.variables:
         raise refuse("exhaustive", "a problem without variables")
-    scorer, layout = scorer_of(problem), problem.layout
+    scorer, layout = Scorer(problem, trust_samples=not proves(problem)), problem.layout
 
     def choices_of(ordered: bool) -> tuple[list[tuple[_Choices, slice]], int]:
         own = [
@@ -107,11 +121,15 @@ def exhaustive(
         ]
         return own, math.prod(choices.count for choices, _ in own)
 
-    (arrays, total), whole = choices_of(False), True
+    (arrays, total), whole = choices_of(False), is_interchangeable(problem)
     on_ports = all(region.ports for region, _ in layout.fluid())
     check_search_size("exhaustive", total, max_layouts, on_ports)
-    if not interchangeable(problem):
-        if whole := choices_of(True)[1] <= max_layouts:
+    orders = total if whole else choices_of(True)[1]
+    cheap = proves(problem) and orders <= min(affordable_layouts(problem), max_layouts)
+    if all_orders:
+        check_search_size("exhaustive", orders, max_layouts, on_ports)
+    if not whole and (all_orders or cheap or not seems_interchangeable(problem)):
+        if whole := orders <= max_layouts:
             arrays, total = choices_of(True)
         else:
             warn(
@@ -128,7 +146,7 @@ def exhaustive(
     top = layout.spread.new_full((len(problem),), -torch.inf)
     best = layout.spread.repeat(len(problem), 1, 1)
     tried = False
-    block = limits.chunk_size(problem.scene_bytes * len(problem))
+    block = limits.chunk_size(scene_bytes(problem) * len(problem))
     for first in range(0, total, block):
         numbers = torch.arange(first, min(first + block, total))
         points = layout.spread.repeat(len(numbers), 1, 1)

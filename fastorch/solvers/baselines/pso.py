@@ -5,7 +5,8 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.errors import check_integer, check_number
-from fastorch.model.scoring.joint import as_history, scorer_of
+from fastorch.model.memory import capacity_bytes
+from fastorch.model.scoring.scorer import Scorer, as_history
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
@@ -45,10 +46,10 @@ def pso(
     inertia = check_number("inertia", inertia, 0)
     attraction = check_number("attraction", attraction, 0)
     limits.check_bytes(
-        "the swarm", particles * len(problem) * problem.capacity_bytes, "lower particles"
+        "the swarm", particles * len(problem) * capacity_bytes(problem), "lower particles"
     )
-    scorer, generator = scorer_of(problem), generator_for(seed)
-    layout = scorer.layout
+    scorer, generator = Scorer(problem), generator_for(seed)
+    layout = scorer.space
     limit = layout.extent / 2
 
     def fitness(swarms: Tensor, samples: Tensor) -> Tensor:

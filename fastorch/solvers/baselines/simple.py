@@ -29,7 +29,7 @@ def yardstick(problem: Work, planar: bool) -> Tensor:
     """`[A, 2]`."""
     layout = problem.layout
     points = layout.fixed_planar if planar else layout.fixed
-    if not problem.has_table:
+    if not problem.offers.ports_only:
         return points
     points = points.clone()
     for array, region, part in zip(layout.arrays, layout.regions, layout.slices, strict=True):

@@ -5,9 +5,8 @@ from collections.abc import Callable
 from torch import Tensor
 
 from fastorch.io.html_tables import html_table
-from fastorch.model.solution import Answer
+from fastorch.model.solution import Answer, gap_to
 from fastorch.model.work import Work
-from fastorch.objectives.function import Function
 from fastorch.solvers.rescore import PROMISED
 
 _MOST_SAMPLES, _MOST_NUMBERS, _MOST_USERS = 6, 6, 3
@@ -55,7 +54,7 @@ def _summary(solution: Answer) -> tuple[str, str]:
     if PROMISED in solution.info:
         mean += f" ({solution.info[PROMISED].mean().item():.4f} promised by the estimate)"
     if solution.upper_bound is not None:
-        mean += f", mean gap={solution._gap_to(solution.upper_bound).mean().item():.4f}"
+        mean += f", mean gap={gap_to(solution, solution.upper_bound).mean().item():.4f}"
     if solution.slack:
         mean += f", feasible={int(solution.feasible.sum())}"
     if solution.optimal.any():
@@ -88,8 +87,8 @@ def _columns(solution: Answer) -> list[tuple[str, Column]]:
 
     columns = [("sample", str), (quantity + f" ({unit})" * bool(unit), numbers(solution.value))]
     if solution.upper_bound is not None:
-        columns.append(("gap", numbers(solution._gap_to(solution.upper_bound))))
-    if not isinstance(work.goal, Function):  # whose rates are not its own
+        columns.append(("gap", numbers(gap_to(solution, solution.upper_bound))))
+    if work.goal.has_rates:
         columns.append(("rates (bit/s/Hz)", listed(solution.rates)))
     moving = [user for user in range(len(work.users)) if work.layout.regions[user]]
     for user in moving[:_MOST_USERS]:

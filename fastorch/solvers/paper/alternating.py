@@ -39,7 +39,7 @@ def alternating(
 
     def update(active: Tensor, user: int) -> None:
         grid = grids[user]
-        for rows in active.split(limits.chunk_size(16 * len(grid) * problem.paths.shape[-1])):
+        for rows in active.split(limits.chunk_size(16 * len(grid) * problem.offers.paths)):
             gram, live = uplink.gram(rows, user), problem.waves.gain[rows, user] != 0
             best = grid[place_scores(gram, uplink.steering(rows, user, grid)).argmax(-1)]
             two = live.sum(-1) == 2

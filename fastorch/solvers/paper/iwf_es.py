@@ -30,7 +30,7 @@ def simplified_iwf_es(
 
     def update(active: Tensor, user: int) -> None:
         grid, count = grids[user], lines[user].antennas
-        width = max(problem.paths.shape[-1], count)
+        width = max(problem.offers.paths, count)
         for rows in active.split(limits.chunk_size(16 * len(grid) * width)):
             gram, positions = uplink.gram(rows, user), uplink.positions(rows, user)
             table, factor = uplink.steering(rows, user, grid), uplink.factor[rows, user, :count]

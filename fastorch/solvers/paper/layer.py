@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from fastorch.channels.plane_waves import receive_matrix, transmit_matrix, waves_of
 from fastorch.errors import ConvergenceWarning, NotApplicableError, check_positive, warn
+from fastorch.model.descriptions import require_plain
 from fastorch.model.evaluation.channel import check_shape, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
@@ -70,14 +71,14 @@ class ConvexStep(nn.Module):
         from fastorch.solvers.paper.conic import solve_layer
 
         points, bs_points = read_positions(problem, positions, bs_positions)
-        Work.of(problem).require_plain("ConvexStep", _INSTEAD)
+        require_plain(Work.of(problem), "ConvexStep", _INSTEAD)
         gain = waves_of(problem, "ConvexStep", _INSTEAD).gain
         if not problem.mask.all():
             raise NotApplicableError("ConvexStep needs equal antennas for all users; use solve")
         _check_tau(self.tau)
         batch, (users, paths), antennas = (
             problem.paths.shape[:-2],
-            problem.paths.shape[-2:],
+            gain.shape[-2:],
             problem.antennas,
         )
         if points.shape[:-3] not in ((), batch):

@@ -78,7 +78,7 @@ def penalty_mm(
         raise ValueError(f"refine must be True or False, not {refine!r}")
     check_choice("mapping", mapping, ("frobenius", "capacity"))
     grids = [line_grid(line, intervals, step, problem.power) for line in lines]
-    paths = problem.paths.shape[-1]
+    paths = problem.offers.paths
     each = paths * max(16 * paths * max(problem.antennas, len(lines)), sum(map(len, grids)))
     limits.check_bytes("penalty-mm", 32 * len(problem) * each, "lower search_paths or intervals")
     run = _Run(UserByUser(problem, start), rules, grids, mapping)

@@ -5,8 +5,9 @@ from typing import Any
 from fastorch.calls import name_of
 from fastorch.config.read_setting import CODE_KEYS
 from fastorch.config.setting import HOLDS, LINE
-from fastorch.objectives.function import Function
-from fastorch.objectives.registry import resolve, to_record
+from fastorch.config.user_classes import objective_from
+from fastorch.objectives.base import Objective
+from fastorch.objectives.registry import label_of, resolve, to_record
 from fastorch.studies.resume.fingerprints import identity
 
 _WORDING = ("quantity", "unit")
@@ -20,9 +21,10 @@ def shown_setting(setting: dict[str, Any]) -> dict[str, Any]:
 
 def _shown(key: str, value: Any) -> Any:
     if key == "objective" and not isinstance(value, str):
-        record = to_record(resolve(value))
-        name = record.pop("name")
-        return record.get("function") or (f"{name} ({_pairs(record)})" if record else name)
+        goal = resolve(objective_from(value))
+        record = {key: entry for key, entry in to_record(goal).items() if key != "name"}
+        arguments = {} if goal.callees else record.get("attributes", record)
+        return label_of(goal) + (f" ({_pairs(arguments)})" if arguments else "")
     if key in ("channel", "data", "subject_to", "variables", "constants") and value is None:
         return "none"
     if key in ("channel", "data", "subject_to"):
@@ -50,8 +52,8 @@ def setting_record(setting: dict[str, Any]) -> dict[str, Any]:
 
 
 def _identity(value: Any) -> Any:
-    if isinstance(value, Function):  # whose other attributes come and go with use
-        return [identity(value.function), value.sign]
+    if isinstance(value, Objective) and value.callees:  # its other attributes come and go with use
+        return [*(identity(callee.function) for callee in value.callees), value.sign]
     return as_released(identity(value))
 
 

@@ -27,7 +27,7 @@ from fastorch.io.files import PathLike
 from fastorch.io.store.channels import fingerprint
 from fastorch.model.work import Work
 from fastorch.objectives.registry import resolve
-from fastorch.solvers.auto.cost import seconds_each
+from fastorch.solvers.auto.engines.registry import seconds_each
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
 from fastorch.studies.plan.methods import BLOCK, FORMULAS, Entrant, as_table, read_entrant

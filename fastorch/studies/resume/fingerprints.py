@@ -6,6 +6,7 @@ import types
 from collections.abc import Mapping
 from typing import Any
 
+from fastorch.channels.base import Channel
 from fastorch.config.user_code import FileFunction
 from fastorch.learning.as_solver import ModuleSolver, StoredSolver
 from fastorch.learning.checkpoint import Model, weights_digest
@@ -13,6 +14,7 @@ from fastorch.learning.modules import code_digest, is_unchanged
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.lines.network import Predictor
 from fastorch.learning.ranges import without_ranges
+from fastorch.objectives.base import Objective
 
 
 def identity(value: Any, depth: int = 0) -> Any:
@@ -40,6 +42,8 @@ def identity(value: Any, depth: int = 0) -> Any:
         return [identity(item, depth + 1) for item in value]
     if isinstance(value, functools.partial):
         return identity([value.func, value.args, value.keywords], depth + 1)
+    if isinstance(value, type) and issubclass(value, Channel | Objective):
+        return [value.__name__, _class_digest(value)]
     if isinstance(value, types.CodeType):
         return identity(
             [value.co_name, value.co_code.hex(), value.co_names, value.co_consts], depth
@@ -55,3 +59,16 @@ def identity(value: Any, depth: int = 0) -> Any:
     if hasattr(value, "state_dict"):
         return identity(without_ranges(value), depth + 1)
     return [type(value).__name__, identity(getattr(value, "__dict__", None), depth + 2)]
+
+
+def _class_digest(kind: type) -> str:
+    """A digest of the methods and the plain attributes of a user's class and of its parents."""
+    members = [
+        [name, identity(member)]
+        for ancestor in kind.__mro__
+        if ancestor.__module__.partition(".")[0] not in ("fastorch", "abc", "builtins")
+        for name, member in vars(ancestor).items()
+        if isinstance(member, types.FunctionType)
+        or (isinstance(member, str | int | float) and not name.startswith("_"))
+    ]
+    return hashlib.sha256(repr(members).encode()).hexdigest()

@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch.model.scenes import scene_at, slack_by_name
 from fastorch.model.work import Work
-from fastorch.objectives.function import Function
+from fastorch.objectives.registry import is_built_in_objective
 
 SAMPLES = 32
 _ROUNDING = 1e-6
@@ -31,8 +32,8 @@ def probe(problem: Work) -> Probe:
 def _probe(problem: Work) -> Probe:
     problem, layout = problem[:SAMPLES], problem.layout
     # Off the even layout, whose symmetry hides much.
-    aside = layout.spread.lerp(layout._origin + layout.extent / math.pi, 0.1)
-    points = aside.where(layout._free, layout.spread).expand(len(problem), -1, -1)
+    aside = layout.spread.lerp(layout.origin + layout.extent / math.pi, 0.1)
+    points = aside.where(layout.free, layout.spread).expand(len(problem), -1, -1)
     values = {}
     for name, own in problem.variables.items():
         raw = _irregular(math.prod(own.shape)).view(own.shape).to(points)
@@ -40,9 +41,9 @@ def _probe(problem: Work) -> Probe:
         rows = raw.expand(len(problem), *own.shape)
         values[name] = own.allowed(rows, problem.power, problem.downlink)
     flat = problem.bound(values).flat
-    scene = flat.scene(*layout.ends(problem.for_members(points)))
-    found = {f"constraint {name!r}": own for name, own in flat.slack(scene).items()}
-    if isinstance(goal := problem.goal, Function):
+    scene = scene_at(flat, *layout.ends(problem.members.repeat(points)))
+    found = {f"constraint {name!r}": own for name, own in slack_by_name(flat, scene).items()}
+    if not is_built_in_objective(goal := problem.goal):
         found["objective"] = goal.score(scene, goal.allocate(scene).factor)
     return {name: digest(own) for name, own in ({"channel": scene.channel} | found).items()}
 

@@ -12,9 +12,10 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel
+from fastorch.channels.capabilities import capabilities
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.ports import PortChannels
 from fastorch.config.setting import Setting
+from fastorch.config.user_classes import is_fama
 from fastorch.errors import ConvergenceWarning, CrowdingWarning, FastorchWarning
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
@@ -24,12 +25,11 @@ from fastorch.kernels.progress import listening
 from fastorch.kernels.runtime import clock
 from fastorch.learning.networks.pilots.predict import predict_for
 from fastorch.model.evaluation.channel import read_positions
-from fastorch.model.scoring.scorer import Report, Scorer
+from fastorch.model.scoring.answers import ScoredAnswer, score_answer
 from fastorch.model.work import Work
 from fastorch.objectives.delivery import Sent
-from fastorch.objectives.fama import Fama
 from fastorch.solvers import placement as placements
-from fastorch.solvers.auto.engines.general.search import completed, search
+from fastorch.solvers.auto.engines.general.search import best_variables, completed
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import YARDSTICKS, options_of
@@ -134,7 +134,7 @@ class Task:
             paths = draw_tables(drawn, self.seed, self.span)
         else:
             paths = drawn.draw(BLOCK, seed)[:count] if drawn.channel else drawn.draw(count, seed)
-        if drawn.channel is None:
+        if not drawn.channel_holds_data:
             block_data = drawn.draw_data(BLOCK, seed, paths.shape[1])
             data = {n: t[self.span.start % BLOCK :][: len(paths)] for n, t in block_data.items()}
         truth = self.setting.problem(paths, seed, data=data)
@@ -236,7 +236,7 @@ class Task:
 
     def _score(
         self, truth: Work, estimate: Work, sender: Work | None, answer: Any, seed: int
-    ) -> tuple[Placement, dict[str, Tensor], Report]:
+    ) -> tuple[Placement, dict[str, Tensor], ScoredAnswer]:
         """The answer to the `estimate`, with its variables, and what it achieves on the `truth`."""
         exact = truth.plain and not (self.setting.errors or self.setting.sounds)
         if exact and sender is None and not (self.setting.pooled or callable(self.entrant.method)):
@@ -244,8 +244,8 @@ class Task:
             points = truth.layout.join(
                 *read_positions(truth, answer.positions, answer.bs_positions)
             )
-            fields = (getattr(answer, name) for name in Report._fields[1:])
-            return Placement(points), {}, Report(points, *fields)
+            fields = (getattr(answer, name) for name in ScoredAnswer._fields[1:])
+            return Placement(points), {}, ScoredAnswer(points, *fields)
         placement = placements.read_placement(estimate, answer)
         if self.setting.pooled or not (exact if sender is None else sender.plain):
             # Powers and precoders adapt to the true channel, or to the sender's.
@@ -254,10 +254,10 @@ class Task:
         with torch.no_grad():
             points = placement.points
             if truth.variables and self.csi == "perfect":
-                points = search(truth, points[:, None], "balanced", seed, held=True).points
+                points = best_variables(truth, points, "balanced", seed).points
             points, variables = placements.split(truth, points)
             bound = (truth if sender is None else sender).bound(variables)
-            scored = Scorer(bound).report(points, placement.covariance, self.detailed)
+            scored = score_answer(bound, points, placement.covariance, self.detailed)
             scored = scored if sender is None else _delivered(truth.bound(variables), bound, scored)
         return placement, variables, scored
 
@@ -268,12 +268,12 @@ def task_of(
     """For a point's `setting` and any file's `paths`. It only lacks its draws."""
     drawn = Setting.read(setting, paths)
     # A method that is compared with FAMA keeps its arrays and its link.
-    shared = ("antennas", "bs_antennas", "downlink") * (drawn.objective in (Fama.name, Fama()))
+    shared = ("antennas", "bs_antennas", "downlink") * is_fama(drawn.objective)
     given = merged({key: getattr(drawn, key) for key in shared}, setting, entrant.setting)
     if "data" in entrant.setting:
         raise ValueError("a method's setting cannot change data: all see the same draws")
     own, entries = Setting.read(given, paths), 0
-    if isinstance(paths, PortChannels):
+    if paths is not None and capabilities(paths).ports_only:
         entries = math.prod(paths.shape[1:])
     elif drawn.correlation is not None:
         entries = entries_of(drawn)
@@ -287,9 +287,9 @@ Run = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
 """Gives each key with its task's outcome, as they finish."""
 
 
-def _delivered(truth: Work, sender: Work, made: Report) -> Report:
+def _delivered(truth: Work, sender: Work, made: ScoredAnswer) -> ScoredAnswer:
     """What the transmission that was `made` for the sender's channel achieves on the true one."""
-    lone = sender.ensemble is None
+    lone = not sender.members.is_ensemble
     held = (t[:, None] if t is not None and lone else t for t in (made.covariance, made.precoder))
     sent = with_receivers(sender, made.points, Sent._make([*held, None]))
     return deliver(truth, made.points, sent)._replace(converged=made.converged)

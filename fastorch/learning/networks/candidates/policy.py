@@ -15,6 +15,7 @@ from fastorch.learning.networks.candidates.vectors import Vectors, places_of
 from fastorch.learning.rewards import PENALTY, Judged, judge
 from fastorch.model.evaluation.channel import read_positions
 from fastorch.model.evaluation.parametrisations import Placed
+from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.solvers.placement import split
@@ -59,14 +60,14 @@ def place_antennas(
         torch.Size([3, 3])
     """
     check_integer("passes", passes)
-    work = with_usual_variables(Work.of(problem).resolvable(problem.paths.dtype))
+    work = with_usual_variables(resolvable(Work.of(problem), problem.paths.dtype))
     layout, drawing = work.layout, rollouts is not None
     count = check_integer("rollouts", rollouts, 2) if drawing else 1
     grids = {region: places_of(region, drawing).to(layout.spread) for region, _ in layout.fluid()}
     places, users = max(map(len, grids.values()), default=1), len(work.users)
-    paths = work.paths.shape[-1] * work.has_paths
+    paths = work.offers.paths
     widest = users * max(work.antennas, work.base_station.antennas, paths)
-    each = count * places * max(16 * work.members * widest, 256 * users)
+    each = count * places * max(16 * work.members.count * widest, 256 * users)
     limits.check_bytes("one channel's candidates", each, "use fewer ports, members or rollouts")
     with torch.set_grad_enabled(drawing and torch.is_grad_enabled()):
         if torch.is_grad_enabled():
@@ -113,7 +114,9 @@ def _passes(
 
     def by_layout(rows: Tensor) -> Tensor:
         """`[count or 1, B·S, ...]` as `[count·B, S, ...]`."""
-        return rows.expand(count, *rows.shape[1:]).reshape(-1, problem.members, *rows.shape[2:])
+        return rows.expand(count, *rows.shape[1:]).reshape(
+            -1, problem.members.count, *rows.shape[2:]
+        )
 
     for turn in range(passes):
         for array, (region, part) in enumerate(zip(layout.regions, layout.slices, strict=True)):
@@ -124,7 +127,7 @@ def _passes(
             first = part.start - layout.slices[min(array, users)].start  # within its end
             rows = slice(first, first + region.antennas)
             for own in range(region.antennas):
-                if not own or not problem.paths.local:  # or they depend on the other end alone
+                if not own or not problem.offers.local:  # or they depend on the other end alone
                     options = by_layout(vectors.at(points, array, first + own, places))
                 present = numbers != own if turn else numbers < own
                 placed = by_layout(vectors.matrix(points))

@@ -5,15 +5,14 @@ so that an antenna's vector does not depend on its neighbours.
 """
 
 import math
-from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.ports import ports_at
+from fastorch.channels.matrices import candidate_vectors
 from fastorch.geometry.arrays import Region, port_points, spread_points
+from fastorch.model.memory import scene_bytes
 from fastorch.model.work import Work
 from fastorch.tensors import squared
 
@@ -46,8 +45,8 @@ class Vectors:
         power = flat.power
         if not problem.goal.budgeted:
             entries = squared(flat.paths.matrix(flat, *self._ends(self._layout.spread)))
-            usual = problem.by_sample(entries).flatten(1).mean(1).clamp_min(1e-280)
-            power = problem.for_members(_USUAL_SNR / usual)[:, None]
+            usual = problem.members.by_sample(entries).flatten(1).mean(1).clamp_min(1e-280)
+            power = problem.members.repeat(_USUAL_SNR / usual)[:, None]
         streams = mask.sum() if problem.downlink else mask.sum(-1)
         self._amplitude = (power / streams).sqrt()[..., None] * mask
 
@@ -56,7 +55,7 @@ class Vectors:
         return users, self._fixed if station is None else station
 
     def _for_members(self, points: Tensor) -> Tensor:
-        return points.repeat_interleave(self._problem.members, -3)
+        return points.repeat_interleave(self._problem.members.count, -3)
 
     def matrix(self, points: Tensor) -> Tensor:
         """`[R, B, U, M, N]`, for layouts `[R, samples, A, 2]`."""
@@ -69,9 +68,11 @@ class Vectors:
         `[R, B, C, M]`, or its row `[R, B, C, U·N]`. R is 1 where the other end stands still."""
         flat, layout, users = self._flat, self._layout, len(self._flat.users)
         at_station = array >= users
-        if not flat.paths.local:
+        if not flat.offers.local:
             antenna, found = layout.slices[min(array, users)].start + own, []
-            for some in places.split(limits.chunk_size(len(points) * len(flat) * flat.scene_bytes)):
+            for some in places.split(
+                limits.chunk_size(len(points) * len(flat) * scene_bytes(flat))
+            ):
                 trials = points.repeat(len(some), 1, 1, 1, 1)
                 trials[..., antenna, :] = some[:, None, None]
                 whole = self.matrix(trials)
@@ -81,33 +82,7 @@ class Vectors:
             return torch.cat(found).movedim(0, 2)
         other_moves = any(layout.regions[:users]) if at_station else layout.fluid_base_station
         near, far = self._ends(self._for_members(points if other_moves else points[:1]))
+        vectors = candidate_vectors(flat, near, far, min(array, users), places[None, None])
         if at_station:
-            rows = self._rows(near, places) * self._amplitude[:, :, None]
-            return rows.transpose(2, 3).flatten(3)
-        return self._columns(array, places, far).mT * self._amplitude[:, array, own, None, None]
-
-    def _rows(self, points: Tensor, places: Tensor) -> Tensor:
-        """`[R, B, U, C, N]`. A table knows its arrays by their counts, so it is read directly."""
-        flat = self._flat
-        if not flat.has_table:
-            return flat.paths.matrix(flat, points, places)
-        ports = points.new_zeros(points.shape[:-1], dtype=torch.int64)
-        for user, array in enumerate(flat.users):
-            own = points[:, :, user, : array.antennas]
-            ports[:, :, user, : array.antennas] = ports_at(array, own, "positions")
-        return self._table[None].take_along_dim(ports[..., None, :], -1)
-
-    def _columns(self, user: int, places: Tensor, bs_points: Tensor) -> Tensor:
-        """`[R, B, M, C]`."""
-        flat = self._flat
-        bs_points = bs_points if bs_points.ndim > 2 else bs_points[None, None]
-        if not flat.has_table:
-            everyone = places.expand(1, 1, len(flat.users), -1, -1)
-            return flat.paths.matrix(flat, everyone, bs_points)[:, :, user]
-        ports = ports_at(flat.base_station, bs_points, "bs_positions")
-        return self._table[None, :, user].take_along_dim(ports[..., None], -2)
-
-    @cached_property
-    def _table(self) -> Tensor:
-        channels: Any = self._flat.paths
-        return channels.values
+            return (vectors * self._amplitude[:, None]).flatten(3)
+        return vectors * self._amplitude[:, array, own, None, None]

@@ -14,7 +14,7 @@ from fastorch.estimation.doubts import warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.geometry.arrays import FluidArray, Region, on_line
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.io.files import PathLike
 from fastorch.learning.checkpoint import model_for
 from fastorch.learning.modules import evaluating
@@ -25,6 +25,7 @@ from fastorch.learning.networks.pilots.placing import build, settle
 from fastorch.learning.networks.pilots.scope import INSTEAD, measure_pilots, pilot_lines
 from fastorch.learning.ranges import warn_outside
 from fastorch.learning.threads import map_chunks
+from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 
@@ -60,8 +61,8 @@ def predict_positions(
     # Paths without gain let `Problem` check the other arguments, and `Layout` place the answer.
     nothing = torch.zeros(*pilots.measured.shape[:-2], 1, dtype=pilots.measured.real.dtype)
     problem = Problem(Paths(nothing, nothing, nothing), users, pilots.base_station, snr_db)
-    work = Work.of(problem).resolvable(nothing.dtype)
-    lines, layout, frame = pilot_lines(work, pilots), Layout(work), Frame(pilots)
+    work = resolvable(Work.of(problem), nothing.dtype)
+    lines, layout, frame = pilot_lines(work, pilots), SearchLayout(work), Frame(pilots)
     if len(work):
         warn_of_doubts(frame, "their positions are feasible, but a guess")
         warn_outside(network.ranges, measure_pilots(work, frame), INSTEAD)

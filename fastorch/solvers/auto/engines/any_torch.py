@@ -14,10 +14,12 @@ from fastorch.channels.draws import derive_seed
 from fastorch.geometry import regions
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.progress import advance
+from fastorch.model.memory import scene_bytes
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort, candidates
+from fastorch.solvers.auto.engines.base import Engine, Request
+from fastorch.solvers.auto.engines.derived_starts import capacity_starts, wants_capacity_starts
 from fastorch.tensors import generator_for, uniform
 
 _COARSER = 1.75
@@ -34,58 +36,65 @@ _ROUGH = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
 
 
-def covers(scorer: Scorer) -> bool:
-    return True
+class TorchExchange(Engine):
+    """Any problem in the positions alone."""
 
+    def covers(self, scorer: Scorer) -> bool:
+        return True
 
-def is_guided(problem: Work) -> bool:
-    """Whether it should start from the layouts that are best for capacity, as a sum rate does."""
-    return isinstance(problem.goal, WeightedRates) and not problem.uplink_capacity
+    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+        """A large problem that is guided gets no other start, and one sweep."""
+        problem, layout, count = scorer.problem, scorer.layout, len(firsts)
+        streams = len(problem.users) * problem.antennas
+        work = (
+            int(layout.extent.any(-1).sum())
+            * min(problem.base_station.antennas, 2 * streams)
+            * streams**2
+        )
+        work *= problem.members.count
+        starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
+        starts = max(
+            int(starts * min(1, _USUAL_WORK / work)),
+            0 if wants_capacity_starts(problem) else starts // 4,
+        )
+        if not (problem.offers.plane_waves or problem.offers.table) and any(
+            _is_vast(region) for region, _ in layout.fluid()
+        ):
+            sweeps *= 3
+        if not starts:
+            samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
+            scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
+            best = scores.topk(effort.finalists).indices
+            firsts, sweeps = firsts.take_along_dim(best[..., None, None], 1), 1
+        drawn = layout.draw((starts,), generator_for(seed))
+        points = torch.cat([firsts, drawn.expand(count, -1, -1, -1)], 1)
+        first, last, grid = (
+            points.shape[1],
+            min(effort.finalists, points.shape[1]),
+            _COARSER * effort.step,
+        )
+        everyone = torch.arange(count, device=points.device)
+        factor = None
+        for sweep in range(sweeps):
+            samples, flat = everyone.repeat_interleave(points.shape[1]), points.flatten(0, 1)
+            factor = scorer.measured(flat, samples, factor, _ROUGH).factor
+            step = limits.chunk_size((_FAR + _NEAR + 1) * scene_bytes(scorer.problem))
+            for rows in torch.arange(len(flat)).split(step):
+                # Every chunk draws the same places, so that no answer depends on its batch.
+                generator = generator_for(derive_seed(seed, sweep))
+                flat[rows] = _sweep(
+                    scorer, flat[rows], samples[rows], factor[rows], grid, generator
+                )
+                advance(len(rows) / points.shape[1] / sweeps)
+            score, _, factor = scorer.measured(flat, samples, factor, _ROUGH)
+            kept = max(last, round(first * (last / first) ** ((sweep + 1) / max(sweeps - 2, 1))))
+            keep = everyone[:, None], score.view(count, -1).topk(kept).indices
+            points = flat.unflatten(0, (count, -1))[keep]
+            factor = factor.unflatten(0, (count, -1))[keep].flatten(0, 1)
+        return points
 
-
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """A large problem that is guided gets no other start, and one sweep."""
-    problem, layout, count = scorer.problem, scorer.layout, len(firsts)
-    streams = len(problem.users) * problem.antennas
-    work = (
-        int(layout.extent.any(-1).sum())
-        * min(problem.base_station.antennas, 2 * streams)
-        * streams**2
-    )
-    work *= problem.members
-    starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
-    starts = max(int(starts * min(1, _USUAL_WORK / work)), 0 if is_guided(problem) else starts // 4)
-    if problem.has_model and any(_is_vast(region) for region, _ in layout.fluid()):
-        sweeps *= 3
-    if not starts:
-        samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
-        scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
-        best = scores.topk(effort.finalists).indices
-        firsts, sweeps = firsts.take_along_dim(best[..., None, None], 1), 1
-    drawn = layout.draw((starts,), generator_for(seed))
-    points = torch.cat([firsts, drawn.expand(count, -1, -1, -1)], 1)
-    first, last, grid = (
-        points.shape[1],
-        min(effort.finalists, points.shape[1]),
-        _COARSER * effort.step,
-    )
-    everyone = torch.arange(count, device=points.device)
-    factor = None
-    for sweep in range(sweeps):
-        samples, flat = everyone.repeat_interleave(points.shape[1]), points.flatten(0, 1)
-        factor = scorer.assess(flat, samples, factor, _ROUGH)[1]
-        step = limits.chunk_size((_FAR + _NEAR + 1) * scorer.problem.scene_bytes)
-        for rows in torch.arange(len(flat)).split(step):
-            # Every chunk draws the same places, so that no answer depends on its batch.
-            generator = generator_for(derive_seed(seed, sweep))
-            flat[rows] = _sweep(scorer, flat[rows], samples[rows], factor[rows], grid, generator)
-            advance(len(rows) / points.shape[1] / sweeps)
-        score, factor = scorer.assess(flat, samples, factor, _ROUGH)
-        kept = max(last, round(first * (last / first) ** ((sweep + 1) / max(sweeps - 2, 1))))
-        keep = everyone[:, None], score.view(count, -1).topk(kept).indices
-        points = flat.unflatten(0, (count, -1))[keep]
-        factor = factor.unflatten(0, (count, -1))[keep].flatten(0, 1)
-    return points
+    def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
+        return super().starts(problem, request, given) + capacity_starts(problem, request)
 
 
 def _sweep(

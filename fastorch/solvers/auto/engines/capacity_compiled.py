@@ -15,6 +15,8 @@ from fastorch.kernels.capacity.improve import Round
 from fastorch.model.scoring.compiled import efficiencies
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.engines.base import CompiledEngine
+from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
 from fastorch.solvers.auto.engines.path_reduction import skeleton
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
@@ -35,19 +37,21 @@ _MANY_PATHS = 8
 """With more, a layout has so many near rivals that pooling them is not enough."""
 
 
-def covers(scorer: Scorer) -> bool:
-    problem = scorer.problem
-    compiled = scorer.may_compile if problem.ensemble is None else scorer.compiled
-    return problem.uplink_capacity and compiled and scans_waves(problem)
+class CompiledCapacity(CapacityEngine, CompiledEngine):
+    """The capacity of an uplink on plane waves, also with coupling."""
 
+    def covers(self, scorer: Scorer) -> bool:
+        problem = scorer.problem
+        compiled = scorer.may_compile if not problem.members.is_ensemble else scorer.compiled
+        return problem.uplink_capacity and compiled and scans_waves(problem)
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    coupled = scorer.kernel.efficiencies
-    batch = skeleton(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
-    # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
-    if coupled:
-        effort = replace(effort, step=effort.step / 2, rounds=max(effort.rounds, 1))
-    return run(Waves(scorer.problem, batch, effort.step, not coupled), firsts, effort, seed)
+    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+        coupled = scorer.kernel.efficiencies
+        batch = skeleton(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
+        # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
+        if coupled:
+            effort = replace(effort, step=effort.step / 2, rounds=max(effort.rounds, 1))
+        return run(Waves(scorer.problem, batch, effort.step, not coupled), firsts, effort, seed)
 
 
 def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -56,7 +60,11 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
     the grid, so a runner-up seldom overtakes, and none is returned.
     """
-    problem, members, rounds = view.problem, view.problem.members, _schedule(view, effort.rounds)
+    problem, members, rounds = (
+        view.problem,
+        view.problem.members.count,
+        _schedule(view, effort.rounds),
+    )
     plans = [view.plan(rounds, seed, number) for number in range(effort.runs)]
     check_members(problem)
     snr = view.snr.reshape(len(firsts), -1).max(1)
@@ -69,7 +77,7 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         own = starts[:, :0].copy() if number else starts
         given = view.batch, plan, (exact == precision).nonzero()[0], scales, own, found[number]
         if members > 1:
-            ensemble.search(*given, precision, threads, members, problem.outage_rank)
+            ensemble.search(*given, precision, threads, members, problem.members.outage_rank)
         else:
             kernel.search(*given, precision, threads, coupled)
     return view.decode(found.swapaxes(0, 1))
@@ -77,10 +85,10 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
 
 def _schedule(view: Any, trials: int) -> Rounds:
     problem = view.problem
-    if problem.members > 1:
+    if problem.members.count > 1:
         return _rounds(trials)
     if isinstance(view, Waves):
-        return _with_contests(trials, len(problem.users), problem.paths.shape[-1])
+        return _with_contests(trials, len(problem.users), problem.offers.paths)
     # Ports cannot slide, so on a table more rounds gain more than further contests.
     return *_rounds(2 * trials), Round(2 * (trials > 0), 2 * (trials > 0), contest=True)
 

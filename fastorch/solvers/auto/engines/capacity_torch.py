@@ -16,10 +16,12 @@ from fastorch.channels.plane_waves import receive_factor, transmit_matrix
 from fastorch.geometry.arrays import coupling_of
 from fastorch.geometry.coupling import Coupling, coupling_matrix, overlaps
 from fastorch.kernels.progress import advance
+from fastorch.model.memory import capacity_bytes
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
+from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
 from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining_form
 from fastorch.tensors import generator_for
 
@@ -27,32 +29,38 @@ _SWEEPS = 6
 """Each but the first drops half of the layouts, so more would only move the finalists again."""
 
 
-def covers(scorer: Scorer) -> bool:
-    problem = scorer.problem
-    return problem.uplink_capacity and problem.has_paths and not problem.layout._composite
+class TorchCapacity(CapacityEngine):
+    """The capacity of an uplink on plane waves, where no kernel applies."""
+
+    repeats_runs = True
+
+    def covers(self, scorer: Scorer) -> bool:
+        problem = scorer.problem
+        return (
+            problem.uplink_capacity and problem.offers.plane_waves and not problem.layout.composite
+        )
+
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
+        """The best layouts `[B, W, A, 2]`. `starts` `[B, F, A, 2]` join the first run's starts."""
+        runs = [
+            _run(scorer, starts[:, :0] if run else starts, effort, derive_seed(seed, run))
+            for run in range(effort.runs)
+        ]
+        return torch.cat(runs, 1)
 
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    """The best layouts `[B, W, A, 2]`. `firsts` `[B, F, A, 2]` join the first run's starts."""
-    runs = [
-        _run(scorer, firsts[:, :0] if run else firsts, effort, derive_seed(seed, run))
-        for run in range(effort.runs)
-    ]
-    return torch.cat(runs, 1)
-
-
-def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+def _run(scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
     keep = -(-effort.finalists // effort.runs)
     problem, layout = scorer.problem, scorer.layout
     drawn = layout.draw((16 * (1 + effort.rounds),), generator_for(seed))
     grids = [candidates(r, effort.step / 2).to(drawn) if r else None for r in layout.regions]
     each = _place_bytes(problem) * max((len(grid) for grid in grids if grid is not None), default=1)
-    needed = len(drawn) * max(each, problem.capacity_bytes)
-    least = len(drawn) * max(_place_bytes(problem), problem.capacity_bytes)
+    needed = len(drawn) * max(each, capacity_bytes(problem))
+    least = len(drawn) * max(_place_bytes(problem), capacity_bytes(problem))
     limits.check_bytes("the search", 4 * least, "use fewer members, or set search_paths")
     found = []
     for rows, part in problem.chunks(limits.chunk_size(needed)):
-        points = torch.cat([firsts[rows], drawn.expand(len(part), -1, -1, -1)], 1)
+        points = torch.cat([starts[rows], drawn.expand(len(part), -1, -1, -1)], 1)
         found.append(_Sweeper(part, grids, points.transpose(0, 1)).halve(keep))
         advance(len(part))
     return torch.cat(found)
@@ -60,8 +68,8 @@ def _run(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
 
 def _place_bytes(problem: Work) -> int:
     """What one layout of one sample needs, to try one place."""
-    width = max(len(problem.users) * problem.paths.shape[-1], problem.layout.count)
-    return 16 * width * problem.members
+    width = max(len(problem.users) * problem.offers.paths, problem.layout.count)
+    return 16 * width * problem.members.count
 
 
 class _Sweeper:
@@ -74,7 +82,7 @@ class _Sweeper:
             problem.layout,
             grids,
         )
-        self.points = points.repeat_interleave(problem.members, 1)
+        self.points = points.repeat_interleave(problem.members.count, 1)
         shape = (*self.points.shape[:2], len(problem.users), problem.antennas, problem.antennas)
         self.factor = self.flat.waves.gain.new_zeros(shape)
         self.values = self.points.new_zeros(shape[:2])
@@ -83,11 +91,13 @@ class _Sweeper:
     def _combine(self, values: Tensor) -> Tensor:
         """`[T, B·S, ...]` as `[T, B, ...]`."""
         rows = values.movedim(1, -1)
-        return self.problem.combine(rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
+        return (
+            self.problem.members.combine(rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
+        )
 
     def halve(self, keep: int) -> Tensor:
         """Drop the worse half after every sweep but the first."""
-        members = self.problem.members
+        members = self.problem.members.count
         for sweep in range(_SWEEPS):
             self._sweep()
             count = max(len(self.points) // (2 if sweep else 1), keep)
@@ -120,13 +130,17 @@ class _Sweeper:
         self.values = streams_capacity(receive @ transmit @ factor) * math.log(2)
 
     def _exchange(self, array: int, directions: Tensor, form: Tensor) -> None:
-        region, grid, members = self.layout.regions[array], self.grids[array], self.problem.members
+        region, grid, members = (
+            self.layout.regions[array],
+            self.grids[array],
+            self.problem.members.count,
+        )
         assert region and grid is not None
         points, coupling = (
             self.points[..., self.layout.slices[array], :],
             coupling_of(self.layout.arrays[array]),
         )
-        stretch = 1.0 if self.flat._stretch is None else self.flat._stretch[:, None, None]
+        stretch = 1.0 if self.flat.stretch is None else self.flat.stretch[:, None, None]
         # A sample whose places do not fit in memory together is alone in its chunk.
         blocks = grid.split(limits.chunk_size(len(points) * _place_bytes(self.problem)))
         table = steering(directions, blocks[0])

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 import fastorch.kernels.linear.beams  # noqa: F401
+from fastorch.channels.link import typical_energy
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import DETERMINANT, FULL, PRICED, RATES, SHARES, Rule
@@ -15,8 +16,9 @@ from fastorch.kernels.plan import Batch
 from fastorch.model.scoring.compiled import compiled_waves
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.solvers.auto.effort import Effort
+from fastorch.solvers.auto.engines.base import CompiledEngine, Request
+from fastorch.solvers.auto.engines.derived_starts import capacity_starts
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
     Waves,
@@ -51,7 +53,7 @@ _GUIDE_ROUNDS = 3
 def rule_of(problem: Work) -> Rule | None:
     """With several antennas, the kernel knows weighted rates with a stream for each."""
     goal, most = problem.goal, problem.antennas
-    if most > 1 and not (isinstance(goal, WeightedRates) and (goal.streams or most) >= most):
+    if not goal.rule_covers(most):
         return None
     rule = goal.rule(len(problem.users), problem.downlink)
     precoded = rule is not None and rule.powers == PRICED
@@ -67,23 +69,31 @@ def _moving(problem: Work) -> int:
     return sum(region.antennas for region, _ in problem.layout.fluid())
 
 
-def covers(scorer: Scorer) -> bool:
-    return scorer.compiled and scans_waves(scorer.problem) and bool(rule_of(scorer.problem))
+class CompiledLinear(CompiledEngine):
+    """An objective that declares a `Rule`, on plane waves."""
+
+    def covers(self, scorer: Scorer) -> bool:
+        return scorer.compiled and scans_waves(scorer.problem) and bool(rule_of(scorer.problem))
+
+    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+        problem = budgeted(scorer.problem)
+        own = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
+        batch = _centred(own.batch, centres_of(scorer.layout))
+        return run(Waves(problem, batch, _COARSER * effort.step, False), firsts, effort, seed)
+
+    def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
+        # A search that anneals finds the capacity's layouts itself, at far less cost.
+        guided = problem.antennas > 1 and not anneals(problem)
+        more = capacity_starts(problem, request) if guided else []
+        return super().starts(problem, request, given) + more
 
 
 def budgeted(problem: Work) -> Work:
     """Without a budget any common power will do, and this one suits float32."""
     if problem.goal.budgeted:
         return problem
-    energy = torch.from_numpy(problem.flat.paths._energy(problem)).reshape(len(problem), -1)
+    energy = torch.from_numpy(typical_energy(problem.flat)).reshape(len(problem), -1)
     return problem.changed(snr_db=-10 * energy.mean(-1, keepdim=True).clamp_min(1e-300).log10())
-
-
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    problem = budgeted(scorer.problem)
-    own = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
-    batch = _centred(own.batch, centres_of(scorer.layout))
-    return run(Waves(problem, batch, _COARSER * effort.step, False), firsts, effort, seed)
 
 
 def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
@@ -94,7 +104,7 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | view.wide
     doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
     check_members(problem)
-    others = torch.get_num_threads(), problem.members, problem.outage_rank
+    others = torch.get_num_threads(), problem.members.count, problem.members.outage_rank
 
     def once(rule: Rule, starts: Tensor, number: int, rounds: Rounds, kept: int) -> Tensor:
         plan, given = view.plan(rounds, seed, number), view.encode(starts)

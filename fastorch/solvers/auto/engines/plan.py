@@ -9,10 +9,11 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.geometry.arrays import Region, port_points
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.kernels.capacity.exchange import GROUP
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Batch, Plan
+from fastorch.model.memory import scene_bytes
 from fastorch.model.scoring.compiled import as_complex
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import candidates
@@ -33,14 +34,14 @@ _SINGLE_SIZE = 200.0
 def scans_waves(problem: Work) -> bool:
     """Whether it has plane waves and plain apertures, so that a kernel can compute any vector."""
     layout = problem.layout
-    return problem.has_paths and not (
-        layout._composite or any(r and r.places for r in layout.regions)
+    return problem.offers.plane_waves and not (
+        layout.composite or any(r and r.places for r in layout.regions)
     )
 
 
 def check_members(problem: Work) -> None:
     """Each member keeps its own working arrays, in 16 lanes."""
-    needed = 0 if problem.ensemble is None else 8 * LANES * problem.scene_bytes
+    needed = 0 if not problem.members.is_ensemble else 8 * LANES * scene_bytes(problem)
     limits.check_bytes(
         "the search's copies of the members", needed, "use fewer members, or set search_paths"
     )
@@ -51,7 +52,7 @@ class Waves:
 
     def __init__(self, problem: Work, batch: Batch, step: float, mirrored: bool) -> None:
         self.problem, self.batch, self._step, self._mirrored = problem, batch, step, mirrored
-        self.wide = problem.layout._reach > _SINGLE_SIZE
+        self.wide = problem.layout.reach > _SINGLE_SIZE
         """Whether its positions need float64."""
         parts = batch.receive.view(np.float64).reshape(*batch.receive.shape[:2], -1)
         copies = batch.antennas[-1] if problem.layout.fluid_base_station else 1
@@ -59,7 +60,7 @@ class Waves:
         """`[B·S, U]`, as received."""
 
     def plan(self, rounds: Rounds, seed: int, run: int) -> Plan:
-        layout, batch, members = self.problem.layout, self.batch, self.problem.members
+        layout, batch, members = self.problem.layout, self.batch, self.problem.members.count
         plan = make_plan(layout, self._step, rounds, derive_seed(seed, run), self._mirrored)
         if self._mirrored:
             what, size = "table of path pairs at every place", 8 * members * batch.width**2
@@ -81,12 +82,12 @@ class Waves:
 
 
 @lru_cache(32)
-def centres_of(layout: Layout) -> np.ndarray:
+def centres_of(layout: SearchLayout) -> np.ndarray:
     return np.array([complex(*region.extent) / 2 if region else 0j for region in layout.regions])
 
 
 @lru_cache(32)
-def port_lists(layout: Layout) -> list[Tensor]:
+def port_lists(layout: SearchLayout) -> list[Tensor]:
     """Each array's ports `[P, 2]`. One without any has its antennas, where `spread` puts them."""
     return [
         port_points(region).to(layout.spread) if region and region.ports else layout.spread[part]
@@ -99,7 +100,7 @@ def padded(lists: list[Tensor], length: int) -> Tensor:
     return torch.stack([own[torch.arange(length) % len(own)] for own in lists])
 
 
-def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
+def settle(layout: SearchLayout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
     """`Layout.project` for points `[R, A, 2]` that only rounding keeps from being feasible.
 
     On free lines it is enough to sort them and push them apart, in a tenth of the time.
@@ -110,7 +111,7 @@ def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Te
         return layout.project(points, fallback)
     given = points.numpy()
     settled = np.zeros(given.shape)
-    for _, region, part, count in layout._runs:
+    for _, region, part, count in layout.runs:
         assert region
         least = region.gap * np.arange(region.antennas)
         offsets = np.sort(given[:, part, 0].reshape(-1, count, region.antennas)) - least
@@ -120,7 +121,7 @@ def settle(layout: Layout, points: Tensor, fallback: Tensor | None = None) -> Te
     return torch.from_numpy(settled)
 
 
-def _by_array(layout: Layout, points: Tensor) -> np.ndarray:
+def _by_array(layout: SearchLayout, points: Tensor) -> np.ndarray:
     """`[..., A, 2]` as complex `[..., arrays, N]`, measured from the centres."""
     most = max(array.antennas for array in layout.arrays)
     arranged = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
@@ -142,7 +143,7 @@ def _search_gap(region: Region) -> float:
 
 
 @lru_cache(32)  # a loop of single channels would spend longer here than in the search
-def make_plan(layout: Layout, step: float, rounds: Rounds, seed: int, mirrored: bool) -> Plan:
+def make_plan(layout: SearchLayout, step: float, rounds: Rounds, seed: int, mirrored: bool) -> Plan:
     """With `mirrored`, one of each pair ±p of candidates stands for both."""
     arrays = len(layout.arrays)
     apertures, tried = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
@@ -170,7 +171,7 @@ def make_plan(layout: Layout, step: float, rounds: Rounds, seed: int, mirrored: 
     )
 
 
-def random_parts(layout: Layout, seed: int) -> tuple[Tensor, np.ndarray]:
+def random_parts(layout: SearchLayout, seed: int) -> tuple[Tensor, np.ndarray]:
     """A plan's pool of layouts, and its draws."""
     generator = generator_for(seed)
     return layout.draw((_POOL,), generator), uniform((_DRAWS,), generator).numpy()

@@ -16,18 +16,19 @@ import fastorch.kernels.capacity.ports
 import fastorch.kernels.linear.ports  # noqa: F401
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
-from fastorch.channels.link import port_table
+from fastorch.channels.matrices import port_table
 from fastorch.geometry import packing, regions
 from fastorch.geometry.arrays import Array, Assembly, FluidArray, Region
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.plan import Plan, Tables
 from fastorch.model.scoring.compiled import as_complex
-from fastorch.model.scoring.sampled_checks import is_local
+from fastorch.model.scoring.sampled_checks import seems_local
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.solvers.auto.effort import Effort
+from fastorch.solvers.auto.effort import Effort, effort_for
 from fastorch.solvers.auto.engines import capacity_compiled, linear_compiled
+from fastorch.solvers.auto.engines.base import CompiledEngine, eased_for_members
 from fastorch.solvers.auto.engines.plan import Rounds, padded, port_lists, random_parts
 
 _STEP = 1 / 8
@@ -38,31 +39,36 @@ _LEFT_OUT = 1e-4
 """The weakest of those directions, as a share of the weakest that the antennas could use."""
 
 
-def covers(scorer: Scorer) -> bool:
-    problem = scorer.problem
-    if not scorer.compiled or isinstance(problem.base_station, Assembly):
-        return False
-    if not (
-        problem.uplink_capacity or (problem.antennas == 1 and linear_compiled.rule_of(problem))
-    ):
-        return False
-    gridded = _on_ports(problem)
-    fits = gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
-    return fits and is_local(problem)
+class CompiledTables(CompiledEngine):
+    """Either compiled search, on any local channel or on listed places."""
 
+    def covers(self, scorer: Scorer) -> bool:
+        problem = scorer.problem
+        if not scorer.compiled or isinstance(problem.base_station, Assembly):
+            return False
+        if not (
+            problem.uplink_capacity or (problem.antennas == 1 and linear_compiled.rule_of(problem))
+        ):
+            return False
+        gridded = _on_ports(problem)
+        fits = gridded is not None and 8 * _table_bytes(gridded) <= limits.ARRAY_BYTES
+        return fits and seems_local(problem)
 
-def search(scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-    problem = _on_ports(scorer.problem)
-    assert problem is not None
-    unit = problem.uplink_capacity
-    run = capacity_compiled.run if unit else linear_compiled.run
-    exact = problem.layout is scorer.layout  # then they are on its ports already
-    firsts, found = firsts if exact else problem.layout.project(firsts), []
-    step = max(limits.chunk_size(_table_bytes(problem)), min(torch.get_num_threads(), 4))
-    for rows, part in problem.chunks(step):
-        part = part if unit else linear_compiled.budgeted(part)
-        found.append(run(_Tabled(part, unit), firsts[rows], effort, seed))
-    return torch.cat(found)
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
+        problem = _on_ports(scorer.problem)
+        assert problem is not None
+        unit = problem.uplink_capacity
+        run = capacity_compiled.run if unit else linear_compiled.run
+        exact = problem.layout is scorer.layout  # then they are on its ports already
+        starts, found = starts if exact else problem.layout.project(starts), []
+        step = max(limits.chunk_size(_table_bytes(problem)), min(torch.get_num_threads(), 4))
+        for rows, part in problem.chunks(step):
+            part = part if unit else linear_compiled.budgeted(part)
+            found.append(run(_Tabled(part, unit), starts[rows], effort, seed))
+        return torch.cat(found)
+
+    def effort(self, problem: Work, name: str) -> Effort:
+        return eased_for_members(problem, effort_for(name, problem.layout, table=True))
 
 
 def _on_ports(problem: Work) -> Work | None:
@@ -86,9 +92,9 @@ def _table_bytes(problem: Work) -> int:
     counts = [len(own) for own in port_lists(problem.layout)]
     users, used = len(problem.users), problem.base_station.antennas
     rows, columns = counts[-1] if len(counts) > users else used, max(counts[:users])
-    paths = problem.paths.shape[-1] if problem.has_paths else 0
+    paths = problem.offers.paths
     own = rows * columns + paths * (rows + columns) + used * min(used, max(columns, _MANY_ROWS))
-    return 16 * problem.members * users * max(own, used**2 * (len(counts) > users))
+    return 16 * problem.members.count * users * max(own, used**2 * (len(counts) > users))
 
 
 class _Tabled:
@@ -147,7 +153,7 @@ def _spanned(table: Tensor, antennas: int) -> tuple[Tensor, np.ndarray]:
     return own, (directions.mT * kept[..., None])[..., :width, :].numpy(force=True)
 
 
-def _numbers(layout: Layout, points: Tensor) -> np.ndarray:
+def _numbers(layout: SearchLayout, points: Tensor) -> np.ndarray:
     """`[..., A, 2]` as port numbers `[..., arrays, N]`."""
     most = max(array.antennas for array in layout.arrays)
     numbers = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
@@ -159,7 +165,7 @@ def _numbers(layout: Layout, points: Tensor) -> np.ndarray:
 
 
 @lru_cache(32)
-def _make_plan(layout: Layout, rounds: Rounds, seed: int) -> Plan:
+def _make_plan(layout: SearchLayout, rounds: Rounds, seed: int) -> Plan:
     lists, apertures = port_lists(layout), np.zeros((len(layout.arrays), 5))
     for i, region in enumerate(layout.regions):
         if region:

@@ -16,7 +16,7 @@ from fastorch.solvers.scope import start_points
 
 
 def covers(problem: Work) -> bool:
-    simple = problem.plain and problem.has_paths and not problem.layout._composite
+    simple = problem.plain and problem.offers.plane_waves and not problem.layout.composite
     return simple and any(_is_exact(problem).tolist())
 
 

@@ -17,15 +17,14 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.link import port_table
+from fastorch.channels.matrices import port_table
 from fastorch.channels.paths import steering
 from fastorch.channels.plane_waves import receive_matrix
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.kernels.fama import best_ports
-from fastorch.model.scoring.sampled_checks import is_local
 from fastorch.model.work import Work
-from fastorch.objectives.fama import Fama
+from fastorch.objectives.base import Scene
 from fastorch.solvers.auto.engines.plan import padded, port_lists
 from fastorch.tensors import squared, widen
 
@@ -38,11 +37,18 @@ _MOST_CELLS, _MOST_HALVINGS = 8, 45
 
 
 def covers(problem: Work) -> bool:
-    if not isinstance(problem.goal, Fama) or problem.outage_rank >= 0:
+    """Whether the objective is FAMA's, on declared local ports or on plane waves."""
+    if separates_by_port(problem):
+        return problem.offers.local
+    lone = problem.goal.is_fama and not (problem.joint or problem.members.is_ensemble)
+    return lone and problem.offers.plane_waves and not problem.layout.composite
+
+
+def separates_by_port(problem: Work) -> bool:
+    """Whether each user could choose a port alone, if the channel is local."""
+    if not problem.goal.is_fama or problem.joint or problem.members.outage_rank >= 0:
         return False
-    if all(region.ports for region, _ in problem.layout.fluid()):
-        return is_local(problem)
-    return problem.has_paths and problem.ensemble is None and not problem.layout._composite
+    return all(region.ports for region, _ in problem.layout.fluid())
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:
@@ -51,10 +57,10 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
     proven = torch.ones_like(points[:, 0, 0], dtype=torch.bool)
     free = [(part.start, region) for region, part in layout.fluid() if not region.ports]
     if len(problem) and len(free) < len(problem.users):
-        points = _best_ports(problem)
+        points = best_port_layout(problem)[0]
     for user, region in free if len(problem) else ():
         cells = math.prod(length / _FIRST_CELL + 1 for length in region.extent)
-        each = 64 * cells * problem.paths.shape[-1] * len(problem.users)
+        each = 64 * cells * problem.offers.paths * len(problem.users)
         limits.check_bytes("the search", each, "lower size, or use ports")
         for rows, part in problem.chunks(limits.chunk_size(each)):
             points[rows, user], own = _best_place(part, user, region)
@@ -62,20 +68,29 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
     return points, proven
 
 
-def _best_ports(problem: Work) -> Tensor:
-    """`[B, U, 2]`. A user without ports stays where `spread` has them."""
+def best_port_layout(problem: Work, with_values: bool = False) -> tuple[Tensor, Tensor]:
+    """Each user's best port `[B, U, 2]`, and on request the values `[B]` that the table predicts.
+
+    A user without ports stays where `spread` has them.
+    """
     lists = port_lists(problem.layout)
     places = padded(lists, max(map(len, lists)))
-    terms = problem.paths.shape[-1] if problem.has_paths else 1
-    each = 16 * problem.members * places[..., 0].numel() * max(len(lists), terms)
+    terms = problem.offers.paths
+    each = 16 * problem.members.count * places[..., 0].numel() * max(len(lists), terms)
     limits.check_bytes("one channel's table", each, "use fewer ports")
-    best = []
+    best, values = [], [places.new_zeros(0)]
     for _, part in problem.chunks(limits.chunk_size(each)):
-        flat, samples = part.flat, (len(part), part.members)
-        table = widen(port_table(flat, places)).unflatten(0, samples).numpy(force=True)
+        flat, samples = part.flat, (len(part), part.members.count)
+        whole = widen(port_table(flat, places))
+        table = whole.unflatten(0, samples).numpy(force=True)
         noise = (len(lists) / flat.power).unflatten(0, samples).numpy(force=True)
         best.append(torch.from_numpy(best_ports(table, noise, torch.get_num_threads())))
-    return places[torch.arange(len(lists)), torch.cat(best)]
+        if with_values:
+            chosen = part.members.repeat(best[-1]).to(places.device)[..., None, None]
+            scene = Scene(whole.take_along_dim(chosen, -1), flat.power, flat.mask, True)
+            scores = part.goal.score(scene, part.goal.allocate(scene).factor)
+            values.append(part.members.combine(scores))
+    return places[torch.arange(len(lists)), torch.cat(best)], torch.cat(values)
 
 
 def _best_place(problem: Work, user: int, region: Region) -> tuple[Tensor, Tensor]:

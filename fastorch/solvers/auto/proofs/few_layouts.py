@@ -3,29 +3,37 @@
 import torch
 from torch import Tensor
 
-from fastorch.model.scoring.sampled_checks import is_local
+from fastorch.model.scoring.sampled_checks import seems_local
 from fastorch.model.work import Work
-from fastorch.objectives.function import Function
 from fastorch.solvers.auto.engines.plan import scans_waves
-from fastorch.solvers.baselines.exhaustive import exhaustive, layout_count, proves
+from fastorch.solvers.baselines.exhaustive import (
+    affordable_layouts,
+    exhaustive,
+    layout_count,
+    proves,
+)
 
+COMPLETE = True
+"""No search would improve on its answers, even where they are not proven."""
 _FEW = 64
 """One layout's exact value takes about a sixtieth of the compiled search."""
-_FEW_IN_TORCH = 3000
-"""For each antenna that moves: about as many layouts as the search in torch would score."""
 
 
 def covers(problem: Work) -> bool:
+    """Whether enumerating costs no more than the search that would otherwise run."""
     if not proves(problem):
         return False
-    most = _FEW_IN_TORCH * sum(region.antennas for region, _ in problem.layout.fluid())
-    if problem.joint or isinstance(problem.goal, Function):
+    goal, most = problem.goal, affordable_layouts(problem)
+    in_torch = not (goal.is_fama or goal.rule(len(problem.users), problem.downlink))
+    if problem.joint or in_torch:
         return 0 < layout_count(problem, most) <= most
     if scans_waves(problem) or (count := layout_count(problem, most)) > max(most, _FEW):
         return False
-    return count <= _FEW or (problem.has_model and not is_local(problem))
+    return count <= _FEW or not seems_local(problem)
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:
-    points = exhaustive(problem).points
-    return points.clone(), torch.ones_like(points[:, 0, 0], dtype=torch.bool)
+    """The best layouts `[B, A, 2]`, which are proven unless only one order of each was tried."""
+    answer = exhaustive(problem)
+    proven = torch.full_like(answer.points[:, 0, 0], answer.optimal is not None, dtype=torch.bool)
+    return answer.points.clone(), proven

@@ -1,7 +1,7 @@
 """One user's link with ports at one end, and a single antenna at either.
 
-The channel has rank one, so every objective but a caller's own rises with its energy alone. That is
-a sum over the antennas that move, which dynamic programming maximises.
+The channel has rank one, so an objective may declare that it rises with the channel's energy alone.
+That energy is a sum over the antennas that move, which dynamic programming maximises.
 """
 
 import torch
@@ -17,7 +17,9 @@ from fastorch.solvers.scope import start_points
 def covers(problem: Work) -> bool:
     if len(problem.users) > 1 or min(problem.antennas, problem.base_station.antennas) > 1:
         return False
-    if problem.goal.raw or problem.ensemble is not None or not has_movers(problem):
+    if not problem.goal.rises_with_energy or problem.joint or problem.members.is_ensemble:
+        return False
+    if not has_movers(problem):
         return False
     region = next(problem.layout.fluid(), (None, None))[0]
     return bool(region and region.ports and region_slots(region, 0).exact)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from fastorch.solvers.adam import Adam
 from fastorch.solvers.baselines.gradient.gradients import Sender
 from fastorch.solvers.baselines.gradient.parametrisations import Chart
 
-_MOMENTUM, _MEMORY = 0.8, 0.95
-"""Adam's betas: short memories, since a peak is only a few steps wide."""
+_MOMENTUM = 0.8
 _MENDING_MOMENTUM = 0.5
 """With more, a restarted antenna could not turn back within its few steps."""
 
@@ -59,12 +59,8 @@ def ascend(
         if len(slopes) > 1:
             slope = torch.cat([slope, slopes[1].flatten(2)], -1)
         if not step:
-            mean, square = torch.zeros_like(slope), torch.zeros_like(slope)
-        mean.lerp_(slope, 1 - momentum)
-        square.lerp_(slope.square(), 1 - _MEMORY)
-        size = square.amax(-1, True) if mending else square
-        move = (mean / size.sqrt()).nan_to_num_(0, 0, 0)  # no slope, no move
-        length = rate * (1 - _MEMORY ** (step + 1)) ** 0.5 / (1 - momentum ** (step + 1))
+            adam = Adam(slope, momentum)
+        move, length = adam.step(slope, rate, per_row=mending)
         if len(slopes) > 1:
             factor = factor.add(move[..., width:].view_as(factor), alpha=length)
             move = move[..., :width]

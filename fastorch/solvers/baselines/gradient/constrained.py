@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from fastorch.model.scoring.joint import Joint
+from fastorch.model.scoring.scorer import Scorer
+from fastorch.solvers.adam import Adam
 from fastorch.solvers.auto.engines.general.merit import STIFFNESS, Best, Merit, crowd_at
 
 _SPELL = 15
@@ -18,14 +19,14 @@ _ROUGH = 1e-5
 
 
 def ascend(
-    joint: Joint, starts: Tensor, steps: int, rate: float
+    joint: Scorer, starts: Tensor, steps: int, rate: float
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yields each start's best standing `[S, B]` and points, from `starts` `[S, B, A + K, 2]`."""
     lead, space, points = starts.shape[:2], joint.space, starts.flatten(0, 1).clone()
     rows = torch.arange(len(points), device=points.device)
     samples, best = rows % lead[1], Best(points)
     crowd = crowd_at(joint, points, samples, _ROUGH)
-    adam, factor = torch.optim.Adam([points], betas=(0.8, 0.95), maximize=True), crowd.factor
+    adam, factor = Adam(points), crowd.factor
     for first in range(0, steps, _SPELL):
         done = first / steps
         merit = Merit(
@@ -34,9 +35,8 @@ def ascend(
         for step in range(first, min(first + _SPELL, steps)):
             slope, measured = merit.measured_slope(points, rows, factor, _ROUGH)[1:]
             best.note(points, rows, measured)
-            yield best.standing.view(lead), best.points.unflatten(0, lead)
-            before, factor, points.grad = points.clone(), measured.factor, slope * space._free
-            adam.param_groups[0]["lr"] = rate * (1 + math.cos(math.pi * step / steps)) / 2
-            adam.step()
-            points.copy_(space.project(points, before))
+            yield best.merit.view(lead), best.points.unflatten(0, lead)
+            decayed = rate * (1 + math.cos(math.pi * step / steps)) / 2
+            move, length = adam.step(slope * space.free, decayed)
+            points, factor = space.project(points + length * move, points), measured.factor
         crowd = merit.settled(points, factor, _ROUGH)[0]

@@ -70,67 +70,48 @@ class Covariances:
 
 
 class Allocations:
-    """Any other objective finds its own powers, each time from those of the step before."""
+    """The scorer finds the powers and the gradients, each time from those of the step before."""
 
     def __init__(self, scorer: Scorer) -> None:
-        self._scorer = scorer
+        self._scorer, self._samples = scorer, torch.zeros(0)
+        # The kernel goes on from the covariances of the step before, so a rough tolerance serves.
+        self._tolerance = _RANKING if in_kernel(scorer) else _ROUGH
 
     def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Afresh, since a user who was left out of a parent layout would stay out."""
-        values, factor = self._scorer.assess(points.flatten(0, 1), _samples(points), None, _RANKING)
+        values, _, factor = self._scorer.measured(
+            points.flatten(0, 1), _samples(points), None, _RANKING
+        )
         return values.view(points.shape[:2]), factor.unflatten(0, points.shape[:2])
 
     first = begin
 
     def differentiate(self, points: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, list[Tensor]]:
-        values, slope, factor = self._scorer.slope(
-            points.flatten(0, 1), _samples(points), factor.flatten(0, 1), _ROUGH
-        )
         shape = points.shape[:2]
-        return values.view(shape), factor.unflatten(0, shape), [slope.view_as(points)]
-
-
-class WaterFilling:
-    """For the sum capacity of an uplink on paths, the kernel finds the slopes as it water-fills.
-
-    Each step goes on from the covariances of the one before, so a rough tolerance serves it too.
-    """
-
-    def __init__(self, scorer: Scorer) -> None:
-        self._kernel = scorer.kernel
-
-    def begin(self, points: Tensor) -> tuple[Tensor, Tensor]:
-        return self.differentiate(points, None)[:2]
-
-    first = begin
-
-    def differentiate(
-        self, points: Tensor, factor: Tensor | None
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """Without a `factor` to start from, no slopes are found."""
-        shape, start = points.shape[:2], None if factor is None else factor.flatten(0, 1)
-        rows = self._kernel.run_kernel(
-            points.flatten(0, 1), _samples(points), _RANKING, start=start, slopes=start is not None
+        if len(self._samples) != shape.numel():
+            self._samples = _samples(points)
+        values, slope, factor = self._scorer.gradient(
+            points.flatten(0, 1), self._samples, factor.flatten(0, 1), self._tolerance
         )
-        slopes = rows.slopes.reshape(-1, *points.shape[1:]) / math.log(2)
         return (
-            torch.from_numpy(rows.nats.reshape(shape) / math.log(2)),
-            torch.from_numpy(rows.weights.reshape(*shape, *rows.weights.shape[1:])),
-            [torch.from_numpy(slopes)],
+            values.view(shape),
+            factor.reshape(*shape, *factor.shape[1:]),
+            [slope.view_as(points)],
         )
 
 
-Sender = Covariances | Allocations | WaterFilling
+Sender = Covariances | Allocations
 
 
 def in_kernel(scorer: Scorer) -> bool:
-    return scorer.problem.plain and scorer.problem.has_paths and scorer.compiled
+    """Whether the kernel water-fills one channel for each layout, which is quickest by far."""
+    return scorer.problem.plain and scorer.in_kernel
 
 
 def sender_of(scorer: Scorer) -> Sender:
-    if in_kernel(scorer):
-        return WaterFilling(scorer)
-    return Covariances(scorer) if scorer.problem.plain else Allocations(scorer)
+    """Where water-filling at every step would be slow, the covariances ascend instead."""
+    slow = scorer.problem.plain and not scorer.in_kernel
+    return Covariances(scorer) if slow else Allocations(scorer)
 
 
 def _samples(points: Tensor) -> Tensor:

@@ -12,8 +12,8 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.errors import check_integer, check_positive
 from fastorch.io.files import PathLike
-from fastorch.model.scoring.joint import Joint, as_history, scorer_of
-from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.memory import capacity_bytes
+from fastorch.model.scoring.scorer import Scorer, as_history
 from fastorch.model.work import Work
 from fastorch.solvers.baselines.gradient.constrained import ascend
 from fastorch.solvers.baselines.gradient.gradients import in_kernel
@@ -61,7 +61,7 @@ def gradient(
             Returning True stops the ascent. A large batch is solved in parts, one after another.
         log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
     """
-    if problem.has_table:
+    if problem.offers.ports_only:
         raise refuse("gradient", "paths, or another channel with slopes between its ports")
     starts, steps = check_integer("starts", starts), check_integer("steps", steps)
     learning_rate = check_positive("learning_rate", learning_rate)
@@ -69,21 +69,21 @@ def gradient(
     if callback is not None and not callable(callback):
         raise ValueError(f"callback must be a function of (step, capacity), not {callback!r}")
     limits.check_bytes(
-        "the ascent", 8 * starts * len(problem) * problem.capacity_bytes, "lower starts"
+        "the ascent", 8 * starts * len(problem) * capacity_bytes(problem), "lower starts"
     )
-    scorer, sign = scorer_of(problem), problem.goal.sign
+    scorer, sign = Scorer(problem), problem.goal.sign
     generator = generator_for(seed)
-    points = scorer.layout.draw((starts, len(problem)), generator)
+    points = scorer.space.draw((starts, len(problem)), generator)
     if not len(problem):
         return Placement(points[0])
-    points[0] = scorer.layout.start if start is None else start
+    points[0] = scorer.space.start if start is None else start
     # The given start is the answer to beat, with the covariance that it deserves.
     best_points, samples = points[0].clone(), torch.arange(len(problem))
     best, history = scorer.scores(best_points, samples), []
     tag = "capacity" if problem.uplink_capacity else "value"
     with ExitStack() as stack:
         writer = None if log_dir is None else stack.enter_context(_writer(Path(log_dir)))
-        if isinstance(scorer, Joint):
+        if problem.joint:
             ascent = ascend(scorer, points, steps, learning_rate)
         else:
             stack.enter_context(one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW))
@@ -115,7 +115,7 @@ def gradient(
 def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
     """`[B]`: the most that a projected gradient step of any of several lengths gains."""
     samples = torch.arange(len(points), device=points.device)
-    value, slope = scorer.slope(points, samples)[:2]
+    value, slope = scorer.gradient(points, samples)[:2]
     direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     trials = (scorer.layout.project(points + n * direction, points) for n in _TRIAL_STEPS)
     return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from fastorch.geometry.folding import constrained, unconstrained
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 
 Placed = tuple[Tensor, Callable[[Tensor], Tensor]]
 """Feasible points, and the map from their slopes to those of their parameters."""
@@ -15,12 +15,12 @@ Chart = Callable[[Tensor], tuple[Tensor, Place]]
 """Gives the parameters of feasible points, and the way back, which keeps the antennas' order."""
 
 
-def chart_of(layout: Layout) -> Chart:
+def chart_of(layout: SearchLayout) -> Chart:
     lines = all(region.axis is not None and not region.ports for region, _ in layout.fluid())
     return Lines(layout) if lines else Folded(layout)
 
 
-def _sorted(layout: Layout, points: Tensor) -> tuple[Tensor, Tensor]:
+def _sorted(layout: SearchLayout, points: Tensor) -> tuple[Tensor, Tensor]:
     """With the indices that undo the sorting."""
     order = layout.order(points)[..., None].expand_as(points)
     return points.gather(-2, order), order.argsort(-2)
@@ -29,7 +29,7 @@ def _sorted(layout: Layout, points: Tensor) -> tuple[Tensor, Tensor]:
 class Folded:
     """Any layout, by autograd through `constrained`."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SearchLayout) -> None:
         self._layout = layout
 
     def __call__(self, start: Tensor) -> tuple[Tensor, Place]:
@@ -50,7 +50,7 @@ class Lines:
     It reflects and sorts, so slopes only change their signs and places, and need no autograd.
     """
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: SearchLayout) -> None:
         self._layout, self._room = layout, torch.zeros_like(layout.spread)
         self._low, self._high = layout.spread.clone(), layout.spread.clone()
         for region, part in layout.fluid():
@@ -61,7 +61,7 @@ class Lines:
         self._period = 2 * self._room.clamp_min(1e-300)
         self._forth = (self._room > 0).to(self._room)
         # One sort serves all the arrays, if each has a range of its own.
-        arrays = [layout._array_of(antenna) for antenna in range(layout.count)]
+        arrays = [layout.array_of(antenna) for antenna in range(layout.count)]
         self._shelf = self._room.new_tensor(arrays) * (self._room.max() + 1)
 
     def __call__(self, start: Tensor) -> tuple[Tensor, Place]:

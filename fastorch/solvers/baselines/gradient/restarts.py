@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.baselines.gradient.ascent import Starts, Step, ascend
-from fastorch.solvers.baselines.gradient.gradients import Sender, WaterFilling, sender_of
+from fastorch.solvers.baselines.gradient.gradients import Sender, in_kernel, sender_of
 from fastorch.solvers.baselines.gradient.parametrisations import Chart, Lines, chart_of
 from fastorch.tensors import uniform
 
@@ -40,22 +40,23 @@ def search(
     """Yields `steps` times, from the starts `points` `[S, B, A, 2]`."""
     chart, sender = chart_of(scorer.layout), sender_of(scorer)
     # Where nothing needs autograd, even its bookkeeping is a tenth of one channel's time.
-    untraced = isinstance(chart, Lines) and isinstance(sender, WaterFilling)
+    untraced = isinstance(chart, Lines) and in_kernel(scorer)
     course = torch.inference_mode()(_course) if untraced else _course
-    return course(scorer.layout, chart, sender, points, steps, rate, generator)
+    pace = _IN_KERNEL if in_kernel(scorer) else _IN_TORCH
+    return course(scorer.layout, chart, sender, pace, points, steps, rate, generator)
 
 
 def _course(
-    layout: Layout,
+    layout: SearchLayout,
     chart: Chart,
     sender: Sender,
+    pace: _Pace,
     points: Tensor,
     steps: int,
     rate: float,
     generator: torch.Generator,
 ) -> Iterator[Step]:
     count = len(points)
-    pace = _IN_KERNEL if isinstance(sender, WaterFilling) else _IN_TORCH
     spare = max(steps - _SCOUTING - max(steps // 5, _FINISH), 0)
     rounds = spare // pace.round if count > 1 and layout.extent.any() else 0
     scouting = _SCOUTING if rounds else steps // 8
@@ -79,14 +80,14 @@ def _decay(rate: float, steps: int) -> list[float]:
 
 
 def _restart(
-    layout: Layout, sender: Sender, starts: Starts, draws: int, generator: torch.Generator
+    layout: SearchLayout, sender: Sender, starts: Starts, draws: int, generator: torch.Generator
 ) -> Starts:
     """Each layout with one antenna put anywhere: the best of a few random draws."""
     extent, shape = layout.extent, (draws, *starts.values.shape)
     movable = extent.any(-1).nonzero()[:, 0]
     antenna = movable[(uniform(shape, generator) * len(movable)).long()]
     moved = antenna[..., None] == torch.arange(layout.count, device=antenna.device)
-    places = layout._origin + uniform((*shape, 1, 2), generator).to(extent) * extent
+    places = layout.origin + uniform((*shape, 1, 2), generator).to(extent) * extent
     drawn = layout.project(torch.where(moved[..., None], places, starts.points), starts.points)
     drawn = drawn.flatten(0, 1)
     trials = Starts(drawn, *sender.begin(drawn))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.model.scoring.gradients import with_slope
-from fastorch.model.scoring.joint import INFEASIBLE, Joint, Measured
+from fastorch.model.scoring.gradients import with_gradient
+from fastorch.model.scoring.scorer import INFEASIBLE, Measured, Scorer
 from fastorch.tensors import generator_for, uniform
 
 _PROBES, _PROBE = 4, 0.01
@@ -36,16 +36,16 @@ class Best:
 
     def __init__(self, points: Tensor) -> None:
         self.points = points.clone()
-        self.standing = points.new_full((len(points),), -torch.inf)
+        self.merit = points.new_full((len(points),), -torch.inf)
 
     def note(self, points: Tensor, samples: Tensor, measured: Measured) -> None:
-        standing = measured.standing.detach().nan_to_num(-torch.inf, torch.inf, -torch.inf)
-        top = self.standing.scatter_reduce(0, samples, standing, "amax")
-        wins = ((standing == top[samples]) & (standing > self.standing[samples])).nonzero()[:, 0]
+        standing = measured.merit.detach().nan_to_num(-torch.inf, torch.inf, -torch.inf)
+        top = self.merit.scatter_reduce(0, samples, standing, "amax")
+        wins = ((standing == top[samples]) & (standing > self.merit[samples])).nonzero()[:, 0]
         first = torch.full_like(top, len(points), dtype=torch.int64)
         first = first.scatter_reduce(0, samples[wins], wins, "amin")
         self.points[first < len(points)] = points.detach()[first[first < len(points)]]
-        self.standing = top
+        self.merit = top
 
 
 class Merit:
@@ -57,14 +57,14 @@ class Merit:
 
     def __init__(
         self,
-        joint: Joint,
+        joint: Scorer,
         crowd: Crowd,
         samples: Tensor,
         stiffness: Tensor | float,
         margin: float,
         best: Best | None = None,
     ) -> None:
-        self.joint, self.layout, self.samples, self._best = joint, joint.space, samples, best
+        self.joint, self.space, self.samples, self._best = joint, joint.space, samples, best
         self.prices = self._steep = self._rates = self._margins = crowd.prices
         if crowd.prices.shape[1]:
             rise, self._steep = self._steepness(crowd)
@@ -73,9 +73,9 @@ class Merit:
 
     def _steepness(self, crowd: Crowd) -> tuple[Tensor, Tensor]:
         """Of the score `[R, 1]` and of each constraint `[R, C]`."""
-        space, points = self.layout, crowd.points
+        space, points = self.space, crowd.points
         steps = (uniform((_PROBES, 1, *points.shape[1:]), generator_for(0)) - 0.5).sign().to(points)
-        probes = space.project(points + _PROBE * steps * space._free, points)
+        probes = space.project(points + _PROBE * steps * space.free, points)
         rows = torch.arange(len(points), device=points.device).repeat(_PROBES + 1)
         found = self.joint.measure(
             torch.cat([points, probes.flatten(0, 1)]), self.samples[rows], crowd.factor[rows], None
@@ -92,7 +92,7 @@ class Merit:
     def has_met(self) -> Tensor:
         """`[R]`: whether any layout of the row's sample has met the constraints yet."""
         assert self._best is not None
-        return self._best.standing[self.samples] > INFEASIBLE
+        return self._best.merit[self.samples] > INFEASIBLE
 
     def outside(self, slack: Tensor) -> Tensor:
         """`[R]`: about how far each row would have to go to meet its constraints."""
@@ -111,7 +111,7 @@ class Merit:
     def held(self, points: Tensor, rows: Tensor, factor: Tensor) -> Tensor:
         return self.value(self.joint.measure(points, self.samples[rows], factor, None), rows)
 
-    def slope(
+    def gradient(
         self, points: Tensor, rows: Tensor, start: Tensor | None, tolerance: float | None
     ) -> tuple[Tensor, Tensor, Tensor]:
         """As `Scorer.slope`."""
@@ -132,7 +132,7 @@ class Merit:
         def nearby(here: Tensor, own: Tensor) -> Tensor:
             return self.held(here, rows[own], found[-1].factor[own])
 
-        value, slope = with_slope(traced, nearby, points, self.layout._free, self.joint._chunk)
+        value, slope = with_gradient(traced, nearby, points, self.space.free, self.joint.chunk)
         return value, slope, found[-1]
 
     def settled(self, points: Tensor, factor: Tensor, tolerance: float) -> tuple[Crowd, Measured]:
@@ -143,7 +143,7 @@ class Merit:
         return Crowd(points, found.factor, prices, worth.nan_to_num(-torch.inf)), found
 
 
-def crowd_at(joint: Joint, points: Tensor, samples: Tensor, tolerance: float) -> Crowd:
+def crowd_at(joint: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Crowd:
     """Layouts `[R, A + K, 2]` that have no prices yet."""
     found = joint.measure(points, samples, None, tolerance)
     return Crowd(points, found.factor, torch.zeros_like(found.slack), found.score)

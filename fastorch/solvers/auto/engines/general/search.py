@@ -6,6 +6,7 @@ worst give way to the best. In the end the leaders climb on, while the constrain
 """
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,10 +14,13 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.kernels.progress import advance
-from fastorch.model.scoring.joint import Joint
+from fastorch.model.memory import scene_bytes
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, Effort
+from fastorch.solvers.auto.engines.base import Engine, Request
 from fastorch.solvers.auto.engines.general.merit import STIFFNESS, Best, Crowd, Merit, crowd_at
+from fastorch.solvers.auto.engines.starts import half_wave_starts
 from fastorch.solvers.auto.refine import climb, freedom_of
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
@@ -39,29 +43,58 @@ up if another has met the constraints."""
 _STIFFEST = 50.0
 _PASSES = 14
 """The most times that the last climbs renew their prices."""
+_SECONDS = 5e-3
+"""The time for each pair of coordinates, in each of the effort's rounds."""
+
+_Finalists = tuple[Scorer, Crowd, Best, Tensor]
 
 
-def search(
-    problem: Work, firsts: Tensor, effort: str, seed: int, held: bool = False, compiled: bool = True
-) -> Placement:
-    """Points of the problem's `Space`. `firsts` `[B, F, A or A + K, 2]` are starts that it never
-    ends below; if `held`, the antennas stay where the first has them.
-    """
-    space = problem.space(held)
-    firsts = space.with_usual(firsts)
-    if not len(problem) or (held and not problem.variables):
-        return Placement(firsts[:, 0])
-    each = 2 * _CROWD * max(_TRIES * problem.scene_bytes // 4, 2 * int(space._free.sum()) ** 2)
-    limits.check_bytes("the search", each, "use fewer variables, antennas or members")
-    parts = [
-        _search(Joint(part, compiled, held), firsts[rows], EFFORTS[effort], seed)
-        for rows, part in problem.chunks(limits.chunk_size(each))
-    ]
-    points, converged, steps = map(torch.cat, zip(*parts, strict=True))
-    return Placement(points, converged=converged, iterations=steps)
+class GeneralSearch(Engine):
+    """Any problem with variables or constraints."""
+
+    def covers(self, scorer: Scorer) -> bool:
+        return scorer.problem.joint
+
+    def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
+        """The layouts of `fixed` come with their best variables."""
+        layouts = map(Placement, [*half_wave_starts(problem), *given])
+        return [completed(problem, each, request.effort, request.seed).points for each in layouts]
+
+    def effort(self, problem: Work, name: str) -> Effort:
+        return EFFORTS[name]
+
+    def seconds(self, problem: Work, name: str) -> float:
+        return _SECONDS * problem.members.count * problem.space().count * (1 + EFFORTS[name].rounds)
+
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> list[_Finalists]:
+        """The finalists of each chunk of samples, with their Lagrange multipliers."""
+        problem, starts = scorer.problem, scorer.space.with_usual(starts)
+        free = int(scorer.space.free.sum())
+        each = 2 * _CROWD * max(_TRIES * scene_bytes(problem) // 4, 2 * free**2)
+        limits.check_bytes("the search", each, "use fewer variables, antennas or members")
+        return [
+            _search(Scorer(part, scorer.may_compile, scorer.space.held), starts[rows], effort, seed)
+            for rows, part in problem.chunks(limits.chunk_size(each))
+        ]
+
+    def refine(
+        self, scorer: Scorer, found: list[_Finalists], starts: list[Tensor], given: list[Tensor], effort: Effort
+    ) -> Placement:
+        parts = [polish(*finalists, tolerance=effort.tolerance) for finalists in found]
+        points, converged, steps = map(torch.cat, zip(*parts, strict=True))
+        return Placement(points, converged=converged, iterations=steps)
 
 
-def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Tensor, ...]:
+def best_variables(problem: Work, points: Tensor, effort: str, seed: int) -> Placement:
+    """The best variables for the antennas of `points` `[B, A or A + K, 2]`, which stay put."""
+    engine, scorer = GeneralSearch(), Scorer(problem, held=True)
+    if not len(problem):
+        return Placement(scorer.space.with_usual(points))
+    found = engine.search(scorer, points[:, None], EFFORTS[effort], seed)
+    return engine.refine(scorer, found, [], [], EFFORTS[effort])
+
+
+def _search(joint: Scorer, firsts: Tensor, effort: Effort, seed: int) -> _Finalists:
     space, count, generator = joint.space, len(firsts), generator_for(derive_seed(seed, 0))
     size = _CROWD * (2 if effort.runs > 1 else 1)
     if space.held:
@@ -74,7 +107,7 @@ def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Te
     samples = everyone.expand(-1, points.shape[1]).flatten()
     crowd = crowd_at(joint, points.flatten(0, 1), samples, _ROUGH)
     crowd = _climbed(Merit(joint, crowd, samples, STIFFNESS, 0.0, best), crowd)[0]
-    stiffness = torch.full_like(best.standing, STIFFNESS)
+    stiffness = torch.full_like(best.merit, STIFFNESS)
     samples, movers = everyone.expand(-1, size).flatten(), len(_movers(joint))
     constrained = bool(crowd.prices.shape[1])
     rounds = (1 + effort.rounds * _ROUNDS) * max(movers, 2) * (2 + constrained) // 4
@@ -95,12 +128,10 @@ def _search(joint: Joint, firsts: Tensor, effort: Effort, seed: int) -> tuple[Te
             torch.arange(count * size, device=keeps.device) + count * size * keeps.flatten()
         )
         advance(count / rounds)
-    return polish(
-        joint, _ranked(crowd, count, effort.finalists, 0), best, effort.tolerance, stiffness
-    )
+    return joint, _ranked(crowd, count, effort.finalists, 0), best, stiffness
 
 
-def _movers(joint: Joint) -> Tensor:
+def _movers(joint: Scorer) -> Tensor:
     return joint.space.extent[: joint.space.layout.count].any(-1).nonzero()[:, 0]
 
 
@@ -115,7 +146,7 @@ def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
 
 def _climbed(merit: Merit, crowd: Crowd) -> tuple[Crowd, Tensor]:
     """The crowd after a round's climb, and how far outside the constraints each layout is left."""
-    freedom = freedom_of(merit.layout, True)
+    freedom = freedom_of(merit.space, True)
     freedom = freedom._replace(tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // 4)
     rows = torch.arange(len(crowd.points), device=crowd.points.device)
     points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
@@ -134,7 +165,7 @@ def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator
     afresh = (chances[0] < _AFRESH * bool(space.variables)) | (not len(movers))
     antenna = movers[(chances[1] * len(movers)).long()] if len(movers) else chances[1].long()
     antenna = antenna.where(~afresh, -2)
-    places = space._origin + uniform((*shape, 1, 2), generator).to(points) * space.extent
+    places = space.origin + uniform((*shape, 1, 2), generator).to(points) * space.extent
     moved = antenna == torch.arange(space.count, device=points.device)[:, None]
     own = space.owners == antenna
     trials = torch.where(afresh | own, space.redrawn(points, shape, generator), points)
@@ -143,7 +174,7 @@ def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator
     factor, weights = crowd.factor[rows], (own & space.weights).expand_as(trials).flatten(0, 2)
     trials = trials.flatten(0, 2)
     if weights.any():  # held weights fit the old place, so the new place's follow their slope
-        slope = merit.slope(trials.masked_fill(weights, 0), rows, factor, None)[1] * weights
+        slope = merit.gradient(trials.masked_fill(weights, 0), rows, factor, None)[1] * weights
         lengths = [own.flatten(1).norm(dim=1)[:, None, None] for own in (trials * weights, slope)]
         trials = torch.where(weights & (lengths[1] > 0), slope * (lengths[0] / lengths[1]), trials)
     values = merit.held(trials, rows, factor).nan_to_num(-torch.inf).view(-1, _TRIES)
@@ -154,7 +185,7 @@ def _disturbed(merit: Merit, crowd: Crowd, size: int, generator: torch.Generator
 
 
 def polish(
-    joint: Joint, crowd: Crowd, best: Best, tolerance: float, stiffness: Tensor
+    joint: Scorer, crowd: Crowd, best: Best, stiffness: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Each sample's best points, whether they have converged, and the steps that this took."""
     count, space = len(best.points), joint.space
@@ -186,7 +217,7 @@ def polish(
         # A layout is done when it would not beat the best, even with its slack spent and its
         # violations mended at half their price.
         promise = found.score + (crowd.prices * found.slack.maximum(found.slack / 2)).sum(1)
-        behind = promise - best.standing[samples] <= 100 * tolerance * promise.abs()
+        behind = promise - best.merit[samples] <= 100 * tolerance * promise.abs()
         going = ~(behind & (done | (turn > 2)))
         converged = torch.ones_like(converged).index_fill(0, samples[going], False)
         crowd, samples = crowd.at(going), samples[going]
@@ -201,7 +232,7 @@ def completed(
     """An answer that gives only antennas, with the best variables for them."""
     if not problem.variables or answer.points.shape[1] > problem.layout.count:
         return answer
-    found = search(problem, answer.points[:, None], effort, seed, held=True)
+    found = best_variables(problem, answer.points, effort, seed)
     flags = [own for own in (answer.converged, found.converged) if own is not None]
     converged = torch.stack(flags).all(0) if flags else None
     return replace(answer, points=found.points, converged=converged, optimal=None)

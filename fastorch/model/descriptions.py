@@ -1,0 +1,49 @@
+"""A problem in words, for headings and for messages about what a method does not cover."""
+
+from fastorch.channels.capabilities import channel_functions
+from fastorch.errors import NotApplicableError
+from fastorch.model.work import Work
+
+
+def objective_name(problem: Work) -> str:
+    """The objective as a message names it."""
+    callees = problem.goal.callees
+    return str(callees[0]) if callees else f"objective {problem.objective!r}"
+
+
+def title_of(problem: Work) -> str:
+    """What the value is, as a heading, such as "Sum capacity" or "Sum rate (zf, downlink)"."""
+    goal, members = problem.goal, problem.members
+    quantity = goal.describe()[0]
+    named = quantity.endswith("sum rate") and not goal.callees
+    notes = [goal.name] * named + ["downlink"] * problem.downlink
+    if members.is_ensemble:
+        outage = "mean" if members.quantile is None else f"{100 * members.quantile:g}% outage"
+        notes.append(f"{outage} of {members.count} members")
+    quantity = quantity if goal.callees else quantity.capitalize()
+    return quantity + (f" ({', '.join(notes)})" if notes else "")
+
+
+def require_plain(problem: Work, subject: str, remedy: str) -> None:
+    """Refuse anything but the paper's problem, so that no other question is answered in silence."""
+    if problem.joint:
+        raise NotApplicableError(f"{subject} does not cover variables or constraints; {remedy}")
+    if problem.members.is_ensemble or problem.coupled:
+        effect = "mutual coupling" if problem.coupled else "an ensemble"
+        raise NotApplicableError(f"{subject} does not cover {effect}; {remedy}")
+    if not problem.plain:
+        link = "a downlink" if problem.downlink else "an uplink"
+        raise NotApplicableError(
+            f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
+            f"{objective_name(problem)} on {link}; {remedy}"
+        )
+
+
+def idle_variables(problem: Work) -> list[str]:
+    """The variables that no channel, objective or constraint can read."""
+    callees = [*channel_functions(problem.paths), *problem._constraints.values()]
+    return [
+        name
+        for name in problem.variables
+        if not (problem.goal.reads_variable(name) or any(f.names(name) for f in callees))
+    ]

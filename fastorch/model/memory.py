@@ -1,0 +1,21 @@
+"""Estimates of the memory that one sample needs, from which work is split into chunks."""
+
+import math
+
+from fastorch.channels.given import problem_data
+from fastorch.channels.link import channel_bytes
+from fastorch.model.work import Work
+
+
+def capacity_bytes(problem: Work) -> int:
+    """About the size of the largest array that the capacities of one sample's members need."""
+    return channel_bytes(problem, whole=False)
+
+
+def scene_bytes(problem: Work) -> int:
+    """About the size of the largest array that one sample's score and transmission need."""
+    sizes = [math.prod(t.shape[1:]) for t in problem_data(problem).values()]
+    sizes += [variable.size for variable in problem.variables.values()]
+    widest = max(len(problem.users), problem.base_station.antennas)
+    whole = not problem.uplink_capacity or problem.joint
+    return channel_bytes(problem, whole) + 16 * problem.members.count * sum(sizes) * widest

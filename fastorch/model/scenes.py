@@ -1,0 +1,40 @@
+"""What an objective and the constraints see of a problem at given layouts."""
+
+from torch import Tensor
+
+from fastorch.channels.capabilities import named_data
+from fastorch.channels.link import channel_matrix
+from fastorch.geometry.arrays import spread_points
+from fastorch.geometry.ends import as_positions
+from fastorch.model.work import Work
+from fastorch.objectives.base import Scene
+from fastorch.objectives.constraints import slack_of
+
+
+def needs_places(problem: Work) -> bool:
+    """Whether the objective or a constraint may read the positions, the data or the variables."""
+    return problem.goal.raw or bool(problem._constraints)
+
+
+def declares_interchangeable(problem: Work) -> bool:
+    """Whether the channel and the objective declare that the antennas' order does not matter."""
+    declared = problem.offers.local or problem.offers.plane_waves
+    return declared and problem.goal.interchangeable_antennas and not problem._constraints
+
+
+def scene_at(
+    flat: Work, users: Tensor, station: Tensor | None, channel: Tensor | None = None
+) -> Scene:
+    """The scene of a flat problem at the points `[B, U, N, 2]` and `[B, M, 2]`."""
+    channel = channel_matrix(flat, users, station) if channel is None else channel
+    if not needs_places(flat):
+        return Scene(channel, flat.power, flat.mask, flat.downlink)
+    if station is None:
+        station = spread_points(flat.base_station).to(users).expand(len(users), -1, -1)
+    places, given = as_positions(flat, users, station), named_data(flat.paths) | flat._given
+    return Scene(channel, flat.power, flat.mask, flat.downlink, places, given)
+
+
+def slack_by_name(problem: Work, scene: Scene) -> dict[str, Tensor]:
+    """Each constraint's value in the scene, `[R]` or `[R, K]`."""
+    return {name: slack_of(function, scene) for name, function in problem._constraints.items()}
