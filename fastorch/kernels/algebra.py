@@ -26,9 +26,9 @@ from fastorch.kernels.lanes import (
 from fastorch.kernels.runtime import inlined, routine
 
 TINY = 1e-30
-"""Keeps a denominator off zero, and is still a normal number in float32."""
-_MOST_SWEEPS = 30
-"""Jacobi's method converges quadratically, in under ten; this only ends a loop on NaN."""
+"""A guard against division by zero, which is still a normal number in float32."""
+_MAX_SWEEPS = 30
+"""The limit on Jacobi sweeps. They converge quadratically, in under ten, so it only guards NaN."""
 _SINE = tuple((-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11))[
     ::-1
 ]
@@ -36,28 +36,33 @@ _COSINE = tuple((-1) ** k * math.pi ** (2 * k) / math.factorial(2 * k) for k in 
 _ROUGH_SINE, _ROUGH_COSINE = _SINE[4:], _COSINE[4:]
 _NODES = (1 - np.cos(np.pi * np.arange(1, 7) / 6)) / 2
 _LOG = tuple(np.polyfit(_NODES, np.log1p(_NODES) / _NODES, 5).tolist())
-"""log(1 + x) / x on [0, 1]. It is exact at 1, so that `log` has no jumps."""
+"""A polynomial for log(1 + x) / x on [0, 1]. It is exact at 1, so that `log` has no jumps."""
 
 
 @inlined
 def squared(z: Any) -> Any:
+    """Return |z|²."""
     return fma(real(z), real(z), imag(z) * imag(z))
 
 
 @inlined
 def dot(a: Any, b: Any) -> Any:
-    """Of two planar vectors x + jy."""
+    """Return the inner product of two planar vectors x + jy, which is Re(a conj(b))."""
     return fma(real(a), real(b), imag(a) * imag(b))
 
 
 @inlined
 def zero(like: Any) -> Any:
+    """Return a complex zero in the precision of `like`."""
     return make_complex(constant(like, 0), 0)
 
 
 @inlined
 def phasor(cycles: Any, exact: bool) -> Any:
-    """exp(j2π cycles), as the square of the half angle's series: to 1e-15 if exact, else 1e-7."""
+    """Return exp(j2π cycles), to 1e-15 if `exact` and else to 1e-7.
+
+    It is computed as the square of the Taylor series at half the angle.
+    """
     x = cycles - nearest(cycles)
     if exact:
         sine, cosine = x * polynomial(_SINE, x * x), polynomial(_COSINE, x * x)
@@ -68,7 +73,7 @@ def phasor(cycles: Any, exact: bool) -> Any:
 
 @inlined
 def log(x: Any) -> Any:
-    """Of a positive number, to 1e-5."""
+    """Return the natural logarithm of a positive number, to 1e-5."""
     fraction = mantissa(x) - 1
     return fma(polynomial(_LOG, fraction), fraction, exponent(x) * math.log(2))
 
@@ -109,7 +114,7 @@ def overlaps(out: Block, a: Block, b: Block, count: int, others: int, width: int
 
 @inlined
 def _two_sums(matrix: Block, i: int, j: int, j2: int, width: int) -> Any:
-    """Row i times the conjugate rows j and j2.
+    """Return the inner products of row i with the conjugates of rows j and j2.
 
     One sum at a time waits for the cache, and four at a time do not fit AVX2's registers.
     """
@@ -122,7 +127,7 @@ def _two_sums(matrix: Block, i: int, j: int, j2: int, width: int) -> Any:
 
 @routine
 def hermitian_overlaps(out: Block, a: Block, b: Block, count: int, width: int) -> None:
-    """`overlaps` at half the work, where the result is known to be Hermitian."""
+    """Compute `overlaps` with half the work, where the result is known to be Hermitian."""
     for i in range(count):
         for j in range(i + 1):
             total = zero(out[0, 0])
@@ -149,6 +154,7 @@ def add_outer(matrix: Block, rows: Block, count: int, width: int, sign: float) -
 
 @routine
 def set_diagonal(matrix: Block, size: int, value: float) -> None:
+    """Set the leading `size` × `size` block of `matrix` to `value` times the identity."""
     for i in range(size):
         for j in range(size):
             matrix[i, j] = value if i == j else 0.0
@@ -156,6 +162,7 @@ def set_diagonal(matrix: Block, size: int, value: float) -> None:
 
 @routine
 def copy_rows(out: Block, rows: Block, count: int, width: int) -> None:
+    """Copy the leading `count` × `width` block of `rows` to `out`."""
     for i in range(count):
         for j in range(width):
             out[i, j] = rows[i, j]
@@ -163,9 +170,10 @@ def copy_rows(out: Block, rows: Block, count: int, width: int) -> None:
 
 @routine
 def cholesky(out: Block, matrix: Block, size: int, floor: float) -> None:
-    """The lower factor of a lower triangle; each diagonal entry is stored as d + j/d.
+    """Put the lower Cholesky factor of `matrix` in `out`. Only the lower triangle is read.
 
-    `floor` is the least that a pivot can truly be, so rounding cannot break the factorisation.
+    Each diagonal entry d is stored as d + j/d, so that solving needs no division. `floor` is a
+    known lower bound on the pivots, which keeps rounding from breaking the factorisation.
     """
     for j in range(0, size, 2):
         j2 = min(j + 1, size - 1)
@@ -176,14 +184,14 @@ def cholesky(out: Block, matrix: Block, size: int, floor: float) -> None:
         if j2 == j:
             break
         first, second = _two_sums(out, j2, j, j2, j)
-        corner = (matrix[j2, j] - first) * inverse
-        root = sqrt(maximum(real(matrix[j2, j2] - second) - squared(corner), floor))
+        below = (matrix[j2, j] - first) * inverse
+        root = sqrt(maximum(real(matrix[j2, j2] - second) - squared(below), floor))
         inverse2 = 1 / root
-        out[j2, j], out[j2, j2] = corner, make_complex(root, inverse2)
+        out[j2, j], out[j2, j2] = below, make_complex(root, inverse2)
         for i in range(j + 2, size):
             first, second = _two_sums(out, i, j, j2, j)
             out[i, j] = first = (matrix[i, j] - first) * inverse
-            out[i, j2] = fma(-first, conj(corner), matrix[i, j2] - second) * inverse2
+            out[i, j2] = fma(-first, conj(below), matrix[i, j2] - second) * inverse2
 
 
 @routine
@@ -215,30 +223,31 @@ def log_det(out: Block, factor: Block, size: int) -> None:
 
 @routine
 def diagonalise(matrix: Block, vectors: Block, size: int, tolerance: float) -> None:
-    """Jacobi's method. `matrix` A becomes diagonal, and `vectors` the rows V with V A V^H that.
+    """Diagonalise the Hermitian `matrix` A in place, by Jacobi's method.
 
-    Pairs are taken round-robin, so that neighbouring rotations do not wait for each other.
+    `vectors` gets the V for which V A V^H is the diagonal result. Pairs are taken round-robin, so
+    that consecutive rotations do not wait for each other.
     """
     set_diagonal(vectors, size, 1.0)
     trace = constant(matrix[0, 0], 0)
     for i in range(size):
         trace += real(matrix[i, i])
     noise = tolerance * tolerance * trace + 1e-15
-    for _ in range(_MOST_SWEEPS):
-        turned = False
+    for _ in range(_MAX_SWEEPS):
+        rotated = False
         for total in range(1, 2 * size - 2):
             for p in range(max(0, total - size + 1), (total + 1) // 2):
                 q = total - p
                 a, b, cross = real(matrix[p, p]), real(matrix[q, q]), matrix[p, q]
-                strength = squared(cross)
-                turn = strength > tolerance * tolerance * abs(a * b) + noise * noise
-                if not any_lane(turn):
+                cross_squared = squared(cross)
+                rotate = cross_squared > tolerance * tolerance * abs(a * b) + noise * noise
+                if not any_lane(rotate):
                     continue
-                turned = True
+                rotated = True
                 half = 0.5 * (a - b)
-                root = sqrt(half * half + strength)
-                ratio = where(turn, 1 / (half + where(half < 0, -root, root)), 0)
-                cosine = 1 / sqrt(1 + ratio * ratio * strength)
+                root = sqrt(half * half + cross_squared)
+                ratio = where(rotate, 1 / (half + where(half < 0, -root, root)), 0)
+                cosine = 1 / sqrt(1 + ratio * ratio * cross_squared)
                 sine = cross * (ratio * cosine)
                 back = -conj(sine)
                 for k in range(size):
@@ -252,8 +261,8 @@ def diagonalise(matrix: Block, vectors: Block, size: int, tolerance: float) -> N
                         x, y = fma(cosine, x, sine * y), fma(cosine, y, back * x)
                         matrix[p, k], matrix[q, k] = x, y
                         matrix[k, p], matrix[k, q] = conj(x), conj(y)
-                matrix[p, p], matrix[q, q] = a + ratio * strength, b - ratio * strength
-                matrix[p, q] = cross * where(turn, constant(a, 0), 1)
+                matrix[p, p], matrix[q, q] = a + ratio * cross_squared, b - ratio * cross_squared
+                matrix[p, q] = cross * where(rotate, constant(a, 0), 1)
                 matrix[q, p] = conj(matrix[p, q])
-        if not turned:
+        if not rotated:
             break

@@ -1,4 +1,4 @@
-"""Where an antenna may stand. Points are x + jy, measured from the aperture's centre."""
+"""The aperture and spacing constraints. Points are x + jy, from the aperture's centre."""
 
 from typing import Any, NamedTuple
 
@@ -17,22 +17,22 @@ from fastorch.kernels.lanes import (
 )
 from fastorch.kernels.runtime import inlined, routine
 
-BARRED = 1e30
-"""Beyond any score or distance, and still finite in float32."""
-_ROUNDING = 0.99999
-"""A squared gap may fall this short, or float32 would bar an exact fit."""
+HUGE = 1e30
+"""A value larger than any score or distance, yet finite in float32. −HUGE marks infeasibility."""
+_GAP_TOLERANCE = 0.99999
+"""The factor by which a squared distance may fall short, so that float32 accepts an exact fit."""
 _CLEARANCE = 1.0001
-"""A push aims this far past the gap, so that the place is free after rounding."""
+"""The factor on the spacing that a push aims for, so that the point is feasible after rounding."""
 
 
 class Aperture(NamedTuple):
-    """Where one array's antennas may stand."""
+    """The region and spacing of one array's antennas, in wavelengths."""
 
     half_x: float
     half_y: float
-    gap: float  # 0 if antennas may coincide during the search
-    reach: float  # the longest step off a candidate; 0 with ports
-    candidates: int  # the places to try; 0 if the array stands still
+    gap: float  # the minimum spacing; 0 if antennas may coincide during the search
+    reach: float  # the longest step away from a candidate; 0 with ports
+    candidates: int  # the number of candidate positions; 0 if the array is fixed
 
 
 @inlined
@@ -42,28 +42,35 @@ def _clip(point: Any, aperture: Aperture) -> Any:
 
 
 @routine
-def is_free(points: Block, point: Any, own: int, count: int, gap: float) -> Any:
-    """Whether `point` keeps `gap` from every antenna but `own`."""
-    closest = constant(point, BARRED)
+def is_free(points: Block, point: Any, antenna: int, count: int, gap: float) -> Any:
+    """Return the mask of lanes where `point` keeps `gap` from every antenna except `antenna`."""
+    closest = constant(point, HUGE)
     for n in range(count if gap > 0 else 0):
-        if n != own:
+        if n != antenna:
             closest = minimum(closest, squared(point - points[n]))
-    return closest > gap * gap * _ROUNDING - TINY
+    return closest > gap * gap * _GAP_TOLERANCE - TINY
 
 
 @routine
-def push_clear(points: Block, point: Any, own: int, count: int, aperture: Aperture) -> Any:
+def push_clear(points: Block, point: Any, antenna: int, count: int, aperture: Aperture) -> Any:
+    """Return `point` pushed out of the other antennas' exclusion discs and into the aperture.
+
+    There is one pass over the antennas, so the result must still be checked with `is_free`.
+    """
     point, gap = _clip(point, aperture), aperture.gap * _CLEARANCE
     for n in range(count if gap > 0 else 0):
         offset = point - points[n]
         near = squared(offset) < gap * gap
-        if n != own and any_lane(near):
+        if n != antenna and any_lane(near):
             point = where(near, points[n] + offset * (gap / sqrt(squared(offset) + TINY)), point)
     return _clip(point, aperture)
 
 
 @inlined
-def towards_peak(behind: Any, here: Any, ahead: Any) -> Any:
-    """How many probes ahead the parabola through three scores peaks; at most one and a half."""
-    rise = ahead - behind
-    return rise / (2 * maximum(2 * here - ahead - behind, abs(rise) / 3) + TINY)
+def parabolic_offset(behind: Any, here: Any, ahead: Any) -> Any:
+    """Return the offset of the maximum of the parabola through three equally spaced scores.
+
+    The offset is in units of that spacing, and is at most 1.5 in either direction.
+    """
+    difference = ahead - behind
+    return difference / (2 * maximum(2 * here - ahead - behind, abs(difference) / 3) + TINY)

@@ -1,4 +1,4 @@
-"""Arrays of lanes.
+"""Arrays whose items are numbers with 16 lanes.
 
 In compiled code `block[i, j]` is a number with 16 lanes, fewer indices give a smaller block, and
 one index more picks a single lane as an ordinary scalar. Python owns the memory, so kernels neither
@@ -30,7 +30,7 @@ from numpy.typing import NDArray
 from fastorch.kernels.lanes import LANES, LanesType, join, split
 
 _ALIGNMENT = 64
-"""In bytes: a cache line, and the widest register."""
+"""The alignment of a block, in bytes: that of a cache line and of the widest register."""
 
 
 class Block:
@@ -48,7 +48,7 @@ class Block:
 
     @staticmethod
     def of(values: NDArray[np.floating]) -> "Block":
-        """With the same real `values` in every lane."""
+        """Return a block with the same real `values` in every lane."""
         block = Block(values.dtype, *values.shape)
         lanes = values.repeat(LANES).view(np.uint8)
         block._memory[block.address - block._memory.ctypes.data :][: len(lanes)] = lanes
@@ -73,8 +73,8 @@ class _BlockType(types.Type):
             return _BlockType(self.item, left)
         if left == 0:
             return self.item
-        whole = types.complex64 if self.item.bits == 32 else types.complex128
-        return whole if self.item.kind == "complex" else self.item.scalar
+        complex_type = types.complex64 if self.item.bits == 32 else types.complex128
+        return complex_type if self.item.kind == "complex" else self.item.scalar
 
 
 @cache
@@ -106,13 +106,15 @@ def _unbox(block_type: _BlockType, block: Any, c: Any) -> Any:
 
 
 def _locate(context: Any, builder: Any, signature: Any, values: Any) -> tuple[list[Any], list[Any]]:
-    """Pointers to the parts of `block[index]`, and the axes that the index leaves."""
+    """Return pointers to the parts of `block[index]`, and the lengths of the remaining axes."""
     block_type, index_type = signature.args[:2]
     data, lengths = (builder.extract_value(values[0], field) for field in (0, 1))
     several = isinstance(index_type, types.BaseTuple)
     given = cgutils.unpack_tuple(builder, values[1]) if several else [values[1]]
-    kinds = index_type if several else [index_type]
-    index = [context.cast(builder, *pair, types.intp) for pair in zip(given, kinds, strict=True)]
+    index_types = index_type if several else [index_type]
+    index = [
+        context.cast(builder, *pair, types.intp) for pair in zip(given, index_types, strict=True)
+    ]
     shape = cgutils.unpack_tuple(builder, lengths)
     if context.enable_boundscheck:
         for number, length in zip(index, [*shape, index[0].type(LANES)], strict=False):

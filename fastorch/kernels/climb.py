@@ -1,7 +1,8 @@
-"""Continuous refinement of one layout, by sequential quadratic programming with BFGS.
+"""Local ascent of one layout, by sequential quadratic programming with BFGS.
 
 This is plain scalar code: the caller evaluates many layouts at once and advances each by one step.
-The plane that touches an antenna's exclusion disc lies outside it, so every step is feasible.
+A spacing constraint is linearised as the tangent to an antenna's exclusion disc. That half-plane
+lies outside the disc, so every step is feasible.
 """
 
 import math
@@ -16,89 +17,104 @@ from fastorch.kernels.runtime import entry, uncounted
 Vector = NDArray[np.float64]
 
 _LONGEST_STEP = 0.25
-"""In wavelengths, along any one coordinate: well within one ripple of the landscape."""
-_FIRST_INVERSE = 0.3
-"""For a caller in Python, whose scores bend by a few units a squared wavelength."""
-_LEAST_SHRINK = 0.1
-"""A step that failed is cut to no less than this, since its parabola may be a poor model."""
-_CONCAVE = 1e-4
-"""The least cosine between a step and the slope's fall at which BFGS stays well conditioned."""
+"""The longest step along any coordinate, in wavelengths: well within one ripple of the objective.
+"""
+_INITIAL_INVERSE = 0.3
+"""The diagonal of the first inverse Hessian in `advance_rows`, whose callers scale their scores to
+a curvature of a few units per squared wavelength."""
+_MIN_SHRINK = 0.1
+"""The smallest factor on a failed step in backtracking, since its parabola may be a poor model."""
+_MIN_COSINE = 1e-4
+"""The smallest cosine between a step and the decrease of the gradient at which the BFGS update
+stays well conditioned."""
 
 
 class Freedom(NamedTuple):
-    """What may move. Coordinates list each antenna's x, then its y."""
+    """The free coordinates, constraints and stopping rule of a local ascent.
+
+    Coordinates list each antenna's x, then its y, in wavelengths.
+    """
 
     free: NDArray[np.int64]
-    """The coordinates that may change."""
+    """`[n]`: the indices of the coordinates that may change."""
     slots: NDArray[np.int64]
-    """Each coordinate's place in `free`, or −1."""
+    """Each coordinate's index in `free`, or −1 if it is fixed."""
     upper: Vector
-    """Each free coordinate stays between 0 and this."""
+    """`[n]`: each free coordinate's upper bound. The lower bound is 0."""
     pairs: NDArray[np.int64]
-    """`[P, 2]`: antennas that must keep their distance."""
+    """`[P, 2]`: the pairs of antennas that must keep their distance."""
     gaps: Vector
+    """`[P]`: each pair's minimum distance."""
     tolerance: float
-    """Stop once a step promises less than this share of the capacity."""
+    """The ascent stops once a step's predicted gain is below this fraction of the capacity."""
     max_steps: int
 
 
-class Climbers(NamedTuple):
-    """The state of several climbs, and shared working space."""
+class AscentState(NamedTuple):
+    """The state of several local ascents, and the working memory that they share."""
 
     point: Vector  # [lanes, coordinates]: the best so far
-    slope: Vector  # [lanes, n]
+    gradient: Vector  # [lanes, n]
     step: Vector  # [lanes, n]
-    inverse: Vector  # [lanes, n, n]: of minus the Hessian
+    inverse: Vector  # [lanes, n, n]: the inverse of minus the Hessian
     value: Vector  # [lanes]
-    normals: Vector  # [n + 1, n]: the binding constraints
+    normals: Vector  # [n + 1, n]: of the active constraints
     images: Vector  # [n + 1, n]: inverse @ normals
     factor: Vector  # [n + 1, n + 1]
     vectors: Vector  # [5, n + 1]
 
 
-def allocate(coordinates: int, n: int, lanes: int = LANES) -> Climbers:
-    """For layouts of so many `coordinates`, of which n are free."""
+def allocate(coordinates: int, n: int, lanes: int = LANES) -> AscentState:
+    """Return a zeroed state for layouts with `coordinates` coordinates, of which n are free."""
     shapes = [(lanes, coordinates), (lanes, n), (lanes, n), (lanes, n, n), (lanes,)]
-    return Climbers(*map(np.zeros, [*shapes, (n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)]))
+    return AscentState(
+        *map(np.zeros, [*shapes, (n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)])
+    )
 
 
 @entry
 def advance_rows(
     freedom: Freedom,
-    state: Climbers,
+    state: AscentState,
     rows: NDArray[np.int64],
     trials: Vector,
     values: Vector,
-    slopes: Vector,
+    gradients: Vector,
     steps: int,
-    promises: Vector,
+    predicted_gains: Vector,
 ) -> None:
-    """`advance` for a caller in Python. All arrays but `state` run over the listed `rows`."""
+    """Run `advance` on each of `rows`, for callers in Python.
+
+    `state` is indexed by row number. The other arrays have one entry for each element of `rows`.
+    """
     for i in range(len(rows)):
         for j in range(0 if steps else len(freedom.free)):
-            state.inverse[rows[i], j, j] = _FIRST_INVERSE
-        promises[i] = advance(freedom, state, rows[i], trials[i], values[i], slopes[i], steps)
+            state.inverse[rows[i], j, j] = _INITIAL_INVERSE
+        predicted_gains[i] = advance(
+            freedom, state, rows[i], trials[i], values[i], gradients[i], steps
+        )
 
 
 @uncounted
 def advance(
     freedom: Freedom,
-    state: Climbers,
+    state: AscentState,
     lane: int,
     trial: Vector,
     value: float,
-    slope: Vector,
+    gradient: Vector,
     steps: int,
 ) -> float:
-    """Take in the evaluation of `trial`, overwrite it with the next, and return its promise.
+    """Take the value and gradient at `trial`, and overwrite `trial` with the next point to try.
 
-    At the first step, the lane's `inverse` must have been set.
+    Returns the gain that the gradient predicts for that step. When `steps` is 0, the lane's
+    `inverse` must already be set.
     """
     first = steps == 0
     free, n = freedom.free, len(freedom.free)
-    point, known, step, inverse = (
+    point, best_gradient, step, inverse = (
         state.point[lane],
-        state.slope[lane],
+        state.gradient[lane],
         state.step[lane],
         state.inverse[lane],
     )
@@ -106,24 +122,24 @@ def advance(
         if not first:
             change = state.vectors[0]
             for i in range(n):
-                change[i] = known[i] - slope[free[i]]
-            _update(inverse, step, change, state.vectors[1])
+                change[i] = best_gradient[i] - gradient[free[i]]
+            _bfgs_update(inverse, step, change, state.vectors[1])
         state.value[lane] = value
         for i in range(len(point)):
             point[i] = trial[i]
         for i in range(n):
-            known[i] = slope[free[i]]
-        _best_step(freedom, state, point, known, inverse, step)
+            best_gradient[i] = gradient[free[i]]
+        _best_step(freedom, state, point, best_gradient, inverse, step)
         shrink = 1.0
         for i in range(n):
             shrink = min(shrink, _LONGEST_STEP / (abs(step[i]) + 1e-300))
-    else:  # to the top of the parabola through what is known
-        rise = _dot(known, step, n)
-        shrink = max(_LEAST_SHRINK, 0.5 * rise / (rise + state.value[lane] - value))
+    else:  # backtrack to the maximum of the interpolating parabola
+        predicted = _dot(best_gradient, step, n)
+        shrink = max(_MIN_SHRINK, 0.5 * predicted / (predicted + state.value[lane] - value))
     for i in range(n):
         step[i] *= shrink
         trial[free[i]] = point[free[i]] + step[i]
-    return _dot(known, step, n)
+    return _dot(best_gradient, step, n)
 
 
 @uncounted
@@ -136,7 +152,7 @@ def _dot(a: Vector, b: Vector, n: int) -> float:
 
 @uncounted
 def _multiply(out: Vector, matrix: Vector, vector: Vector) -> None:
-    """With a symmetric matrix, whose rows can stand for its columns."""
+    """Set out = matrix @ vector. The matrix is symmetric, so rows are read in place of columns."""
     n = len(matrix)
     for i in range(n):
         out[i] = 0.0
@@ -147,12 +163,16 @@ def _multiply(out: Vector, matrix: Vector, vector: Vector) -> None:
 
 
 @uncounted
-def _update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> None:
-    """BFGS. Where the slope did not fall the surface is convex, and that direction is stretched."""
+def _bfgs_update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> None:
+    """Apply the BFGS update to `inverse`, where `change` is the decrease of the gradient.
+
+    If the gradient did not decrease along the step, the objective is convex there, and `inverse` is
+    enlarged in that direction instead.
+    """
     n = len(step)
     curvature, length = _dot(step, change, n), _dot(step, step, n)
     _multiply(image, inverse, change)
-    if curvature > _CONCAVE * math.sqrt(length * _dot(change, change, n)):
+    if curvature > _MIN_COSINE * math.sqrt(length * _dot(change, change, n)):
         weight = (1 + _dot(image, change, n) / curvature) / 2
         for i in range(n):
             image[i] = (weight * step[i] - image[i]) / curvature
@@ -168,7 +188,7 @@ def _update(inverse: Vector, step: Vector, change: Vector, image: Vector) -> Non
 
 @uncounted
 def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vector) -> float:
-    """By how much `step` breaks its worst constraint, whose inward normal goes in `normal`."""
+    """Return the largest constraint violation of `step`, and put its inward normal in `normal`."""
     free, slots, upper, pairs, gaps = (
         freedom.free,
         freedom.slots,
@@ -176,12 +196,12 @@ def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vect
         freedom.pairs,
         freedom.gaps,
     )
-    worst, wall, pair = 0.0, -1, -1
+    worst, bound, pair = 0.0, -1, -1
     for i in range(len(free)):
         normal[i] = 0.0
         end = point[free[i]] + step[i]
         if max(-end, end - upper[i]) > worst:
-            worst, wall = max(-end, end - upper[i]), i
+            worst, bound = max(-end, end - upper[i]), i
     for p in range(len(pairs)):
         a, b = 2 * pairs[p, 0], 2 * pairs[p, 1]
         square = closing = 0.0
@@ -200,19 +220,24 @@ def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vect
             if slots[a + axis] >= 0:
                 normal[slots[a + axis]] = (point[a + axis] - point[b + axis]) / distance
                 normal[slots[b + axis]] = -normal[slots[a + axis]]
-    elif wall >= 0:
-        normal[wall] = 1.0 if point[free[wall]] + step[wall] < 0 else -1.0
+    elif bound >= 0:
+        normal[bound] = 1.0 if point[free[bound]] + step[bound] < 0 else -1.0
     return worst
 
 
 @uncounted
 def _best_step(
-    freedom: Freedom, state: Climbers, point: Vector, slope: Vector, inverse: Vector, step: Vector
+    freedom: Freedom,
+    state: AscentState,
+    point: Vector,
+    gradient: Vector,
+    inverse: Vector,
+    step: Vector,
 ) -> None:
-    """The feasible maximum of the quadratic model, by Goldfarb and Idnani's dual method."""
+    """Set `step` to the quadratic model's feasible maximum (Goldfarb and Idnani's dual method)."""
     n, normals, images, factor = len(step), state.normals, state.images, state.factor
-    prices, trade, direction = state.vectors[2], state.vectors[3], state.vectors[4]
-    _multiply(step, inverse, slope)
+    multipliers, dual_step, direction = state.vectors[2], state.vectors[3], state.vectors[4]
+    _multiply(step, inverse, gradient)
     count, factored, excess = 0, 0, 0.0
     for _ in range(20 * n + 20):
         if excess == 0:
@@ -220,8 +245,8 @@ def _best_step(
             if excess < 1e-10:
                 return
             _multiply(images[count], inverse, normals[count])
-            prices[count] = 0.0
-        # Cholesky rows of normals @ images^T; the last belongs to the constraint coming in.
+            multipliers[count] = 0.0
+        # Cholesky rows of normals @ images^T; the last belongs to the entering constraint.
         for i in range(factored, count + 1):
             for j in range(i + 1):
                 entry = _dot(normals[i], images[j], n) - _dot(factor[i], factor[j], j)
@@ -232,29 +257,29 @@ def _best_step(
         for i in range(n):
             direction[i] = images[count, i]
         for j in range(count - 1, -1, -1):
-            trade[j] = factor[count, j]
+            dual_step[j] = factor[count, j]
             for later in range(j + 1, count):
-                trade[j] -= factor[later, j] * trade[later]
-            trade[j] /= factor[j, j]
+                dual_step[j] -= factor[later, j] * dual_step[later]
+            dual_step[j] /= factor[j, j]
             for i in range(n):
-                direction[i] -= trade[j] * images[j, i]
-            if trade[j] > 1e-12 and prices[j] / trade[j] < length:
-                length, dropped = prices[j] / trade[j], j
+                direction[i] -= dual_step[j] * images[j, i]
+            if dual_step[j] > 1e-12 and multipliers[j] / dual_step[j] < length:
+                length, dropped = multipliers[j] / dual_step[j], j
         if length == math.inf:
             break
         for i in range(n):
             step[i] += length * direction[i]
         for j in range(count):
-            prices[j] -= length * trade[j]
-        prices[count] += length
+            multipliers[j] -= length * dual_step[j]
+        multipliers[count] += length
         if dropped < 0:
             count, factored, excess = count + 1, count + 1, 0.0
             continue
         for j in range(dropped, count):
-            prices[j] = prices[j + 1]
+            multipliers[j] = multipliers[j + 1]
             for i in range(n):
                 normals[j, i], images[j, i] = normals[j + 1, i], images[j + 1, i]
         count, factored, excess = count - 1, dropped, max(excess - length * rate, 1e-300)
-    if _worst_violation(freedom, point, step, direction) > 1e-8:  # jammed: no step is feasible
+    if _worst_violation(freedom, point, step, direction) > 1e-8:  # no step is feasible
         for i in range(n):
             step[i] = 0.0

@@ -18,27 +18,32 @@ from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 LANES = 16
-"""As many float32 numbers as the widest register holds."""
+"""The number of lanes, which is how many float32 numbers the widest register holds."""
 LANE_BITS, LAST_LANE = LANES.bit_length() - 1, LANES - 1
 """Item i of a list laid across the lanes is at `[i >> LANE_BITS, i & LAST_LANE]`."""
 _INDEX = ir.IntType(32)
 
 
 class LanesType(types.Type):
+    """The Numba type of 16 lanes. `kind` is "real", "complex" or "mask"; `bits` is 32, 64 or 0."""
+
     def __init__(self, kind: str, bits: int = 0) -> None:
         self.kind, self.bits = kind, bits
         super().__init__(f"{kind}_lanes{bits}")
 
     @property
     def part(self) -> "LanesType":
+        """The type of the real or the imaginary part."""
         return LanesType("real", self.bits)
 
     @property
     def scalar(self) -> Any:
+        """The Numba type of one real lane."""
         return types.float32 if self.bits == 32 else types.float64
 
     @property
     def vector(self) -> ir.VectorType:
+        """The LLVM type of one part."""
         element = {0: ir.IntType(1), 32: ir.FloatType(), 64: ir.DoubleType()}[self.bits]
         return ir.VectorType(element, LANES)
 
@@ -51,12 +56,12 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def join(builder: Any, parts: list[Any]) -> Any:
-    """The LLVM value with these one or two parts."""
+    """Return the LLVM value made of one part (real) or two (real and imaginary)."""
     return parts[0] if len(parts) == 1 else cgutils.make_anonymous_struct(builder, parts)
 
 
 def split(context: Any, builder: Any, value: Any, given: Any, like: LanesType) -> list[Any]:
-    """A value's real and, if it has one, imaginary vector; a scalar is copied to every lane."""
+    """Return a value's real vector and any imaginary one. A scalar is copied to every lane."""
     if not isinstance(given, LanesType):
         scalar = context.cast(builder, value, given, like.scalar)
         first = builder.insert_element(like.vector(None), scalar, _INDEX(0))
@@ -65,7 +70,7 @@ def split(context: Any, builder: Any, value: Any, given: Any, like: LanesType) -
 
 
 def _widest(*operands: Any) -> LanesType | None:
-    """The type of arithmetic on these, or None if it is none of our business."""
+    """Return the result type of arithmetic on `operands`, or None if lanes do not define it."""
     lanes = [t for t in operands if isinstance(t, LanesType) and t.kind != "mask"]
     scalars = [t for t in operands if isinstance(t, types.Integer | types.Float)]
     if len({t.bits for t in lanes}) != 1 or len(lanes) + len(scalars) != len(operands):
@@ -76,7 +81,7 @@ def _widest(*operands: Any) -> LanesType | None:
 def _define(
     function: Any, arity: int, emit: Callable[..., list[Any]], kind: str | None = None
 ) -> None:
-    """Let `function` take lanes. `emit` maps the operands' parts to the result's."""
+    """Define `function` on lanes. `emit` maps the operands' parts to the result's parts."""
 
     def result(*operands: Any) -> LanesType | None:
         widest = _widest(*operands)
@@ -123,13 +128,13 @@ def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 
 
 def _fused(builder: Any, a: list[Any], b: list[Any], c: list[Any]) -> list[Any]:
-    """a b + c, where `b` and `c` are both real or both complex, as they are for a complex `a`."""
+    """Emit a b + c. `b` and `c` are both real or both complex, and complex if `a` is."""
     if len(a) == 2:
         c = _fused(builder, a[1:], [builder.fneg(b[1]), b[0]], c)
     return [_call(builder, "fmuladd", a[0], y, z) for y, z in zip(b, c, strict=True)]
 
 
-def _pick(relation: str) -> Callable[..., list[Any]]:
+def _select_by(relation: str) -> Callable[..., list[Any]]:
     return lambda builder, a, b: [builder.select(builder.fcmp_ordered(relation, *a, *b), *a, *b)]
 
 
@@ -137,26 +142,28 @@ def _compare(relation: str) -> Callable[..., list[Any]]:
     return lambda builder, a, b: [builder.fcmp_ordered(relation, *a, *b)]
 
 
-def _field(exponent: bool) -> Callable[..., list[Any]]:
-    """Of a positive number m · 2^e with m in [1, 2): e, or m."""
+def _float_part(exponent: bool) -> Callable[..., list[Any]]:
+    """Return the emitter of e, or else of m, for a positive number m · 2^e with m in [1, 2)."""
 
     def emit(builder: Any, a: list[Any]) -> list[Any]:
         bits, digits, bias = (
             (32, 23, 127) if a[0].type.element == ir.FloatType() else (64, 52, 1023)
         )
-        whole = ir.VectorType(ir.IntType(bits), LANES)
-        raw = builder.bitcast(a[0], whole)
+        integers = ir.VectorType(ir.IntType(bits), LANES)
+        raw = builder.bitcast(a[0], integers)
         if exponent:
-            shifted = builder.lshr(raw, whole([digits] * LANES))
-            return [builder.sitofp(builder.sub(shifted, whole([bias] * LANES)), a[0].type)]
-        fraction = builder.and_(raw, whole([(1 << digits) - 1] * LANES))
-        return [builder.bitcast(builder.or_(fraction, whole([bias << digits] * LANES)), a[0].type)]
+            shifted = builder.lshr(raw, integers([digits] * LANES))
+            return [builder.sitofp(builder.sub(shifted, integers([bias] * LANES)), a[0].type)]
+        fraction = builder.and_(raw, integers([(1 << digits) - 1] * LANES))
+        return [
+            builder.bitcast(builder.or_(fraction, integers([bias << digits] * LANES)), a[0].type)
+        ]
 
     return emit
 
 
 def _primitive(name: str) -> Any:
-    """A name that has a meaning in compiled code only."""
+    """Return a placeholder function, which has a meaning only in compiled code."""
 
     def primitive(*operands: Any) -> Any:
         raise NotImplementedError(f"{name} works on lanes, in compiled code")
@@ -182,13 +189,13 @@ _define(fma, 3, _fused)
 _define(operator.neg, 1, _negate)
 _define(operator.gt, 2, _compare(">"), "mask")
 _define(operator.lt, 2, _compare("<"), "mask")
-_define(minimum, 2, _pick("<"))
-_define(maximum, 2, _pick(">"))
+_define(minimum, 2, _select_by("<"))
+_define(maximum, 2, _select_by(">"))
 _define(abs, 1, lambda builder, a: [_call(builder, "fabs", *a)])
 _define(sqrt, 1, lambda builder, a: [_call(builder, "sqrt", *a)])
 _define(nearest, 1, lambda builder, a: [_call(builder, "rint", *a)])
-_define(exponent, 1, _field(True))
-_define(mantissa, 1, _field(False))
+_define(exponent, 1, _float_part(True))
+_define(mantissa, 1, _float_part(False))
 _define(real, 1, lambda builder, a: a[:1], "real")
 _define(imag, 1, lambda builder, a: a[1:], "real")
 _define(conj, 1, lambda builder, a: a[:1] + _negate(builder, a[1:]))
@@ -204,11 +211,11 @@ def _type_polynomial(context: Any) -> Any:
 
 @lower_builtin(polynomial, types.UniTuple, LanesType)
 def _lower_polynomial(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-    """Horner's rule, highest power first. A loop over a tuple would jump for each coefficient."""
+    """Emit Horner's rule, highest power first. A loop would branch for each coefficient."""
     given, like = signature.args
     total, *others = (
-        split(context, builder, own, given.dtype, like)
-        for own in cgutils.unpack_tuple(builder, values[0])
+        split(context, builder, value, given.dtype, like)
+        for value in cgutils.unpack_tuple(builder, values[0])
     )
     for coefficient in others:
         total = _fused(builder, total, [values[1]], coefficient)

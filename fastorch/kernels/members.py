@@ -1,6 +1,6 @@
-"""An ensemble in a search: its members' values as one, and what a move is worth to them.
+"""Combine the values of an ensemble's members, and give the utility of a move to them.
 
-`rank` is the quantile's place among the sorted members, from 0, or −1 for their mean.
+`rank` is the quantile's position among the sorted members, counted from 0, or −1 for their mean.
 """
 
 from typing import Any, NamedTuple
@@ -11,26 +11,32 @@ from fastorch.kernels.lanes import LANES, constant, maximum, minimum, where
 from fastorch.kernels.runtime import inlined, routine
 
 _BISECTIONS = 24
-"""As many as float32 has bits."""
+"""The number of bisection steps, which is the number of significant bits in a float32."""
 _WIDTHS = (0.1, 0.25, 0.5, 1.0)
-"""Of the members' spread. No one width of the step suits every channel, so lanes differ."""
+"""Widths of the smoothed step, as fractions of the members' spread. No single width suits every
+channel, so the lanes use different ones."""
 
 
 class Members(NamedTuple):
+    """A search's working memory for the S members of an ensemble."""
+
     rank: float
     values: Block  # [S], in nats
-    margins: Block  # [S]: each value over the quantile
-    sharpness: Block  # [1]
-    totals: Block  # [G], complex where a candidate stands for ±p: what each is worth
+    margins: Block  # [S]: each value minus the quantile
+    sharpness: Block  # [1]: one over the width of the smoothed step
+    totals: Block  # [G]: each candidate's utility; complex where a candidate stands for ±p
 
 
-def allocate_members(count: int, rank: float, number: Any, totals: Block) -> Members:
-    return Members(rank, Block(number, count), Block(number, count), Block(number, 1), totals)
+def allocate_members(count: int, rank: float, real_type: Any, totals: Block) -> Members:
+    """Return the memory for `count` members."""
+    return Members(
+        rank, Block(real_type, count), Block(real_type, count), Block(real_type, 1), totals
+    )
 
 
 @routine
-def _order(values: Block, k: int) -> Any:
-    """The k-th least, from 0."""
+def _order_statistic(values: Block, k: int) -> Any:
+    """Return the k-th smallest value, counted from 0."""
     low = high = values[0]
     for s in range(values.shape[0]):
         low, high = minimum(low, values[s]), maximum(high, values[s])
@@ -45,10 +51,11 @@ def _order(values: Block, k: int) -> Any:
 
 @routine
 def combine_members(members: Members) -> Any:
+    """Return the mean of the members' `values`, or their linearly interpolated quantile."""
     values, rank = members.values, members.rank
     if rank >= 0:
-        low = _order(values, int(rank))
-        return low + (rank - int(rank)) * (_order(values, int(rank) + 1) - low)
+        low = _order_statistic(values, int(rank))
+        return low + (rank - int(rank)) * (_order_statistic(values, int(rank) + 1) - low)
     total = values[0]
     for s in range(1, values.shape[0]):
         total += values[s]
@@ -56,7 +63,7 @@ def combine_members(members: Members) -> Any:
 
 
 @routine
-def aim_members(members: Members) -> None:
+def update_margins(members: Members) -> None:
     """Set `margins` and `sharpness` from `values`. The mean needs neither."""
     if members.rank < 0:
         return
@@ -71,9 +78,13 @@ def aim_members(members: Members) -> None:
 
 
 @inlined
-def worth(members: Members, s: int, gain: Any) -> Any:
-    """Of a member's `gain`: for a quantile, a smooth count of whether it then lies above it."""
+def utility(members: Members, s: int, gain: Any) -> Any:
+    """Return the utility of a `gain` in nats to member s.
+
+    For the mean it is the gain itself. For a quantile it is a smooth sign, in (−1, 1), of whether
+    the member then lies above the quantile.
+    """
     if members.rank < 0:
         return gain
-    over = (members.margins[s] + gain) * members.sharpness[0]
-    return over / (1 + abs(over))
+    margin = (members.margins[s] + gain) * members.sharpness[0]
+    return margin / (1 + abs(margin))

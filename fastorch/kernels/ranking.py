@@ -1,4 +1,4 @@
-"""Ordering the 16 layouts of a search."""
+"""Rank the 16 layouts of a search."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -7,26 +7,26 @@ from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.runtime import routine
 
-_SAME = 2e-5
-"""Values within this share of each other are one layout, found twice in float32."""
+_DUPLICATE_TOLERANCE = 2e-5
+"""The relative difference below which two values count as one layout, found twice in float32."""
 
 
 @routine
 def rank_lanes(values: Block, ranking: NDArray[np.int64]) -> int:
-    """Lanes from best to worst, then those that repeat another. Returns how many are distinct."""
+    """Put the lanes in `ranking` from best to worst, duplicates last. Return the distinct count."""
     for lane in range(LANES):
-        place = lane
-        while place > 0 and values[0, ranking[place - 1]] < values[0, lane]:
-            ranking[place] = ranking[place - 1]
-            place -= 1
-        ranking[place] = lane
-    place = 1
+        position = lane
+        while position > 0 and values[0, ranking[position - 1]] < values[0, lane]:
+            ranking[position] = ranking[position - 1]
+            position -= 1
+        ranking[position] = lane
+    position = 1
     for _ in range(LANES - 1):
-        lane, above = ranking[place], values[0, ranking[place - 1]]
-        if above - values[0, lane] < _SAME * abs(above):
-            for later in range(place, LANES - 1):
+        lane, above = ranking[position], values[0, ranking[position - 1]]
+        if above - values[0, lane] < _DUPLICATE_TOLERANCE * abs(above):
+            for later in range(position, LANES - 1):
                 ranking[later] = ranking[later + 1]
             ranking[LANES - 1] = lane
         else:
-            place += 1
-    return place
+            position += 1
+    return position

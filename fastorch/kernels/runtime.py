@@ -1,4 +1,4 @@
-"""Compiling kernels once, and running them on threads."""
+"""Decorators that compile kernels once, and the loop that runs them on threads."""
 
 import hashlib
 import os
@@ -24,13 +24,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _ROUTINE_OPTIONS: Any = OPTIONS | {"pipeline_class": ROUTINE_PIPELINE}
 _VARIANTS: dict[Any, dict[type, Any]] = {}
 _SPAN_SECONDS = 0.25
-"""Compiled code does not hear Ctrl-C, so this is how long that may wait."""
-_GROWTH = 16
-"""The most that a span outgrows the one before, whose items may have been the easy ones."""
+"""The target duration of one call. Compiled code ignores Ctrl-C, which may thus wait this long."""
+_MAX_GROWTH = 16
+"""The largest factor by which a span may exceed the previous one, whose items may have been easy.
+"""
 
 
 def _source_digest(function: Callable[..., None]) -> str:
-    """Of the files that a kernel may use: those of its own folder, and the shared ones here."""
+    """Return a hash of the sources that a kernel may use: its own folder and the shared ones."""
     here = Path(__file__).parent
     folders = {here, here / "compiler", Path(function.__code__.co_filename).parent}
     sources = sorted(path for folder in folders for path in folder.glob("*.py"))
@@ -38,19 +39,19 @@ def _source_digest(function: Callable[..., None]) -> str:
 
 
 def entry(function: Callable[..., None]) -> Callable[..., None]:
-    """A kernel that Python calls: compiled on first use and cached on disk."""
-    # Numba watches only the kernel's own file. The name makes a change to any other count too.
-    manner = ENTRY_PIPELINE.__name__ + "_checked" * bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
-    function.__qualname__ += f"_{_source_digest(function)}_{manner}"
+    """Declare a kernel that Python calls. It is compiled on first use and cached on disk."""
+    # Numba watches only the kernel's own file. A hash in the name makes other files count too.
+    suffix = ENTRY_PIPELINE.__name__ + "_checked" * bool(config.BOUNDSCHECK)  # type: ignore[attr-defined]
+    function.__qualname__ += f"_{_source_digest(function)}_{suffix}"
     return Kernel(function)
 
 
 class _Announcer(event.Listener):
-    said = False
+    announced = False
 
     def on_start(self, started: Any) -> None:
-        if not self.said and isinstance(started.data["dispatcher"], Kernel):
-            self.said = True
+        if not self.announced and isinstance(started.data["dispatcher"], Kernel):
+            self.announced = True
             print("compiling for this processor; under a minute, once only", file=sys.stderr)
 
     def on_end(self, _: Any) -> None:
@@ -58,12 +59,12 @@ class _Announcer(event.Listener):
 
 
 def announce_compiling() -> AbstractContextManager[Any]:
-    """Within this, say on standard error why the first run is slow."""
+    """Return a context in which the first compilation is announced on standard error."""
     return event.install_listener("numba:compile", _Announcer())
 
 
 class _Stopwatch(event.Listener, threading.local):
-    """How long each thread has been compiling our kernels, or loading them from the cache."""
+    """Measures how long each thread has spent compiling kernels or loading them from the cache."""
 
     depth, began, total = 0, 0.0, 0.0
 
@@ -80,112 +81,123 @@ event.register(COMPILING, _COMPILING)
 
 
 def clock() -> float:
-    """Seconds on a clock that stands still while our kernels compile, but not a caller's own."""
+    """Return seconds on a clock that pauses while fastorch's kernels compile.
+
+    It keeps running while Numba compiles the user's own functions.
+    """
     return time.perf_counter() - _COMPILING.total
 
 
 def routine(function: Function) -> Function:
-    """A function that only kernels call."""
+    """Declare a function that only kernels call."""
     return register_jitable(**_ROUTINE_OPTIONS)(function)
 
 
 def inlined(function: Function) -> Function:
-    """A routine so small that a call would cost more than its work."""
+    """Declare a routine that is always inlined, because a call would cost more than its work."""
     return register_jitable(**_ROUTINE_OPTIONS, forceinline=True)(function)
 
 
 def adaptable(function: Function) -> Function:
-    """A routine that another may replace, by the types of its arguments: see `instead_of`.
+    """Declare a routine that `instead_of` may replace, depending on its arguments' types.
 
-    The choice is made while compiling, so neither costs the other anything.
+    The choice is made at compile time, so it costs nothing at run time.
     """
     variants = _VARIANTS[function] = {}
 
-    def choose(*kinds: Any) -> Any:
-        return next((own for key, own in variants.items() if _holds(kinds, key)), function)
+    def choose(*argument_types: Any) -> Any:
+        return next(
+            (variant for key, variant in variants.items() if _contains(argument_types, key)),
+            function,
+        )
 
     overload(function, jit_options=_ROUTINE_OPTIONS, inline="never", strict=False)(choose)
     return function
 
 
 def instead_of(usual: Callable[..., Any], key: type) -> Callable[[Function], Function]:
-    """The routine to call for `usual`, wherever an argument is or holds the named tuple `key`."""
+    """Declare the replacement of `usual` where an argument is or contains the named tuple `key`."""
     return lambda function: _VARIANTS[usual].setdefault(key, function)
 
 
-def _holds(kinds: Any, key: type) -> bool:
+def _contains(argument_types: Any, key: type) -> bool:
     return any(
-        getattr(kind, "instance_class", None) is key or _holds(getattr(kind, "types", ()), key)
-        for kind in kinds
+        getattr(argument_type, "instance_class", None) is key
+        or _contains(getattr(argument_type, "types", ()), key)
+        for argument_type in argument_types
     )
 
 
 def uncounted(function: Function) -> Function:
-    """A routine that allocates nothing. Counting references to its arrays would outweigh it."""
+    """Declare a routine without reference counting, which would cost more than its work.
+
+    Such a routine cannot allocate.
+    """
     return register_jitable(**_ROUTINE_OPTIONS, _nrt=False)(function)
 
 
 @cache
 def _pool(process: int) -> ThreadPoolExecutor:
-    """Starting a thread beside torch's busy-waiting ones takes milliseconds, so threads are kept.
+    """Return the thread pool of `process`. A fork inherits no threads, so each has its own.
 
-    A forked process inherits no threads, so each process has its own pool.
+    Threads are kept because starting one beside torch's busy-waiting threads takes milliseconds.
     """
     return ThreadPoolExecutor(os.cpu_count(), "fastorch")
 
 
-def share_out(
+def run_in_spans(
     kernel: Any,
     arguments: Callable[[], tuple[Any, ...]],
     count: int,
     threads: int,
-    least: int,
-    told: Listener | None = None,
+    min_span: int,
+    listener: Listener | None = None,
 ) -> None:
-    """Cover range(count) with calls `kernel(*own, begin, end)` of an `entry`.
+    """Cover range(count) with calls `kernel(*arguments(), begin, end)` of an `entry`.
 
-    Each thread calls `arguments` once for its `own`. Threads take the next span when free, which
-    balances the load. Spans are sized by time, from `least` items up, which lets Ctrl-C through; so
-    no item's result may depend on its span. Plain threads, unlike Numba's pool, are safe under
-    fork and under concurrent callers. The calling thread tells `told` of each advance.
+    Each thread calls `arguments` once, to get its own working memory. A thread takes the next span
+    when it is free, which balances the load. Spans have at least `min_span` items and are sized by
+    time, which lets Ctrl-C through, so no item's result may depend on its span. Plain threads,
+    unlike Numba's pool, are safe under fork and under concurrent callers. The calling thread
+    reports the number of further items done to `listener`.
     """
     if not count:
         return
     first = arguments()
     call = code_for(kernel, first)
-    if count <= least:
+    if count <= min_span:
         call(*first, 0, count)
-        if told:
-            told(count)
+        if listener:
+            listener(count)
         return
-    most, taken, turn = -(-count // (8 * threads)), 0, threading.Lock()
+    max_span, taken, lock = -(-count // (8 * threads)), 0, threading.Lock()
 
     def take(size: int) -> tuple[int, int]:
         nonlocal taken
-        with turn:
+        with lock:
             if threads > 1:  # the last spans shrink, so that the threads end together
-                size = min(size, max(least, (count - taken) // (2 * threads)))
+                size = min(size, max(min_span, (count - taken) // (2 * threads)))
             begin, taken = taken, min(taken + size, count)
             return begin, taken
 
-    def drain(own: tuple[Any, ...] | None) -> None:
+    def drain(thread_arguments: tuple[Any, ...] | None) -> None:
         nonlocal taken
         try:
-            size, said, tell = least, 0, own and told
-            own = own or arguments()
+            size, reported, report = min_span, 0, thread_arguments and listener
+            thread_arguments = thread_arguments or arguments()
             while (span := take(size))[0] < count:
                 began = time.perf_counter()
-                call(*own, *span)
-                growth = min(_SPAN_SECONDS / (time.perf_counter() - began + 1e-9), _GROWTH)
-                size = max(least, min(int(size * growth), most))
-                if tell:
-                    tell(span[1] - said)
-                    said = span[1]
+                call(*thread_arguments, *span)
+                growth = min(_SPAN_SECONDS / (time.perf_counter() - began + 1e-9), _MAX_GROWTH)
+                size = max(min_span, min(int(size * growth), max_span))
+                if report:
+                    report(span[1] - reported)
+                    reported = span[1]
         finally:
-            with turn:  # after Ctrl-C or an error, the other threads must find nothing left
+            with lock:  # after Ctrl-C or an error, the other threads must find nothing left
                 taken = count
 
-    spans = -(-count // least)
+    spans = -(-count // min_span)
     helpers = [_pool(os.getpid()).submit(drain, None) for _ in range(min(threads, spans) - 1)]
     drain(first)
     for helper in helpers:

@@ -93,7 +93,7 @@ def test_a_cache_that_cannot_be_written_costs_only_a_warning(fresh, tmp_path, mo
 
 
 def test_no_one_else_saves_between_reading_the_index_and_writing_the_code(fresh, monkeypatch):
-    kernel, steps, write = fresh(), [], cache._SealedFiles._write
+    kernel, steps, write = fresh(), [], cache._ChecksummedFiles._write
 
     def locked_write(self, path, value):
         with pytest.raises(TimeoutError):
@@ -101,13 +101,13 @@ def test_no_one_else_saves_between_reading_the_index_and_writing_the_code(fresh,
         steps.append(path[-3:])
         write(self, path, value)
 
-    monkeypatch.setattr(cache._SealedFiles, "_write", locked_write)
+    monkeypatch.setattr(cache._ChecksummedFiles, "_write", locked_write)
     assert compiles(kernel) and steps == ["nbi", "nbc"]
 
 
 def test_a_lock_that_is_never_given_up_does_not_stop_a_save(fresh, monkeypatch):
     kernel = fresh()
-    monkeypatch.setattr(cache, "_PATIENCE", 0)
+    monkeypatch.setattr(cache, "_LOCK_TIMEOUT", 0)
     with FileLock(os.path.join(kernel.stats.cache_path, "save.lock")):
         saver = threading.Thread(target=compiles, args=[kernel])
         saver.start()

@@ -130,8 +130,8 @@ def test_spans_are_sized_by_time(monkeypatch, each, longest):
         spans.append(range(begin, end))
 
     monkeypatch.setattr(runtime, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
-    monkeypatch.setattr(runtime, "code_for", lambda own, _: own)
-    runtime.share_out(kernel, tuple, 400, 1, 1)
+    monkeypatch.setattr(runtime, "code_for", lambda function, _: function)
+    runtime.run_in_spans(kernel, tuple, 400, 1, 1)
     assert [i for span in spans for i in span] == list(range(400))
     assert max(map(len, spans)) == longest
 
@@ -149,11 +149,11 @@ def test_once_the_caller_stops_no_thread_begins_another_span(monkeypatch, error)
         assert stopped.wait(60)
 
     caller = threading.current_thread()
-    monkeypatch.setattr(runtime, "code_for", lambda own, _: own)
+    monkeypatch.setattr(runtime, "code_for", lambda function, _: function)
     with ThreadPoolExecutor(1) as pool:
         monkeypatch.setattr(runtime, "_pool", lambda _: pool)
         with pytest.raises(error):
-            runtime.share_out(kernel, tuple, 400, 2, 1)
+            runtime.run_in_spans(kernel, tuple, 400, 2, 1)
         stopped.set()
     assert len(spans) == 1
 

@@ -1,9 +1,9 @@
-"""How an array's capacity changes as its antennas move.
+"""The gradient and Hessian of an array's capacity in its antennas' positions.
 
-With the covariance held on the receiver's side, an array gains log det(I + E Φ E^H). Its slope is
-the capacity's (Danskin). Its curvature leaves out how the covariances and the other arrays answer,
-and how any coupling changes, but is near enough for BFGS to start from. Both need only
-T = (Φ^-1 + E^H E)^-1.
+With the covariance fixed on the receiver's side, an array contributes log det(I + E Φ E^H). The
+gradient of that is the capacity's, by Danskin's theorem. Its Hessian leaves out how the covariances
+and the other arrays respond, and how any coupling changes, but is close enough to start BFGS from.
+Both need only T = (Φ^-1 + E^H E)^-1.
 """
 
 import math
@@ -15,25 +15,28 @@ from numpy.typing import NDArray
 from fastorch.kernels.algebra import add_outer, cholesky, copy_rows, solve_rows, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, project_form, rank_of
-from fastorch.kernels.climb import Climbers, Freedom, Vector
+from fastorch.kernels.climb import AscentState, Freedom, Vector
 from fastorch.kernels.lanes import conj, imag
 from fastorch.kernels.runtime import adaptable, routine
 
 _DAMPING = 0.02
-"""Of the mean curvature: the least that any direction is taken to bend."""
-_FLAT = 0.1
-"""Nats a squared wavelength, for each nat up to one: less curvature than this is not trusted."""
+"""The damping added to the curvature in every direction, as a fraction of the mean curvature."""
+_MIN_CURVATURE = 0.1
+"""The smallest curvature that is trusted, in nats per squared wavelength. For a capacity below one
+nat it is scaled down in proportion."""
 
 
 class Derivatives(NamedTuple):
+    """The gradients of all arrays, and the working memory for their Hessians."""
+
     residual: Block  # [arrays, W, W]: each array's T, lower triangle
-    slopes: Block  # [arrays, N]
-    rows: NDArray[np.complex128]  # [6, N, W]: of one lane, e and its two derivatives; then times T
+    gradients: Block  # [arrays, N]: x + jy, in nats per wavelength
+    rows: NDArray[np.complex128]  # [6, N, W]: one lane's e, ∂e/∂x, ∂e/∂y, then each times T
 
 
 @routine
 def differentiate(link: Uplink, array: int, out: Derivatives) -> None:
-    """Set the array's `residual` and `slopes`, given its Φ in `form`."""
+    """Set the array's `residual` and `gradients`, given its Φ in `form`."""
     paths, rank = paths_of(link, array), rank_of(link, array)
     residual, images = out.residual[array], link.images
     project_form(link, array)
@@ -49,45 +52,47 @@ def differentiate(link: Uplink, array: int, out: Derivatives) -> None:
             images[i, path] = conj(link.basis[path, i])
     copy_rows(residual, link.form, paths, paths)
     add_outer(residual, images, rank, paths, -1.0)
-    set_slopes(link, array, residual, out.slopes[array])
+    set_gradients(link, array, residual, out.gradients[array])
 
 
 @adaptable
-def set_slopes(link: Uplink, array: int, residual: Block, slopes: Block) -> None:
+def set_gradients(link: Uplink, array: int, residual: Block, gradients: Block) -> None:
+    """Put the gradient for each of an array's antennas in `gradients` `[N]`, given its T."""
     directions, steering, paths = (
         link.directions[array],
         link.steering[array],
         paths_of(link, array),
     )
     for n in range(antennas_of(link, array)):
-        slope = zero(link.value[0])
+        gradient = zero(link.value[0])
         for i in range(paths):
             for j in range(i):
                 term = steering[n, i] * residual[i, j] * conj(steering[n, j])
-                slope += (directions[i] - directions[j]) * imag(term)
-        slopes[n] = -4 * math.pi * slope
+                gradient += (directions[i] - directions[j]) * imag(term)
+        gradients[n] = -4 * math.pi * gradient
 
 
 @routine
-def read_slope(link: Uplink, derivatives: Derivatives, lane: int, slope: Vector) -> None:
+def read_gradient(link: Uplink, derivatives: Derivatives, lane: int, gradient: Vector) -> None:
+    """Copy a lane's gradients into `gradient` `[2 A]`, as x and y of each antenna in turn."""
     column = 0
     for array in range(link.points.shape[0]):
         for n in range(antennas_of(link, array)):
-            pull = derivatives.slopes[array, n, lane]
-            slope[column], slope[column + 1] = pull.real, pull.imag
+            entry = derivatives.gradients[array, n, lane]
+            gradient[column], gradient[column + 1] = entry.real, entry.imag
             column += 2
 
 
 @routine
-def seed_climb(
-    link: Uplink, derivatives: Derivatives, freedom: Freedom, state: Climbers, lane: int
+def init_inverse_hessian(
+    link: Uplink, derivatives: Derivatives, freedom: Freedom, state: AscentState, lane: int
 ) -> None:
-    """Set a lane's `inverse` from each array's own curvature."""
+    """Set a lane's `inverse` for BFGS, with a diagonal block from each array's own Hessian."""
     inverse, column, first = state.inverse[lane], 0, 0
     for i in range(len(inverse)):
         for j in range(len(inverse)):
             inverse[i, j] = 0.0
-    flat = _FLAT * min(max(link.value[0, lane], 1e-12), 1.0)
+    floor = _MIN_CURVATURE * min(max(link.value[0, lane], 1e-12), 1.0)
     for array in range(link.points.shape[0]):
         size, end = 0, column + 2 * antennas_of(link, array)
         while first + size < len(inverse) and freedom.free[first + size] < end:
@@ -97,56 +102,66 @@ def seed_climb(
         for q in range(size):
             for p in range(q + 1):
                 one, other = freedom.free[first + q] - column, freedom.free[first + p] - column
-                state.normals[q, p] = _bend(link, derivatives.rows, array, lane, one, other)
-        _invert(inverse, first, size, state.normals, state.factor, flat)
+                state.normals[q, p] = _curvature(link, derivatives.rows, array, lane, one, other)
+        _invert(inverse, first, size, state.normals, state.factor, floor)
         column, first = end, first + size
 
 
 @routine
 def _tabulate(link: Uplink, derivatives: Derivatives, array: int, lane: int) -> None:
-    """The derivatives lack their factor j2π."""
+    """Fill `derivatives.rows` for one lane and array. The derivatives omit their factor j2π."""
     rows, residual, paths = derivatives.rows, derivatives.residual[array], paths_of(link, array)
     for n in range(antennas_of(link, array)):
         for i in range(paths):
-            own, way = link.steering[array, n, i, lane], link.directions[array, i, lane]
-            rows[0, n, i], rows[1, n, i], rows[2, n, i] = own, own * way.real, own * way.imag
+            phase, direction = link.steering[array, n, i, lane], link.directions[array, i, lane]
+            rows[0, n, i], rows[1, n, i], rows[2, n, i] = (
+                phase,
+                phase * direction.real,
+                phase * direction.imag,
+            )
         for j in range(paths):
-            plain = along = across = 0j
+            plain = by_x = by_y = 0j
             for i in range(paths):
                 entry = residual[i, j, lane] if i >= j else residual[j, i, lane].conjugate()
                 plain += rows[0, n, i] * entry
-                along += rows[1, n, i] * entry
-                across += rows[2, n, i] * entry
-            rows[3, n, j], rows[4, n, j], rows[5, n, j] = plain, along, across
+                by_x += rows[1, n, i] * entry
+                by_y += rows[2, n, i] * entry
+            rows[3, n, j], rows[4, n, j], rows[5, n, j] = plain, by_x, by_y
 
 
 @routine
-def _bend(
+def _curvature(
     link: Uplink, rows: NDArray[np.complex128], array: int, lane: int, one: int, other: int
 ) -> float:
-    """Minus the second derivative in two of the array's coordinates."""
+    """Return minus the second derivative in two of the array's coordinates."""
     n, a, m, b = one >> 1, one & 1, other >> 1, other & 1
-    second = both = overlap = there = back = 0j
+    second = both = overlap = cross_nm = cross_mn = 0j
     for i in range(paths_of(link, array)):
-        way, own = link.directions[array, i, lane], rows[0, n, i].conjugate()
-        second += rows[1 + a, n, i] * (way.imag if b else way.real) * rows[3, n, i].conjugate()
+        direction, conjugate = link.directions[array, i, lane], rows[0, n, i].conjugate()
+        second += (
+            rows[1 + a, n, i]
+            * (direction.imag if b else direction.real)
+            * rows[3, n, i].conjugate()
+        )
         both += rows[4 + a, n, i] * rows[1 + b, m, i].conjugate()
-        overlap += rows[3, m, i] * own
-        there += rows[4 + a, n, i] * rows[0, m, i].conjugate()
-        back += rows[4 + b, m, i] * own
+        overlap += rows[3, m, i] * conjugate
+        cross_nm += rows[4 + a, n, i] * rows[0, m, i].conjugate()
+        cross_mn += rows[4 + b, m, i] * conjugate
     same = 1.0 if n == m else 0.0
-    return 8 * math.pi**2 * (same * (second - both) + both * overlap - there * back).real
+    return 8 * math.pi**2 * (same * (second - both) + both * overlap - cross_nm * cross_mn).real
 
 
 @routine
-def _invert(out: Vector, first: int, size: int, bends: Vector, factor: Vector, flat: float) -> None:
-    """Into a diagonal block of `out`, after raising the curvature until it is safely positive."""
-    shift, j = flat, 0
+def _invert(
+    out: Vector, first: int, size: int, curvature: Vector, factor: Vector, floor: float
+) -> None:
+    """Invert `curvature` into a diagonal block of `out`, damped to be safely positive definite."""
+    shift, j = floor, 0
     for i in range(size):
-        shift += _DAMPING * abs(bends[i, i]) / size
+        shift += _DAMPING * abs(curvature[i, i]) / size
     while j < size:  # Cholesky, column by column
         for i in range(j, size):
-            entry = bends[i, j] + shift * (i == j)
+            entry = curvature[i, j] + shift * (i == j)
             for k in range(j):
                 entry -= factor[i, k] * factor[j, k]
             if i == j and entry < shift / 2:
@@ -154,15 +169,15 @@ def _invert(out: Vector, first: int, size: int, bends: Vector, factor: Vector, f
                 break
             factor[i, j] = math.sqrt(entry) if i == j else entry / factor[j, j]
         j += 1
-    for j in range(size):  # row j of `bends` becomes column j of the factor's inverse
+    for j in range(size):  # row j of `curvature` becomes column j of the factor's inverse
         for i in range(j, size):
             entry = 1.0 * (i == j)
             for k in range(j, i):
-                entry -= factor[i, k] * bends[j, k]
-            bends[j, i] = entry / factor[i, i]
+                entry -= factor[i, k] * curvature[j, k]
+            curvature[j, i] = entry / factor[i, i]
     for i in range(size):
         for j in range(i + 1):
             entry = 0.0
             for k in range(i, size):
-                entry += bends[i, k] * bends[j, k]
+                entry += curvature[i, k] * curvature[j, k]
             out[first + i, first + j] = out[first + j, first + i] = entry

@@ -1,149 +1,174 @@
-"""The exchange move for an ensemble: a place is worth the sum of its members' log scores."""
+"""The exchange move for an ensemble, which sums the utilities of the members' log scores."""
 
 from typing import Any, NamedTuple
 
 from fastorch.kernels.algebra import TINY, dot, log, phasor, zero
-from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear, towards_peak
+from fastorch.kernels.aperture import HUGE, Aperture, is_free, parabolic_offset, push_clear
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import (
     GROUP,
     Scratch,
-    better,
     group_sums,
+    keep_best,
     leave_out,
     place_of,
     score_at,
-    update_crowd,
+    update_conflicts,
 )
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of
 from fastorch.kernels.lanes import constant, fma, imag, make_complex, maximum, real, where
-from fastorch.kernels.members import Members, aim_members, worth
+from fastorch.kernels.members import Members, update_margins, utility
 from fastorch.kernels.ports import ports_of
 from fastorch.kernels.runtime import adaptable, inlined, routine
 
 _PROBE = 1 / 3
-"""Of the grid's step: about how far a candidate is from its peak."""
+"""The probe distance, as a fraction of the grid step: about how far a candidate is from its local
+maximum."""
 
 
-class Team(NamedTuple):
-    """One thread's memory. What belongs to a member has a leading axis in `links` and `memory`."""
+class EnsembleMemory(NamedTuple):
+    """One thread's memory. In `links` and `memory`, what differs by member has a leading axis."""
 
     links: Uplink
     memory: Memory
     members: Members
-    rest: Block  # [S]: what the other users carry, in nats
-    scales: Block  # [S, 2]: a place's score s multiplies the determinant by [0] + [1]·s
+    rest: Block  # [S]: the other users' sum capacity, in nats
+    scales: Block  # [S, 2]: a candidate's score s multiplies the determinant by [0] + [1]·s
 
 
 @inlined
-def link_of(team: Team, s: int) -> Uplink:
-    t = team.links
-    channel = t.counts[s], t.gain[s], t.receive[s], t.directions[s], t.points
-    sent = t.steering[s], t.weights[s], t.streams[s], t.stale[s], t.spans[s]
-    heard = t.received[s], t.noise, t.white, t.form[s]
+def link_of(ensemble: EnsembleMemory, s: int) -> Uplink:
+    """Return member s's view of the uplink."""
+    links = ensemble.links
+    channel = links.counts[s], links.gain[s], links.receive[s], links.directions[s], links.points
+    transmitted = (
+        links.steering[s],
+        links.weights[s],
+        links.streams[s],
+        links.stale[s],
+        links.spans[s],
+    )
+    received = links.received[s], links.noise, links.white, links.form[s]
     # The rest is working space.
-    return Uplink(*(t[:2] + channel + sent + heard + t[16:-1] + (ports_of(t.ports, s),)))
+    return Uplink(
+        *(links[:2] + channel + transmitted + received + links[16:-1] + (ports_of(links.ports, s),))
+    )
 
 
 @inlined
-def memory_of(team: Team, s: int) -> Memory:
-    t, own = team.memory, team.memory.scratch
-    scratch = Scratch(own.forms[s], own.pairs[s], own.crowd, own.row)
-    shared = t.kept_points, t.old_points
-    return Memory(scratch, t.tables[s], t.places, *shared, t.kept_weights[s], t.rivals, t.dice)
+def memory_of(ensemble: EnsembleMemory, s: int) -> Memory:
+    """Return member s's view of the search's memory."""
+    memory, stacked = ensemble.memory, ensemble.memory.scratch
+    scratch = Scratch(stacked.forms[s], stacked.pairs[s], stacked.conflicts, stacked.row)
+    shared = memory.kept_points, memory.old_points
+    return Memory(
+        scratch,
+        memory.tables[s],
+        memory.places,
+        *shared,
+        memory.kept_weights[s],
+        memory.lane_layouts,
+        memory.uniforms,
+    )
 
 
 @inlined
-def _gain(team: Team, s: int, score: Any) -> Any:
-    return log(maximum(fma(team.scales[s, 1], score, team.scales[s, 0]), TINY))
+def _gain(ensemble: EnsembleMemory, s: int, score: Any) -> Any:
+    return log(maximum(fma(ensemble.scales[s, 1], score, ensemble.scales[s, 0]), TINY))
 
 
 @routine
-def _gain_at(team: Team, array: int, s: int, point: Any) -> Any:
-    link = link_of(team, s)
-    scratch = memory_of(team, s).scratch
+def _gain_at(ensemble: EnsembleMemory, array: int, s: int, point: Any) -> Any:
+    link = link_of(ensemble, s)
+    scratch = memory_of(ensemble, s).scratch
     return _gain(
-        team, s, score_at(scratch, link.directions[array], point, paths_of(link, array), False)
+        ensemble, s, score_at(scratch, link.directions[array], point, paths_of(link, array), False)
     )
 
 
 @routine
-def _worth_at(team: Team, array: int, point: Any) -> Any:
+def _utility_at(ensemble: EnsembleMemory, array: int, point: Any) -> Any:
     total = constant(point, 0)
-    for s in range(team.rest.shape[0]):
-        total += worth(team.members, s, _gain_at(team, array, s, point))
+    for s in range(ensemble.rest.shape[0]):
+        total += utility(ensemble.members, s, _gain_at(ensemble, array, s, point))
     return total
 
 
 @routine
-def _add_member(team: Team, array: int, s: int, n: int, candidates: int) -> None:
-    """Take antenna n out of a member, and add what each candidate is worth to it to `totals`."""
-    link, memory, members = link_of(team, s), memory_of(team, s), team.members
+def _add_member(ensemble: EnsembleMemory, array: int, s: int, n: int, candidates: int) -> None:
+    """Remove antenna n from member s, and add each candidate's utility for them to `totals`."""
+    link, memory, members = link_of(ensemble, s), memory_of(ensemble, s), ensemble.members
     scratch, paths, table = memory.scratch, paths_of(link, array), memory.tables[array]
     form = leave_out(scratch, link.steering[array], n, antennas_of(link, array), paths)
-    level = constant(team.rest[0], 1)
+    level = constant(ensemble.rest[0], 1)
     for i in range(paths):
         level += real(form[i, i])
-    own = score_at(scratch, link.directions[array], link.points[array, n], paths, False)
-    unit = 1 / maximum(level + 2 * own, 1)
-    team.scales[s, 0], team.scales[s, 1] = level * unit, 2 * unit
+    current = score_at(scratch, link.directions[array], link.points[array, n], paths, False)
+    unit = 1 / maximum(level + 2 * current, 1)
+    ensemble.scales[s, 0], ensemble.scales[s, 1] = level * unit, 2 * unit
     for first in range(0, candidates, GROUP):
         sums = group_sums(scratch.pairs, table, first, paths * (paths - 1) // 2)
         for k in range(GROUP):
             even, odd = sums[2 * k], sums[2 * k + 1]
-            plus, minus = _gain(team, s, even - odd), _gain(team, s, even + odd)
+            plus, minus = _gain(ensemble, s, even - odd), _gain(ensemble, s, even + odd)
             members.totals[first + k] += make_complex(
-                worth(members, s, plus), worth(members, s, minus)
+                utility(members, s, plus), utility(members, s, minus)
             )
 
 
 @adaptable
-def exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
-    """Move each antenna once. Each member's Φ is first in its `forms`."""
-    members, scratch, places = team.members, memory_of(team, 0).scratch, team.memory.places[array]
-    points, count = team.links.points[array], antennas_of(link_of(team, 0), array)
+def exchange_for_all(ensemble: EnsembleMemory, array: int, aperture: Aperture) -> None:
+    """Move each antenna once. Each member's Φ must be first in its `forms`."""
+    members, scratch, places = (
+        ensemble.members,
+        memory_of(ensemble, 0).scratch,
+        ensemble.memory.places[array],
+    )
+    points, count = ensemble.links.points[array], antennas_of(link_of(ensemble, 0), array)
     for n in range(count):
-        aim_members(members)
-        update_crowd(scratch.crowd, places, points, aperture, n, count)
+        update_margins(members)
+        update_conflicts(scratch.conflicts, places, points, aperture, n, count)
         for g in range(aperture.candidates):
             members.totals[g] = 0
-        top = constant(points[n], 0)
-        for s in range(team.rest.shape[0]):
-            _add_member(team, array, s, n, aperture.candidates)
-            top += worth(members, s, constant(top, 0))
-        best, top = (
+        best_score = constant(points[n], 0)
+        for s in range(ensemble.rest.shape[0]):
+            _add_member(ensemble, array, s, n, aperture.candidates)
+            best_score += utility(members, s, constant(best_score, 0))
+        best, best_score = (
             points[n],
-            where(is_free(points, points[n], n, count, aperture.gap), top, -BARRED),
+            where(is_free(points, points[n], n, count, aperture.gap), best_score, -HUGE),
         )
-        index, score = constant(top, 1), constant(top, -BARRED)
+        index, score = constant(best_score, 1), constant(best_score, -HUGE)
         for g in range(aperture.candidates):
             plus, minus = real(members.totals[g]), imag(members.totals[g])
-            score, index = better(
-                score, index, (plus + minus) / 2, (minus - plus) / 2, scratch.crowd[g], g
+            score, index = keep_best(
+                score, index, (plus + minus) / 2, (minus - plus) / 2, scratch.conflicts[g], g
             )
         point = place_of(index, places, scratch.row)
         for stage in range(2 if aperture.reach > 0 else 1):
             if stage:
-                step = zero(top)
+                step = zero(best_score)
                 for axis in range(2):
                     if (aperture.half_y if axis else aperture.half_x) > 0:
                         probe = _PROBE * aperture.reach
-                        way = make_complex(constant(top, probe * (1 - axis)), probe * axis)
-                        ahead, behind = (
-                            _worth_at(team, array, point + way),
-                            _worth_at(team, array, point - way),
+                        direction = make_complex(
+                            constant(best_score, probe * (1 - axis)), probe * axis
                         )
-                        step += way * towards_peak(behind, score, ahead)
+                        ahead, behind = (
+                            _utility_at(ensemble, array, point + direction),
+                            _utility_at(ensemble, array, point - direction),
+                        )
+                        step += direction * parabolic_offset(behind, score, ahead)
                 point = push_clear(points, point + step, n, count, aperture)
-                score = _worth_at(team, array, point)
-            gains = (score > top) & is_free(points, point, n, count, aperture.gap)
-            best, top = where(gains, point, best), where(gains, score, top)
+                score = _utility_at(ensemble, array, point)
+            improved = (score > best_score) & is_free(points, point, n, count, aperture.gap)
+            best, best_score = where(improved, point, best), where(improved, score, best_score)
         points[n] = best
-        for s in range(team.rest.shape[0]):
-            link = link_of(team, s)
+        for s in range(ensemble.rest.shape[0]):
+            link = link_of(ensemble, s)
             if members.rank >= 0:
-                members.values[s] += _gain_at(team, array, s, best)
+                members.values[s] += _gain_at(ensemble, array, s, best)
             for i in range(paths_of(link, array)):
                 link.steering[array, n, i] = phasor(
                     dot(best, link.directions[array, i]), link.exact

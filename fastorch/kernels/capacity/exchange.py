@@ -1,16 +1,16 @@
-"""The exchange move: take out one antenna, and put it back at the best place anywhere.
+"""The exchange move: remove one antenna, and put it back at the best position anywhere.
 
-Given a form Φ, an array gains log det(I + E Φ E^H). With antenna n out, the best place for it
-maximises e T e^H, where T = (Φ^-1 + E₋^H E₋)^-1. Lines, planes, ports and the base station differ
-only in their candidate places. Coordinates here are measured from the aperture's centre, and
-−p is a candidate whenever p is, so `Aperture.candidates` counts one of each pair.
+Given a quadratic form Φ, an array contributes log det(I + E Φ E^H). With antenna n removed, its
+best position maximises e T e^H, where T = (Φ^-1 + E₋^H E₋)^-1. Lines, planes, ports and the base
+station differ only in their candidate positions. Coordinates here are measured from the aperture's
+centre, and −p is a candidate whenever p is, so `Aperture.candidates` counts one of each pair.
 """
 
 import math
 from typing import Any, NamedTuple
 
 from fastorch.kernels.algebra import TINY, copy_rows, dot, phasor, squared, zero
-from fastorch.kernels.aperture import BARRED, Aperture, is_free, push_clear
+from fastorch.kernels.aperture import HUGE, Aperture, is_free, push_clear
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import (
     LANE_BITS,
@@ -30,15 +30,18 @@ from fastorch.kernels.lanes import (
 from fastorch.kernels.runtime import inlined, routine
 
 GROUP = 4
-"""Candidates scored together, which keeps eight sums in registers."""
-_LEAST_STEEPNESS, _LEAST_BEND = 1e-4, 0.02
-"""Floors on a Newton step's scaled curvature, for flat places and for the flatter direction."""
+"""The number of candidates scored together, which keeps eight sums in registers."""
+_MIN_CURVATURE, _MIN_CURVATURE_RATIO = 1e-4, 0.02
+"""Lower bounds on the scaled curvature in a Newton step. The first is for flat regions. The second
+is for the flatter direction, relative to the curvature that keeps the step within reach."""
 
 
 class Scratch(NamedTuple):
+    """The working memory of the exchange move."""
+
     forms: Block  # [depth, W, W]: Φ first, then with more and more antennas added
     pairs: Block  # [P]: T's entries below the diagonal
-    crowd: Block  # [candidates]: antennas too near +p (real part) and −p (imaginary part)
+    conflicts: Block  # [candidates]: antennas too near +p (real part) and −p (imaginary part)
     row: Block  # [W]
 
 
@@ -55,7 +58,7 @@ def tabulate(table: Block, places: Block, directions: Block, count: int, paths: 
 
 @routine
 def add_antenna(out: Block, form: Block, steering: Block, row: Block, paths: int) -> None:
-    """out = (form^-1 + e^H e)^-1. The two may be one."""
+    """Set out = (form^-1 + e^H e)^-1 for the vector e = `steering`. `out` may be `form`."""
     gain = constant(row[0], 0)
     for j in range(paths):
         total = zero(gain)
@@ -73,7 +76,7 @@ def add_antenna(out: Block, form: Block, steering: Block, row: Block, paths: int
 
 @inlined
 def quadratic(form: Block, vector: Block, width: int) -> Any:
-    """e T e^H."""
+    """Return e T e^H, for e = `vector` and the lower triangle of T = `form`."""
     score = constant(vector[0], 0)
     for i in range(width):
         total = vector[i] * (0.5 * real(form[i, i]))
@@ -84,27 +87,34 @@ def quadratic(form: Block, vector: Block, width: int) -> Any:
 
 
 @routine
-def _mark(crowd: Block, places: Block, point: Any, aperture: Aperture, sign: float) -> None:
+def _count_conflicts(
+    conflicts: Block, places: Block, point: Any, aperture: Aperture, sign: float
+) -> None:
     limit, step = constant(point, aperture.gap**2), constant(point, sign)
     for g in range(aperture.candidates):
         place = places[g >> LANE_BITS, g & LAST_LANE]
         here = make_complex(constant(limit, place.real), place.imag)
         plus, minus = squared(point - here) < limit, squared(point + here) < limit
-        crowd[g] += make_complex(where(plus, step, 0), where(minus, step, 0))
+        conflicts[g] += make_complex(where(plus, step, 0), where(minus, step, 0))
 
 
 @inlined
-def better(best: Any, index: Any, even: Any, odd: Any, crowd: Any, number: int) -> tuple[Any, Any]:
-    """Fold in the scores at +p and −p. The index is negative for −p."""
-    plus, minus = fma(real(crowd), -BARRED, even - odd), fma(imag(crowd), -BARRED, even + odd)
-    own = constant(best, number + 1)
+def keep_best(
+    best: Any, index: Any, even: Any, odd: Any, conflicts: Any, number: int
+) -> tuple[Any, Any]:
+    """Update the best score and its index with candidate `number`, at both +p and −p.
+
+    The index counts from 1, and is negative for −p.
+    """
+    plus, minus = fma(real(conflicts), -HUGE, even - odd), fma(imag(conflicts), -HUGE, even + odd)
+    label = constant(best, number + 1)
     score = maximum(plus, minus)
-    return maximum(score, best), where(score > best, where(plus > minus, own, -own), index)
+    return maximum(score, best), where(score > best, where(plus > minus, label, -label), index)
 
 
 @inlined
 def group_sums(weights: Block, table: Block, first: int, pairs: int) -> Any:
-    """The even and the odd part of the score, for each of a `GROUP` of candidates in turn."""
+    """Return the even and odd parts of the scores of `GROUP` candidates, from `first` on."""
     part, lane = table[first >> LANE_BITS], first & LAST_LANE
     even0 = even1 = even2 = even3 = odd0 = odd1 = odd2 = odd3 = constant(weights[0], 0)
     for pair in range(pairs):
@@ -120,7 +130,7 @@ def group_sums(weights: Block, table: Block, first: int, pairs: int) -> Any:
 
 @routine
 def place_of(index: Any, places: Block, row: Block) -> Any:
-    """The candidate that an index from `better` names. `row` is working space."""
+    """Return the position that an index from `keep_best` names. `row` is working space."""
     row[0] = index
     for lane in range(LANES):
         number = abs(int(row[0, lane].real)) - 1
@@ -130,38 +140,39 @@ def place_of(index: Any, places: Block, row: Block) -> Any:
 
 @routine
 def _scan(scratch: Scratch, table: Block, places: Block, candidates: int, pairs: int) -> Any:
-    """The best free candidate; if none is free, one that is not."""
-    weights, crowd = scratch.pairs, scratch.crowd
-    index, best = constant(weights[0], 1), constant(weights[0], -BARRED)
+    """Return the best feasible candidate, or an infeasible one if there is none."""
+    weights, conflicts = scratch.pairs, scratch.conflicts
+    index, best = constant(weights[0], 1), constant(weights[0], -HUGE)
     for first in range(0, candidates, GROUP):
         sums = group_sums(weights, table, first, pairs)
-        best, index = better(best, index, sums[0], sums[1], crowd[first], first)
-        best, index = better(best, index, sums[2], sums[3], crowd[first + 1], first + 1)
-        best, index = better(best, index, sums[4], sums[5], crowd[first + 2], first + 2)
-        best, index = better(best, index, sums[6], sums[7], crowd[first + 3], first + 3)
+        best, index = keep_best(best, index, sums[0], sums[1], conflicts[first], first)
+        best, index = keep_best(best, index, sums[2], sums[3], conflicts[first + 1], first + 1)
+        best, index = keep_best(best, index, sums[4], sums[5], conflicts[first + 2], first + 2)
+        best, index = keep_best(best, index, sums[6], sums[7], conflicts[first + 3], first + 3)
     return place_of(index, places, scratch.row)
 
 
 @routine
-def update_crowd(
-    crowd: Block, places: Block, points: Block, aperture: Aperture, n: int, count: int
+def update_conflicts(
+    conflicts: Block, places: Block, points: Block, aperture: Aperture, n: int, count: int
 ) -> None:
-    """Count every antenna but n, which go up from 0 in turn."""
+    """Make `conflicts` count every antenna except n. Calls must take n = 0, 1, ... in order."""
     for g in range(0 if n else aperture.candidates):
-        crowd[g] = 0
+        conflicts[g] = 0
     if aperture.gap > 0:
         for other in range(n - 1 if n else 1, n if n else count):
-            _mark(crowd, places, points[other], aperture, 1.0)
+            _count_conflicts(conflicts, places, points[other], aperture, 1.0)
         if n:
-            _mark(crowd, places, points[n], aperture, -1.0)
+            _count_conflicts(conflicts, places, points[n], aperture, -1.0)
 
 
 @routine
 def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int) -> Block:
-    """T without antenna n, which go up from 0 in turn. Its lower entries also go in `pairs`.
+    """Return T without antenna n, and copy its entries below the diagonal to `pairs`.
 
-    Taking an antenna out of T would cancel catastrophically, so T is only ever added to. Level k
-    holds all antennas outside n's block of a binary tree: N log N additions in all.
+    Calls must take n = 0, 1, ... in order. Removing an antenna from T would cancel
+    catastrophically, so antennas are only ever added. Level k holds all antennas outside n's block
+    of a binary tree, which takes N log N additions in all.
     """
     forms, depth = scratch.forms, 0
     while 1 << depth < count:
@@ -185,7 +196,7 @@ def leave_out(scratch: Scratch, steering: Block, n: int, count: int, paths: int)
 
 @routine
 def score_at(scratch: Scratch, directions: Block, point: Any, paths: int, exact: bool) -> Any:
-    """The part of e T e^H that depends on `point`, halved. Leaves e in `scratch.row`."""
+    """Return half the part of e T e^H that depends on `point`, and leave e in `scratch.row`."""
     for i in range(paths):
         scratch.row[i] = phasor(dot(point, directions[i]), exact)
     return _score_of(scratch.pairs, scratch.row, paths)
@@ -204,30 +215,37 @@ def _score_of(pairs: Block, row: Block, paths: int) -> Any:
 
 @routine
 def _newton_step(scratch: Scratch, directions: Block, paths: int, reach: float) -> Any:
-    """Uphill from the point last scored, and no longer than `reach`."""
+    """Return a damped Newton ascent step from the point last scored, no longer than `reach`."""
     row = scratch.row
-    bend = constant(row[0], 0)
-    slope = twist = zero(bend)
+    curvature = constant(row[0], 0)
+    gradient = anisotropy = zero(curvature)
     pair = 0
     for i in range(paths):
         for j in range(i):
-            term, wave = scratch.pairs[pair] * row[i] * conj(row[j]), directions[i] - directions[j]
-            slope = fma(-imag(term), wave, slope)
-            # Minus the Hessian acts on a step s as (bend s + twist conj(s)) / 2.
-            pull = wave * real(term)
-            bend += dot(pull, wave)
-            twist += pull * wave
+            term, difference = (
+                scratch.pairs[pair] * row[i] * conj(row[j]),
+                directions[i] - directions[j],
+            )
+            gradient = fma(-imag(term), difference, gradient)
+            # Minus the Hessian acts on a step s as (curvature s + anisotropy conj(s)) / 2.
+            weighted = difference * real(term)
+            curvature += dot(weighted, difference)
+            anisotropy += weighted * difference
             pair += 1
-    # Raise the least curvature until the step is in reach. Scaled, so that squares stay in range.
-    scale = 1 / (abs(bend) + abs(real(slope)) + abs(imag(slope)) + TINY)
-    slope, twist, bend = slope * scale, twist * scale, bend * scale
-    size, steepness = (
-        sqrt(squared(twist)),
-        sqrt(squared(slope)) / (math.pi * reach) + _LEAST_STEEPNESS,
+    # Damp the Hessian until the step is within reach. Scaling keeps the squares in range.
+    scale = 1 / (abs(curvature) + abs(real(gradient)) + abs(imag(gradient)) + TINY)
+    gradient, anisotropy, curvature = gradient * scale, anisotropy * scale, curvature * scale
+    size, needed = (
+        sqrt(squared(anisotropy)),
+        sqrt(squared(gradient)) / (math.pi * reach) + _MIN_CURVATURE,
     )
-    along = bend + real(twist * conj(slope * slope)) / (squared(slope) + TINY)
-    bend += maximum(maximum(steepness - along, size - bend + _LEAST_BEND * steepness), 0)
-    step = (slope * bend - twist * conj(slope)) / (math.pi * (bend - size) * (bend + size) + TINY)
+    along = curvature + real(anisotropy * conj(gradient * gradient)) / (squared(gradient) + TINY)
+    curvature += maximum(
+        maximum(needed - along, size - curvature + _MIN_CURVATURE_RATIO * needed), 0
+    )
+    step = (gradient * curvature - anisotropy * conj(gradient)) / (
+        math.pi * (curvature - size) * (curvature + size) + TINY
+    )
     return step * minimum(reach / (sqrt(squared(step)) + TINY), 1)
 
 
@@ -248,17 +266,17 @@ def exchange(
     pairs = paths * (paths - 1) // 2
     for n in range(count):
         leave_out(scratch, steering, n, count, paths)
-        update_crowd(scratch.crowd, places, points, aperture, n, count)
-        best, top = points[n], _score_of(scratch.pairs, steering[n], paths)
-        top = where(is_free(points, best, n, count, aperture.gap), top, -BARRED)
+        update_conflicts(scratch.conflicts, places, points, aperture, n, count)
+        best, best_score = points[n], _score_of(scratch.pairs, steering[n], paths)
+        best_score = where(is_free(points, best, n, count, aperture.gap), best_score, -HUGE)
         point = _scan(scratch, table, places, aperture.candidates, pairs)
         for stage in range(2 if aperture.reach > 0 else 1):
             if stage:
                 point += _newton_step(scratch, directions, paths, aperture.reach)
                 point = push_clear(points, point, n, count, aperture)
             score = score_at(scratch, directions, point, paths, exact)
-            gains = (score > top) & is_free(points, point, n, count, aperture.gap)
-            best, top = where(gains, point, best), where(gains, score, top)
+            improved = (score > best_score) & is_free(points, point, n, count, aperture.gap)
+            best, best_score = where(improved, point, best), where(improved, score, best_score)
             for i in range(paths):
-                steering[n, i] = where(gains, scratch.row[i], steering[n, i])
+                steering[n, i] = where(improved, scratch.row[i], steering[n, i])
         points[n] = best

@@ -1,14 +1,14 @@
-"""One array's turn in the search: disturb it, mend it, and keep it if it is better."""
+"""One array's step in the search: perturb it, improve it, and keep it if it is better."""
 
 from typing import Any, NamedTuple
 
 from fastorch.kernels.algebra import cholesky, copy_rows, log, set_diagonal, zero
-from fastorch.kernels.aperture import BARRED, Aperture
+from fastorch.kernels.aperture import HUGE, Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.exchange import exchange
 from fastorch.kernels.capacity.interference import put_back, take_out
 from fastorch.kernels.capacity.memory import Memory
-from fastorch.kernels.capacity.population import disturb, follow, leading_lane
+from fastorch.kernels.capacity.population import copy_leader, leading_lane, perturb
 from fastorch.kernels.capacity.uplink import (
     Uplink,
     antennas_of,
@@ -26,67 +26,70 @@ from fastorch.kernels.runtime import adaptable, routine
 
 
 class Round(NamedTuple):
-    """A row of `Plan.rounds`."""
+    """The settings of one round of the capacity search, which are a row of `Plan.rounds`."""
 
-    tries: int  # how often each array is disturbed
-    passes: int  # of exchange moves, that mend it
-    replaced: int = 0  # the worst layouts that give way afterwards; at most 8
-    contest: bool = False
-    patience: int = 0  # after so many idle rounds it is left out; 0 for never
-    rough: int = 0  # so many of the passes come first and keep to the grid
+    tries: int  # how many times each array is perturbed
+    passes: int  # passes of exchange moves after each perturbation
+    replaced: int = 0  # how many of the worst layouts are replaced afterwards; at most 8
+    contest: bool = False  # see `improve`
+    patience: int = 0  # the round is skipped after this many idle rounds; 0 for never
+    rough: int = 0  # how many of the first passes stay on the grid
 
 
 TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH = range(len(Round._fields))
-_STRONG = 25.0
-"""If even the weakest antenna adds this SINR, equal powers rank layouts as water-filling would.
-At 15 they begin not to."""
+_HIGH_SINR = 25.0
+"""The SINR that even the weakest antenna must add for equal powers to rank layouts as water-filling
+would. At 15 the two rankings begin to differ."""
 
 
 @routine
-def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cursor: int) -> int:
-    """Each lane keeps the better of its old and its new layout. `value` ends as their capacity.
+def improve(
+    link: Uplink, memory: Memory, plan: Plan, array: int, round_index: int, cursor: int
+) -> int:
+    """Run one array's part of a round, and return the new cursor into `plan.draws`.
 
-    In a contest all lanes hold the leader's layout. They try their `rivals` against it instead, and
-    the best one leads.
+    Each lane keeps the better of its old and its new layout, and `value` ends as its capacity. In a
+    contest all lanes start from the best lane's layout. Each tries its `lane_layouts` entry for
+    this array instead, and the best result is copied to all.
     """
-    aperture, user = aperture_of(plan, array), array < link.gain.shape[0]
+    aperture, is_user = aperture_of(plan, array), array < link.gain.shape[0]
     count, points, rounds = antennas_of(link, array), link.points[array], plan.rounds
-    tries, contest, size = rounds[turn, TRIES], rounds[turn, CONTEST], 0
-    if user:
+    tries, contest, size = rounds[round_index, TRIES], rounds[round_index, CONTEST], 0
+    if is_user:
         size = take_out(link, array)
     else:
         station_form(link)
     best = link.value[0]
     for _ in range(max(tries, 1)):
-        even = prepare(link, array, aperture, memory.scratch.forms[0])
+        equal_power = prepare(link, array, aperture, memory.scratch.forms[0])
         before = best = link.value[0]
         if not aperture.candidates:
             break
         for n in range(count):
             memory.kept_points[n] = points[n]
             if contest:
-                points[n] = memory.rivals[array, n]
-        if user:
+                points[n] = memory.lane_layouts[array, n]
+        if is_user:
             copy_rows(memory.kept_weights, link.weights[array], rank_of(link, array), count)
         if tries:
-            cursor = disturb(link, memory, plan, array, cursor)
+            cursor = perturb(link, memory, plan, array, cursor)
         if tries or contest:
             update_steering(link, array)
-        for done in range(rounds[turn, PASSES]):
-            if not even and (done or tries or contest):
+        for done in range(rounds[round_index, PASSES]):
+            if not equal_power and (done or tries or contest):
                 water_fill(link, array)
                 reciprocal_form(link, array, memory.scratch.forms[0])
-            reach = aperture.reach * (done >= rounds[turn, ROUGH])
+            reach = aperture.reach * (done >= rounds[round_index, ROUGH])
             move_each(link, memory, array, Aperture(*(aperture[:3] + (reach, aperture.candidates))))
-        after = assess(link, array, even)
+        after = evaluate(link, array, equal_power)
         for n in range(count * contest):
-            memory.rivals[array, n] = points[n]
+            memory.lane_layouts[array, n] = points[n]
         link.value[0] = best = maximum(after, before)
         keep_better(link, memory, array, after > before)
         if contest:
-            follow(link, array, leading_lane(link))
+            copy_leader(link, array, leading_lane(link))
         update_steering(link, array)
-    if user:
+    if is_user:
         put_back(link, array)
     else:
         rebuild(link)
@@ -96,7 +99,7 @@ def improve(link: Uplink, memory: Memory, plan: Plan, array: int, turn: int, cur
 
 @adaptable
 def move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> None:
-    """One exchange move for each antenna. Φ is first in `forms`."""
+    """Make one exchange move for each antenna of an array. Φ must be in `forms[0]`."""
     exchange(
         link.points[array],
         link.steering[array],
@@ -113,52 +116,54 @@ def move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> N
 
 @routine
 def prepare(link: Uplink, array: int, aperture: Aperture, out: Block) -> bool:
-    """`assess` the array, and put its Φ in `out`. Returns whether equal powers will do, as they
-    will for a user who is strong in the best of the lanes; but not on ports, where near ties must
-    come out right.
+    """Evaluate the array, put its Φ in `out`, and return whether equal powers suffice.
+
+    They suffice for the base station, and for a user who is strong in the best of the lanes. They
+    are not used for a user on ports, where near ties must be decided correctly.
     """
     count, paths = antennas_of(link, array), paths_of(link, array)
-    even = station = array == link.gain.shape[0]
+    equal_power = station = array == link.gain.shape[0]
     if station or (count <= paths and aperture.reach > 0):
-        least = constant(assess(link, array, True), BARRED)
+        smallest = constant(evaluate(link, array, True), HUGE)
         for i in range(rank_of(link, array)):
-            least = minimum(least, real(link.vectors[i, i]))
-        even = station or any_lane(least * least > _STRONG)
-    if even:
-        power = _even_power(link, array)
+            smallest = minimum(smallest, real(link.vectors[i, i]))
+        equal_power = station or any_lane(smallest * smallest > _HIGH_SINR)
+    if equal_power:
+        power = _power_per_antenna(link, array)
         for i in range(paths):
             for j in range(paths):
                 out[i, j] = link.form[i, j] * power
     else:
-        assess(link, array, False)
+        evaluate(link, array, False)
         reciprocal_form(link, array, out)
-    return even
+    return equal_power
 
 
 @routine
-def _even_power(link: Uplink, array: int) -> float:
+def _power_per_antenna(link: Uplink, array: int) -> float:
     return 1 / antennas_of(link, array) if array < link.gain.shape[0] else 1.0
 
 
 @routine
 def keep_better(link: Uplink, memory: Memory, array: int, improved: Any) -> None:
-    """Put back the points and weights kept, in the lanes that have not `improved`."""
-    points, user = link.points[array], array < link.gain.shape[0]
+    """Restore the saved points and weights in the lanes that have not `improved`."""
+    points, is_user = link.points[array], array < link.gain.shape[0]
     for n in range(antennas_of(link, array)):
         points[n] = where(improved, points[n], memory.kept_points[n])
-        for i in range(rank_of(link, array) if user else 0):
+        for i in range(rank_of(link, array) if is_user else 0):
             kept = memory.kept_weights[i, n]
             link.weights[array, i, n] = where(improved, link.weights[array, i, n], kept)
 
 
 @routine
-def assess(link: Uplink, array: int, even: bool) -> Any:
-    """What the array gains against `form`, in nats; also left in `value`.
+def evaluate(link: Uplink, array: int, equal_power: bool) -> Any:
+    """Return the array's contribution to capacity given `form`, in nats, and put it in `value`.
 
-    A user water-fills, or if `even` gives each antenna the same power, as a base station must.
+    A user water-fills. With `equal_power` every antenna has the same power instead, which is the
+    only choice for a base station.
     """
-    rank, power = rank_of(link, array), _even_power(link, array)
-    if even:
+    rank, power = rank_of(link, array), _power_per_antenna(link, array)
+    if equal_power:
         project_form(link, array)
         for i in range(rank):
             for j in range(i + 1):
@@ -177,7 +182,7 @@ def assess(link: Uplink, array: int, even: bool) -> Any:
 
 @routine
 def rough_log_det(factor: Block, size: int) -> Any:
-    """As `log_det`, to the 1e-5 that suffices to rank layouts."""
+    """Return `log_det` to 1e-5, which suffices to rank layouts."""
     total = constant(factor[0, 0], 0)
     for i in range(size):
         total += log(real(factor[i, i]))
@@ -186,22 +191,22 @@ def rough_log_det(factor: Block, size: int) -> Any:
 
 @routine
 def reciprocal_form(link: Uplink, array: int, out: Block) -> None:
-    """A user's Φ = S^H F S, for the water-filled F on the receiver's side.
+    """Put a user's Φ = S^H F S in `out`, for the water-filled F on the receiver's side.
 
     Directions that the user does not reach yet get the weakest mode's power. A layout has only N
     modes, so the objective stays a lower bound on capacity, and it now rewards new directions.
     """
     paths, rank = paths_of(link, array), rank_of(link, array)
-    least = link.powers[0]
+    smallest = link.powers[0]
     for i in range(rank):
-        least = minimum(least, link.powers[i])
+        smallest = minimum(smallest, link.powers[i])
     for i in range(rank):
-        extra = (link.powers[i] - least) / link.gains[i]
+        extra = (link.powers[i] - smallest) / link.gains[i]
         for j in range(paths):
             link.beams[i, j] = conj(link.responses[i, j]) * extra
     for i in range(paths):
         for j in range(i + 1):
-            total = link.form[i, j] * least
+            total = link.form[i, j] * smallest
             for mode in range(rank):
                 total += link.beams[mode, i] * link.responses[mode, j]
             out[j, i], out[i, j] = conj(total), total
@@ -209,7 +214,7 @@ def reciprocal_form(link: Uplink, array: int, out: Block) -> None:
 
 @adaptable
 def station_form(link: Uplink) -> None:
-    """The base station's form: the users' beams, each over their own paths."""
+    """Set `form` to the base station's Φ, with a diagonal block from each user's beams."""
     users, paths = link.gain.shape
     set_diagonal(link.form, users * paths, 0.0)
     for u in range(users):

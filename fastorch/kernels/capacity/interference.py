@@ -1,7 +1,7 @@
-"""What the other users leave of one user's paths.
+"""A user's Gram matrix, whitened against the noise and the other users' interference.
 
-With Y = I + Σ x x^H over the received streams, that is R Y^-1 R^H. Y is factorised as it is, or if
-there are fewer streams than it has rows, through the streams' own Gram matrix (Woodbury).
+With Y = I + Σ x x^H over the received streams, that matrix is R Y^-1 R^H. Y is factorised directly
+or, if there are fewer streams than it has rows, through the streams' own Gram matrix (Woodbury).
 """
 
 from fastorch.kernels.algebra import (
@@ -20,8 +20,8 @@ from fastorch.kernels.runtime import routine
 
 
 @routine
-def gather(link: Uplink, first: int, skipped: int) -> int:
-    """Set `received` from the users from `first` on, but for `skipped`. Returns its size."""
+def sum_received(link: Uplink, first: int, skipped: int) -> int:
+    """Set `received` from the users from `first` on, except `skipped`, and return its size."""
     users, _, rows = link.receive.shape
     size = 0 if link.few_streams else rows
     span = _widest_span(link, first, skipped)
@@ -54,45 +54,47 @@ def _widest_span(link: Uplink, first: int, skipped: int) -> int:
 
 @routine
 def measure(link: Uplink, first: int) -> None:
-    """Sum `received` afresh, so that rounding cannot build up. `value` is then the capacity, in
-    nats, of the users from `first` on.
+    """Set `value` to the sum capacity, in nats, of the users from `first` on.
+
+    `received` is summed from scratch, so that rounding errors cannot build up.
     """
-    size = gather(link, first, -1)
+    size = sum_received(link, first, -1)
     cholesky(link.noise, link.received, size, 1.0)
     log_det(link.value, link.noise, size)
 
 
 @routine
 def take_out(link: Uplink, user: int) -> int:
-    """Set `form` to a user's Gram matrix against the rest.
+    """Remove a user from `received`, and set `form` to their Gram matrix whitened by the rest.
 
-    Returns the size of `noise`, whose log-det is what the rest carry.
+    Returns the size of `noise`, whose log-determinant is the other users' sum capacity.
     """
     paths, span, size = paths_of(link, user), span_of(link, user), link.receive.shape[2]
-    own, white, form = link.receive[user], link.white, link.form
+    signatures, white, form = link.receive[user], link.white, link.form
     if not link.few_streams:
         add_outer(link.received, link.streams[user], rank_of(link, user), span, -1.0)
         cholesky(link.noise, link.received, size, 1.0)
-        solve_rows(white, link.noise, own, paths, size)
+        solve_rows(white, link.noise, signatures, paths, size)
         hermitian_overlaps(form, white, white, paths, size)
         return size
-    size = gather(link, 0, user)
+    size = sum_received(link, 0, user)
     cholesky(link.noise, link.received, size, 1.0)
-    combine(white, own, link.columns, paths, min(span, _widest_span(link, 0, user)), size)
+    combine(white, signatures, link.columns, paths, min(span, _widest_span(link, 0, user)), size)
     solve_rows(white, link.noise, white, paths, size)
-    hermitian_overlaps(form, own, own, paths, span)
+    hermitian_overlaps(form, signatures, signatures, paths, span)
     for i in range(paths):
         for j in range(i + 1):
-            taken = zero(form[0, 0])
+            correction = zero(form[0, 0])
             for k in range(size):
-                taken += white[i, k] * conj(white[j, k])
-            left = form[i, j] - taken
-            form[j, i], form[i, j] = conj(left), left
+                correction += white[i, k] * conj(white[j, k])
+            entry = form[i, j] - correction
+            form[j, i], form[i, j] = conj(entry), entry
     return size
 
 
 @routine
 def put_back(link: Uplink, user: int) -> None:
+    """Add a user back after `take_out`, with their new weights."""
     link.stale[user] = 1
     if not link.few_streams:
         update_streams(link, user)

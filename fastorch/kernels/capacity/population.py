@@ -1,4 +1,4 @@
-"""How the search varies its 16 layouts, and selects among them."""
+"""Perturb, copy and select the 16 layouts of the search's population."""
 
 from typing import Any
 
@@ -25,35 +25,39 @@ from fastorch.kernels.lanes import (
 from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import adaptable, routine
 
-_RESTART, BORROW, _SLIDE = 0.2, 0.4, 0.6
-"""A die below these draws a new layout, borrows the best lane's, or shifts and mirrors the layout
-whole. Above them it scatters half of the antennas."""
+_RESTART, BORROW, _SHIFT = 0.2, 0.4, 0.6
+"""Thresholds on a uniform draw that choose a perturbation. Below each in turn, a lane takes a new
+random layout, copies the best lane's, or shifts and mirrors its own. Above all three it scatters
+half of its antennas."""
 
 
 @routine
-def disturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
-    """Change each lane's layout in one of four ways, all of which keep it feasible."""
+def perturb(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
+    """Change each lane's layout in one of four ways, all of which keep it feasible.
+
+    `cursor` is the next unread index of `plan.draws`. Returns its new value.
+    """
     count = antennas_of(link, array)
-    points, dice, pool, old = link.points[array], memory.dice, plan.pool, memory.old_points
+    points, uniforms, pool, old = link.points[array], memory.uniforms, plan.pool, memory.old_points
     for n in range(count):
         old[n] = points[n]
-    cursor = _roll(dice, plan.draws, cursor)
+    cursor = _draw_uniforms(uniforms, plan.draws, cursor)
     leader = leading_lane(link)
     for lane in range(LANES):
-        kind, fresh = dice[0, lane], pool[int(dice[1, lane] * (len(pool) - 0.5)), array]
-        source, own = (leader, memory.kept_points) if kind < BORROW else (lane, old)
-        turn = int(dice[2, lane] * (count - 1e-3))  # so that antennas move in another order
+        kind, fresh = uniforms[0, lane], pool[int(uniforms[1, lane] * (len(pool) - 0.5)), array]
+        source, layouts = (leader, memory.kept_points) if kind < BORROW else (lane, old)
+        rotation = int(uniforms[2, lane] * (count - 1e-3))  # so that antennas move in another order
         for n in range(count):
-            other = n + turn - count * (n + turn >= count)
-            points[n, lane] = fresh[other] if kind < _RESTART else own[other, source]
-    return stir(link, memory, plan, array, cursor)
+            other = n + rotation - count * (n + rotation >= count)
+            points[n, lane] = fresh[other] if kind < _RESTART else layouts[other, source]
+    return shift_or_scatter(link, memory, plan, array, cursor)
 
 
 @adaptable
-def stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
-    """Slide or scatter, in the lanes whose `dice` say so."""
+def shift_or_scatter(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
+    """Shift or scatter the layouts of the lanes whose `uniforms` say so. Return the new cursor."""
     aperture, count = aperture_of(plan, array), antennas_of(link, array)
-    points, dice = link.points[array], memory.dice
+    points, uniforms = link.points[array], memory.uniforms
     low = high = points[0]
     for n in range(count):
         x, y = real(points[n]), imag(points[n])
@@ -61,13 +65,13 @@ def stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> i
         high = make_complex(maximum(real(high), x), maximum(imag(high), y))
     pitch = plan.pitch[array]
     shift = make_complex(
-        _slide(real(low), real(high), aperture.half_x, pitch.real, dice[3]),
-        _slide(imag(low), imag(high), aperture.half_y, pitch.imag, dice[4]),
+        _random_shift(real(low), real(high), aperture.half_x, pitch.real, uniforms[3]),
+        _random_shift(imag(low), imag(high), aperture.half_y, pitch.imag, uniforms[4]),
     )
-    slides, kicks = (dice[0] > BORROW) & (dice[0] < _SLIDE), dice[0] > _SLIDE
+    shifts, scatters = (uniforms[0] > BORROW) & (uniforms[0] < _SHIFT), uniforms[0] > _SHIFT
     for n in range(count):
         moved = points[n] + shift
-        points[n] = where(slides, where(dice[1] < 0.5, moved, -moved), points[n])
+        points[n] = where(shifts, where(uniforms[1] < 0.5, moved, -moved), points[n])
     row = memory.scratch.row
     for n in range(count // 2, count):  # the last to move, so that the others adapt to them
         for lane in range(LANES):
@@ -76,14 +80,14 @@ def stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> i
             row[0, lane] = place if draw - int(draw) < 0.5 else -place
         cursor = (cursor + LANES) % len(plan.draws)
         points[n] = where(
-            kicks & is_free(points, row[0], n, count, aperture.gap), row[0], points[n]
+            scatters & is_free(points, row[0], n, count, aperture.gap), row[0], points[n]
         )
     return cursor
 
 
 @routine
 def leading_lane(link: Uplink) -> int:
-    """The first of those with the highest `value`."""
+    """Return the first lane with the highest `value`."""
     leader = 0
     for lane in range(LANES):
         leader = lane if link.value[0, lane] > link.value[0, leader] else leader
@@ -91,8 +95,8 @@ def leading_lane(link: Uplink) -> int:
 
 
 @routine
-def follow(link: Uplink, array: int, leader: int) -> None:
-    """Give every lane the leader's layout and weights of one array."""
+def copy_leader(link: Uplink, array: int, leader: int) -> None:
+    """Copy one array's layout and weights from the lane `leader` to every lane."""
     like = link.value[0]
     for n in range(antennas_of(link, array)):
         point = link.points[array, n, leader]
@@ -103,23 +107,24 @@ def follow(link: Uplink, array: int, leader: int) -> None:
 
 
 @routine
-def _roll(dice: Block, draws: NDArray[np.float64], cursor: int) -> int:
-    for die in range(dice.shape[0]):
+def _draw_uniforms(uniforms: Block, draws: NDArray[np.float64], cursor: int) -> int:
+    for row in range(uniforms.shape[0]):
         for lane in range(LANES):
-            dice[die, lane] = draws[cursor + lane]
+            uniforms[row, lane] = draws[cursor + lane]
         cursor = (cursor + LANES) % len(draws)
     return cursor
 
 
 @routine
-def _slide(low: Any, high: Any, half: float, pitch: float, share: Any) -> Any:
-    """A shift that keeps [low, high] within ±half, `share` of the way along its range."""
-    shift = -half - low + share * (2 * half - high + low)
+def _random_shift(low: Any, high: Any, half: float, pitch: float, fraction: Any) -> Any:
+    """Return the shift at `fraction` of the range that keeps [low, high] within ±half."""
+    shift = -half - low + fraction * (2 * half - high + low)
     return nearest(shift / pitch) * pitch if pitch > 0 else shift
 
 
 @routine
 def set_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
+    """Copy `layout` `[arrays, N]` into a lane."""
     for array in range(layout.shape[0]):
         for n in range(layout.shape[1]):
             link.points[array, n, lane] = layout[array, n]
@@ -127,6 +132,7 @@ def set_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
 
 @routine
 def read_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
+    """Copy a lane's points into `layout` `[arrays, N]`."""
     for array in range(layout.shape[0]):
         for n in range(layout.shape[1]):
             layout[array, n] = link.points[array, n, lane]
@@ -134,6 +140,7 @@ def read_lane(link: Uplink, layout: NDArray[np.complex128], lane: int) -> None:
 
 @routine
 def copy_lane(link: Uplink, source: int, target: int) -> None:
+    """Copy the points and weights of all arrays from one lane to another."""
     for array in range(link.points.shape[0]):
         for n in range(antennas_of(link, array)):
             link.points[array, n, target] = link.points[array, n, source]

@@ -1,7 +1,7 @@
-"""What the search for capacity does otherwise on a table.
+"""The routines that replace the capacity search's usual ones on a port table.
 
 A user's "paths" are the rows of the table that the base station uses. Ports have no mirror image
-and no slope, so a move scores each one's vector e by e T e^H as it stands.
+and no gradient, so a move computes e T e^H directly for each port's vector e.
 """
 
 from typing import Any
@@ -10,14 +10,21 @@ from fastorch.kernels.algebra import TINY, log, set_diagonal, squared, zero
 from fastorch.kernels.aperture import Aperture
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity import ensemble_exchange, improve, population, search, uplink
-from fastorch.kernels.capacity.ensemble_exchange import Team, link_of, memory_of
+from fastorch.kernels.capacity.ensemble_exchange import EnsembleMemory, link_of, memory_of
 from fastorch.kernels.capacity.exchange import leave_out, quadratic
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, rank_of
 from fastorch.kernels.lanes import LANES, conj, constant, fma, make_complex, maximum, real, where
-from fastorch.kernels.members import aim_members, worth
+from fastorch.kernels.members import update_margins, utility
 from fastorch.kernels.plan import Plan, Tables, aperture_of
-from fastorch.kernels.ports import Ports, load_ports, look_up, look_up_all, mark_near, place_at
+from fastorch.kernels.ports import (
+    Ports,
+    count_port_conflicts,
+    load_ports,
+    look_up,
+    look_up_all,
+    place_at,
+)
 from fastorch.kernels.runtime import inlined, instead_of, routine
 
 
@@ -50,27 +57,27 @@ def _update_steering(link: Uplink, array: int) -> None:
 
 @instead_of(uplink.update_receive, Ports)
 def _update_receive(link: Uplink) -> None:
-    """The base station's ports are in the users' vectors already."""
+    """Do nothing, because the users' vectors already depend on the base station's ports."""
 
 
 @instead_of(improve.station_form, Ports)
 def _station_form(link: Uplink) -> None:
-    """The users' covariances, each times their gain."""
-    users, most = link.gain.shape[0], link.ports.sizes[4]
+    """Set `form` to the users' covariances, each times its user's gain, as diagonal blocks."""
+    users, n_max = link.gain.shape[0], link.ports.sizes[4]
     uplink.update_steering(link, users)
-    set_diagonal(link.form, users * most, 0.0)
+    set_diagonal(link.form, users * n_max, 0.0)
     for u in range(users):
         for i in range(antennas_of(link, u)):
             for j in range(antennas_of(link, u)):
                 total = zero(link.value[0])
                 for stream in range(rank_of(link, u)):
                     total += conj(link.weights[u, stream, i]) * link.weights[u, stream, j]
-                link.form[u * most + i, u * most + j] = total * squared(link.receive[u, 0, 0])
+                link.form[u * n_max + i, u * n_max + j] = total * squared(link.receive[u, 0, 0])
 
 
-@instead_of(population.stir, Ports)
-def _stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
-    """Ports cannot slide, so those lanes scatter too."""
+@instead_of(population.shift_or_scatter, Ports)
+def _shift_or_scatter(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> int:
+    """Scatter antennas. Ports cannot shift, so the lanes that drew a shift scatter too."""
     aperture, count, points = aperture_of(plan, array), antennas_of(link, array), link.points[array]
     for n in range(count // 2, count):
         for lane in range(LANES):
@@ -79,7 +86,7 @@ def _stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> 
             )
             place, free = (
                 place_at(link.ports, array, port),
-                memory.dice[0, lane] > population.BORROW,
+                memory.uniforms[0, lane] > population.BORROW,
             )
             for other in range(count):
                 step = place - place_at(link.ports, array, int(points[other, lane].real))
@@ -91,65 +98,77 @@ def _stir(link: Uplink, memory: Memory, plan: Plan, array: int, cursor: int) -> 
 
 
 @routine
-def _bar_all_but(link: Uplink, crowd: Block, array: int, aperture: Aperture, n: int) -> None:
-    """Count every antenna but n, which go up from 0 in turn."""
+def _update_conflicts(
+    link: Uplink, conflicts: Block, array: int, aperture: Aperture, n: int
+) -> None:
+    """Make `conflicts` count every antenna except n. Calls must take n = 0, 1, ... in order."""
     for g in range(0 if n else aperture.candidates):
-        crowd[g] = 0
+        conflicts[g] = 0
     for other in range(n - 1 if n else 1, n if n else antennas_of(link, array)):
-        mark_near(link.ports, crowd, array, aperture, link.points[array, other], 1.0)
+        count_port_conflicts(link.ports, conflicts, array, aperture, link.points[array, other], 1.0)
     if n:
-        mark_near(link.ports, crowd, array, aperture, link.points[array, n], -1.0)
+        count_port_conflicts(link.ports, conflicts, array, aperture, link.points[array, n], -1.0)
 
 
 @inlined
-def _better(best: Any, top: Any, score: Any, crowd: Any, port: int) -> tuple[Any, Any]:
-    gains = (score > top) & (real(crowd) < 0.5)
-    return where(gains, constant(top, port), best), where(gains, score, top)
+def _keep_best(
+    best: Any, best_score: Any, score: Any, conflicts: Any, port: int
+) -> tuple[Any, Any]:
+    improved = (score > best_score) & (real(conflicts) < 0.5)
+    return where(improved, constant(best_score, port), best), where(improved, score, best_score)
 
 
 @instead_of(improve.move_each, Ports)
 def _move_each(link: Uplink, memory: Memory, array: int, aperture: Aperture) -> None:
     count, width, steering = antennas_of(link, array), paths_of(link, array), link.steering[array]
-    vectors, crowd = memory.tables[0], memory.scratch.crowd
+    vectors, conflicts = memory.tables[0], memory.scratch.conflicts
     look_up_all(link.ports, link.points, array, aperture.candidates, vectors)
     for n in range(count):
         form = leave_out(memory.scratch, steering, n, count, width)
-        _bar_all_but(link, crowd, array, aperture, n)
-        best, top = real(link.points[array, n]), quadratic(form, steering[n], width)
+        _update_conflicts(link, conflicts, array, aperture, n)
+        best, best_score = real(link.points[array, n]), quadratic(form, steering[n], width)
         for g in range(aperture.candidates):
-            best, top = _better(best, top, quadratic(form, vectors[g], width), crowd[g], g)
+            best, best_score = _keep_best(
+                best, best_score, quadratic(form, vectors[g], width), conflicts[g], g
+            )
         link.points[array, n] = best
         look_up(link.ports, link.points, array, link.points[array, n], steering[n])
 
 
 @instead_of(ensemble_exchange.exchange_for_all, Ports)
-def _exchange_for_all(team: Team, array: int, aperture: Aperture) -> None:
-    members, points, crowd = team.members, team.links.points[array], team.memory.scratch.crowd
-    first, vectors = link_of(team, 0), team.memory.tables[0, 0]
+def _exchange_for_all(ensemble: EnsembleMemory, array: int, aperture: Aperture) -> None:
+    members, points, conflicts = (
+        ensemble.members,
+        ensemble.links.points[array],
+        ensemble.memory.scratch.conflicts,
+    )
+    first, vectors = link_of(ensemble, 0), ensemble.memory.tables[0, 0]
     count, depth = antennas_of(first, array), 0
     while 1 << depth < count:
         depth += 1
     for n in range(count):
-        aim_members(members)
-        _bar_all_but(first, crowd, array, aperture, n)
-        best, top = real(points[n]), constant(points[n], 0)
-        for s in range(team.rest.shape[0]):
-            link = link_of(team, s)
+        update_margins(members)
+        _update_conflicts(first, conflicts, array, aperture, n)
+        best, best_score = real(points[n]), constant(points[n], 0)
+        for s in range(ensemble.rest.shape[0]):
+            link = link_of(ensemble, s)
             width, steering = paths_of(link, array), link.steering[array]
-            form = leave_out(memory_of(team, s).scratch, steering, n, count, width)
-            team.scales[s, 0] = unit = 1 / maximum(1 + quadratic(form, steering[n], width), 1)
+            form = leave_out(memory_of(ensemble, s).scratch, steering, n, count, width)
+            ensemble.scales[s, 0] = unit = 1 / maximum(1 + quadratic(form, steering[n], width), 1)
             look_up_all(link.ports, link.points, array, aperture.candidates, vectors)
             for g in range(aperture.candidates):
                 gain = log(maximum(fma(quadratic(form, vectors[g], width), unit, unit), TINY))
-                own = make_complex(worth(members, s, gain), 0)
-                members.totals[g] = members.totals[g] + own if s else own
-            top += worth(members, s, constant(top, 0))
+                member_utility = make_complex(utility(members, s, gain), 0)
+                members.totals[g] = members.totals[g] + member_utility if s else member_utility
+            best_score += utility(members, s, constant(best_score, 0))
         for g in range(aperture.candidates):
-            best, top = _better(best, top, real(members.totals[g]), crowd[g], g)
+            best, best_score = _keep_best(
+                best, best_score, real(members.totals[g]), conflicts[g], g
+            )
         points[n] = best
-        for s in range(team.rest.shape[0]):
-            link, form = link_of(team, s), team.memory.scratch.forms[s, depth]
-            vector, unit = link.steering[array, n], team.scales[s, 0]
+        for s in range(ensemble.rest.shape[0]):
+            link, form = link_of(ensemble, s), ensemble.memory.scratch.forms[s, depth]
+            vector, unit = link.steering[array, n], ensemble.scales[s, 0]
             look_up(link.ports, link.points, array, points[n], vector)
             score = quadratic(form, vector, paths_of(link, array))
             members.values[s] += log(maximum(fma(score, unit, unit), TINY))

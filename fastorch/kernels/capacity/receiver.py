@@ -1,4 +1,4 @@
-"""The receive side of a uniform line, as a triangular factor whose size does not grow with M."""
+"""A uniform linear receiver, reduced to a triangular factor whose size does not grow with M."""
 
 from typing import Any
 
@@ -9,24 +9,25 @@ from fastorch.kernels.algebra import TINY, phasor
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.calling import reused
 from fastorch.kernels.lanes import LANES, constant, fma, imag, nearest, sqrt, where
-from fastorch.kernels.runtime import entry, inlined, share_out
+from fastorch.kernels.runtime import entry, inlined, run_in_spans
 
-_SPAN = 32 * LANES
-"""Fewer samples are not worth a thread."""
+_MIN_SPAN = 32 * LANES
+"""The fewest samples that justify another thread."""
 
 
 def factorise(
     cycles: NDArray[np.float64], gain: NDArray[np.complex128], antennas: int, threads: int
 ) -> tuple[NDArray[np.complex128], NDArray[np.bool_]]:
-    """Rows `[B, P, P]` with the same inner products as the P paths' weighted receive vectors.
+    """Return rows `[B, P, P]` with the inner products of the P paths' weighted receive vectors.
 
     `cycles` `[B, P]` is each path's phase step from one antenna to the next. The second result
-    marks the samples whose paths are linearly dependent to rounding; their rows are not valid.
+    `[B]` marks the samples whose paths are linearly dependent to rounding; their rows are not
+    valid.
     """
     rows = np.empty((*gain.shape, gain.shape[1]), np.complex128)
     singular = np.empty(len(gain), bool)
-    given = cycles, gain, antennas, rows, singular
-    share_out(_factorise, lambda: given + _memory(gain.shape[1]), len(gain), threads, _SPAN)
+    inputs = cycles, gain, antennas, rows, singular
+    run_in_spans(_factorise, lambda: inputs + _memory(gain.shape[1]), len(gain), threads, _MIN_SPAN)
     return rows, singular
 
 
@@ -48,7 +49,7 @@ def _factorise(
     begin: int,
     end: int,
 ) -> None:
-    """Seen from the line's centre the Gram matrix is real, and so is its Cholesky factor."""
+    """Run `factorise` on a span. About the line's centre, the Gram matrix and factor are real."""
     paths, steps, live, failed = gain.shape[1], lists[0], lists[1], lists[2]
     for first in range(begin, end, LANES):
         count = min(LANES, end - first)
@@ -82,8 +83,8 @@ def _factorise(
 
 @inlined
 def _overlap(cycles: Any, antennas: int) -> Any:
-    """sin(π M c) / sin(π c). Whole cycles only change the sign, and are taken out first."""
-    whole = nearest(cycles)
-    half, turns = 0.5 * abs(cycles - whole) + TINY, whole * (0.5 * (antennas - 1))
+    """Return sin(π M c) / sin(π c). Whole cycles only change the sign, and are removed first."""
+    whole_cycles = nearest(cycles)
+    half, turns = 0.5 * abs(cycles - whole_cycles) + TINY, whole_cycles * (0.5 * (antennas - 1))
     sign = 1 - 4 * abs(turns - nearest(turns))
     return sign * imag(phasor(half * antennas, True)) / imag(phasor(half, True))

@@ -1,7 +1,8 @@
-"""How Numba is made to compile kernels: in a third of its usual time, and into a safe cache.
+"""Make Numba compile kernels in a third of its usual time, and into a safe cache.
 
-`pipeline` and what it imports reach far into Numba, so only known versions get them. The others
-compile the same kernels in Numba's own way. pyproject.toml admits none later than the last known.
+`pipeline` and its imports rely on Numba's internals, so only known versions use them. Other
+versions compile the same kernels with Numba's own pipeline. pyproject.toml admits no version later
+than the last known one.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import numba
 from numba.core.compiler import Compiler
 
 _KNOWN = ((0, 68),)
+"""The (major, minor) versions of Numba that the lighter pipeline is known to work with."""
 
 ENTRY_PIPELINE: Any = Compiler
 ROUTINE_PIPELINE: Any = Compiler

@@ -1,4 +1,4 @@
-"""A cache that may be damaged, full or shared: at worst a kernel compiles again."""
+"""A disk cache that tolerates damage, a full disk and sharing: at worst a kernel recompiles."""
 
 import hashlib
 import pickle
@@ -10,30 +10,33 @@ from typing import Any
 from filelock import FileLock
 from numba.core import caching
 
-_PATIENCE = 10
+_LOCK_TIMEOUT = 10
 """Seconds to wait for another process's save, which takes milliseconds unless it was stopped."""
-_SEAL_BYTES = hashlib.sha256().digest_size
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-class _SealedFiles(caching.IndexDataCacheFile):
-    """Numba's index and data files, each behind a checksum: damaged machine code would crash."""
+class _ChecksummedFiles(caching.IndexDataCacheFile):
+    """Numba's index and data files, each with a checksum, since damaged machine code crashes."""
 
-    def _seal(self, content: bytes) -> bytes:
+    def _checksum(self, content: bytes) -> bytes:
         return hashlib.sha256(f"{self._version} {self._source_stamp}".encode() + content).digest()
 
     def _read(self, path: str) -> Any:
-        """None if the file is missing, damaged, or from another source or version of Numba."""
+        """Return a file's content, or None if it is missing, damaged or out of date.
+
+        A file is out of date if it is from another source or another version of Numba.
+        """
         try:
             stored = Path(path).read_bytes()
         except OSError:
             return None
-        seal, content = stored[:_SEAL_BYTES], stored[_SEAL_BYTES:]
-        return pickle.loads(content) if seal == self._seal(content) else None
+        checksum, content = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        return pickle.loads(content) if checksum == self._checksum(content) else None
 
     def _write(self, path: str, value: Any) -> None:
         content = self._dump(value)
         with self._open_for_write(path) as file:
-            file.write(self._seal(content) + content)
+            file.write(self._checksum(content) + content)
 
     def _load_index(self) -> dict[Any, str]:
         return self._read(self._index_path) or {}
@@ -53,16 +56,19 @@ class _SealedFiles(caching.IndexDataCacheFile):
         return data if owner == key else None
 
     def save(self, key: Any, data: Any) -> None:
-        with ExitStack() as held:
+        with ExitStack() as stack:
             # Some file systems cannot lock. A race there loses an entry, which `load` notices.
             with suppress(OSError, NotImplementedError):
-                held.enter_context(FileLock(Path(self._cache_path, "save.lock"), _PATIENCE))
+                stack.enter_context(FileLock(Path(self._cache_path, "save.lock"), _LOCK_TIMEOUT))
             super().save(key, (key, data))
 
 
 class _OutsideInstallations(caching.UserWideCacheLocator):
-    """Uninstalling leaves behind what it did not install. That folder would go on to import as an
-    empty `fastorch`, so an installed package caches in the user's own folder."""
+    """Puts the cache of an installed package in the user's cache folder.
+
+    Uninstalling leaves behind files that it did not install, and a leftover cache folder would
+    still import as an empty `fastorch`.
+    """
 
     @classmethod
     def from_function(cls, function: Any, file: str) -> Any:
@@ -70,7 +76,7 @@ class _OutsideInstallations(caching.UserWideCacheLocator):
         return super().from_function(function, file) if installed else None
 
 
-class _Placed(caching.CompileResultCacheImpl):
+class _CacheLocations(caching.CompileResultCacheImpl):
     _locator_classes = [
         caching.UserProvidedCacheLocator,
         _OutsideInstallations,
@@ -79,12 +85,14 @@ class _Placed(caching.CompileResultCacheImpl):
 
 
 class SafeCache(caching.FunctionCache):
-    _impl_class: Any = _Placed
+    """Numba's function cache, with checksums, a lock, and only a warning if saving fails."""
+
+    _impl_class: Any = _CacheLocations
 
     def __init__(self, function: Any) -> None:
         super().__init__(function)
         stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _SealedFiles(self.cache_path, self._impl.filename_base, stamp)
+        self._cache_file = _ChecksummedFiles(self.cache_path, self._impl.filename_base, stamp)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         try:

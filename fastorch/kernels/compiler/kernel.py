@@ -16,10 +16,11 @@ from fastorch.kernels.compiler import ENTRY_PIPELINE
 from fastorch.kernels.compiler.cache import SafeCache
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+"""The Numba options of all kernels and routines."""
 COMPILING = "fastorch:compile"
-"""The event that lasts while a kernel compiles, loads, or waits its turn to."""
+"""The event that lasts while a kernel compiles, loads, or waits for the compiler's lock."""
 
-# A child would inherit the lock without the thread that holds it, so a fork waits its turn.
+# A child would inherit the lock without the thread that holds it, so a fork waits for the lock.
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
         before=global_compiler_lock.acquire,
@@ -28,22 +29,22 @@ if hasattr(os, "register_at_fork"):
     )
 
 
-class _HeldInterrupt(event.Listener):
-    """Keeps Ctrl-C until the compiler is between two steps.
+class _DeferredInterrupt(event.Listener):
+    """Defers Ctrl-C until the compiler is between two passes.
 
     LLVM calls back into Python, where an exception is printed and lost, and leaves half a kernel.
     """
 
     def __init__(self, handler: Callable[..., Any]) -> None:
         self.handler = handler
-        self.held: list[tuple[Any, ...]] = []
+        self.pending: list[tuple[Any, ...]] = []
 
-    def hold(self, *details: Any) -> None:
-        self.held = [details]
+    def defer(self, *details: Any) -> None:
+        self.pending = [details]
 
     def deliver(self) -> None:
-        if self.held and threading.current_thread() is threading.main_thread():
-            self.handler(*self.held.pop())
+        if self.pending and threading.current_thread() is threading.main_thread():
+            self.handler(*self.pending.pop())
 
     def on_start(self, _: Any) -> None:
         self.deliver()
@@ -59,8 +60,8 @@ def _interrupts_between_passes() -> Iterator[None]:
     if not callable(handler) or threading.current_thread() is not threading.main_thread():
         yield
         return
-    interrupt = _HeldInterrupt(handler)
-    signal.signal(signal.SIGINT, interrupt.hold)
+    interrupt = _DeferredInterrupt(handler)
+    signal.signal(signal.SIGINT, interrupt.defer)
     try:
         with (
             event.install_listener("numba:run_pass", interrupt),
@@ -74,13 +75,13 @@ def _interrupts_between_passes() -> Iterator[None]:
 
 @contextmanager
 def _collector_paused() -> Iterator[None]:
-    """Compiling makes millions of objects that live on, and each collection walks all of them."""
+    """Pause garbage collection, which would keep walking the compiler's millions of objects."""
     running = gc.isenabled()
     gc.disable()
     try:
         yield
     finally:
-        if not gc.get_freeze_count():  # to the oldest generation at once, not by two more walks
+        if not gc.get_freeze_count():  # promote to the oldest generation without two more walks
             gc.freeze()
             gc.unfreeze()
         if running:
@@ -89,7 +90,10 @@ def _collector_paused() -> Iterator[None]:
 
 @contextmanager
 def _jit_enabled() -> Iterator[None]:
-    """NUMBA_DISABLE_JIT is left to hold for a caller's own code. Lanes have no form in Python."""
+    """Override NUMBA_DISABLE_JIT while a kernel compiles, because lanes cannot run as Python.
+
+    The setting still applies to the user's own code.
+    """
     disabled, config.DISABLE_JIT = config.DISABLE_JIT, 0  # type: ignore[attr-defined]
     try:
         yield
@@ -98,6 +102,8 @@ def _jit_enabled() -> Iterator[None]:
 
 
 class Kernel(CPUDispatcher):
+    """A Numba dispatcher that releases the GIL, and uses fastorch's pipeline and cache."""
+
     def __init__(self, function: Callable[..., None]) -> None:
         options = OPTIONS | {"nopython": True, "nogil": True}
         super().__init__(function, targetoptions=options, pipeline_class=ENTRY_PIPELINE)
@@ -105,7 +111,7 @@ class Kernel(CPUDispatcher):
             self._cache = SafeCache(function)
 
     def compile(self, signature: Any) -> Any:
-        """The machine code for these types of arguments."""
+        """Return the machine code for these argument types, compiling or loading it if needed."""
         if ready := self.overloads.get(signature):
             return ready.entry_point
         with (

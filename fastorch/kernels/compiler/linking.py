@@ -1,7 +1,7 @@
-"""Optimising once: a kernel, together with all the routines that it calls.
+"""Optimise each kernel once, together with all the routines that it calls.
 
-Numba optimises each function with all that it calls, and turns that into machine code. A routine is
-never called from Python, so for it both are wasted, again at every level of calls.
+Numba optimises each function with all its callees, and turns the result into machine code. A
+routine is never called from Python, so both steps are wasted on it, at every level of calls.
 """
 
 from types import SimpleNamespace
@@ -18,7 +18,7 @@ class _Library(JITCodeLibrary):
 
 
 class RoutineLibrary(_Library):
-    """Holds a routine's code as it was generated, and the list of what it calls."""
+    """Holds a routine's unoptimised code, and the list of its callees."""
 
     def finalize(self) -> None:
         self._finalized = True
@@ -29,11 +29,13 @@ class RoutineLibrary(_Library):
 
     @property
     def codegen(self) -> Any:
-        """Without machine code there is no place for the function's Python environment."""
+        """A stub, because without machine code the Python environment has nowhere to go."""
         return SimpleNamespace(set_env=lambda name, environment: None)
 
 
 class EntryLibrary(_Library):
+    """Links a kernel with all its routines, and optimises them together."""
+
     _linking_libraries: list[Any]
 
     def add_ir_module(self, module: Any) -> None:

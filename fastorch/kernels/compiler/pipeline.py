@@ -1,4 +1,4 @@
-"""Numba's passes, with the lighter typing, lowering and linking put in."""
+"""Numba's compiler pipeline, with lighter typing, lowering and linking."""
 
 from typing import Any, ClassVar
 
@@ -10,7 +10,7 @@ from fastorch.kernels.compiler.lowering import LeanLowering, is_counted
 
 
 class _Typing:
-    """A typing context that works out each kind of call once, and not at every use."""
+    """A typing context that resolves each call signature once, and not at every use."""
 
     _known: ClassVar[dict[Any, Any]] = {}
 
@@ -25,9 +25,11 @@ class _Typing:
         if key in self._known:
             return self._known[key]
         found = self._context.resolve_function_type(function, arguments, keywords)
-        settled = found and all(kind.is_precise() for kind in (*arguments, found.return_type))
+        precise = found and all(
+            value_type.is_precise() for value_type in (*arguments, found.return_type)
+        )
         # Resolving also picks the callee's counted or uncounted form, which an array result needs.
-        if settled and not is_counted(found.return_type):
+        if precise and not is_counted(found.return_type):
             self._known[key] = found
         return found
 
@@ -54,8 +56,12 @@ class _Pipeline(Compiler):
 
 
 class ForEntry(_Pipeline):
+    """The pipeline for a kernel that Python calls."""
+
     library = EntryLibrary
 
 
 class ForRoutine(_Pipeline):
+    """The pipeline for a routine, which gets no machine code of its own."""
+
     library = RoutineLibrary

@@ -1,18 +1,19 @@
-"""The search for objectives that are read from one inverse Gram matrix.
+"""The search for objectives that follow from one inverse Gram matrix.
 
-A downlink is its dual uplink, which has the same rates at the same total power. So every objective
-chooses uplink covariances, and a precoder is their MMSE receivers with the powers that give each
-stream the same SINR.
+A downlink is solved as its dual uplink, which has the same rates at the same total power. So every
+objective chooses uplink covariances, and a precoder is their MMSE receivers with the powers that
+give each stream the same SINR as in the uplink.
 
-Single-antenna users. With Γ = H^H H, every SINR is read from the diagonal of (Γ + P⁻¹)⁻¹, or for
-zero forcing of Γ⁻¹. Moving one antenna at either end changes that diagonal by rank one, so the
-kernel scores each candidate's vector by Sherman-Morrison. Powers are held during a move and take
-one step after it; under a least rate or power, each user's shortfall carries a price. In each round
-two antennas of 16 layouts are forced elsewhere and the others answer. With many antennas it anneals
-instead: each may move for a small loss, and scores only some of its places.
+Single-antenna users. With Γ = H^H H, every SINR follows from the diagonal of (Γ + P⁻¹)⁻¹, or of Γ⁻¹
+for zero forcing. Moving one antenna at either end changes that inverse by rank one, so the kernel
+scores each candidate's vector by the Sherman-Morrison formula. Powers are fixed during a move and
+take one step after it. When the minimum rate is maximised or the power minimised, each user's SINR
+shortfall has a Lagrange multiplier. In each round, two antennas in each of 16 layouts are forced
+elsewhere and the others are optimised again. With many antennas the search anneals instead: each
+antenna may accept a small loss, and scores only some of its candidates.
 
-Users with several antennas send a stream from each, with its beam held during a move; see `beams`.
+Users with several antennas send a stream from each, whose beam is fixed during a move; see `beams`.
 
-Finalists are refined with slopes from autograd. The least rate of an uplink has corners, so it
-climbs norms of the powers that close in on their maximum.
+The best layouts are refined with gradients from autograd. The minimum rate of an uplink is not
+smooth, so its local ascent uses norms of the powers that approach their maximum.
 """

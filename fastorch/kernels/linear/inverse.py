@@ -1,7 +1,7 @@
-"""(Γ + diag(ridge))^-1: afresh, and as one antenna or one stream leaves or joins.
+"""Compute (Γ + diag(ridge))^-1, and update it as one antenna or stream leaves or joins.
 
-Either changes it by rank one, at the cost of a product with a vector. Where that would cancel too
-many digits the update is refused, and the caller starts afresh.
+Either change has rank one, and costs one matrix-vector product. An update that would cancel too
+many digits is refused, and the caller then inverts from scratch.
 """
 
 from typing import Any
@@ -21,24 +21,25 @@ from fastorch.kernels.linear.rule import Rule
 from fastorch.kernels.linear.state import State
 from fastorch.kernels.runtime import routine
 
-_NULLING = 1e-9
-"""Zero forcing's ridge over the user's strength: it keeps Γ invertible with an antenna out."""
-_LEAST_LEFT, _LEAST_LEFT_EXACT = 1e-4, 1e-10
-"""Times the strain: the least share of a number that an update may leave, in either precision."""
-_USUAL_STRAIN = 100.0
-"""Added to the strain, for the rounding that gathers over the updates between two inversions."""
+_ZF_RIDGE = 1e-9
+"""Zero forcing's ridge, relative to `strength`. It keeps Γ invertible with an antenna removed."""
+_MIN_REMAINING, _MIN_REMAINING_EXACT = 1e-4, 1e-10
+"""The smallest fraction of a number that may survive cancellation in an update, per unit of
+`condition`, in float32 and in float64."""
+_CONDITION_MARGIN = 100.0
+"""What is added to `condition` for the rounding errors that accumulate between two inversions."""
 
 
 @routine
 def invert(state: State, rule: Rule) -> None:
-    """`inverse` for `rows` and today's powers. Leaves its factor in `root`."""
+    """Compute `inverse` from `rows` and the current powers, and leave the factor in `root`."""
     (rows, streams), matrix, inverse = state.rows.shape, state.matrix, state.inverse
-    diagonal = state.spare[1]
+    diagonal = state.scratch[1]
     set_diagonal(matrix, streams, 0.0)
     add_outer(matrix, state.rows, rows, streams, 1.0)
     for i in range(streams):
-        nulled = _NULLING * state.strength[i] + TINY
-        state.ridge[i] = nulled if rule.nulling else 1 / state.now.power[i]
+        zf_ridge = _ZF_RIDGE * state.strength[i] + TINY
+        state.ridge[i] = zf_ridge if rule.nulling else 1 / state.current.power[i]
         matrix[i, i] = diagonal[i] = real(matrix[i, i]) + state.ridge[i]
     cholesky(state.root, matrix, streams, TINY)
     set_diagonal(matrix, streams, 1.0)
@@ -50,12 +51,13 @@ def invert(state: State, rule: Rule) -> None:
                 total += conj(matrix[i, k]) * matrix[j, k]
             inverse[j, i], inverse[i, j] = conj(total), total
         growth = real(inverse[i, i]) * diagonal[i]
-        state.strain[0] = where(growth < state.strain[0], state.strain[0], growth)  # keeps a NaN
+        # This form of the maximum keeps a NaN in `growth`.
+        state.condition[0] = where(growth < state.condition[0], state.condition[0], growth)
 
 
 @routine
 def _apply(inverse: Block, x: Block, y: Block) -> Any:
-    """y = inverse x. Returns x^H y."""
+    """Set y = inverse x, and return x^H y."""
     form = constant(y[0], 0)
     for i in range(inverse.shape[0]):
         total = zero(form)
@@ -67,16 +69,17 @@ def _apply(inverse: Block, x: Block, y: Block) -> Any:
 
 @routine
 def update(state: State, antenna: int, stream: int, joins: bool) -> bool:
-    """For a row of `rows`, or with `antenna` −1 for a column. Returns whether it was safe.
+    """Update `inverse` as a row of `rows` joins or leaves, and return whether that was safe.
 
-    A stream that has left has zeros in the inverse.
+    With `antenna` −1 it is the column `stream` that joins or leaves. A stream that has left has
+    zeros in the inverse.
     """
     (rows, streams), inverse = state.rows.shape, state.inverse
     x, y = state.matrix[0], state.root[0]
     if antenna >= 0:
         form = _apply(inverse, state.rows[antenna], y)
-        left = 1 / (1 + form) if joins else 1 - form
-        scale = -left if joins else 1 / left
+        remaining = 1 / (1 + form) if joins else 1 - form
+        scale = -remaining if joins else 1 / remaining
     else:
         for k in range(streams):
             total = zero(y[0])
@@ -87,9 +90,11 @@ def update(state: State, antenna: int, stream: int, joins: bool) -> bool:
         energy, scale = real(x[stream]) + state.ridge[stream], -1 / real(y[stream])
         if joins:
             scale = 1 / (energy - _apply(inverse, x, y))
-        left, y[stream] = 1 / (energy * (scale if joins else -scale)), -1.0 if joins else 0.0
-    least = (state.strain[0] + _USUAL_STRAIN) * (_LEAST_LEFT_EXACT if state.exact else _LEAST_LEFT)
-    if any_lane(where(left > least, left, 0) < least):
+        remaining, y[stream] = 1 / (energy * (scale if joins else -scale)), -1.0 if joins else 0.0
+    threshold = (state.condition[0] + _CONDITION_MARGIN) * (
+        _MIN_REMAINING_EXACT if state.exact else _MIN_REMAINING
+    )
+    if any_lane(where(remaining > threshold, remaining, 0) < threshold):
         return False
     for i in range(streams):
         scaled = y[i] * scale

@@ -1,7 +1,7 @@
-"""Taking one antenna out, what a vector in its stead would score, and putting it back.
+"""Remove one antenna, score a candidate's vector in its place, and put the antenna back.
 
-A base station antenna adds x x^H to Γ, and a user borders it with a row and a column. Either way
-the inverse's diagonal changes by rank one, so one `Move` scores every candidate's vector x.
+A base station antenna adds x x^H to Γ, and a user borders Γ with a row and a column. Either way the
+inverse changes by rank one, so one `Move` scores every candidate's vector x.
 """
 
 from typing import Any
@@ -10,94 +10,112 @@ from fastorch.kernels.algebra import TINY, copy_rows, dot, log, squared, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import conj, constant, fma, maximum, real
 from fastorch.kernels.linear.inverse import invert, update
-from fastorch.kernels.linear.powers import sharpen
+from fastorch.kernels.linear.powers import square_repeatedly
 from fastorch.kernels.linear.rule import DETERMINANT, RATES, TARGET, WORST, Rule
 from fastorch.kernels.linear.state import Move, State, update_receive, update_user
 from fastorch.kernels.runtime import adaptable, inlined, routine
 
 Shape = tuple[int, int, int, int, int, int]
-"""x's length, the first of the streams' rows, each user's streams, the kind of score, its
-squarings, and the array that moves."""
+"""The integers that `score` needs: the length of x, the first of the streams' rows, the streams per
+user, the kind of score, its squarings, and the array that moves."""
 
-BASE, _SIGN, _SEEN, _SLOPE, _OFFSET, _WEIGHT = range(6)
-_EVEN_RATES = -1
-"""`RATES` with equal weights, where a product stands for the sum of logarithms."""
-_MOST_SHORTFALL = 30.0
-"""A place where a user's SINR falls further is no candidate, and its powers would overflow."""
+BASE, _SIGN, _SQUARE, _SCALE, _OFFSET, _WEIGHT = range(6)
+"""The columns of `Move.terms`."""
+_EQUAL_WEIGHTS = -1
+"""The kind of score for `RATES` with equal weights, where a product replaces the sum of logs."""
+_MAX_SHORTFALL = 30.0
+"""The cap on the factor by which a user's SINR falls short. A position beyond it is no contender,
+and higher powers of the factor would overflow."""
 
 
 @inlined
 def score(move: Move, x: Block, shape: Shape) -> Any:
-    width, first, each, kind, squarings, array = shape
+    """Return the score of putting the removed antenna where its vector is x. Higher is better."""
+    width, first, per_user, kind, squarings, array = shape
     matrix, terms, level = move.matrix, move.terms, move.level[0]
-    users, user, last, seen = terms.shape[0], 0, first + each - 1, constant(level, 0)
-    for i in range(width if kind == DETERMINANT else first + users * each):
+    users, user, last, square = terms.shape[0], 0, first + per_user - 1, constant(level, 0)
+    for i in range(width if kind == DETERMINANT else first + users * per_user):
         y = zero(level)
         for j in range(width):
             y += matrix[i, j] * x[j]
         if i < width:
             level += dot(y, x[i])
         if i >= first:
-            seen += squared(y)
+            square += squared(y)
         if i == last:
-            terms[user, _SEEN], seen = seen, constant(level, 0)
-            user, last = user + 1, last + each
+            terms[user, _SQUARE], square = square, constant(level, 0)
+            user, last = user + 1, last + per_user
     if kind == DETERMINANT:
         return level
     if array < users:
-        terms[array, _SEEN] = 1
-    total = constant(level, int(kind == _EVEN_RATES))
+        terms[array, _SQUARE] = 1
+    total = constant(level, int(kind == _EQUAL_WEIGHTS))
     for v in range(users):
         term = terms[v]
-        error = maximum(fma(term[_SIGN], term[_SEEN], term[BASE] * level), TINY)
-        ratio = fma(term[_SLOPE], level / error, term[_OFFSET])
-        if kind == _EVEN_RATES:
+        error = maximum(fma(term[_SIGN], term[_SQUARE], term[BASE] * level), TINY)
+        ratio = fma(term[_SCALE], level / error, term[_OFFSET])
+        if kind == _EQUAL_WEIGHTS:
             total *= ratio
         elif kind == RATES:
             total = fma(term[_WEIGHT], log(maximum(ratio, TINY)), total)
         else:
-            shortfall = 1 / maximum(ratio, 1 / _MOST_SHORTFALL)
-            total = fma(term[_WEIGHT], -sharpen(shortfall, squarings), total)
+            shortfall = 1 / maximum(ratio, 1 / _MAX_SHORTFALL)
+            total = fma(term[_WEIGHT], -square_repeatedly(shortfall, squarings), total)
     return total
 
 
 @routine
-def aim(state: State, rule: Rule) -> int:
-    """Make each ratio that of 1 + SINR to today's, or of the SINR to its goal. Returns the kind."""
+def set_score_terms(state: State, rule: Rule) -> int:
+    """Set the terms from which `score` forms each user's ratio, and return the kind of score.
+
+    The ratio is that of 1 + SINR to its current value or, for `WORST`, of the SINR to its target.
+    """
     users = state.move.terms.shape[0]
-    even = users == state.ridge.shape[0]  # or the ratios are not near 1, and a product overflows
-    goal = priced = constant(state.sinr[0], 0)
+    # With several streams per user the ratios are not near 1, and their product would overflow.
+    equal_weights = users == state.ridge.shape[0]
+    target = multiplier_sum = constant(state.sinr[0], 0)
     for v in range(users):
-        goal, priced = fma(state.now.price[v], state.sinr[v], goal), priced + state.now.price[v]
+        target, multiplier_sum = (
+            fma(state.current.multiplier[v], state.sinr[v], target),
+            multiplier_sum + state.current.multiplier[v],
+        )
     for v in range(users):
-        term, power = state.move.terms[v], state.now.power[v]
+        term, power = state.move.terms[v], state.current.power[v]
         offset = -power * state.ridge[v]
         if rule.score == WORST:
-            unit = 1 / (constant(goal, rule.weights[v]) if rule.powers == TARGET else goal / priced)
-            term[_WEIGHT] = state.now.price[v]
+            unit = 1 / (
+                constant(target, rule.weights[v])
+                if rule.powers == TARGET
+                else target / multiplier_sum
+            )
+            term[_WEIGHT] = state.current.multiplier[v]
         else:
             unit, offset = 1 / (1 + state.sinr[v]), offset + 1
             term[_WEIGHT] = rule.weights[v]
-        term[_SLOPE], term[_OFFSET] = power * unit, offset * unit
-        even &= rule.weights[v] == rule.weights[0]
+        term[_SCALE], term[_OFFSET] = power * unit, offset * unit
+        equal_weights &= rule.weights[v] == rule.weights[0]
     if rule.score == WORST:  # the score is minus a power of the shortfall in SINR
-        rate = constant(goal, 1) if rule.powers == TARGET else goal / (goal + priced)
+        rate = constant(target, 1) if rule.powers == TARGET else target / (target + multiplier_sum)
         state.move.level[2] = -rate / (1 << rule.squarings)
     else:
         state.move.level[2] = rule.weights[0] if rule.score == RATES else 1.0
-    return _EVEN_RATES if rule.score == RATES and even else rule.score
+    return _EQUAL_WEIGHTS if rule.score == RATES and equal_weights else rule.score
 
 
 @inlined
 def gain(state: State, scored: Any, kind: int) -> Any:
-    """What a member gains by a place with this score, in nats."""
-    own = state.move.level[1]
-    return scored - own if kind == RATES else state.move.level[2] * log(maximum(scored / own, TINY))
+    """Return a member's gain over the antenna's current position, in nats, for this score."""
+    current_score = state.move.level[1]
+    return (
+        scored - current_score
+        if kind == RATES
+        else state.move.level[2] * log(maximum(scored / current_score, TINY))
+    )
 
 
 @routine
-def without(state: State, rule: Rule, array: int, n: int) -> None:
-    """Make the `Move` of base station antenna n, or of a user's first stream."""
+def remove_antenna(state: State, rule: Rule, array: int, n: int) -> None:
+    """Remove base station antenna n, or a user's first stream, and set up its `Move`."""
     (rows, streams), move, inverse = state.rows.shape, state.move, state.inverse
     users, paths, _ = state.signatures.shape
     stream, station = array * (streams // users), array == users
@@ -140,16 +158,17 @@ def without(state: State, rule: Rule, array: int, n: int) -> None:
 
 @adaptable
 def take_out(state: State, rule: Rule, array: int, n: int) -> None:
-    without(state, rule, array, n)
+    """Remove antenna n of an array and set up its `Move`. `beams` replaces this routine."""
+    remove_antenna(state, rule, array, n)
 
 
 @adaptable
 def as_scored(state: State, array: int, x: Block) -> Block:
-    """An antenna's vector as the `Move` takes it."""
+    """Return an antenna's vector x in the form that `score` takes."""
     return x
 
 
 @adaptable
 def put_back(state: State, array: int, n: int) -> None:
-    """A user's antenna at its point, after `take_out`."""
+    """Restore a user's column of `rows` after `take_out`, with the antenna at its new point."""
     update_user(state, array)

@@ -1,4 +1,4 @@
-"""What the search for linear processing does otherwise on a table."""
+"""The routines that replace the linear search's usual ones on a port table."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from fastorch.kernels.linear import exchange
 from fastorch.kernels.linear import state as waves
 from fastorch.kernels.linear.state import State
 from fastorch.kernels.plan import Plan, Tables
-from fastorch.kernels.ports import Ports, load_ports, look_up, look_up_all, mark_near
+from fastorch.kernels.ports import Ports, count_port_conflicts, load_ports, look_up, look_up_all
 from fastorch.kernels.runtime import instead_of
 
 
@@ -22,18 +22,20 @@ def _load(batch: Tables, plan: Plan, sample: int, state: State) -> None:
         for i in range(width):
             for k in range(rows):
                 z = batch.receive[sample, u, i, k]
-                state.signatures[u, i, k] = make_complex(constant(state.strain[0], z.real), z.imag)
+                state.signatures[u, i, k] = make_complex(
+                    constant(state.condition[0], z.real), z.imag
+                )
         state.strength[u] = batch.strength[sample, u]
 
 
 @instead_of(waves.vector_at, Ports)
 def _vector_at(state: State, array: int, point: Any, out: Block) -> None:
-    look_up(state.ports, state.now.points, array, point, out)
+    look_up(state.ports, state.current.points, array, point, out)
 
 
 @instead_of(waves.tabulate, Ports)
 def _tabulate(state: State, array: int, candidates: int) -> None:
-    look_up_all(state.ports, state.now.points, array, candidates, state.table)
+    look_up_all(state.ports, state.current.points, array, candidates, state.table)
 
 
 @instead_of(waves.update_receive, Ports)
@@ -44,7 +46,7 @@ def _update_receive(state: State, user: int) -> None:
 
 @instead_of(waves.update_user, Ports)
 def _update_user(state: State, user: int) -> None:
-    vector, points = state.coupling[user], state.now.points
+    vector, points = state.coupling[user], state.current.points
     look_up(state.ports, points, user, points[user, 0], vector)
     for m in range(state.rows.shape[0]):
         total = zero(vector[0])
@@ -53,6 +55,6 @@ def _update_user(state: State, user: int) -> None:
         state.rows[m, user] = conj(total)
 
 
-@instead_of(exchange.mark, Ports)
-def _mark(state: State, array: int, aperture: Aperture, point: Any, sign: float) -> None:
-    mark_near(state.ports, state.crowd, array, aperture, point, sign)
+@instead_of(exchange.count_conflicts, Ports)
+def _count_conflicts(state: State, array: int, aperture: Aperture, point: Any, sign: float) -> None:
+    count_port_conflicts(state.ports, state.conflicts, array, aperture, point, sign)

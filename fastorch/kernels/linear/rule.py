@@ -1,4 +1,4 @@
-"""How an objective describes itself to the search. This file loads without Numba."""
+"""How an objective describes itself to the linear search. This module loads without Numba."""
 
 from typing import NamedTuple
 
@@ -6,20 +6,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 RATES, WORST, DETERMINANT = range(3)
-"""A move's score: Σ weight · log(1 + SINR); minus the priced shortfall of SINRs; log det."""
+"""The kinds of score for a move. `RATES` is Σ weight · log(1 + SINR), `WORST` is minus the SINRs'
+shortfalls weighted by their Lagrange multipliers, and `DETERMINANT` is log det."""
 
 FULL, WATER, PRICED, SHARES, BALANCED, CAPPED, TARGET = range(7)
-"""How powers follow between moves: all at their budget; water-filled; against the price of their
-interference; by their part of the determinant; to equal SINRs under a total, or under each user's
-budget; to given SINRs."""
+"""The kinds of power update between moves. `FULL` keeps every user at their budget, `WATER`
+water-fills, `PRICED` uses interference pricing, and `SHARES` follows each user's share of the
+determinant. `BALANCED` equalises the SINRs under a total budget and `CAPPED` under each user's own.
+`TARGET` meets given SINRs."""
 
 
 class Rule(NamedTuple):
+    """An objective as the linear search needs it: a kind of score and a kind of power update."""
+
     score: int
     powers: int
     nulling: bool
-    """Zero-forcing SINRs, and not MMSE ones."""
+    """Whether the SINRs are those of zero forcing, and not of MMSE."""
     weights: NDArray[np.float64]
-    """`[U]`: of the rates; for `TARGET`, the SINRs."""
+    """`[U]`: the weights of the rates, or for `TARGET` the target SINRs."""
     squarings: int = 0
-    """For `CAPPED`: k, where the powers' 2^k-norm stands for their maximum."""
+    """For `CAPPED`, the k for which the powers' 2^k-norm approximates their maximum."""

@@ -1,4 +1,4 @@
-"""What the pursuit and the sampler share: the two ends, and one path's response at them."""
+"""The two ends of a link and a path's response at them, for the pursuit and the sampler."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from fastorch.kernels.runtime import inlined, uncounted
 
 
 class End(NamedTuple):
-    """The base station's antennas or the probes, with a grid of directions."""
+    """One end of the link (the base station's antennas or the probes), with a direction grid."""
 
     points: NDArray[Any]  # [n]
     grid: NDArray[Any]  # [nx·ny], the centres of equal cells that cover [−1, 1]²
@@ -20,17 +20,19 @@ class End(NamedTuple):
     turn: NDArray[Any]  # [n], the factor from each block's responses to the next one's
     nx: int
     ny: int
-    width_x: float  # the turn that shifts the points' phases by 1 radian RMS; 0 if none does
+    width_x: float  # the change in cosine that shifts the phases by 1 radian RMS; 0 if none does
     width_y: float
 
 
 @inlined
 def in_lanes(like: Any, number: complex) -> Any:
+    """Return the complex `number` in every lane, in the precision of `like`."""
     return make_complex(constant(like, number.real), number.imag)
 
 
 @uncounted
 def respond(out: Block, points: NDArray[Any], direction: Any) -> None:
+    """Set out[n] = exp(j2π points[n]·direction)."""
     for n in range(len(points)):
         along = constant(direction, points[n].real)
         out[n] = phasor(fma(along, real(direction), points[n].imag * imag(direction)), True)
@@ -38,7 +40,7 @@ def respond(out: Block, points: NDArray[Any], direction: Any) -> None:
 
 @uncounted
 def match(pilots: Block, left: Block, right: Block) -> Any:
-    """Σ y[m, t] conj(left[m] right[t])."""
+    """Return the matched filter's output Σ y[m, t] conj(left[m] right[t])."""
     total = zero(left[0])
     for t in range(pilots.shape[1]):
         beam = zero(total)

@@ -1,9 +1,9 @@
-"""Draws of one user's paths from their posterior. A lane is one Markov chain.
+"""Draw one user's paths from their posterior. A lane is one Markov chain.
 
-Gains are Gaussian, so they are integrated out, and a chain moves directions only. It visits one
-path at a time with Metropolis-Hastings moves of three kinds: a jump to anywhere, drawn from a table
-of likely cells; a hop of the departure by one of the probes' sidelobes; and a short walk. The
-table and the sidelobes decide how quickly chains mix, and not what they converge to.
+Gains are Gaussian, so they are integrated out, and a chain moves only the directions. It visits one
+path at a time, with Metropolis-Hastings proposals of three kinds: a jump to anywhere, drawn from a
+table of likely cells; a hop of the departure by one of the probes' sidelobes; and a short random
+walk. The table and the sidelobes decide how quickly chains mix, and not what they converge to.
 """
 
 import math
@@ -26,96 +26,103 @@ from fastorch.kernels.lanes import (
     where,
 )
 from fastorch.kernels.pilots.ends import End, in_lanes, match, respond
-from fastorch.kernels.runtime import entry, share_out, uncounted
+from fastorch.kernels.runtime import entry, run_in_spans, uncounted
 
 MODULUS, _MULTIPLIER = 2**31 - 1, 48271
-"""Park and Miller's generator, whose products are exact in float64."""
+"""The constants of Park and Miller's random generator, whose products are exact in float64."""
 _JUMPS, _HOPS, _WALKS = 4, 2, 3
-"""The moves of one visit. Together they outweigh the factorisation that a visit begins with."""
+"""The number of proposals of each kind in one visit. Together they cost more than the factorisation
+that begins the visit."""
 _STRIDE = 3.0
-"""A walk's range at the least, in units of a width over the root of the path's SNR."""
-_LEAST_SNR = 4.0
-"""Weaker paths walk as if they had this SNR: about a beam's width."""
-_RIM = 0.01
-"""Caps the prior's density at endfire, where a chain would otherwise stick."""
+"""The smallest range of a walk, in units of an `End`'s width over the root of the path's SNR."""
+_MIN_SNR = 4.0
+"""The SNR that weaker paths are given for their walk, whose range is then about a beamwidth."""
+_ENDFIRE_MARGIN = 0.01
+"""The term that bounds the prior's density at endfire, where a chain would otherwise stick."""
 
 
 class Task(NamedTuple):
+    """The pilots of R users, the settings of their chains, and the array for the draws."""
+
     pilots: NDArray[Any]  # [R, M, T]
     ridge: NDArray[Any]  # [R], one over a gain's prior variance
     counts: NDArray[Any]  # [R], the number of paths
     start: NDArray[Any]  # [R, 2, K], arrivals and departures
-    table: NDArray[Any]  # [R, cells], the cumulative chances of a jump's cells
+    table: NDArray[Any]  # [R, cells], the cumulative probabilities of a jump's cells
     hops: NDArray[Any]  # shifts of a departure, in both signs
     seeds: NDArray[Any]  # [R, 16], from 1 to MODULUS − 1
-    heat: NDArray[Any]  # [sweeps], the factor on the noise in each sweep
+    temperature: NDArray[Any]  # [sweeps], the factor on the noise power in each sweep
     record: NDArray[Any]  # [sweeps], the first of the 16 draws that follow each sweep, or −1
     draws: NDArray[Any]  # [R, S, 3, K], written: gains, arrivals and departures
 
 
-class _Memory(NamedTuple):
+class _SamplerMemory(NamedTuple):
     pilots: Block
     directions: Block  # [2, K]; the last path is the one being visited
     left: Block  # [K, M]
     right: Block
     factor: Block  # the Cholesky factor of the paths' Gram matrix plus the ridge
-    white: Block  # the pilots' matches with the paths, whitened by the factor
+    white: Block  # the pilots' inner products with the paths, whitened by the factor
     trial: Block  # [2]
-    numbers: Block  # the generator's state, and one to work lane by lane in
+    numbers: Block  # [2]: the generator's state, and working space for lane-by-lane steps
 
 
 @uncounted
-def _uniform(own: _Memory) -> Any:
-    """On (−1/2, 1/2)."""
-    product = own.numbers[0] * _MULTIPLIER
-    own.numbers[0] = product - MODULUS * nearest(product * (1 / MODULUS))
-    return own.numbers[0] * (1 / MODULUS)
+def _uniform(memory: _SamplerMemory) -> Any:
+    """Return the next uniform random number on (−1/2, 1/2)."""
+    product = memory.numbers[0] * _MULTIPLIER
+    memory.numbers[0] = product - MODULUS * nearest(product * (1 / MODULUS))
+    return memory.numbers[0] * (1 / MODULUS)
 
 
 @uncounted
-def _log(own: _Memory, value: Any) -> Any:
-    own.numbers[1] = value
+def _log(memory: _SamplerMemory, value: Any) -> Any:
+    memory.numbers[1] = value
     for lane in range(LANES):
-        own.numbers[1, lane] = math.log(own.numbers[1, lane])
-    return own.numbers[1]
+        memory.numbers[1, lane] = math.log(memory.numbers[1, lane])
+    return memory.numbers[1]
 
 
 @uncounted
-def _scatter(own: _Memory, x: float, y: float) -> Any:
-    """Uniform on a rectangle with these sides."""
-    return make_complex(_uniform(own) * x, _uniform(own) * y)
+def _uniform_offset(memory: _SamplerMemory, x: float, y: float) -> Any:
+    """Return a uniform random point x + jy of a centred rectangle with these sides."""
+    return make_complex(_uniform(memory) * x, _uniform(memory) * y)
 
 
 @uncounted
-def _rarity(direction: Any, end: End) -> Any:
-    """One over the prior's density in cosines, for angles that are uniform on [0, π]."""
+def _inverse_prior(direction: Any, end: End) -> Any:
+    """Return one over the prior's density in cosines, for angles that are uniform on [0, π]."""
     inside = 1 - squared(direction)
     across = 1 - imag(direction) * imag(direction) * (1.0 if end.width_x else 0.0)
-    return where(inside < 0, math.inf, sqrt((inside + _RIM) * (across + _RIM)))
+    return where(
+        inside < 0, math.inf, sqrt((inside + _ENDFIRE_MARGIN) * (across + _ENDFIRE_MARGIN))
+    )
 
 
 @uncounted
-def _append(own: _Memory, k: int, arrival: Any, departure: Any, ends: Any, ridge: float) -> Any:
-    """Extend the factor by a path in slot k. Returns the squared pivot, and whitens its match."""
-    respond(own.left[k], ends[0].points, arrival)
-    respond(own.right[k], ends[1].points, departure)
-    pivot = constant(arrival, own.left.shape[1] * own.right.shape[1] + ridge)
-    matched = match(own.pilots, own.left[k], own.right[k])
+def _append(
+    memory: _SamplerMemory, k: int, arrival: Any, departure: Any, ends: Any, ridge: float
+) -> Any:
+    """Extend `factor` and `white` by a path in slot k, and return the squared pivot."""
+    respond(memory.left[k], ends[0].points, arrival)
+    respond(memory.right[k], ends[1].points, departure)
+    pivot = constant(arrival, memory.left.shape[1] * memory.right.shape[1] + ridge)
+    matched = match(memory.pilots, memory.left[k], memory.right[k])
     for j in range(k):
         left = right = make_complex(constant(pivot, 0), 0)
-        for m in range(own.left.shape[1]):
-            left += own.left[j, m] * conj(own.left[k, m])
-        for t in range(own.right.shape[1]):
-            right += own.right[j, t] * conj(own.right[k, t])
+        for m in range(memory.left.shape[1]):
+            left += memory.left[j, m] * conj(memory.left[k, m])
+        for t in range(memory.right.shape[1]):
+            right += memory.right[j, t] * conj(memory.right[k, t])
         cross = left * right
         for i in range(j):
-            cross -= own.factor[k, i] * conj(own.factor[j, i])
-        cross = cross / real(own.factor[j, j])
-        own.factor[k, j] = cross
+            cross -= memory.factor[k, i] * conj(memory.factor[j, i])
+        cross = cross / real(memory.factor[j, j])
+        memory.factor[k, j] = cross
         pivot -= squared(cross)
-        matched -= cross * own.white[j]
+        matched -= cross * memory.white[j]
     pivot = maximum(pivot, ridge)
-    own.factor[k, k], own.white[k] = sqrt(pivot), matched / sqrt(pivot)
+    memory.factor[k, k], memory.white[k] = sqrt(pivot), matched / sqrt(pivot)
     return pivot
 
 
@@ -126,118 +133,138 @@ def _cell(direction: complex, end: End) -> int:
 
 
 @uncounted
-def _chance(own: _Memory, table: NDArray[Any], arrival: Any, departure: Any, ends: Any) -> Any:
-    """That a jump lands in this cell."""
-    own.trial[0], own.trial[1] = arrival, departure
+def _jump_probability(
+    memory: _SamplerMemory, table: NDArray[Any], arrival: Any, departure: Any, ends: Any
+) -> Any:
+    """Return the probability that a jump lands in the cell of this arrival and departure."""
+    memory.trial[0], memory.trial[1] = arrival, departure
     for lane in range(LANES):
-        cell = _cell(own.trial[0, lane], ends[0]) * len(ends[1].grid)
-        cell += _cell(own.trial[1, lane], ends[1])
-        own.numbers[1, lane] = table[cell] - (table[cell - 1] if cell else 0.0)
-    return own.numbers[1]
+        cell = _cell(memory.trial[0, lane], ends[0]) * len(ends[1].grid)
+        cell += _cell(memory.trial[1, lane], ends[1])
+        memory.numbers[1, lane] = table[cell] - (table[cell - 1] if cell else 0.0)
+    return memory.numbers[1]
 
 
 @uncounted
-def _jump(own: _Memory, table: NDArray[Any], ends: Any) -> None:
+def _jump(memory: _SamplerMemory, table: NDArray[Any], ends: Any) -> None:
     """Put a draw from the table in `trial`."""
-    own.numbers[1] = _uniform(own) + 0.5
+    memory.numbers[1] = _uniform(memory) + 0.5
     for lane in range(LANES):
         cell, span = 0, len(table)
         while span > 1:
-            cell += (span // 2) * (table[cell + span // 2 - 1] < own.numbers[1, lane])
+            cell += (span // 2) * (table[cell + span // 2 - 1] < memory.numbers[1, lane])
             span -= span // 2
-        own.trial[0, lane] = ends[0].grid[cell // len(ends[1].grid)]
-        own.trial[1, lane] = ends[1].grid[cell % len(ends[1].grid)]
+        memory.trial[0, lane] = ends[0].grid[cell // len(ends[1].grid)]
+        memory.trial[1, lane] = ends[1].grid[cell % len(ends[1].grid)]
     for side in range(2):
         end = ends[side]
-        own.trial[side] += _scatter(
-            own, 2 / end.nx * (end.width_x > 0), 2 / end.ny * (end.width_y > 0)
+        memory.trial[side] += _uniform_offset(
+            memory, 2 / end.nx * (end.width_x > 0), 2 / end.ny * (end.width_y > 0)
         )
 
 
 @uncounted
-def _visit(own: _Memory, task: Task, row: int, ends: Any, heat: float, energy: float) -> None:
-    """Move the last path. `energy` is the pilots', less what the noise is expected to have."""
-    last, ridge, table = task.counts[row] - 1, task.ridge[row] * heat, task.table[row]
-    unexplained = constant(own.numbers[0], energy)
+def _visit(
+    memory: _SamplerMemory, task: Task, row: int, ends: Any, temperature: float, energy: float
+) -> None:
+    """Update the last path. `energy` is the pilots' energy minus the noise's expected energy."""
+    last, ridge, table = task.counts[row] - 1, task.ridge[row] * temperature, task.table[row]
+    unexplained = constant(memory.numbers[0], energy)
     for k in range(last):
-        _append(own, k, own.directions[0, k], own.directions[1, k], ends, ridge)
-        unexplained -= squared(own.white[k])
+        _append(memory, k, memory.directions[0, k], memory.directions[1, k], ends, ridge)
+        unexplained -= squared(memory.white[k])
     # The stride depends on the other paths only, so walks are symmetric.
-    stride = _STRIDE / sqrt(maximum(unexplained / heat, _LEAST_SNR))
-    arrival, departure = own.directions[0, last], own.directions[1, last]
-    explained = rarity = constant(stride, 1)
+    stride = _STRIDE / sqrt(maximum(unexplained / temperature, _MIN_SNR))
+    arrival, departure = memory.directions[0, last], memory.directions[1, last]
+    explained = denominator = constant(stride, 1)
     for move in range(-1, _JUMPS + _HOPS + _WALKS):
-        own.trial[0], own.trial[1] = arrival, departure
+        memory.trial[0], memory.trial[1] = arrival, departure
         if 0 <= move < _JUMPS:
-            _jump(own, table, ends)
+            _jump(memory, table, ends)
         elif move >= _JUMPS:
             reach = stride * (1 + max(move - _JUMPS - _HOPS, 0))
             for side in range(2):
-                own.trial[side] += reach * _scatter(own, ends[side].width_x, ends[side].width_y)
-            own.numbers[1] = (_uniform(own) + 0.5) * len(task.hops)
+                memory.trial[side] += reach * _uniform_offset(
+                    memory, ends[side].width_x, ends[side].width_y
+                )
+            memory.numbers[1] = (_uniform(memory) + 0.5) * len(task.hops)
             for lane in range(LANES if move < _JUMPS + _HOPS else 0):
-                own.trial[1, lane] += task.hops[int(own.numbers[1, lane])]
-        a, d = own.trial[0], own.trial[1]
-        rare = _append(own, last, a, d, ends, ridge) * _rarity(a, ends[0]) * _rarity(d, ends[1])
-        odds = rare / rarity * (_uniform(own) + 0.5)
+                memory.trial[1, lane] += task.hops[int(memory.numbers[1, lane])]
+        a, d = memory.trial[0], memory.trial[1]
+        trial_denominator = (
+            _append(memory, last, a, d, ends, ridge)
+            * _inverse_prior(a, ends[0])
+            * _inverse_prior(d, ends[1])
+        )
+        threshold = trial_denominator / denominator * (_uniform(memory) + 0.5)
         if 0 <= move < _JUMPS:
-            odds *= _chance(own, table, a, d, ends) / _chance(own, table, arrival, departure, ends)
-        found = squared(own.white[last]) / heat
-        taken = found - explained > (_log(own, odds) if move >= 0 else constant(odds, -math.inf))
-        arrival, departure = where(taken, a, arrival), where(taken, d, departure)
-        explained, rarity = where(taken, found, explained), where(taken, rare, rarity)
+            threshold *= _jump_probability(memory, table, a, d, ends) / _jump_probability(
+                memory, table, arrival, departure, ends
+            )
+        found = squared(memory.white[last]) / temperature
+        accepted = found - explained > (
+            _log(memory, threshold) if move >= 0 else constant(threshold, -math.inf)
+        )
+        arrival, departure = where(accepted, a, arrival), where(accepted, d, departure)
+        explained, denominator = (
+            where(accepted, found, explained),
+            where(accepted, trial_denominator, denominator),
+        )
     for k in range(last, 0, -1):  # the next visit is to another path
         for side in range(2):
-            own.directions[side, k] = own.directions[side, k - 1]
-    own.directions[0, 0], own.directions[1, 0] = arrival, departure
+            memory.directions[side, k] = memory.directions[side, k - 1]
+    memory.directions[0, 0], memory.directions[1, 0] = arrival, departure
 
 
 @uncounted
-def _record(own: _Memory, task: Task, row: int, ends: Any, first: int) -> None:
+def _record(memory: _SamplerMemory, task: Task, row: int, ends: Any, first: int) -> None:
     """Draw gains for the chains' directions, and write both out."""
     count = task.counts[row]
     for k in range(count):
-        _append(own, k, own.directions[0, k], own.directions[1, k], ends, task.ridge[row])
+        _append(memory, k, memory.directions[0, k], memory.directions[1, k], ends, task.ridge[row])
     for k in range(count - 1, -1, -1):
-        gain = own.white[k] + sqrt(-_log(own, _uniform(own) + 0.5)) * phasor(_uniform(own), True)
+        gain = memory.white[k] + sqrt(-_log(memory, _uniform(memory) + 0.5)) * phasor(
+            _uniform(memory), True
+        )
         for j in range(k + 1, count):
-            gain -= conj(own.factor[j, k]) * own.white[j]
-        own.white[k] = gain / real(own.factor[k, k])
+            gain -= conj(memory.factor[j, k]) * memory.white[j]
+        memory.white[k] = gain / real(memory.factor[k, k])
         for lane in range(min(LANES, task.draws.shape[1] - first)):
-            task.draws[row, first + lane, 0, k] = own.white[k, lane]
+            task.draws[row, first + lane, 0, k] = memory.white[k, lane]
             for side in range(2):
-                task.draws[row, first + lane, 1 + side, k] = own.directions[side, k, lane]
+                task.draws[row, first + lane, 1 + side, k] = memory.directions[side, k, lane]
 
 
 @entry
-def _kernel(own: _Memory, task: Task, ends: Any, begin: int, end: int) -> None:
+def _kernel(memory: _SamplerMemory, task: Task, ends: Any, begin: int, end: int) -> None:
     for row in range(begin, end):
         energy = 0.0
         for m in range(task.pilots.shape[1]):
             for t in range(task.pilots.shape[2]):
-                own.pilots[m, t] = in_lanes(own.numbers[0], task.pilots[row, m, t])
+                memory.pilots[m, t] = in_lanes(memory.numbers[0], task.pilots[row, m, t])
                 energy += abs(task.pilots[row, m, t]) ** 2 - 1
         for lane in range(LANES):
-            own.numbers[0, lane] = task.seeds[row, lane]
+            memory.numbers[0, lane] = task.seeds[row, lane]
         for side in range(2):
             for k in range(task.counts[row]):
-                own.directions[side, k] = in_lanes(own.numbers[0], task.start[row, side, k])
-        for sweep in range(len(task.heat)):
+                memory.directions[side, k] = in_lanes(memory.numbers[0], task.start[row, side, k])
+        for sweep in range(len(task.temperature)):
             for _ in range(task.counts[row]):
-                _visit(own, task, row, ends, task.heat[sweep], energy)
+                _visit(memory, task, row, ends, task.temperature[sweep], energy)
             if task.record[sweep] >= 0:
-                _record(own, task, row, ends, task.record[sweep])
+                _record(memory, task, row, ends, task.record[sweep])
 
 
 def sample(task: Task, station: End, probes: End, threads: int) -> None:
-    (rows, antennas, places), slots = task.pilots.shape, task.start.shape[2]
+    """Run 16 chains for each user, and write their draws to `task.draws`."""
+    (rows, antennas, probe_count), slots = task.pilots.shape, task.start.shape[2]
 
     def arguments() -> tuple[Any, ...]:
-        memory = _Memory(
-            pilots=Block(complex, antennas, places),
+        memory = _SamplerMemory(
+            pilots=Block(complex, antennas, probe_count),
             directions=Block(complex, 2, slots),
             left=Block(complex, slots, antennas),
-            right=Block(complex, slots, places),
+            right=Block(complex, slots, probe_count),
             factor=Block(complex, slots, slots),
             white=Block(complex, slots),
             trial=Block(complex, 2),
@@ -245,4 +272,4 @@ def sample(task: Task, station: End, probes: End, threads: int) -> None:
         )
         return memory, task, (station, probes)
 
-    share_out(_kernel, arguments, rows, threads, 1)
+    run_in_spans(_kernel, arguments, rows, threads, 1)

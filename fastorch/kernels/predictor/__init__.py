@@ -1,5 +1,6 @@
-"""One pass of the predictor from paths, for one channel at a time.
+"""One pass of the predictor from paths, compiled for one channel at a time.
 
-It is `learning/board.py` and `Predictor._logits` again, which training differentiates and which
-name and explain each feature. In torch, one channel's time all goes to calling small operations.
+It repeats `learning/networks/lines/features.py` and `Predictor._logits`, which training
+differentiates and which name and explain each feature. In torch, all of one channel's time goes to
+the overhead of small operations.
 """

@@ -1,4 +1,4 @@
-"""Small dense algebra, in plain loops, which compile far sooner than array expressions."""
+"""Small dense linear algebra in plain loops, which compile far faster than array expressions."""
 
 import math
 from typing import Any
@@ -12,6 +12,7 @@ Numbers = NDArray[Any]
 
 @uncounted
 def product(out: Numbers, left: Numbers, right: Numbers) -> None:
+    """Set out = left @ right."""
     for i in range(left.shape[0]):
         for j in range(right.shape[1]):
             out[i, j] = 0
@@ -23,7 +24,7 @@ def product(out: Numbers, left: Numbers, right: Numbers) -> None:
 
 @uncounted
 def layer(out: Numbers, weights: Numbers, inputs: Numbers, bias: Numbers, floor: float) -> None:
-    """A linear layer on the columns of `inputs`; with a `floor` of 0, a ReLU follows."""
+    """Apply a linear layer to the columns of `inputs`. A `floor` of 0 adds a ReLU; −inf none."""
     product(out, weights, inputs)
     for i in range(weights.shape[0]):
         for j in range(inputs.shape[1]):
@@ -31,11 +32,11 @@ def layer(out: Numbers, weights: Numbers, inputs: Numbers, bias: Numbers, floor:
 
 
 @uncounted
-def take_out(form: Numbers, cosines: Numbers, position: float, work: Numbers) -> None:
-    """T becomes (T⁻¹ + e e^H)⁻¹, for an antenna at `position`."""
+def add_antenna(form: Numbers, cosines: Numbers, position: float, work: Numbers) -> None:
+    """Replace T = `form` by (T⁻¹ + e e^H)⁻¹, for the steering vector e at `position`."""
     size, inner = len(cosines), 1.0
     for i in range(size):
-        work[0, i] = turn(cosines[i] * position)
+        work[0, i] = phasor(cosines[i] * position)
     for i in range(size):
         work[1, i] = 0
         for j in range(size):
@@ -47,13 +48,14 @@ def take_out(form: Numbers, cosines: Numbers, position: float, work: Numbers) ->
 
 
 @uncounted
-def turn(cycles: float) -> complex:
+def phasor(cycles: float) -> complex:
+    """Return exp(j2π cycles)."""
     return complex(math.cos(2 * math.pi * cycles), math.sin(2 * math.pi * cycles))
 
 
 @uncounted
 def solve_in_place(matrix: Numbers, right: Numbers) -> None:
-    """`right` becomes matrix⁻¹ right, by Gauss-Jordan elimination with pivoting."""
+    """Replace `right` by matrix⁻¹ right, by Gauss-Jordan elimination. `matrix` is overwritten."""
     size = len(matrix)
     for k in range(size):
         best = k
@@ -73,7 +75,7 @@ def solve_in_place(matrix: Numbers, right: Numbers) -> None:
 
 @uncounted
 def score_places(out: Numbers, form: Numbers, columns: Numbers, images: Numbers) -> None:
-    """e^H T e for each of the `columns` e. Leaves T e in `images`."""
+    """Put e^H T e in `out` for each of the `columns` e, and T e in `images`."""
     product(images, form, columns)
     for g in range(len(out)):
         total = 0.0
@@ -84,7 +86,7 @@ def score_places(out: Numbers, form: Numbers, columns: Numbers, images: Numbers)
 
 @uncounted
 def moments(values: Numbers) -> tuple[float, float]:
-    """The mean, and the standard deviation of a sample."""
+    """Return the mean and the sample standard deviation."""
     mean = square = 0.0
     for value in values:
         mean += value / len(values)
