@@ -1,7 +1,7 @@
 """Writing TensorBoard's event files.
 
-Torch's `SummaryWriter` writes from a thread, which a full disk ends with a traceback and half a
-record. Here it is an `OSError` of the caller's, and the file stays whole.
+Torch's `SummaryWriter` writes from a thread, so a full disk gives a traceback and half a record.
+Here a full disk raises `OSError` in the calling thread, and the file keeps only complete records.
 """
 
 import io
@@ -17,12 +17,15 @@ _FLUSH_SECONDS = 5.0
 
 
 class Log:
-    """A new event file in `folder`. TensorBoard forgets earlier files' steps from `purge_from`."""
+    """A new event file in `folder`.
+
+    TensorBoard discards what earlier files logged at step `purge_from` and later.
+    """
 
     def __init__(self, folder: Path, purge_from: int | None = None) -> None:
         folder.mkdir(parents=True, exist_ok=True)
-        self.file = folder / f"events.out.tfevents.{_later_than_all(folder):.6f}"
-        self._waiting, self._flushed = io.BytesIO(), time.monotonic()
+        self.file = folder / f"events.out.tfevents.{_next_timestamp(folder):.6f}"
+        self._buffer, self._last_flush = io.BytesIO(), time.monotonic()
         self._write(file_version="brain.Event:2")
         if purge_from is not None:
             self._write(step=purge_from, session_log=SessionLog(status=SessionLog.START))
@@ -35,42 +38,47 @@ class Log:
         self.flush()
 
     def scalar(self, tag: str, value: Any, step: int) -> None:
+        """Log one number."""
         self.add(Summary(value=[Summary.Value(tag=tag, simple_value=float(value))]), step)
 
     def figure(self, tag: str, figure: Any, step: int) -> None:
-        drawn, (width, height) = io.BytesIO(), figure.canvas.get_width_height()
-        figure.savefig(drawn, format="png", dpi=figure.dpi)
+        """Log a Matplotlib figure as a PNG image."""
+        png, (width, height) = io.BytesIO(), figure.canvas.get_width_height()
+        figure.savefig(png, format="png", dpi=figure.dpi)
         image = Summary.Image(
-            height=height, width=width, colorspace=4, encoded_image_string=drawn.getvalue()
+            height=height, width=width, colorspace=4, encoded_image_string=png.getvalue()
         )
         self.add(Summary(value=[Summary.Value(tag=tag, image=image)]), step)
 
     def add(self, summary: Summary, step: int = 0) -> None:
+        """Buffer a summary, and write the buffer if it was last written some seconds ago."""
         self._write(summary=summary, step=step)
-        if time.monotonic() - self._flushed > _FLUSH_SECONDS:
+        if time.monotonic() - self._last_flush > _FLUSH_SECONDS:
             self.flush()
 
     def _write(self, **fields: Any) -> None:
         event = Event(wall_time=time.time(), **fields)
-        RecordWriter(self._waiting).write(event.SerializeToString())
+        RecordWriter(self._buffer).write(event.SerializeToString())
 
     def flush(self) -> None:
-        left, self._waiting = self._waiting.getvalue(), io.BytesIO()
-        self._flushed = time.monotonic()
+        """Append the buffered records to the file: all of them, or none if writing fails."""
+        unwritten, self._buffer = self._buffer.getvalue(), io.BytesIO()
+        self._last_flush = time.monotonic()
         with open(self.file, "ab", buffering=0) as file:
-            whole = file.tell()
+            size_before = file.tell()
             try:
-                while left:
-                    left = left[file.write(left) :]
+                while unwritten:
+                    unwritten = unwritten[file.write(unwritten) :]
             except OSError as error:
-                file.truncate(whole)
+                file.truncate(size_before)
                 raise OSError(error.errno, error.strerror, str(self.file)) from error
 
 
-def _later_than_all(folder: Path) -> float:
-    """TensorBoard reads files in the order of their names, which start with the second.
+def _next_timestamp(folder: Path) -> float:
+    """Return a time in seconds that is later than that of every event file in `folder`.
 
-    A resumed run's must come last, or the killed run's would erase what it logs.
+    TensorBoard reads files in the order of their names, which start with this time. A resumed run's
+    file must come last, or the killed run's file would erase what it logs.
     """
     seconds = (int(file.name.split(".")[3]) for file in folder.glob("events.out.tfevents.[0-9]*"))
     return max(time.time(), max(seconds, default=0) + 1)

@@ -1,4 +1,4 @@
-"""Finding files, and writing them so that each is either whole or untouched."""
+"""Finding files, writing them atomically, and locking a run's folder."""
 
 import errno
 import os
@@ -14,42 +14,45 @@ from fastorch import limits
 from fastorch.errors import warn
 
 PathLike = str | os.PathLike[str]
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
-_DRAFTS = f".*.{'[0-9a-f]' * 8}.tmp"
+_TEMPORARY_FILES = f".*.{'[0-9a-f]' * 8}.tmp"
 
 
 class MissingFileError(FileNotFoundError, ValueError):
-    """A bad argument, which callers may also catch as the operating system's error."""
+    """A missing file, which can be caught as a bad argument or as the operating system's error."""
 
 
 @contextmanager
 def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
-    """A binary file that replaces `path` once the block has finished. Makes missing folders."""
+    """Yield a binary file that replaces `path` once the block succeeds. Creates missing folders."""
     target = Path(path)
     target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    temporary = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
-        with open(draft, "wb") as file:
+        with open(temporary, "wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, target)
+        os.replace(temporary, target)
     except OSError as error:
-        if error.errno and error.filename in (None, str(draft)):  # the draft means nothing to users
+        # Name the target, since the temporary file's name means nothing to the user.
+        if error.errno and error.filename in (None, str(temporary)):
             raise OSError(error.errno, error.strerror, str(target)) from error
         raise
     finally:
-        draft.unlink(missing_ok=True)
+        temporary.unlink(missing_ok=True)
 
 
 def check_path(path: PathLike) -> PathLike:
+    """Return `path`, or raise `ValueError` if it is neither a string nor path-like."""
     if not isinstance(path, str | os.PathLike):
         raise ValueError(f"path must name a file, not a {type(path).__name__}")
     return path
 
 
 def existing_file(path: PathLike) -> Path:
+    """Return `path` as a `Path`, after checking that it is a file within the size limit."""
     file = Path(check_path(path))
     if file.is_dir():
         raise ValueError(f"{path} is a folder; name a file")
@@ -61,21 +64,23 @@ def existing_file(path: PathLike) -> Path:
 
 @contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """Put the file's name before a complaint that lacks it."""
+    """Put the file's name before the message of any `ValueError` that does not start with it."""
     try:
         yield
     except ValueError as error:
         if str(error).startswith(str(path)) or isinstance(error, MissingFileError):
             raise
-        mark = "," if str(error).startswith(("line ", "row ")) else ":"
-        raise ValueError(f"{path}{mark} {error}") from error
+        separator = "," if str(error).startswith(("line ", "row ")) else ":"
+        raise ValueError(f"{path}{separator} {error}") from error
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """Return the content of a file that passes the checks of `existing_file`."""
     return existing_file(path).read_bytes()
 
 
 def check_suffix(what: str, path: PathLike, suffixes: tuple[str, ...]) -> str:
+    """Return the lower-case suffix, which must be one of `suffixes`. `what` names the argument."""
     suffix = Path(path).suffix.lower()
     if suffix not in suffixes:
         raise ValueError(f"{what} {path} must end in {' or '.join(suffixes)}")
@@ -83,13 +88,14 @@ def check_suffix(what: str, path: PathLike, suffixes: tuple[str, ...]) -> str:
 
 
 def write_bytes(path: PathLike, data: bytes) -> None:
+    """Write a file atomically."""
     with atomic_write(path) as file:
         file.write(data)
 
 
 @contextmanager
 def claim(folder: Path, marker: str) -> Iterator[None]:
-    """Hold a run's folder, which must be new, empty, or marked as a run of the same kind."""
+    """Lock a run's folder, which must be new or empty, or contain the file named `marker`."""
     if not (folder / marker).exists() and folder.exists():
         others = [path.name for path in folder.iterdir() if not path.name.startswith(".")]
         if others:
@@ -97,10 +103,10 @@ def claim(folder: Path, marker: str) -> Iterator[None]:
                 f"{folder} already holds {others[0]}, and no {marker} to resume from; "
                 "choose another name or output folder"
             )
-    with _resumable(folder), ExitStack() as held:
+    with _explain_full_disk(folder), ExitStack() as stack:
         folder.mkdir(parents=True, exist_ok=True)
         try:
-            held.enter_context(FileLock(folder / ".lock").acquire(timeout=0))
+            stack.enter_context(FileLock(folder / ".lock").acquire(timeout=0))
         except Timeout as error:
             raise ValueError(f"another process is working in {folder}; wait for it") from error
         except (OSError, NotImplementedError) as error:
@@ -111,25 +117,32 @@ def claim(folder: Path, marker: str) -> Iterator[None]:
                 "out of that folder; start only one at a time"
             )
         else:
-            _remove_drafts(folder)
+            _remove_temporary_files(folder)
         yield
 
 
-def _remove_drafts(folder: Path) -> None:
-    """Those that a killed run left. A folder within may be another run's, with its own lock."""
+def _remove_temporary_files(folder: Path) -> None:
+    """Delete the temporary files that a killed run left in `folder` and its direct subfolders.
+
+    A subfolder with a lock file may belong to another run, and is skipped.
+    """
     inner = [path for path in folder.iterdir() if path.is_dir() and not (path / ".lock").exists()]
-    for draft in [draft for own in (folder, *inner) for draft in own.glob(_DRAFTS)]:
+    for temporary in [
+        temporary
+        for directory in (folder, *inner)
+        for temporary in directory.glob(_TEMPORARY_FILES)
+    ]:
         with suppress(OSError):
-            draft.unlink()
+            temporary.unlink()
 
 
 @contextmanager
-def _resumable(folder: Path) -> Iterator[None]:
-    """Say what a full disk means for a run."""
+def _explain_full_disk(folder: Path) -> Iterator[None]:
+    """Reword a full-disk error to say that the run can be resumed."""
     try:
         yield
     except OSError as error:
-        if error.errno not in _NO_ROOM:
+        if error.errno not in _DISK_FULL:
             raise
         what = error.filename or f"in {folder}"
         raise OSError(

@@ -15,11 +15,11 @@ from fastorch.io.reading.options import Options, option
 from fastorch.io.reading.source import Labelled, Source
 
 
-class _Usual(str):
-    """A default that the source may overrule, unlike the same word given by the caller."""
+class _Default(str):
+    """A default that the source may overrule, unlike the same string passed by the user."""
 
 
-_UPLINK = _Usual("uplink")
+_UPLINK = _Default("uplink")
 
 
 def load_paths(path: PathLike, **options: Any) -> Paths:
@@ -53,8 +53,8 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
     - `user_array`, `bs_array`: Which of a NIST node's arrays. Default: the first, with a warning.
     - `user_axes`, `bs_axes`: The array's first and second axis in the scene: letters (default
       `"yz"`), or vectors, `[U, 2, 3]` for each user.
-    - `user_rotation`, `bs_rotation`: Turns those axes, in degrees about the scene's x, then y, then
-      z; `[U, 3]` for each user.
+    - `user_rotation`, `bs_rotation`: Rotates those axes, in degrees about the scene's x, then y,
+      then z; `[U, 3]` for each user.
     - `user_origin`, `bs_origin`: Where the traced point lies on the aperture, in wavelengths.
       Default: its corner.
     - `frequency`: The carrier in Hz, where the source lacks it. Below 1 MHz it is refused as GHz or
@@ -71,7 +71,7 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
         ValueError: if the file is missing, damaged or ambiguous, or an option does not apply to it.
 
     Warns:
-        FastorchWarning: for blocked users, and for whatever was doubted, assumed or left out.
+        FastorchWarning: for blocked users, and for whatever was uncertain, assumed or left out.
 
     Examples:
         >>> from pathlib import Path
@@ -85,10 +85,10 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
 
 
 def inspect_paths(path: PathLike, **options: Any) -> Labelled[Paths]:
-    """As `load_paths`, with how the file was read.
+    """Read paths as `load_paths` does, and report how the file was read.
 
     The result has `paths`, the labels `samples` and `users`, `base_station`, `frequency`, `format`
-    and `conventions`. Both functions doubt these things, which the option in brackets settles:
+    and `conventions`. Both functions check these things, which the option in brackets settles:
 
     - Arrays of angles past 4π are read as degrees. Between 2π and 4π they are refused
       (`angle_unit`).
@@ -238,9 +238,9 @@ def from_sionna(
         >>> ft.from_sionna({"a": [[1e-4j]], "tau": [[1e-7]], **rays}, carrier_phase=False)
         Paths(users=1, paths=1, planar=True...)
     """
-    own = {"format": "sionna", "link": link, "base_station": base_station}
+    options = {"format": "sionna", "link": link, "base_station": base_station}
     return read_source(
-        source, own | ({} if carrier_phase else {"carrier": "included"}) | mounting
+        source, options | ({} if carrier_phase else {"carrier": "included"}) | mounting
     ).paths
 
 
@@ -281,8 +281,8 @@ def from_deepmimo(
         >>> round(ft.from_deepmimo(rays, carrier="included").gain.abs().item(), 8)
         0.0001
     """
-    own = {"format": "deepmimo", "link": link, "base_station": base_station}
-    return read_source(source, own | mounting).paths
+    options = {"format": "deepmimo", "link": link, "base_station": base_station}
+    return read_source(source, options | mounting).paths
 
 
 def from_nist_qd(
@@ -311,42 +311,45 @@ def from_nist_qd(
         >>> round(ft.from_nist_qd(file, frequency=60e9, carrier="missing").gain.abs().item(), 8)
         0.0001
     """
-    own = {"format": "nist-qd", "link": link, "base_station": base_station}
-    return read_source(source, own | mounting).paths
+    options = {"format": "nist-qd", "link": link, "base_station": base_station}
+    return read_source(source, options | mounting).paths
 
 
 def read_source(
     origin: Any, given: dict[str, Any], spare: tuple[str, ...] = (), kind: type | None = None
 ) -> Labelled[Any]:
-    """A format that has no use for one of the `spare` options ignores it.
+    """Read channels from a file, folder or object, with the `given` reading options.
 
-    With a `kind` of channel, a source of the other kind is refused.
+    An option that the format does not take is refused, unless it is listed in `spare`. If `kind` is
+    `Paths` or `PortChannels`, a source of the other kind is refused.
     """
-    given = {name: value for name, value in given.items() if not isinstance(value, _Usual)}
+    given = {name: value for name, value in given.items() if not isinstance(value, _Default)}
     options = Options(**check_table("reading option", given, Options))
     formats = list(FORMATS)
     if options.format is not None:
-        check_choice("format", options.format, dict.fromkeys(own.NAME for own in FORMATS))
-        formats = [own for own in FORMATS if options.format == own.NAME]
+        check_choice("format", options.format, dict.fromkeys(module.NAME for module in FORMATS))
+        formats = [module for module in FORMATS if options.format == module.NAME]
     origin = dict(origin) if isinstance(origin, NpzFile) else origin  # so each array is read once
     source = Source(origin, options)
     # What overflows or is undefined is refused as not finite, so NumPy need not warn of it too.
     with naming(source.label), np.errstate(all="ignore"):
-        likely = [own for own in formats if (own in OF_PORTS) == (kind is PortChannels)] or formats
-        found = next((own for own in formats if own.recognises(source)), likely[-1])
-        if found in OF_PORTS and kind is Paths:
-            raise ValueError(f"it holds no paths, but {found.TITLE}; read it with load_channels")
-        if found not in OF_PORTS and kind is PortChannels:
-            raise ValueError(f"it holds paths ({found.TITLE}); read it with load_paths")
-        extra = [name for name in options.given if name not in ("format", *spare, *found.OPTIONS)]
-        if extra and found.recognises(source):
-            raise ValueError(f"{option(extra[0])} does not apply to {found.TITLE}")
-        labelled = found.read(source)
-        source.account(found not in OF_PORTS)
+        candidates = [
+            module for module in formats if (module in OF_PORTS) == (kind is PortChannels)
+        ] or formats
+        reader = next((module for module in formats if module.recognises(source)), candidates[-1])
+        if reader in OF_PORTS and kind is Paths:
+            raise ValueError(f"it holds no paths, but {reader.TITLE}; read it with load_channels")
+        if reader not in OF_PORTS and kind is PortChannels:
+            raise ValueError(f"it holds paths ({reader.TITLE}); read it with load_paths")
+        extra = [name for name in options.given if name not in ("format", *spare, *reader.OPTIONS)]
+        if extra and reader.recognises(source):
+            raise ValueError(f"{option(extra[0])} does not apply to {reader.TITLE}")
+        labelled = reader.read(source)
+        source.account(reader not in OF_PORTS)
         if options.draw_phases is not None and not source.drew_phases:
             raise ValueError(f"{option('draw_phases')} does not apply, since it has phases")
     _report_blocked(labelled)
-    return replace(labelled, format=found.TITLE, conventions=source.conventions)
+    return replace(labelled, format=reader.TITLE, conventions=source.conventions)
 
 
 def _report_blocked(labelled: Labelled) -> None:

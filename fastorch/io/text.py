@@ -9,7 +9,7 @@ from typing import Any
 from fastorch.errors import warn
 from fastorch.io.files import PathLike, read_bytes
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -18,6 +18,7 @@ _MARKS = (
 
 
 def read_text(path: PathLike) -> str:
+    """Read and decode a Unicode text file."""
     return decode(path, read_bytes(path))
 
 
@@ -27,8 +28,10 @@ def decode(path: PathLike, data: bytes, code_page_ok: bool = False) -> str:
     With `code_page_ok`, other bytes are read as Windows-1252, with a warning. That suits files
     where a wrong guess can only misspell a label.
     """
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without a mark
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8-sig"
+    )
+    if encoding == "utf-8-sig" and 0 in data[:2]:  # UTF-16 without a byte order mark
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
@@ -44,7 +47,7 @@ def decode(path: PathLike, data: bytes, code_page_ok: bool = False) -> str:
 
 
 def clean(text: str) -> str:
-    """Without padding, invisible marks, full-width digits or a typographic minus."""
+    """Strip white space and invisible marks, and make full-width digits and minus signs ASCII."""
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\N{MINUS SIGN}", "-")
         text = "".join(c for c in text if unicodedata.category(c) != "Cf")
@@ -52,13 +55,13 @@ def clean(text: str) -> str:
 
 
 def content_lines(text: str) -> list[tuple[int, str]]:
-    """The lines that are neither empty nor comments, each after its number."""
+    """Return `(line number, line)` for each line that is neither empty nor a `#` comment."""
     lines = enumerate(map(clean, text.split("\n")), 1)
     return [(number, line) for number, line in lines if line and not line.startswith("#")]
 
 
 def numbers_of(number: int, line: str) -> list[float]:
-    """The finite numbers of a program's output line, parted by commas or white space."""
+    """Parse finite numbers separated by commas or white space. `number` is the line's number."""
     try:
         values = [float(word) for word in line.replace(",", " ").split()]
     except ValueError:
@@ -69,6 +72,7 @@ def numbers_of(number: int, line: str) -> list[float]:
 
 
 def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file. An invalid or empty one raises `ValueError`."""
     try:
         values = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:

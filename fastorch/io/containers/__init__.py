@@ -1,6 +1,7 @@
-"""How files hold arrays and tables, whatever those mean. Each is told by its first bytes.
+"""Decoding files into named arrays or tables, without interpreting them.
 
-Every reader here refuses what is past the limits before it takes the memory, and none unpickles.
+A container is recognised by its first bytes or its suffix. Every reader here checks the size limits
+before it allocates memory, and none unpickles.
 """
 
 import gzip
@@ -20,6 +21,7 @@ _CHUNK = 2**20
 
 @contextmanager
 def reading_as(kind: str) -> Iterator[None]:
+    """Turn any error of a file library into a `ValueError` that names the `kind` of file."""
     try:
         yield
     except Exception as error:  # what a damaged file raises in these libraries has no common type
@@ -36,7 +38,7 @@ def reading_as(kind: str) -> Iterator[None]:
 
 
 def unpack(data: bytes) -> bytes:
-    """The content of a gzip file; any other file as it is."""
+    """Decompress the bytes of a gzip file, and return those of any other file unchanged."""
     if not data.startswith(b"\x1f\x8b"):
         return data
     try:
@@ -70,7 +72,8 @@ def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
     if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
         with reading_as(".npz"):
             return npz.read(data)
-    if file.suffix == ".json" and b'"TX"' not in data[:64].upper():  # a quick way past NIST's
+    # NIST Q-D's JSON starts with a "TX" key, and is skipped here without being decoded.
+    if file.suffix == ".json" and b'"TX"' not in data[:64].upper():
         return records.read(decode(name, data))
     return None
 

@@ -12,23 +12,24 @@ from fastorch.tensors import as_array
 
 
 def cell(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
-    """A cell of `entries`, given in row order. A cell of like structs becomes a dict of cells."""
+    """Make a cell of `entries`, in row-major order. Structs of one kind give a dict of cells."""
     if entries and all(isinstance(e, dict) and e.keys() == entries[0].keys() for e in entries):
         return {name: cell([entry[name] for entry in entries], shape) for name in entries[0]}
     return np.fromiter(entries, object, len(entries)).reshape(shape)
 
 
 def unread() -> NDArray[Any]:
-    """Stands for what is neither numbers nor text, so that it is named and not lost."""
+    """Return a placeholder for what is neither numbers nor text, so that a warning can name it."""
     return np.zeros((), "V1")
 
 
 def is_cell(value: Any) -> bool:
+    """Whether `value` is a cell, which is an array of objects."""
     return isinstance(value, np.ndarray) and value.dtype == object
 
 
 def numeric(name: str, value: Any) -> NDArray[Any]:
-    """A floating array. A cell's entries lie along new first axes, padded with NaN."""
+    """Convert to a float or complex array. A cell's axes come first, and NaN pads its entries."""
     if not is_cell(value):
         array = np.asarray(value)
         if array.dtype.kind not in "biufc":
@@ -39,12 +40,12 @@ def numeric(name: str, value: Any) -> NDArray[Any]:
     entries = [entry.reshape((1,) * (depth - entry.ndim) + entry.shape) for entry in entries]
     inner = [max((entry.shape[axis] for entry in entries), default=0) for axis in range(depth)]
     limits.check_bytes(f"padding {name}", 16 * len(entries) * math.prod(inner), "split the file")
-    full = np.full(
+    padded = np.full(
         (len(entries), *inner), np.nan, np.result_type(float, *{e.dtype for e in entries})
     )
-    for place, entry in zip(full, entries, strict=True):
-        place[tuple(map(slice, entry.shape))] = entry
-    return full.reshape(*_flat_if_vector(value).shape, *inner)
+    for slot, entry in zip(padded, entries, strict=True):
+        slot[tuple(map(slice, entry.shape))] = entry
+    return padded.reshape(*_flat_if_vector(value).shape, *inner)
 
 
 def _flat_if_vector(array: NDArray[Any]) -> NDArray[Any]:

@@ -1,4 +1,4 @@
-"""Tables as text, as people, programs and spreadsheets save them."""
+"""Parsing delimited text tables, such as CSV, as people, programs and spreadsheets save them."""
 
 import csv
 import io
@@ -9,6 +9,7 @@ from typing import Any
 from fastorch.io.text import clean
 
 Row = tuple[int, list[str]]
+"""A row's line number, counted from 1, and its cells."""
 _DELIMITERS = " |\t;,"
 _TITLE_LINES = 200
 """How far down the header is looked for, so that a long file is not scanned for each delimiter."""
@@ -28,13 +29,16 @@ def _rows(text: str, delimiter: str) -> Iterator[Row]:
         raise ValueError(f"row {reader.line_num}: {error}") from error
 
 
-def _may_part(line: str, delimiter: str) -> bool:
+def _may_separate(line: str, delimiter: str) -> bool:
     return delimiter != " " or not set(line) & set(_DELIMITERS[1:])
 
 
 def find_header(text: str, known: Callable[[str], Any]) -> tuple[int, str, list[str]] | None:
-    """The line that names most `known` columns: its place, its delimiter and its names."""
-    tries = [
+    """Return the index, delimiter and column names of the line that names most `known` columns.
+
+    The result is None if no line names two of them.
+    """
+    candidates = [
         (
             sum(1 for name in set(names) if name[:1].isalpha() and known(name)),
             -number,
@@ -43,24 +47,24 @@ def find_header(text: str, known: Callable[[str], Any]) -> tuple[int, str, list[
         )
         for number, line in enumerate(text.split("\n", _TITLE_LINES)[:_TITLE_LINES])
         for delimiter in _DELIMITERS
-        if _may_part(line, delimiter)
+        if _may_separate(line, delimiter)
         for _, row in _rows(re.sub(r"^[#%] +(?=\w)", "", line[:4096]), delimiter)
         if len(row) > 1
         for names in [[_column_name(cell) for cell in row]]
     ]
-    found, number, delimiter, names = max(tries, default=(0, 0, "", []))
+    found, number, delimiter, names = max(candidates, default=(0, 0, "", []))
     while names and not names[-1]:
         names.pop()
     return (-number, delimiter, names) if found >= 2 else None
 
 
 def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[list[Row], str]:
-    """The rows below a header, and their delimiter. What stands above it is a title."""
+    """Return the rows below the header at line index `number`, and the delimiter that they use."""
     header, _, body = text.split("\n", number)[-1].partition("\n")
     first = re.search(r"^[^#\n].*", body, re.M)
     if header.startswith("#") and first and (delimiter not in first[0] or delimiter == " "):
-        # `savetxt` writes the header as it was typed, whatever parts the numbers.
-        delimiter = next((own for own in _DELIMITERS[1:] if own in first[0]), " ")
+        # `savetxt` writes the header as it was typed, whatever delimiter separates the numbers.
+        delimiter = next((candidate for candidate in _DELIMITERS[1:] if candidate in first[0]), " ")
     rows = []
     for line, row in _rows("\n" * (number + 1) + body, delimiter):
         if not any(row) or (row[0].startswith(("#", "```")) and not any(row[1:])):
@@ -80,16 +84,16 @@ def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[lis
 
 
 def has_decimal_commas(lines: list[int], columns: dict[str, list[str]], delimiter: str) -> bool:
-    """Refuses to guess where a comma or a point might group thousands instead."""
+    """Whether the numbers use decimal commas. Raises if a mark might group thousands instead."""
 
-    def holding(mark: str) -> list[tuple[int, str]]:
+    def cells_with(mark: str) -> list[tuple[int, str]]:
         pairs = (zip(lines, cells, strict=True) for cells in columns.values())
         return sorted((line, cell) for pair in pairs for line, cell in pair if mark in cell)
 
-    commas = holding(",")
+    commas = cells_with(",")
     if not commas:
         return False
-    if points := holding("."):
+    if points := cells_with("."):
         (line, cell), (other_line, other) = (
             found[0] for found in sorted((commas, points), key=len)
         )

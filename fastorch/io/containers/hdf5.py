@@ -8,25 +8,28 @@ import numpy as np
 from fastorch import limits
 from fastorch.io.containers.cells import cell, is_cell, unread
 
-_MARK = b"\x89HDF\r\n\x1a\n"
-_PAIRS = [np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8", ">f4", ">f8")]
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_COMPLEX_DTYPES = [
+    np.dtype([("real", part), ("imag", part)]) for part in ("<f4", "<f8", ">f4", ">f8")
+]
 _ENTRY_BYTES = 1024
-"""What each array is counted as taking besides its values, so that countless small ones count."""
+"""The overhead counted for each array, so that very many small arrays also reach the size limit."""
 
 
 def recognises(data: bytes) -> bool:
-    """The signature stands first, or after a user block of 512 bytes, 1024, and so on."""
+    """Whether this is HDF5, whose signature is at byte 0 or after a user block of 512, 1024, …"""
     starts = (0, *(2**power for power in range(9, len(data).bit_length())))
-    return data.startswith(b"MATLAB 7.3") or any(data.startswith(_MARK, at) for at in starts)
+    return data.startswith(b"MATLAB 7.3") or any(data.startswith(_SIGNATURE, at) for at in starts)
 
 
 def read(data: bytes) -> dict[str, Any]:
+    """Return the file's datasets by name, with groups as dicts and MATLAB's axes restored."""
     import h5py
 
-    matlab, taken = data.startswith(b"MATLAB"), 0
+    matlab, total_bytes = data.startswith(b"MATLAB"), 0
 
     def value(item: Any, depth: int) -> Any:
-        nonlocal taken
+        nonlocal total_bytes
         limits.check_nesting(depth)
         if "OCTAVE_NEW_FORMAT" in item.attrs:
             raise ValueError("Octave's own HDF5 layout is not read; save it with -v7")
@@ -37,13 +40,17 @@ def read(data: bytes) -> dict[str, Any]:
         if item.external or item.is_virtual:
             raise ValueError(f"{item.name} is kept in another file")
         plain = (
-            item.dtype.kind in "biufc" or item.dtype in _PAIRS or h5py.check_ref_dtype(item.dtype)
+            item.dtype.kind in "biufc"
+            or item.dtype in _COMPLEX_DTYPES
+            or h5py.check_ref_dtype(item.dtype)
         )
         if not plain or item.id.get_type().get_size() != item.dtype.itemsize:
-            # It holds no paths, and converting a damaged type can crash.
+            # Such a dataset holds no paths, and converting a damaged type can crash the process.
             return np.array("text") if h5py.check_string_dtype(item.dtype) else unread()
-        taken += _ENTRY_BYTES + max(item.nbytes, np.prod(item.chunks or 0) * item.dtype.itemsize)
-        limits.check_bytes("its arrays", taken, "split the file")
+        total_bytes += _ENTRY_BYTES + max(
+            item.nbytes, np.prod(item.chunks or 0) * item.dtype.itemsize
+        )
+        limits.check_bytes("its arrays", total_bytes, "split the file")
         if item.attrs.get("MATLAB_empty"):  # the values are then its shape
             return np.zeros((0, 0))
         array = np.asarray(item[()]).T if matlab else np.asarray(item[()])
@@ -56,7 +63,7 @@ def read(data: bytes) -> dict[str, Any]:
         )
 
     def members(group: Any, depth: int) -> dict[str, Any]:
-        """An array of structs is stored as we want it, with a cell for each field."""
+        """Read a group. MATLAB already stores an array of structs with a cell for each field."""
         nonlocal matlab
         found, items = {}, {}
         for name in group:

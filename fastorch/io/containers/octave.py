@@ -17,11 +17,13 @@ _KEY = re.compile(r"# ?(\w+): *(.*)")
 
 
 def recognises(data: bytes) -> bool:
+    """Whether the file starts with the `# name:` and `# type:` lines of an Octave variable."""
     head = data[:2048].replace(b"\0", b"").decode("ascii", "ignore").replace("\r", "\n")
     return bool(_START.search(head))
 
 
 def read(text: str) -> dict[str, Any]:
+    """Return the file's variables by name."""
     blocks: deque[tuple[dict[str, str], list[str]]] = deque()
     for line in map(clean, text.split("\n")):
         key = _KEY.fullmatch(line)
@@ -38,7 +40,7 @@ def read(text: str) -> dict[str, Any]:
 
 
 def _variable(blocks: deque[tuple[dict[str, str], list[str]]], depth: int) -> tuple[str, Any]:
-    """Takes the next variable's blocks: its own, and those of its cells or fields."""
+    """Pop the blocks of the next variable, its cells and its fields. Return its name and value."""
     limits.check_nesting(depth)
     if not blocks:
         raise ValueError("it ends inside a cell or struct")

@@ -1,4 +1,4 @@
-"""JSON whose one object holds named arrays."""
+"""JSON files that consist of one object of named arrays."""
 
 import json
 import re
@@ -9,13 +9,13 @@ import numpy as np
 from fastorch import limits
 from fastorch.io.containers.cells import cell, unread
 
-_LINKS = re.compile(r'"(tx|rx|paa_?tx)"\s*:', re.I)
-"""NIST Q-D's output, which has a reader of its own."""
+_NIST_KEYS = re.compile(r'"(tx|rx|paa_?tx)"\s*:', re.I)
+"""Keys that mark NIST Q-D's output, which has a separate reader."""
 
 
 def read(text: str) -> dict[str, Any] | None:
-    """None for any other JSON."""
-    if _LINKS.search(text):
+    """Return the object's arrays by name, or None for any other kind of JSON."""
+    if _NIST_KEYS.search(text):
         return None
     try:
         record = json.loads(text)
@@ -23,13 +23,13 @@ def read(text: str) -> dict[str, Any] | None:
         raise ValueError(f"it is not valid JSON; is it whole? ({error})") from error
     if not isinstance(record, dict) or not any(isinstance(v, list | dict) for v in record.values()):
         return None
-    return dict(_plain(record, 0))
+    return dict(_convert(record, 0))
 
 
-def _plain(value: Any, depth: int) -> Any:
+def _convert(value: Any, depth: int) -> Any:
     limits.check_nesting(depth)
     if isinstance(value, dict):
-        return {name: _plain(own, depth + 1) for name, own in value.items()}
+        return {name: _convert(entry, depth + 1) for name, entry in value.items()}
     if isinstance(value, str):
         return np.array(value)
     try:
@@ -37,4 +37,4 @@ def _plain(value: Any, depth: int) -> Any:
     except (ValueError, TypeError, OverflowError):
         if not isinstance(value, list):
             return unread()
-        return cell([_plain(own, depth + 1) for own in value], (len(value),))
+        return cell([_convert(entry, depth + 1) for entry in value], (len(value),))

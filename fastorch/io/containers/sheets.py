@@ -1,4 +1,4 @@
-"""Excel and Parquet tables, as CSV text, so that one reader judges every table."""
+"""Excel and Parquet tables, converted to CSV text so that one reader handles every table."""
 
 import csv
 import io
@@ -16,7 +16,7 @@ _MERGE = re.compile(rb'mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
 
 
 def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
-    """One line a row, so that messages count rows as the spreadsheet does."""
+    """Write exactly one line for each row, so that messages count rows as the spreadsheet does."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for row in rows:
@@ -26,11 +26,12 @@ def _as_csv(rows: Iterable[Iterable[Any]]) -> str:
 
 
 def read_excel(data: bytes) -> dict[str, str]:
+    """Return each sheet as CSV text, by its title."""
     from openpyxl import load_workbook
 
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         limits.check_unpacked(sum(entry.file_size for entry in archive.infolist()))
-    with warnings.catch_warnings():  # of styles and extensions, which do not matter here
+    with warnings.catch_warnings():  # openpyxl warns of styles and extensions, which do not matter
         warnings.simplefilter("ignore", UserWarning)
         book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
         for sheet in book.worksheets:
@@ -39,13 +40,13 @@ def read_excel(data: bytes) -> dict[str, str]:
 
 
 def _rows(sheet: Any) -> Iterable[list[Any]]:
-    """Rows of equal length. A cell that is merged downwards, as pandas does, fills its rows."""
+    """Yield rows padded to the widest so far. A cell that is merged downwards fills its rows."""
     from openpyxl.utils import range_boundaries
 
-    with sheet._get_source() as xml:  # openpyxl tells of merges only if it holds the whole sheet
-        merges = [range_boundaries(own.decode()) for own in _MERGE.findall(xml.read())]
-    ends = {(top, left - 1): bottom for left, top, _, bottom in merges}
-    held: dict[int, tuple[int, Any]] = {}
+    with sheet._get_source() as xml:  # openpyxl does not report merged cells in read-only mode
+        merges = [range_boundaries(span.decode()) for span in _MERGE.findall(xml.read())]
+    last_rows = {(top, left - 1): bottom for left, top, _, bottom in merges}
+    merged: dict[int, tuple[int, Any]] = {}
     width = 0
     for number, values in enumerate(sheet.values, 1):
         if number > _EXCEL_ROWS:
@@ -53,14 +54,15 @@ def _rows(sheet: Any) -> Iterable[list[Any]]:
         width = max(width, len(values))
         row = [*values, *[None] * (width - len(values))] if values else []
         for column, value in enumerate(row):
-            if (number, column) in ends:
-                held[column] = ends[number, column], value
-            elif column in held and held[column][0] >= number:
-                row[column] = held[column][1]
+            if (number, column) in last_rows:
+                merged[column] = last_rows[number, column], value
+            elif column in merged and merged[column][0] >= number:
+                row[column] = merged[column][1]
         yield row
 
 
 def read_parquet(data: bytes) -> str:
+    """Return the table as CSV text, with the column names in its first line."""
     try:
         from pyarrow import BufferReader, parquet
     except ImportError as error:
@@ -69,10 +71,10 @@ def read_parquet(data: bytes) -> str:
         ) from error
 
     file = parquet.ParquetFile(BufferReader(data), pre_buffer=False)
-    about = file.metadata
-    limits.check_unpacked(_CELL_BYTES * about.num_rows * about.num_columns)
+    metadata = file.metadata
+    limits.check_unpacked(_CELL_BYTES * metadata.num_rows * metadata.num_columns)
     limits.check_unpacked(
-        sum(about.row_group(g).total_byte_size for g in range(about.num_row_groups))
+        sum(metadata.row_group(g).total_byte_size for g in range(metadata.num_row_groups))
     )
 
     def rows() -> Iterable[Iterable[Any]]:

@@ -1,12 +1,15 @@
-"""One module for each format. To add a format, write its module and list it first of its kind here.
+"""One module for each file format.
+
+To add a format, write its module and list it first in `OF_PATHS` or `OF_PORTS`.
 
 A module has:
-    NAME: its value of the `format` option, which kindred modules share.
+    NAME: its value of the `format` option, which related modules share.
     TITLE: what `fastorch inspect` calls it.
-    OPTIONS: those of `io.options.Options` that it takes.
-    recognises(source) and read(source).
+    OPTIONS: the names of the `reading.options.Options` that it takes.
+    recognises(source): whether a `Source` is in this format.
+    read(source): the source's channels, as a `Labelled`.
 
-`read` gives `source.use` each array or column that it takes. A warning then names the others.
+`read` passes each array or column that it uses to `source.use`. A warning then names the others.
 """
 
 from types import ModuleType
@@ -47,5 +50,8 @@ OF_PATHS: tuple[ModuleType, ...] = (
 )
 OF_PORTS: tuple[ModuleType, ...] = (touchstone, port_arrays, port_table)
 FORMATS = OF_PATHS + OF_PORTS
-"""In the order in which they are tried. The later ones claim much: those that read text refuse any
-other file, and NIST's takes all JSON. A table says what is wrong with whatever is left."""
+"""All formats, in the order in which they are tried.
+
+The order matters, because later formats accept more: those that read text raise an error for any
+other file, and NIST's accepts all JSON. If none fits, a table's reader explains what is wrong.
+"""

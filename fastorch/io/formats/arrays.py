@@ -1,9 +1,8 @@
-"""Named arrays of gains and angles, from NumPy, MATLAB or Octave, and our own files of them."""
+"""Named arrays of gains and angles from NumPy, MATLAB or Octave, and fastorch's files of paths."""
 
-from fastorch.io.interpret import path_arrays
-from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret import path_arrays, path_names
 from fastorch.io.interpret.axis_angles import in_model_units
-from fastorch.io.reading.own_files import is_own, read_own
+from fastorch.io.reading.own_files import is_fastorch_file, read_fastorch_file
 from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.store.channels import paths_from_arrays
 from fastorch.io.store.port_tables import PLACES
@@ -21,13 +20,15 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Labelled:
     found = path_arrays.find(source)
-    if is_own(found):
-        return read_own(source, found)
-    if "h" in found:  # the same channel by port, and where its ports lie
+    if is_fastorch_file(found):
+        return read_fastorch_file(source, found)
+    if "h" in found:  # the file also has the channel by port, so the ports' positions are expected
         source.use(*map(found.get, PLACES))
-    spelt = names.translated(found)
+    spellings = path_names.translated(found)
     ends = ["arrival", "departure"]
-    if "arrival" not in spelt:
-        ends = [(names.first(spelt, end) or [end])[0] for end in ("aoa", "aod")]
-    values, used = path_arrays.gather(source, found, spelt, ends)
-    return Labelled(paths_from_arrays(source.label, in_model_units(source, spelt, values, used)))
+    if "arrival" not in spellings:
+        ends = [(path_names.first(spellings, end) or [end])[0] for end in ("aoa", "aod")]
+    values, used = path_arrays.gather(source, found, spellings, ends)
+    return Labelled(
+        paths_from_arrays(source.label, in_model_units(source, spellings, values, used))
+    )

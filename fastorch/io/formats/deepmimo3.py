@@ -17,13 +17,13 @@ OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm", "variable")
 
 _FILE = re.compile(r"BS(\d+)_UE_(\d+)-(\d+)\.mat")
 _ROWS = [2, 0, 1, 6, 5, 4, 3]
-"""Where `p` has dBm, phase and delay, then zenith and azimuth at departure and at arrival."""
+"""The rows of `p` with dBm, phase and delay, then zenith and azimuth at departure and arrival."""
 
 
 def _channels(source: Source) -> dict[str, Any]:
-    """`channels`; or with dual polarisation `channels_VV` and its like."""
-    held = {name: member(value, "p") for name, value in (source.variables or {}).items()}
-    return {name: p for name, p in held.items() if name.startswith("channels") and p is not None}
+    """Return the field `p` of `channels`, or with dual polarisation of `channels_VV` and so on."""
+    fields = {name: member(value, "p") for name, value in (source.variables or {}).items()}
+    return {name: p for name, p in fields.items() if name.startswith("channels") and p is not None}
 
 
 def recognises(source: Source) -> bool:
@@ -37,27 +37,27 @@ def read(source: Source) -> Labelled:
     names: list[int] = []
     links = []
     for first, part in parts:
-        own = _links(part, source.options.variable)
-        source.use(*_channels(part).values())  # other polarisations are passed over by choice
+        part_links = _links(part, source.options.variable)
+        source.use(*_channels(part).values())  # the user chose one polarisation, so do not warn
         if part is not source:
             source.account(True, part.variables)
-        names += range(first, first + len(own))
-        links += own
+        names += range(first, first + len(part_links))
+        links += part_links
     power, phase, delay, *angles = rays.stack_links(links)
     folder = source.folder or Path(source.origin).parent
     params = next((Source(f).variables for f in sorted(folder.glob("*params.mat"))), None)
-    own_power = scalar(member(params, "transmit_power"))
-    sent = units.traced_power(source, own_power, "params.mat is not beside it")
+    stated_power = scalar(member(params, "transmit_power"))
+    transmit_dbm = units.traced_power(source, stated_power, "params.mat is not beside it")
     frequency = scalar(member(params, "carrier_freq"))
     carrier = Carrier("included", "it was traced by Wireless InSite", frequency=frequency)
-    gain = rays.from_decibels(power - sent, np.deg2rad(phase))
+    gain = rays.from_decibels(power - transmit_dbm, np.deg2rad(phase))
     return rays.assemble_transmitter(
         source, rays.Rays(gain, delay, angles, "deg", names, station, False, carrier)
     )
 
 
 def _parts(source: Source) -> tuple[str, list[tuple[int, Source]]]:
-    """The station's name, and the files that hold the wanted users, each after its first user."""
+    """Return the station's description, and `(first user, file)` for each file of wanted users."""
     names = [file.name for file in source.folder.iterdir()] if source.folder else [source.name]
     matches = filter(None, map(_FILE.fullmatch, names))
     files = sorted((int(m[1]), int(m[2]), int(m[3]), m[0]) for m in matches)
@@ -82,6 +82,7 @@ def _parts(source: Source) -> tuple[str, list[tuple[int, Source]]]:
 
 
 def _links(part: Source, variable: str | None) -> list[rays.Floats]:
+    """Return `[7, path]` for each user in one file."""
     channels = _channels(part)
     name = variable or next(iter(channels), "")
     if name not in channels or (variable is None and len(channels) > 1):

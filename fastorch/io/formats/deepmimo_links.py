@@ -1,4 +1,4 @@
-"""Where DeepMIMO 4's arrays lie: in which scenes, and from which station to which receivers."""
+"""Finding DeepMIMO 4's arrays: in which scenes, and from which station to which receivers."""
 
 import json
 import re
@@ -18,31 +18,34 @@ from fastorch.tensors import as_array
 
 FIELDS = ("power", "phase", "delay", "aod_el", "aod_az", "aoa_el", "aoa_az")
 MASKS = ("mask", "valid")
-ABOUT = ("pathloss", "rt_params", "ch_params", "txrx", "bs_fov", "ue_fov")
-"""What else a dataset holds that is looked at, or that follows from its paths."""
+METADATA = ("pathloss", "rt_params", "ch_params", "txrx", "bs_fov", "ue_fov")
+"""The other members of a dataset that the reader looks at, or that follow from its paths."""
 _POWER = "power_t*_tx*_r*"
 _FILE = re.compile(r"[a-z_]+?_(t(\d+)_tx(\d+)_r(\d+)\.(?:npz|mat|npy))")
 
 
 @dataclass(frozen=True)
-class Links:
-    """From one transmitter to one set of receivers."""
+class LinkSet:
+    """The links from one transmitter to one set of receivers."""
 
     station: tuple[int, int]
-    """Its set, and its point in that set."""
+    """The transmitter's set, and its point in that set."""
     receivers: int
+    """The number of the receivers' set."""
     to_stations: bool
+    """Whether the receivers are transmitters too, and so probably base stations."""
     get: Callable[..., Any]
+    """A function that returns an array or a nested parameter by its names, or None."""
     others: Callable[[], dict[str, Any]] = dict
-    """The arrays in files beside those that are read."""
+    """A function that returns placeholders for the arrays in files that are not read."""
 
     def __str__(self) -> str:
         return f"point {self.station[1]} of set {self.station[0]}"
 
 
 def in_scenario(source: Source) -> bool:
-    """Whether it is a folder, or one of a folder's files of one array each."""
-    return bool(source.folder or _FILE.fullmatch(source.name) and not source.holding(*FIELDS))
+    """Whether the source is a folder, or one of a scenario folder's files of one array each."""
+    return bool(source.folder or _FILE.fullmatch(source.name) and not source.scope_with(*FIELDS))
 
 
 def scene_folders(folder: Path) -> list[Path]:
@@ -52,49 +55,53 @@ def scene_folders(folder: Path) -> list[Path]:
     return sorted({file.parent for file in folder.glob(f"*/{_POWER}")})
 
 
-def find_links(source: Source) -> tuple[list[Links], list[str] | None, bool]:
-    """The links to read in each scene; the scenes' names, if they have any; and whether there were
-    other links to choose.
+def find_links(source: Source) -> tuple[list[LinkSet], list[str] | None, bool]:
+    """Return the links to read in each scene, the scenes' names, and whether there was a choice.
+
+    The names are None unless the scenes are subfolders.
     """
     labels = None
     if in_scenario(source):
         folder = source.folder or Path(source.origin).parent
         folders = scene_folders(folder) if source.folder else []
-        scenes = [_of_folder(source, own) for own in folders or [folder]]
-        labels = None if folder in folders or not folders else [own.name for own in folders]
+        scenes = [_of_folder(source, scene) for scene in folders or [folder]]
+        labels = None if folder in folders or not folders else [scene.name for scene in folders]
     elif source.file:
-        scenes = [_of_arrays(source, source.holding("aoa_az"))]
+        scenes = [_of_arrays(source, source.scope_with("aoa_az"))]
     elif type(source.origin).__name__ == "DynamicDataset":
-        scenes = [_of_dataset(own) for own in source.origin.datasets]
+        scenes = [_of_dataset(dataset) for dataset in source.origin.datasets]
     elif np.ndim(_stacked(source.origin)) == 3:
         scenes = [_of_arrays(source, source.origin)]
     else:
         scenes = [_of_dataset(source.origin)]
-        source.use(*(member(source.origin, name) for name in (*FIELDS, *MASKS, *ABOUT)))
+        source.use(*(member(source.origin, name) for name in (*FIELDS, *MASKS, *METADATA)))
     return [_choose(source, found) for found in scenes], labels, len(scenes[0]) > 1
 
 
 def _stacked(dataset: Any) -> Any:
-    """Its power, unless that is a list with an array for each set of links."""
+    """Return the dataset's power, or None if that is a list with an array for each set of links."""
     power = member(dataset, "power")
     return None if isinstance(power, list | tuple) else power
 
 
-def _of_arrays(source: Source, held: Any) -> list[Links]:
-    """One transmitter's arrays; or those of several, as DiffeRT's `[tx, rx, path]`."""
+def _of_arrays(source: Source, arrays: Any) -> list[LinkSet]:
+    """List the links in one transmitter's arrays, or in DiffeRT's `[tx, rx, path]` of several."""
 
     def get(sender: int, name: str, *inner: str) -> Any:
-        value = member(held, name, *inner)
+        value = member(arrays, name, *inner)
         if name not in (*FIELDS, *MASKS) or np.shape(value)[:-2] != senders or not senders:
             return value
         source.use(value)
         return as_array(value)[sender]
 
-    senders = np.shape(_stacked(held))[:-2] if np.ndim(_stacked(held)) == 3 else ()
-    return [Links((0, own), 0, False, partial(get, own)) for own in range(*senders or [1])]
+    senders = np.shape(_stacked(arrays))[:-2] if np.ndim(_stacked(arrays)) == 3 else ()
+    return [
+        LinkSet((0, sender), 0, False, partial(get, sender)) for sender in range(*senders or [1])
+    ]
 
 
-def _of_folder(source: Source, folder: Path) -> list[Links]:
+def _of_folder(source: Source, folder: Path) -> list[LinkSet]:
+    """List the links in one scene's folder, from the names of its files."""
     listed = (
         sorted(file.name for file in folder.glob("power_*")) if source.folder else [source.name]
     )
@@ -116,18 +123,18 @@ def _of_folder(source: Source, folder: Path) -> list[Links]:
         return next(iter((Source(file).variables or {}).values()), None)
 
     def others(ending: str) -> dict[str, Any]:
-        """Known by their names alone, as they may be large."""
-        held = (
+        """List the other arrays without reading them, since they may be large."""
+        names = (
             file.name.removesuffix(f"_{ending}") for file in sorted(folder.glob(f"[!.]*_{ending}"))
         )
-        return {name: unread() for name in held if name not in (*FIELDS, *MASKS)}
+        return {name: unread() for name in names if name not in (*FIELDS, *MASKS)}
 
     def transmits(number: int) -> bool:
         stated = member(sets, f"txrx_set_{number}", "is_tx")
         return number in [int(file[2]) for file in files] if stated is None else bool(stated)
 
     return [
-        Links(
+        LinkSet(
             (int(f[2]), int(f[3])),
             int(f[4]),
             transmits(int(f[4])),
@@ -147,12 +154,12 @@ def _params(folder: Path) -> Any:
     return None
 
 
-def _of_dataset(dataset: Any) -> list[Links]:
-    """A dataset of several transmitters or receiver sets has a list in place of each value."""
+def _of_dataset(dataset: Any) -> list[LinkSet]:
+    """List a dataset's links. With several sets of links, each of its members is a list."""
     power = member(dataset, "power")
     several = isinstance(power, list | tuple) and all(getattr(p, "ndim", 0) == 2 for p in power)
 
-    def get(place: int, *names: str) -> Any:
+    def get(index: int, *names: str) -> Any:
         value = dataset
         for depth, name in enumerate(names):
             value = member(value, name)
@@ -162,51 +169,59 @@ def _of_dataset(dataset: Any) -> list[Links]:
                 and isinstance(value, list | tuple)
                 and len(value) == len(power)
             ):
-                value = value[place]
+                value = value[index]
         return value
 
-    places = range(len(power) if several else 1)
-    senders = [tuple(np.ravel(get(place, "tx_pos"))) for place in places]
+    indices = range(len(power) if several else 1)
+    senders = [tuple(np.ravel(get(index, "tx_pos"))) for index in indices]
     stations = set(senders) - {(None,)}
     found = []
-    for place in places:
-        ids = [get(place, "txrx", name) for name in ("tx_set_id", "tx_idx", "rx_set_id")]
-        if None in ids:  # then only positions tell who is who
-            points = map(tuple, np.atleast_2d(get(place, "rx_pos")))
+    for index in indices:
+        ids = [get(index, "txrx", name) for name in ("tx_set_id", "tx_idx", "rx_set_id")]
+        if None in ids:  # then only the positions identify the stations
+            points = map(tuple, np.atleast_2d(get(index, "rx_pos")))
             to_stations = several and all(point in stations for point in points)
-            sender = senders.index(senders[place]) if stations else place
-            station, receivers = (0, sender), senders[:place].count(senders[place]) * bool(stations)
+            sender = senders.index(senders[index]) if stations else index
+            station, receivers = (0, sender), senders[:index].count(senders[index]) * bool(stations)
         else:
-            sets = [get(other, "txrx", "tx_set_id") for other in places]
+            sets = [get(other, "txrx", "tx_set_id") for other in indices]
             station, receivers, to_stations = (ids[0], ids[1]), ids[2], ids[2] in sets
-        found.append(Links(station, receivers, to_stations, partial(get, place)))
+        found.append(LinkSet(station, receivers, to_stations, partial(get, index)))
     return found
 
 
-def _choose(source: Source, found: list[Links]) -> Links:
-    """`base_station` counts the stations. Failing that, it counts the sets of links by name."""
+def _choose(source: Source, found: list[LinkSet]) -> LinkSet:
+    """Return the set of links that the options select.
+
+    `base_station` counts the stations. If that does not single out one set, it counts the sets of
+    links in order of name.
+    """
     options = source.options
     number = None if options.link == "uplink" else options.base_station
-    served = [links for links in found if not links.to_stations]
+    candidates = [links for links in found if not links.to_stations]
     if options.user_set is not None:
-        served = [links for links in found if links.receivers == options.user_set]
+        candidates = [links for links in found if links.receivers == options.user_set]
     elif options.link == "uplink":
-        served = found
-    elif found and not served:
-        served = found
-        source.doubt(
+        candidates = found
+    elif found and not candidates:
+        candidates = found
+        source.warn(
             "its receivers are transmitters too, so they look like stations and not users; give "
             f"{option('user_set', found[0].receivers)} if they are the users"
         )
-    stations = sorted({links.station for links in served})
-    own = [k for k in served if number is None or stations[number : number + 1] == [k.station]]
-    placed = [] if number is None or options.user_set is not None else found[number : number + 1]
-    placed = [links for links in placed if links in served]
-    if not own and not placed and [station[0] for station in stations] == [number]:
-        own = served  # the only station, by the number of its set
-    if chosen := own if len(own) == 1 else placed:
-        if len(stations) > 1 and placed and placed != own:
-            source.doubt(
+    stations = sorted({links.station for links in candidates})
+    by_station = [
+        k for k in candidates if number is None or stations[number : number + 1] == [k.station]
+    ]
+    by_position = (
+        [] if number is None or options.user_set is not None else found[number : number + 1]
+    )
+    by_position = [links for links in by_position if links in candidates]
+    if not by_station and not by_position and [station[0] for station in stations] == [number]:
+        by_station = candidates  # the only station, by the number of its set
+    if chosen := by_station if len(by_station) == 1 else by_position:
+        if len(stations) > 1 and by_position and by_position != by_station:
+            source.warn(
                 f"base_station={number} could count stations or sets of links, and is read as "
                 f"{chosen[0]} to receiver set {chosen[0].receivers}; give "
                 f"{option('user_set', chosen[0].receivers)}, and it counts stations"
@@ -214,8 +229,8 @@ def _choose(source: Source, found: list[Links]) -> Links:
         return chosen[0]
     if len(found) == 1 and number:
         raise ValueError("it holds one transmitter, so base_station has no other to choose")
-    listed = ", ".join(f"{place}: set {s[0]} point {s[1]}" for place, s in enumerate(stations[:20]))
-    sets = ", ".join(map(str, sorted({links.receivers for links in served or found})))
+    listed = ", ".join(f"{index}: set {s[0]} point {s[1]}" for index, s in enumerate(stations[:20]))
+    sets = ", ".join(map(str, sorted({links.receivers for links in candidates or found})))
     raise ValueError(
         f"choose one station with {option('base_station')}, from {listed or 'none'}; and one set "
         f"of users with {option('user_set')}, from {sets}"

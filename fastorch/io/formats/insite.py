@@ -17,7 +17,7 @@ OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm")
 _FILES = "*.paths.*.p2m"
 _ROUTE = re.compile(r"^[ \t]*Tx-[\w-]*Rx[ \t]*$", re.M)
 _COLUMNS = [2, 3, 4, 7, 8, 5, 6]
-"""Where a path has dBm, phase and delay, then zenith and azimuth at departure and at arrival."""
+"""The columns with dBm, phase and delay, then zenith and azimuth at departure and at arrival."""
 _NO_PHASE = "this older layout has no phase column, and its delays are too coarse to rebuild it"
 
 
@@ -35,9 +35,11 @@ def read(source: Source) -> Labelled:
         raise ValueError(f"it is InSite's {kind[1]} output; name the .paths. file of the same run")
     links = _links(source, file.text)
     power, phase, delay, *angles = rays.stack_links(list(links.values()))
-    sent = units.traced_power(source, 0.0, "")  # no output file states it
-    phased = not (np.isnan(phase) & ~np.isnan(power)).any()
-    gain = rays.traced_gains(source, power - sent, np.deg2rad(phase) if phased else None, _NO_PHASE)
+    transmit_dbm = units.traced_power(source, 0.0, "")  # no output file states it
+    has_phases = not (np.isnan(phase) & ~np.isnan(power)).any()
+    gain = rays.traced_gains(
+        source, power - transmit_dbm, np.deg2rad(phase) if has_phases else None, _NO_PHASE
+    )
     carrier = Carrier("included", "as InSite writes them")
     station = f"the transmitter of {file.name}"
     return rays.assemble_transmitter(
@@ -57,7 +59,7 @@ def _file_in(source: Source) -> Source:
 
 
 def _links(source: Source, text: str) -> dict[int, rays.Floats]:
-    """Each receiver's `[quantity, path]`, by its number."""
+    """Parse the file into `[7, path]` for each receiver, by the receiver's number."""
     lines = deque(content_lines(text))
 
     def take(what: str, *counts: int) -> list[float]:

@@ -21,18 +21,18 @@ OPTIONS = (*rays.RAY_OPTIONS, "user_array", "bs_array")
 _FIELDS = ("delay", "gain", "phase", "aodel", "aodaz", "aoael", "aoaaz")
 _ENDS = ("tx", "rx", "paatx", "paarx")
 _TEXT_FILE = re.compile(r"Tx(\d+)Rx(\d+)\.txt", re.I)
-_BETWEEN = re.compile(r"[\s,\[\]]*")
+_SEPARATORS = re.compile(r"[\s,\[\]]*")
 _SETTINGS = ("enablephaseoutput", "carrierfrequency", "numberoftimedivisions")
-_INSIDE = ("", "QdFiles", "Ns3/QdFiles", "Output/Ns3/QdFiles")
+_SUBFOLDERS = ("", "QdFiles", "Ns3/QdFiles", "Output/Ns3/QdFiles")
 
 Steps = list[rays.Floats]
-"""`[quantity, path]` for each time step."""
-Links = dict[tuple[int, int], dict[tuple[int, int], Steps]]
-"""By transmitting and receiving node, and then by their arrays."""
+"""One link's `[quantity, path]` for each time step."""
+NodeLinks = dict[tuple[int, int], dict[tuple[int, int], Steps]]
+"""The links by their transmitting and receiving node, and then by the arrays at those nodes."""
 
 
 def _files(folder: Path) -> list[Path]:
-    for inner in (folder / name for name in _INSIDE):
+    for inner in (folder / name for name in _SUBFOLDERS):
         texts = [file for file in sorted(inner.glob("*")) if _TEXT_FILE.fullmatch(file.name)]
         if files := list(inner.glob("qdOutput.json")) or texts:
             return files
@@ -49,7 +49,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Labelled:
     options = source.options
     parts = [Source(file) for file in _files(source.folder)] if source.folder else [source]
-    links: Links = {}
+    links: NodeLinks = {}
     others: dict[str, Any] = {}
     for part in parts:
         is_text = _TEXT_FILE.fullmatch(part.name) or re.match(r"\s*\d+\s*\n", part.text)
@@ -70,21 +70,23 @@ def read(source: Source) -> Labelled:
     names = [node for node in nodes if node != station]
     if options.users is not None:
         names = [node for node in names if node in np.asarray(options.users)] or names
-    own = _chosen(source, links, [(n, station) if uplink else (station, n) for n in names], uplink)
-    times = max(map(len, own), default=1)
+    chosen = _chosen(
+        source, links, [(n, station) if uplink else (station, n) for n in names], uplink
+    )
+    times = max(map(len, chosen), default=1)
     settings = _settings(parts[0])
     stated = (settings or {}).get("numberoftimedivisions") or times
     if is_text and times > stated and not times % stated:
-        source.doubt(
+        source.warn(
             f"its {times} blocks are read as time steps, but the run had {stated:g}, so its nodes "
             "seem to have several arrays; only JSON output (outputFormat json) tells them apart"
         )
-    if any(1 < len(steps) < times for steps in own):
-        source.doubt("its links differ in their number of time steps; is it whole?")
-    limits.check_bytes("these links", 200 * times * len(own), "choose fewer users")
+    if any(1 < len(steps) < times for steps in chosen):
+        source.warn("its links differ in their number of time steps; is it whole?")
+    limits.check_bytes("these links", 200 * times * len(chosen), "choose fewer users")
     empty = np.zeros((len(_FIELDS), 0))
-    values = rays.stack_links([s[t] if t < len(s) else empty for t in range(times) for s in own])
-    delay, decibels, phase, *angles = values.reshape(7, times, len(own), values.shape[-1])
+    values = rays.stack_links([s[t] if t < len(s) else empty for t in range(times) for s in chosen])
+    delay, decibels, phase, *angles = values.reshape(7, times, len(chosen), values.shape[-1])
     source.assume("each time step is a sample")
     gain, carrier = rays.from_decibels(decibels, phase), _carrier(settings)
     return rays.assemble(
@@ -93,7 +95,7 @@ def read(source: Source) -> Labelled:
 
 
 def _chosen(
-    source: Source, links: Links, pairs: list[tuple[int, int]], uplink: bool
+    source: Source, links: NodeLinks, pairs: list[tuple[int, int]], uplink: bool
 ) -> list[Steps]:
     """The time steps between each pair of nodes, for the chosen array at each end."""
     ends = ("user_array", "bs_array") if uplink else ("bs_array", "user_array")
@@ -105,20 +107,25 @@ def _chosen(
                 f"it has no link from array {arrays[0]} of node {tx} to array {arrays[1]} of node "
                 f"{rx}; is it whole? Or try the other {option('link')}"
             )
-    several = [any(own[side] for pair in pairs for own in links[pair]) for side in (0, 1)]
-    if open_ends := [ends[side] for side in (0, 1) if several[side] and given[side] is None]:
-        source.doubt(
+    several = [
+        any(array_pair[side] for pair in pairs for array_pair in links[pair]) for side in (0, 1)
+    ]
+    if unchosen := [ends[side] for side in (0, 1) if several[side] and given[side] is None]:
+        source.warn(
             "its nodes have several arrays (PAA), and only the first is read; choose with "
-            + " and ".join(option(end, 0) for end in open_ends)
+            + " and ".join(option(end, 0) for end in unchosen)
         )
     return [links[pair][arrays] for pair in pairs]
 
 
 def _settings(part: Source) -> dict[str, float] | None:
-    """From the run's configuration, which lies in Input, beside the Output folder."""
-    above = list(Path(part.origin).resolve().parents)[:4]
-    places = [above[0], *(folder.parent / "Input" for folder in above if folder.name == "Output")]
-    file = next((f for place in places if (f := place / "paraCfgCurrent.txt").is_file()), None)
+    """Read the run's paraCfgCurrent.txt, from beside the file or from Input beside Output."""
+    parents = list(Path(part.origin).resolve().parents)[:4]
+    folders = [
+        parents[0],
+        *(folder.parent / "Input" for folder in parents if folder.name == "Output"),
+    ]
+    file = next((f for folder in folders if (f := folder / "paraCfgCurrent.txt").is_file()), None)
     if file is None:
         return None
     rows = [re.findall(r"[\w.+-]+", line.lower()) for _, line in content_lines(Source(file).text)]
@@ -132,27 +139,27 @@ def _settings(part: Source) -> dict[str, float] | None:
 def _carrier(settings: dict[str, float] | None) -> Carrier:
     if settings is None:
         reason = "as is usual, with no paraCfgCurrent.txt to say"
-        return Carrier("missing", reason, sure=False, doubted_below=FEW_PATHS)
+        return Carrier("missing", reason, certain=False, warn_below=FEW_PATHS)
     phased = bool(settings.get("enablephaseoutput"))
     reason = f"enablePhaseOutput is {phased:d} in paraCfgCurrent.txt"
     frequency = settings.get("carrierfrequency")
     state = "conjugate" if phased else "missing"
-    return Carrier(state, reason, sure="enablephaseoutput" in settings, frequency=frequency)
+    return Carrier(state, reason, certain="enablephaseoutput" in settings, frequency=frequency)
 
 
-def _json_links(text: str, others: dict[str, Any]) -> Links:
-    """One object a link. Sensing runs spell the keys otherwise: `paaTx` for `PAA_TX`.
+def _json_links(text: str, others: dict[str, Any]) -> NodeLinks:
+    """Parse JSON with one object for each link. Keys that are not read are added to `others`.
 
-    Any keys that are not read are put in `others`.
+    Keys are matched without case or underscores, since sensing runs write `paaTx` for `PAA_TX`.
     """
     decoder, position = json.JSONDecoder(), 0
-    links: Links = {}
-    while (position := _BETWEEN.match(text, position).end()) < len(text):  # type: ignore[union-attr]
+    links: NodeLinks = {}
+    while (position := _SEPARATORS.match(text, position).end()) < len(text):  # type: ignore[union-attr]
         begin = position
         try:
             record, position = decoder.raw_decode(text, position)
             record = {key.lower().replace("_", ""): value for key, value in record.items()}
-            others |= {key: own for key, own in record.items() if key not in (*_FIELDS, *_ENDS)}
+            others |= {key: value for key, value in record.items() if key not in (*_FIELDS, *_ENDS)}
             ends = int(record["tx"]), int(record["rx"])
             arrays = int(record.get("paatx") or 0), int(record.get("paarx") or 0)
             by_step = zip(*(_steps(record[name]) for name in _FIELDS), strict=True)
@@ -180,8 +187,8 @@ def _steps(value: Any) -> list[list[Any]]:
     return [step if isinstance(step, list) else [step] for step in steps]
 
 
-def _text_links(part: Source) -> Links:
-    """Each step is a count of paths and, unless that is 0, a row for each quantity."""
+def _text_links(part: Source) -> NodeLinks:
+    """Parse a text file. A time step is a count of paths and, unless 0, a row for each quantity."""
     ends = _TEXT_FILE.fullmatch(part.name)
     if not ends:
         raise ValueError("a text file's nodes are in its name, which must be like Tx1Rx0.txt")

@@ -20,16 +20,17 @@ OPTIONS = (
 
 _HEADER = re.compile(r"Run Number.{1,8}T.R Separation", re.I)
 _COLUMNS = 9
-"""Run, distance, ns, dBm, phase, then azimuth and elevation at departure and at arrival."""
-_KNOWN = 11
-"""With the path loss and the delay spread, which follow from those."""
+"""How many columns are read: run, distance, delay in ns, power in dBm and phase, then azimuth and
+elevation at departure and at arrival."""
+_KNOWN_COLUMNS = 11
+"""The number of columns with the path loss and the delay spread, which follow from the others."""
 
 
 def recognises(source: Source) -> bool:
     if source.folder:
         return any(source.folder.glob("DirPDPInfo.*"))
     named = source.name.startswith("DirPDPInfo") and source.text
-    return bool(named or source.holding("dirpdpinfo") or _HEADER.search(source.text[:1024]))
+    return bool(named or source.scope_with("dirpdpinfo") or _HEADER.search(source.text[:1024]))
 
 
 def read(source: Source) -> Labelled:
@@ -53,14 +54,16 @@ def read(source: Source) -> Labelled:
     if dropped.any():
         source.assume(f"{dropped.sum()} rows have no power, and are paths below the threshold")
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
-    runs, firsts = np.unique(rows[:, 0], return_index=True)
-    values = rays.stack_links([own.T for own in np.split(rows[:, 2:_COLUMNS], firsts[1:])])
-    nanoseconds, power, phase, sent, sent_up, received, received_up = values
+    runs, starts = np.unique(rows[:, 0], return_index=True)
+    values = rays.stack_links(
+        [run_rows.T for run_rows in np.split(rows[:, 2:_COLUMNS], starts[1:])]
+    )
+    nanoseconds, power, phase, aod_azimuth, aod_elevation, aoa_azimuth, aoa_elevation = values
 
-    beside = folder / "BasicParameters.mat"
-    params = Source(beside).holding("txpower") if beside.exists() else {}
+    params_file = folder / "BasicParameters.mat"
+    params = Source(params_file).scope_with("txpower") if params_file.exists() else {}
     power = power - units.traced_power(
-        source, scalar(params.get("txpower")), f"{beside.name} is not beside it"
+        source, scalar(params.get("txpower")), f"{params_file.name} is not beside it"
     )
     gigahertz = scalar(params.get("frequency"))
     carrier = Carrier("included", "as NYUSIM writes them", frequency=gigahertz and gigahertz * 1e9)
@@ -69,7 +72,7 @@ def read(source: Source) -> Labelled:
     traced = rays.Rays(
         rays.from_decibels(power, phase),
         nanoseconds * 1e-9,
-        [sent_up, sent, received_up, received],
+        [aod_elevation, aod_azimuth, aoa_elevation, aoa_azimuth],
         "deg",
         [int(run) for run in runs],
         "the transmitter",
@@ -81,16 +84,17 @@ def read(source: Source) -> Labelled:
 
 
 def _rows(source: Source, file: Source) -> rays.Floats:
+    """Return the table `[path, column]`, from a .mat or a text file."""
     if file.variables is not None:
-        source.use(held := file.holding("dirpdpinfo").get("dirpdpinfo", []))
+        source.use(value := file.scope_with("dirpdpinfo").get("dirpdpinfo", []))
         if file is not source:
             source.account(True, file.variables)
-        table = numeric("DirPDPInfo", held)
-        if table.ndim == 2 and table.shape[1] > _KNOWN:
-            source.doubt(f"ignoring the columns of DirPDPInfo after the {_KNOWN}th")
+        table = numeric("DirPDPInfo", value)
+        if table.ndim == 2 and table.shape[1] > _KNOWN_COLUMNS:
+            source.warn(f"ignoring the columns of DirPDPInfo after the {_KNOWN_COLUMNS}th")
         return table
     lines = content_lines(file.text)
-    header = next((place for place, own in enumerate(lines[:20]) if _HEADER.search(own[1])), -1)
+    header = next((index for index, line in enumerate(lines[:20]) if _HEADER.search(line[1])), -1)
     rows, widths = [], set()
     for number, line in lines[header + 1 :]:
         if "," in line and "." not in line:

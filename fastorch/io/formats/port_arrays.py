@@ -1,4 +1,4 @@
-"""An array `H` of channels by port, from NumPy, MATLAB or Octave, and our own files of it."""
+"""An array `H` of channels by port from NumPy, MATLAB or Octave, and fastorch's files of it."""
 
 from typing import Any
 
@@ -17,17 +17,17 @@ from fastorch.io.interpret.places import (
 )
 from fastorch.io.interpret.port_names import SPELLINGS, gain_names
 from fastorch.io.reading.options import option
-from fastorch.io.reading.own_files import is_own, read_own
+from fastorch.io.reading.own_files import is_fastorch_file, read_fastorch_file
 from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.store.port_tables import ports_from_arrays
 
 NAME, TITLE = "channels", "an array H of channels by port"
 OPTIONS = ("variable", "axis_order", "phase_unit", "gain_unit", "length_unit", "frequency")
 
-_MARKS = ("h", "h_re", "h_real", "h_db", "h_abs", "h_mag", "s21")
+_GAIN_NAMES = ("h", "h_re", "h_real", "h_db", "h_abs", "h_mag", "s21")
 _LETTERS = "bumnf"
 Counts = dict[str, tuple[str, int]]
-"""For an axis, the array that lists its entries, and their number."""
+"""For each axis, the name and the length of the vector that lists its positions or frequencies."""
 
 
 def _variables(source: Source) -> dict[str, Any]:
@@ -35,7 +35,7 @@ def _variables(source: Source) -> dict[str, Any]:
     if chosen in top and not isinstance(top[chosen], dict):
         gain = top.pop(chosen)
         return {name.lower(): value for name, value in top.items()} | {"h": gain}
-    return next(filter(None, map(source.holding, _MARKS)), {})
+    return next(filter(None, map(source.scope_with, _GAIN_NAMES)), {})
 
 
 def recognises(source: Source) -> bool:
@@ -44,17 +44,17 @@ def recognises(source: Source) -> bool:
 
 def read(source: Source) -> Labelled:
     found = _variables(source)
-    if is_own(found):
-        return read_own(source, found)
-    spelt: dict[str, str] = {}
+    if is_fastorch_file(found):
+        return read_fastorch_file(source, found)
+    spellings: dict[str, str] = {}
     for name in found:
-        if name in SPELLINGS and (twin := spelt.setdefault(SPELLINGS[name], name)) != name:
-            raise ValueError(f"keep only one of {twin} or {name}")
-    gains = gain_names(spelt)
-    positions = [name for prefix in ENDS for name in position_names(spelt, prefix)]
-    sweep = [name for name in HERTZ if name in spelt][:1]
-    used = {name: spelt[name] for name in (*gains, *positions, *sweep)}
-    values = {name: _numbers(name, own, found[own]) for name, own in used.items()}
+        if name in SPELLINGS and (earlier := spellings.setdefault(SPELLINGS[name], name)) != name:
+            raise ValueError(f"keep only one of {earlier} or {name}")
+    gains = gain_names(spellings)
+    positions = [name for prefix in ENDS for name in position_names(spellings, prefix)]
+    sweep = [name for name in HERTZ if name in spellings][:1]
+    used = {name: spellings[name] for name in (*gains, *positions, *sweep)}
+    values = {name: _numbers(name, spelling, found[spelling]) for name, spelling in used.items()}
     shape = values[gains[0]].shape
     if (other := values[gains[-1]].shape) != shape:
         raise ValueError(f"{used[gains[-1]]} must have shape {list(shape)}, not {list(other)}")
@@ -68,7 +68,7 @@ def read(source: Source) -> Labelled:
     _check_counts(shape, order, sizes, counts)
     source.assume(f"the axes are {', '.join(AXES[axis] for axis in order)}")
     source.use(*(found[name] for name in used.values()))
-    _doubt_counts(source, found, sizes)
+    _warn_of_counts(source, found, sizes)
 
     frequency = pick_frequency(hertz, source.options.frequency)
     point = np.flatnonzero(hertz == frequency) if sweep else [0]
@@ -81,24 +81,24 @@ def read(source: Source) -> Labelled:
     )
 
 
-def _numbers(name: str, spelt: str, value: Any) -> Any:
-    spelt = "H" if spelt == "h" else spelt
+def _numbers(name: str, spelling: str, value: Any) -> Any:
+    spelling = "H" if spelling == "h" else spelling
     if is_cell(value):
-        raise ValueError(f"{spelt} is a cell; join its entries into one array")
-    array = numeric(spelt, value)
+        raise ValueError(f"{spelling} is a cell; join its entries into one array")
+    array = numeric(spelling, value)
     if not array.size:
-        raise ValueError(f"{spelt} is empty")
+        raise ValueError(f"{spelling} is empty")
     if np.iscomplexobj(array) and name != "gain":
-        raise ValueError(f"{spelt} must be real, but it is complex")
+        raise ValueError(f"{spelling} must be real, but it is complex")
     bad = ~np.isfinite(array) & ~((name == "gain_db") & (array == -np.inf))
     if bad.any():
         what = "NaN" if np.isnan(array[bad][0]) else "infinity"
-        raise ValueError(f"{spelt} holds {what} at index {np.argwhere(bad)[0].tolist()}")
+        raise ValueError(f"{spelling} holds {what} at index {np.argwhere(bad)[0].tolist()}")
     return array
 
 
 def _vectors(values: units.Values) -> tuple[units.Values, Counts]:
-    """Positions and frequencies, whether rows or columns, and what each says of an axis."""
+    """Flatten the positions and frequencies, and return them with the axis lengths they imply."""
     vectors = {}
     counts: Counts = {}
     for name, array in values.items():
@@ -118,7 +118,7 @@ def _vectors(values: units.Values) -> tuple[units.Values, Counts]:
 
 
 def _axis_order(source: Source, shape: tuple[int, ...], counts: Counts) -> str:
-    """The documented order, with or without samples; or the only one that the counts leave."""
+    """Return the documented order of axes, or another that the vectors' lengths require."""
     known = {axis: count for axis, (_, count) in counts.items()}
     sweep = known.pop("f", 1)
     if sweep > 1 and shape.count(sweep) == 1 and sweep not in known.values():
@@ -132,19 +132,20 @@ def _axis_order(source: Source, shape: tuple[int, ...], counts: Counts) -> str:
         if all(sizes.get(axis, 1) == count for axis, count in known.items()):
             return order
     if orders:
-        return orders[0]  # which the caller refuses, with the count that does not fit
-    said = "".join(f"; {name} has {count} entries" for name, count in counts.values())
+        return orders[0]  # `_check_counts` will refuse it, and name the count that does not fit
+    lengths = "".join(f"; {name} has {count} entries" for name, count in counts.values())
     raise ValueError(
-        f"the order of axes is unclear: H has shape {list(shape)}{said}. Give "
+        f"the order of axes is unclear: H has shape {list(shape)}{lengths}. Give "
         f"{option('axis_order')} a letter for each axis: {legend(_LETTERS)}"
     )
 
 
 def _orders(source: Source, shape: tuple[int, ...], known: dict[str, int]) -> list[str]:
-    """The likeliest first."""
+    """List the possible orders of axes for this shape, with the likeliest first."""
     if len(shape) > 2:
-        cut = ["bum"] * (not source.name.lower().endswith((".npz", ".npy")))  # by MATLAB
-        return {3: ["umn", *cut], 4: ["bumn"]}.get(len(shape), [])
+        # MATLAB drops a last axis of length 1, which here is a single port.
+        trimmed = ["bum"] * (not source.name.lower().endswith((".npz", ".npy")))
+        return {3: ["umn", *trimmed], 4: ["bumn"]}.get(len(shape), [])
     if len(shape) < 2:
         return [axis[: len(shape)] for axis in "nm"]
     # A matrix's other axis could be samples, users or antennas, unless it is 1 or is listed.
@@ -169,11 +170,12 @@ def _check_counts(
             )
 
 
-def _doubt_counts(source: Source, found: dict[str, Any], sizes: dict[str, int]) -> None:
+def _warn_of_counts(source: Source, found: dict[str, Any], sizes: dict[str, int]) -> None:
+    """Warn if a scalar such as `K` or `num_ports` disagrees with the length of its axis."""
     for name, value in found.items():
-        axis = next((own for own in "bumn" if COUNTS[own].fullmatch(name)), None)
+        axis = next((letter for letter in "bumn" if COUNTS[letter].fullmatch(name)), None)
         if axis and (count := scalar(value)) not in (None, sizes[axis]):
-            source.doubt(
+            source.warn(
                 f"{name} is {count:g}, but H is read with {sizes[axis]} {AXES[axis]}; if its "
                 f"axes lie otherwise, give {option('axis_order')}"
             )

@@ -1,4 +1,4 @@
-"""Long tables of channels by port, with one row an entry: text, Excel or Parquet."""
+"""Long tables of channels by port, with one row for each entry: text, Excel or Parquet."""
 
 from dataclasses import replace
 
@@ -51,9 +51,9 @@ def read(source: Source) -> Labelled:
         cells = {name: [column[row] for row in rows] for name, column in cells.items()}
         table = replace(table, lines=[table.lines[row] for row in rows], cells=cells)
 
-    mend = "only the columns sample, user, antenna, port, positions and frequency tell rows apart"
+    remedy = "only the columns sample, user, antenna, port, positions and frequency tell rows apart"
     if "" in cells and "sample" not in cells:
-        mend += f"; if the unnamed index is the sample, give {option('index', 'sample')}"
+        remedy += f"; if the unnamed index is the sample, give {option('index', 'sample')}"
     return assemble(
         source,
         units.port_gains(source, {name: values[name] for name in gains}),
@@ -61,5 +61,5 @@ def read(source: Source) -> Labelled:
         values,
         frequency,
         lambda row: f"row {table.lines[row]}",
-        mend,
+        remedy,
     )

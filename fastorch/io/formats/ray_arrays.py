@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 
 from fastorch.io.containers.cells import is_cell, numeric
-from fastorch.io.interpret import named_rays, path_arrays
-from fastorch.io.interpret import path_names as names
-from fastorch.io.reading import refusals as foreign
+from fastorch.io.interpret import named_rays, path_arrays, path_names
+from fastorch.io.reading import refusals
 from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "arrays of rays"
@@ -15,54 +14,58 @@ OPTIONS = ("variable", "axis_order", *named_rays.OPTIONS)
 
 
 def recognises(source: Source) -> bool:
-    return named_rays.are_rays(source, names.translated(path_arrays.find(source)))
+    return named_rays.are_rays(source, path_names.translated(path_arrays.find(source)))
 
 
 def read(source: Source) -> Labelled:
-    found = _without_pairs(source, path_arrays.find(source))
-    spelt = names.translated(found)
-    ours = not names.is_tracers(spelt) and names.first(spelt, "aoa")
-    link = "uplink" if ours else None
-    if foreign.is_quadriga(found):
+    found = _split_angle_pairs(source, path_arrays.find(source))
+    spellings = path_names.translated(found)
+    model_names = not path_names.has_tracer_gain(spellings) and path_names.first(spellings, "aoa")
+    link = "uplink" if model_names else None
+    if refusals.is_quadriga(found):
         link = "downlink"
-        if "gain" in spelt:
-            source.use(found.get(spelt.get("gain_power", "")))  # the same, scaled to a unit sum
-            spelt["gain_power"] = spelt.pop("gain")
-    values, used = path_arrays.gather(source, found, spelt, names.angle_names(spelt))
-    frequency = found.get(spelt.get("frequency", ""))
+        if "gain" in spellings:
+            # QuaDRiGa's `pow` is its `gain`, scaled to a unit sum.
+            source.use(found.get(spellings.get("gain_power", "")))
+            spellings["gain_power"] = spellings.pop("gain")
+    values, used = path_arrays.gather(source, found, spellings, path_names.angle_names(spellings))
+    frequency = found.get(spellings.get("frequency", ""))
     source.use(frequency)
     return named_rays.read_rays(
         source,
-        spelt,
+        spellings,
         values,
         used,
         link=link,
-        frequency=None if frequency is None else numeric(spelt["frequency"], frequency),
-        lack=foreign.lack_of_phases(found),
+        frequency=None if frequency is None else numeric(spellings["frequency"], frequency),
+        lack=refusals.lack_of_phases(found),
         users=list(range(used.shape[-2])),
     )
 
 
-def _without_pairs(source: Source, found: dict[str, Any]) -> dict[str, Any]:
-    """MATLAB's `AngleOfArrival` holds both angles, and each entry of its struct array is a ray."""
-    spelt = names.translated(found)
-    pairs = names.first(spelt, "paira") + names.first(spelt, "paird")
+def _split_angle_pairs(source: Source, found: dict[str, Any]) -> dict[str, Any]:
+    """Split MATLAB's `AngleOfArrival` and `AngleOfDeparture` into azimuths and elevations.
+
+    In a struct array, each entry is one ray of a single user.
+    """
+    spellings = path_names.translated(found)
+    pairs = path_names.first(spellings, "paira") + path_names.first(spellings, "paird")
     if not pairs:
         return found
-    gain = spelt[names.first(spelt, "gain")[0]]
+    gain = spellings[path_names.first(spellings, "gain")[0]]
     shape = numeric(gain, found[gain]).shape
     sizes, found = [size for size in shape if size != 1], dict(found)
     for name in pairs:
-        source.use(own := found.pop(spelt[name]))
-        both = numeric(spelt[name], own).squeeze()
-        axes = (-1,) if is_cell(own) else (0, -1)  # MATLAB joins its columns side by side
+        source.use(value := found.pop(spellings[name]))
+        both = numeric(spellings[name], value).squeeze()
+        axes = (-1,) if is_cell(value) else (0, -1)  # MATLAB joins its columns side by side
         fitting = [a for a in axes if both.ndim and [*np.moveaxis(both, a, 0).shape] == [2, *sizes]]
         if not fitting:
             raise ValueError(
-                f"{spelt[name]} must hold an azimuth and an elevation for each of {gain}'s "
+                f"{spellings[name]} must hold an azimuth and an elevation for each of {gain}'s "
                 f"{list(shape)}, but is {list(both.shape)}"
             )
-        ending = f"{names.stem(name)[-1]}_{name.partition('_')[2] or 'deg'}"
+        ending = f"{path_names.stem(name)[-1]}_{name.partition('_')[2] or 'deg'}"
         for stem, angle in zip(("azo", "eo"), np.moveaxis(both, fitting[0], 0), strict=True):
             found[stem + ending] = angle.reshape(shape)
     if is_cell(found[gain]) and len(sizes) < 2 and all(np.size(e) == 1 for e in found[gain].flat):

@@ -12,12 +12,12 @@ OPTIONS = (*rays.RAY_OPTIONS, "traced_power_dbm")
 
 
 def recognises(source: Source) -> bool:
-    return bool(source.holding("allepisodedata"))
+    return bool(source.scope_with("allepisodedata"))
 
 
 def read(source: Source) -> Labelled:
-    source.use(held := source.holding("allepisodedata").get("allepisodedata", []))
-    packed = rays.as_numbers("allEpisodeData", numeric("allEpisodeData", held))
+    source.use(value := source.scope_with("allepisodedata").get("allepisodedata", []))
+    packed = rays.as_numbers("allEpisodeData", numeric("allEpisodeData", value))
     if packed.ndim != 4 or packed.shape[-1] not in (7, 8) or np.iscomplexobj(packed):
         raise ValueError(
             "Raymobtime's allEpisodeData must be real and [scene, receiver, ray, 8], or 7 on the "

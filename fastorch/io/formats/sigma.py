@@ -24,11 +24,11 @@ _PHASES = {"zenith": "x sin θ cos φ + y cos θ", "elevation": "x cos θ sin φ
 
 
 def recognises(source: Source) -> bool:
-    return bool(source.holding("sigma", "theta_t")) and not source.holding("a", "tau")
+    return bool(source.scope_with("sigma", "theta_t")) and not source.scope_with("a", "tau")
 
 
 def read(source: Source) -> Labelled:
-    found, options = source.holding("sigma", "theta_t"), source.options
+    found, options = source.scope_with("sigma", "theta_t"), source.options
     if missing := [name for name in _ANGLES if name not in found]:
         raise ValueError(f"it has Sigma, but lacks {', '.join(missing)}")
     source.use(*(found[name] for name in ("sigma", *_ANGLES)))
@@ -39,12 +39,15 @@ def read(source: Source) -> Labelled:
     if kind not in _PHASES:
         raise ValueError(f"angles={kind!r} is not for Sigma; choose from {', '.join(_PHASES)}")
     if options.angles is None:
-        source.doubt(
+        source.warn(
             f"papers differ on Sigma's angles, and a path's length is taken as {_PHASES[kind]}; "
             f"give {option('angles', kind)}, or elevation for {_PHASES['elevation']}"
         )
-    if kind == "zenith" and (lowest := min(np.nanmin(own, initial=0) for own in angles[::2])) < 0:
-        source.doubt(
+    if (
+        kind == "zenith"
+        and (lowest := min(np.nanmin(theta, initial=0) for theta in angles[::2])) < 0
+    ):
+        source.warn(
             f"theta goes down to {lowest:.3g}, and no zenith is negative; if it counts from the "
             f"horizon, give {option('angles', 'elevation')}"
         )
@@ -71,7 +74,7 @@ def read(source: Source) -> Labelled:
 
 
 def _by_user(source: Source, found: dict[str, Any]) -> tuple[NDArray[Any], list[NDArray[Any]]]:
-    """Sigma `[U, receive, transmit]` and the angles `[U, path]`."""
+    """Return Sigma as `[U, receive path, transmit path]`, and the four angles as `[U, path]`."""
     sigma, *angles = (numeric(name, found[name]) for name in ("sigma", *_ANGLES))
     if any(map(np.iscomplexobj, angles)) or not sigma.size:
         raise ValueError("Sigma must hold something, and its angles must be real")
@@ -81,10 +84,10 @@ def _by_user(source: Source, found: dict[str, Any]) -> tuple[NDArray[Any], list[
     elif sigma.ndim == 3 and not is_cell(found["sigma"]):
         readings["lu"] = np.moveaxis(sigma, -1, 0), [angle.T for angle in angles]
     fitting = [
-        (own, turned)
-        for order, (own, turned) in readings.items()
-        if source.options.axis_order in (None, order) and own.ndim == 3
-        if [a.shape for a in turned] == [own.shape[:2]] * 2 + [own.shape[::2]] * 2
+        (matrices, directions)
+        for order, (matrices, directions) in readings.items()
+        if source.options.axis_order in (None, order) and matrices.ndim == 3
+        if [a.shape for a in directions] == [matrices.shape[:2]] * 2 + [matrices.shape[::2]] * 2
     ]
     if len(fitting) > 1:
         raise ValueError(

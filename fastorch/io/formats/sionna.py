@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 
 from fastorch.errors import check_integer
 from fastorch.io.containers.cells import scalar, unread
-from fastorch.io.interpret import path_names as names
-from fastorch.io.interpret import units
+from fastorch.io.interpret import path_names, units
 from fastorch.io.interpret.carrier import Carrier
 from fastorch.io.interpret.path_arrays import as_mask
 from fastorch.io.interpret.phases import without_phases
@@ -25,18 +24,18 @@ _FIELDS = ("a", "tau", "theta_t", "phi_t", "theta_r", "phi_r")
 
 
 def recognises(source: Source) -> bool:
-    return bool(source.holding("theta_t") or source.holding("a", "tau"))
+    return bool(source.scope_with("theta_t") or source.scope_with("a", "tau"))
 
 
 def read(source: Source) -> Labelled:
-    held = source.origin
+    container = source.origin
     if source.file:
-        held = source.holding("theta_t") or source.holding("a", "tau")
-    elif isinstance(held, tuple | list) and len(held) == 2:
-        held = {"a": held[0], "tau": held[1]}
-    named = {name: member(held, name) for name in _FIELDS} | {"a": _gain(source, held)}
-    spelt = names.translated(map(str, held)) if type(held) is dict else {}
-    spelt |= {"phase": "a_phase"} if member(held, "a_phase") is not None else {}
+        container = source.scope_with("theta_t") or source.scope_with("a", "tau")
+    elif isinstance(container, tuple | list) and len(container) == 2:
+        container = {"a": container[0], "tau": container[1]}
+    named = {name: member(container, name) for name in _FIELDS} | {"a": _gain(source, container)}
+    spellings = path_names.translated(map(str, container)) if type(container) is dict else {}
+    spellings |= {"phase": "a_phase"} if member(container, "a_phase") is not None else {}
     source.use(*named.values())
     if missing := [name for name, value in named.items() if value is None]:
         hint = (
@@ -48,12 +47,12 @@ def read(source: Source) -> Labelled:
     given = {name: as_numbers(name, named[name]) for name in _FIELDS[1:]}
     axes = given["tau"].ndim
     gain, paired = _complex(named["a"], axes)
-    gain = _with_phase(source, gain, held, spelt)
+    gain = _with_phase(source, gain, container, spellings)
     batched = axes in (4, 6)
     timed = gain.ndim == 6 + batched
     masked = False
     for name in ("mask", "valid"):
-        mask = member(held, name)
+        mask = member(container, name)
         live = None if mask is None else as_mask(source, name, mask, given["tau"].shape)
         if live is not None:
             given["tau"], masked = np.where(live, given["tau"], -1), masked or name == "mask"
@@ -74,15 +73,15 @@ def read(source: Source) -> Labelled:
     shape = (batches * times,) * (batches * times > 1) + (users, count)
     gain, delay, *angles = (a[:, :, station].reshape(shape) for a in np.broadcast_arrays(*arrays))
     live = delay >= 0  # padding has a delay of −1, or NaN
-    if np.nan_to_num(gain[odd := (delay < 0) & (delay != -1)]).any():
+    if np.nan_to_num(gain[invalid := (delay < 0) & (delay != -1)]).any():
         raise ValueError(
-            f"a path's tau is {delay[odd].min():.3g}; only padding's is negative, at -1"
+            f"a path's tau is {delay[invalid].min():.3g}; only padding's is negative, at -1"
         )
     from_zero = (delay > 0).any() and ((delay == 0).any(-1) == live.any(-1)).all()
-    # Saved arrays are known for a Paths object's by its mask, or as a pair with absolute delays.
-    marked = (masked and batched) or (paired and not from_zero)
-    either = isinstance(held, Mapping) and not marked
-    carrier = _carrier(source, held, spelt, timed and not batched, either)
+    # Arrays saved from a `Paths` object have its mask, or `a` as a pair and absolute delays.
+    from_paths_object = (masked and batched) or (paired and not from_zero)
+    ambiguous = isinstance(container, Mapping) and not from_paths_object
+    carrier = _carrier(source, container, spellings, timed and not batched, ambiguous)
     name = f"{'receiver' if uplink else 'transmitter'} {station}"
     gain = np.where(live, gain, 0)
     return assemble(
@@ -90,11 +89,13 @@ def read(source: Source) -> Labelled:
     )
 
 
-def _gain(source: Source, held: Any) -> Any:
-    """`a`, or what people save in its place: its two parts, or its magnitude."""
+def _gain(source: Source, container: Any) -> Any:
+    """Return `a`, or what users save in its place: its two parts joined, or its magnitude."""
 
     def first(*names: str) -> Any:
-        return next((own for name in names if (own := member(held, name)) is not None), None)
+        return next(
+            (value for name in names if (value := member(container, name)) is not None), None
+        )
 
     gain, imaginary = first("a", "a_real", "a_re", "a_abs", "a_mag"), first("a_imag", "a_im")
     if gain is None or imaginary is None:
@@ -109,7 +110,7 @@ def _gain(source: Source, held: Any) -> Any:
 
 
 def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
-    """`a`, which Sionna 1 and later give as a pair of real and imaginary parts; and if it was."""
+    """Return `a` as one array, and whether it was Sionna 1's pair of real and imaginary parts."""
     if isinstance(value, tuple | list):
         value = [as_numbers("a", part) for part in value]
     gain = as_numbers("a", value)
@@ -117,46 +118,53 @@ def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
     return (gain[0] + 1j * gain[1], True) if paired and gain.ndim != 5 else (gain, False)
 
 
-def _with_phase(source: Source, gain: NDArray[Any], held: Any, spelt: names.Spelt) -> NDArray[Any]:
-    """People also save `a` as a magnitude, with or without a phase beside it."""
+def _with_phase(
+    source: Source, gain: NDArray[Any], container: Any, spellings: path_names.Spellings
+) -> NDArray[Any]:
+    """Return complex gains. A real `a` is a magnitude, with or without a phase array beside it."""
     if np.iscomplexobj(gain):
         source.use(gain)
-        other = as_numbers("gain", held[spelt["gain"]]) if "gain" in spelt else gain[:0]
+        other = (
+            as_numbers("gain", container[spellings["gain"]]) if "gain" in spellings else gain[:0]
+        )
         if other.shape == gain.shape and np.allclose(abs(other), abs(gain), 1e-4, 0, True):
-            source.use(held[spelt["gain"]] if other.size else None)  # the same, with the carrier
+            # A `gain` of the same magnitude is `a` with the carrier phase.
+            source.use(container[spellings["gain"]] if other.size else None)
         return gain
-    for name in names.first(spelt, "phase"):
-        source.use(own := member(held, spelt[name]))
-        phase = as_numbers(spelt[name], own)
+    for name in path_names.first(spellings, "phase"):
+        source.use(value := member(container, spellings[name]))
+        phase = as_numbers(spellings[name], value)
         if phase.squeeze().shape != gain.squeeze().shape or np.iscomplexobj(phase):
-            raise ValueError(f"a is real, so {spelt[name]} must hold a real phase for each entry")
+            raise ValueError(
+                f"a is real, so {spellings[name]} must hold a real phase for each entry"
+            )
         if (gain < 0).any():
             raise ValueError(
                 "a is real and has a phase, so it must be a magnitude, but is negative"
             )
         live = np.nan_to_num(gain) != 0
-        turn = units.phases(source, {name: phase.reshape(gain.shape)}, live)
-        return gain * np.exp(1j * np.where(live, turn, 0))
+        radians = units.phases(source, {name: phase.reshape(gain.shape)}, live)
+        return gain * np.exp(1j * np.where(live, radians, 0))
     return without_phases(source, gain, "a is real, and it has no phase or imaginary part")
 
 
 def _links(name: str, array: NDArray[Any], batched: bool, timed: bool = False) -> NDArray[Any]:
-    """As `[batch, time, rx, tx, path]`. The links of `[user, path]` lie along tx."""
-    own = array if batched else array[None]
-    if own.ndim - timed not in (3, 4, 6):
+    """Reshape to `[batch, time, rx, tx, path]`. The users of `[user, path]` go on the tx axis."""
+    links = array if batched else array[None]
+    if links.ndim - timed not in (3, 4, 6):
         raise ValueError(
             f"{name} must be in Sionna's shape or [user, path], not {list(array.shape)}"
         )
-    own = np.moveaxis(own, -1, 1) if timed else own[:, None]
-    if own.ndim < 7:
-        return own if own.ndim == 5 else own[:, :, None]
-    if own.shape[3] * own.shape[5] != 1:
+    links = np.moveaxis(links, -1, 1) if timed else links[:, None]
+    if links.ndim < 7:
+        return links if links.ndim == 5 else links[:, :, None]
+    if links.shape[3] * links.shape[5] != 1:
         raise ValueError("it was traced with arrays; use one antenna and polarisation at each end")
-    return own[:, :, :, 0, :, 0]
+    return links[:, :, :, 0, :, 0]
 
 
 def _is_uplink(source: Source, receivers: int, transmitters: int) -> bool:
-    """Sionna does not say who is a base station. Users usually outnumber stations."""
+    """Whether the users transmit. Sionna does not say, but users usually outnumber stations."""
     options = source.options
     if options.link or receivers <= transmitters:
         return options.link != "downlink"
@@ -164,7 +172,7 @@ def _is_uplink(source: Source, receivers: int, transmitters: int) -> bool:
         return True
     uplink = transmitters > 1
     if uplink or np.size(options.users) < 2:
-        source.doubt(
+        source.warn(
             f"it has {transmitters} transmitter{'s' * uplink} and {receivers} receivers, and is "
             f"read as {'an uplink' if uplink else 'a downlink'}; give "
             f"{option('link', 'downlink')} if the users are the receivers, or uplink"
@@ -173,29 +181,29 @@ def _is_uplink(source: Source, receivers: int, transmitters: int) -> bool:
 
 
 def _carrier(
-    source: Source, held: Any, spelt: names.Spelt, from_cir: bool, either: bool
+    source: Source, container: Any, spellings: path_names.Spellings, from_cir: bool, ambiguous: bool
 ) -> Carrier:
-    """A `Paths` object's `a` lacks the carrier, and that of `cir()` holds it.
+    """Decide whether `a` includes the carrier phase: that of `cir()` does, and of `Paths` does not.
 
-    Since Sionna 1 only the latter has a time axis. In 0.19, or once squeezed, it may be `either`.
+    Since Sionna 1, only `cir()` has a time axis. In 0.19, or once squeezed, `a` is `ambiguous`.
     """
     state, reason = "missing", "as in a Paths object, though not in what cir() returns"
     if from_cir:
         state, reason = "included", "the shapes are those of cir()"
-    places = ((spelt.get("frequency", "frequency"),), ("_frequency",), ("_scene", "frequency"))
-    own = next(filter(None, (scalar(member(held, *place)) for place in places)), None)
+    lookups = ((spellings.get("frequency", "frequency"),), ("_frequency",), ("_scene", "frequency"))
+    stated = next(filter(None, (scalar(member(container, *keys)) for keys in lookups)), None)
     if (
         (source.options.carrier or state) == "missing"
-        and own is source.options.frequency is None
+        and stated is source.options.frequency is None
         and not source.drew_phases
     ):
         raise ValueError(
             f"frequency is needed for the carrier phase; give {option('frequency')}, or "
             f"{option('carrier', 'included')} if a holds it"
         )
-    below = math.inf if either and not from_cir else 0
+    warn_below = math.inf if ambiguous and not from_cir else 0
     return Carrier(
-        state, reason, sure=False, doubted_below=below, frequency=own, phase=_rounded_phase
+        state, reason, certain=False, warn_below=warn_below, frequency=stated, phase=_rounded_phase
     )
 
 

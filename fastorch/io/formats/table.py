@@ -1,11 +1,11 @@
-"""Path tables, with one row a path: text, Excel or Parquet."""
+"""Path tables, with one row for each path: text, Excel or Parquet."""
 
 import numpy as np
 
 from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.errors import check_integer
-from fastorch.io.interpret import path_names as names
+from fastorch.io.interpret import path_names
 from fastorch.io.interpret.axis_angles import in_model_units
 from fastorch.io.interpret.columns import Table, header_names
 from fastorch.io.interpret.path_rows import gather, read_rows
@@ -38,41 +38,41 @@ _LIMITS = {
 
 
 def recognises(source: Source) -> bool:
-    """By its directions, which a table of channels by port lacks."""
-    header = header_names(source, names.our_name)
-    return any(name.startswith(_DIRECTIONS) for name in (*header, *names.translated(header)))
+    """Whether the header names directions, which a table of channels by port lacks."""
+    header = header_names(source, path_names.canonical_name)
+    return any(name.startswith(_DIRECTIONS) for name in (*header, *path_names.translated(header)))
 
 
 def read(source: Source) -> Labelled:
-    table, spelt = read_rows(source)
-    told = source.options.angle_unit is not None
-    ranges = {name: own for name, own in _LIMITS.items() if name in COSINES or not told}
-    rows = gather(table, "user", _choose_columns(source, table, spelt), ranges)
+    table, spellings = read_rows(source)
+    unit_given = source.options.angle_unit is not None
+    ranges = {name: limit for name, limit in _LIMITS.items() if name in COSINES or not unit_given}
+    rows = gather(table, "user", _choose_columns(source, table, spellings), ranges)
     check_integer("the number of users", len(rows.users), 1, limits.USERS)
     values = dict(rows.values)
     if COSINES[0] in values:
         for end in ("arrival", "departure"):
             values[end] = np.stack([values.pop(f"{end}_x"), values.pop(f"{end}_y")], -1)
-    columns = in_model_units(source, spelt, values, rows.used)
+    columns = in_model_units(source, spellings, values, rows.used)
     paths = paths_from_arrays(source.label, {name: rows.padded(c) for name, c in columns.items()})
     return Labelled(paths, rows.samples, rows.users)
 
 
-def _choose_columns(source: Source, table: Table, spelt: names.Spelt) -> list[str]:
+def _choose_columns(source: Source, table: Table, spellings: path_names.Spellings) -> list[str]:
     """The numeric columns to read."""
     one_of = table.one_of
     one_of(("user",))
-    if COSINES[0] in spelt:
+    if COSINES[0] in spellings:
         wanted = list(one_of(COSINES))
     else:
-        told = source.options.angle_unit or source.options.angles == "cosine"
+        unit_given = source.options.angle_unit or source.options.angles == "cosine"
         wanted = []
         for end in ("aoa", "aod"):
-            hint = f"; or give {option('angle_unit')}" * (end in spelt)
+            hint = f"; or give {option('angle_unit')}" * (end in spellings)
             hint += _OR_PORTS * (not recognises(source))
             choices = (f"{end}_deg",), (f"{end}_rad",)
-            wanted += one_of(*choices, otherwise=(end,) if told else (), hint=hint)
-    gain = one_of(*_GAINS, otherwise=tuple(names.gain_names(spelt)))
+            wanted += one_of(*choices, otherwise=(end,) if unit_given else (), hint=hint)
+    gain = one_of(*_GAINS, otherwise=tuple(path_names.gain_names(spellings)))
     if len(gain) == 1 and gain != ("gain",):
         require_draw(source, "a column is missing: it has no phase_deg or phase_rad")
-    return [*wanted, *gain, *names.first(spelt, "delay")]
+    return [*wanted, *gain, *path_names.first(spellings, "delay")]

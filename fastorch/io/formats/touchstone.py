@@ -40,7 +40,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Labelled:
     if not source.folder or not (files := _files(source.folder)):
         raise ValueError("name a folder that has a Touchstone file, such as .s2p, for each port")
-    fields = _fields(source, [file.name for file in files])
+    fields = _parse_file_names(source, [file.name for file in files])
     frequency, gains = source.options.frequency, []
     for file in files:
         with naming(file):
@@ -51,23 +51,25 @@ def read(source: Source) -> Labelled:
     if others := sorted(f.name for f in {*source.folder.glob("[!.]*")} - {*files}):
         source.assume(f"these are not Touchstone files, and are left out: {', '.join(others)}")
 
-    each = len(gains[0])
-    values = {name: np.repeat(own, each) for name, own in fields.items()}
-    if each > 1:
+    per_file = len(gains[0])
+    values = {name: np.repeat(numbers, per_file) for name, numbers in fields.items()}
+    if per_file > 1:
         if "antenna" in values:
             raise ValueError(f"the names give the antenna, so {option('s_parameters')} takes one")
-        values["antenna"] = np.tile(np.arange(each), len(files))
+        values["antenna"] = np.tile(np.arange(per_file), len(files))
     keys = {}
     for name in filter(values.__contains__, KEYS):
         numbers, index = np.unique(values[name], return_inverse=True)
         keys[name] = [f"{number:.15g}" for number in numbers], index.tolist()
-    mend = "only a position and the words sample, user, antenna and port tell names apart"
+    remedy = "only a position and the words sample, user, antenna and port tell names apart"
     gain = np.ravel(gains)
-    return assemble(source, gain, keys, values, frequency, lambda i: files[i // each].name, mend)
+    return assemble(
+        source, gain, keys, values, frequency, lambda i: files[i // per_file].name, remedy
+    )
 
 
 def _network(file: Path) -> tuple[Any, Any]:
-    """Frequencies `[F]` and S-parameters `[F, P, P]`."""
+    """Return one file's frequencies `[F]` in Hz, and its S-parameters `[F, P, P]`."""
     try:
         # Not `skrf.Network`, which first tries to unpickle whatever it is given.
         from skrf.io.touchstone import Touchstone
@@ -77,10 +79,10 @@ def _network(file: Path) -> tuple[Any, Any]:
             "`touchstone`)"
         ) from error
 
-    own = Source(file)
+    source = Source(file)
     # Instruments write their comments in any code page.
-    text: Any = io.StringIO(decode(file, re.sub(rb"![^\r\n]*", b"", own.data)))
-    text.name = own.name
+    text: Any = io.StringIO(decode(file, re.sub(rb"![^\r\n]*", b"", source.data)))
+    text.name = source.name
     with reading_as("Touchstone"):
         hertz, matrices = Touchstone(text).get_sparameter_arrays()
         if not len(hertz):
@@ -89,7 +91,7 @@ def _network(file: Path) -> tuple[Any, Any]:
 
 
 def _gains(matrix: Any, asked: str | None) -> list[complex]:
-    """One for each base station antenna."""
+    """Return the `asked` S-parameters of one matrix, one for each base station antenna."""
     size, gains = len(matrix), []
     if asked is None and size != 2:
         raise ValueError(
@@ -109,10 +111,10 @@ def _gains(matrix: Any, asked: str | None) -> list[complex]:
     return gains
 
 
-def _fields(source: Source, names: list[str]) -> dict[str, list[float]]:
+def _parse_file_names(source: Source, names: list[str]) -> dict[str, list[float]]:
     """The positions and numbers in the files' names, under the names of a table's columns."""
     parts = [list(_FIELD.finditer(_SUFFIX.sub("", name).lower())) for name in names]
-    forms = [[(part["word"], part["unit"]) for part in own] for own in parts]
+    forms = [[(part["word"], part["unit"]) for part in matches] for matches in parts]
     for name, form in zip(names, forms, strict=True):
         if form != forms[0]:
             raise ValueError(f"{name} is not named as {names[0]} is; {_EXAMPLE}, and move others")
@@ -142,6 +144,14 @@ def _fields(source: Source, names: list[str]) -> dict[str, list[float]]:
 
 
 def _numbers(column: Sequence[re.Match[str]]) -> list[float]:
-    """A hyphen is a minus, unless all names have it straight after a word, as `pos-12mm` does."""
-    parts = all(own["sign"] and own.string[: own.start("sign")][-1:].isalnum() for own in column)
-    return [float(own["sign"] * (not parts) + re.sub("[,p]", ".", own["number"])) for own in column]
+    """Parse the same field of every file's name as a number.
+
+    A hyphen is a minus sign, unless all names have a sign straight after a word, as in `pos-12mm`.
+    """
+    is_separator = all(
+        match["sign"] and match.string[: match.start("sign")][-1:].isalnum() for match in column
+    )
+    return [
+        float(match["sign"] * (not is_separator) + re.sub("[,p]", ".", match["number"]))
+        for match in column
+    ]

@@ -13,13 +13,14 @@ from fastorch.io.text import content_lines, decode, numbers_of
 NAME, TITLE = "winprop", "WinProp's rays"
 OPTIONS = tuple(name for name in rays.RAY_OPTIONS if name not in ("angle_unit", "delay_unit"))
 
-_LIGHT = 299_792_458.0
+_SPEED_OF_LIGHT = 299_792_458.0
 _DBW = {"dbw": 0, "dbm": -30}
 _WATTS = {"w": 1, "watt": 1, "mw": 1e-3, "kw": 1e3}
 _MARK = re.compile(rb"^(LL_EDGE|ANTENNA_PATTERN) ", re.M)
 Settings = dict[str, list[str]]
-Points = dict[tuple[float, int], list[list[float]]]
-"""By time and user: each path's ns, dBµV/m and phase, then its zenith and azimuth at each end."""
+PointPaths = dict[tuple[float, int], list[list[float]]]
+"""The paths at each time and user. A path has its delay in ns, field strength in dBµV/m and phase,
+then its zenith and azimuth at each end."""
 
 
 def recognises(source: Source) -> bool:
@@ -34,26 +35,31 @@ def read(source: Source) -> Labelled:
     # Its comments name materials in any code page.
     data = source.data if 0 in source.data[:4] else re.sub(rb"(?m)^\*[^\r\n]*", b"", source.data)
     lines = content_lines(decode(source.label, data, code_page_ok=True))
-    settings, points = _parse([own for own in lines if not own[1].startswith("*")])
+    settings, points = _parse([line for line in lines if not line[1].startswith("*")])
     times, count = sorted({time for time, _ in points}), 1 + max(user for _, user in points)
     links = [np.reshape(points.get((t, u), []), (-1, 7)).T for t in times for u in range(count)]
     values = rays.stack_links(links)
     shape = (7, *[len(times)] * (len(times) > 1), count, values.shape[-1])
     nanoseconds, field, phase, *angles = values.reshape(shape)
 
-    hertz, sent = _number(settings, "FREQUENCY") * 1e6, _power_dbw(settings)
+    hertz, transmit_dbw = _number(settings, "FREQUENCY") * 1e6, _power_dbw(settings)
     if hertz <= 0:
         raise ValueError("FREQUENCY must be above 0")
     # In free space the field is √(30 P) / d, and the gain λ / (4π d).
-    decibels = field - 120 - sent + 20 * math.log10(_LIGHT / hertz / (4 * math.pi * math.sqrt(30)))
-    source.assume(f"gains are field strengths, at a transmit power of {sent + 30:g} dBm")
+    decibels = (
+        field
+        - 120
+        - transmit_dbw
+        + 20 * math.log10(_SPEED_OF_LIGHT / hertz / (4 * math.pi * math.sqrt(30)))
+    )
+    source.assume(f"gains are field strengths, at a transmit power of {transmit_dbw + 30:g} dBm")
     source.assume("each prediction point is a user, counted from 0, and each time step a sample")
     if (pattern := " ".join(settings.get("ANTENNA_PATTERN", ["ISO"]))).upper() != "ISO":
         source.assume(f"the gains hold the transmitter's pattern, {pattern}")
     # The dominant path model, which knows no phases, writes zeros.
-    phased = np.nan_to_num(phase).any() or np.isnan(phase).all()
+    has_phases = np.nan_to_num(phase).any() or np.isnan(phase).all()
     lack = "WinProp wrote no phases for these rays"
-    gain = rays.traced_gains(source, decibels, phase if phased else None, lack)
+    gain = rays.traced_gains(source, decibels, phase if has_phases else None, lack)
     carrier = Carrier("conjugate", "as WinProp writes them", frequency=hertz)
     traced = rays.Rays(
         gain, nanoseconds * 1e-9, angles, "rad", [*range(count)], "the transmitter", False, carrier
@@ -61,9 +67,10 @@ def read(source: Source) -> Labelled:
     return rays.assemble_transmitter(source, traced)
 
 
-def _parse(lines: list[tuple[int, str]]) -> tuple[Settings, Points]:
+def _parse(lines: list[tuple[int, str]]) -> tuple[Settings, PointPaths]:
+    """Return the header's settings, and the paths of each prediction point."""
     settings: Settings = {}
-    points: Points = {}
+    points: PointPaths = {}
     users: dict[tuple[str, ...], int] = {}
     time, paths, layout = 0.0, None, None
     for number, line in lines:
@@ -88,7 +95,10 @@ def _parse(lines: list[tuple[int, str]]) -> tuple[Settings, Points]:
 
 
 def _layout(settings: Settings) -> tuple[list[int | None], int, int]:
-    """From the header's switches: a path's columns, their count, and that of each interaction."""
+    """Work out the layout of a path's line from the header's switches.
+
+    The result is the columns to read, the number of fixed values, and the number per interaction.
+    """
 
     def on(key: str) -> bool:
         return settings.get(key, [""])[:1] in (["YES"], ["1"])
@@ -99,18 +109,18 @@ def _layout(settings: Settings) -> tuple[list[int | None], int, int]:
         )
     phase = 4 + 2 * on("POINT_PATH_ID")
     at = phase + on("PHASE")
-    each = 3 + sum(map(on, ("INTERACTION_TYPE", "OBJECT_ID", "MATERIAL_ID")))
+    per_interaction = 3 + sum(map(on, ("INTERACTION_TYPE", "OBJECT_ID", "MATERIAL_ID")))
     columns = [0, 1, phase if on("PHASE") else None, at + 1, at, at + 3, at + 2]
-    return columns, at + 4 + on("DOPPLER_SHIFT"), each
+    return columns, at + 4 + on("DOPPLER_SHIFT"), per_interaction
 
 
 def _path(
-    number: int, words: list[str], columns: list[int | None], own: int, each: int
+    number: int, words: list[str], columns: list[int | None], per_path: int, per_interaction: int
 ) -> list[float]:
-    if len(words) < own or (len(words) - own) % each:
+    if len(words) < per_path or (len(words) - per_path) % per_interaction:
         raise ValueError(
             f"line {number}: a path has {len(words)} values, but the header's switches ask for "
-            f"{own}, and {each} for each interaction; is it whole?"
+            f"{per_path}, and {per_interaction} for each interaction; is it whole?"
         )
     chosen = ["0" if column is None else words[column] for column in columns]
     if "," in (text := " ".join(chosen)):
@@ -128,6 +138,7 @@ def _number(settings: Settings, key: str) -> float:
 
 
 def _power_dbw(settings: Settings) -> float:
+    """Return the header's transmit power in dBW."""
     power, unit = _number(settings, "POWER"), "".join(settings["POWER"][1:2]).lower()
     if unit in _DBW:
         return power + _DBW[unit]

@@ -23,17 +23,19 @@ COUNTS = {
         ("n", "n", "port"),
     )
 }
-"""Names of scalars that count each axis."""
+"""For each axis, a pattern for the names of scalars that give its length, such as `num_users`."""
 
 
 def legend(letters: str) -> str:
+    """Explain axis letters for a message: "b for samples, u for users"."""
     return ", ".join(f"{axis} for {AXES[axis]}" for axis in letters)
 
 
 def arranged(array: Any, order: str, count: int, letters: str) -> Any:
-    """The first `count` axes, which lie in `order`, as `letters`; without "b" if `order` lacks it.
+    """Rearrange the first `count` axes, which are named by `order`, into the order of `letters`.
 
-    `order` may name last axes of length 1, which MATLAB drops.
+    Missing axes get length 1, except that "b", the first of `letters`, is left out if `order` lacks
+    it. `order` may also name trailing axes of length 1, which MATLAB drops.
     """
     order = order.lower()
     if len(set(order) & set(letters)) != len(order) or len(order) < count:

@@ -1,4 +1,4 @@
-"""Paths whose directions are the model's own: angles from the array's axis, or cosines."""
+"""Paths whose directions are given as the model defines them: axis angles or direction cosines."""
 
 import math
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
-from fastorch.io.interpret.path_names import Spelt, is_shift
+from fastorch.io.interpret.path_names import Spellings, is_shift
 from fastorch.io.interpret.units import (
     WORDS,
     Mask,
@@ -22,11 +22,11 @@ from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
 
-def in_model_units(source: Source, spelt: Spelt, values: Values, used: Mask) -> Values:
-    """The arrays of `paths_from_arrays`. Entries that are not `used` are zero, as padding."""
+def in_model_units(source: Source, spellings: Spellings, values: Values, used: Mask) -> Values:
+    """Convert to the arrays that `paths_from_arrays` takes. Entries not `used` get a zero gain."""
     gain = path_gains(source, values, used)
-    if is_shift(spelt):
-        source.doubt(
+    if is_shift(spellings):
+        source.warn(
             "its phase shift is taken as the gain's own phase, but MATLAB's rays give a lag; "
             "negate it if it is one, and name it phase"
         )
@@ -36,7 +36,7 @@ def in_model_units(source: Source, spelt: Spelt, values: Values, used: Mask) -> 
         ends = {name: values[name] for name in ("arrival", "departure")}
         for name, cosines in ends.items():
             if 1.02 < (length := np.linalg.norm(cosines[live], axis=-1).max(initial=0)) < 1.42:
-                source.doubt(
+                source.warn(
                     f"the two cosines of {name} have a length of up to {length:.3g}, and those of "
                     "a direction at most 1; are they along axes at right angles?"
                 )
@@ -47,7 +47,7 @@ def in_model_units(source: Source, spelt: Spelt, values: Values, used: Mask) -> 
 
 
 def _line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any]]:
-    """Arrival and departure in radians from the array's axis."""
+    """Return the angles of arrival and departure, in radians from the array's axis."""
     kind, given = source.options.angles, source.options.angle_unit
     names, stated = zip(*(named(values, stem) for stem in ("aoa", "aod")), strict=True)
     ends = [values[name] for name in names]
@@ -60,22 +60,26 @@ def _line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any
             raise ValueError(f"the angles reach {largest:.4g}, so they are not cosines")
         source.assume("aoa and aod are cosines of the angle from the array's axis")
         return [np.arccos(np.clip(end, -1, 1)) for end in ends]
-    units = [given or own or ("deg" if largest > 2 * MOST_ANGLE else "rad") for own in stated]
+    units = [given or unit or ("deg" if largest > 2 * MOST_ANGLE else "rad") for unit in stated]
     for name, end, unit in zip(names, ends, units, strict=True):
-        reach = np.abs(end[live]).max(initial=0)
-        if reach > (360 if unit == "deg" else MOST_ANGLE):
+        magnitude = np.abs(end[live]).max(initial=0)
+        if magnitude > (360 if unit == "deg" else MOST_ANGLE):
             hint = f"; for degrees give {option('angle_unit', 'deg')}" * (unit == "rad")
-            raise ValueError(f"{name} reaches {reach:.4g}, more than a turn in {WORDS[unit]}{hint}")
+            raise ValueError(
+                f"{name} reaches {magnitude:.4g}, more than a turn in {WORDS[unit]}{hint}"
+            )
     in_degrees = [end[live] for end, unit in zip(ends, units, strict=True) if unit == "deg"]
-    odd = not given and any(map(looks_like_radians, [*in_degrees, *[both] * (len(in_degrees) > 1)]))
-    if odd:
-        source.doubt(
+    suspicious = not given and any(
+        map(looks_like_radians, [*in_degrees, *[both] * (len(in_degrees) > 1)])
+    )
+    if suspicious:
+        source.warn(
             "angles that are read in degrees stay below 6.3, and look like radians; give "
             f"{option('angle_unit', 'rad')}, or deg"
         )
     ends = [radians(end, unit) for end, unit in zip(ends, units, strict=True)]
-    if kind is None and not odd:
-        _doubt_origin(source, np.concatenate([end[live] for end in ends]), not in_degrees)
+    if kind is None and not suspicious:
+        _warn_of_origin(source, np.concatenate([end[live] for end in ends]), not in_degrees)
     origin = "broadside" if kind == "broadside" else "the array's axis"
     source.assume(
         f"{names[0]} is in {WORDS[units[0]]} and {names[1]} in {WORDS[units[1]]}, from {origin}"
@@ -85,13 +89,16 @@ def _line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any
     return ends
 
 
-def _doubt_origin(source: Source, angles: NDArray[Any], may_be_cosines: bool) -> None:
-    """Angles from the axis lie in [0, π], or go all the way round."""
+def _warn_of_origin(source: Source, angles: NDArray[Any], may_be_cosines: bool) -> None:
+    """Warn if the angles look like cosines or like angles from broadside.
+
+    Angles from the axis lie in [0, π] or cover a whole turn, and so do not stay within ±π/2.
+    """
     low, high = angles.min(initial=math.inf), np.abs(angles).max(initial=0)
     cosines = may_be_cosines and high <= 1 + 1e-9 and (low < 0 or len(np.unique(angles)) >= 12)
     if cosines or (low < 0 and high <= math.pi / 2 + 1e-5):
         looks = "cosines, or angles from broadside" if cosines else "angles from broadside"
-        source.doubt(
+        source.warn(
             f"the angles are read from the array's axis, but all lie within "
             f"±{'1' if cosines else '90°'} and look like {looks}; give "
             f"{option('angles', 'cosine' if cosines else 'broadside')}, or axis"

@@ -18,30 +18,32 @@ _WORDS = {
     "conjugate": "the phases hold the carrier's with a plus sign, so they are negated",
 }
 _DEVIATIONS = 4.5
-"""How far a score must stand above that of evenly spread phases, which is 0 ± 1/√(2·paths)."""
+"""The standard deviations by which a score must exceed that of uniform phases, 0 ± 1/√(2·paths)."""
 FEW_PATHS = 20
-"""With fewer, phases that lack the carrier's may fail to show it."""
-_PLENTY = 2000
-"""More paths would show nothing new, and a scenario may have millions."""
-_BENEFIT = 0.05
-"""Added to the usual state's score, so that it wins where several fit."""
+"""The number of paths below which the phases may fail to show that they lack the carrier phase."""
+_MAX_PATHS = 2000
+"""How many paths are enough for the test. A scenario may have millions."""
+_PRIOR_BONUS = 0.05
+"""What is added to the score of the format's usual state, so that it wins where several fit."""
 
 
 def exact_phase(frequency: float, delay: NDArray[Any]) -> NDArray[Any]:
+    """Return exp(−j2πfτ), for a frequency in Hz and delays in seconds."""
     return np.exp(-2j * np.pi * frequency * delay)
 
 
 @dataclass(frozen=True)
 class Carrier:
-    """What a source says of its phases."""
+    """What a source says about whether its phases include the carrier phase."""
 
     state: str
     """One of the `carrier` option's choices."""
     reason: str
-    sure: bool = True
-    """False if `state` is only what is usual. The phases may then show otherwise."""
-    doubted_below: float = 0
-    """If they show nothing, and there are fewer paths than this, a warning says what was taken."""
+    """Why `state` is assumed, for messages."""
+    certain: bool = True
+    """False if `state` is only the usual case, which a test of the phases may overrule."""
+    warn_below: float = 0
+    """If the test is inconclusive on fewer paths than this, a warning says what was assumed."""
     frequency: float | None = None
     phase: Phase = exact_phase
 
@@ -51,39 +53,40 @@ def apply_carrier(
     carrier: Carrier,
     gain: NDArray[Any],
     delay: NDArray[Any],
-    whole: Sequence[NDArray[Any]],
+    all_users: Sequence[NDArray[Any]],
 ) -> tuple[NDArray[Any], float | None]:
-    """The gains at the carrier, and its frequency if that is known.
+    """Return the gains with the carrier phase included, and the frequency in Hz if it is known.
 
-    `whole` has the gains and delays of all the source's users, in case these are too few to judge.
+    `all_users` has the gains and delays of all the source's users. The phases are tested on those
+    if the selected users have too few paths.
     """
     state, reason = carrier.state, carrier.reason
     frequency, live = _frequency(source, carrier), gain != 0
-    if source.drew_phases:  # evenly spread phases stay so, with the carrier's or without
+    if source.drew_phases:  # uniform phases stay uniform, with or without the carrier phase
         return gain, frequency
     if source.options.carrier:
         state, reason = source.options.carrier, "as given"
-    elif not carrier.sure:
-        seen = gain[live], delay[live]
-        if (count := len(np.unique(seen[1][:_PLENTY]))) < FEW_PATHS:
-            rest = (whole[0] != 0) & np.isfinite(whole[0]) & np.isfinite(whole[1])
-            seen = whole[0][rest], whole[1][rest]
-            if len(seen[0]) > max(_PLENTY, live.sum()):
-                seen = seen[0][:_PLENTY], seen[1][:_PLENTY]
-            count = len(np.unique(seen[1]))
+    elif not carrier.certain:
+        evidence = gain[live], delay[live]
+        if (count := len(np.unique(evidence[1][:_MAX_PATHS]))) < FEW_PATHS:
+            valid = (all_users[0] != 0) & np.isfinite(all_users[0]) & np.isfinite(all_users[1])
+            evidence = all_users[0][valid], all_users[1][valid]
+            if len(evidence[0]) > max(_MAX_PATHS, live.sum()):
+                evidence = evidence[0][:_MAX_PATHS], evidence[1][:_MAX_PATHS]
+            count = len(np.unique(evidence[1]))
         # One path's phase is common to its whole link, and changes no rate.
         matters = state == "conjugate" or (live.sum(-1) > 1).any()
-        if shown := _shown(*seen, frequency, carrier):
-            state, reason = shown, "as the phases themselves show"
-        elif matters and count < carrier.doubted_below and (frequency or state != "missing"):
+        if inferred := _infer_state(*evidence, frequency, carrier):
+            state, reason = inferred, "as the phases themselves show"
+        elif matters and count < carrier.warn_below and (frequency or state != "missing"):
             other = "missing" if state == "included" else "included"
             few = ", and its paths are too few to show it" * (1 < count < FEW_PATHS)
-            source.doubt(
+            source.warn(
                 f"it does not say whether its phases hold the carrier phase{few}; it is taken that "
                 f"{_WORDS[state]} ({reason}); give {option('carrier', other)}, or {state}"
             )
     if state == "missing" and frequency is None:
-        source.doubt(
+        source.warn(
             f"the phases are used as they are, but lack the carrier phase ({reason}); give "
             f"{option('frequency')} to add it, or {option('carrier', 'included')}"
         )
@@ -95,33 +98,36 @@ def apply_carrier(
 
 
 def _frequency(source: Source, carrier: Carrier) -> float | None:
-    given, own = source.options.frequency, carrier.frequency
+    """Return the carrier frequency in Hz: the user's option, or else what the source states."""
+    given, stated = source.options.frequency, carrier.frequency
     if given is None:
-        unused = source.options.carrier in ("included", "conjugate") and (own or 0) < LEAST_HZ
-        return None if own is None or unused else check_frequency(own)
+        unused = source.options.carrier in ("included", "conjugate") and (stated or 0) < LEAST_HZ
+        return None if stated is None or unused else check_frequency(stated)
     given = check_frequency(given)
-    if own and own > LEAST_HZ and not math.isclose(given, own, rel_tol=1e-6):
-        source.doubt(f"it was traced at {own:g} Hz, but {option('frequency')} is {given:g}")
+    if stated and stated > LEAST_HZ and not math.isclose(given, stated, rel_tol=1e-6):
+        source.warn(f"it was traced at {stated:g} Hz, but {option('frequency')} is {given:g}")
     return given
 
 
-def _shown(
+def _infer_state(
     gain: NDArray[Any], delay: NDArray[Any], frequency: float | None, carrier: Carrier
 ) -> str | None:
-    """The state that the phases prove, if any.
+    """Return the state that the phases themselves show, or None if they are inconclusive.
 
-    Reflections turn a phase by about 0 or π, while the carrier spreads it evenly. So a reading that
-    leaves the phases near the real axis, once the carrier is taken off, is the right one. Evenly
-    spread phases pass the test below a few times in a million.
+    Reflections shift a phase by about 0 or π, while the carrier phase spreads it uniformly. So the
+    right state is the one that leaves the gains near the real axis once the carrier phase is
+    removed. Uniform phases pass this test a few times in a million.
     """
-    delay, first = np.unique(delay, return_index=True)  # a path that recurs is no more evidence
+    delay, first = np.unique(delay, return_index=True)  # a repeated path adds no evidence
     gain, delay = gain[first][delay > 0], delay[delay > 0]
     if len(gain) < 4:
         return None
-    bare = {"missing": gain}
+    without_carrier = {"missing": gain}
     if frequency:
         undo = carrier.phase(frequency, delay).conj()
-        bare |= {"included": gain * undo, "conjugate": gain.conj() * undo}
-    scores = {state: np.cos(2 * np.angle(own)).mean() for state, own in bare.items()}
-    best = max(scores, key=lambda state: scores[state] + _BENEFIT * (state == carrier.state))
+        without_carrier |= {"included": gain * undo, "conjugate": gain.conj() * undo}
+    scores = {
+        state: np.cos(2 * np.angle(residual)).mean() for state, residual in without_carrier.items()
+    }
+    best = max(scores, key=lambda state: scores[state] + _PRIOR_BONUS * (state == carrier.state))
     return best if scores[best] > min(_DEVIATIONS / math.sqrt(2 * len(gain)), 0.999) else None

@@ -1,4 +1,4 @@
-"""A table's columns as numbers and labels, from text, Excel or Parquet, whatever a row means."""
+"""Reading a table's columns as numbers and labels, from text, Excel or Parquet."""
 
 import math
 import re
@@ -18,7 +18,7 @@ from fastorch.io.reading.source import Source
 from fastorch.io.store.channels import FORMULA
 
 Known = Callable[[str], str | None]
-"""The name that a spelling stands for, if it is one of a format's columns."""
+"""A function from a column's spelling to its canonical name, or to None for an unknown column."""
 
 _INDEXES = ("unnamed_0", "index_level_0")
 """What pandas calls an index without a name, once it has been read back or stored in Parquet."""
@@ -29,26 +29,31 @@ _COMPLEX = re.compile(
     rf"[+-]?(?:{_UNSIGNED}(?:[+-](?:{_UNSIGNED})?)?)?j|{_NUMBER.pattern}", re.ASCII
 )
 _REAL_AS_COMPLEX = re.compile(r"\((.+)[+-]0(?:\.0*)?(?:e\+00)?j\)")
-"""Beside one complex column, `savetxt` writes all of them so."""
+"""A real number in complex form, as `savetxt` writes every column if one of them is complex."""
 _MILLIONS = re.compile(r"[1-9]\d{0,2}([,. ])\d{3}(\1\d{3})+")
-"""As a spreadsheet shows a frequency in Hz. A mark that comes twice is no decimal mark."""
+"""A number with two or more thousands separators, as a spreadsheet shows a frequency in Hz."""
 
 
 @dataclass(frozen=True)
 class Table:
+    """The cells of a table as text, with methods that parse its columns."""
+
     source: Source
     lines: list[int]
-    """The rows' numbers."""
+    """Each row's line number in the file."""
     cells: dict[str, list[str]]
-    """By column. An unnamed index is under ""."""
+    """The cells of each column, by its name. An unnamed index has the empty name."""
     delimiter: str
-    spelt: Mapping[str, str] = field(default_factory=dict)
-    """The file's own names, where the columns lie under ours."""
+    spellings: Mapping[str, str] = field(default_factory=dict)
+    """The file's spelling of each column that is stored under its canonical name."""
 
     def one_of(
         self, *choices: tuple[str, ...], otherwise: tuple[str, ...] = (), hint: str = ""
     ) -> tuple[str, ...]:
-        """The one choice of columns that the table has."""
+        """Return the one of the `choices` whose columns are all present, or else `otherwise`.
+
+        If several fit, or nothing does, the error message ends with `hint`.
+        """
         present = [choice for choice in choices if set(choice) <= set(self.cells)]
         if len(present) == 1:
             return present[0]
@@ -58,23 +63,26 @@ class Table:
         trouble = (
             f"keep only one of {listed}" if present else f"a column is missing; it needs {listed}"
         )
-        raise ValueError(f"{trouble} (the header has {', '.join(self.held)}){hint}")
+        raise ValueError(f"{trouble} (the header has {', '.join(self.file_columns)}){hint}")
 
     @property
-    def held(self) -> dict[str, list[str]]:
-        """The columns besides pandas' indexes, under the file's own names."""
+    def file_columns(self) -> dict[str, list[str]]:
+        """The columns other than pandas' indexes, under the file's names."""
         named = (name for name in self.cells if name not in ("", "index_level_1"))
-        return {self.spelt.get(name, name): self.cells[name] for name in named}
+        return {self.spellings.get(name, name): self.cells[name] for name in named}
 
     def use(self, *names: str, hint: str = "") -> None:
-        """Say which columns are read, where it has them. The source will account for the others."""
+        """Mark these columns as used, if present. `hint` ends the warning about the others."""
         self.source.use(*map(self.cells.get, names))
-        self.source.columns = self.held, hint
+        self.source.columns = self.file_columns, hint
 
     def numbers(
         self, names: list[str], ranges: Mapping[str, tuple[float, str]] | None = None
     ) -> units.Values:
-        """`ranges` give a column's greatest size, and what to say of a value past it."""
+        """Parse these columns as numbers.
+
+        `ranges` gives a column's greatest magnitude, and the message for a value that exceeds it.
+        """
         strict = {name: _ungrouped(self.cells[name]) for name in names if name not in units.DELAYS}
         comma, ranges = has_decimal_commas(self.lines, strict, self.delimiter), ranges or {}
         cells = self.cells | strict
@@ -84,16 +92,16 @@ class Table:
         }
 
     def labels(self, name: str) -> tuple[list[str], list[int]]:
-        """The distinct labels in natural order, and each row's place among them.
+        """Return the column's distinct labels in natural order, and each row's index into them.
 
         Without such a column, all rows have one label.
         """
         cells = self.cells.get(name, ["0"] * len(self.lines))
-        return _labels(self.source.label, self.lines, self.spelt.get(name, name), cells)
+        return _labels(self.source.label, self.lines, self.spellings.get(name, name), cells)
 
 
 def header_names(source: Source, known: Known) -> list[str]:
-    """The names in the header of each sheet that could be read. Empty if this is no table."""
+    """Return the column names in the headers of all sheets, or no names if this is not a table."""
     headers = [_header(source, text, known) for text in _sheets(source).values()]
     return [name for header in headers if header for name in header[2]]
 
@@ -105,7 +113,7 @@ def _header(source: Source, text: str, known: Known) -> tuple[int, str, list[str
 
 
 def read_table(source: Source, known: Known, rename: bool = True) -> Table:
-    """With `rename`, each known column lies under the name that it stands for."""
+    """Read the source's table. With `rename`, known columns are stored under canonical names."""
     text = _text(source, known)
     if not (header := _header(source, text, known)):
         raise ValueError(
@@ -113,26 +121,30 @@ def read_table(source: Source, known: Known, rename: bool = True) -> Table:
             "gain_db with phase_deg or gain_re with gain_im; channels by port need such a gain, "
             "and port or x"
         )
-    number, _, spelt = header
-    names = [(rename and known(name)) or name for name in spelt]
+    number, _, header_cells = header
+    names = [(rename and known(name)) or name for name in header_cells]
     if repeated := [
-        n for n, own in zip(names, spelt, strict=True) if known(own) and names.count(n) > 1
+        n
+        for n, spelling in zip(names, header_cells, strict=True)
+        if known(spelling) and names.count(n) > 1
     ]:
-        twins = {own: 0 for n, own in zip(names, spelt, strict=True) if n == repeated[0]}
-        how = f", as {' and '.join(twins)}" * (len(twins) > 1)
+        duplicates = {
+            spelling: 0 for n, spelling in zip(names, header_cells, strict=True) if n == repeated[0]
+        }
+        how = f", as {' and '.join(duplicates)}" * (len(duplicates) > 1)
         raise ValueError(f"row {number + 1}: the column {repeated[0]} appears twice{how}")
     rows, delimiter = split(text, *header)
     if not rows:
         raise ValueError("it has a header but no paths or entries")
     cells: dict[str, list[str]] = {}
-    for place, name in reversed(list(enumerate(names))):
-        own = [row[place] for _, row in rows]
-        if name != "gain" and own[0].startswith("("):
-            own = [_REAL_AS_COMPLEX.sub(r"\1", cell) for cell in own]
-        if not name and any(names[:place]) and any(own):  # only leading ones are indexes
-            name = f"number {place + 1}"
-        if name or (place == 0 and any(own)):
-            cells.setdefault("" if name in _INDEXES else name, own)
+    for position, name in reversed(list(enumerate(names))):
+        column = [row[position] for _, row in rows]
+        if name != "gain" and column[0].startswith("("):
+            column = [_REAL_AS_COMPLEX.sub(r"\1", cell) for cell in column]
+        if not name and any(names[:position]) and any(column):  # only leading ones are indexes
+            name = f"number {position + 1}"
+        if name or (position == 0 and any(column)):
+            cells.setdefault("" if name in _INDEXES else name, column)
     return Table(source, [line for line, _ in rows], dict(reversed(cells.items())), delimiter)
 
 
@@ -144,7 +156,7 @@ def _sheets(source: Source) -> dict[str, str]:
 
 
 def _text(source: Source, known: Known) -> str:
-    """Tables are tried last, so this also says why nothing else fitted."""
+    """Return the text of the one table. Tables are tried last, so this also refuses other input."""
     refuse_unread(source)
     if source.options.sheet is not None:
         check_choice("sheet", source.options.sheet, source.sheets or {})
@@ -163,10 +175,10 @@ def _ungrouped(cells: list[str]) -> list[str]:
 
 
 def _numbers(
-    table: Table, name: str, cells: list[str], comma: bool, most: float, reason: str
+    table: Table, name: str, cells: list[str], comma: bool, limit: float, reason: str
 ) -> NDArray[Any]:
     values: list[complex] = []
-    spelt = table.spelt.get(name, name)
+    spelling = table.spellings.get(name, name)
     for line, cell in zip(table.lines, cells, strict=True):
         text = cell.replace(",", ".") if comma else cell
         if name == "gain":  # pandas writes (a+bj), and MATLAB a+bi or a + bi
@@ -176,17 +188,17 @@ def _numbers(
             values.append(-math.inf)
         elif name == "gain_loss" and text.casefold() in ("inf", "infinity"):
             values.append(math.inf)
-        elif name in units.DELAYS:  # a bad one costs the delays, and not the table
+        elif name in units.DELAYS:  # a bad delay only drops the delays, so it is not an error
             good = _NUMBER.fullmatch(text) and not (comma and "." in cell)
             values.append(float(text) if good else math.nan)
         elif (_COMPLEX if name == "gain" else _NUMBER).fullmatch(text):
             values.append(complex(text) if name == "gain" else float(text))
             size = max(abs(values[-1].real), abs(values[-1].imag))
-            if size > most or (name == "gain_db" and values[-1].real > 600):
-                raise ValueError(f"row {line}: {spelt} is {cell}; {reason}")
+            if size > limit or (name == "gain_db" and values[-1].real > 600):
+                raise ValueError(f"row {line}: {spelling} is {cell}; {reason}")
         else:
             state = f"is {cell!r}, not a finite number" if cell else "is empty"
-            raise ValueError(f"row {line}: {spelt} {state}")
+            raise ValueError(f"row {line}: {spelling} {state}")
     return np.array(values)
 
 
@@ -203,18 +215,19 @@ def _labels(
             return str(int(float(cell)))  # as `savetxt` writes a whole number
         return cell[1:] if cell.startswith("'") and FORMULA.match(cell) else cell
 
-    spelt = {cell: plain(cell) for cell in set(cells)}
-    cells = [spelt[cell] for cell in cells]
+    normalised = {cell: plain(cell) for cell in set(cells)}
+    cells = [normalised[cell] for cell in cells]
     if "" in cells:
         raise ValueError(f"{path}, row {lines[cells.index('')]}: {name} is empty")
     keys = {cell: key(cell) for cell in sorted(set(cells), reverse=True)}
     spelling = {value: cell for cell, value in keys.items()}
     words: dict[tuple[str, ...], str] = {}
     for cell in spelling.values():
-        twin = words.setdefault(tuple(re.findall(r"-?\w+", cell.casefold())), cell)
-        if twin != cell:
+        similar = words.setdefault(tuple(re.findall(r"-?\w+", cell.casefold())), cell)
+        if similar != cell:
             warn(
-                f"{path}, row {lines[cells.index(twin)]}: {name} {twin!r} is not {cell!r}; a slip?"
+                f"{path}, row {lines[cells.index(similar)]}: {name} {similar!r} is not {cell!r}; "
+                "a slip?"
             )
-    places = {value: place for place, value in enumerate(sorted(spelling))}
-    return [spelling[value] for value in places], [places[keys[cell]] for cell in cells]
+    indices = {value: index for index, value in enumerate(sorted(spelling))}
+    return [spelling[value] for value in indices], [indices[keys[cell]] for cell in cells]

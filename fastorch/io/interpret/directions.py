@@ -1,4 +1,4 @@
-"""Zeniths and azimuths in radians, from a source's own angles. None outside its range gets past."""
+"""Converting a source's angles to zeniths and azimuths in radians, and checking their ranges."""
 
 import math
 from collections.abc import Sequence
@@ -13,9 +13,9 @@ from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
 _ROUNDING = 0.01
-"""Degrees. π to four decimals is past a half turn."""
-_MANY = 10
-"""Of so many paths, some are level or point down at one end."""
+"""The tolerance of the ranges, in degrees. π rounded to four decimals is more than 180°."""
+_MANY_PATHS = 10
+"""The number of paths among which some are expected to be level or point down at one end."""
 _RANGES = {"zenith": (0, 180), "elevation": (-90, 90)}
 _WORDS = {"zenith": "zeniths, from straight up", "elevation": "elevations, from the horizon"}
 
@@ -27,14 +27,14 @@ def in_radians(
     unit: str,
     verticals: Sequence[str],
 ) -> list[NDArray[Any]]:
-    """`angles` are the vertical one and the azimuth at departure, and then at arrival.
+    """Return the zenith and the azimuth at departure, and then at arrival, in radians.
 
-    `unit` is the format's, and `verticals` say what it means at each end: `zenith`, `elevation`, or
-    `either`.
+    `angles` are in the same order, and `live` is false for padding. `unit` is the format's usual
+    one. `verticals` says what each end's vertical angle is: `zenith`, `elevation`, or `either`.
     """
-    own = np.stack(angles)[:, live]
-    unit = source.options.angle_unit or _unit(source, own, unit)
-    degrees = own if unit == "deg" else np.rad2deg(own)
+    live_angles = np.stack(angles)[:, live]
+    unit = source.options.angle_unit or _unit(source, live_angles, unit)
+    degrees = live_angles if unit == "deg" else np.rad2deg(live_angles)
     kinds = _kinds(source, degrees[::2], verticals)
     for end, kind, (vertical, azimuth) in zip(
         ("departure", "arrival"), kinds, (degrees[:2], degrees[2:]), strict=True
@@ -43,19 +43,22 @@ def in_radians(
             low, high = _RANGES[kind]
             raise ValueError(
                 f"its {kind}s of {end} run from {vertical.min():.4g}° to {vertical.max():.4g}°, "
-                f"but must lie between {low}° and {high}°; {_cause(degrees[::2], azimuth, kind)}"
+                f"but must lie between {low}° and {high}°; "
+                f"{_likely_cause(degrees[::2], azimuth, kind)}"
             )
-        if (reach := np.abs(azimuth).max(initial=0)) > 720:
+        if (largest := np.abs(azimuth).max(initial=0)) > 720:
             raise ValueError(
-                f"its azimuths of {end} reach {reach:.4g}°, if they are in {units.WORDS[unit]} "
+                f"its azimuths of {end} reach {largest:.4g}°, if they are in {units.WORDS[unit]} "
                 f"like its {kind}s; save all angles in one unit"
             )
-    said = " and ".join(dict.fromkeys(kinds))
-    source.assume(f"angles are {said} and azimuth in {units.WORDS[unit]}, away from each device")
-    angles, upright = list(angles), 90 if unit == "deg" else math.pi / 2
+    described = " and ".join(dict.fromkeys(kinds))
+    source.assume(
+        f"angles are {described} and azimuth in {units.WORDS[unit]}, away from each device"
+    )
+    angles, right_angle = list(angles), 90 if unit == "deg" else math.pi / 2
     for side, kind in enumerate(kinds):
         if kind == "elevation":
-            angles[2 * side] = np.where(live, upright - angles[2 * side], 0)
+            angles[2 * side] = np.where(live, right_angle - angles[2 * side], 0)
     return [units.radians(angle, unit) for angle in angles]
 
 
@@ -65,31 +68,32 @@ def _fits(degrees: NDArray[Any], kind: str) -> bool:
 
 
 def _kinds(source: Source, degrees: NDArray[Any], verticals: Sequence[str]) -> list[str]:
+    """Decide for each end whether its vertical angles are zeniths or elevations."""
     if given := source.options.angles:
         if given not in _RANGES:
             raise ValueError(f"angles={given!r} is not for rays; choose from {', '.join(_RANGES)}")
         return [given] * 2
     if (
         {*verticals} == {"zenith"}
-        and degrees.shape[1] >= _MANY
+        and degrees.shape[1] >= _MANY_PATHS
         and 0 <= degrees.min() <= degrees.max() < 89
     ):
-        source.doubt(
+        source.warn(
             f"no zenith passes {degrees.max():.3g}°, so every path points up at both ends; they "
             f"may be {_WORDS['elevation']}, or in radians; give {option('angles', 'elevation')}, "
             "or zenith"
         )
-    open_ends = degrees[[kind == "either" for kind in verticals]]
-    settled = "elevation" if _fits(open_ends, "elevation") or open_ends.min() < 0 else "zenith"
-    if open_ends.size and settled == "elevation" and _fits(open_ends, "zenith"):
-        source.doubt(
+    ambiguous = degrees[[kind == "either" for kind in verticals]]
+    guess = "elevation" if _fits(ambiguous, "elevation") or ambiguous.min() < 0 else "zenith"
+    if ambiguous.size and guess == "elevation" and _fits(ambiguous, "zenith"):
+        source.warn(
             f"its vertical angles lie between 0° and 90° and are read as {_WORDS['elevation']}, "
             f"but may be {_WORDS['zenith']}; give {option('angles', 'elevation')}, or zenith"
         )
-    return [settled if kind == "either" else kind for kind in verticals]
+    return [guess if kind == "either" else kind for kind in verticals]
 
 
-def _cause(verticals: NDArray[Any], azimuth: NDArray[Any], kind: str) -> str:
+def _likely_cause(verticals: NDArray[Any], azimuth: NDArray[Any], kind: str) -> str:
     other = "elevation" if kind == "zenith" else "zenith"
     if _fits(verticals, other):
         return f"if they are {_WORDS[other]}, give {option('angles', other)}"
@@ -99,21 +103,24 @@ def _cause(verticals: NDArray[Any], azimuth: NDArray[Any], kind: str) -> str:
 
 
 def _unit(source: Source, angles: NDArray[Any], usual: str) -> str:
-    """No zenith passes π, and not every path can leave both ends within 3° of straight up."""
+    """Return the `usual` unit, or the other one with a warning if the vertical angles rule it out.
+
+    No zenith exceeds π radians, and not every path can leave both ends within 3° of straight up.
+    """
     vertical = np.abs(angles[::2]).max(initial=0)
     if usual == "rad" and vertical > MOST_ANGLE:
-        unit, sign = "deg", f"a vertical angle reaches {vertical:.4g}"
+        unit, evidence = "deg", f"a vertical angle reaches {vertical:.4g}"
     elif usual == "deg" and vertical < math.pi + 1e-5 and units.looks_like_radians(angles, 2):
-        unit, sign = "rad", "no vertical angle passes 3.2"
+        unit, evidence = "rad", "no vertical angle passes 3.2"
     else:
         if usual == "deg" and vertical > MOST_ANGLE and units.looks_like_radians(angles[1::2], 8):
-            source.doubt(
+            source.warn(
                 "no azimuth passes 6.3, so those look like radians beside vertical angles in "
                 f"degrees; save all in one unit, or give {option('angle_unit', 'deg')}"
             )
         return usual
-    source.doubt(
-        f"{sign}, so the angles are read in {units.WORDS[unit]}, and not in "
+    source.warn(
+        f"{evidence}, so the angles are read in {units.WORDS[unit]}, and not in "
         f"{units.WORDS[usual]}; give {option('angle_unit', unit)}, or {usual}"
     )
     return unit

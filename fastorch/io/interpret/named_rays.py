@@ -1,4 +1,4 @@
-"""Rays that people export themselves, with an azimuth and a vertical angle at each end."""
+"""Rays that users export themselves, with an azimuth and a vertical angle at each end."""
 
 import math
 from collections.abc import Callable
@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.paths import MOST_ANGLE
-from fastorch.io.interpret import path_names as names
-from fastorch.io.interpret import units
+from fastorch.io.interpret import path_names, units
 from fastorch.io.interpret.carrier import FEW_PATHS, Carrier
 from fastorch.io.interpret.rays import RAY_OPTIONS, Rays, assemble
 from fastorch.io.reading.options import LEAST_HZ, option
@@ -21,14 +20,17 @@ OPTIONS = (
 _ON_A_LINE = ("axis", "broadside", "cosine")
 
 
-def are_rays(source: Source, spelt: names.Spelt) -> bool:
-    """With `angles` for a line, `aoa` and `aod` are the model's, whatever stands beside them."""
-    return source.options.angles not in _ON_A_LINE and names.in_space(spelt)
+def are_rays(source: Source, spellings: path_names.Spellings) -> bool:
+    """Whether the names are those of rays in space, rather than of angles from an array's axis.
+
+    If the `angles` option names a convention for a linear array, they never are.
+    """
+    return source.options.angles not in _ON_A_LINE and path_names.in_space(spellings)
 
 
 def read_rays(
     source: Source,
-    spelt: names.Spelt,
+    spellings: path_names.Spellings,
     values: units.Values,
     used: units.Mask,
     *,
@@ -38,48 +40,57 @@ def read_rays(
     users: list[int],
     padded: Callable[[Any], Any] = np.asarray,
 ) -> Labelled:
-    """`padded` makes `[..., user, path]` of the `values`, which lie under our names.
+    """Turn `values`, which have canonical names, into paths.
 
-    `link` is the direction that the file shows, if any; `frequency` whatever it has of that name;
-    and `lack` what to say if it has no phases.
+    `padded` lays one of the values out as `[..., user, path]`. `link` is the direction that the
+    file shows, if any, and `frequency` its array of that name. `lack` is the error message for a
+    file without phases.
     """
     gain = units.path_gains(source, values, used, lack)
     delay = units.delays(source, values, gain != 0, about="")
-    wanted = names.angle_names(spelt)
+    wanted = path_names.angle_names(spellings)
     angles, unit = _in_one_unit(source, {name: values[name] for name in wanted}, gain != 0)
-    source.assume(f"the azimuths are {spelt[wanted[1]]} and {spelt[wanted[3]]}")
+    source.assume(f"the azimuths are {spellings[wanted[1]]} and {spellings[wanted[3]]}")
     rays = Rays(
         padded(gain),
         None if delay is None else padded(delay),
         [padded(angle) for angle in angles],
         unit,
         users,
-        "the receiver" if (uplink := _is_uplink(source, spelt, link)) else "the transmitter",
+        "the receiver" if (uplink := _is_uplink(source, spellings, link)) else "the transmitter",
         uplink,
-        _carrier(source, spelt, frequency, delay is not None),
-        verticals=[names.VERTICALS[names.stem(name)[:-1]] for name in wanted[::2]],
+        _carrier(source, spellings, frequency, delay is not None),
+        verticals=[path_names.VERTICALS[path_names.stem(name)[:-1]] for name in wanted[::2]],
         any_gain=True,
     )
     return assemble(source, rays, seconds=True)
 
 
 def _in_one_unit(source: Source, angles: units.Values, live: units.Mask) -> tuple[list[Any], str]:
-    """Angles whose names state no unit share one: degrees, if any of them passes a turn."""
+    """Return the angles in one unit, and that unit.
+
+    Angles whose names state no unit are all degrees if any exceeds 2π, and otherwise radians.
+    """
     stated = [name.partition("_")[2] for name in angles]
-    bare = [angle[live] for angle, unit in zip(angles.values(), stated, strict=True) if not unit]
-    usual = "deg" if np.abs(bare).max(initial=0) > MOST_ANGLE else "rad"
-    own = [source.options.angle_unit or unit or usual for unit in stated]
-    if len(set(own)) == 1:
-        return list(angles.values()), own[0]
-    return list(map(units.radians, angles.values(), own)), "rad"
+    unitless = [
+        angle[live] for angle, unit in zip(angles.values(), stated, strict=True) if not unit
+    ]
+    usual = "deg" if np.abs(unitless).max(initial=0) > MOST_ANGLE else "rad"
+    chosen = [source.options.angle_unit or unit or usual for unit in stated]
+    if len(set(chosen)) == 1:
+        return list(angles.values()), chosen[0]
+    return list(map(units.radians, angles.values(), chosen)), "rad"
 
 
-def _is_uplink(source: Source, spelt: names.Spelt, shown: str | None) -> bool:
-    """Beside the model's `gain` the users transmit. Tracers give a station's losses or powers."""
-    if link := source.options.link or shown:
+def _is_uplink(source: Source, spellings: path_names.Spellings, stated: str | None) -> bool:
+    """Whether the users transmit. If nothing says so, guess from the gain's name and warn.
+
+    The model's `gain` is for an uplink, while ray tracers give a base station's losses or powers.
+    """
+    if link := source.options.link or stated:
         return link == "uplink"
-    uplink = not names.is_tracers(spelt)
-    source.doubt(
+    uplink = not path_names.has_tracer_gain(spellings)
+    source.warn(
         f"it does not say who transmits, and its paths are taken to arrive at "
         f"{'the base station' if uplink else 'the users'}; give "
         f"{option('link', 'downlink' if uplink else 'uplink')} if they leave from there, or "
@@ -88,20 +99,23 @@ def _is_uplink(source: Source, spelt: names.Spelt, shown: str | None) -> bool:
     return uplink
 
 
-def _carrier(source: Source, spelt: names.Spelt, frequency: Any, has_delays: bool) -> Carrier:
+def _carrier(
+    source: Source, spellings: path_names.Spellings, frequency: Any, has_delays: bool
+) -> Carrier:
     hertz = None
     if frequency is not None:
-        own = np.unique(frequency[np.isfinite(frequency) & (frequency != 0)].real)
-        if len(own) > 1:
+        distinct = np.unique(frequency[np.isfinite(frequency) & (frequency != 0)].real)
+        if len(distinct) > 1:
             raise ValueError(
-                f"its paths are at {len(own)} frequencies, from {own[0]:g} to {own[-1]:g}; keep "
-                "those of one"
+                f"its paths are at {len(distinct)} frequencies, from {distinct[0]:g} to "
+                f"{distinct[-1]:g}; keep those of one"
             )
-        hertz = float(own[0]) if len(own) and own[0] >= LEAST_HZ else None
+        hertz = float(distinct[0]) if len(distinct) and distinct[0] >= LEAST_HZ else None
     if not has_delays and source.options.carrier == "missing":
         raise ValueError("the carrier phase cannot be added, since it has no delays in seconds")
-    if names.is_shift(spelt):
+    if path_names.is_shift(spellings):
         reason = "a phase shift is taken as a lag, though programs use both signs"
-        return Carrier("conjugate", reason, sure=False, doubted_below=math.inf, frequency=hertz)
-    few = FEW_PATHS * (has_delays and names.is_tracers(spelt))  # ours is defined as holding it
-    return Carrier("included", "as is usual", sure=False, doubted_below=few, frequency=hertz)
+        return Carrier("conjugate", reason, certain=False, warn_below=math.inf, frequency=hertz)
+    # The model's `gain` includes the carrier phase by definition, so it needs no warning.
+    warn_below = FEW_PATHS * (has_delays and path_names.has_tracer_gain(spellings))
+    return Carrier("included", "as is usual", certain=False, warn_below=warn_below, frequency=hertz)

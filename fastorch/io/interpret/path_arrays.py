@@ -1,4 +1,4 @@
-"""Named arrays of paths, by sample and user, whatever form their directions have."""
+"""Reading named arrays of paths by sample and user, whatever form their directions have."""
 
 import itertools
 import re
@@ -7,70 +7,75 @@ from typing import Any
 import numpy as np
 
 from fastorch.io.containers.cells import is_cell, numeric, scalar
-from fastorch.io.interpret import path_names as names
-from fastorch.io.interpret import units
+from fastorch.io.interpret import path_names, units
 from fastorch.io.interpret.axes import AXES, COUNTS, arranged
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 from fastorch.tensors import as_array
 
 _MANY_PATHS = 100
-"""A last axis this long, with no padding, more likely counts samples."""
+"""The length from which a last axis with no padding is more likely to count samples than paths."""
 _TRACERS = (
-    *((own, "theta_t") for own in ("a", "a_real", "a_re", "a_abs", "a_mag", "sigma")),
+    *((gain, "theta_t") for gain in ("a", "a_real", "a_re", "a_abs", "a_mag", "sigma")),
     ("power", "delay", "aoa_az"),
 )
-"""Names that mark another format's arrays, which have conventions of their own."""
+"""Sets of names that mark the arrays of another format, which has its own conventions."""
 
 
 def find(source: Source) -> dict[str, Any]:
-    """The variables of the place that holds a gain and a direction of arrival."""
+    """Return the variables of the scope that holds a gain and a direction of arrival, if any."""
 
-    def fits(held: list[str]) -> bool:
-        stems = set(map(names.stem, names.translated(held)))
-        traced = any({*marks} <= {*held} for marks in _TRACERS)
+    def fits(present: list[str]) -> bool:
+        stems = set(map(path_names.stem, path_names.translated(present)))
+        traced = any({*marks} <= {*present} for marks in _TRACERS)
         arrivals = {"aoa", "arrival"} | (set() if traced else {"azoa", "paira"})
-        if "h" in held and not {"gain", "gain_db", "gain_re"} & {*held}:
-            return False  # beside channels by port, a `power` is not the paths'
+        if "h" in present and not {"gain", "gain_db", "gain_re"} & {*present}:
+            return False  # beside channels by port, `power` is not a path gain
         return "gain" in stems and bool(stems & arrivals)
 
-    return source.where(fits)
+    return source.scope_where(fits)
 
 
 def gather(
-    source: Source, found: dict[str, Any], spelt: names.Spelt, directions: list[str]
+    source: Source, found: dict[str, Any], spellings: path_names.Spellings, directions: list[str]
 ) -> tuple[units.Values, units.Mask]:
-    """The gain, the `directions` and any phase and delay as `[B, U, L]` or `[U, L]`, under our
-    names; and which entries are no padding.
+    """Return the gain, the `directions` and any phase and delay, and a mask of the used entries.
+
+    The arrays are `[B, U, L]` or `[U, L]`, under canonical names. The mask is false for padding.
     """
-    values = _quantities(source, found, spelt, directions)
+    values = _quantities(source, found, spellings, directions)
     gain = next(iter(values.values()))
     order = source.options.axis_order or _axis_order(source, found, gain)
     values = {name: arranged(array, order, gain.ndim, "bul") for name, array in values.items()}
     source.assume(f"the axes are {', '.join(AXES[axis] for axis in order.lower())}")
     if (mask := values.pop("mask", None)) is not None:
-        values = {name: np.where(_over(mask, a), a, 0) for name, a in values.items()}
-    used = _used(values, spelt)
+        values = {name: np.where(_broadcastable(mask, a), a, 0) for name, a in values.items()}
+    used = _used(values, spellings)
     counts = (used & (next(iter(values.values())) != 0)).sum(-1)
     source.use(counts)  # a file may count each user's paths
-    _doubt_count(source, found, counts)
-    return {name: np.where(np.isnan(a) & ~_over(used, a), 0, a) for name, a in values.items()}, used
+    _warn_of_count(source, found, counts)
+    return {
+        name: np.where(np.isnan(a) & ~_broadcastable(used, a), 0, a) for name, a in values.items()
+    }, used
 
 
-def _doubt_count(source: Source, found: dict[str, Any], counts: Any) -> None:
-    """Past a stated number of paths, entries may be filler. A count that fits an axis is a clue."""
+def _warn_of_count(source: Source, found: dict[str, Any], counts: Any) -> None:
+    """Warn if a user has more paths than a count in the file states, since some may be filler.
+
+    A count that equals the number of samples or users is left to `_axis_order`.
+    """
     for name in filter(re.compile(r"(n|num|number)_?(of_?)?paths").fullmatch, found):
-        own = np.asarray(found[name])
-        stated = np.unique(own) if own.dtype.kind in "iuf" else np.zeros(0)
+        array = np.asarray(found[name])
+        stated = np.unique(array) if array.dtype.kind in "iuf" else np.zeros(0)
         if len(stated) == 1 and stated[0] < counts.max(initial=0) and stated[0] not in counts.shape:
-            source.doubt(
+            source.warn(
                 f"{name} is {stated[0]:g}, but a user has up to {counts.max()} paths, which are "
                 "all read; give any filler a zero gain, or add a mask"
             )
 
 
 def as_mask(source: Source, name: str, value: Any, shape: tuple[int, ...]) -> units.Mask | None:
-    """True for the paths that are there. One of another shape is no mask of paths, and unused."""
+    """Return `value` as a boolean mask of `shape`, or None if its shape does not fit the paths."""
     mask = np.nan_to_num(numeric(name, value if is_cell(value) else as_array(value)))
     if mask.squeeze().shape != tuple(size for size in shape if size != 1):
         return None
@@ -82,70 +87,73 @@ def as_mask(source: Source, name: str, value: Any, shape: tuple[int, ...]) -> un
 
 
 def _quantities(
-    source: Source, found: dict[str, Any], spelt: names.Spelt, directions: list[str]
+    source: Source, found: dict[str, Any], spellings: path_names.Spellings, directions: list[str]
 ) -> units.Values:
-    """The arrays to read, the gain first."""
-    gains = names.gain_names(spelt)
-    phase = names.first(gains, "phase")
+    """Return the arrays to read under their canonical names, with the gain first."""
+    gains = path_names.gain_names(spellings)
+    phase = path_names.first(gains, "phase")
     wanted = [name for name in gains if name not in phase] + directions
-    if missing := [name for name in wanted if name not in spelt]:
+    if missing := [name for name in wanted if name not in spellings]:
         raise ValueError(f"it lacks {', '.join(missing)}; it holds {', '.join(found)}")
-    values = {name: numeric(spelt[name], found[spelt[name]]) for name in wanted}
+    values = {name: numeric(spellings[name], found[spellings[name]]) for name in wanted}
     gain = values[wanted[0]]
     for name, array in values.items():
         shape = (*gain.shape, 2) if name in ("arrival", "departure") else gain.shape
         if array.shape != shape and not (array.size == gain.size == max(shape, default=1)):
             raise ValueError(
-                f"{spelt[name]} must have shape {list(shape)} to match {spelt[wanted[0]]}, not "
-                f"{list(array.shape)}"
+                f"{spellings[name]} must have shape {list(shape)} to match {spellings[wanted[0]]}, "
+                f"not {list(array.shape)}"
             )
         if np.iscomplexobj(array) and name != "gain":
-            raise ValueError(f"{spelt[name]} must be real, but it is complex")
+            raise ValueError(f"{spellings[name]} must be real, but it is complex")
         values[name] = array.reshape(shape)  # MATLAB's rows and columns often mix
-    for name in phase + names.first(spelt, "delay"):
-        own = found[spelt[name]]
-        array = numeric(spelt[name], own) if is_cell(own) else np.asarray(own)
+    for name in phase + path_names.first(spellings, "delay"):
+        value = found[spellings[name]]
+        array = numeric(spellings[name], value) if is_cell(value) else np.asarray(value)
         if array.dtype.kind in "iuf" and array.squeeze().shape == gain.squeeze().shape:
             values[name] = numeric(name, array).reshape(gain.shape)
         else:
-            source.doubt(
-                f"{spelt[name]} is left out, since it does not hold one real number a path"
+            source.warn(
+                f"{spellings[name]} is left out, since it does not hold one real number a path"
             )
-        source.use(own)
-    source.use(*(found[spelt[name]] for name in values), *values.values())
-    if (name := spelt.get("mask", "")) and (
+        source.use(value)
+    source.use(*(found[spellings[name]] for name in values), *values.values())
+    if (name := spellings.get("mask", "")) and (
         mask := as_mask(source, name, found[name], gain.shape)
     ) is not None:
         values["mask"] = mask
     return values
 
 
-def _over(mask: units.Mask, array: Any) -> units.Mask:
+def _broadcastable(mask: units.Mask, array: Any) -> units.Mask:
     return mask if array.ndim == mask.ndim else mask[..., None]
 
 
-def _used(values: units.Values, spelt: names.Spelt) -> units.Mask:
-    """Padding is NaN or zero in both gain and directions. If zero, then in all other arrays too."""
+def _used(values: units.Values, spellings: path_names.Spellings) -> units.Mask:
+    """Return a mask that is false for padding, and refuse NaN anywhere else.
+
+    Padding is NaN or zero in the gain and the directions. If it has no NaN, all arrays are zero.
+    """
     gain = next(iter(values.values()))
 
     def by_path(mask: units.Mask) -> units.Mask:
         return mask if mask.ndim == gain.ndim else np.asarray(mask.all(-1))
 
-    own = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
-    used = ~np.any([by_path(np.isnan(array)) for array in own], 0)
+    required = [a for name, a in values.items() if not name.startswith(("delay", "phase"))]
+    used = ~np.any([by_path(np.isnan(array)) for array in required], 0)
     if not used.all():
-        used |= ~np.all([by_path(np.isnan(array) | (array == 0)) for array in own], 0)
+        used |= ~np.all([by_path(np.isnan(array) | (array == 0)) for array in required], 0)
     blank = np.all([by_path(array == 0) for array in values.values()], 0)
     is_complex = np.nan_to_num(gain).imag.any()
     for name, array in values.items():
-        bad = np.isnan(array) & _over(used, array)
+        bad = np.isnan(array) & _broadcastable(used, array)
         if bad.any() and not name.startswith(("delay", *["phase"] * int(is_complex))):
-            raise ValueError(f"{spelt[name]} holds NaN at index {np.argwhere(bad)[0].tolist()}")
+            raise ValueError(f"{spellings[name]} holds NaN at index {np.argwhere(bad)[0].tolist()}")
     return used & ~blank
 
 
 def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
-    """The usual order, unless two clues agree on another. One clue alone may be chance."""
+    """Return the usual order of axes, unless two clues agree on another. One clue may be chance."""
     shape = gain.shape
     if len(shape) not in (1, 2, 3):
         raise ValueError(f"gain must have shape [B, U, L] or [U, L], not {list(shape)}")
@@ -166,23 +174,23 @@ def _axis_order(source: Source, found: dict[str, Any], gain: Any) -> str:
     matlab = not source.name.lower().endswith(".npz")
     column = matlab and len(shape) == 2 and shape[0] > 1 == shape[1]
     if clues and orders and usual not in orders:
-        said = ", ".join(f"{name.upper()} = {count:g}" for name, count in clues.values())
+        counts = ", ".join(f"{name.upper()} = {count:g}" for name, count in clues.values())
         if len(clues) + column > 1 and (len(orders) == 1 or column):
-            source.assume(f"the order of axes follows from {said}")
+            source.assume(f"the order of axes follows from {counts}")
             return orders[0]
-        likely, sign = orders[0], f"{said} does not fit that"
+        likely, evidence = orders[0], f"{counts} does not fit that"
     elif column and not clues:
-        likely, sign = "lu", "a column may be the paths of one user"
+        likely, evidence = "lu", "a column may be the paths of one user"
     elif matlab and not clues and len(shape) == 3 and _samples_look_last(gain):
-        likely, sign = "ulb", "so long a last axis, with no padding, looks like samples"
+        likely, evidence = "ulb", "so long a last axis, with no padding, looks like samples"
     else:
         return usual
     read_as = ", ".join(
         f"{size} {AXES[axis][: -1 if size == 1 else None]}"
         for axis, size in zip(usual, shape, strict=True)
     )
-    source.doubt(
-        f"the axes are read as {read_as}, but {sign}; give {option('axis_order', likely)}, "
+    source.warn(
+        f"the axes are read as {read_as}, but {evidence}; give {option('axis_order', likely)}, "
         f"or {usual}"
     )
     return usual

@@ -1,21 +1,21 @@
-"""What people call the quantities of a path, in tables and in arrays.
+"""The names that users give to the quantities of a path, in tables and in arrays.
 
-Each spelling stands for a name of the form `stem` or `stem_unit`, which later code goes by.
+Each spelling stands for a canonical name of the form `stem` or `stem_unit`, which later code uses.
 """
 
 import re
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-Spelt = dict[str, str]
-"""Our name for each quantity that a file has, with the file's own."""
+Spellings = dict[str, str]
+"""A mapping from the canonical name of each quantity in a file to the file's spelling of it."""
 
 VERTICALS = {"zo": "zenith", "eo": "elevation", "elo": "either"}
-"""The stems of vertical angles, before their end's letter: `a` for arrival and `d` for departure.
-Tracers mean the zenith by `_el` and others the elevation, so only its values can tell."""
+"""The meaning of each stem of a vertical angle, to which `a` (arrival) or `d` (departure) is added.
+By `_el` ray tracers mean the zenith and others the elevation, so only the values can tell."""
 
 _PATH = "(average|avg|complex|channel)?(path|ray|cluster)?"
-_GAIN, _SIZE = f"{_PATH}gains?", f"{_PATH}(mag|magnitudes?|amp|amplitudes?|abs|modulus)"
+_GAIN, _MAGNITUDE = f"{_PATH}gains?", f"{_PATH}(mag|magnitudes?|amp|amplitudes?|abs|modulus)"
 _POWER = f"(rx|received|relative)?{_PATH}(powers?|pow|pwr)"
 _PARTS = {
     "azo": "az|azi|azim|azimuths?|phi",
@@ -23,8 +23,8 @@ _PARTS = {
     "elo": "el|ele|elev|elevations?",
 }
 _ENDS = {"a": "aoas?|doas?|arrivals?|arr|rx|r", "d": "aods?|dods?|departures?|dep|tx|t"}
-_TURNS = {"": "", "_rad": "(in)?(rad|radians?)", "_deg": "(in)?(deg|degrees?)"}
-_TIMES = {"_s": "s|sec", "_ns": "ns", "_us": "[uμ]s", "": ""}
+_ANGLE_UNITS = {"": "", "_rad": "(in)?(rad|radians?)", "_deg": "(in)?(deg|degrees?)"}
+_DELAY_UNITS = {"_s": "s|sec", "_ns": "ns", "_us": "[uμ]s", "": ""}
 
 
 def _angles() -> Iterable[tuple[str, str]]:
@@ -43,10 +43,10 @@ def _angles() -> Iterable[tuple[str, str]]:
 
 _SPELLINGS = [
     ("gain", _GAIN),
-    ("gain_db", f"({_GAIN}|{_SIZE}|{_POWER})(in)?db"),
+    ("gain_db", f"({_GAIN}|{_MAGNITUDE}|{_POWER})(in)?db"),
     ("gain_re", f"{_GAIN}(re|real)|re|real"),
     ("gain_im", f"{_GAIN}(im|imag)|im|imag"),
-    ("gain_size", f"{_SIZE}|{_GAIN}(size|abs|mag|magnitude)"),
+    ("gain_size", f"{_MAGNITUDE}|{_GAIN}(size|abs|mag|magnitude)"),
     ("gain_loss", "(pathloss|pl|loss|gainloss)((in)?db)?"),
     ("gain_dbm", f"({_GAIN}|{_POWER})(in)?dbm"),
     ("gain_power", f"{_POWER}|gainpower"),
@@ -56,11 +56,11 @@ _SPELLINGS = [
             ("phase", f"({_GAIN}|{_PATH})(phases?|phs|phaseshifts?)"),
             *_angles(),
         )
-        for unit, ending in _TURNS.items()
+        for unit, ending in _ANGLE_UNITS.items()
     ),
     *(
         (f"delay{unit}", f"((propagation|{_PATH})delay|dly|tau|toa)(in)?({ending})")
-        for unit, ending in _TIMES.items()
+        for unit, ending in _DELAY_UNITS.items()
     ),
     *(
         (end + axis, end + axis[1:])
@@ -79,47 +79,53 @@ _SPELLINGS = [
         )
     ),
 ]
-"""Where a file has a quantity twice, the first here is read."""
-_OURS = list(dict.fromkeys(name for name, _ in _SPELLINGS))
+"""Canonical names with patterns of their spellings. Of two forms of a quantity, the first wins."""
+_CANONICAL = list(dict.fromkeys(name for name, _ in _SPELLINGS))
 
 
 def squashed(name: str) -> str:
-    """Without case or separators, so that `aoaAz` and `AoA az` are one name."""
+    """Drop case and separators, so that `aoaAz` and `AoA az` become one name."""
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
 @lru_cache(4096)
-def our_name(name: str) -> str | None:
-    if name in _OURS:  # which spares most files the compiling of every spelling
+def canonical_name(name: str) -> str | None:
+    """Return the canonical name for a spelling, or None if it is unknown."""
+    if name in _CANONICAL:  # for most files, this avoids compiling all the patterns
         return name
     word = squashed(name)
     if not word[:1].isalpha() or len(word) < 2:
         return None
     # A plural is not a unit: `delays` may be in nanoseconds, unlike `delay_s`.
     word = word[:-1] if name.endswith(("delays", "taus")) else word
-    return next((ours for ours, spelling in _SPELLINGS if re.fullmatch(spelling, word)), None)
+    return next(
+        (canonical for canonical, spelling in _SPELLINGS if re.fullmatch(spelling, word)), None
+    )
 
 
 def stem(name: str) -> str:
+    """Return a canonical name without its unit: `aoa` for `aoa_deg`."""
     return name.partition("_")[0]
 
 
-def translated(names: Iterable[str]) -> Spelt:
-    """Of two spellings of one name, our own wins, and then the first."""
-    spelt: Spelt = {}
+def translated(names: Iterable[str]) -> Spellings:
+    """Map canonical names to these spellings. Of two, the canonical one wins, or else the first."""
+    spellings: Spellings = {}
     for name in names:
-        if (ours := our_name(name)) and (ours not in spelt or ours == name):
-            spelt[ours] = name
-    return {ours: spelt[ours] for ours in _OURS if ours in spelt}
+        if (canonical := canonical_name(name)) and (
+            canonical not in spellings or canonical == name
+        ):
+            spellings[canonical] = name
+    return {canonical: spellings[canonical] for canonical in _CANONICAL if canonical in spellings}
 
 
 def first(names: Iterable[str], *stems: str) -> list[str]:
-    """The first of `names` with one of these stems, if any."""
+    """Return the first of `names` with one of these stems, as a list of one name or none."""
     return [name for name in names if stem(name) in stems][:1]
 
 
 def gain_names(names: Collection[str]) -> list[str]:
-    """The gain's two parts, or the gain and any phase."""
+    """Return the names of the gain's real and imaginary parts, or of the gain and any phase."""
     gain, phase = first(names, "gain"), first(names, "phase")
     parts = ["gain_re", "gain_im"]
     if gain and (gain[0] in parts or (gain != ["gain"] and not phase and {*parts} <= {*names})):
@@ -127,15 +133,15 @@ def gain_names(names: Collection[str]) -> list[str]:
     return gain + phase * bool(gain)
 
 
-def is_tracers(spelt: Spelt) -> bool:
-    """Whether the gain is given as tracers give it, as a loss or a power, and not as ours is."""
-    word = squashed(spelt[first(spelt, "gain")[0]])
+def has_tracer_gain(spellings: Spellings) -> bool:
+    """Whether the gain is named as a loss or a power, as ray tracers give it."""
+    word = squashed(spellings[first(spellings, "gain")[0]])
     return bool(re.search("loss|^pl|pow|pwr|dbm", word))
 
 
-def is_shift(spelt: Spelt) -> bool:
+def is_shift(spellings: Spellings) -> bool:
     """Whether the phase is called a shift, which may be a lag or a lead."""
-    return "shift" in spelt.get(gain_names(spelt)[-1], "")
+    return "shift" in spellings.get(gain_names(spellings)[-1], "")
 
 
 def in_space(names: Collection[str]) -> bool:
@@ -143,18 +149,18 @@ def in_space(names: Collection[str]) -> bool:
     stems = {stem(name) for name in names}
     if "arrival" in stems:
         return False
-    vertical = any(own + end in stems for own in VERTICALS for end in "ad")
+    vertical = any(prefix + end in stems for prefix in VERTICALS for end in "ad")
     return (vertical and bool(stems & {"aoa", "aod", "azoa", "azod"})) or (
         bool(stems & {"azoa", "paira"}) and "aoa" not in stems
     )
 
 
-def angle_names(spelt: Spelt) -> list[str]:
-    """The vertical angle and the azimuth at departure, and then at arrival."""
+def angle_names(spellings: Spellings) -> list[str]:
+    """Return the names of the vertical angle and the azimuth at departure, and then at arrival."""
     names = []
     for end, word in (("d", "departure"), ("a", "arrival")):
-        vertical = first(spelt, *(own + end for own in VERTICALS))
-        azimuth = first(spelt, f"azo{end}") or first(spelt, f"ao{end}")
+        vertical = first(spellings, *(prefix + end for prefix in VERTICALS))
+        azimuth = first(spellings, f"azo{end}") or first(spellings, f"ao{end}")
         if not vertical or not azimuth:
             lack = (
                 f"zenith or elevation of {word}, such as zo{end}_deg, which is 90 for level paths"
@@ -163,7 +169,7 @@ def angle_names(spelt: Spelt) -> list[str]:
             )
             raise ValueError(
                 f"its directions are azimuths with zeniths or elevations, but it lacks the {lack}; "
-                f"it has {', '.join(spelt.values())}"
+                f"it has {', '.join(spellings.values())}"
             )
         names += vertical + azimuth
     return names

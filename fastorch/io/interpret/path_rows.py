@@ -1,4 +1,4 @@
-"""The rows of a table of paths, by sample and user, whatever form their directions have."""
+"""Grouping the rows of a path table by sample and user, whatever form their directions have."""
 
 import itertools
 import math
@@ -11,39 +11,40 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.io.interpret import path_names as names
-from fastorch.io.interpret import units
+from fastorch.io.interpret import path_names, units
 from fastorch.io.interpret.columns import Table, read_table
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
-_TRUTHS = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
+_BOOLEANS = {"true": True, "false": False, "1": True, "0": False, "1.0": True, "0.0": False}
 
 
 @dataclass(frozen=True)
-class Rows:
+class PathRows:
+    """The numeric columns of a path table, with one entry for each row, and their labels."""
+
     values: units.Values
     used: units.Mask
     """False where a mask rules the row out."""
     samples: list[str] | None
     users: list[str]
     padded: Callable[[NDArray[Any]], NDArray[Any]]
-    """Lays a column out as `[sample, user, path]`, or without samples."""
+    """A function that lays a column out as `[sample, user, path]` or `[user, path]`, with zeros."""
 
 
-def read_rows(source: Source) -> tuple[Table, names.Spelt]:
-    """The table under our names for its columns, and its own names for those."""
-    table = read_table(source, names.our_name, rename=False)
-    spelt = names.translated(table.cells)
-    ours = {own: name for name, own in spelt.items()}
-    cells = {ours.get(name, name): column for name, column in table.cells.items()}
-    return replace(table, cells=cells, spelt=spelt), spelt
+def read_rows(source: Source) -> tuple[Table, path_names.Spellings]:
+    """Return the table with canonical column names, and the file's spellings of those names."""
+    table = read_table(source, path_names.canonical_name, rename=False)
+    spellings = path_names.translated(table.cells)
+    canonical = {spelling: name for name, spelling in spellings.items()}
+    cells = {canonical.get(name, name): column for name, column in table.cells.items()}
+    return replace(table, cells=cells, spellings=spellings), spellings
 
 
 def gather(
     table: Table, key: str, wanted: list[str], ranges: Mapping[str, tuple[float, str]]
-) -> Rows:
-    """The `wanted` columns, for the users in the column `key`.
+) -> PathRows:
+    """Parse the `wanted` columns, and group the rows by sample and by the users in column `key`.
 
     Samples and users are sorted by label, numbers by value, whatever the rows' order.
     """
@@ -77,26 +78,26 @@ def gather(
     hint = "" if "sample" in cells else "; a column that tells channels apart must be named sample"
     table.use("sample", "mask", key, *wanted, hint=hint)
     source.use(*values.values())
-    return Rows(values, used, samples if "sample" in cells else None, users, padded)
+    return PathRows(values, used, samples if "sample" in cells else None, users, padded)
 
 
 def _mask(table: Table) -> units.Mask:
     if "mask" not in table.cells:
         return np.ones(len(table.lines), bool)
-    name = table.spelt["mask"]
+    name = table.spellings["mask"]
     for line, cell in zip(table.lines, table.cells["mask"], strict=True):
-        if cell.casefold() not in _TRUTHS:
+        if cell.casefold() not in _BOOLEANS:
             raise ValueError(f"row {line}: {name} is {cell!r}; it must be 1 or 0, or true or false")
     table.source.assume(f"rows whose {name} is false are no paths")
-    return np.array([_TRUTHS[cell.casefold()] for cell in table.cells["mask"]])
+    return np.array([_BOOLEANS[cell.casefold()] for cell in table.cells["mask"]])
 
 
 def _index_is_sample(source: Source, index: list[str], user: list[int]) -> bool:
-    """An index tells samples apart if it stays put over runs of rows, and not if it counts rows."""
+    """Whether an unnamed index is the sample, which stays constant over runs of rows."""
     if source.options.index:
         return source.options.index == "sample"
     if "" in index:
-        source.doubt("ignoring its first column, which has gaps and no name; is it the sample?")
+        source.warn("ignoring its first column, which has gaps and no name; is it the sample?")
         return False
     pairs = list(zip(index, user, strict=True))
     if len(set(index)) in (1, len(index)) or len(set(pairs)) == len(set(index)) == len(set(user)):
@@ -107,7 +108,7 @@ def _index_is_sample(source: Source, index: list[str], user: list[int]) -> bool:
         return False  # it counts each user's rows
     if len(set(pairs)) == len(list(itertools.groupby(pairs))):
         return True  # the rows are sorted by user first
-    source.doubt(
+    source.warn(
         "its unnamed index repeats, and is ignored, so all rows are one sample; if tables were "
         f"joined, add a sample column; or give {option('index', 'sample')}, or row"
     )

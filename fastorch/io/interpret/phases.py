@@ -1,4 +1,4 @@
-"""Paths that come without phases. Those are drawn on request, and never otherwise."""
+"""Random phases for paths that have none. They are drawn only if the user asks for it."""
 
 from typing import Any
 
@@ -9,10 +9,11 @@ from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
 OFFER = f"give {option('draw_phases', 0)} to draw them at random from that seed"
+"""The part of a message that points to the `draw_phases` option."""
 
 
 def require_draw(source: Source, lack: str) -> None:
-    """Refuse paths that `lack` says have no phases, unless those are to be drawn."""
+    """Refuse paths without phases, with `lack` as the reason, unless `draw_phases` is given."""
     if source.options.draw_phases is None:
         raise ValueError(f"{lack}; {OFFER}, or save the paths with their phases")
 
@@ -20,10 +21,10 @@ def require_draw(source: Source, lack: str) -> None:
 def without_phases(
     source: Source, gain: NDArray[Any], lack: str = "it has no phases"
 ) -> NDArray[Any]:
-    """The gains with drawn phases; or if none are asked for, as they are, with a warning."""
+    """Return the gains with random phases if `draw_phases` is set, or unchanged with a warning."""
     seed = source.options.draw_phases
     if seed is None:
-        source.doubt(f"{lack}, so the gains are taken as real; add a phase, or {OFFER}")
+        source.warn(f"{lack}, so the gains are taken as real; add a phase, or {OFFER}")
         return gain
     source.drew_phases = True
     source.assume(f"the phases are drawn evenly at random from seed {seed}, and are not the file's")

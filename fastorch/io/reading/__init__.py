@@ -1,1 +1,1 @@
-"""The state of one reading of a user's file: its source, its options, and what was used of it."""
+"""The state of reading one file: its source, its options, and which of its arrays were used."""

@@ -1,6 +1,7 @@
-"""Every reader's rule: an array or column is used, known to be harmless, or named in a warning.
+"""Tracking which arrays and columns of a source were used.
 
-A reader enters what it takes. Whatever else the source holds is judged here.
+Every array or column must be used, be known to be harmless, or be named in a warning. A reader
+records what it uses, and `Ledger` classifies the rest.
 """
 
 import re
@@ -14,7 +15,7 @@ from fastorch.io.interpret.axes import COUNTS
 from fastorch.io.interpret.path_names import squashed
 
 _NOTES = r"header|notes?|comments?|descriptions?|\w*(names?|labels?)"
-_ABOUT_PATHS = (
+_PATH_METADATA = (
     r"(path|ray|cluster|tap|mpc)(id|index|idx|no|number|tag)?",
     r"(is|has)?n?los(status)?|lineofsight|(path|ray)?types?",
     r"(n|num)?(inter|interactions?|bounces?|reflections?|diffractions?)(pos|loc|types?)?",
@@ -25,46 +26,53 @@ _ABOUT_PATHS = (
     r"h|cfr|channels?(\d+x\d+)?",  # worked out from the paths
     r"pathspecification|pathlosssource|coordinatesystem|systemscale",
 )
-"""These describe paths, or follow from them, and change no path's gain, delay or direction."""
+"""Names of what describes paths or follows from them, and changes no gain, delay or direction."""
 _SETTINGS = (
     r"(snr|noise(power|var|variance|figure)?)(db|dbm)?|sigma2|seed|version|date",
     r"(bandwidth|bw|(carrier|center|centre)?(frequency|freq)|fc)([kmg]?hz)?|wavelength|lambda",
     r"(n|num)(clusters|subcarriers)",
     *(f"(?!port$)(?:{count.pattern})" for count in COUNTS.values()),  # a bare `port` is no count
 )
-"""Harmless with one value. With several they may tell channels apart."""
+"""Names that are harmless if they have one value. Several values may tell channels apart."""
 _ARRAY_SETTINGS = r"[dfijtw]|n[tr]|(n|num)(tx|rx|bs)|(min|bs)?spacing|size|run|drop|scenario"
-"""The same, but only beside paths. Beside ports or pilots they may place the antennas."""
+"""Like `_SETTINGS`, but only beside paths. Beside ports or pilots they may position antennas."""
 _HOW_TO_READ = r"unit|convention|angle|link|direction|order|axes|polari"
-"""Text is harmless, unless its name says that it tells how to read the numbers."""
+"""Words that mark a text as telling how to read the numbers. Other constant text is harmless."""
 
 
 class Ledger:
+    """The arrays and columns that a reader has used, known by their identity."""
+
     def __init__(self) -> None:
         self._used: dict[int, Any] = {}
 
     def use(self, *values: Any) -> None:
-        """Enter the source's own objects, and arrays worked out from them, which it may restate."""
+        """Record the source's objects as used, and derived arrays that the source may also hold."""
         self._used |= {id(value): value for value in values if value is not None}
 
-    def others(self, held: Mapping[str, Any], of_paths: bool) -> tuple[list[str], list[str]]:
-        """The names of what was not used: first the harmless, and then the rest."""
-        judged = list(self._judged(held, "", of_paths))
-        return [name for name, ok in judged if ok], [name for name, ok in judged if not ok]
+    def unused(self, variables: Mapping[str, Any], of_paths: bool) -> tuple[list[str], list[str]]:
+        """Return the names of the unused `variables`: first the harmless, and then the rest.
 
-    def _judged(
-        self, held: Mapping[str, Any], place: str, of_paths: bool
+        `of_paths` says whether the source holds paths, beside which more names are harmless.
+        """
+        classified = list(self._classify(variables, "", of_paths))
+        return [name for name, harmless in classified if harmless], [
+            name for name, harmless in classified if not harmless
+        ]
+
+    def _classify(
+        self, variables: Mapping[str, Any], prefix: str, of_paths: bool
     ) -> Iterator[tuple[str, bool]]:
-        for name, value in held.items():
+        for name, value in variables.items():
             if value is None or id(value) in self._used:
                 continue
             word = squashed(str(name))
-            if re.fullmatch("|".join((_NOTES, *_ABOUT_PATHS * of_paths)), word):
-                yield f"{place}{name}", True
+            if re.fullmatch("|".join((_NOTES, *_PATH_METADATA * of_paths)), word):
+                yield f"{prefix}{name}", True
             elif isinstance(value, Mapping):
-                yield from self._judged(value, f"{place}{name}.", of_paths)
+                yield from self._classify(value, f"{prefix}{name}.", of_paths)
             else:
-                yield f"{place}{name}", self._is_harmless(word, _plain(value), of_paths)
+                yield f"{prefix}{name}", self._is_harmless(word, _as_array(value), of_paths)
 
     def _is_harmless(self, word: str, array: Any, of_paths: bool) -> bool:
         if array.dtype.kind not in "fcSU" or not array.size:
@@ -74,22 +82,24 @@ class Ledger:
                 return not re.search(_HOW_TO_READ, word)
             return bool(re.fullmatch("|".join((*_SETTINGS, *[_ARRAY_SETTINGS] * of_paths)), word))
         return array.dtype.kind in "fc" and any(
-            _restates(array.squeeze(), used.squeeze())
+            _is_same_quantity(array.squeeze(), used.squeeze())
             for used in self._used.values()
             if isinstance(used, np.ndarray) and used.dtype.kind in "iufc"
         )
 
 
-def _plain(value: Any) -> Any:
-    """Numbers if it holds only those, be it in a cell or as text."""
+def _as_array(value: Any) -> Any:
+    """Convert to an array, which is numeric if `value` holds only numbers, even as text."""
     try:
         if is_cell(value):
-            texts = [own for own in value.flat if getattr(own, "dtype", value.dtype).kind == "U"]
+            texts = [
+                entry for entry in value.flat if getattr(entry, "dtype", value.dtype).kind == "U"
+            ]
             return (
                 np.concatenate(texts, None) if len(texts) == value.size > 0 else numeric("", value)
             )
         array = np.asarray(value)
-    except (ValueError, TypeError, RuntimeError):  # ragged, or another framework's
+    except (ValueError, TypeError, RuntimeError):  # it is ragged, or another framework's tensor
         return np.array(None)
     try:
         if array.dtype.kind == "U":  # a table's cells
@@ -99,15 +109,24 @@ def _plain(value: Any) -> Any:
         return array
 
 
-def _restates(other: Any, used: Any) -> bool:
-    """Whether it is the same quantity in another form or unit, wherever `used` is no padding."""
+def _is_same_quantity(other: Any, used: Any) -> bool:
+    """Whether `other` is `used` in another form or unit, at all entries that are not padding."""
     live = np.isfinite(used) & (used != 0)
     if other.shape != used.shape or live.sum() < 2:
         return False
     other, used = other[live], used[live]
     forms = [used, used * 1e9, used / 1e9, used * (180 / np.pi), used * (np.pi / 180)]
     if np.iscomplexobj(used):
-        size, turn = np.abs(used), np.angle(used)
-        forms += [used.real, used.imag, size, size**2, 20 * np.log10(size), -20 * np.log10(size)]
-        forms += [own * unit for own in (turn, turn % (2 * np.pi)) for unit in (1, 180 / np.pi)]
-    return any(np.abs(other - own).max() <= 1e-5 * np.abs(own).max() for own in forms)
+        magnitude, phase = np.abs(used), np.angle(used)
+        forms += [
+            used.real,
+            used.imag,
+            magnitude,
+            magnitude**2,
+            20 * np.log10(magnitude),
+            -20 * np.log10(magnitude),
+        ]
+        forms += [
+            angle * unit for angle in (phase, phase % (2 * np.pi)) for unit in (1, 180 / np.pi)
+        ]
+    return any(np.abs(other - form).max() <= 1e-5 * np.abs(form).max() for form in forms)

@@ -1,4 +1,4 @@
-"""What settles how a file is read. The command line's flags are made from this one list."""
+"""The options that say how to read a file. The command line's flags are generated from them."""
 
 import json
 from collections.abc import Callable
@@ -8,13 +8,13 @@ from typing import Any
 from fastorch.errors import check_choice, check_integer, check_number, check_positive
 
 LEAST_HZ = 1e6
-"""A smaller frequency was surely given in MHz or GHz."""
+"""The lowest carrier frequency accepted. A smaller one was surely given in MHz or GHz."""
 
 
 def _option(help: str, *choices: str, parse: Callable[[str], Any] = str, **flag: Any) -> Any:
-    """`parse` and `flag` are for the command line."""
-    about = {"help": help, "choices": choices or None, "type": parse, **flag}
-    return field(default=None, metadata=about)
+    """Declare an option. `parse` converts its command-line text, and `flag` goes to argparse."""
+    metadata = {"help": help, "choices": choices or None, "type": parse, **flag}
+    return field(default=None, metadata=metadata)
 
 
 def whole_numbers(text: str) -> list[int]:
@@ -31,7 +31,7 @@ def letters_or_vector(text: str) -> str | list[float]:
 
 @dataclass(frozen=True)
 class Options:
-    """None leaves each to the file. `load_paths` and `load_channels` explain them."""
+    """The options of `load_paths` and `load_channels`. None leaves the choice to the reader."""
 
     format: str | None = _option("(default: recognised)", metavar="NAME")
     variable: str | None = _option("the struct or array to read, of several", metavar="NAME")
@@ -83,36 +83,38 @@ class Options:
     strongest: int | None = _option("keep this many paths a user", parse=int, metavar="L")
 
     def __post_init__(self) -> None:
-        for own in fields(self):
-            value, about = getattr(self, own.name), own.metadata
+        for entry in fields(self):
+            value, metadata = getattr(self, entry.name), entry.metadata
             if value is None:
                 continue
-            if about["choices"]:
-                check_choice(own.name, value, about["choices"])
-            elif about["type"] is int:
-                check_integer(own.name, value, 1 if own.name == "strongest" else 0)
-            elif about["type"] is str and not isinstance(value, str):
-                raise ValueError(f"{own.name} must be text, not {value!r}")
+            if metadata["choices"]:
+                check_choice(entry.name, value, metadata["choices"])
+            elif metadata["type"] is int:
+                check_integer(entry.name, value, 1 if entry.name == "strongest" else 0)
+            elif metadata["type"] is str and not isinstance(value, str):
+                raise ValueError(f"{entry.name} must be text, not {value!r}")
         if self.traced_power_dbm is not None:
             check_number("traced_power_dbm", self.traced_power_dbm)
 
     @property
     def given(self) -> list[str]:
+        """The names of the options that are set."""
         return [name for name, value in vars(self).items() if value is not None]
 
 
 def flag_name(name: str) -> str:
-    """On the command line `--users` counts random users."""
+    """Return an option's name on the command line, where `--users` already counts random users."""
     return "select_users" if name == "users" else name
 
 
 def option(name: str, value: Any = None) -> str:
-    """An option as a message names it, for Python and for the command line."""
+    """Format an option for a message, in both its Python and its command-line spelling."""
     flag = "--" + flag_name(name).replace("_", "-")
     return f"{name} ({flag})" if value is None else f"{name}={json.dumps(value)} ({flag} {value})"
 
 
 def check_frequency(value: Any) -> float:
+    """Return a frequency in Hz as a float, and refuse one that looks like GHz or MHz."""
     hertz = check_positive("frequency", value)
     if hertz < LEAST_HZ:
         raise ValueError(

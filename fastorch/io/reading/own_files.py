@@ -11,11 +11,13 @@ from fastorch.io.store.archives import restore
 from fastorch.io.store.channels import VERSIONS, from_arrays
 
 
-def is_own(found: dict[str, Any]) -> bool:
+def is_fastorch_file(found: dict[str, Any]) -> bool:
+    """Whether the variables include the header that fastorch writes."""
     return "fastorch-" in str(found.get("header"))
 
 
-def read_own(source: Source, found: dict[str, Any]) -> Labelled:
+def read_fastorch_file(source: Source, found: dict[str, Any]) -> Labelled:
+    """Read such a file, whose variables are `found`. Options that reinterpret it are refused."""
     if extra := [name for name in source.options.given if name not in ("format", "frequency")]:
         raise ValueError(f"{option(extra[0])} does not apply to a file that fastorch wrote")
     arrays = found | (source.variables or {})
@@ -30,8 +32,8 @@ def read_own(source: Source, found: dict[str, Any]) -> Labelled:
         names += ["bs_ports", "ports"]
         frequency = pick_frequency([frequency] if frequency else [], source.options.frequency)
     labels: dict[str, Any] = {
-        name: own
+        name: listed
         for name, count in zip(names, channels.as_batch().shape, strict=False)
-        if isinstance(own := header.get(name), list) and list(map(type, own)) == [str] * count
+        if isinstance(listed := header.get(name), list) and list(map(type, listed)) == [str] * count
     }
     return Labelled(channels, frequency=frequency, **labels)

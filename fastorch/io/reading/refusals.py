@@ -1,4 +1,4 @@
-"""What a source is, and what to do with it, where it cannot be read as it stands."""
+"""Error messages that say what an unreadable source is, and what the user can do about it."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -19,29 +19,30 @@ _FOLDERS = {
 }
 
 
-def is_quadriga(held: Iterable[str]) -> bool:
-    return len({"taus", "pow", "pin", "numclusters", "numsubpaths"} & {*map(squashed, held)}) > 1
+def is_quadriga(names: Iterable[str]) -> bool:
+    """Whether these variable names are those of a QuaDRiGa builder."""
+    return len({"taus", "pow", "pin", "numclusters", "numsubpaths"} & {*map(squashed, names)}) > 1
 
 
-def is_profile(held: Iterable[str]) -> bool:
-    """A cluster delay line, which has no users."""
-    words = " ".join(map(squashed, held))
-    return "user" not in words and bool(
-        re.search(r"cluster|normali[sz]eddelay|\bcasd\b|averagepathgains", words)
+def is_profile(names: Iterable[str]) -> bool:
+    """Whether these names are those of a clustered delay line profile, which has no users."""
+    joined = " ".join(map(squashed, names))
+    return "user" not in joined and bool(
+        re.search(r"cluster|normali[sz]eddelay|\bcasd\b|averagepathgains", joined)
     )
 
 
-def lack_of_phases(held: Iterable[str]) -> str:
-    """What paths without phases are, by their names."""
-    if is_quadriga(held := list(held)):
+def lack_of_phases(names: Iterable[str]) -> str:
+    """Describe a source of paths without phases for an error message, going by its names."""
+    if is_quadriga(names := list(names)):
         return "it is a QuaDRiGa builder, whose gain is a power, and it has no phases"
-    if is_profile(held):
+    if is_profile(names):
         return "it is a profile of clusters, like the CDL tables of TR 38.901, and has no phases"
     return "it has azimuths and zeniths or elevations, but no phases"
 
 
 def refuse_unread(source: Source) -> None:
-    """Say why no format fitted a folder, or a file of arrays."""
+    """If the source is a folder or a file of arrays, raise an error that says why it is unread."""
     files = [file.name for file in source.folder.iterdir()] if source.folder else [source.name]
     if any(map(_OLD_DEEPMIMO.fullmatch, files)):
         raise ValueError(
@@ -51,10 +52,10 @@ def refuse_unread(source: Source) -> None:
         )
     if source.folder:
         for pattern, what in _FOLDERS.items():
-            if inner := min(source.folder.glob(pattern), default=None):
+            if example := min(source.folder.glob(pattern), default=None):
                 raise ValueError(
                     f"it is a folder of {what}, but not a scenario; name one file, such as "
-                    + inner.name
+                    + example.name
                 )
         raise ValueError(
             "it is a folder, but not a scenario of DeepMIMO, InSite, NIST Q-D or NYUSIM, and it "
@@ -62,24 +63,25 @@ def refuse_unread(source: Source) -> None:
         )
     if source.variables is None:
         return
-    held = list(_dotted(source.variables))
-    if any(name.split(".")[0] == "None" for name in held):  # SciPy's name for any object
+    names = list(_dotted(source.variables))
+    if any(name.split(".")[0] == "None" for name in names):  # SciPy's name for any object
         raise ValueError(
             "it holds a MATLAB object, such as a table or comm.Ray, which only MATLAB can read; "
             "use writetable, or save the properties as arrays or structs"
         )
-    if {"coeff", "delay"} <= {name.rpartition(".")[2].lower() for name in held}:
+    if {"coeff", "delay"} <= {name.rpartition(".")[2].lower() for name in names}:
         raise ValueError(
             "it is a QuaDRiGa channel, whose coeff is for its own antennas and has no angles; save "
             f"the builder's gain, taus, AoD, AoA, EoD and EoA, and give {option('draw_phases', 0)}"
         )
     raise ValueError(
         "it lacks gain, aoa and aod, any ray tracer's arrays, and the H of channels by port, "
-        f"which {option('variable')} may name; it holds {', '.join(held) or 'nothing'}"
+        f"which {option('variable')} may name; it holds {', '.join(names) or 'nothing'}"
     )
 
 
 def _dotted(variables: dict[str, Any]) -> Iterator[str]:
+    """Yield the variables' names, with the fields of a struct as `struct.field`."""
     for name, value in variables.items():
         inner = list(_dotted(value)) if isinstance(value, dict) else []
-        yield from [f"{name}.{own}" for own in inner] or [name]
+        yield from [f"{name}.{field}" for field in inner] or [name]

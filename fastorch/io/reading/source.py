@@ -1,4 +1,4 @@
-"""One reading of a file: what goes in, and what comes out."""
+"""The input of every reader, `Source`, and its output, `Labelled`."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping
@@ -30,7 +30,7 @@ class Labelled(Generic[Channels]):
     """The carrier in Hz, if known."""
     format: str = ""
     conventions: list[str] = field(default_factory=list)
-    """All that was assumed, in words."""
+    """Everything that the reader assumed, in words."""
     ports: list[str] | None = None
     bs_ports: list[str] | None = None
 
@@ -43,45 +43,50 @@ class Source:
         self.conventions: list[str] = []
         self.ledger, self.drew_phases = Ledger(), False
         self.columns: tuple[Mapping[str, Any], str] = {}, ""
-        """Those of the table that was read, and what to add to a warning of unused ones."""
+        """The columns of the table that was read, and a hint for the warning about unused ones."""
         self.headers: dict[Any, Any] = {}
-        """Each search for a table's header, since several formats ask."""
+        """A cache of the searches for a table's header, which several formats repeat."""
         on_disk = isinstance(origin, str | os.PathLike)
         self.label = str(origin) if on_disk else "source"
         self.folder = Path(origin) if on_disk and Path(origin).is_dir() else None
         self.file = existing_file(origin) if on_disk and not self.folder else None
         self.name = self.file.name.removesuffix(".gz") if self.file else ""
-        """The file's name, once unpacked."""
+        """The file's name, without `.gz`. It is empty for a folder or an object."""
 
     def assume(self, convention: str) -> None:
+        """Record an assumption once, for `Labelled.conventions`."""
         if convention not in self.conventions:
             self.conventions.append(convention)
 
-    def doubt(self, message: str) -> None:
-        """For what the file does not settle. The message names the option that does."""
-        if (line := f"in doubt: {message}") not in self.conventions:  # once, over all its parts
+    def warn(self, message: str) -> None:
+        """Record an ambiguity and warn of it once. The message names the option that settles it."""
+        if (line := f"in doubt: {message}") not in self.conventions:
             self.assume(line)
             warn(f"{self.label}: {message}")
 
     def use(self, *values: Any) -> None:
-        """Say which of its arrays or columns are read, so that `account` can name the others."""
+        """Mark arrays or columns as used, so that `account` can name the others."""
         self.ledger.use(*values)
 
     def account(self, of_paths: bool, arrays: Mapping[str, Any] | None = None) -> None:
-        """Warn of all its arrays and columns, or of these, that are neither used nor harmless."""
+        """Warn of the arrays and table columns that are neither used nor harmless.
+
+        `arrays` defaults to the source's. `of_paths` says whether the source holds paths.
+        """
         if arrays is None:
-            # A tracer's own object may work out what it holds on demand, so it is not gone through.
+            # A ray tracer's object may compute its attributes on demand, so it is not searched.
             arrays = self.origin if type(self.origin) is dict else self.variables
         (columns, hint), self.columns = self.columns, ({}, "")
-        for noun, held, more in (("arrays", arrays or {}, ""), ("columns", columns, hint)):
-            harmless, others = self.ledger.others(held, of_paths)
+        for noun, variables, suffix in (("arrays", arrays or {}, ""), ("columns", columns, hint)):
+            harmless, others = self.ledger.unused(variables, of_paths)
             if harmless:
                 self.assume(f"not needed: the {noun} {', '.join(harmless)}")
             if others:
-                self.doubt(f"ignoring the {noun} {', '.join(others)}{more}")
+                self.warn(f"ignoring the {noun} {', '.join(others)}{suffix}")
 
     @cached_property
     def data(self) -> bytes:
+        """The file's bytes, decompressed if it is a gzip file."""
         if not self.file:
             raise ValueError("this format is read from a file")
         with naming(self.label):
@@ -92,49 +97,50 @@ class Source:
 
     @cached_property
     def variables(self) -> dict[str, Any] | None:
-        """None unless this is a file of named arrays."""
+        """The file's named arrays, or None if it is not a file of arrays."""
         with naming(self.label):
             return read_variables(self.data, self.name) if self.file else None
 
     @cached_property
     def sheets(self) -> dict[str, str] | None:
+        """The tables of an Excel or Parquet file as CSV text, or None for any other source."""
         return read_sheets(self.data, self.name) if self.file and self.variables is None else None
 
     @cached_property
     def text(self) -> str:
-        """Empty unless this is a text file."""
+        """The decoded text, which is empty unless this is a text file."""
         if not self.file or self.variables is not None or self.sheets is not None:
             return ""
         if bytes(8) in self.data[:4096] or self.data.startswith((b"\x89PNG", b"%PDF")):
             raise ValueError("it is not text, nor any kind of file that holds channels")
         return decode(self.label, self.data, code_page_ok=True)
 
-    def holding(self, *names: str) -> dict[str, Any]:
-        """The variables beside `names`, at the top or in a struct, by their lower-case names.
+    def scope_with(self, *names: str) -> dict[str, Any]:
+        """Return the variables of the scope that has all `names`, keyed by lower-case name.
 
-        Empty if no place holds them all.
+        A scope is the file's top level or one struct. The result is empty if no scope has them all.
         """
-        return self.where(lambda own: {*own} >= {*names})
+        return self.scope_where(lambda fields: {*fields} >= {*names})
 
-    def where(self, fits: Callable[[list[str]], bool]) -> dict[str, Any]:
-        """As `holding`, for the place whose names `fits` accepts."""
-        places = dict(_places(self.variables or {}, "", {}))
-        found = [place for place, (own, _) in places.items() if fits(list(own))]
+    def scope_where(self, fits: Callable[[list[str]], bool]) -> dict[str, Any]:
+        """Like `scope_with`, for the scope whose list of lower-case names `fits` accepts."""
+        scopes = dict(_scopes(self.variables or {}, "", {}))
+        found = [scope for scope, (fields, _) in scopes.items() if fits(list(fields))]
         if found and self.options.variable is not None:
             chosen = check_choice("variable", self.options.variable, found)
-            for place in set(found) - {chosen}:  # passed over on purpose
-                self.use(*(v for v in places[place][0].values() if not isinstance(v, dict)))
+            for scope in set(found) - {chosen}:  # the user chose to skip these, so do not warn
+                self.use(*(v for v in scopes[scope][0].values() if not isinstance(v, dict)))
             found = [chosen]
         if len(found) > 1 and "" not in found:
             raise ValueError(
                 f"{' and '.join(found)} each hold channels; choose with "
                 + option("variable", found[0])
             )
-        return places[found[0]][1] if found else {}
+        return scopes[found[0]][1] if found else {}
 
 
 def member(value: Any, *names: str) -> Any:
-    """`value.a.b` or `value["a"]["b"]`; None if there is none."""
+    """Return `value.a.b` or `value["a"]["b"]` for the names `a` and `b`, or None if absent."""
     for name in names:
         try:
             value = value[name] if isinstance(value, Mapping) else getattr(value, name)
@@ -143,13 +149,13 @@ def member(value: Any, *names: str) -> Any:
     return value
 
 
-def _places(
-    variables: dict[str, Any], place: str, outer: dict[str, Any]
+def _scopes(
+    variables: dict[str, Any], scope: str, outer: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[dict[str, Any], dict[str, Any]]]]:
-    """Each struct's dotted name, its own fields, and those fields over the outer ones."""
-    own = {name.lower(): value for name, value in variables.items()}
-    yield place, (own, outer | own)
-    settings = {n: v for n, v in own.items() if getattr(v, "size", None) == 1}
+    """Yield each scope's dotted name, its fields, and its fields with the outer scopes' scalars."""
+    fields = {name.lower(): value for name, value in variables.items()}
+    yield scope, (fields, outer | fields)
+    scalars = {n: v for n, v in fields.items() if getattr(v, "size", None) == 1}
     for name, value in variables.items():
         if isinstance(value, dict):
-            yield from _places(value, f"{place}.{name}".lstrip("."), outer | settings)
+            yield from _scopes(value, f"{scope}.{name}".lstrip("."), outer | scalars)
