@@ -54,6 +54,7 @@ from fastorch.model.evaluation.parametrisations import FeasibleCovariance as Fea
 from fastorch.model.evaluation.parametrisations import FeasiblePositions as FeasiblePositions
 from fastorch.model.evaluation.parametrisations import feasible as feasible
 from fastorch.model.problem import Problem as Problem
+from fastorch.objectives.allocation.waterfill import iterative_water_fill as iterative_water_fill
 from fastorch.objectives.base import Allocation as Allocation
 from fastorch.objectives.base import Objective as Objective
 from fastorch.objectives.base import Scene as Scene
@@ -62,7 +63,6 @@ from fastorch.objectives.function import Maximise as Maximise
 from fastorch.objectives.function import Minimise as Minimise
 from fastorch.objectives.least_power import LeastPower as LeastPower
 from fastorch.objectives.registry import SumRate as SumRate
-from fastorch.objectives.waterfill import iterative_water_fill as iterative_water_fill
 from fastorch.plots.paths import plot_paths as plot_paths
 from fastorch.solvers.paper.layer import ConvexStep as ConvexStep
 from fastorch.solvers.placement import Placement as Placement

@@ -57,7 +57,7 @@ def check_nesting(depth: int) -> None:
         raise ValueError(f"its structs and cells nest past the limit of {NESTING} levels")
 
 
-def doubt_metres(name: str, length: float | tuple[float, ...]) -> None:
+def warn_if_metres(name: str, length: float | tuple[float, ...]) -> None:
     """Warn of a spacing or a size that is too small to be meant in wavelengths."""
     longest = max(length) if isinstance(length, tuple) else length
     if 0 < longest < (0.2 if name.endswith("size") else 0.05 if "min" in name else 0.1):

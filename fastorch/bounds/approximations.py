@@ -11,7 +11,7 @@ from fastorch.geometry.arrays import FixedArray
 from fastorch.model.descriptions import require_plain
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 from fastorch.tensors import squared
 
 KINDS = ("many-antennas", "large-array")

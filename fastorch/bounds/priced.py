@@ -12,7 +12,7 @@ from torch import Tensor
 from fastorch.bounds.modes import FullPower, Worth, levelled
 from fastorch.geometry.arrays import Array, FluidArray, Region
 from fastorch.geometry.slots import Slots, region_slots, slots_of
-from fastorch.model.moving_arrays import Movers
+from fastorch.model.moving_arrays import MovingArrays
 from fastorch.tensors import squared
 
 STEPS = 30
@@ -48,7 +48,12 @@ def fine_slots(array: Array) -> Slots:
 
 
 def priced_bound(
-    movers: Movers, worth: Worth, shared: bool = False, steps: int = STEPS, *, exact: bool = False
+    movers: MovingArrays,
+    worth: Worth,
+    shared: bool = False,
+    steps: int = STEPS,
+    *,
+    exact: bool = False,
 ) -> Tensor:
     """In nats, `[B]`. Each array has a power of 1, or with `shared` all of them together.
 
@@ -68,7 +73,7 @@ def priced_bound(
     return total(prices, most) * (1 + _ROUNDING * size) + _ROUNDING * rank
 
 
-def _groups(movers: Movers, slots: Callable[[Array], Slots]) -> Groups:
+def _groups(movers: MovingArrays, slots: Callable[[Array], Slots]) -> Groups:
     arrays = movers.arrays
     return [(slots(a), [i for i, b in enumerate(arrays) if a == b]) for a in dict.fromkeys(arrays)]
 
@@ -76,7 +81,7 @@ def _groups(movers: Movers, slots: Callable[[Array], Slots]) -> Groups:
 class _Mixture:
     """Like arrays' layouts, each taken with some odds. It holds the mean number at each place."""
 
-    def __init__(self, movers: Movers, slots: Slots, chosen: list[int]) -> None:
+    def __init__(self, movers: MovingArrays, slots: Slots, chosen: list[int]) -> None:
         self.slots, self.chosen = slots, chosen
         self.vectors = movers.only(chosen).vectors(slots.places.flatten(0, 1)).movedim(2, 1)
         self.vectors = self.vectors.contiguous()  # [B, D, arrays, P]
@@ -100,7 +105,7 @@ class _Mixture:
 
 
 def _search(
-    movers: Movers,
+    movers: MovingArrays,
     worth: Worth,
     rank: int,
     shared: bool,
@@ -138,7 +143,7 @@ def _search(
     return best_prices, best_root
 
 
-def _certify(movers: Movers, prices: Tensor, root: Tensor, exact: bool) -> Tensor:
+def _certify(movers: MovingArrays, prices: Tensor, root: Tensor, exact: bool) -> Tensor:
     """`[B, A]`: at least each array's Σ v^H Θ v, on or off the grid, and whatever was rounded."""
     priced = movers._replace(signatures=root[:, None] @ movers.signatures)
     lengths = movers.signatures.norm(dim=-2)
@@ -156,7 +161,7 @@ def _certify(movers: Movers, prices: Tensor, root: Tensor, exact: bool) -> Tenso
     return most
 
 
-def _between(movers: Movers, slots: Slots, length: Tensor) -> Tensor | float:
+def _between(movers: MovingArrays, slots: Slots, length: Tensor) -> Tensor | float:
     """`[B, A, 1]`: how far a vector of `length` on the grid can lie from its interpolant."""
     if movers.directions is None:
         return 0.0
@@ -175,7 +180,9 @@ def _between(movers: Movers, slots: Slots, length: Tensor) -> Tensor | float:
     return crude[..., None]
 
 
-def _stray(movers: Movers, slots: Slots, factors: tuple[Tensor, ...], enough: Tensor) -> Tensor:
+def _stray(
+    movers: MovingArrays, slots: Slots, factors: tuple[Tensor, ...], enough: Tensor
+) -> Tensor:
     """The same `[B, A]`, where paths cancel, as dependent users' do in the mode they leave empty.
 
     Each of the `factors` `[B, A, L]` makes a derivative, which is again a sum of waves: at most its

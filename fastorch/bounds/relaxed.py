@@ -12,7 +12,7 @@ from fastorch.channels.plane_waves import receive_factor
 from fastorch.model.memory import capacity_bytes
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 from fastorch.tensors import squared
 
 

@@ -11,7 +11,7 @@ from fastorch.bounds.modes import FullPower, WaterFilled, Worth
 from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
 from fastorch.channels.paths import steering
 from fastorch.geometry.arrays import Array, FluidArray, Region
-from fastorch.model.moving_arrays import Movers, movers_of
+from fastorch.model.moving_arrays import MovingArrays, moving_arrays_of
 from fastorch.model.work import Work
 
 _CASES = 16
@@ -22,7 +22,7 @@ _WORKING_ARRAYS = 8
 
 
 def sharp(problem: Work) -> Tensor:
-    """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `has_movers`."""
+    """In bit/s/Hz, `[B]`, for a working copy without an ensemble, that `one_end_moves`."""
     layout, users, table = problem.layout, len(problem.users), problem.offers.table
     paths = (
         (1 if layout.fluid_base_station else problem.paths.shape[-2])
@@ -45,7 +45,7 @@ def sharp(problem: Work) -> Tensor:
 
 
 def _least(problem: Work) -> Tensor:
-    movers, users = movers_of(problem), len(problem.users)
+    movers, users = moving_arrays_of(problem), len(problem.users)
     shared = problem.downlink and users > 1
     worth = FullPower() if problem.antennas == 1 and not shared else WaterFilled()
     if isinstance(problem.base_station, FluidArray):
@@ -61,7 +61,7 @@ def _least(problem: Work) -> Tensor:
     return together.minimum(torch.stack(alone).sum(0))
 
 
-def _alone(movers: Movers, array: Array, worth: Worth) -> Tensor:
+def _alone(movers: MovingArrays, array: Array, worth: Worth) -> Tensor:
     """The sum over the users with this array, as if each had the base station to itself.
 
     That ignores interference, but no user can count on modes that another's antennas would carry.
@@ -69,12 +69,12 @@ def _alone(movers: Movers, array: Array, worth: Worth) -> Tensor:
     own = movers.only([i for i, other in enumerate(movers.arrays) if other == array])
     signatures = torch.linalg.qr(own.signatures.flatten(0, 1), mode="r").R
     directions = None if own.directions is None else own.directions.flatten(0, 1)[:, None]
-    single = Movers((array,), signatures[:, None], directions)
+    single = MovingArrays((array,), signatures[:, None], directions)
     bounds = priced_bound(single, worth, exact=directions is None)
     return bounds.view(len(own.signatures), -1).sum(-1)
 
 
-def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
+def _by_cases(movers: MovingArrays, worth: Worth, shared: bool) -> Tensor:
     """The largest bound over the ways to put each lone antenna on one piece of its line."""
     lone = {
         i: array.size
@@ -94,5 +94,7 @@ def _by_cases(movers: Movers, worth: Worth, shared: bool) -> Tensor:
     # Moving the origin only turns each path's phase.
     turned = movers.signatures[:, None] * steering(movers.directions[:, None], origins).mT
     directions = movers.directions.repeat_interleave(len(cases), 0)
-    bounds = priced_bound(Movers(tuple(arrays), turned.flatten(0, 1), directions), worth, shared)
+    bounds = priced_bound(
+        MovingArrays(tuple(arrays), turned.flatten(0, 1), directions), worth, shared
+    )
     return bounds.view(-1, len(cases)).amax(-1)

@@ -38,7 +38,7 @@ from torch import Tensor
 
 from fastorch.bounds.relaxed import dual_capacity, narrowed, path_channels
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 
 _EXPONENTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 

@@ -10,13 +10,13 @@ from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
 from fastorch.model.descriptions import objective_name
-from fastorch.model.moving_arrays import has_movers
+from fastorch.model.moving_arrays import one_end_moves
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 
 
 def _sharp(problem: Work) -> Tensor:
-    if not has_movers(problem):  # more antennas never lower a capacity
+    if not one_end_moves(problem):  # more antennas never lower a capacity
         rows, columns = map(FixedArray, problem.paths.shape[-2:])
         whole = (
             problem.with_arrays(problem.users, rows),
@@ -73,7 +73,7 @@ def looseness(problem: Work) -> list[str]:
     reasons = {
         "the sum capacity's": not problem.goal.is_sum_capacity,
         "made of each member's own": problem.members.is_ensemble,
-        "that of one end using all its ports": not has_movers(problem),
+        "that of one end using all its ports": not one_end_moves(problem),
     }
     return [reason for reason, holds in reasons.items() if holds]
 
@@ -99,7 +99,7 @@ def check_bound(problem: Work, kind: str) -> None:
     if not problem.offers.plane_waves and not (problem.offers.table and kind == "sharp"):
         mend = "use kind='sharp'" if problem.offers.table else "there is none for it"
         waves_of(problem.flat, f"the {kind} bound", mend)
-    if not has_movers(problem) and not problem.offers.table:
+    if not one_end_moves(problem) and not problem.offers.table:
         raise NotApplicableError(
             "upper_bound needs a fixed base station or fixed users, and here both ends move; with "
             "FixedArray(positions=...) at one end it holds for that one layout"

@@ -56,9 +56,9 @@ class Link(Ends):
         for array in {*arrays, *parts_of(self.base_station)}:
             if isinstance(array, FluidArray):
                 size = array.places.corners[1] if array.places else array.size
-                limits.doubt_metres("the places' size" if array.places else "size", size)
+                limits.warn_if_metres("the places' size" if array.places else "size", size)
             elif array.antennas > 1 and not array.coupling:
-                limits.doubt_metres("spacing", array.spacing)
+                limits.warn_if_metres("spacing", array.spacing)
 
     @property
     def _device(self) -> torch.device:

@@ -34,6 +34,6 @@ def read_file(given: dict[str, Any], spare: tuple[str, ...] = ()) -> "Labelled":
     from fastorch.io.load import read_source
 
     for name in ("min_spacing", "bs_min_spacing"):  # `Problem` doubts the other lengths
-        limits.doubt_metres(name, given.get(name, 0))
+        limits.warn_if_metres(name, given.get(name, 0))
     options = {option.name: given.get(flag_name(option.name)) for option in fields(Options)}
     return read_source(given["file"], options, spare)

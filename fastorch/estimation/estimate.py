@@ -7,7 +7,7 @@ import numpy as np
 from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
 from fastorch.errors import check_integer
-from fastorch.estimation.doubts import warn_if_unexplained, warn_of_doubts
+from fastorch.estimation.checks import warn_if_unexplained, warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.estimation.posterior import draw_paths

@@ -83,7 +83,7 @@ def load_pilots(path: PathLike) -> Pilots:
         pilots = _pilots(found if own else _with_matlabs_axes_mended(found))
     source = Source(path)
     source.use(*(spelt[name] for name in _NAMES if name in spelt))
-    source.account(False, arrays)
+    source.report_unused(False, arrays)
     return pilots
 
 

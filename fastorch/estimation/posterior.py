@@ -43,7 +43,7 @@ def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -
     for part in (slice(first, first + frame.chunk) for first in range(0, rows, frame.chunk)):
         ridge = counts[part] / frame.power[part]
         table = _jump_table(frame, frame.rows[part], fit.residual[part], ridge)
-        task = sampler.Task(
+        task = sampler.SamplerTask(
             frame.rows[part], ridge, counts[part], start[part], table, hops, seeds[part],
             heat, record, found[part],
         )  # fmt: skip

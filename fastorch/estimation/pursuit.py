@@ -57,7 +57,7 @@ def fit_paths(frame: Frame, count: int | None = None, revise: bool = True) -> Fi
     price = noise_floor(frame, 1) + np.log(np.maximum(frame.size * frame.power / _FAINT, 1))
     price = np.full_like(price, -1e300) if count else price
     ridge = (count or 1) / frame.power
-    task = pursuit.Task(frame.rows, ridge, price, revise, fits, np.empty_like(frame.rows))
+    task = pursuit.PursuitTask(frame.rows, ridge, price, revise, fits, np.empty_like(frame.rows))
     pursuit.pursue(task, frame.station, frame.probes, torch.get_num_threads())
     order = np.argsort(-abs(fits[:, :1]), -1, kind="stable")
     fits = np.take_along_axis(fits, order, -1)

@@ -345,7 +345,7 @@ def read_source(
         if extra and reader.recognises(source):
             raise ValueError(f"{option(extra[0])} does not apply to {reader.TITLE}")
         labelled = reader.read(source)
-        source.account(reader not in OF_PORTS)
+        source.report_unused(reader not in OF_PORTS)
         if options.draw_phases is not None and not source.drew_phases:
             raise ValueError(f"{option('draw_phases')} does not apply, since it has phases")
     _report_blocked(labelled)

@@ -21,7 +21,7 @@ only on the antenna arrays (`layout_of`, the search's plan) is cached between ca
 modified, and `calling.py` reuses each thread's working memory. A kernel must therefore write its
 memory before it reads it.
 
-Other devices. They run the torch engines, `objectives/waterfill.py` and `receive_factor` instead.
+Other devices. They run the torch engines, `objectives/allocation/waterfill.py` and `receive_factor` instead.
 The mathematics is implemented twice for that reason, and the torch version is tested against the
 kernels. Likewise `kernels/predictor` repeats the network that torch trains. FAMA's ports are always
 chosen on the CPU.

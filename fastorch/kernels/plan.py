@@ -69,7 +69,7 @@ class Plan(NamedTuple):
     draws: NDArray[np.float64]
     """Uniform random numbers. All channels read the same ones, so none depends on its batch."""
     rounds: NDArray[np.int64]
-    """`[rounds, columns]`: each row is a `Round` of the search that runs the plan."""
+    """`[rounds, columns]`: each row is one round of the search that runs the plan."""
 
 
 @routine

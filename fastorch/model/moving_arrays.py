@@ -21,7 +21,7 @@ from fastorch.model.work import Work
 from fastorch.tensors import squared
 
 
-class Movers(NamedTuple):
+class MovingArrays(NamedTuple):
     """A arrays: the users, or else the base station alone."""
 
     arrays: tuple[Array, ...]
@@ -46,16 +46,16 @@ class Movers(NamedTuple):
         parts = (self.vectors(part) for part in places.split(limits.chunk_size(8 * each)))
         return torch.cat([squared(v).sum(-2) for v in parts], -1)
 
-    def only(self, chosen: list[int]) -> "Movers":
+    def only(self, chosen: list[int]) -> "MovingArrays":
         arrays = tuple(self.arrays[i] for i in chosen)
-        return Movers(
+        return MovingArrays(
             arrays,
             self.signatures[:, chosen],
             None if self.directions is None else self.directions[:, chosen],
         )
 
 
-def has_movers(problem: Work) -> bool:
+def one_end_moves(problem: Work) -> bool:
     """Whether one end stands still, and there is no coupling but a fixed base station's."""
     still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
     known = problem.offers.plane_waves or problem.offers.table
@@ -66,20 +66,22 @@ def has_movers(problem: Work) -> bool:
     )
 
 
-def movers_of(problem: Work) -> Movers:
-    """For a working copy without an ensemble, that `has_movers`."""
+def moving_arrays_of(problem: Work) -> MovingArrays:
+    """For a working copy without an ensemble, that `one_end_moves`."""
     amplitude = problem.power.sqrt()[..., None, None]
     if problem.offers.table:
         table = stored_table(problem.paths) * amplitude
         if isinstance(problem.base_station, FluidArray):
-            return Movers((problem.base_station,), table.mT.flatten(1, 2)[:, None], None)
-        return Movers(problem.users, couple_station(problem, table, spread_ends(problem)[1]), None)
+            return MovingArrays((problem.base_station,), table.mT.flatten(1, 2)[:, None], None)
+        return MovingArrays(
+            problem.users, couple_station(problem, table, spread_ends(problem)[1]), None
+        )
     paths = problem.waves
     if not isinstance(problem.base_station, FluidArray):
-        return Movers(problem.users, receive_factor(problem) * amplitude, paths.departure)
+        return MovingArrays(problem.users, receive_factor(problem) * amplitude, paths.departure)
     layout = problem.layout
     points = layout.ends(layout.spread.expand(len(problem), -1, -1))[0]
     own = transmit_matrix(problem, points).mT * paths.gain[:, :, None] * amplitude
     blocks = torch.diag_embed(own.movedim(1, -1), dim1=1, dim2=3)  # [B, U, N, U, L]
     signatures = blocks.flatten(-2)[:, None, problem.mask]
-    return Movers((problem.base_station,), signatures, -paths.arrival.flatten(1, 2)[:, None])
+    return MovingArrays((problem.base_station,), signatures, -paths.arrival.flatten(1, 2)[:, None])

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from fastorch.kernels.linear import rule as rules
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
+from fastorch.objectives.allocation.beamforming import eigenbeams, spend
 from fastorch.objectives.base import TOLERANCE, Allocation, Scene
-from fastorch.objectives.beamforming import eigenbeams, spend
 from fastorch.objectives.streams import Order, columns, joint_rate
 from fastorch.objectives.sum_rate import MmseRates
 

@@ -12,7 +12,9 @@ from torch import Tensor
 from fastorch.errors import check_number, check_positive
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear import rule as rules
-from fastorch.objectives import power_control, streams
+from fastorch.objectives import streams
+from fastorch.objectives.allocation import power_control
+from fastorch.objectives.allocation.power_control import gram_of, respond, strengths
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
@@ -23,7 +25,6 @@ from fastorch.objectives.base import (
     read_numbers,
     require_single_antennas,
 )
-from fastorch.objectives.power_control import gram_of, respond, strengths
 
 _CEILING = 1e12
 """The received SNR, over all users, past which a rate counts as out of reach."""

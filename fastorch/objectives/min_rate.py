@@ -9,7 +9,9 @@ from torch import Tensor
 
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear import rule as rules
-from fastorch.objectives import power_control, streams
+from fastorch.objectives import streams
+from fastorch.objectives.allocation import power_control
+from fastorch.objectives.allocation.power_control import Response, gram_of, respond, strengths
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
@@ -19,7 +21,6 @@ from fastorch.objectives.base import (
     Transmission,
     require_single_antennas,
 )
-from fastorch.objectives.power_control import Response, gram_of, respond, strengths
 
 _LONGEST_STEP = 3.0
 """In the logarithm of a power: about as far as the linear model of the SINRs holds."""

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from fastorch.kernels.linear import rule as rules
+from fastorch.objectives.allocation.power_control import gram_of
 from fastorch.objectives.base import Scene
-from fastorch.objectives.power_control import gram_of
 from fastorch.objectives.streams import Order, as_factor, inverse_root
 from fastorch.objectives.sum_rate import MmseRates
 from fastorch.tensors import squared
@@ -47,5 +47,5 @@ class Mmse(MmseRates, keeps_declarations=True):
         return antennas == 1 and not downlink
 
     def rule(self, users: int, downlink: bool) -> rules.Rule:
-        powers = rules.PRICED if downlink else rules.FULL
+        powers = rules.WMMSE if downlink else rules.FULL
         return rules.Rule(rules.RATES, powers, False, self.weight_array(users))

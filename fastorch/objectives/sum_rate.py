@@ -11,7 +11,9 @@ from torch import Tensor
 
 from fastorch.errors import check_integer
 from fastorch.geometry.ends import Ends
-from fastorch.objectives import beamforming, streams
+from fastorch.objectives import streams
+from fastorch.objectives.allocation import beamforming
+from fastorch.objectives.allocation.response import follow_maximum
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
@@ -21,7 +23,6 @@ from fastorch.objectives.base import (
     check_each_user,
     read_numbers,
 )
-from fastorch.objectives.response import follow_maximum
 from fastorch.objectives.streams import Order
 
 

@@ -9,6 +9,7 @@ from torch import Tensor
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear import rule as rules
 from fastorch.objectives import streams
+from fastorch.objectives.allocation.waterfill import mode_powers
 from fastorch.objectives.base import (
     TOLERANCE,
     Allocation,
@@ -17,7 +18,6 @@ from fastorch.objectives.base import (
     require_single_antennas,
 )
 from fastorch.objectives.sum_rate import WeightedRates
-from fastorch.objectives.waterfill import mode_powers
 from fastorch.tensors import squared
 
 _SEPARABLE = 1e-11

@@ -15,7 +15,7 @@ from fastorch.solvers.display.progress_bars import showing
 from fastorch.solvers.placement import Placement
 
 
-def run_in_pieces(problem: Work, method: str, options: dict[str, Any], progress: bool) -> Placement:
+def run_in_chunks(problem: Work, method: str, options: dict[str, Any], progress: bool) -> Placement:
     entry = registry.METHODS[method]
     solver, step = entry.load(), len(problem)
     if entry.chunk is not None:

@@ -24,7 +24,7 @@ from fastorch.model.precision import resolvable
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.finish import finish
-from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.registry import FIXED_ARRAYS
 from fastorch.solvers.solution import Solution
 from fastorch.tensors import identity, narrow, one_thread
 
@@ -68,7 +68,7 @@ def with_derivatives(solution: Solution) -> Solution:
 
 
 def _traced(solution: Solution) -> Solution:
-    problem, held = solution.problem, solution.method in YARDSTICKS
+    problem, held = solution.problem, solution.method in FIXED_ARRAYS
     work = resolvable(Work.of(problem, graph=True), problem.paths.dtype)
     layout = SearchLayout(work)
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))

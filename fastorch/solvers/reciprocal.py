@@ -8,7 +8,7 @@ antenna: log det(I + E^H Φ E). Placing antennas for a given Φ is what searches
 import torch
 from torch import Tensor
 
-from fastorch.objectives.waterfill import mode_powers
+from fastorch.objectives.allocation.waterfill import mode_powers
 from fastorch.tensors import identity
 
 

@@ -34,7 +34,7 @@ class Method:
 SHARED = ("seed", "effort", "search_paths")
 """Arguments of `solve`, which a method gets only if it names them."""
 
-YARDSTICKS = ("fixed", "fixed-planar")
+FIXED_ARRAYS = ("fixed", "fixed-planar")
 """The methods whose arrays need not keep to the apertures."""
 
 METHODS = {

@@ -35,7 +35,7 @@ from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.engines.general.search import completed
 from fastorch.solvers.checks import crowding, feasible
-from fastorch.solvers.chunks import run_in_pieces
+from fastorch.solvers.chunks import run_in_chunks
 from fastorch.solvers.display.jupyter import watched
 from fastorch.solvers.display.progress_bars import showing
 from fastorch.solvers.implicit import with_derivatives
@@ -116,7 +116,7 @@ def solve(
         work = resolvable(Work.of(problem), problem.paths.dtype)
         _check_size(work)
         for array in (
-            () if method in registry.YARDSTICKS else {*work.users, *parts_of(work.base_station)}
+            () if method in registry.FIXED_ARRAYS else {*work.users, *parts_of(work.base_station)}
         ):
             check_searchable(array)
         if differentiable and work.joint:
@@ -129,7 +129,7 @@ def solve(
         if callable(method):
             bar = showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False)
             with bar, torch.enable_grad():  # a caller's function may use autograd; ours ask for it
-                given = call_own(work, method, options)
+                given = call_user_solver(work, method, options)
             answer = placements.read_placement(work, given)
         else:
             searched, own = _prepare(work, method, options)
@@ -138,10 +138,10 @@ def solve(
             if method == "auto" and work.offers.plane_waves:
                 # Sorted, so that the order of a file's rows cannot tip the search's rounding.
                 searched = work = work.strongest(work.offers.paths)
-            answer = run_in_pieces(searched, method, own, progress)
+            answer = run_in_chunks(searched, method, own, progress)
             if searched is not work:
                 answer = dataclasses.replace(answer, optimal=None)
-        if method not in registry.YARDSTICKS:
+        if method not in registry.FIXED_ARRAYS:
             _require_feasible(work, answer, f"method {name!r} returned")
         answer = completed(work, answer, effort, seed)
         with one_thread(len(work) * work.members.count <= _FEW):
@@ -186,7 +186,7 @@ def _prepare(
     return problem, {k: v for k, v in options.items() if k in accepted or k not in registry.SHARED}
 
 
-def call_own(problem: Work, method: Callable[..., Any], options: dict[str, Any]) -> Any:
+def call_user_solver(problem: Work, method: Callable[..., Any], options: dict[str, Any]) -> Any:
     """A caller's function's answer, unchecked. A covariance made for fewer paths is dropped."""
     searched, own = _prepare(problem, method, options)
     answer = method(searched.for_caller(), **own)
@@ -258,7 +258,7 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
     placed, variables = placements.split(work, answer.points)
     work = work.bound(variables)
     scored = score_answer(work, placed, answer.covariance)
-    if name not in registry.YARDSTICKS:
+    if name not in registry.FIXED_ARRAYS:
         _warn_of_crowding(work, scored.points)
     values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
     if np.isnan(values).any() or not np.isfinite(capacities).all():

@@ -17,7 +17,7 @@ from benchmarks.common import case_problem, load_case, munich_problem
 from fastorch.bounds import priced, sharp
 from fastorch.bounds.modes import FullPower, WaterFilled
 from fastorch.geometry.slots import slots_of
-from fastorch.model.moving_arrays import Movers
+from fastorch.model.moving_arrays import MovingArrays
 from fastorch.model.work import Work
 from tests import oracle
 from tests.helpers import GEOMETRIES, close, geometry, make
@@ -318,7 +318,7 @@ def test_the_allowance_between_grid_points_holds_where_paths_cancel():
     directions = torch.tensor([[0.9, 0], [0.901, 0], [-0.8, 0], [-0.801, 0]]).double()[None, None]
     signatures = torch.tensor([1, -1, 1j, -1j], dtype=torch.complex128).view(1, 1, 1, 4)
     array = ft.FluidArray(1, 3.0)
-    movers, slots = Movers((array,), signatures, directions), slots_of(array, 0.2)
+    movers, slots = MovingArrays((array,), signatures, directions), slots_of(array, 0.2)
     on_grid, anywhere = (
         movers.strengths(own.places.flatten(0, 1)).sqrt() for own in (slots, slots_of(array, 1e-3))
     )

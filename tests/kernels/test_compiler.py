@@ -17,8 +17,8 @@ from numba.core import event
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler_lock import global_compiler_lock
 
-from fastorch.kernels.climb import Freedom
 from fastorch.kernels.compiler import cache
+from fastorch.kernels.local_ascent import AscentSettings
 from fastorch.kernels.runtime import entry, routine
 
 SOURCE = """
@@ -197,7 +197,7 @@ def _awkward(freedom, out, start, stop):
 
 def test_compiled_loops_and_references_behave_as_python_does(fresh):
     kernel, whole = entry(_awkward), np.arange(3)
-    freedom = Freedom(whole, whole, np.array([1.0, 2, 4]), whole[None], np.ones(1), 0.0, 1)
+    freedom = AscentSettings(whole, whole, np.array([1.0, 2, 4]), whole[None], np.ones(1), 0.0, 1)
     kernel(freedom, np.zeros(5), 0, 0)
     references = sys.getrefcount(freedom.upper)
     for ends in [(0, 0), (5, 2), (-3, 9), (3, 4)]:

@@ -11,7 +11,7 @@ from fastorch.estimation.estimate import estimate_paths
 from fastorch.estimation.pilots import Pilots
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
-from fastorch.solvers.registry import YARDSTICKS
+from fastorch.solvers.registry import FIXED_ARRAYS
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import solve
@@ -45,7 +45,7 @@ def as_delivered(solution: Solution, sender: Problem) -> Solution:
 
     with warnings.catch_warnings():  # the first solve has given them
         warnings.simplefilter("ignore", FastorchWarning)
-        made = solve(sender, solution.method if solution.method in YARDSTICKS else placed)
+        made = solve(sender, solution.method if solution.method in FIXED_ARRAYS else placed)
     about = {name: getattr(solution, name) for name in ("method", "seconds", "iterations")}
     made = replace(made, **about, converged=made.converged & solution.converged)
     return made.rescore(solution.problem.paths)

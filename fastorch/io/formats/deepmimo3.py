@@ -40,7 +40,7 @@ def read(source: Source) -> Labelled:
         part_links = _links(part, source.options.variable)
         source.use(*_channels(part).values())  # the user chose one polarisation, so do not warn
         if part is not source:
-            source.account(True, part.variables)
+            source.report_unused(True, part.variables)
         names += range(first, first + len(part_links))
         links += part_links
     power, phase, delay, *angles = rays.stack_links(links)

@@ -85,10 +85,10 @@ def _arrays(source: Source, links: LinkSet) -> units.Values:
         if mask is not None and (live := as_mask(source, name, mask, power.shape)) is not None:
             arrays["power"] = np.where(live, arrays["power"], np.nan)
         elif mask is not None:
-            source.account(True, {name: unread()})
+            source.report_unused(True, {name: unread()})
             source.use(mask)
     source.use((~np.isnan(arrays["power"])).sum(-1))  # a file may count each user's paths
-    source.account(True, links.others())
+    source.report_unused(True, links.others())
     return arrays
 
 

@@ -59,7 +59,7 @@ def read(source: Source) -> Labelled:
             raise ValueError(f"{part.name}, {error}" if source.folder else str(error)) from error
     if not links:
         raise ValueError("it holds no NIST Q-D links")
-    source.account(True, others)
+    source.report_unused(True, others)
     nodes = sorted({node for ends in links for node in ends})
     station = nodes[0] if options.base_station is None else options.base_station
     if station not in nodes:

@@ -88,7 +88,7 @@ def _rows(source: Source, file: Source) -> rays.Floats:
     if file.variables is not None:
         source.use(value := file.scope_with("dirpdpinfo").get("dirpdpinfo", []))
         if file is not source:
-            source.account(True, file.variables)
+            source.report_unused(True, file.variables)
         table = numeric("DirPDPInfo", value)
         if table.ndim == 2 and table.shape[1] > _KNOWN_COLUMNS:
             source.warn(f"ignoring the columns of DirPDPInfo after the {_KNOWN_COLUMNS}th")

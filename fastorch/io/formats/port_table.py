@@ -40,7 +40,7 @@ def read(source: Source) -> Labelled:
     positions = [name for prefix in ENDS for name in position_names(cells, prefix)]
     sweep = [name for name in HERTZ if name in cells][:1]
     table.use(*KEYS, *gains, *positions, *sweep)
-    source.account(of_paths=False)  # now, since an ignored column may explain a doubled entry
+    source.report_unused(of_paths=False)  # now, since an ignored column may explain a doubled entry
     values = table.numbers([*gains, *positions, *sweep])
 
     hertz = in_hertz(sweep[0], values[sweep[0]]) if sweep else np.zeros(0)

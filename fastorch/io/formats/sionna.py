@@ -57,7 +57,7 @@ def read(source: Source) -> Labelled:
         if live is not None:
             given["tau"], masked = np.where(live, given["tau"], -1), masked or name == "mask"
         elif mask is not None:
-            source.account(True, {name: unread()})
+            source.report_unused(True, {name: unread()})
     arrays = [_links("a", gain, batched, timed)]
     arrays += [_links(name, array, batched) for name, array in given.items()]
     if len({array.shape[:1] + array.shape[2:] for array in arrays}) > 1 or 0 in arrays[0].shape[:4]:

@@ -65,10 +65,10 @@ class Source:
             warn(f"{self.label}: {message}")
 
     def use(self, *values: Any) -> None:
-        """Mark arrays or columns as used, so that `account` can name the others."""
+        """Mark arrays or columns as used, so that `report_unused` can name the others."""
         self.ledger.use(*values)
 
-    def account(self, of_paths: bool, arrays: Mapping[str, Any] | None = None) -> None:
+    def report_unused(self, of_paths: bool, arrays: Mapping[str, Any] | None = None) -> None:
         """Warn of the arrays and table columns that are neither used nor harmless.
 
         `arrays` defaults to the source's. `of_paths` says whether the source holds paths.

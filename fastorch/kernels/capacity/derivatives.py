@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from fastorch.kernels.algebra import add_outer, cholesky, copy_rows, solve_rows, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of, project_form, rank_of
-from fastorch.kernels.climb import AscentState, Freedom, Vector
 from fastorch.kernels.lanes import conj, imag
+from fastorch.kernels.local_ascent import AscentSettings, AscentState, Vector
 from fastorch.kernels.runtime import adaptable, routine
 
 _DAMPING = 0.02
@@ -85,7 +85,7 @@ def read_gradient(link: Uplink, derivatives: Derivatives, lane: int, gradient: V
 
 @routine
 def init_inverse_hessian(
-    link: Uplink, derivatives: Derivatives, freedom: Freedom, state: AscentState, lane: int
+    link: Uplink, derivatives: Derivatives, freedom: AscentSettings, state: AscentState, lane: int
 ) -> None:
     """Set a lane's `inverse` for BFGS, with a diagonal block from each array's own Hessian."""
     inverse, column, first = state.inverse[lane], 0, 0

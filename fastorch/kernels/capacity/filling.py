@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.kernels import climb
+from fastorch.kernels import local_ascent
 from fastorch.kernels.algebra import log_det
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.calling import reused
@@ -28,8 +28,8 @@ from fastorch.kernels.capacity.uplink import (
     sizes_of,
     water_fill,
 )
-from fastorch.kernels.climb import AscentState, Freedom, advance
 from fastorch.kernels.lanes import LANES
+from fastorch.kernels.local_ascent import AscentSettings, AscentState, advance
 from fastorch.kernels.plan import Batch
 from fastorch.kernels.runtime import entry, routine, run_in_spans
 
@@ -53,7 +53,7 @@ class Rows(NamedTuple):
     converged: NDArray[np.bool_]
     steps: NDArray[np.int64]
     """`[rows]`: the number of ascent steps taken. It must be zero on entry."""
-    slopes: NDArray[np.float64]
+    gradients: NDArray[np.float64]
     """`[rows, 2 A]`: the gradient of `nats` in `points`. It is empty if not wanted."""
     parts: NDArray[np.float64]
     """`[rows, U]`: the sum capacity of each user and all later ones, in nats. It is empty if not
@@ -67,7 +67,7 @@ class Rows(NamedTuple):
 def fill(
     batch: Batch,
     rows: Rows,
-    freedom: Freedom,
+    freedom: AscentSettings,
     tolerance: float,
     sweeps: int,
     threads: int,
@@ -79,7 +79,7 @@ def fill(
     local ascent. The results are written to `rows`.
     """
 
-    with_gradient = len(freedom.free) > 0 or len(rows.slopes) > 0
+    with_gradient = len(freedom.free) > 0 or len(rows.gradients) > 0
     sizes = sizes_of(batch, efficiencies), with_gradient, len(freedom.slots), len(freedom.free)
 
     def arguments() -> tuple[Any, ...]:
@@ -99,14 +99,14 @@ def _memory(sizes: Sizes, with_gradient: bool, coordinates: int, free: int) -> t
         rows=np.zeros((6, sizes.n_max, width), np.complex128),
     )
     sums = Block(np.float64, 2)
-    return allocate(sizes, exact=True), derivatives, climb.allocate(coordinates, free), sums
+    return allocate(sizes, exact=True), derivatives, local_ascent.allocate(coordinates, free), sums
 
 
 @entry
 def _fill(
     batch: Batch,
     rows: Rows,
-    freedom: Freedom,
+    freedom: AscentSettings,
     link: Uplink,
     derivatives: Derivatives,
     ascent: AscentState,
@@ -122,7 +122,7 @@ def _fill(
     next trial or to the next row, so that a slow lane does not hold up the others.
     """
     points, weights, steps, users = rows.points, rows.weights, rows.steps, link.gain.shape[0]
-    with_gradient = len(rows.slopes) > 0
+    with_gradient = len(rows.gradients) > 0
     ascent_end = (len(points) - rows.held) * (len(freedom.free) > 0)
     lane_rows, sweep_counts = np.empty(LANES, np.int64), np.zeros(LANES, np.int64)
     slack, before, gradient = np.zeros(LANES), np.zeros(LANES), np.empty(points.shape[1])
@@ -161,7 +161,7 @@ def _fill(
                 for column in range(len(gradient)):
                     points[row, column] = ascent.point[lane, column]
             if with_gradient:
-                read_gradient(link, derivatives, lane, rows.slopes[row])
+                read_gradient(link, derivatives, lane, rows.gradients[row])
             rows.nats[row], rows.converged[row] = value, settled
             for u in range(users):
                 for i in range(weights.shape[2]):

@@ -25,7 +25,7 @@ from fastorch.kernels.plan import Plan, aperture_of
 from fastorch.kernels.runtime import adaptable, routine
 
 
-class Round(NamedTuple):
+class CapacityRound(NamedTuple):
     """The settings of one round of the capacity search, which are a row of `Plan.rounds`."""
 
     tries: int  # how many times each array is perturbed
@@ -36,7 +36,7 @@ class Round(NamedTuple):
     rough: int = 0  # how many of the first passes stay on the grid
 
 
-TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH = range(len(Round._fields))
+TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH = range(len(CapacityRound._fields))
 _HIGH_SINR = 25.0
 """The SINR that even the weakest antenna must add for equal powers to rank layouts as water-filling
 would. At 15 the two rankings begin to differ."""

@@ -11,11 +11,11 @@ from fastorch.kernels.linear.rule import (
     CAPPED,
     DETERMINANT,
     FULL,
-    PRICED,
     RATES,
     SHARES,
     TARGET,
     WATER,
+    WMMSE,
     Rule,
 )
 from fastorch.kernels.linear.state import State
@@ -62,7 +62,7 @@ def update_powers(state: State, rule: Rule) -> None:
     users, new_power = power.shape[0], state.scratch[0]
     if kind == WATER:
         _water_fill(state, rule)
-    elif kind == PRICED:
+    elif kind == WMMSE:
         _price_interference(state, rule)
     for u in range(users):
         if kind == SHARES:

@@ -9,9 +9,9 @@ RATES, WORST, DETERMINANT = range(3)
 """The kinds of score for a move. `RATES` is Σ weight · log(1 + SINR), `WORST` is minus the SINRs'
 shortfalls weighted by their Lagrange multipliers, and `DETERMINANT` is log det."""
 
-FULL, WATER, PRICED, SHARES, BALANCED, CAPPED, TARGET = range(7)
+FULL, WATER, WMMSE, SHARES, BALANCED, CAPPED, TARGET = range(7)
 """The kinds of power update between moves. `FULL` keeps every user at their budget, `WATER`
-water-fills, `PRICED` uses interference pricing, and `SHARES` follows each user's share of the
+water-fills, `WMMSE` uses interference pricing, and `SHARES` follows each user's share of the
 determinant. `BALANCED` equalises the SINRs under a total budget and `CAPPED` under each user's own.
 `TARGET` meets given SINRs."""
 

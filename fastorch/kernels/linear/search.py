@@ -24,7 +24,7 @@ from fastorch.kernels.ranking import rank_lanes
 from fastorch.kernels.runtime import entry, routine, run_in_spans
 
 
-class Round(NamedTuple):
+class LinearRound(NamedTuple):
     """The settings of one round of the linear search, which are a row of `Plan.rounds`."""
 
     tries: int  # the largest number of candidates that a move scores
@@ -32,10 +32,12 @@ class Round(NamedTuple):
     kicks: int = 0  # the number of antennas forced to move
     sweeps: int = 1  # passes over all antennas
     replaced: int = 0  # how many of the worst layouts are replaced afterwards
-    heat: int = 0  # the annealing temperature: the accepted loss, in percent of the typical one
+    temperature: int = (
+        0  # the annealing temperature: the accepted loss, in percent of the typical one
+    )
 
 
-TRIES, HELD, KICKS, SWEEPS, REPLACED, HEAT = range(len(Round._fields))
+TRIES, HELD, KICKS, SWEEPS, REPLACED, TEMPERATURE = range(len(LinearRound._fields))
 _SETTLING_STEPS = 3
 """The number of power updates before a layout is evaluated."""
 
@@ -118,7 +120,7 @@ def _search(
             _sweeps(state, rule, plan, batch.antennas, movable[:count], settings, cursor)
             _evaluate(state, rule)
             for lane in range(LANES):
-                if not settings[HEAT] and kept.value[0, lane] > current.value[0, lane]:
+                if not settings[TEMPERATURE] and kept.value[0, lane] > current.value[0, lane]:
                     _copy(current, lane, kept, lane)
             distinct = rank_lanes(current.value, ranking)
             for worst in range(
@@ -204,7 +206,7 @@ def _sweeps(
         if multi_antenna and array == users and state.sinr.shape[0] == 1:
             updates_powers = False  # new beams would need a new table
         draw = plan.draws[(7 * cursor + step) % len(plan.draws)]
-        temperature = settings[HEAT] / 100
+        temperature = settings[TEMPERATURE] / 100
         turn = Turn(
             array,
             n,

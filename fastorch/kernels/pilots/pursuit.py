@@ -54,7 +54,7 @@ _DAMPING, _MAX_DAMPING = 1e-3, 1e3
 """The initial damping, as a fraction of the curvature, and the damping at which refinement ends."""
 
 
-class Task(NamedTuple):
+class PursuitTask(NamedTuple):
     """The pilots of R users, the settings of their pursuit, and the arrays for its results."""
 
     pilots: NDArray[Any]  # [R, M, T]
@@ -228,7 +228,7 @@ def _pick(memory: _PursuitMemory, slot: int, station: End, probes: End) -> None:
 
 
 @uncounted
-def _pursue(memory: _PursuitMemory, task: Task, station: End, probes: End) -> int:
+def _pursue(memory: _PursuitMemory, task: PursuitTask, station: End, probes: End) -> int:
     """Put the best fit in fits[0], and return the number of slots that any lane has used."""
     best, fit, slots = memory.fits[0], memory.fits[1], task.fits.shape[2]
     for k in range(slots):
@@ -267,7 +267,7 @@ def _pursue(memory: _PursuitMemory, task: Task, station: End, probes: End) -> in
 
 @entry
 def _kernel(
-    memory: _PursuitMemory, task: Task, station: End, probes: End, begin: int, end: int
+    memory: _PursuitMemory, task: PursuitTask, station: End, probes: End, begin: int, end: int
 ) -> None:
     rows, antennas, probe_count = task.pilots.shape
     for group in range(begin, end):
@@ -288,7 +288,7 @@ def _kernel(
                     task.residual[row, m, t] = memory.residual[m, t, row % LANES]
 
 
-def pursue(task: Task, station: End, probes: End, threads: int) -> None:
+def pursue(task: PursuitTask, station: End, probes: End, threads: int) -> None:
     """Fit paths to each user's pilots, and write `task.fits` and `task.residual`."""
     (rows, antennas, probe_count), slots = task.pilots.shape, task.fits.shape[2]
     size = 6 * slots

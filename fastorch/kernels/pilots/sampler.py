@@ -41,7 +41,7 @@ _ENDFIRE_MARGIN = 0.01
 """The term that bounds the prior's density at endfire, where a chain would otherwise stick."""
 
 
-class Task(NamedTuple):
+class SamplerTask(NamedTuple):
     """The pilots of R users, the settings of their chains, and the array for the draws."""
 
     pilots: NDArray[Any]  # [R, M, T]
@@ -165,7 +165,12 @@ def _jump(memory: _SamplerMemory, table: NDArray[Any], ends: Any) -> None:
 
 @uncounted
 def _visit(
-    memory: _SamplerMemory, task: Task, row: int, ends: Any, temperature: float, energy: float
+    memory: _SamplerMemory,
+    task: SamplerTask,
+    row: int,
+    ends: Any,
+    temperature: float,
+    energy: float,
 ) -> None:
     """Update the last path. `energy` is the pilots' energy minus the noise's expected energy."""
     last, ridge, table = task.counts[row] - 1, task.ridge[row] * temperature, task.table[row]
@@ -217,7 +222,7 @@ def _visit(
 
 
 @uncounted
-def _record(memory: _SamplerMemory, task: Task, row: int, ends: Any, first: int) -> None:
+def _record(memory: _SamplerMemory, task: SamplerTask, row: int, ends: Any, first: int) -> None:
     """Draw gains for the chains' directions, and write both out."""
     count = task.counts[row]
     for k in range(count):
@@ -236,7 +241,7 @@ def _record(memory: _SamplerMemory, task: Task, row: int, ends: Any, first: int)
 
 
 @entry
-def _kernel(memory: _SamplerMemory, task: Task, ends: Any, begin: int, end: int) -> None:
+def _kernel(memory: _SamplerMemory, task: SamplerTask, ends: Any, begin: int, end: int) -> None:
     for row in range(begin, end):
         energy = 0.0
         for m in range(task.pilots.shape[1]):
@@ -255,7 +260,7 @@ def _kernel(memory: _SamplerMemory, task: Task, ends: Any, begin: int, end: int)
                 _record(memory, task, row, ends, task.record[sweep])
 
 
-def sample(task: Task, station: End, probes: End, threads: int) -> None:
+def sample(task: SamplerTask, station: End, probes: End, threads: int) -> None:
     """Run 16 chains for each user, and write their draws to `task.draws`."""
     (rows, antennas, probe_count), slots = task.pilots.shape, task.start.shape[2]
 

@@ -37,7 +37,13 @@ from fastorch.learning.networks.lines.network import Architecture, Predictor
 from fastorch.learning.networks.pilots.network import PilotArchitecture, PilotPredictor
 from fastorch.learning.networks.pilots.scope import pilot_lines
 from fastorch.learning.rewards import PENALTY
-from fastorch.learning.training.dataset import SPLIT, VALIDATION, Source, knowledge, warn_of_idle
+from fastorch.learning.training.dataset import (
+    SPLIT,
+    VALIDATION,
+    ProblemSource,
+    knowledge,
+    warn_of_idle,
+)
 from fastorch.model.work import Work
 from fastorch.objectives.base import Objective
 from fastorch.objectives.registry import resolve, to_record
@@ -88,7 +94,7 @@ class Curriculum:
     def __init__(self, source: PathLike | Mapping[str, Any], model: Any = None) -> None:
         values, folder = read_config(source, "predictor")
         self.config = config = Config(**check_table("configuration", values, Config))
-        self._source = Source(config.setting, config.vary, config.file, folder, config.seed)
+        self._source = ProblemSource(config.setting, config.vary, config.file, folder, config.seed)
         self.setting, settings = self._source.base, self._source.settings(config.steps)
         if any(setting.sounds != self.setting.sounds for setting in settings):
             raise ValueError(

@@ -25,7 +25,7 @@ TRAINING, VALIDATION, SPLIT = range(3)
 """What a seed is for."""
 
 
-class Source:
+class ProblemSource:
     """Each step's problem depends on the seed, the step and the process alone."""
 
     def __init__(self, setting: Any, vary: Any, file: Any, folder: Path, seed: int) -> None:
@@ -142,7 +142,9 @@ class ProblemDataset(IterableDataset[Any]):
         truth: bool = False,
     ) -> None:
         self._batch, self._truth = check_integer("batch", batch), truth
-        self._source = source = Source(setting, {} if vary is None else vary, file, Path(), seed)
+        self._source = source = ProblemSource(
+            setting, {} if vary is None else vary, file, Path(), seed
+        )
         self._rank = processes.rank()  # a worker that is spawned has left the process group
         if source.channels is not None:
             check_integer("the number of samples in file", len(source.channels))

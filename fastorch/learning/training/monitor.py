@@ -20,7 +20,7 @@ from fastorch.learning.training.curriculum import Curriculum
 from fastorch.learning.training.placement_figure import placement_figure
 from fastorch.model.work import Work
 from fastorch.solvers.checks import feasible
-from fastorch.solvers.chunks import run_in_pieces
+from fastorch.solvers.chunks import run_in_chunks
 from fastorch.solvers.placement import read_placement
 from fastorch.solvers.solve import solve
 
@@ -30,7 +30,7 @@ def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
     with _unwarned(), torch.no_grad():
         if isinstance(known, Pilots):
             return _points(truth, predict_for(truth, known, model))
-        answer = run_in_pieces(known, "predictor", {"model": model}, False)
+        answer = run_in_chunks(known, "predictor", {"model": model}, False)
     if not feasible(known, answer).all():
         raise ValueError(
             f"{type(model).__name__} returned an infeasible answer; pass its positions through "

@@ -14,9 +14,9 @@ from fastorch.model.problem import CAPACITY
 from fastorch.model.scoring.log_det import log_det
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
+from fastorch.objectives.allocation.beamforming import eigenbeams
 from fastorch.objectives.base import TOLERANCE, Objective, Scene
-from fastorch.objectives.beamforming import eigenbeams
 from fastorch.transforms import amended, by_rows
 
 Groups = Sequence[list[int] | None]

@@ -13,7 +13,7 @@ from fastorch.model.scenes import declares_interchangeable, scene_at, slack_by_n
 from fastorch.model.scoring.log_det import log_det
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.constraints import MET, joined
 
 _SAME = 1e-11

@@ -11,16 +11,18 @@ from fastorch import limits
 from fastorch.channels.plane_waves import receive_factor
 from fastorch.geometry.arrays import FixedArray, coupling_of
 from fastorch.kernels.capacity import coupled, filling, receiver  # noqa: F401
-from fastorch.kernels.climb import Freedom
+from fastorch.kernels.local_ascent import AscentSettings
 from fastorch.kernels.plan import Batch
 from fastorch.model.memory import capacity_bytes
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
-from fastorch.objectives.waterfill import Filling
+from fastorch.objectives.allocation import waterfill
+from fastorch.objectives.allocation.waterfill import Filling
 
 CovariancesAndRates = tuple[Tensor, Tensor]
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
-_STILL = Freedom(_NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0)
+_STILL = AscentSettings(
+    _NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0
+)
 
 
 def as_complex(points: Tensor) -> NDArray[np.complex128]:
@@ -38,7 +40,7 @@ class Compiled:
     """Channels for the kernel. Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or
     else to sample r. `amplitude` `[B, U, 1, 1 or N]` is the √P in `batch`'s gains.
 
-    With `efficiencies`, one for each array, the antennas are coupled. Capacities and slopes hold
+    With `efficiencies`, one for each array, the antennas are coupled. Capacities and gradients hold
     then, but weights are in the kernel's own basis, so `fill` does not.
     """
 
@@ -69,9 +71,9 @@ class Compiled:
         points: Tensor,
         samples: Tensor | None,
         tolerance: float,
-        freedom: Freedom = _STILL,
+        settings: AscentSettings = _STILL,
         start: Tensor | None = None,
-        slopes: bool = False,
+        gradients: bool = False,
         parts: bool = False,
         held: int = 0,
     ) -> filling.Rows:
@@ -86,14 +88,14 @@ class Compiled:
             nats=np.empty(count),
             converged=np.empty(count, bool),
             steps=np.zeros(count, np.int64),
-            slopes=np.empty((count * slopes, 2 * points.shape[1])),
+            gradients=np.empty((count * gradients, 2 * points.shape[1])),
             parts=np.empty((count * parts, users)),
             held=held,
             warm=start is not None,
         )
         threads = torch.get_num_threads()
         filling.fill(
-            self.batch, rows, freedom, tolerance, waterfill.MAX_SWEEPS, threads, self.efficiencies
+            self.batch, rows, settings, tolerance, waterfill.MAX_SWEEPS, threads, self.efficiencies
         )
         return rows
 

@@ -26,10 +26,10 @@ from fastorch.model.scoring.compiled import (
 from fastorch.model.scoring.gradients import with_gradient
 from fastorch.model.scoring.reduced_rows import seems_gram_only
 from fastorch.model.work import Work
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
+from fastorch.objectives.allocation.waterfill import Filling
 from fastorch.objectives.base import TOLERANCE, Scene
 from fastorch.objectives.constraints import MET, joined
-from fastorch.objectives.waterfill import Filling
 
 INFEASIBLE = -1e200
 """The merit of a layout that breaks a constraint is this, times more the larger the violation."""
@@ -192,10 +192,10 @@ class Scorer:
             self.members.rows_of(samples),
             max(tolerance, waterfill.TOLERANCE),
             start=start if start is None else start.flatten(0, 1),
-            slopes=derive,
+            gradients=derive,
         )
         weights = rows.weights.reshape(len(points), self.members.count, *rows.weights.shape[1:])
-        gradients = rows.slopes.reshape(-1, *points.shape[1:]) / math.log(2)
+        gradients = rows.gradients.reshape(-1, *points.shape[1:]) / math.log(2)
         values = torch.from_numpy(rows.nats / math.log(2))
         return values, torch.from_numpy(gradients), torch.from_numpy(weights)
 

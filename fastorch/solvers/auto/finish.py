@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from fastorch.model.scoring.scorer import Scorer
-from fastorch.solvers.auto.engines.plan import scans_waves, settle
+from fastorch.solvers.auto.engines.plan import has_plain_apertures, settle
 from fastorch.solvers.auto.refine import refine, refine_in_kernel
 from fastorch.solvers.placement import Placement
 
@@ -18,7 +18,7 @@ def finish(
 ) -> Placement:
     """`found` is `[B, W, A, 2]`. `given` are the caller's own among the `floors` `[B, A, 2]`."""
     problem, lone = scorer.problem, not scorer.members.is_ensemble
-    if scorer.may_compile and problem.uplink_capacity and lone and scans_waves(problem):
+    if scorer.may_compile and problem.uplink_capacity and lone and has_plain_apertures(problem):
         return _in_kernel(scorer, found, floors, tolerance)
     count, every = len(found), torch.arange(len(found), device=found.device)
     finalists = torch.cat([scorer.layout.project(found), *(own[:, None] for own in given)], 1)

@@ -11,12 +11,12 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.geometry.space import Space
-from fastorch.kernels import climb as kernel
-from fastorch.kernels.climb import Freedom
+from fastorch.kernels import local_ascent as kernel
 from fastorch.kernels.lanes import LANES
+from fastorch.kernels.local_ascent import AscentSettings
 from fastorch.model.memory import scene_bytes
 from fastorch.model.scoring.scorer import Scorer
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.base import TOLERANCE
 
 _PROBE = 0.01
@@ -49,11 +49,11 @@ def refine_in_kernel(
     A layout has converged when a step promises less than `tolerance` times its capacity. The
     points may need a `project`, for rounding and to part antennas that met.
     """
-    freedom = freedom_of(scorer.layout, False)
-    tolerance *= max(1.0, len(freedom.free) / _FEW_COORDINATES) ** 2
+    settings = ascent_settings(scorer.layout, False)
+    tolerance *= max(1.0, len(settings.free) / _FEW_COORDINATES) ** 2
     fill_tolerance = max(tolerance / 30, waterfill.TOLERANCE)
-    freedom = freedom._replace(tolerance=tolerance)
-    rows = scorer.kernel.run_kernel(points, samples, fill_tolerance, freedom, held=held)
+    settings = settings._replace(tolerance=tolerance)
+    rows = scorer.kernel.run_kernel(points, samples, fill_tolerance, settings, held=held)
     return Refined(
         torch.from_numpy(rows.points.reshape(points.shape)),
         torch.from_numpy(rows.nats / math.log(2)),
@@ -64,20 +64,20 @@ def refine_in_kernel(
 
 def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
     """For any problem: the scorer gives the slopes, and the same compiled code takes the steps."""
-    layout, freedom = scorer.layout, freedom_of(scorer.layout, True)
-    if not len(freedom.free):
+    layout, settings = scorer.layout, ascent_settings(scorer.layout, True)
+    if not len(settings.free):
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
-    each = max(8 * len(freedom.free) ** 2, scene_bytes(scorer.problem))
+    each = max(8 * len(settings.free) ** 2, scene_bytes(scorer.problem))
     smoothed, parts = scorer.smoothed(), []
-    if len(smoothed) == 1 and len(freedom.free) > _MANY_COORDINATES:
+    if len(smoothed) == 1 and len(settings.free) > _MANY_COORDINATES:
         tolerance *= _EASIER
     stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
     for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
         here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
         for stage, slack in stages:
-            own = freedom._replace(tolerance=min(slack * tolerance, _LOOSEST))
-            here, converged, taken, factor = climb(stage, here, samples[rows], factor, own)
+            own = settings._replace(tolerance=min(slack * tolerance, _LOOSEST))
+            here, converged, taken, factor = ascend_locally(stage, here, samples[rows], factor, own)
             steps += taken
         parts.append((here, converged, steps))
     reached, converged, steps = map(torch.cat, zip(*parts, strict=True))
@@ -85,15 +85,15 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
     return Refined(reached, scorer.scores(reached, samples), converged, steps)
 
 
-def climb(
-    scorer: Any, points: Tensor, samples: Tensor, factor: Tensor | None, freedom: Freedom
+def ascend_locally(
+    scorer: Any, points: Tensor, samples: Tensor, factor: Tensor | None, settings: AscentSettings
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The points reached, whether they converged, their steps, and their factors.
 
     The scorer needs only `gradient`, and a `space`. Scores are measured from the start in
     units of their own curvature, so any unit climbs alike.
     """
-    inner = max(freedom.tolerance / 30, TOLERANCE)
+    inner = max(settings.tolerance / 30, TOLERANCE)
     first, slope, factor = scorer.gradient(points, samples, factor, inner)
     slope = slope * scorer.space.free
     steepness = slope.flatten(1).norm(dim=1)
@@ -101,22 +101,22 @@ def climb(
     turned = scorer.gradient(scorer.space.project(probe, points), samples, factor, inner)[1]
     bend = (turned * scorer.space.free - slope).flatten(1).norm(dim=1) / _PROBE
     unit = torch.maximum(_BEND_SHARE * bend, steepness)
-    enough = (freedom.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
+    enough = (settings.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
 
-    state = kernel.allocate(len(freedom.slots), len(freedom.free), len(points))
+    state = kernel.allocate(len(settings.slots), len(settings.free), len(points))
     steps = torch.zeros_like(samples)
     origin = scorer.space.origin * scorer.space.free  # the kernel counts from there
     state.point[:] = trials = (points - origin).flatten(1).cpu().numpy().copy()
     rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
     score, slope, tried = first[rows], slope[rows], factor[rows]
-    for step in range(freedom.max_steps):
+    for step in range(settings.max_steps):
         index, scale = rows.cpu().numpy(), unit[rows]
         values = (1 + (score - first[rows]) / scale).cpu().numpy()
         better = torch.from_numpy(values > state.value[index]).to(rows.device)
         factor[rows[better]] = tried[better]
         following, promises = trials[index], np.empty(len(index))
         slopes = (slope.flatten(1) / scale[:, None]).cpu().numpy()
-        kernel.advance_rows(freedom, state, index, following, values, slopes, step, promises)
+        kernel.advance_rows(settings, state, index, following, values, slopes, step, promises)
         trials[index], going = following, promises > enough[index]
         rows = rows[torch.from_numpy(going).to(rows.device)]
         if not len(rows):
@@ -134,7 +134,7 @@ def climb(
 
 
 @lru_cache(32)
-def freedom_of(layout: SearchLayout | Space, apart: bool) -> Freedom:
+def ascent_settings(layout: SearchLayout | Space, apart: bool) -> AscentSettings:
     """With `apart`, even antennas without a spacing never meet. The tolerance is left at 0."""
     movable = layout.free
     free = np.flatnonzero(movable.cpu().numpy())
@@ -148,4 +148,6 @@ def freedom_of(layout: SearchLayout | Space, apart: bool) -> Freedom:
             gaps.append(np.full(len(pairs[-1]), region.gap))
     upper = layout.extent.cpu().numpy().ravel()[free]
     max_steps = 500 + 20 * len(free)  # a few for each coordinate, and room for flat ridges
-    return Freedom(free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), 0.0, max_steps)
+    return AscentSettings(
+        free, slots, upper, np.concatenate(pairs), np.concatenate(gaps), 0.0, max_steps
+    )

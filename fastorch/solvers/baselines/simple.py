@@ -17,15 +17,15 @@ def fixed(problem: Work) -> Placement:
     Listed places, and a table's ports that do not hold such a line, give the first that keep the
     spacing.
     """
-    return _half_wave(problem, "fixed", yardstick(problem, False))
+    return _half_wave(problem, "fixed", half_wave_points(problem, False))
 
 
 def fixed_planar(problem: Work) -> Placement:
     """As `fixed`, but each plane holds the squarest half-wave grid and not a line."""
-    return _half_wave(problem, "fixed-planar", yardstick(problem, True))
+    return _half_wave(problem, "fixed-planar", half_wave_points(problem, True))
 
 
-def yardstick(problem: Work, planar: bool) -> Tensor:
+def half_wave_points(problem: Work, planar: bool) -> Tensor:
     """`[A, 2]`."""
     layout = problem.layout
     points = layout.fixed_planar if planar else layout.fixed

@@ -11,7 +11,7 @@ from fastorch.errors import check_integer, check_positive
 from fastorch.geometry.arrays import on_line
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
+from fastorch.objectives.allocation.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import start_points
 

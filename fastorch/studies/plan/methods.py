@@ -35,7 +35,7 @@ hundreds of times slower than in torch, and a caller's function."""
 
 
 @dataclass(frozen=True)
-class Entrant:
+class StudyMethod:
     """One curve. It holds all that it needs, so a worker reads no file."""
 
     label: str
@@ -73,7 +73,7 @@ def as_table(entry: Any) -> dict[str, Any]:
     return dict(entry) if isinstance(entry, Mapping) else {"method": entry}
 
 
-def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Entrant:
+def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> StudyMethod:
     """From a name, a function, a network, or a table with `method` and options."""
     options = as_table(entry)
     if "method" not in options:
@@ -117,7 +117,7 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Ent
     size = (
         _default_chunk(method, options) if own_chunk is None else check_integer("chunk", own_chunk)
     )
-    return Entrant(label, method, options, setting, own_draws, min(size, BLOCK))
+    return StudyMethod(label, method, options, setting, own_draws, min(size, BLOCK))
 
 
 def _default_chunk(method: Any, options: dict[str, Any]) -> int:

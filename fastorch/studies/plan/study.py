@@ -30,7 +30,7 @@ from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.engines.registry import seconds_each
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, Entrant, as_table, read_entrant
+from fastorch.studies.plan.methods import BLOCK, FORMULAS, StudyMethod, as_table, read_entrant
 from fastorch.studies.plan.settings import as_released, setting_record
 from fastorch.studies.plan.sweep import Point, read_sweep
 from fastorch.studies.run.tasks import Task, task_of
@@ -145,7 +145,7 @@ class Study:
         sweep = read_sweep(values.get("sweep"), base, list(itertools.chain(*free)), folder)
         self.axes, self.parameters, self.points = sweep.axes, list(sweep.axes), sweep.points
 
-        def at(point: Point, index: int) -> Entrant:
+        def at(point: Point, index: int) -> StudyMethod:
             entrant = self.entrants[index]
             swept = {name: value for name, value in point.options.items() if name in free[index]}
             if not swept:
@@ -165,7 +165,7 @@ class Study:
             if not any(own.sets(name) and name not in own.idle_arguments() for own in settings):
                 raise ValueError(f"{name} is set, but has no effect without {need}")
 
-    def _checked(self, point: Point, entrant: Entrant) -> Task:
+    def _checked(self, point: Point, entrant: StudyMethod) -> Task:
         if self.paths is not None and (
             clash := [key for key in RANDOM_ONLY if key in point.setting]
         ):

@@ -12,7 +12,7 @@ from fastorch.errors import check_choice, check_integer, check_table
 from fastorch.estimation.pilots import Pilots
 from fastorch.io.store.channels import fingerprint
 from fastorch.studies.analysis.findings import Findings
-from fastorch.studies.plan.methods import BLOCK, Entrant
+from fastorch.studies.plan.methods import BLOCK, StudyMethod
 from fastorch.studies.run.tasks import Task, task_of
 
 AT_HAND: WeakKeyDictionary[Findings, Callable[[int, int, int, int], Task]] = WeakKeyDictionary()
@@ -68,7 +68,7 @@ def _recorded(
         return read_setting("the study", setting | {key: given[key] for key in lost}, Path())
 
     own = restored(entry["setting"])
-    entrant = Entrant(entry["label"], "fixed", {}, own, entry["draws"], entry["chunk"])
+    entrant = StudyMethod(entry["label"], "fixed", {}, own, entry["draws"], entry["chunk"])
     setting = restored(record["setting or sweep"]["points"][point]["setting"])
     task = task_of(setting, entrant, paths, record["seed"], False)
     return replace(task, first=first, count=count).supplied(paths)

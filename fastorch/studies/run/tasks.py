@@ -32,10 +32,10 @@ from fastorch.solvers import placement as placements
 from fastorch.solvers.auto.engines.general.search import best_variables, completed
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.placement import Placement
-from fastorch.solvers.registry import YARDSTICKS, options_of
+from fastorch.solvers.registry import FIXED_ARRAYS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
-from fastorch.solvers.solve import call_own, solve
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, Entrant
+from fastorch.solvers.solve import call_user_solver, solve
+from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
 from fastorch.studies.plan.sweep import merged
 from fastorch.studies.run.outcomes import (
     ERROR,
@@ -65,7 +65,7 @@ class Draws(NamedTuple):
 class Task:
     """Its outcome depends on its fields alone, so not on the worker or on a resume."""
 
-    entrant: Entrant
+    entrant: StudyMethod
     drawn: Setting
     """The sweep's point, which decides the channels."""
     setting: Setting
@@ -155,7 +155,7 @@ class Task:
         if isinstance(known, Pilots):
             known = Work.of(problem_from(self.setting, known, seed))
         if callable(method):
-            given = call_own(known, method, {"seed": seed} | options)
+            given = call_user_solver(known, method, {"seed": seed} | options)
             if known.variables:  # as for a baseline, choosing those that it left is on its clock
                 with torch.no_grad():
                     given = completed(known, placements.read_placement(known, given), seed=seed)
@@ -216,7 +216,7 @@ class Task:
         capacity, settled = scored.value, scored.converged
         if placement.converged is not None:
             settled = settled & placement.converged
-        placed = feasible(truth, placement) | (entrant.method in YARDSTICKS)
+        placed = feasible(truth, placement) | (entrant.method in FIXED_ARRAYS)
         strict = sender is not None or truth.subject_to
         allowed = capacity.isfinite() & placed & (scored.feasible if strict else True)
         status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
@@ -263,7 +263,7 @@ class Task:
 
 
 def task_of(
-    setting: dict[str, Any], entrant: Entrant, paths: Channel | None, seed: int, keeps: bool
+    setting: dict[str, Any], entrant: StudyMethod, paths: Channel | None, seed: int, keeps: bool
 ) -> Task:
     """For a point's `setting` and any file's `paths`. It only lacks its draws."""
     drawn = Setting.read(setting, paths)

@@ -29,8 +29,8 @@ def test_the_kernel_with_beams_does_as_well_as_torch(downlink):
     users = [ft.FluidArray(2, 3, 0.5), ft.FluidArray(1, 3)]
     wanted = {"objective": ft.SumRate("mmse", [1, 2]), "downlink": downlink}
     problem = ft.Problem(ft.random_paths(4, 2, 4, 3), users, ft.FluidArray(3, 3, 0.5), **wanted)
-    assert linear_compiled.covers(Scorer(Work.of(problem)))
+    assert linear_compiled.CompiledLinear().covers(Scorer(Work.of(problem)))
     fixed, rival = ft.solve(problem, "fixed").value, ft.solve(problem, backend="torch").value
     assert (ft.solve(problem).value - fixed).sum() > 0.99 * (rival - fixed).sum()
     fewer = problem.replace(objective=ft.SumRate("mmse", streams=1))
-    assert not linear_compiled.covers(Scorer(Work.of(fewer)))
+    assert not linear_compiled.CompiledLinear().covers(Scorer(Work.of(fewer)))

@@ -16,9 +16,9 @@ from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers import checks
 from fastorch.solvers.auto.engines import capacity_torch
-from fastorch.solvers.auto.engines.path_reduction import skeleton
+from fastorch.solvers.auto.engines.path_reduction import reduce_paths
 from fastorch.solvers.auto.engines.plan import settle
-from fastorch.solvers.auto.refine import freedom_of
+from fastorch.solvers.auto.refine import ascent_settings
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for
 from tests import oracle
@@ -45,7 +45,7 @@ def test_the_kernel_gives_the_slope_and_each_users_rate(station, users, snr_db):
     problem = make(1, users, 3, ft.FluidArray(2, (2, 2)), station, snr_db, planar=True)
     scorer = Scorer(Work.of(problem))
     points = scorer.layout.draw((1,), generator_for(0))
-    slope = scorer.kernel.run_kernel(points, None, 1e-14, slopes=True).slopes[0] / np.log(2)
+    slope = scorer.kernel.run_kernel(points, None, 1e-14, gradients=True).gradients[0] / np.log(2)
     expected = differences(capacity_of(problem), points.flatten().numpy(), 1e-4)
     np.testing.assert_allclose(slope, expected, atol=2e-3 * abs(expected).max())
     points, _, _, rates, covariance = scorer.report(points)[:5]
@@ -58,7 +58,7 @@ def test_a_climb_starts_from_the_true_curvature():
     problem = make(1, 1, 6, ft.FluidArray(3, (9, 9)), 8, 60, planar=True)
     scorer, capacity = Scorer(Work.of(problem)), capacity_of(problem)
     best = ft.solve(problem, effort="thorough").positions[0]
-    freedom = freedom_of(scorer.layout, False)._replace(tolerance=1.0)
+    freedom = ascent_settings(scorer.layout, False)._replace(tolerance=1.0)
     scorer.kernel.run_kernel(best, None, 1e-12, freedom)
     inverse = filling._memory(filling.sizes_of(scorer.kernel.batch), True, 6, 6)[2].inverse[0]
     bends = -np.log(2) * differences(
@@ -79,7 +79,7 @@ def test_folded_paths_make_the_same_channel(array):
     gain[1, 0], gain[2, 1, 3:] = 0, 0
     paths = ft.Paths.from_cosines(gain, drawn.arrival, drawn.departure)
     scorer = Scorer(Work.of(ft.Problem(paths, array, ft.FixedArray(8))))
-    whole, folded = scorer.kernel.batch, skeleton(scorer.kernel.batch, scorer.layout)
+    whole, folded = scorer.kernel.batch, reduce_paths(scorer.kernel.batch, scorer.layout)
     assert folded.receive.shape[2] < 70 and not folded.receive[2, 1, 3:].any()
     points = scorer.layout.draw((50,), generator_for(0)).view(-1, 2).numpy() @ [1, 1j]
     true, near = (

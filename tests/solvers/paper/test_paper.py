@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 import fastorch as ft
 from benchmarks import reference
 from benchmarks.common import CASES, case_problem, load_case
-from fastorch.objectives import waterfill
+from fastorch.objectives.allocation import waterfill
 from fastorch.solvers.reciprocal import reciprocal_form
 from tests import oracle
 from tests.helpers import close, geometry, make

@@ -24,7 +24,7 @@ from fastorch.learning.ranges import OF_LINES, Ranged, Ranges, ranges_of, widen_
 from fastorch.model.problem import Problem
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
+from fastorch.objectives.allocation.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
 from fastorch.solvers.scope import line_regions

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.paths import Paths
-from fastorch.estimation.doubts import warn_of_doubts
+from fastorch.estimation.checks import warn_of_doubts
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.geometry.arrays import FluidArray, Region, on_line

@@ -11,18 +11,18 @@ from torch import Tensor
 
 from fastorch.kernels.capacity import ensemble
 from fastorch.kernels.capacity import search as kernel
-from fastorch.kernels.capacity.improve import Round
+from fastorch.kernels.capacity.improve import CapacityRound
 from fastorch.model.scoring.compiled import efficiencies
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.base import CompiledEngine
 from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
-from fastorch.solvers.auto.engines.path_reduction import skeleton
+from fastorch.solvers.auto.engines.path_reduction import reduce_paths
 from fastorch.solvers.auto.engines.plan import (
     Rounds,
     Waves,
     check_members,
-    scans_waves,
+    has_plain_apertures,
 )
 
 _SINGLE_SNR = 1e5
@@ -43,11 +43,11 @@ class CompiledCapacity(CapacityEngine, CompiledEngine):
     def covers(self, scorer: Scorer) -> bool:
         problem = scorer.problem
         compiled = scorer.may_compile if not problem.members.is_ensemble else scorer.compiled
-        return problem.uplink_capacity and compiled and scans_waves(problem)
+        return problem.uplink_capacity and compiled and has_plain_apertures(problem)
 
     def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         coupled = scorer.kernel.efficiencies
-        batch = skeleton(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
+        batch = reduce_paths(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
         # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
         if coupled:
             effort = replace(effort, step=effort.step / 2, rounds=max(effort.rounds, 1))
@@ -90,15 +90,19 @@ def _schedule(view: Any, trials: int) -> Rounds:
     if isinstance(view, Waves):
         return _with_contests(trials, len(problem.users), problem.offers.paths)
     # Ports cannot slide, so on a table more rounds gain more than further contests.
-    return *_rounds(2 * trials), Round(2 * (trials > 0), 2 * (trials > 0), contest=True)
+    return *_rounds(2 * trials), CapacityRound(2 * (trials > 0), 2 * (trials > 0), contest=True)
 
 
 @cache
-def _rounds(trials: int) -> tuple[Round, ...]:
+def _rounds(trials: int) -> tuple[CapacityRound, ...]:
     """A plain descent first, then the trials."""
     if not trials:
-        return Round(0, 1, replaced=8), Round(0, 1)
-    return Round(0, 2, replaced=4), *[Round(1, 2, replaced=4)] * (trials - 1), Round(1, 2)
+        return CapacityRound(0, 1, replaced=8), CapacityRound(0, 1)
+    return (
+        CapacityRound(0, 2, replaced=4),
+        *[CapacityRound(1, 2, replaced=4)] * (trials - 1),
+        CapacityRound(1, 2),
+    )
 
 
 @cache
@@ -106,12 +110,17 @@ def _with_contests(trials: int, users: int, paths: int) -> Rounds:
     """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
     if trials <= EFFORTS["balanced"].rounds:
         tries = int(trials > 0 and paths > _MANY_PATHS)
-        rounds = [*_rounds(trials), Round(tries, 2 * tries, contest=True)]
+        rounds = [*_rounds(trials), CapacityRound(tries, 2 * tries, contest=True)]
         if trials > 1 and users > 1 and not tries:  # the contest makes up for what these save
             rounds[0], rounds[-2] = rounds[0]._replace(rough=1), rounds[-2]._replace(patience=1)
         return tuple(rounds)
     if users > _MANY_USERS:
-        long_turns = [Round(3, 2, replaced=4)] * max((trials - 1) // 4, 1)
-        return Round(0, 1, replaced=8), *long_turns, Round(3, 2), Round(3, 2, contest=True)
-    contest = Round(2, 2, contest=True)
+        long_turns = [CapacityRound(3, 2, replaced=4)] * max((trials - 1) // 4, 1)
+        return (
+            CapacityRound(0, 1, replaced=8),
+            *long_turns,
+            CapacityRound(3, 2),
+            CapacityRound(3, 2, contest=True),
+        )
+    contest = CapacityRound(2, 2, contest=True)
     return *_rounds(trials), contest, *[contest._replace(patience=2)] * (trials - 2)

@@ -19,7 +19,7 @@ from fastorch.kernels.progress import advance
 from fastorch.model.memory import capacity_bytes
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
-from fastorch.objectives.waterfill import streams_capacity, water_fill, whitened_gram
+from fastorch.objectives.allocation.waterfill import streams_capacity, water_fill, whitened_gram
 from fastorch.solvers.auto.effort import Effort, candidates
 from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
 from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining_form

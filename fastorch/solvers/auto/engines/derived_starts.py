@@ -12,7 +12,7 @@ from fastorch.geometry.arrays import FixedArray
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, Effort, effort_for
 from fastorch.solvers.auto.engines.base import Engine, Request, eased_for_members
-from fastorch.solvers.auto.engines.plan import scans_waves
+from fastorch.solvers.auto.engines.plan import has_plain_apertures
 
 
 def users_only_start(problem: Work, request: Request) -> Tensor:
@@ -50,11 +50,11 @@ class CapacityEngine(Engine):
     """What the searches for an uplink's capacity on plane waves share."""
 
     def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
-        if problem.plain and scans_waves(problem):
+        if problem.plain and has_plain_apertures(problem):
             return [users_only_start(problem, request), *given]
         return super().starts(problem, request, given)
 
     def effort(self, problem: Work, name: str) -> Effort:
         # A fluid base station links every antenna to every other, so one search often ends low.
-        station_runs = 2 if problem.plain and scans_waves(problem) else 1
+        station_runs = 2 if problem.plain and has_plain_apertures(problem) else 1
         return eased_for_members(problem, effort_for(name, problem.layout, station_runs))

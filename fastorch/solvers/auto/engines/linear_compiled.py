@@ -10,8 +10,8 @@ import fastorch.kernels.linear.beams  # noqa: F401
 from fastorch.channels.link import typical_energy
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
-from fastorch.kernels.linear.rule import DETERMINANT, FULL, PRICED, RATES, SHARES, Rule
-from fastorch.kernels.linear.search import Round
+from fastorch.kernels.linear.rule import DETERMINANT, FULL, RATES, SHARES, WMMSE, Rule
+from fastorch.kernels.linear.search import LinearRound
 from fastorch.kernels.plan import Batch
 from fastorch.model.scoring.compiled import compiled_waves
 from fastorch.model.scoring.scorer import Scorer
@@ -24,7 +24,7 @@ from fastorch.solvers.auto.engines.plan import (
     Waves,
     centres_of,
     check_members,
-    scans_waves,
+    has_plain_apertures,
 )
 
 _SINGLE_STRAIN = 3e3
@@ -44,7 +44,7 @@ _USUAL = 32
 _MOST_STREAMS = 16
 """For users with several antennas; twice that for a downlink's precoder. With more, torch is as
 quick or finds more, since it need not give every antenna a stream."""
-_HEAT, _GUIDE_HEAT = (50, 10), (100, 30)
+_TEMPERATURE, _GUIDE_TEMPERATURE = (50, 10), (100, 30)
 """The first and last round's, in percent."""
 _GUIDE_ROUNDS = 3
 """For each of the effort's."""
@@ -56,7 +56,7 @@ def rule_of(problem: Work) -> Rule | None:
     if not goal.rule_covers(most):
         return None
     rule = goal.rule(len(problem.users), problem.downlink)
-    precoded = rule is not None and rule.powers == PRICED
+    precoded = rule is not None and rule.powers == WMMSE
     crowded = most > 1 and len(problem.users) * most > _MOST_STREAMS * (1 + precoded)
     return None if crowded else rule
 
@@ -73,7 +73,11 @@ class CompiledLinear(CompiledEngine):
     """An objective that declares a `Rule`, on plane waves."""
 
     def covers(self, scorer: Scorer) -> bool:
-        return scorer.compiled and scans_waves(scorer.problem) and bool(rule_of(scorer.problem))
+        return (
+            scorer.compiled
+            and has_plain_apertures(scorer.problem)
+            and bool(rule_of(scorer.problem))
+        )
 
     def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
         problem = budgeted(scorer.problem)
@@ -148,24 +152,30 @@ def _schedules(problem: Work, effort: Effort) -> tuple[Rounds, Rounds]:
     tries = effort.tries * max(_moving(problem), _USUAL) // _USUAL if many else _ALL
     if problem.antennas > 1:
         guide = _annealed(
-            _GUIDE_ROUNDS * effort.rounds, _GUIDE_HEAT, tries, max(_moving(problem), 1)
+            _GUIDE_ROUNDS * effort.rounds, _GUIDE_TEMPERATURE, tries, max(_moving(problem), 1)
         )
         if many:
             return guide, _kicked(effort.rounds // 2, 2 * tries, 4, 1)
         return guide, _kicked(5 * effort.rounds, tries, 2, 2)
     if many:
-        return (), _annealed(effort.rounds, _HEAT, tries, 16)
+        return (), _annealed(effort.rounds, _TEMPERATURE, tries, 16)
     return (), _kicked(max(3 * effort.rounds, 1), tries, 1, 2)
 
 
 def _kicked(trials: int, tries: int, held: int, sweeps: int) -> Rounds:
     """A descent, the trials, and a last settling."""
-    plain = Round(tries, held)
+    plain = LinearRound(tries, held)
     trial = plain._replace(kicks=2, replaced=3)
     return plain._replace(sweeps=sweeps, replaced=4), *[trial] * trials, plain
 
 
-def _annealed(count: int, heat: tuple[int, int], tries: int, held: int) -> Rounds:
-    plain = Round(tries, held)
-    cooling = [plain._replace(heat=int(own), replaced=7) for own in np.linspace(*heat, count)]
-    return plain._replace(sweeps=2, replaced=4, heat=heat[0] * bool(count)), *cooling, plain
+def _annealed(count: int, temperature: tuple[int, int], tries: int, held: int) -> Rounds:
+    plain = LinearRound(tries, held)
+    cooling = [
+        plain._replace(temperature=int(own), replaced=7) for own in np.linspace(*temperature, count)
+    ]
+    return (
+        plain._replace(sweeps=2, replaced=4, temperature=temperature[0] * bool(count)),
+        *cooling,
+        plain,
+    )

@@ -20,7 +20,7 @@ _MARGIN = 1.05
 """The error gathers at the edges, so the fit covers this much more than the aperture."""
 
 
-def skeleton(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
+def reduce_paths(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
     """`batch` with each user's paths folded into as few as will do, and padded with zero gains.
 
     Coupled antennas can raise an error's energy by 1 / `loss`, where `loss` is 1 − efficiency.

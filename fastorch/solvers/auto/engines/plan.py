@@ -31,7 +31,7 @@ _SINGLE_SIZE = 200.0
 """Up to this many wavelengths, float32 resolves positions."""
 
 
-def scans_waves(problem: Work) -> bool:
+def has_plain_apertures(problem: Work) -> bool:
     """Whether it has plane waves and plain apertures, so that a kernel can compute any vector."""
     layout = problem.layout
     return problem.offers.plane_waves and not (

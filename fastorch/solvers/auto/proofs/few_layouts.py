@@ -5,7 +5,7 @@ from torch import Tensor
 
 from fastorch.model.scoring.sampled_checks import seems_local
 from fastorch.model.work import Work
-from fastorch.solvers.auto.engines.plan import scans_waves
+from fastorch.solvers.auto.engines.plan import has_plain_apertures
 from fastorch.solvers.baselines.exhaustive import (
     affordable_layouts,
     exhaustive,
@@ -27,7 +27,7 @@ def covers(problem: Work) -> bool:
     in_torch = not (goal.is_fama or goal.rule(len(problem.users), problem.downlink))
     if problem.joint or in_torch:
         return 0 < layout_count(problem, most) <= most
-    if scans_waves(problem) or (count := layout_count(problem, most)) > max(most, _FEW):
+    if has_plain_apertures(problem) or (count := layout_count(problem, most)) > max(most, _FEW):
         return False
     return count <= _FEW or not seems_local(problem)
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry.slots import region_slots
-from fastorch.model.moving_arrays import has_movers, movers_of
+from fastorch.model.moving_arrays import moving_arrays_of, one_end_moves
 from fastorch.model.work import Work
 from fastorch.solvers.scope import start_points
 
@@ -19,7 +19,7 @@ def covers(problem: Work) -> bool:
         return False
     if not problem.goal.rises_with_energy or problem.joint or problem.members.is_ensemble:
         return False
-    if not has_movers(problem):
+    if not one_end_moves(problem):
         return False
     region = next(problem.layout.fluid(), (None, None))[0]
     return bool(region and region.ports and region_slots(region, 0).exact)
@@ -31,5 +31,5 @@ def search(problem: Work) -> tuple[Tensor, Tensor]:
     places, unit = slots.places.flatten(0, 1), problem.changed(snr_db=problem.snr_db.new_zeros(()))
     for rows, own in unit.chunks(limits.chunk_size(8 * len(places) * (region.antennas + 2))):
         if len(own):
-            points[rows, part] = slots.best(movers_of(own).strengths(places)[:, 0])
+            points[rows, part] = slots.best(moving_arrays_of(own).strengths(places)[:, 0])
     return points, torch.ones_like(points[:, 0, 0], dtype=torch.bool)

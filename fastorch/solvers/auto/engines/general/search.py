@@ -6,7 +6,6 @@ worst give way to the best. In the end the leaders climb on, while the constrain
 """
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,7 @@ from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.base import Engine, Request
 from fastorch.solvers.auto.engines.general.merit import STIFFNESS, Best, Crowd, Merit, crowd_at
 from fastorch.solvers.auto.engines.starts import half_wave_starts
-from fastorch.solvers.auto.refine import climb, freedom_of
+from fastorch.solvers.auto.refine import ascend_locally, ascent_settings
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
@@ -78,7 +77,12 @@ class GeneralSearch(Engine):
         ]
 
     def refine(
-        self, scorer: Scorer, found: list[_Finalists], starts: list[Tensor], given: list[Tensor], effort: Effort
+        self,
+        scorer: Scorer,
+        found: list[_Finalists],
+        starts: list[Tensor],
+        given: list[Tensor],
+        effort: Effort,
     ) -> Placement:
         parts = [polish(*finalists, tolerance=effort.tolerance) for finalists in found]
         points, converged, steps = map(torch.cat, zip(*parts, strict=True))
@@ -146,10 +150,10 @@ def _ranked(crowd: Crowd, count: int, size: int, replaced: int) -> Crowd:
 
 def _climbed(merit: Merit, crowd: Crowd) -> tuple[Crowd, Tensor]:
     """The crowd after a round's climb, and how far outside the constraints each layout is left."""
-    freedom = freedom_of(merit.space, True)
-    freedom = freedom._replace(tolerance=_ROUGH, max_steps=_STEPS + len(freedom.free) // 4)
+    settings = ascent_settings(merit.space, True)
+    settings = settings._replace(tolerance=_ROUGH, max_steps=_STEPS + len(settings.free) // 4)
     rows = torch.arange(len(crowd.points), device=crowd.points.device)
-    points, _, _, factor = climb(merit, crowd.points, rows, crowd.factor, freedom)
+    points, _, _, factor = ascend_locally(merit, crowd.points, rows, crowd.factor, settings)
     crowd, found = merit.settled(points, factor, _ROUGH)
     outside = merit.outside(found.slack)
     lost = (outside >= _LOST) & merit.has_met
@@ -195,9 +199,9 @@ def polish(
     leader = crowd.prices[:: len(crowd.points) // count]
     crowd = Crowd._make(map(torch.cat, zip(crowd, own._replace(prices=leader), strict=True)))
     converged, steps = torch.zeros_like(everyone, dtype=torch.bool), torch.zeros_like(everyone)
-    freedom = freedom_of(space, True)
+    settings = ascent_settings(space, True)
     constrained = bool(crowd.prices.shape[1])
-    freedom = freedom._replace(max_steps=60 + len(freedom.free)) if constrained else freedom
+    settings = settings._replace(max_steps=60 + len(settings.free)) if constrained else settings
     for turn in range(_PASSES if constrained else 1):
         merit = Merit(
             joint,
@@ -209,8 +213,8 @@ def polish(
         )
         rows = torch.arange(len(samples), device=samples.device)
         # What is left by now is a last small violation, which is worth next to nothing.
-        finer = freedom._replace(tolerance=max(tolerance / 10 ** max(turn - 2, 1), 1e-16))
-        points, done, taken, factor = climb(merit, crowd.points, rows, crowd.factor, finer)
+        finer = settings._replace(tolerance=max(tolerance / 10 ** max(turn - 2, 1), 1e-16))
+        points, done, taken, factor = ascend_locally(merit, crowd.points, rows, crowd.factor, finer)
         crowd, found = merit.settled(space.project(points, crowd.points), factor, tolerance)
         best.note(crowd.points, samples, found)
         steps += torch.zeros_like(steps).scatter_reduce(0, samples, taken, "amax")

@@ -29,7 +29,7 @@ _MIN_COSINE = 1e-4
 stays well conditioned."""
 
 
-class Freedom(NamedTuple):
+class AscentSettings(NamedTuple):
     """The free coordinates, constraints and stopping rule of a local ascent.
 
     Coordinates list each antenna's x, then its y, in wavelengths.
@@ -74,7 +74,7 @@ def allocate(coordinates: int, n: int, lanes: int = LANES) -> AscentState:
 
 @entry
 def advance_rows(
-    freedom: Freedom,
+    freedom: AscentSettings,
     state: AscentState,
     rows: NDArray[np.int64],
     trials: Vector,
@@ -97,7 +97,7 @@ def advance_rows(
 
 @uncounted
 def advance(
-    freedom: Freedom,
+    freedom: AscentSettings,
     state: AscentState,
     lane: int,
     trial: Vector,
@@ -187,7 +187,7 @@ def _bfgs_update(inverse: Vector, step: Vector, change: Vector, image: Vector) -
 
 
 @uncounted
-def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vector) -> float:
+def _worst_violation(freedom: AscentSettings, point: Vector, step: Vector, normal: Vector) -> float:
     """Return the largest constraint violation of `step`, and put its inward normal in `normal`."""
     free, slots, upper, pairs, gaps = (
         freedom.free,
@@ -227,7 +227,7 @@ def _worst_violation(freedom: Freedom, point: Vector, step: Vector, normal: Vect
 
 @uncounted
 def _best_step(
-    freedom: Freedom,
+    freedom: AscentSettings,
     state: AscentState,
     point: Vector,
     gradient: Vector,
