@@ -1,4 +1,4 @@
-"""`python -m fastorch`."""
+"""Runs the command line as `python -m fastorch`."""
 
 from fastorch.cli import main
 

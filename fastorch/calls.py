@@ -1,4 +1,4 @@
-"""Calling a caller's function: it gets what it names, and any fault is laid at its door."""
+"""Calls the user's functions with the arguments that they name, and names them in any error."""
 
 import inspect
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -15,17 +15,22 @@ from torch import Tensor
 from fastorch.tensors import as_array
 
 PLACES = ("positions", "bs_positions")
+"""The names of the arguments that receive the antennas' positions."""
 RESERVED = (*PLACES, "channel", "power")
+"""The argument names that fastorch supplies itself, which no data or variable may take."""
 _STRICT = ContextVar("strict", default=False)
 
 
 class NoGradientError(RuntimeError):
-    """A function broke the graph, so a search must take differences."""
+    """The user's function returned no autograd graph, so a search must use finite differences."""
 
 
 @contextmanager
 def needing_gradients() -> Iterator[None]:
-    """Within it, a function that drops its arguments' graph says so, and passes no slope of 0."""
+    """Raise `NoGradientError` in this block if a user's function drops its arguments' graph.
+
+    Otherwise the missing gradient would be taken for zero.
+    """
     token = _STRICT.set(True)
     try:
         yield
@@ -35,7 +40,7 @@ def needing_gradients() -> Iterator[None]:
 
 @dataclass(frozen=True)
 class Absent:
-    """Stands for a function in a loaded solution, which stores its name and never its code."""
+    """A placeholder for a function in a loaded solution, which stores its name but not its code."""
 
     __name__: str
 
@@ -44,13 +49,14 @@ class Absent:
 
 
 def name_of(function: Any) -> str:
+    """Return the name of a function, or the class name of any other callable."""
     inner = getattr(function, "func", function)  # of a functools.partial
     return str(getattr(inner, "__name__", type(inner).__name__))
 
 
 @dataclass(frozen=True)
 class Callee:
-    """`role` is "channel", "objective" or "constraint"."""
+    """A user's function and its `role`, which is "channel", "objective" or "constraint"."""
 
     role: str
     function: Callable[..., Any]
@@ -60,29 +66,36 @@ class Callee:
 
     @cached_property
     def _parameters(self) -> list[inspect.Parameter]:
-        own = self.function
+        function = self.function
         try:
-            signature = inspect.signature(own.forward if isinstance(own, torch.nn.Module) else own)
+            signature = inspect.signature(
+                function.forward if isinstance(function, torch.nn.Module) else function
+            )
         except ValueError:  # built-in functions have none
             return [inspect.Parameter("channel", inspect.Parameter.POSITIONAL_ONLY)]
-        bound = getattr(own, "keywords", {})
+        bound = getattr(function, "keywords", {})
         return [p for p in signature.parameters.values() if p.name not in bound]
 
     def names(self, name: str) -> bool:
-        return any(own.name == name for own in self._parameters)
+        """Whether the function has a parameter called `name`."""
+        return any(parameter.name == name for parameter in self._parameters)
 
     def arguments(self, supplied: Collection[str]) -> dict[inspect.Parameter, str]:
-        """What each parameter gets. An objective's first gets the channel, if nothing else."""
+        """Map the function's parameters to the names of the supplied values that they receive.
+
+        An objective that does not name `channel` gets it as its first argument, unless that
+        argument names another supplied value.
+        """
         chosen = {}
-        for number, own in enumerate(self._parameters):
-            open_ended = own.kind in (own.VAR_POSITIONAL, own.VAR_KEYWORD)
-            if own.name in supplied and not open_ended:
-                chosen[own] = own.name
-            elif self._takes_channel(number, own):
-                chosen[own] = "channel"
-            elif own.default is own.empty and not open_ended:
+        for number, parameter in enumerate(self._parameters):
+            open_ended = parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD)
+            if parameter.name in supplied and not open_ended:
+                chosen[parameter] = parameter.name
+            elif self._takes_channel(number, parameter):
+                chosen[parameter] = "channel"
+            elif parameter.default is parameter.empty and not open_ended:
                 raise ValueError(
-                    f"{self} has the argument {own.name!r}, which nothing supplies. It "
+                    f"{self} has the argument {parameter.name!r}, which nothing supplies. It "
                     + "must take the channel first, and "
                     * (self.role == "objective" and number > 0)
                     + f"may name {', '.join(supplied)}; give others as data or variables, or fix "
@@ -90,33 +103,34 @@ class Callee:
                 )
         return chosen
 
-    def _takes_channel(self, number: int, own: inspect.Parameter) -> bool:
+    def _takes_channel(self, number: int, parameter: inspect.Parameter) -> bool:
         named = any(other.name == "channel" for other in self._parameters)
-        by_place = own.kind not in (own.KEYWORD_ONLY, own.VAR_KEYWORD)
-        return self.role == "objective" and not number and by_place and not named
+        positional = parameter.kind not in (parameter.KEYWORD_ONLY, parameter.VAR_KEYWORD)
+        return self.role == "objective" and not number and positional and not named
 
     def __call__(self, supplied: Mapping[str, Tensor]) -> Tensor:
+        """Call the function with copies of the tensors that it names, and return its tensor."""
         if isinstance(self.function, Absent):
-            mend = {"channel": "paths=...", "constraint": "subject_to=[...]"}.get(self.role)
+            remedy = {"channel": "paths=...", "constraint": "subject_to=[...]"}.get(self.role)
             raise ValueError(
                 f"the {self} is a function, and files hold only its name; give it again with "
-                f"problem.replace({mend or f'objective={self.function.__name__}'})"
+                f"problem.replace({remedy or f'objective={self.function.__name__}'})"
             )
-        by_place, by_name, chosen = [], {}, self.arguments(supplied)
-        for own, name in chosen.items():
+        positional, keywords, chosen = [], {}, self.arguments(supplied)
+        for parameter, name in chosen.items():
             copy = supplied[name].clone()  # so that working in place cannot spoil the search
-            if own.name != name or own.kind is own.POSITIONAL_ONLY:
-                by_place.append(copy)
+            if parameter.name != name or parameter.kind is parameter.POSITIONAL_ONLY:
+                positional.append(copy)
             else:
-                by_name[name] = copy
+                keywords[name] = copy
         try:
-            value = self.function(*by_place, **by_name)
+            value = self.function(*positional, **keywords)
         except Exception as error:
             given = ", ".join(f"{name} {list(supplied[name].shape)}" for name in chosen.values())
             guess = [f"; nothing supplies {p.name!r}, so it got the channel" for p in chosen]
-            stray = guess[0] if by_place and chosen and "channel" in chosen.values() else ""
-            message = f"{self} raised {type(error).__name__}: {error} (given {given}{stray})"
-            raise _blamed(error, message) from error
+            hint = guess[0] if positional and chosen and "channel" in chosen.values() else ""
+            message = f"{self} raised {type(error).__name__}: {error} (given {given}{hint})"
+            raise _as_value_error(error, message) from error
         if isinstance(value, np.ndarray):
             value = torch.tensor(value.copy(), device=supplied["positions"].device)
         if not isinstance(value, Tensor):
@@ -127,12 +141,16 @@ class Callee:
         return value
 
     def require_real(self, value: Tensor) -> Tensor:
+        """Return the function's result in float64, or raise a `ValueError` if it is complex."""
         if value.is_complex():
             raise ValueError(f"{self} returned complex values; take .real or .abs()")
         return value.double()
 
     def require_finite(self, value: Tensor, but: float | None = None) -> Tensor:
-        """`but` is the one infinity that it may return."""
+        """Return the function's result, or raise a `ValueError` if it is not finite.
+
+        `but` is the one infinity, positive or negative, that the function may return.
+        """
         found = as_array(value)
         if not np.isfinite(found).all() and (bad := ~np.isfinite(found) & (found != but)).any():
             kind = "NaN" if np.isnan(found).any() else "infinity"
@@ -146,12 +164,12 @@ class Callee:
         return value
 
 
-def _blamed(error: Exception, message: str) -> Exception:
-    """A `ValueError` that is of the error's kind too, so that a handler of either catches it."""
+def _as_value_error(error: Exception, message: str) -> Exception:
+    """Build a `ValueError` that also has the type of `error`, so that either handler catches it."""
     members = {"__str__": lambda _: message, "__reduce__": lambda _: (ValueError, (message,))}
     try:
         bases = (type(error),) if isinstance(error, ValueError) else (type(error), ValueError)
-        kind: Any = type(type(error).__name__, bases, members)
-        return kind(message)
-    except Exception:  # the kind takes other arguments, or no subclass
+        error_type: Any = type(type(error).__name__, bases, members)
+        return error_type(message)
+    except Exception:  # the type takes other arguments, or cannot be subclassed
         return ValueError(message)

@@ -28,7 +28,7 @@ class NotApplicableError(ValueError):
 
 
 class FastorchWarning(UserWarning):
-    """The answer stands, but is probably not what the caller meant to ask for.
+    """The result is valid, but is probably not what the user meant to ask for.
 
     It is the base of all the package's warnings.
 
@@ -54,7 +54,7 @@ class ConvergenceWarning(FastorchWarning):
 
 
 class CrowdingWarning(FastorchWarning):
-    """Antennas stand so close that a model without coupling misleads."""
+    """Antennas are so close that a model without mutual coupling is misleading."""
 
 
 def warn(message: str, category: type[Warning] = FastorchWarning) -> None:
@@ -68,11 +68,12 @@ def warn(message: str, category: type[Warning] = FastorchWarning) -> None:
 
 
 def _plain(value: Any) -> Any:
-    """A tensor or array without axes, as the Python number in it."""
+    """Convert a tensor or array without axes to a Python number, and leave other values alone."""
     return value.item() if getattr(value, "ndim", None) == 0 else value
 
 
 def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) -> int:
+    """Return `value` as an int, or raise a `ValueError` unless it is an integer in [low, high]."""
     value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, (int, numbers.Integral)):
         raise ValueError(f"{name} must be a whole number, not {value!r}")
@@ -81,11 +82,13 @@ def check_integer(name: str, value: Any, low: int = 1, high: int | None = None) 
 
 
 def warn_of_lost_graph(name: str, value: Any) -> None:
+    """Warn if `value` requires a gradient, because it is about to be read as plain numbers."""
     if getattr(value, "requires_grad", False):
         warn(f"{name} is read as plain numbers, so no gradient will reach it; detach it")
 
 
 def check_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf) -> float:
+    """Return `value` as a float, or raise a `ValueError` unless it is finite and in [low, high]."""
     warn_of_lost_graph(name, value)
     value = _plain(value)
     real = isinstance(value, (float, int, numbers.Real)) and not isinstance(value, bool)
@@ -96,6 +99,7 @@ def check_number(name: str, value: Any, low: float = -math.inf, high: float = ma
 
 
 def check_positive(name: str, value: Any) -> float:
+    """Return `value` as a float, or raise a `ValueError` unless it is finite and above 0."""
     if (number := check_number(name, value)) <= 0:
         raise ValueError(f"{name} must be above 0, not {value!r}")
     return number
@@ -109,10 +113,12 @@ def _check_range(name: str, value: float, low: float, high: float) -> None:
 
 
 def check_seed(seed: Any) -> int:
+    """Return `seed` as an int, or raise a `ValueError` unless it is an integer in [0, 2⁶³)."""
     return check_integer("seed", seed, 0, 2**63 - 1)
 
 
 def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """Return `value` if it is in `choices`, or raise a `ValueError` that suggests the closest."""
     choices = list(choices)
     if isinstance(value, str) and value in choices:
         return value
@@ -123,7 +129,10 @@ def check_choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def check_table(where: str, values: Any, keys: Any) -> dict[str, Any]:
-    """`values` as a dict, if it has only the given keys (or a dataclass's fields)."""
+    """Return `values` as a dict, or raise a `ValueError` if it has a key that is not in `keys`.
+
+    `keys` may be a dataclass, whose fields are then the allowed keys.
+    """
     if not isinstance(values, Mapping):
         raise ValueError(f"{where} must be a table of keys and values, not {values!r}")
     if dataclasses.is_dataclass(keys):

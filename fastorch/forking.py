@@ -1,4 +1,4 @@
-"""What a forked child must forget: it inherits the state of threads, but not the threads."""
+"""Resets locks and thread pools in a forked child, which inherits their state but no threads."""
 
 import sys
 import threading
@@ -6,8 +6,8 @@ from functools import cached_property
 
 
 def after_fork() -> None:
-    """Imports nothing: what has not been loaded has no state to mend."""
-    # OpenMP would wait for ever for the parent's threads, but with one it asks for none.
+    """Reset the libraries that are loaded. Nothing is imported: the others have no state yet."""
+    # OpenMP would wait for ever for the parent's threads, unless it is limited to one thread.
     if set_threads := getattr(sys.modules.get("torch"), "set_num_threads", None):
         set_threads(1)
     # tqdm's own thread takes this lock every few seconds, even if no bar is shown.
@@ -18,9 +18,12 @@ def after_fork() -> None:
 
 
 def _unlock_properties() -> None:
-    """Each cached property has one lock for all objects, which a solve on another thread holds."""
-    ours = [module for name, module in list(sys.modules.items()) if name.startswith("fastorch.")]
-    for kind in (v for module in ours if module for v in vars(module).values()):
-        for member in vars(kind).values() if isinstance(kind, type) else ():
+    """Replace the lock of each cached property, which a solve on another thread may have held.
+
+    Before Python 3.12, a cached property has one lock for all the instances of its class.
+    """
+    modules = [module for name, module in list(sys.modules.items()) if name.startswith("fastorch.")]
+    for value in (v for module in modules if module for v in vars(module).values()):
+        for member in vars(value).values() if isinstance(value, type) else ():
             if isinstance(member, cached_property):
                 vars(member)["lock"] = threading.RLock()

@@ -12,8 +12,8 @@ from fastorch.tensors import identity, log_abs_det
 
 __all__ = ["capacity", "channel"]
 
-_FEW = 64
-"""For so few paths, one complex exponential is quicker than a cosine and a sine."""
+_FEW_PATHS = 64
+"""Up to this many paths in all, one complex exponential is quicker than a cosine and a sine."""
 
 
 def channel(
@@ -40,21 +40,21 @@ def channel(
         >>> g.angle().rad2deg().round().tolist()
         [[[0.0, 90.0]]]
     """
-    heard = _wave(bs_positions[..., None, :, None], aoa, -2 * math.pi)
-    sent = gain.unsqueeze(-1) * _wave(positions.unsqueeze(-2), aod, 2 * math.pi, -1)
-    heard, sent = _alike(heard, sent)
-    return heard @ sent
+    receive = _wave(bs_positions[..., None, :, None], aoa, -2 * math.pi)
+    transmit = gain.unsqueeze(-1) * _wave(positions.unsqueeze(-2), aod, 2 * math.pi, -1)
+    receive, transmit = _promoted(receive, transmit)
+    return receive @ transmit
 
 
-def _wave(places: Tensor, angles: Tensor, turn: float, axis: int = -2) -> Tensor:
+def _wave(positions: Tensor, angles: Tensor, wavenumber: float, axis: int = -2) -> Tensor:
     cosines = angles.cos().unsqueeze(axis)
-    if not torch.compiler.is_compiling() and cosines.numel() <= _FEW:
-        return (places * (cosines * (1j * turn))).exp()
-    phase = places * (turn * cosines)
+    if not torch.compiler.is_compiling() and cosines.numel() <= _FEW_PATHS:
+        return (positions * (cosines * (1j * wavenumber))).exp()
+    phase = positions * (wavenumber * cosines)
     return torch.complex(phase.cos(), phase.sin())
 
 
-def _alike(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+def _promoted(one: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
     if one.dtype == other.dtype:
         return one, other
     dtype = torch.promote_types(one.dtype, other.dtype)
@@ -78,11 +78,11 @@ def capacity(channel: Tensor, covariance: Tensor) -> Tensor:
         >>> round(ft.functional.capacity(identity, 3 * identity).item(), 6)  # 2 log2(1 + 3)
         4.0
     """
-    channel, covariance = _alike(channel, covariance)
+    channel, covariance = _promoted(channel, covariance)
     users, rows, antennas = channel.shape[-3:]
     if rows <= users * antennas:
         product = (channel @ covariance @ channel.mH).sum(-3)
     else:  # det(I + Q G^H G), on the smaller side
-        beside = channel.movedim(-3, -2).flatten(-2)
-        product = (covariance @ (beside.mH @ beside).unflatten(-2, (users, -1))).flatten(-3, -2)
+        stacked = channel.movedim(-3, -2).flatten(-2)
+        product = (covariance @ (stacked.mH @ stacked).unflatten(-2, (users, -1))).flatten(-3, -2)
     return log_abs_det(product + identity(product)) / math.log(2)

@@ -1,4 +1,4 @@
-"""Ctrl-C that ends a command or a study, wherever it lands.
+"""Makes sure that Ctrl-C ends a command or a study, whatever code is running at that moment.
 
 A solver may catch the interrupt, an import or a compiler may turn it into an error of its own, and
 in a destructor Python only prints it. A study would then carry on, and store that draw as failed.
@@ -13,17 +13,21 @@ from contextlib import contextmanager
 from typing import Any
 
 _RETRY_SECONDS = 0.05
-"""Time to leave the destructor that lost an interrupt."""
+"""The delay before a lost interrupt is raised again, so that the destructor has time to return."""
 _SEEN = threading.Event()
 
 
 class _Interrupt(KeyboardInterrupt):
-    """Once the plain class has passed through `exec`, Python ends by the signal, caught or not."""
+    """The interrupt that this module raises.
+
+    Once a plain `KeyboardInterrupt` has passed through `exec`, Python exits by the signal even if
+    the exception is caught. A subclass avoids that.
+    """
 
 
 @contextmanager
 def insisting_on_interrupts() -> Iterator[None]:
-    """After Ctrl-C this ends in KeyboardInterrupt, whoever caught it on the way."""
+    """End this block with `KeyboardInterrupt` after a Ctrl-C, even if code inside it caught one."""
     previous, report = signal.getsignal(signal.SIGINT), sys.unraisablehook
     if threading.current_thread() is not threading.main_thread() or not callable(previous):
         yield

@@ -1,4 +1,4 @@
-"""The sizes past which input is refused, before any memory is taken."""
+"""Limits on the size of input, which are checked before any memory is allocated."""
 
 import errno
 import re
@@ -8,44 +8,48 @@ from contextlib import contextmanager
 from fastorch.errors import warn
 
 USERS = 256
+"""The largest number of users."""
 PATHS = 4096
-"""For each user."""
+"""The largest number of paths per user."""
 ANTENNAS = 512
-"""For each user, and for a fluid base station."""
+"""The largest number of antennas of a user or of a fluid base station."""
 FIXED_ANTENNAS = 65_536
-"""For a fixed base station."""
+"""The largest number of antennas of a fixed base station."""
 SIZE = 10_000.0
-"""Wavelengths."""
+"""The largest side of an aperture, in wavelengths."""
 PORTS = 1_000_000
+"""The largest number of ports of one array."""
 MEMBERS = 100_000
-"""Of an ensemble: its draws or subcarriers."""
+"""The largest number of members (draws or subcarriers) of an ensemble."""
 RECEIVED_SNR_DB = 140.0
-"""Past this, noise is lost to rounding beside the signal, even in float64."""
+"""The highest received SNR. Above it, rounding loses the noise beside the signal in float64."""
 ARRAY_BYTES = 4 * 2**30
-"""The most that one array of results or working values may take."""
+"""The most memory that one array of results or working values may take."""
 UNPACKED_BYTES = 256 * 2**20
-"""The most that a gzip, Excel or Parquet file may unpack to. Its text takes many times that."""
+"""The largest unpacked size of a gzip, Excel or Parquet file. Its text takes many times that."""
 VARIABLES = 4096
-"""The most numbers in one of a problem's variables."""
+"""The largest number of entries in one of a problem's variables."""
 NESTING = 16
-"""How deep a file's structs and cells may lie."""
+"""The deepest nesting of structs and cells in a file."""
 CHUNK_BYTES = 32 * 2**20
-"""What the largest working array of a chunk should take."""
+"""The target size of the largest working array of a chunk."""
 NO_MEMORY = re.compile(
     "DefaultCPUAllocator|bad_alloc|Cannot allocate memory|out of memory|_STATUS_ALLOC_FAILED"
 )
-"""How torch's RuntimeErrors say it, on the CPU and on other devices."""
+"""Matches the messages of torch's out-of-memory RuntimeErrors, on the CPU and on other devices."""
 
 
-def check_bytes(what: str, count: float, mend: str) -> None:
+def check_bytes(what: str, count: float, remedy: str) -> None:
+    """Raise a `ValueError` that ends with `remedy` if `count` bytes exceed `ARRAY_BYTES`."""
     if count > ARRAY_BYTES:
         raise ValueError(
             f"{what} would take {count / 2**30:,.1f} GiB, past the limit of "
-            f"{ARRAY_BYTES / 2**30:g} GiB; {mend}"
+            f"{ARRAY_BYTES / 2**30:g} GiB; {remedy}"
         )
 
 
 def check_unpacked(count: float) -> None:
+    """Raise a `ValueError` if a file unpacks to `count` bytes, more than `UNPACKED_BYTES`."""
     if count > UNPACKED_BYTES:
         raise ValueError(
             f"it unpacks past the limit of {UNPACKED_BYTES // 2**20} MiB; unpack or split it first"
@@ -53,6 +57,7 @@ def check_unpacked(count: float) -> None:
 
 
 def check_nesting(depth: int) -> None:
+    """Raise a `ValueError` if a file's structs and cells nest deeper than `NESTING`."""
     if depth > NESTING:
         raise ValueError(f"its structs and cells nest past the limit of {NESTING} levels")
 
@@ -68,12 +73,12 @@ def warn_if_metres(name: str, length: float | tuple[float, ...]) -> None:
 
 
 def chunk_size(bytes_each: float) -> int:
-    """How many items to work on at once."""
+    """Return how many items of `bytes_each` bytes fit in one chunk, and at least 1."""
     return max(1, int(CHUNK_BYTES // max(bytes_each, 1)))
 
 
 def is_out_of_memory(error: BaseException | None) -> bool:
-    """Whether it says so in any library's way, or was raised from an error that does."""
+    """Whether `error`, or an error that caused it, is any library's out-of-memory error."""
     if error is None:
         return False
     return (
@@ -85,15 +90,15 @@ def is_out_of_memory(error: BaseException | None) -> bool:
 
 
 class _NoMemory(MemoryError):
-    """With advice, which an outer block must not replace."""
+    """A `MemoryError` that already has a remedy, which an outer block must not replace."""
 
 
 @contextmanager
-def explaining_memory(mend: str) -> Iterator[None]:
-    """Within this, any way to run out of memory is a MemoryError that says what to do."""
+def explaining_memory(remedy: str) -> Iterator[None]:
+    """Turn any out-of-memory error in this block into a `MemoryError` that ends with `remedy`."""
     try:
         yield
     except Exception as error:
         if isinstance(error, _NoMemory) or not is_out_of_memory(error):
             raise
-        raise _NoMemory(f"out of memory; {mend}") from error
+        raise _NoMemory(f"out of memory; {remedy}") from error

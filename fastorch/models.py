@@ -4,7 +4,7 @@ Each argument has the leading axis R, and each result is `[R, U, M, N]`. Lengths
 An array lies along x, or in the plane of x and y. Directions are cosines to those axes, as in
 `Paths`: `[R, U, L]` to x alone, or `[R, U, L, 2]`. A path's phase is exp(+j2π p·departure) at a
 user's antenna p, and exp(−j2π q·arrival) at the base station's q. `departure` may be left out if
-each user has one antenna that stands still.
+each user has one fixed antenna.
 """
 
 import math
@@ -22,7 +22,7 @@ def near_field(
     source: Tensor,
     departure: Tensor | None = None,
 ) -> Tensor:
-    """Spherical waves at the base station. An antenna at the distance r from a source hears
+    """Spherical waves at the base station. An antenna at the distance r from a source receives
 
     $$γ (r_0 / r) exp(−j 2π (r − r_0))$$
 
@@ -42,9 +42,9 @@ def near_field(
     """
     antennas, source = _points(bs_positions, 2)[:, None, :, None], _points(source, 3)[:, :, None]
     distance, reference = (source - antennas).norm(dim=-1), source.norm(dim=-1)
-    # The difference of the squares, since r − r₀ itself would lose its digits far away.
+    # Use the difference of the squares, since r − r₀ itself would lose its digits far away.
     extra = (antennas * (antennas - 2 * source)).sum(-1) / (distance + reference)
-    return (reference / distance * _wave(extra)) @ _sent(positions, gain, departure)
+    return (reference / distance * _wave(extra)) @ _transmit(positions, gain, departure)
 
 
 def surface(
@@ -61,7 +61,7 @@ def surface(
     arrival: Tensor | None = None,
     departure: Tensor | None = None,
 ) -> Tensor:
-    """A reflecting surface of elements half a wavelength apart, and any direct paths.
+    """A reflecting surface (RIS) of elements half a wavelength apart, and any direct paths.
 
     $$G = G_{out} diag(exp(j φ)) G_{in} + G_{direct}$$
 
@@ -69,14 +69,14 @@ def surface(
         positions: the users' antennas, which the search supplies.
         bs_positions: the base station's, likewise.
         phases: φ in radians, `[R, K]` for a line of elements or `[R, Kx, Ky]` for a grid.
-        in_gain: of the paths from each user to the surface, `[R, U, L]`.
-        in_arrival: their directions at the surface.
-        out_gain: of the paths from it to the base station, `[R, 1, L]`.
-        out_departure: their directions at the surface.
-        out_arrival: those at the base station.
-        in_departure: the first paths' directions at the users, as `departure`.
-        gain: of any direct paths, `[R, U, L]`.
-        arrival: their directions at the base station.
+        in_gain: the gains of the paths from each user to the surface, `[R, U, L]`.
+        in_arrival: the directions of those incoming paths at the surface.
+        out_gain: the gains of the paths from the surface to the base station, `[R, 1, L]`.
+        out_departure: the directions of those outgoing paths at the surface.
+        out_arrival: the directions of the outgoing paths at the base station.
+        in_departure: the directions of the incoming paths at the users, as `departure`.
+        gain: the gains of any direct paths, `[R, U, L]`.
+        arrival: the directions of the direct paths at the base station.
         departure: each path's direction at its user, if users have several antennas or move.
 
     Examples:
@@ -89,15 +89,15 @@ def surface(
     """
     sides = [0.5 * torch.arange(count).to(phases) for count in phases.shape[1:]]
     elements = torch.cartesian_prod(*sides)[None]
-    inward = _heard(elements, in_arrival) @ _sent(positions, in_gain, in_departure)
-    outward = _sent(elements[:, None], out_gain, out_departure)
-    turned = torch.exp(1j * phases.flatten(1))[:, None, :, None] * inward
-    reflected = _heard(bs_positions, out_arrival) @ (outward @ turned)
+    inward = _receive(elements, in_arrival) @ _transmit(positions, in_gain, in_departure)
+    outward = _transmit(elements[:, None], out_gain, out_departure)
+    shifted = torch.exp(1j * phases.flatten(1))[:, None, :, None] * inward
+    reflected = _receive(bs_positions, out_arrival) @ (outward @ shifted)
     if gain is None and arrival is None:
         return reflected
     if gain is None or arrival is None:
         raise ValueError("direct paths need both gain and arrival")
-    return reflected + _heard(bs_positions, arrival) @ _sent(positions, gain, departure)
+    return reflected + _receive(bs_positions, arrival) @ _transmit(positions, gain, departure)
 
 
 def rotatable(
@@ -113,17 +113,17 @@ def rotatable(
 
     $$2 (2p + 1) cos^{2p} ε$$
 
-    They hear nothing from behind. Paths come from the side that the array faces.
+    They receive nothing from behind. Paths come from the side that the array faces.
 
     Args:
         positions: the users' antennas, which the search supplies.
         bs_positions: the base station's, likewise.
         boresight: in radians from broadside. `[R, M]` turns towards positive `arrival` along x;
             `[R, M, 2]` then tilts towards y too.
-        gain: of each path, `[R, U, L]`.
-        arrival: its direction at the base station.
+        gain: each path's gain, `[R, U, L]`.
+        arrival: each path's direction at the base station.
         departure: each path's direction at its user, if users have several antennas or move.
-        exponent: p, a number or `[R]`. More is narrower.
+        exponent: p, a number or `[R]`. A larger one gives a narrower pattern.
 
     Examples:
         >>> model = ft.ChannelModel(ft.models.rotatable, 1, gain=[[[1.0]]], arrival=[[[0.5]]])
@@ -138,7 +138,7 @@ def rotatable(
     cosine = (x * turn.sin() + ahead * turn.cos()) * tilt.cos() + y * tilt.sin()
     p = torch.as_tensor(exponent, dtype=cosine.dtype, device=cosine.device).reshape(-1, 1, 1, 1)
     pattern = (4 * p + 2).sqrt() * cosine.clamp_min(1e-30) ** p * (cosine > 0)
-    return (pattern * _heard(bs_positions, arrival)) @ _sent(positions, gain, departure)
+    return (pattern * _receive(bs_positions, arrival)) @ _transmit(positions, gain, departure)
 
 
 def pinching(
@@ -173,9 +173,11 @@ def pinching(
     pinches = torch.stack([x, y if guide is None else y + guide, z], -1)
     antennas = user[:, :, None] + _points(positions, 3)
     distance = (antennas[:, :, None] - pinches[:, None, :, None]).norm(dim=-1)
-    slowness, loss = (torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (index, loss_db))
-    slowness, loss = (v if v.ndim > 1 else v[..., None] for v in (slowness, loss))
-    inside = 10 ** (-loss * x / 20) * _wave(slowness * x)
+    refractive_index, loss = (
+        torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (index, loss_db)
+    )
+    refractive_index, loss = (v if v.ndim > 1 else v[..., None] for v in (refractive_index, loss))
+    inside = 10 ** (-loss * x / 20) * _wave(refractive_index * x)
     return inside[:, None, :, None] * _wave(distance) / (4 * math.pi * distance)
 
 
@@ -184,18 +186,18 @@ def _wave(cycles: Tensor) -> Tensor:
 
 
 def _points(values: Tensor, axes: int) -> Tensor:
-    """With a last axis of x, y and z. With only so many `axes`, the values are x."""
+    """Pad coordinates to a last axis of x, y and z. Values with only `axes` axes are x alone."""
     values = values[..., None] if values.ndim == axes else values
     return torch.nn.functional.pad(values, (0, 3 - values.shape[-1]))
 
 
-def _heard(antennas: Tensor, arrival: Tensor) -> Tensor:
-    """`[R, U, M, L]`."""
+def _receive(antennas: Tensor, arrival: Tensor) -> Tensor:
+    """The base station's steering matrix, `[R, U, M, L]`."""
     return _wave(_points(antennas, 2)[:, None] @ _points(arrival, 3).mT)
 
 
-def _sent(antennas: Tensor, gain: Tensor, departure: Tensor | None) -> Tensor:
-    """`[R, U, L, N]`."""
+def _transmit(antennas: Tensor, gain: Tensor, departure: Tensor | None) -> Tensor:
+    """The users' steering matrix times the path gains, `[R, U, L, N]`."""
     if departure is not None:
         return gain[..., None] * _wave(-_points(departure, 3) @ _points(antennas, 3).mT)
     if antennas.shape[2] > 1:

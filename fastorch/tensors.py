@@ -1,4 +1,4 @@
-"""Turning what callers pass into checked tensors."""
+"""Converts the user's input to checked tensors, and holds small helpers for tensors and seeds."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,12 +13,12 @@ from fastorch.errors import check_integer, check_seed
 from fastorch.transforms import beneath, transformed
 
 SINGLE_ROUNDING = 2 * torch.finfo(torch.float32).eps
-"""The share by which a number that came through float32 may be off."""
+"""The relative error that a number may have after passing through float32."""
 
 
 def as_tensor(name: str, value: Any, *, complex_ok: bool = False) -> Tensor:
-    """A finite floating tensor. Tensors keep their graph; lists and integers become float64."""
-    array = None  # which NumPy checks in a fifth of torch's time, if it is small
+    """Return a finite floating tensor. Tensors keep their graph; lists and ints become float64."""
+    array = None  # NumPy checks a small array in a fifth of torch's time
     if isinstance(value, Tensor):
         tensor = value
     elif isinstance(value, list | tuple) and value and all(isinstance(v, Tensor) for v in value):
@@ -50,9 +50,10 @@ def _check_finite(name: str, tensor: Tensor) -> None:
 
 
 def as_array(value: Any) -> NDArray[Any]:
-    """From any framework. A tensor may be on a GPU, carry a graph, or be a lazy conjugate.
+    """Convert an array of any framework to NumPy.
 
-    Under `vmap` the mapped axes lead.
+    A tensor may be on a GPU, carry a graph, or be a lazy conjugate. Under `vmap` the mapped axes
+    come first.
     """
     if isinstance(value, Tensor):
         return beneath(_numbers, value) if transformed() else _numbers(value)
@@ -64,17 +65,17 @@ def _numbers(tensor: Tensor) -> NDArray[Any]:
 
 
 def widen(tensor: Tensor) -> Tensor:
-    """In float64 or complex128. The model computes in these whatever the input's precision."""
+    """Convert to float64 or complex128, in which the model computes whatever its input's dtype."""
     if tensor.dtype in (torch.float64, torch.complex128):
         return tensor
     return narrow(tensor, torch.float64)
 
 
 def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """In the precision of the real `dtype`; integers and flags stay as they are."""
-    own = tensor.dtype
-    wanted = dtype.to_complex() if own.is_complex else dtype if own.is_floating_point else own
-    return tensor if own == wanted else tensor.to(wanted)
+    """Convert to the precision of the real `dtype`. Integers and booleans stay as they are."""
+    old = tensor.dtype
+    wanted = dtype.to_complex() if old.is_complex else dtype if old.is_floating_point else old
+    return tensor if old == wanted else tensor.to(wanted)
 
 
 def read_target(
@@ -94,14 +95,15 @@ def read_target(
 
 
 def moved(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:
+    """Return the tensor on `device` and in the precision of `dtype`. None leaves either alone."""
     tensor = tensor if dtype is None else narrow(tensor, dtype)
     return tensor if device is None else tensor.to(device)
 
 
 def plain(tensor: Tensor) -> Tensor:
     """The same values without a graph, in a form that both NumPy and autograd can use."""
-    odd = tensor.is_inference() or tensor.is_conj() or tensor.is_neg()
-    return tensor.detach().clone() if odd else tensor.detach()
+    needs_copy = tensor.is_inference() or tensor.is_conj() or tensor.is_neg()
+    return tensor.detach().clone() if needs_copy else tensor.detach()
 
 
 def identity(like: Tensor) -> Tensor:
@@ -110,13 +112,14 @@ def identity(like: Tensor) -> Tensor:
 
 
 def log_abs_det(matrix: Tensor) -> Tensor:
-    if transformed():  # forward mode twice through `slogdet` gives zero, in silence
+    """Return log |det| `[...]` of matrices `[..., n, n]`."""
+    if transformed():  # forward mode twice through `slogdet` silently gives zero
         return torch.linalg.lu_factor_ex(matrix).LU.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1)
     return torch.linalg.slogdet(matrix).logabsdet
 
 
 def phasor(phase: Tensor) -> Tensor:
-    """exp(j phase)."""
+    """Return exp(j phase), for a phase in radians."""
     return torch.complex(phase.cos(), phase.sin())
 
 
@@ -127,8 +130,11 @@ def squared(tensor: Tensor) -> Tensor:
 
 @contextmanager
 def one_thread(wanted: bool = True) -> Iterator[None]:
-    """For small operations. Torch splits even those among its threads and waits for all of them,
-    so when other work holds a core, each waits for a time slice."""
+    """Run this block on one torch thread, which suits small operations.
+
+    Torch splits even small operations among its threads and waits for all of them. When other work
+    holds a core, each operation then waits for a time slice.
+    """
     threads = torch.get_num_threads() if wanted else 1
     if threads > 1:
         torch.set_num_threads(1)
@@ -140,8 +146,9 @@ def one_thread(wanted: bool = True) -> Iterator[None]:
 
 
 def read_seed(seed: Any) -> int:
-    """From a whole number, a list of them, or a generator of torch or NumPy, which it advances.
-    None stands for torch's global generator.
+    """Return an integer seed from an integer, a list of them, or a generator of torch or NumPy.
+
+    A generator is advanced. None stands for torch's global generator.
     """
     if seed is None or isinstance(seed, torch.Generator):
         device = "cpu" if seed is None else seed.device
@@ -154,11 +161,12 @@ def read_seed(seed: Any) -> int:
 
 
 def generator_for(seed: int) -> torch.Generator:
-    """A private CPU generator: torch's global one is never touched."""
+    """Return a new CPU generator with this seed, so that torch's global one is never touched."""
     return torch.Generator().manual_seed(seed)
 
 
 def uniform(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Draw uniformly from [0, 1), in float64 on the CPU."""
     return torch.rand(shape, generator=generator, dtype=torch.float64, device="cpu")
 
 

@@ -1,4 +1,4 @@
-"""Code that reads values, under `torch.func` and forward-mode differentiation.
+"""Lets code read tensors' values under `torch.func` and forward-mode differentiation.
 
 A transform wraps tensors, and a wrapper has no memory for NumPy and no truth value for a branch.
 Checks and inner solvers need no derivative, so they run `beneath` the wrappers. Torch has no
@@ -23,7 +23,7 @@ def transformed() -> bool:
 
 
 def beneath(function: Callable[..., Any], *tensors: Tensor) -> Any:
-    """`function` of plain tensors without a graph; what it returns has none either.
+    """Call `function` on the tensors, unwrapped and detached. Its result has no graph either.
 
     Each `vmap` adds a leading axis to all the tensors, and to each tensor that comes back.
     """
@@ -59,14 +59,17 @@ def _unwrap_functional(tensor: Tensor) -> Tensor:
 
 
 def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
-    """`beneath`, for a function from rows `[R, ...]` to rows: each `vmap` gives it more of them."""
+    """Call `beneath` for a function that maps rows `[R, ...]` to rows.
+
+    The axes that `vmap` adds are flattened into R, so the function only sees more rows.
+    """
     if not transformed():
         return beneath(function, *tensors)
 
-    own = tensors[0].ndim - 1
+    row_ndim = tensors[0].ndim - 1
 
     def flat(*plain: Tensor) -> Tensor:
-        lead = plain[0].shape[: plain[0].ndim - own]
+        lead = plain[0].shape[: plain[0].ndim - row_ndim]
         result = function(*(t.flatten(0, len(lead) - 1) for t in plain))
         return result.reshape(*lead, *result.shape[1:])
 
@@ -74,7 +77,7 @@ def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
 
 
 def slope_of(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
-    """The gradient of a number at `point`, as a differentiable function of all that went in."""
+    """The gradient of a scalar function at `point`, which is differentiable in all its inputs."""
     if transformed():
         return torch.func.grad(function)(point)
     step = torch.zeros_like(point, requires_grad=True)  # torch.func would take a second to load
@@ -86,8 +89,8 @@ def derivatives_wanted(*tensors: Tensor) -> float:
     if torch.is_grad_enabled() and any(_base(t).requires_grad for t in tensors):
         return torch.inf
     kinds = [level.key().name for level in _functorch.get_interpreter_stack() or ()]
-    own_level = forward_ad._current_level >= 0 and "Jvp" not in kinds
-    return kinds.count("Grad") + kinds.count("Jvp") + own_level
+    forward_level = forward_ad._current_level >= 0 and "Jvp" not in kinds
+    return kinds.count("Grad") + kinds.count("Jvp") + forward_level
 
 
 def _base(tensor: Tensor) -> Tensor:
@@ -99,8 +102,8 @@ def _base(tensor: Tensor) -> Tensor:
 def amended(value: Tensor, order: int, term: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
     """`value`, with the derivatives of `term(*inputs)` added to its own.
 
-    `term` is dear, and matters only from this `order` of derivative on, 1 or 2. So it is not
-    computed until one is asked for.
+    `term` is expensive, and matters only from this `order` of derivative on, 1 or 2. So it is not
+    computed until such a derivative is asked for.
     """
     if transformed():
         if derivatives_wanted(*inputs) < order:
@@ -119,16 +122,16 @@ class _Amended(torch.autograd.Function):
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor) -> tuple[Tensor | None, ...]:
-        again = torch.is_grad_enabled()  # as it is under `create_graph`
-        if ctx.order > 1 and not again:
-            return slope, None, None, *[None] * len(ctx.inputs)
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        create_graph = torch.is_grad_enabled()  # autograd enables it only for `create_graph`
+        if ctx.order > 1 and not create_graph:
+            return gradient, None, None, *[None] * len(ctx.inputs)
         with torch.enable_grad():
             # Views, so that an input which depends on another is not counted twice.
             inputs = [t.view_as(t) for t in ctx.inputs]
             live = [t for t in inputs if t.requires_grad]
             added = ctx.term(*inputs)
-        slopes = iter(
-            torch.autograd.grad(added, live, slope, create_graph=again, allow_unused=True)
+        gradients = iter(
+            torch.autograd.grad(added, live, gradient, create_graph=create_graph, allow_unused=True)
         )
-        return slope, None, None, *(next(slopes) if t.requires_grad else None for t in inputs)
+        return gradient, None, None, *(next(gradients) if t.requires_grad else None for t in inputs)
