@@ -1,1 +1,1 @@
-"""What can move: arrays, their feasible layouts, and all antennas as one list of points."""
+"""Antenna arrays, their feasible layouts, and the other variables that a search optimises."""

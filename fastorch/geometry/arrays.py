@@ -1,4 +1,4 @@
-"""Antenna arrays: those that stand still and those that move."""
+"""Fixed and fluid antenna arrays, and the regions in which fluid antennas move."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from fastorch.geometry.places import Places
 from fastorch.tensors import as_array, as_tensor, widen
 
 LEAST_GAP = 1.001e-6
-"""Antennas are distinct: 1e-6 wavelengths apart, with a margin for rounding."""
+"""The smallest spacing of any two antennas: 1e-6 wavelengths, with a margin for rounding."""
 
 
 def _pair(name: str, value: Any) -> tuple[Any, Any] | None:
@@ -48,10 +48,12 @@ def on_line(along: Tensor) -> Tensor:
 
 
 def uniform_line(antennas: int, spacing: float) -> Tensor:
+    """Points `[antennas, 2]` of a uniform linear array that starts at 0."""
     return torch.from_numpy(np.outer(np.arange(antennas), [spacing, 0.0]))
 
 
 def uniform_plane(x: int, y: int, spacing: float) -> Tensor:
+    """Points `[x·y, 2]` of a uniform planar array, with the second axis running fastest."""
     return torch.from_numpy(np.indices((x, y)).reshape(2, -1).T * spacing)
 
 
@@ -120,7 +122,7 @@ class FixedArray:
         return self.positions is not None and isinstance(self.positions[0], tuple)
 
     def _points(self) -> Tensor:
-        """`[M, 2]`."""
+        """The antennas' points, `[M, 2]`."""
         if self.positions is None:
             return uniform_line(self.antennas, self.spacing)
         points = np.array(self.positions)
@@ -174,15 +176,15 @@ class FluidArray:
             "min_spacing": read_length("min_spacing", self.min_spacing),
             "coupling": _check_coupling(self.coupling),
         }
-        checked |= self._aperture() if self.places is None else self._listed()
+        checked |= self._checked_aperture() if self.places is None else self._checked_places()
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.origin is not None:
-            object.__setattr__(self, "origin", self._corner())
+            object.__setattr__(self, "origin", self._checked_origin())
         if (region := Region.of(self)).axis is None or region.slack < 0:
             self._points()  # refuses antennas that do not fit
 
-    def _corner(self) -> Any:
+    def _checked_origin(self) -> Any:
         if self.places:
             raise ValueError("give places or origin, not both; places are coordinates already")
         pair = _pair("origin", self.origin)
@@ -191,23 +193,23 @@ class FluidArray:
                 f"origin={self.origin} does not match size={self.size}: give one number for a "
                 "line, and a pair for a plane; a line off the axis is the plane (length, 0)"
             )
-        far = -limits.SIZE, limits.SIZE
-        corner = tuple(check_number("origin", v, *far) for v in pair or [self.origin])
+        bounds = -limits.SIZE, limits.SIZE
+        corner = tuple(check_number("origin", v, *bounds) for v in pair or [self.origin])
         return None if not any(corner) else corner if pair else corner[0]
 
-    def _listed(self) -> dict[str, Any]:
+    def _checked_places(self) -> dict[str, Any]:
         if self.ports is not None:
             raise ValueError("give places or ports, not both; ports are evenly spaced on size")
         places = Places.read("places", self.places)
         if self.size is None:
             return {"places": places}
-        checked, (low, reach) = self._aperture(), places.corners
-        beyond = np.add(low, reach)[: 1 + places.planar] > np.add(checked["size"], 1e-6)
+        checked, (low, extent) = self._checked_aperture(), places.corners
+        beyond = np.add(low, extent)[: 1 + places.planar] > np.add(checked["size"], 1e-6)
         if min(low) < 0 or beyond.any() or np.ndim(checked["size"]) != places.planar:
             raise ValueError(f"places do not lie within size={self.size}; leave size out")
         return checked | {"places": places}
 
-    def _aperture(self) -> dict[str, Any]:
+    def _checked_aperture(self) -> dict[str, Any]:
         if self.size is None:
             raise ValueError("a FluidArray needs a size, or the places of its ports")
         sides = _pair("size", self.size)
@@ -273,17 +275,19 @@ Array = FixedArray | FluidArray
 
 
 class Assembly(tuple[Array, ...]):
-    """A base station of several arrays, of which some move. Its antennas are theirs in turn."""
+    """A base station of several arrays, some of them fluid. It lists their antennas in turn."""
 
     coupling = None
-    """Each array keeps its own."""
+    """Always None, because each of the arrays has its own coupling."""
 
     @property
     def antennas(self) -> int:
+        """The number of antennas in all the arrays."""
         return sum(array.antennas for array in self)
 
     @property
     def planar(self) -> bool:
+        """Whether any of the arrays is planar."""
         return any(array.planar for array in self)
 
     def _points(self) -> Tensor:
@@ -294,6 +298,7 @@ Station = Array | Assembly
 
 
 def parts_of(station: Station) -> tuple[Array, ...]:
+    """The arrays that make up a base station. A single array gives a tuple of one."""
     return tuple(station) if isinstance(station, Assembly) else (station,)
 
 
@@ -303,15 +308,19 @@ class Region:
 
     antennas: int
     extent: tuple[float, float]
+    """The width and height of the aperture, in wavelengths."""
     gap: float
+    """The minimum spacing in wavelengths, which is at least `LEAST_GAP`."""
     ports: tuple[int, int] | None
+    """The number of ports along each axis, or None if positions are continuous."""
     places: Places | None = None
-    """If the ports are listed. They then count as `(P, 1)`, and `extent` is that of their box."""
+    """Any listed ports. `ports` is then `(P, 1)`, and `extent` is that of their bounding box."""
     origin: tuple[float, float] = (0.0, 0.0)
     """The corner from which `extent` counts."""
 
     @classmethod
     def of(cls, array: FluidArray) -> Region:
+        """Return the region of a fluid array."""
         if places := array.places:
             gap = max(array.min_spacing - places.rounding, LEAST_GAP)
             return cls(
@@ -328,7 +337,7 @@ class Region:
 
     @property
     def displaced(self) -> bool:
-        """Whether it was given an origin. Listed places have a corner, but need none."""
+        """Whether the array has a nonzero origin. The corner of listed places does not count."""
         return not self.places and any(self.origin)
 
     def grid(self, counts: tuple[int, int]) -> Tensor:
@@ -344,14 +353,17 @@ class Region:
 
     @property
     def spaced(self) -> bool:
-        """If not, a search may let antennas coincide, and leave it to a projection to part them."""
+        """Whether the minimum spacing is large enough for a search to enforce.
+
+        If it is not, a search may let antennas coincide, and a projection separates them later.
+        """
         return self.gap > 100 * LEAST_GAP
 
     @property
     def pitch(self) -> tuple[float, float]:
         """The distance between ports along each axis; 1 where there is no second port.
 
-        For listed places it is the usual distance between neighbours.
+        For listed places it is the median distance between nearest neighbours.
         """
         if self.places:
             return (usual := float(np.median(self.places.apart))), usual
@@ -374,7 +386,7 @@ class Region:
 
 
 def has_graph(array: Array) -> bool:
-    """Whether a gradient is wanted in its size or its spacing."""
+    """Whether the array's size or minimum spacing requires a gradient."""
     if not isinstance(array, FluidArray):
         return False
     sides = array.size if isinstance(array.size, tuple) else (array.size,)
@@ -382,7 +394,7 @@ def has_graph(array: Array) -> bool:
 
 
 def lengths_of(array: FluidArray, like: Tensor) -> tuple[Tensor, Tensor]:
-    """Its region's extent `[2]` and gap, with the graphs of `size` and `min_spacing`."""
+    """The array's extent `[2]` and gap as tensors, with the graphs of `size` and `min_spacing`."""
     region = Region.of(array)
     extent, gap = like.new_tensor(region.extent), like.new_tensor(region.gap)
     if region.places or not has_graph(array):
@@ -393,17 +405,17 @@ def lengths_of(array: FluidArray, like: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def coupling_of(array: Station) -> Coupling | None:
-    """A lone antenna has none, whatever its efficiency."""
+    """The array's mutual coupling. A single antenna has none, whatever its efficiency."""
     return array.coupling if array.antennas > 1 else None
 
 
 def spread_points(array: Station) -> Tensor:
-    """`[N, 2]`: a fluid array's antennas spread evenly, or a fixed array's own."""
+    """Points `[N, 2]` of a fluid array's antennas spread evenly, or of a fixed array's."""
     return array._points()
 
 
 def port_points(region: Region) -> Tensor:
-    """`[P, 2]`, by port number."""
+    """The points `[P, 2]` of the region's ports, in the order of their numbers."""
     assert region.ports
     listed = region.places
     return torch.from_numpy(listed.points.copy()) if listed else region.grid(region.ports)

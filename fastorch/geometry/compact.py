@@ -1,4 +1,4 @@
-"""A fluid array's compact layouts: the half-wave array, the first ports, and the closest of all."""
+"""A fluid array's compact layouts: half-wavelength arrays, the first ports, and the densest."""
 
 import math
 
@@ -19,9 +19,10 @@ from fastorch.geometry.coupling import check_regular, coupling_matrix
 
 
 def fixed_points(array: Array, planar: bool = False) -> Tensor:
-    """`[N, 2]`: the half-wave line that stands in for a fluid array, or a fixed array's own.
+    """Points `[N, 2]` of the half-wavelength line that replaces a fluid array as a baseline.
 
-    With `planar` a plane gets a grid. Listed places have neither, and give their `first_ports`.
+    With `planar` a plane gets a half-wavelength grid. An array with listed places gives its
+    `first_ports`, and a fixed array gives its own points.
     """
     if not isinstance(array, FluidArray):
         return array._points()
@@ -34,8 +35,10 @@ def fixed_points(array: Array, planar: bool = False) -> Tensor:
 
 
 def _half_wave_grid(region: Region) -> Tensor:
-    """The squarest, long side along the region's own: a full one if any has sides within a factor
-    of two, and otherwise one whose last row is short.
+    """The half-wavelength grid that is nearest to square, with its long side along the region's.
+
+    The grid is full if a full one has sides within a factor of two. Otherwise its last row is
+    short.
     """
     count, (width, height) = region.antennas, region.extent
     most = math.isqrt(count) if width else 1
@@ -45,7 +48,10 @@ def _half_wave_grid(region: Region) -> Tensor:
 
 
 def first_ports(array: FluidArray) -> Tensor:
-    """`[N, 2]`: each the first port that keeps the spacing; evenly spread if those run out."""
+    """Points `[N, 2]` in which each antenna takes the first port that keeps the spacing.
+
+    If the ports run out, the antennas are spread evenly instead.
+    """
     region = Region.of(array)
     points = packing.first_fit(array.antennas, port_points(region).numpy(), region.gap)
     return array._points() if points is None else torch.from_numpy(points)

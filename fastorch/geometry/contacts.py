@@ -1,4 +1,4 @@
-"""The walls and spacings that a layout touches, as equations in its free coordinates."""
+"""A layout's active aperture and spacing constraints, as equations in its free coordinates."""
 
 from typing import NamedTuple
 
@@ -8,88 +8,104 @@ from torch import Tensor
 from fastorch.geometry.arrays import FluidArray, Region, lengths_of
 from fastorch.geometry.search_layout import SearchLayout
 
-_TOUCH = 1e-5
-"""In wavelengths: this near to a wall or a spacing, an antenna stands against it."""
+_ACTIVE_TOLERANCE = 1e-5
+"""The largest slack, in wavelengths, at which an aperture or spacing constraint is active."""
 
 
 class Contacts(NamedTuple):
-    """C constraints, each of which some of the B layouts touch, in n free coordinates."""
+    """The C constraints that are active in at least one of B layouts, in n free coordinates."""
 
     touching: Tensor
+    """`[B, C]`: whether each constraint is active in each layout."""
     room: Tensor
-    """`[B, C]`: zeros, with the graph of the room that a size or a spacing leaves."""
+    """`[B, C]`: zeros that carry the graph of each slack, for gradients in size and spacing."""
     prices: Tensor
     """`[B, C]`: the Lagrange multipliers."""
     push: Tensor
+    """`[B, n]`: the constraints' part of the Lagrangian's gradient."""
     curvature: Tensor
-    """`[B, n]` and `[B, n, n]`: the constraints' part of the Lagrangian's slope and curvature."""
+    """`[B, n, n]`: the constraints' part of the Lagrangian's Hessian."""
     across: Tensor
+    """`[B, n, C]`: the pseudo-inverse of the constraints' normals."""
     held: Tensor
-    """The normals' pseudo-inverse `[B, n, C]`, and the projection `[B, n, n]` onto their span."""
+    """`[B, n, n]`: the projection onto the span of the normals."""
     jammed: Tensor
-    """`[B]`: more contacts than they take freedoms. Prices are then open, and no wall can yield."""
+    """`[B]`: whether the active constraints are linearly dependent. The multipliers are then not
+    unique, and the constraints cannot move independently."""
 
 
 def spread_out(step: Tensor, free: Tensor) -> Tensor:
-    """The free coordinates `[..., n]` as points `[..., A, 2]`."""
+    """Scatter the free coordinates `[..., n]` into points `[..., A, 2]`, with zeros elsewhere."""
     return step.new_zeros(*step.shape[:-1], *free.shape).masked_scatter(free, step)
 
 
-def contacts(layout: SearchLayout, points: Tensor, slope: Tensor) -> Contacts:
-    """Of points `[B, A, 2]`, that a score with the `slope` `[B, n]` presses against them."""
-    step = torch.zeros_like(slope, requires_grad=True)
-    room = _room(layout, points + spread_out(step, layout.free))
-    touching = room.detach().abs() < _TOUCH
-    room, touching = (t[:, touching.any(0)] for t in (room * touching, touching))
-    normals = _jacobian(room, step)
-    across = torch.linalg.pinv(normals, atol=1e-6)
-    prices, held = -(slope[:, None] @ across)[:, 0], across @ normals
-    curvature = torch.zeros_like(held)
-    if any(region.axis is None for region, _ in layout.fluid()):  # where a spacing is a circle
-        (push,) = torch.autograd.grad((prices * room).sum(), step, create_graph=True)
-        curvature = _jacobian(push, step)
-    jammed = touching.sum(1) > held.diagonal(dim1=1, dim2=2).sum(1).round()
-    push = (prices[:, None] @ normals)[:, 0]
-    return Contacts(touching, room - room.detach(), prices, push, curvature, across, held, jammed)
+def contacts(layout: SearchLayout, points: Tensor, gradient: Tensor) -> Contacts:
+    """The active constraints at points `[B, A, 2]`, where the score has the `gradient` `[B, n]`."""
+    step = torch.zeros_like(gradient, requires_grad=True)
+    slack = _slack(layout, points + spread_out(step, layout.free))
+    active = slack.detach().abs() < _ACTIVE_TOLERANCE
+    slack, active = (t[:, active.any(0)] for t in (slack * active, active))
+    normals = _jacobian(slack, step)
+    inverse = torch.linalg.pinv(normals, atol=1e-6)
+    multipliers, projection = -(gradient[:, None] @ inverse)[:, 0], inverse @ normals
+    hessian = torch.zeros_like(projection)
+    if any(region.axis is None for region, _ in layout.fluid()):  # spacing is curved on a plane
+        (normal_term,) = torch.autograd.grad((multipliers * slack).sum(), step, create_graph=True)
+        hessian = _jacobian(normal_term, step)
+    degenerate = active.sum(1) > projection.diagonal(dim1=1, dim2=2).sum(1).round()
+    normal_term = (multipliers[:, None] @ normals)[:, 0]
+    return Contacts(
+        active,
+        slack - slack.detach(),
+        multipliers,
+        normal_term,
+        hessian,
+        inverse,
+        projection,
+        degenerate,
+    )
 
 
-def _room(layout: SearchLayout, points: Tensor) -> Tensor:
-    """Positive within. Antennas without a spacing may meet, and do not touch in that."""
-    rooms = []
+def _slack(layout: SearchLayout, points: Tensor) -> Tensor:
+    """The slack `[B, constraints]` of the aperture and spacing constraints, positive if feasible.
+
+    Antennas without a minimum spacing may meet, and have no spacing constraint.
+    """
+    slacks = []
     for array, part in zip(layout.arrays, layout.slices, strict=True):
         if not isinstance(array, FluidArray) or (region := Region.of(array)).ports:
             continue
-        own = points[:, part] - points.new_tensor(region.origin)
+        offsets = points[:, part] - points.new_tensor(region.origin)
         extent, gap = lengths_of(array, points)
         axes = [axis for axis, length in enumerate(region.extent) if length]
-        rooms += [own[..., axes].flatten(1), (extent - own)[..., axes].flatten(1)]
+        slacks += [offsets[..., axes].flatten(1), (extent - offsets)[..., axes].flatten(1)]
         if region.spaced:
-            distances = (own.detach()[:, None] - own.detach()[:, :, None]).norm(dim=-1)
-            first, second = (distances < region.gap + _TOUCH).any(0).triu(1).nonzero().T
-            rooms.append((own[:, first] - own[:, second]).square().sum(-1).sqrt() - gap)
-    return torch.cat(rooms, 1)
+            distances = (offsets.detach()[:, None] - offsets.detach()[:, :, None]).norm(dim=-1)
+            first, second = (distances < region.gap + _ACTIVE_TOLERANCE).any(0).triu(1).nonzero().T
+            slacks.append((offsets[:, first] - offsets[:, second]).square().sum(-1).sqrt() - gap)
+    return torch.cat(slacks, 1)
 
 
 def _jacobian(values: Tensor, step: Tensor) -> Tensor:
-    """`[B, k, n]` of each sample's `values` `[B, k]` in its own `step` `[B, n]`."""
+    """The Jacobian `[B, k, n]` of each sample's `values` `[B, k]` in its `step` `[B, n]`."""
     if not (values.shape[1] and values.requires_grad):
         return step.new_zeros(*values.shape, step.shape[1])
     rows = [
-        torch.autograd.grad(own.sum(), step, retain_graph=True, materialize_grads=True)[0]
-        for own in values.unbind(1)
+        torch.autograd.grad(column.sum(), step, retain_graph=True, materialize_grads=True)[0]
+        for column in values.unbind(1)
     ]
     return torch.stack(rows, 1)
 
 
 def stretched(layout: SearchLayout, points: Tensor) -> Tensor:
-    """The same points. Those on evenly spaced ports carry the graph of their array's size."""
+    """Return the same points, with the graph of their array's size if its ports are uniform."""
     parts = []
     for array, part in zip(layout.arrays, layout.slices, strict=True):
-        own = points[:, part]
+        block = points[:, part]
         if isinstance(array, FluidArray) and array.ports:
             extent = lengths_of(array, points)[0]
-            own = own + (own - layout.origin[part]) * (
+            block = block + (block - layout.origin[part]) * (
                 extent - extent.detach()
             ) / extent.detach().clamp_min(1e-300)
-        parts.append(own)
+        parts.append(block)
     return torch.cat(parts, 1)

@@ -11,7 +11,7 @@ from fastorch.tensors import as_array, identity
 from fastorch.transforms import amended, transformed
 
 SINGULAR = 1e-11
-"""With an eigenvalue of C below this, rounding shows in the fifth digit of the channel."""
+"""The smallest eigenvalue allowed in C. Below it, rounding shows in the channel's fifth digit."""
 
 
 @dataclass(frozen=True)
@@ -51,19 +51,20 @@ def overlaps(coupling: Coupling, points: Tensor, others: Tensor) -> Tensor:
     squares = offsets[..., 0].square() + offsets[..., 1].square()
     if not (squares.requires_grad or transformed()):
         return coupling.efficiency * torch.sinc(2 * squares.sqrt())
-    # The root's derivatives would cancel against the sinc's, so near 0 a series takes over.
+    # The derivatives of the square root would cancel against the sinc's, so use a series near 0.
     near, angle = squares < 1e-6, (2 * math.pi) ** 2 * squares
     far = torch.sinc(2 * squares.clamp_min(1e-7).sqrt())
     return coupling.efficiency * torch.where(near, 1 + angle * (angle / 120 - 1 / 6), far)
 
 
 def coupling_matrix(coupling: Coupling, points: Tensor) -> Tensor:
+    """The coupling matrix C `[..., N, N]` of antennas at points `[..., N, 2]`."""
     matrix = overlaps(coupling, points, points)
     return matrix + (1 - coupling.efficiency) * identity(matrix)
 
 
 def check_regular(coupling: Coupling, least: Tensor, where: str) -> None:
-    """`least` holds the least eigenvalues of C."""
+    """Raise a `ValueError` if C is singular, judged by its smallest eigenvalues `least`."""
     if (as_array(least) < SINGULAR).any():
         raise ValueError(
             f"efficiency={coupling.efficiency:g} makes the coupling matrix singular {where}; "
@@ -84,11 +85,12 @@ def decoupling(coupling: Coupling, points: Tensor) -> Tensor:
     root = vectors / row @ vectors.mT
     if not (matrix.requires_grad or transformed()):
         return root.to(torch.complex128)
-    rise = vectors.mT @ (matrix - matrix.detach()) @ vectors / (row + column)  # that of C^(1/2)
+    # The first-order change of C^(1/2), in the basis of the eigenvectors.
+    root_change = vectors.mT @ (matrix - matrix.detach()) @ vectors / (row + column)
 
-    def second_order(rise: Tensor) -> Tensor:
-        bend = rise @ rise / (row + column) + rise / row @ rise
-        return vectors @ (bend / (row * column)) @ vectors.mT
+    def second_order(root_change: Tensor) -> Tensor:
+        quadratic = root_change @ root_change / (row + column) + root_change / row @ root_change
+        return vectors @ (quadratic / (row * column)) @ vectors.mT
 
-    root = root - vectors @ (rise / (row * column)) @ vectors.mT
-    return amended(root, 2, second_order, rise).to(torch.complex128)
+    root = root - vectors @ (root_change / (row * column)) @ vectors.mT
+    return amended(root, 2, second_order, root_change).to(torch.complex128)

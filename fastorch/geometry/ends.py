@@ -15,7 +15,7 @@ _CPU = torch.device("cpu")
 
 
 class Ends:
-    """Each user's array and the base station's."""
+    """The arrays at both ends of a link: one for each user, and the base station's."""
 
     def __init__(
         self, users: Sequence[Array], base_station: Any, device: torch.device = _CPU
@@ -71,13 +71,14 @@ def as_positions(ends: Ends, users: Tensor, station: Tensor) -> tuple[Tensor, Te
 
 
 def _joined(parts: list[Array]) -> Station:
-    whole = Assembly(parts)
+    """Combine several arrays into one base station, which is a `FixedArray` if none is fluid."""
+    assembly = Assembly(parts)
     if any(isinstance(array, FluidArray) for array in parts):
-        check_integer("the base station's antennas", whole.antennas, 1, limits.ANTENNAS)
-        return whole
+        check_integer("the base station's antennas", assembly.antennas, 1, limits.ANTENNAS)
+        return assembly
     if any(array.coupling for array in parts):
         raise ValueError(
             "give coupled antennas that all stand still as one FixedArray(positions=...)"
         )
-    points = whole._points()
-    return FixedArray(positions=points if whole.planar else points[:, 0])
+    points = assembly._points()
+    return FixedArray(positions=points if assembly.planar else points[:, 0])

@@ -8,7 +8,7 @@ from fastorch.geometry.arrays import FluidArray, Region, lengths_of
 from fastorch.geometry.layout import Layout
 
 _EXACT = 1e-11
-"""In wavelengths: a layout that keeps its constraints to this needs no mending."""
+"""The constraint violation, in wavelengths, up to which a layout needs no repair."""
 
 
 def unconstrained(layout: Layout, points: Tensor) -> Tensor:
@@ -20,67 +20,74 @@ def unconstrained(layout: Layout, points: Tensor) -> Tensor:
     return raw
 
 
-def constrained(layout: Layout, raw: Tensor, first: Tensor) -> Tensor:
-    """Feasible points for any parameters. A plane that cannot be mended takes `first`'s."""
+def constrained(layout: Layout, raw: Tensor, fallback: Tensor) -> Tensor:
+    """Map any parameters `[..., A, 2]` to feasible points.
+
+    Fixed arrays, and planar arrays that cannot be repaired, take their points from `fallback`.
+    """
     parts = [
-        _from_parameters(array, raw[..., part, :], first[..., part, :])
+        _from_parameters(array, raw[..., part, :], fallback[..., part, :])
         if isinstance(array, FluidArray)
-        else first[..., part, :]
+        else fallback[..., part, :]
         for array, part in zip(layout.arrays, layout.slices, strict=True)
     ]
     return torch.cat(parts, -2)
 
 
 def folded(layout: Layout, points: Tensor) -> Tensor:
-    """Any points `[..., A, 2]` made feasible. Those of an array that is feasible already stay."""
+    """Make any points `[..., A, 2]` feasible. An array that is feasible already does not move."""
     parts = []
     for array, part in zip(layout.arrays, layout.slices, strict=True):
-        own = points[..., part, :]
-        spread = layout.spread[part].expand_as(own)
-        parts.append(_from_points(array, own, spread) if isinstance(array, FluidArray) else spread)
+        block = points[..., part, :]
+        spread = layout.spread[part].expand_as(block)
+        parts.append(
+            _from_points(array, block, spread) if isinstance(array, FluidArray) else spread
+        )
     return torch.cat(parts, -2)
 
 
-def _from_points(array: FluidArray, points: Tensor, spare: Tensor) -> Tensor:
+def _from_points(array: FluidArray, points: Tensor, fallback: Tensor) -> Tensor:
     region = Region.of(array)
     if region.axis is None:
-        mended = _from_parameters(array, points, spare)
+        repaired = _from_parameters(array, points, fallback)
     else:
         order = points[..., region.axis].argsort(dim=-1, stable=True)[..., None].expand_as(points)
         raw = points.gather(-2, order) - _strides(array, region, points)[:, None]
-        mended = torch.empty_like(points).scatter(-2, order, _from_parameters(array, raw, spare))
+        repaired = torch.empty_like(points).scatter(
+            -2, order, _from_parameters(array, raw, fallback)
+        )
     kept = regions.fits(region, points.detach(), _EXACT)[..., None, None]
-    return torch.where(kept, points, mended)
+    return torch.where(kept, points, repaired)
 
 
 def _strides(array: FluidArray, region: Region, like: Tensor) -> Tensor:
-    """`[N]`: where a line's antennas stand if they are as close to 0 as they can be."""
+    """The coordinates `[N]` of a line's antennas when they are packed as close to 0 as possible."""
     stride = region.stride if region.ports else lengths_of(array, like)[1]
     return stride * torch.arange(region.antennas).to(like)
 
 
-def _from_parameters(array: FluidArray, raw: Tensor, spare: Tensor) -> Tensor:
+def _from_parameters(array: FluidArray, raw: Tensor, fallback: Tensor) -> Tensor:
     region = Region.of(array)
     extent, gap = lengths_of(array, raw)
-    room, shift = extent.detach() if region.ports else extent, None
+    span, shift = extent.detach() if region.ports else extent, None
     if region.displaced:
         region, shift = regions.at_zero(region, raw)
-        raw, spare = raw - shift, spare - shift
+        raw, fallback = raw - shift, fallback - shift
     if (axis := region.axis) is None:
         origin = raw.new_tensor(region.origin)
-        points = origin + regions.reflect(raw - origin, room)
+        points = origin + regions.reflect(raw - origin, span)
         points = points if region.ports else regions.push_apart(region, points, (extent, gap))
     else:
         strides = _strides(array, region, raw)
         along = (
-            regions.reflect(raw[..., axis], (room[axis] - strides[-1]).clamp_min(0)).sort().values
+            regions.reflect(raw[..., axis], (span[axis] - strides[-1]).clamp_min(0)).sort().values
         )
         points = (along + strides)[..., None] * torch.eye(2).to(raw)[axis]
     # Gradients pass straight through what is left: rounding, ports, and a plane's fallback.
     if axis is None or region.ports:
-        final = regions.project(region, points.detach(), spare)
+        final = regions.project(region, points.detach(), fallback)
     else:
         final = regions.clip(region, points.detach())
-    if region.ports:  # which spread with the size
-        final = final + final * (extent - room) / room.clamp_min(1e-300)
+    if region.ports:  # the ports' positions scale with the size
+        final = final + final * (extent - span) / span.clamp_min(1e-300)
     return final + (points - points.detach()) + (0 if shift is None else shift)

@@ -23,6 +23,8 @@ from fastorch.geometry.ends import Ends
 
 
 class Run(NamedTuple):
+    """Consecutive equal arrays, which are handled at once: their points' slice and their number."""
+
     array: Array
     region: Region | None
     part: slice
@@ -36,7 +38,7 @@ class Layout:
     station's. On a line the second coordinate is 0. A solver returns them in a `Placement`.
 
     Args:
-        problem: whose arrays they are.
+        problem: the problem whose arrays are laid out.
 
     Examples:
         >>> problem = ft.Problem(ft.random_paths(users=2), ft.FluidArray(2, 3), ft.FixedArray(4))
@@ -59,17 +61,17 @@ class Layout:
 
     @cached_property
     def spread(self) -> Tensor:
-        """`[A, 2]`: evenly spread, and always feasible."""
+        """Evenly spread points `[A, 2]`, which are always feasible."""
         return torch.cat([spread_points(a) for a in self.arrays]).to(self._mask.device)
 
     @cached_property
     def fixed(self) -> Tensor:
-        """`[A, 2]`: half-wave lines, which may not be feasible."""
+        """The points `[A, 2]` of half-wavelength lines, which may not be feasible."""
         return torch.cat([fixed_points(a) for a in self.arrays]).to(self._mask.device)
 
     @cached_property
     def fixed_planar(self) -> Tensor:
-        """`[A, 2]`: as `fixed`, but with half-wave grids on planes."""
+        """The points `[A, 2]` of `fixed`, but with half-wavelength grids on planes."""
         return torch.cat([fixed_points(a, planar=True) for a in self.arrays]).to(self._mask.device)
 
     def fluid(self) -> Iterator[tuple[Region, slice]]:
@@ -78,7 +80,7 @@ class Layout:
 
     @cached_property
     def _runs(self) -> list[Run]:
-        """Neighbouring users with equal arrays are handled at once; a base station on its own."""
+        """The groups of neighbouring users with equal arrays. A base station never joins users."""
         users = len(self._mask)
         groups = groupby(range(len(self.arrays)), lambda i: (self.arrays[i], i < users))
         runs = []
@@ -88,14 +90,14 @@ class Layout:
         return runs
 
     def _stacked(self, points: Tensor) -> Iterator[tuple[Run, Tensor]]:
-        """Each run, with its points `[..., arrays, N, 2]`."""
+        """Yield each group with its points `[..., arrays, N, 2]`."""
         for run in self._runs:
-            own = points if len(self._runs) == 1 else points[..., run.part, :]
-            yield run, own.view(*own.shape[:-2], run.arrays, run.array.antennas, 2)
+            block = points if len(self._runs) == 1 else points[..., run.part, :]
+            yield run, block.view(*block.shape[:-2], run.arrays, run.array.antennas, 2)
 
     @property
     def start(self) -> Tensor:
-        """`[A, 2]`: each array's half-wave line where that fits, or else evenly spread."""
+        """Points `[A, 2]`: each array's half-wavelength line if it fits, or else evenly spread."""
         return self._start.clone()
 
     @cached_property
@@ -103,7 +105,7 @@ class Layout:
         return self.where_feasible(self.fixed)
 
     def where_feasible(self, wanted: Tensor) -> Tensor:
-        """`[A, 2]`: each array's part of `wanted` where that fits, or else evenly spread."""
+        """Points `[A, 2]`: each array's part of `wanted` if it fits, or else evenly spread."""
         points = self.spread.clone()
         for region, part in self.fluid():
             if regions.fits(region, wanted[part], 1e-11):
@@ -141,7 +143,7 @@ class Layout:
         return users if self._planar else users[..., 0], base_station
 
     def join(self, users: Tensor, base_station: Tensor | None) -> Tensor:
-        """The reverse of `ends`."""
+        """Return the points `[..., A, 2]` of both ends together. It is the inverse of `ends`."""
         parts = [users[..., self._mask, :], *([] if base_station is None else [base_station])]
         batch = np.broadcast_shapes(*(part.shape[:-2] for part in parts))
         return torch.cat([part.expand(*batch, -1, -1) for part in parts], -2)
@@ -160,10 +162,10 @@ class Layout:
             [True, False]
         """
         verdicts = [
-            regions.fits(region, own, tolerance)
+            regions.fits(region, block, tolerance)
             if region
-            else ((own - self.spread[part][: own.shape[-2]]).abs() <= tolerance).all(-1).all(-1)
-            for (_, region, part, _), own in self._stacked(points)
+            else ((block - self.spread[part][: block.shape[-2]]).abs() <= tolerance).all(-1).all(-1)
+            for (_, region, part, _), block in self._stacked(points)
         ]
         return torch.cat(verdicts, -1)
 
@@ -183,30 +185,33 @@ class Layout:
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
         """Feasible points near `points` `[..., A, 2]`.
 
-        A plane that cannot be mended takes `fallback`'s, which by default are evenly spread.
+        A planar array that cannot be repaired takes its points from `fallback`, which by default
+        is evenly spread.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(1, 3), ft.FixedArray(4))
             >>> ft.Layout(problem).project(torch.tensor([[5, 0], [1, 2]]).double()).tolist()
             [[3.0, 0.0], [1.0, 0.0]]
         """
-        spares = [own for _, own in self._stacked(self.spread if fallback is None else fallback)]
-        parts = [
-            regions.project(run.region, own, spare)
-            if run.region
-            else self.spread[run.part].view(own.shape[-3:]).expand_as(own)
-            for (run, own), spare in zip(self._stacked(points), spares, strict=True)
+        fallbacks = [
+            block for _, block in self._stacked(self.spread if fallback is None else fallback)
         ]
-        return torch.cat([own.flatten(-3, -2) for own in parts], -2)
+        parts = [
+            regions.project(run.region, block, block_fallback)
+            if run.region
+            else self.spread[run.part].view(block.shape[-3:]).expand_as(block)
+            for (run, block), block_fallback in zip(self._stacked(points), fallbacks, strict=True)
+        ]
+        return torch.cat([block.flatten(-3, -2) for block in parts], -2)
 
     def order(self, points: Tensor) -> Tensor:
         """`[..., A]`: the indices that sort each fluid array by first coordinate, then second."""
         given = np.ascontiguousarray(points.numpy(force=True), np.float64)
-        places = given.view(np.complex128)[..., 0]  # which NumPy sorts in just that way
-        order = np.empty(places.shape, np.int64)
+        keys = given.view(np.complex128)[..., 0]  # NumPy sorts by real part, then imaginary
+        order = np.empty(keys.shape, np.int64)
         for array, region, part, count in self._runs:
-            own = places[..., part].reshape(*places.shape[:-1], count, array.antennas)
-            within = own.argsort(kind="stable") if region else np.indices(own.shape)[-1]
+            block = keys[..., part].reshape(*keys.shape[:-1], count, array.antennas)
+            within = block.argsort(kind="stable") if region else np.indices(block.shape)[-1]
             within += np.arange(part.start, part.stop, array.antennas)[:, None]
             order[..., part] = within.reshape(order[..., part].shape)
         return torch.from_numpy(order).to(points.device)

@@ -1,4 +1,4 @@
-"""Lengths that were given as tensors: plain numbers to every search, which remember their graph."""
+"""Lengths that were given as tensors. Searches see plain floats, which remember their graph."""
 
 import math
 from typing import Any
@@ -9,14 +9,17 @@ from fastorch.errors import check_number
 
 
 class Traced(float):
+    """A length as a float, with the `source` tensor that requires its gradient."""
+
     source: Tensor
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy, or one in another process, is no part of the graph."""
+        """Pickle as a plain float, because a copy is not part of the graph."""
         return float, (float(self),)
 
 
 def read_length(name: str, value: Any, most: float = math.inf) -> float:
+    """Check a length in [0, most]. A tensor that requires a gradient is returned as `Traced`."""
     if isinstance(value, Traced):
         return value
     if not (isinstance(value, Tensor) and value.requires_grad):
@@ -27,7 +30,10 @@ def read_length(name: str, value: Any, most: float = math.inf) -> float:
 
 
 def change_of(name: str, length: float, like: Tensor) -> Tensor:
-    """Zero, with the graph of the length if it has one."""
+    """Return a zero that carries the length's graph, if it has one.
+
+    It raises a `ValueError` if the source tensor has changed since the length was read.
+    """
     if not isinstance(length, Traced):
         return like.new_zeros(())
     if (now := length.source.item()) != length:

@@ -11,14 +11,15 @@ from fastorch.errors import check_integer, warn_of_lost_graph
 from fastorch.tensors import SINGLE_ROUNDING, as_array, as_tensor, widen
 
 _DISTINCT = 2e-6
-"""In wavelengths: twice the least gap between two antennas."""
+"""The smallest distance between two ports, in wavelengths: twice that between two antennas."""
 
 
 class Places(tuple[Any, ...]):
-    """A number for each port of a line, or a pair for each of a plane."""
+    """The ports' coordinates in wavelengths: a number each on a line, or a pair each on a plane."""
 
     @staticmethod
     def read(name: str, value: Any) -> "Places":
+        """Check the user's `[P]` or `[P, 2]` coordinates. Errors call the argument `name`."""
         if isinstance(value, Places):
             return value
         warn_of_lost_graph(name, value)
@@ -39,21 +40,22 @@ class Places(tuple[Any, ...]):
 
     @property
     def planar(self) -> bool:
+        """Whether each port has two coordinates."""
         return isinstance(self[0], tuple)
 
     @cached_property
     def points(self) -> NDArray[np.float64]:
-        """`[P, 2]`."""
+        """The ports' points, `[P, 2]`."""
         return np.array(self, float) if self.planar else np.outer(self, [1.0, 0.0]) + 0.0
 
     @cached_property
     def order(self) -> NDArray[np.int64]:
-        """The ports by their first coordinate, then their second."""
+        """The port numbers `[P]`, sorted by first coordinate and then by second."""
         return np.lexsort(self.points.T[::-1])
 
     @cached_property
     def corners(self) -> tuple[tuple[float, float], tuple[float, float]]:
-        """The least coordinates, and how far the others reach from there."""
+        """The lower corner of the ports' bounding box, and the width and height of that box."""
         (x, y), (width, height) = self.points.min(0).tolist(), np.ptp(self.points, axis=0).tolist()
         return (x, y), (width, height)
 
@@ -64,7 +66,7 @@ class Places(tuple[Any, ...]):
 
     @cached_property
     def rounding(self) -> float:
-        """How far short of a spacing two ports may be written, and still be meant to keep it."""
+        """How far below a spacing two ports may be, in wavelengths, through rounding alone."""
         single = (self.points.astype(np.float32) == self.points).all()
         return SINGLE_ROUNDING * float(abs(self.points).max()) if single else 1e-9
 
@@ -82,7 +84,7 @@ class Places(tuple[Any, ...]):
 
     @cached_property
     def _borders(self) -> NDArray[np.float64]:
-        """On a line, halfway between neighbours."""
+        """The midpoints between neighbouring ports on a line."""
         along = self.points[self.order, 0]
         return (along[1:] + along[:-1]) / 2
 

@@ -15,10 +15,11 @@ from fastorch.tensors import SINGLE_ROUNDING, uniform
 TOLERANCE = 1e-9
 """How far, in wavelengths, rounding may leave a float64 layout outside its constraints."""
 _PUSHES, _TRACED_PUSHES = 40, 6
+"""The most steps of `push_apart`, and the number in which large pushes keep their gradient."""
 
 
 def at_zero(region: Region, like: Tensor) -> tuple[Region, Tensor]:
-    """A `displaced` region moved back to 0, and its origin."""
+    """Return a `displaced` region moved back to 0, and its origin `[2]`."""
     return replace(region, origin=(0.0, 0.0)), like.new_tensor(region.origin)
 
 
@@ -32,16 +33,16 @@ def least_distance(points: Tensor) -> Tensor:
 
 def fits(region: Region, points: Tensor, tolerance: float = TOLERANCE) -> Tensor:
     """`[...]`: whether the layout keeps to the aperture, the spacing and the ports."""
-    astray = (points - clip(region, points)).abs()
+    violation = (points - clip(region, points)).abs()
     if region.ports:
-        astray = astray.maximum((points - snap(region, points)).abs())
-    # The margin in the least gap is for rounding, so a caller's own layout may use it up.
+        violation = violation.maximum((points - snap(region, points)).abs())
+    # The margin in the least gap is for rounding, so the user's own layout may use it up.
     gap = max(region.gap - tolerance - 1e-9, region.gap / 2)
-    return (astray.amax((-2, -1)) <= tolerance) & (least_distance(points) >= gap)
+    return (violation.amax((-2, -1)) <= tolerance) & (least_distance(points) >= gap)
 
 
 def snap(region: Region, points: Tensor) -> Tensor:
-    """The nearest listed places, or the nearest points of the ports' lattice."""
+    """Move each point to the nearest listed place, or the nearest point of the ports' lattice."""
     if listed := region.places:
         return torch.from_numpy(listed.points[listed.nearest(points.numpy(force=True))]).to(points)
     pitch, origin = points.new_tensor(region.pitch), points.new_tensor(region.origin)
@@ -65,6 +66,7 @@ def port_numbers(region: Region, points: Tensor) -> Tensor:
 
 
 def clip(region: Region, points: Tensor) -> Tensor:
+    """Clamp the points to the aperture, without regard to spacing or ports."""
     low = points.new_tensor(region.origin)
     if region.places:  # the corner plus the extent would round
         return points.clamp(low, points.new_tensor(region.places.points.max(0)))
@@ -72,13 +74,13 @@ def clip(region: Region, points: Tensor) -> Tensor:
 
 
 def reflect(values: Tensor, length: Tensor) -> Tensor:
-    """Fold values into [0, length]. Unlike clipping, this leaves a gradient at the walls."""
+    """Reflect values into [0, length]. Unlike clipping, this keeps a gradient at the boundary."""
     folded = values.remainder(2 * length.clamp_min(1e-300))
     return torch.where(folded <= length, folded, 2 * length - folded) * (length > 0)
 
 
 def unfold(region: Region, offsets: Tensor) -> Tensor:
-    """A line's points from ascending `offsets` `[..., N]` in [0, slack]; all such are feasible."""
+    """Map ascending `offsets` `[..., N]` in [0, slack] to a line's points, which are feasible."""
     along = offsets + region.stride * torch.arange(region.antennas).to(offsets)
     across = torch.zeros_like(along)
     return clip(region, torch.stack([across, along] if region.axis else [along, across], -1))
@@ -93,8 +95,8 @@ def draw(
     times to a random free place, which approaches uniform unless the packing is tight.
     """
     if region.displaced:
-        home, origin = at_zero(region, spread.cpu())
-        return clip(region, draw(home, spread.cpu() - origin, shape, generator) + origin)
+        unshifted, origin = at_zero(region, spread.cpu())
+        return clip(region, draw(unshifted, spread.cpu() - origin, shape, generator) + origin)
     count = region.antennas
     if region.axis is not None:
         slack = max(region.slack, 0)
@@ -134,8 +136,8 @@ def project(region: Region, points: Tensor, fallback: Tensor) -> Tensor:
     where no layout is found the result is the feasible `fallback`.
     """
     if region.displaced:
-        home, origin = at_zero(region, points)
-        return clip(region, project(home, points - origin, fallback - origin) + origin)
+        unshifted, origin = at_zero(region, points)
+        return clip(region, project(unshifted, points - origin, fallback - origin) + origin)
     if region.axis is not None:
         return _project_on_line(region, points)
     near = _nearest_ports(region, points) if region.ports else push_apart(region, points)
@@ -173,13 +175,15 @@ def push_apart(
 ) -> Tensor:
     """Move antennas that are too close away from each other; it may not succeed.
 
-    Given the region's extent and gap as `lengths`, it is differentiable, with bounded slopes.
+    Given the region's extent and gap as `lengths`, it is differentiable, with bounded gradients.
     """
     count = region.antennas
     extent, gap = lengths or (points.new_tensor(region.extent), points.new_tensor(region.gap))
     flat = points.clamp(0 * extent, extent).reshape(-1, count, 2)
-    turn = torch.arange(count).to(flat) * 2.4
-    ring = 1e-10 * torch.stack([turn.cos(), turn.sin()], -1)  # a direction for coincident antennas
+    angle = torch.arange(count).to(flat) * 2.4
+    ring = 1e-10 * torch.stack(
+        [angle.cos(), angle.sin()], -1
+    )  # a direction for coincident antennas
     others = 1 - torch.eye(count).to(flat)
     active = torch.arange(len(flat), device=flat.device)
     for step in range(_PUSHES):
@@ -194,11 +198,11 @@ def push_apart(
         overlap = (gap + margin - distance).clamp_min(0) * others * (0.7 if step else 0.5)
         pushes = offsets * (overlap / distance)[..., None]
         if lengths:
-            # The way from one antenna to a very near one turns without bound, so it is rounded.
+            # The direction to a very near antenna has an unbounded gradient, so it is rounded.
             rounded = (4 * offsets / distance[..., None]).detach().round() / 4
             near = (distance < region.gap / 4)[..., None]
             pushes = torch.where(near, rounded * overlap[..., None], pushes)
-            # A jammed chain buckles, and would multiply its slopes at every further push.
+            # A jammed chain buckles, and would multiply its gradients at every further push.
             jammed = (overlap > region.gap / 25)[..., None] & (step >= _TRACED_PUSHES)
             pushes = torch.where(jammed, pushes.detach(), pushes)
         flat = flat.index_put((active,), (rows + pushes.sum(2)).clamp(0 * extent, extent))
@@ -222,7 +226,7 @@ def _nearest_ports(region: Region, points: Tensor) -> Tensor:
 
 
 def _window(region: Region) -> packing.Points:
-    """Steps on the ports' lattice, far enough to get clear of a few antennas."""
+    """Offsets on the ports' lattice that reach far enough to get clear of a few antennas."""
     assert region.ports
     reach = [
         min(n - 1, int(2 * region.gap / pitch) + 2)

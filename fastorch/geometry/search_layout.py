@@ -67,7 +67,7 @@ _LATEST: list[tuple[object, SearchLayout | None]] = [(None, None)]
 
 
 def layout_of(problem: Ends) -> SearchLayout:
-    """The layout that all problems with these arrays share, so its tensors must not be changed."""
+    """Return the cached layout of the problem's arrays. It is shared: do not change its tensors."""
     key = problem.users, problem.base_station, problem._device
     known, layout = _LATEST[0]
     if layout is None or key != known:  # the same objects compare at once, but hash slowly

@@ -1,5 +1,8 @@
-"""An array's layouts as a chain of slots, over which a sum of the antennas' scores has an exact
-maximum by dynamic programming. docs/bounds.md shows that the chain leaves out no layout."""
+"""Represents an array's layouts as a chain of slots, for exact dynamic programming.
+
+The program maximises a sum of the antennas' scores. docs/bounds.md shows that the chain leaves out
+no layout.
+"""
 
 import math
 from dataclasses import dataclass
@@ -15,31 +18,33 @@ from fastorch.geometry.arrays import Array, FluidArray, Region, spread_points
 from fastorch.geometry.places import Places
 
 _LEAST_TILE = 0.1
-"""In wavelengths. Smaller tiles would all crowd onto one peak, so their spacing is ignored."""
+"""The smallest useful side of a tile, in wavelengths. Antennas in smaller tiles would all gather
+at one local maximum, so their spacing is ignored."""
 
 _Chain = list[tuple[slice, Tensor | None]]
-"""For each antenna in turn: the slots that it can take, and for each of those the latest that the
-antenna before can have, counted within its own span. None is the same count."""
+"""One pair for each antenna in turn. The first entry is the span of slots that it can take. The
+second gives, for each of those slots, the last slot that the previous antenna can have, as an index
+into that antenna's span. None means that the two indices are equal."""
 
 
 @dataclass(frozen=True)
 class Slots:
-    """The antennas take slots that lie at least `stride` apart, and each any place of its slot."""
+    """Slots that antennas take at least `stride` apart. An antenna takes any place in its slot."""
 
     places: Tensor
-    """`[slots, places in each, 2]`."""
+    """The points in each slot, `[slots, places in each, 2]`."""
     antennas: int
     stride: int
     cell: tuple[float, float] = (0.0, 0.0)
     """The grid's steps, where an antenna may also stand between the places."""
     exact: bool = False
-    """Whether the choices are just the array's layouts. If not, they stand for more."""
+    """Whether the choices are exactly the array's layouts. Otherwise they are a relaxation."""
     after: np.ndarray | None = None
-    """On an uneven line, in place of the stride: the first slot that may follow each."""
+    """The first slot that may follow each slot. It replaces the stride on an uneven line."""
 
     @cached_property
     def _chains(self) -> tuple[_Chain, _Chain]:
-        """From the first slot on, and from the last."""
+        """The chain that runs forwards from the first slot, and the one back from the last."""
         slots = np.arange(len(self.places))
         if self.after is None:
             return (even := _chain(slots + self.stride, self.antennas)), even
@@ -47,8 +52,9 @@ class Slots:
         return _chain(self.after, self.antennas), _chain(before, self.antennas)
 
     def _levels(self, scores: Tensor, soft: bool, backwards: bool = False) -> list[Tensor]:
-        """For each n, the best total of n + 1 antennas whose last has each slot of its span; or
-        with `soft` the log-sum-exp of all such totals.
+        """For each n, the best total of n + 1 antennas, by the slot of the last one in its span.
+
+        With `soft` it is the log-sum-exp of all such totals instead of the best.
         """
         (first, _), *links = self._chains[backwards]
         levels = [scores[..., first]]
@@ -67,7 +73,7 @@ class Slots:
         return self._levels(scores, False)[-1].amax(-1)
 
     def best(self, scores: Tensor) -> Tensor:
-        """`[..., antennas, 2]`: places that reach `most`."""
+        """The places `[..., antennas, 2]` whose scores add up to `most`."""
         scores, within = scores.unflatten(-1, self.places.shape[:2]).max(-1)
         levels = self._levels(scores, False)
         offset, chosen = within.new_full((*within.shape[:-1], 1), levels[-1].shape[-1] - 1), []
@@ -79,20 +85,23 @@ class Slots:
         return self.places.to(scores.device)[slots, within.gather(-1, slots)]
 
     def occupancy(self, scores: Tensor) -> Tensor:
-        """The mean number of antennas at each place, if a choice has the odds exp(its sum)."""
+        """The mean number of antennas at each place, if a choice has the weight exp(its total)."""
         if self.stride == 0:
             return self.antennas * scores.softmax(-1)
         scores = scores.unflatten(-1, self.places.shape[:2])
-        own = scores.logsumexp(-1)
-        occupied = torch.zeros_like(own)
-        if self.after is None:  # the two ways are alike, and one pass does both
-            both = self._levels(torch.stack([own, own.flip(-1)]), True)
-            ways = [level[0] for level in both], [level[1] for level in both[::-1]]
+        slot_scores = scores.logsumexp(-1)
+        occupied = torch.zeros_like(slot_scores)
+        if self.after is None:  # the forward and backward chains are equal, so one pass does both
+            both = self._levels(torch.stack([slot_scores, slot_scores.flip(-1)]), True)
+            passes = [level[0] for level in both], [level[1] for level in both[::-1]]
         else:
-            ways = self._levels(own, True), self._levels(own.flip(-1), True, True)[::-1]
-        for (span, _), level, opposite in zip(self._chains[0], *ways, strict=True):
-            occupied[..., span] += (level + opposite.flip(-1) - own[..., span]).softmax(-1)
-        return (occupied[..., None] * (scores - own[..., None]).exp()).flatten(-2)
+            passes = (
+                self._levels(slot_scores, True),
+                self._levels(slot_scores.flip(-1), True, True)[::-1],
+            )
+        for (span, _), level, opposite in zip(self._chains[0], *passes, strict=True):
+            occupied[..., span] += (level + opposite.flip(-1) - slot_scores[..., span]).softmax(-1)
+        return (occupied[..., None] * (scores - slot_scores[..., None]).exp()).flatten(-2)
 
 
 def _chain(after: np.ndarray, antennas: int) -> _Chain:
@@ -110,20 +119,24 @@ def _chain(after: np.ndarray, antennas: int) -> _Chain:
 
 
 def successors(region: Region) -> np.ndarray:
-    """Of a line's listed places in ascending order: the first that may follow each."""
+    """For each of a line's listed places in ascending order, the first that may follow it."""
     assert region.places
     along = region.places.points[region.places.order, int(region.extent[1] > 0)]
     return np.searchsorted(along, along + region.gap - packing.ROUNDING)
 
 
 def slots_of(array: Array, step: float = 0.0) -> Slots:
-    """A fixed array's own places, or the ports, or else a grid of at most `step` wavelengths."""
+    """Return the slots of an array: its fixed antennas, its ports, or else a grid.
+
+    The grid's steps are at most `step` wavelengths.
+    """
     if not isinstance(array, FluidArray):
         return Slots(spread_points(array)[:, None], array.antennas, 1, exact=True)
     return region_slots(Region.of(array), step)
 
 
 def region_slots(region: Region, step: float) -> Slots:
+    """Return the slots of a region: its ports, or else a grid of at most `step` wavelengths."""
     if region.places:
         return _listed(region, region.places)
     if region.ports:
@@ -139,7 +152,7 @@ def _listed(region: Region, listed: Places) -> Slots:
         return Slots(places[:, None], region.antennas, 1, exact=True, after=successors(region))
     if region.antennas == 1 or listed.apart.min() >= region.gap - packing.ROUNDING:
         return Slots(places[:, None], region.antennas, 1, exact=True)
-    # Tiles so small that no two antennas share one. Each repeats its ports, to fill the fullest's.
+    # No two antennas can share a tile. Each tile repeats its ports up to the fullest tile's count.
     _, tiles, counts = np.unique(
         (places.numpy() - region.origin) // _tile(region), False, True, True, axis=0
     )
@@ -195,6 +208,6 @@ def _tile(region: Region) -> float:
 
 
 def _tiles(x: np.ndarray, y: np.ndarray) -> Tensor:
-    """From each axis' coordinates `[tiles, places in each]`."""
+    """The points `[tiles, places, 2]` from each axis' coordinates `[tiles, places in each]`."""
     pairs = np.stack(np.broadcast_arrays(x[:, None, :, None], y[None, :, None, :]), -1)
     return torch.from_numpy(pairs.reshape(len(x) * len(y), -1, 2))

@@ -9,32 +9,35 @@ from fastorch.geometry.variables import KINDS, Variable
 
 
 def variable_table(variable: Variable) -> dict[str, Any]:
-    """In plain values."""
-    kind = next(name for name, own in KINDS.items() if isinstance(variable, own))
+    """Return the variable's kind and fields as plain values."""
+    kind = next(
+        name for name, variable_type in KINDS.items() if isinstance(variable, variable_type)
+    )
     return {"kind": kind} | {k: v for k, v in vars(variable).items() if v is not None}
 
 
 def variable_from(name: str, table: Any, sizes: Mapping[str, Any]) -> Variable:
-    """The reverse. A side of its shape may be the name of one of `sizes`."""
+    """Build a variable from its table. An entry of its shape may be the name of one of `sizes`."""
     if not isinstance(table, Mapping) or not {"kind", "shape"} <= set(table):
         raise ValueError(
             f'variable {name!r} needs a kind and a shape, as in {{ kind = "phases", shape = 32 }}; '
             f"it is {table!r}"
         )
     try:
-        own = dict(table)
-        kind = KINDS[check_choice("kind", own.pop("kind"), KINDS)]
-        for key in own:
+        arguments = dict(table)
+        kind = KINDS[check_choice("kind", arguments.pop("kind"), KINDS)]
+        for key in arguments:
             check_choice("key", key, [field.name for field in fields(kind)])
-        own["shape"] = [
+        arguments["shape"] = [
             sizes[check_choice("a side of shape", n, sizes)] if isinstance(n, str) else n
-            for n in sides_of(own)
+            for n in sides_of(arguments)
         ]
-        return kind(**own)
+        return kind(**arguments)
     except ValueError as error:
         raise ValueError(f"variable {name!r}: {error}") from error
 
 
 def sides_of(table: Any) -> list[Any]:
+    """Return the entries of a table's shape as a list, without checking them."""
     shape = table.get("shape") if isinstance(table, Mapping) else None
     return list(shape) if isinstance(shape, list | tuple) else [shape]

@@ -1,7 +1,7 @@
-"""What is optimised besides the positions.
+"""The variables that are optimised besides the positions.
 
-A search sees each variable as real coordinates. They are scaled to act like positions, in which a
-function changes much over a tenth, and they have simple bounds or none.
+A search sees each variable as real coordinates, which have simple bounds or none. They are scaled
+to act like positions, so that a function changes noticeably over a step of 0.1.
 """
 
 import math
@@ -19,16 +19,20 @@ from fastorch.geometry.ends import Ends
 from fastorch.geometry.regions import reflect
 from fastorch.tensors import as_array, as_tensor, squared, widen
 
-_DEPTH = 4.0
-"""An amplitude grows as sinh of so many times its coordinate. The least power may be a small part
-of the budget, and a step that overshot to no power at all would find no slope back."""
+_SINH_SCALE = 4.0
+"""A beam's amplitude grows as the sinh of this factor times its coordinate. The least power may be
+a small part of the budget, and a step that overshot to zero power would have no gradient back."""
 _BEAM_ENTRY = 0.2
-"""The usual size of a beam's coordinate."""
+"""The typical size of one coordinate of a beam's direction."""
 
 
 @dataclass(frozen=True)
 class Variable(ABC):
-    """Values are `[R, *shape]`, their coordinates `[R, size]`, and `power` is `[R, U]`."""
+    """The base class of the kinds of variable.
+
+    `decode` maps a search's coordinates `[R, size]` to values `[R, *shape]`, and `encode` is its
+    inverse. Their argument `power` is the power budget, `[R, U]`.
+    """
 
     shape: Any
     of: str | None = field(default=None, kw_only=True)
@@ -74,14 +78,14 @@ class Variable(ABC):
 
     @abstractmethod
     def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        """Any values made to keep their limits, with bounded slopes. Those that do stay."""
+        """Map any values into their limits, with bounded gradients. Feasible values stay."""
 
     def drawn(self, uniform: Tensor) -> Tensor:
-        """Random coordinates, from as many uniform numbers."""
+        """Return random coordinates, given one uniform number for each."""
         return uniform
 
     def usual(self) -> Tensor:
-        """`[size]`: coordinates that favour nothing."""
+        """The neutral coordinates `[size]`, from which a search starts by default."""
         return torch.zeros(self.size, dtype=torch.float64)
 
 
@@ -207,7 +211,7 @@ class Beams(Variable):
 
     @property
     def size(self) -> int:
-        """A direction, whose length does not count; then each group's amplitude."""
+        """The number of coordinates: an unnormalised direction, then each group's amplitude."""
         return 2 * math.prod(self.shape) + self._groups
 
     def bounded(self) -> Tensor:
@@ -218,9 +222,9 @@ class Beams(Variable):
         return torch.cat([weights, torch.full((self._groups,), -1)])
 
     def _grouped(self, values: Tensor, power: Tensor, downlink: bool) -> tuple[Tensor, Tensor]:
-        """The weights `[R, G, n]` that share each budget, and its root `[R, G, 1]`."""
-        own = self.of == "users" and not downlink
-        budget = power if own else power.amin(-1, keepdim=True)
+        """The weights `[R, G, n]` that share each budget, and its square root `[R, G, 1]`."""
+        per_user = self.of == "users" and not downlink
+        budget = power if per_user else power.amin(-1, keepdim=True)
         count = budget.shape[-1]
         return values.reshape(-1, count, math.prod(self.shape) // count), budget.sqrt()[..., None]
 
@@ -229,14 +233,14 @@ class Beams(Variable):
         direction, root = self._grouped(
             torch.complex(parts[:, ::2], parts[:, 1::2]), power, downlink
         )
-        amplitude = (_DEPTH * amplitude).sinh() / math.sinh(_DEPTH)
+        amplitude = (_SINH_SCALE * amplitude).sinh() / math.sinh(_SINH_SCALE)
         scale = root * amplitude[:, : root.shape[1], None] / _length(direction)
         return (direction * scale).reshape(-1, *self.shape)
 
     def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
         weights, root = self._grouped(value, power, downlink)
         amplitude = (_length(weights) / root).clamp_max(1)[..., 0].expand(-1, self._groups)
-        amplitude = ((amplitude * math.sinh(_DEPTH)).asinh() / _DEPTH).clamp_max(1)
+        amplitude = ((amplitude * math.sinh(_SINH_SCALE)).asinh() / _SINH_SCALE).clamp_max(1)
         weights = weights.where(_length(weights) > 1e-100, 1.0)
         direction = weights * (_BEAM_ENTRY * math.sqrt(2 * weights.shape[-1]) / _length(weights))
         return torch.cat([torch.view_as_real(direction).flatten(1), amplitude], -1)
@@ -250,7 +254,7 @@ class Beams(Variable):
         return normal.where(~self.bounded().to(uniform.device), 1.0)
 
     def usual(self) -> Tensor:
-        """No two beams are alike, and none is zero, since they would have no slope."""
+        """Coordinates of distinct, nonzero beams. Equal or zero beams would have no gradient."""
         return self.drawn(torch.arange(1.0, self.size + 1).double().square().mul(0.618034).frac())
 
 
