@@ -1,1 +1,1 @@
-"""What is known of the channel: paths, random draws, ensembles, pilots, and channel matrices."""
+"""Channel models: paths, tables of ports, the user's functions, ensembles, and their matrices."""

@@ -122,23 +122,23 @@ class Channel(ABC):
         return self.matrix(ends, everyone, bs_points)[..., user, :, :]
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
-        """`[..., U]`: the usual |G|² of an entry."""
+        """The typical |G|² of one entry, `[..., U]`."""
         return as_array(squared(self.matrix(ends, *spread_ends(ends))).mean((-2, -1)))
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
-        """About the largest array that one sample needs: for its capacity, or for its `whole` G."""
+        """Estimate the bytes of one sample's largest array, for its capacity or its `whole` G."""
         streams = len(ends.users) * ends.antennas
         return 16 * streams * max(ends.base_station.antennas, streams)
 
     def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Self:
-        """The same change to all the tensors, without checking them again."""
+        """Apply the same change to all the tensors, without checking them again."""
         other = object.__new__(type(self))
         data = {name: change(t) for name, t in self.data.items()}
         vars(other).update(vars(self), data=data, _dtype=dtype or self._dtype)
         return other
 
     def _interleave(self, parts: Sequence[Self]) -> Self:
-        """Batches of its kind and shape as one, with sample b of part k in row b·len(parts) + k."""
+        """Join batches of one kind and shape, with sample b of part k in row b·len(parts) + k."""
         _check_shared(parts)
         joined = copy.copy(self)
         double = any(part.dtype == torch.float64 for part in parts)
@@ -152,7 +152,7 @@ class Channel(ABC):
 
     @property
     def _named(self) -> dict[str, Tensor]:
-        """The data that a caller's objective and constraints may name."""
+        """The data that the user's objective and constraints may name."""
         return {}
 
     @property
@@ -167,7 +167,7 @@ class Channel(ABC):
 
     @property
     def shape(self) -> torch.Size:
-        """That of its first tensor."""
+        """The shape of the channel's first tensor."""
         return next(iter(self.data.values())).shape
 
     @property
@@ -182,7 +182,7 @@ class Channel(ABC):
 
     @property
     def device(self) -> torch.device:
-        """That of its tensors, and of results."""
+        """The device of the channel's tensors, and of results."""
         return next(iter(self.data.values())).device
 
     def __len__(self) -> int:
@@ -201,7 +201,7 @@ class Channel(ABC):
         return part
 
     def as_batch(self) -> Self:
-        """With the axis B, which an unbatched channel gains as 1.
+        """Return the channel with the batch axis B. An unbatched channel gets B = 1.
 
         Examples:
             >>> ft.random_paths(None, users=2, paths=5).as_batch().shape
@@ -224,7 +224,9 @@ class Channel(ABC):
         return self._map(lambda t: t.detach().clone())
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
-        """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`.
+        """Return the channel on another device, in another precision, or both, as `Tensor.to` does.
+
+        The precision is `torch.float32` or `torch.float64`.
 
         Examples:
             >>> ft.random_paths().to(torch.float32).gain.dtype
@@ -237,12 +239,12 @@ class Channel(ABC):
 
 
 def batch_shape(channel: Channel) -> torch.Size:
-    """`[B]`, or `[]` for an unbatched channel."""
+    """The channel's batch shape: `[B]`, or `[]` if it is unbatched."""
     return channel.shape[: channel.batched]
 
 
 def users_shape(channel: Channel) -> torch.Size:
-    """`[B, U]`, or `[U]` for an unbatched channel."""
+    """The shape of the channel's samples and users: `[B, U]`, or `[U]` if it is unbatched."""
     return channel.shape[: 1 + channel.batched]
 
 
@@ -273,7 +275,7 @@ def _check_shared(members: Sequence[Channel]) -> None:
 
 
 def _blocks(places: Tensor, size: int) -> Tensor:
-    """`[..., P, 2]` as `[blocks, ..., size, 2]`; the last is filled up from the first places."""
+    """Split `[..., P, 2]` into `[blocks, ..., size, 2]`. The first places pad the last block."""
     count = places.shape[-2]
     index = torch.arange(-(-count // size) * size, device=places.device) % count
     return places[..., index, :].unflatten(-2, (-1, size)).movedim(-3, 0)

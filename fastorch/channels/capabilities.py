@@ -1,4 +1,4 @@
-"""What a channel offers, as other packages ask for it. They never ask for its class."""
+"""Tells other packages what a channel offers, so that they never need to test its class."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ class Capabilities(NamedTuple):
     local: bool
     """Whether each entry of G depends on its own two antennas alone."""
     may_be_local: bool
-    """Whether it is worth testing for that, if the channel has not declared it."""
+    """Whether it is worth testing if the channel is local, when it has not declared that."""
     reads_variables: bool
     """Whether G may depend on the problem's variables."""
 

@@ -16,7 +16,7 @@ from fastorch.tensors import read_seed
 
 _PATH_STREAMS, _ERROR_STREAMS, _FADING_STREAMS, _DELAY_STREAMS, _PILOT_STREAMS = range(5)
 _SCATTERING_STREAMS = 5
-_MEMBERS = "give your own draws of the channel to Ensemble([...])"
+_ENSEMBLE_REMEDY = "give your own draws of the channel to Ensemble([...])"
 
 
 def _streams(seed: int, purpose: int, count: int) -> list[np.random.Generator]:
@@ -124,9 +124,9 @@ def perturb_paths(
     further out an antenna stands. Delays stay as they are.
 
     Args:
-        paths: the true ones.
+        paths: the true paths.
         aod_error_deg: the standard deviation of each departure angle, in degrees.
-        aoa_error_deg: that of each arrival angle.
+        aoa_error_deg: the standard deviation of each arrival angle, in degrees.
         gain_error: each gain is multiplied by 1 + CN(0, gain_error²), so padding stays padding.
         seed: as for `random_paths`.
 
@@ -139,7 +139,7 @@ def perturb_paths(
         >>> round((estimate.aod - paths.aod).rad2deg().std().item(), 1)
         2.0
     """
-    paths = require_paths(paths, "an error in angles or gains", _MEMBERS)
+    paths = require_paths(paths, "an error in angles or gains", _ENSEMBLE_REMEDY)
     gains, *angles = _streams(seed, _ERROR_STREAMS, 5)
     error = _complex_normal(gains, paths.shape) * check_number("gain_error", gain_error, 0)
     gain = paths.gain * (1 + error.to(paths.gain))
@@ -166,17 +166,18 @@ def perturb_paths(
 
 def fade_paths(paths: Paths, rayleigh: bool, seed: int) -> Paths:
     """The same paths with new phases, or with `rayleigh` with new gains of the same mean power."""
-    paths = require_paths(paths, "fading", _MEMBERS)
+    paths = require_paths(paths, "fading", _ENSEMBLE_REMEDY)
     fade = _complex_normal(_streams(seed, _FADING_STREAMS, 1)[0], paths.shape)
     return paths._with(gain=paths.gain * (fade if rayleigh else fade.sgn()).to(paths.gain))
 
 
 def pilot_noise(shape: Sequence[int], seed: int) -> Tensor:
-    """CN(0, 1), independent of the paths that the same seed draws."""
+    """Draw CN(0, 1) noise that is independent of the paths that the same seed draws."""
     return _complex_normal(_streams(seed, _PILOT_STREAMS, 1)[0], shape)
 
 
 def scattering_stream(seed: int) -> np.random.Generator:
+    """Return the random stream from which `rich_scattering` draws with this seed."""
     return _streams(seed, _SCATTERING_STREAMS, 1)[0]
 
 

@@ -102,8 +102,8 @@ class Ensemble(Channel):
         """
         base, bandwidth = _as_ensemble(paths, quantile), check_number("bandwidth", bandwidth, 0)
         count = _check_count("subcarriers", subcarriers, base)
-        mend = "give a table for each subcarrier to Ensemble([...])"
-        if require_paths(base._flat, "a band", mend).delay is None:
+        remedy = "give a table for each subcarrier to Ensemble([...])"
+        if require_paths(base._flat, "a band", remedy).delay is None:
             raise ValueError(
                 "a band needs each path's delay, and these paths have none; give Paths(..., "
                 "delay=) in seconds, a table's column delay_ns, or for random ones delay_spread"
@@ -119,10 +119,10 @@ class Ensemble(Channel):
         offsets = [(k - (count - 1) / 2) * bandwidth / count for k in range(count)]
 
         def shifted(flat: Paths, k: int) -> Paths:
-            flat = require_paths(flat, "a band", mend)
+            flat = require_paths(flat, "a band", remedy)
             assert flat.delay is not None
-            turn = phasor(-2 * math.pi * offsets[k] * widen(flat.delay))
-            return flat._with(gain=flat.gain * turn.to(flat.gain.dtype))
+            rotation = phasor(-2 * math.pi * offsets[k] * widen(flat.delay))
+            return flat._with(gain=flat.gain * rotation.to(flat.gain.dtype))
 
         stretch = None if frequency is None else [1 + offset / frequency for offset in offsets]
         band = base._multiply(count, shifted, stretch)
@@ -151,8 +151,8 @@ class Ensemble(Channel):
                 all is given, it is 2.
             draws: the number of members. As many more are drawn for `Solution.fresh_value`.
             seed: a whole number.
-            aoa_error_deg: that of arrival angles.
-            gain_error: that of each gain, relative to it.
+            aoa_error_deg: the standard deviation of arrival angles, in degrees.
+            gain_error: the standard deviation of each gain, relative to that gain.
             quantile: as for `Ensemble`.
 
         Raises:
@@ -170,7 +170,7 @@ class Ensemble(Channel):
             "gain_error": gain_error,
         }
         return _as_ensemble(paths, quantile)._sample(
-            draws, seed, lambda flat, own: perturb_paths(flat, seed=own, **errors)
+            draws, seed, lambda flat, member_seed: perturb_paths(flat, seed=member_seed, **errors)
         )
 
     @classmethod
@@ -186,7 +186,7 @@ class Ensemble(Channel):
         """The same angles and powers with new phases, for antennas too slow to follow them.
 
         Args:
-            paths: whose angles and powers stay.
+            paths: the paths whose angles and powers are kept.
             draws: the number of members. As many more are drawn for `Solution.fresh_value`.
             seed: a whole number.
             rayleigh: draw each gain from CN(0, |gain|²), so that only its mean power is kept.
@@ -202,7 +202,7 @@ class Ensemble(Channel):
             (True, False)
         """
         return _as_ensemble(paths, quantile)._sample(
-            draws, seed, lambda flat, own: fade_paths(flat, rayleigh, own)
+            draws, seed, lambda flat, member_seed: fade_paths(flat, rayleigh, member_seed)
         )
 
     @classmethod
@@ -227,14 +227,16 @@ class Ensemble(Channel):
     def _multiply(
         self, count: int, change: Callable[[Paths, int], Paths], stretch: list[float] | None = None
     ) -> Ensemble:
-        """Each member gives way to `count` changed ones."""
+        """Replace each member by `count` members, of which the k-th is `change(member, k)`."""
         result = copy.copy(self)
         result._flat = _interleave("members", [change(self._flat, k) for k in range(count)])
         result._count, result._fresh = self._count * count, None
         if stretch or self._stretch is not None:
             ones = torch.ones(len(self._flat), dtype=torch.float64, device=self.device)
-            own = ones if self._stretch is None else self._stretch
-            result._stretch = torch.outer(own, own.new_tensor(stretch or [1] * count)).flatten()
+            current = ones if self._stretch is None else self._stretch
+            result._stretch = torch.outer(
+                current, current.new_tensor(stretch or [1] * count)
+            ).flatten()
         return result
 
     def _sample(self, draws: int, seed: Any, draw: Callable[[Paths, int], Paths]) -> Ensemble:
@@ -257,8 +259,8 @@ class Ensemble(Channel):
         return self._each(lambda flat: flat._map(change, dtype))
 
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
-        """Each member's, `[..., S, U, M, N]`."""
-        return torch.stack([own.matrix(ends, points, bs_points) for own in self.members], -4)
+        """Each member's G, `[..., S, U, M, N]`."""
+        return torch.stack([member.matrix(ends, points, bs_points) for member in self.members], -4)
 
     def check(self, ends: Ends) -> None:
         if type(self).matrix is not Ensemble.matrix:
@@ -278,7 +280,7 @@ class Ensemble(Channel):
         return self._count * self._flat._bytes(ends, whole)
 
     def _rows(self) -> Channel:
-        """`_flat`, with any squint in its direction cosines, which may then exceed 1."""
+        """Return `_flat` with any beam squint in its direction cosines, which may then exceed 1."""
         return self._flat if self._stretch is None else self._flat._stretched(self._stretch)
 
     @property
@@ -289,7 +291,7 @@ class Ensemble(Channel):
 
     @property
     def shape(self) -> torch.Size:
-        """That of each member."""
+        """The shape of each member."""
         return torch.Size(
             [*[len(self._flat) // self._count] * self._batched, *self._flat.shape[1:]]
         )
@@ -337,9 +339,11 @@ class Ensemble(Channel):
     def __repr__(self) -> str:
         batch = f"batch={len(self)}, " if self._batched else ""
         sizes = f"members={self._count}, users={users_shape(self)[-1]}"
-        own = self._flat
+        flat = self._flat
         sizes += (
-            f", paths={own.shape[-1]}" if isinstance(own, Paths) else f", of {type(own).__name__}"
+            f", paths={flat.shape[-1]}"
+            if isinstance(flat, Paths)
+            else f", of {type(flat).__name__}"
         )
         return f"Ensemble({batch}{sizes}, quantile={self.quantile})"
 
@@ -362,7 +366,7 @@ def taken_apart(ensemble: Ensemble) -> tuple[MemberRows, MemberRows | None]:
 def put_together(
     rows: MemberRows, fresh: MemberRows | None, quantile: float | None, batched: bool
 ) -> Ensemble:
-    """The reverse of `taken_apart`."""
+    """Rebuild an ensemble from the rows that `taken_apart` returns."""
     ensemble = Ensemble([rows.channel], quantile)
     ensemble._count, ensemble._stretch, ensemble._batched = rows.per_sample, rows.stretch, batched
     ensemble._fresh = None if fresh is None else put_together(fresh, None, quantile, batched)
@@ -389,17 +393,17 @@ def _as_ensemble(paths: Any, quantile: float | None) -> Ensemble:
     return result
 
 
-def _check_total(count: int, mend: str) -> None:
+def _check_total(count: int, remedy: str) -> None:
     if count > limits.MEMBERS:
         raise ValueError(
             f"the ensemble would have {count:,} members, past the limit of {limits.MEMBERS:,}; "
-            + mend
+            + remedy
         )
 
 
 def _check_count(name: str, count: int, base: Ensemble) -> int:
     count = check_integer(name, count, 1, limits.MEMBERS)
-    most = max(own._count for own in (base, base._fresh) if own is not None)
+    most = max(ensemble._count for ensemble in (base, base._fresh) if ensemble is not None)
     _check_total(count * most, f"{name} multiplies the {most:,} that it has, so lower either")
     limits.check_bytes(
         "the members", 100 * count * base._flat.shape.numel(), f"lower {name}, or split the batch"

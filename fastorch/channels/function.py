@@ -1,4 +1,4 @@
-"""A caller's own function, as a channel."""
+"""A channel that the user's own function computes."""
 
 from __future__ import annotations
 
@@ -60,10 +60,10 @@ class ChannelModel(Channel):
             raise ValueError(f"function must be a torch function, not {type(function).__name__}")
         self._callee = Callee("channel", function)
         self._users = check_integer("users", users, 1, limits.USERS)
-        own = read_data(data, None, f"the data of {self._callee}")
-        first = next(iter(own.values()), torch.zeros(1))
-        super().__init__(**{_SAMPLES: first.new_zeros(len(first), dtype=torch.bool)}, **own)
-        if not any(t.is_floating_point() or t.is_complex() for t in own.values()):
+        tensors = read_data(data, None, f"the data of {self._callee}")
+        first = next(iter(tensors.values()), torch.zeros(1))
+        super().__init__(**{_SAMPLES: first.new_zeros(len(first), dtype=torch.bool)}, **tensors)
+        if not any(t.is_floating_point() or t.is_complex() for t in tensors.values()):
             self._dtype = torch.float64
 
     @property
@@ -88,8 +88,8 @@ class ChannelModel(Channel):
         self._callee.arguments([*PLACES, *self._named, *problem_data(ends)])
 
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
-        own = self.data[_SAMPLES].shape
-        batch = np.broadcast_shapes(own, points.shape[:-3], bs_points.shape[:-2])
+        sample_shape = self.data[_SAMPLES].shape
+        batch = np.broadcast_shapes(sample_shape, points.shape[:-3], bs_points.shape[:-2])
         shape = [math.prod(batch), self._users, bs_points.shape[-2], points.shape[-2]]
         if not shape[0]:
             return points.new_zeros(*batch, *shape[1:], dtype=torch.complex128)
@@ -99,7 +99,7 @@ class ChannelModel(Channel):
             return narrow(tensor, torch.float64).expand((*batch, *tail)).reshape(shape[0], *tail)
 
         data = self._named | problem_data(ends)
-        supplied = {name: rows(t, t.ndim - len(own)) for name, t in data.items()}
+        supplied = {name: rows(t, t.ndim - len(sample_shape)) for name, t in data.items()}
         supplied |= zip(
             PLACES, as_positions(ends, rows(points, 3), rows(bs_points, 2)), strict=True
         )
@@ -121,13 +121,13 @@ class ChannelModel(Channel):
         return np.zeros(self.shape) if isinstance(self.function, Absent) else super()._energy(ends)
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
-        """What the function makes is unknown: say, its largest datum for each antenna."""
+        """Estimate the function's unknown memory use as its largest datum for each antenna."""
         sizes = (math.prod(t.shape[self._batched :]) for t in self.data.values())
         most = max(ends.antennas, ends.base_station.antennas)
         return max(super()._bytes(ends, whole), 16 * max(sizes) * most)
 
     def _interleave(self, parts: Sequence[ChannelModel]) -> ChannelModel:
-        kinds = [(own.function, {n: t.shape for n, t in own.data.items()}) for own in parts]
+        kinds = [(part.function, {n: t.shape for n, t in part.data.items()}) for part in parts]
         if any(kind != kinds[0] for kind in kinds):
             raise ValueError(
                 f"the members must all have {self._callee}, and data of the same names and shapes"

@@ -1,4 +1,4 @@
-"""Named tensors that differ by sample, for a caller's functions."""
+"""Reads the named tensors, one entry per sample, that the user's functions may ask for."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping
@@ -13,7 +13,11 @@ from fastorch.tensors import as_tensor
 
 
 def read_data(data: Any, batch: tuple[int, ...] | None, owner: str) -> dict[str, Tensor]:
-    """Each with the leading axes `batch`; None takes the first datum's. Whole numbers stay so."""
+    """Check the named data, and return tensors with the leading axes `batch`.
+
+    If `batch` is None, the first datum that has axes gives it. Integer and boolean tensors and
+    arrays are not converted to floats. Errors call the data's source `owner`.
+    """
     if not isinstance(data, Mapping):
         raise ValueError(f"{owner} must be a dict of names and tensors, not {type(data).__name__}")
     check_names({owner: data})
@@ -36,12 +40,12 @@ def _read(name: str, value: Any) -> Tensor:
     tensor = as_tensor(name, value, complex_ok=True)
     if isinstance(value, Tensor):
         return value
-    whole = isinstance(value, np.ndarray) and value.dtype.kind in "biu"
-    return tensor.to(torch.bool if value.dtype.kind == "b" else torch.int64) if whole else tensor
+    integral = isinstance(value, np.ndarray) and value.dtype.kind in "biu"
+    return tensor.to(torch.bool if value.dtype.kind == "b" else torch.int64) if integral else tensor
 
 
 def check_names(owners: Mapping[str, Iterable[Any]]) -> None:
-    """Each name must be an argument's, and mean one thing."""
+    """Raise a `ValueError` unless each name is an identifier, used once and not reserved."""
     counts = Counter(name for names in owners.values() for name in names)
     for name, count in counts.items():
         where = [owner for owner, names in owners.items() if name in names]

@@ -1,4 +1,4 @@
-"""A channel between arrays: all that its matrix depends on, but for the positions."""
+"""A channel with its arrays: all that the channel matrix depends on, except the positions."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
@@ -30,7 +30,7 @@ class Link(Ends):
     """A channel and its arrays. `users` is one array for all users, or a list with one each."""
 
     _stretch: Tensor | None = None
-    """`[B]`: by how much each sample's electrical lengths exceed those at the carrier."""
+    """`[B]`: the ratio of each sample's electrical lengths to those at the carrier."""
     _given: dict[str, Tensor] = {}
     """The problem's data and the values of its variables, which the user's functions may name."""
 
@@ -69,11 +69,12 @@ class Link(Ends):
         return len(self.paths)
 
     def __getitem__(self, index: Index) -> Self:
+        """Return the link of some of the samples, with their data."""
         stretch = None if self._stretch is None else self._stretch[index]
         part = self._with(paths=self.paths[index], _stretch=stretch)
         if self._given:
-            whole = self._given if self.paths.batched else self._each_given(lambda t: t[None])
-            part._given = {name: t[index] for name, t in whole.items()}
+            batched = self._given if self.paths.batched else self._each_given(lambda t: t[None])
+            part._given = {name: t[index] for name, t in batched.items()}
         return part
 
     def _each_given(self, change: Callable[[Tensor], Tensor]) -> dict[str, Tensor]:
@@ -108,12 +109,15 @@ def typical_energy(link: Link) -> NDArray[np.float64]:
 
 
 def channel_bytes(link: Link, whole: bool) -> int:
-    """About the largest array that one sample needs, for its `whole` G or for its capacity."""
+    """Estimate the bytes of one sample's largest array, for its `whole` G or for its capacity."""
     return link.paths._bytes(link, whole)
 
 
 def channel_matrix(link: Link, points: Tensor, bs_points: Tensor | None) -> Tensor:
-    """G `[..., U, M, N]` with any coupling, and zero where padded. None is a fixed base station."""
+    """G `[..., U, M, N]` with any coupling, and zero where padded.
+
+    `bs_points` is None for a fixed base station.
+    """
     if bs_points is None:
         bs_points = spread_points(link.base_station).to(link._device)
     matrices = link.paths.matrix(link, points, bs_points)
@@ -121,7 +125,7 @@ def channel_matrix(link: Link, points: Tensor, bs_points: Tensor | None) -> Tens
 
 
 def couple_users(link: Link, matrices: Tensor, points: Tensor) -> Tensor:
-    """`[..., U, rows, N]` times each user's C^(-1/2), and zero where padded."""
+    """Multiply `[..., U, rows, N]` by each user's C^(-1/2) on the right, and zero the padding."""
     if any(array.antennas < link.antennas for array in link.users):
         matrices = matrices * link.mask[:, None, :]
     if not any(map(coupling_of, link.users)):
@@ -135,7 +139,7 @@ def couple_users(link: Link, matrices: Tensor, points: Tensor) -> Tensor:
 
 
 def couple_station(link: Link, matrices: Tensor, bs_points: Tensor) -> Tensor:
-    """The base station's C^(-1/2) times `[..., U, M, columns]`."""
+    """Multiply `[..., U, M, columns]` by the base station's C^(-1/2) on the left."""
     root = _root(link, link.base_station, bs_points)
     return matrices if root is None else torch.einsum("...km,...uml->...ukl", root, matrices)
 
@@ -153,12 +157,12 @@ def _root(link: Link, array: Station, points: Tensor) -> Tensor | None:
 
 
 def _block_root(link: Link, station: Assembly, points: Tensor) -> Tensor:
-    """Antennas of different arrays are not coupled."""
+    """The block-diagonal C^(-1/2) of several arrays, which are not coupled to each other."""
     rows, first, count = [], 0, station.antennas
     for array in station:
-        own = _root(link, array, points[..., first : first + array.antennas, :])
-        own = torch.eye(array.antennas, device=points.device) + 0j if own is None else own
-        rows.append(torch.nn.functional.pad(own, (first, count - first - array.antennas)))
+        block = _root(link, array, points[..., first : first + array.antennas, :])
+        block = torch.eye(array.antennas, device=points.device) + 0j if block is None else block
+        rows.append(torch.nn.functional.pad(block, (first, count - first - array.antennas)))
         first += array.antennas
-    batch = np.broadcast_shapes(*(own.shape[:-2] for own in rows))
-    return torch.cat([own.expand(*batch, -1, -1) for own in rows], -2)
+    batch = np.broadcast_shapes(*(row.shape[:-2] for row in rows))
+    return torch.cat([row.expand(*batch, -1, -1) for row in rows], -2)

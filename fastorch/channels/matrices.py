@@ -23,7 +23,7 @@ def port_table(link: Link, places: Tensor, bs_places: Tensor | None = None) -> T
 
 
 def uncoupled_table(link: Link, places: Tensor, bs_places: Tensor) -> Tensor:
-    """As `port_table`, without any coupling."""
+    """G `[B, U, M', N']` at the ports as in `port_table`, but without any coupling."""
     return link.paths._table(link, places, bs_places)
 
 

@@ -1,4 +1,4 @@
-"""Propagation paths."""
+"""The far-field channel that is given by its propagation paths."""
 
 from __future__ import annotations
 
@@ -27,7 +27,8 @@ from fastorch.geometry.ends import Ends
 from fastorch.tensors import as_array, as_tensor, narrow, phasor, widen
 
 MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
-"""A whole turn and 1, with room for the rounding of float32 and of printed numbers."""
+"""The largest angle and direction cosine that are accepted: 2π and 1, with a margin for the
+rounding of float32 and of printed numbers."""
 _BY_PATH = ("gain", "aoa", "aod", "arrival", "departure", "delay")
 """The data that have one entry for each path. A subclass may hold others."""
 
@@ -73,9 +74,9 @@ class Paths(Channel):
     def __init__(self, gain: Any, aoa: Any, aod: Any, *, delay: Any = None) -> None:
         self._take(gain, {"aoa": aoa, "aod": aod}, delay, planar=False)
         for name in ("aoa", "aod"):
-            if (most := _largest(self.data[name])) > MOST_ANGLE:
+            if (largest := _largest(self.data[name])) > MOST_ANGLE:
                 raise ValueError(
-                    f"{name} reaches {most:.4g}, which looks like degrees; "
+                    f"{name} reaches {largest:.4g}, which looks like degrees; "
                     "pass radians (numpy.deg2rad)"
                 )
 
@@ -104,9 +105,9 @@ class Paths(Channel):
         paths = cls.__new__(cls)
         paths._take(gain, {"arrival": arrival, "departure": departure}, delay, planar=True)
         for name in ("arrival", "departure"):
-            if (most := _largest(paths.data[name])) > MOST_COSINE:
+            if (largest := _largest(paths.data[name])) > MOST_COSINE:
                 raise ValueError(
-                    f"{name} reaches {most:.4g}; direction cosines lie in "
+                    f"{name} reaches {largest:.4g}; direction cosines lie in "
                     "[-1, 1]. For angles use Paths(gain, aoa, aod)"
                 )
         return paths
@@ -159,14 +160,14 @@ class Paths(Channel):
         return 16 * max(side**2, width * max(rows, min(station.antennas, width), ends.antennas))
 
     def _with(self, **data: Tensor) -> Paths:
-        """With other gains, or with direction cosines in place of the directions that it has."""
+        """Return a copy with `data` replaced. Direction cosines also replace any angles."""
         paths = self._map(lambda t: t)
         replaced = ("aoa", "aod") if "arrival" in data else ()
         paths.data = {name: t for name, t in self.data.items() if name not in replaced} | data
         return paths
 
     def _stretched(self, factor: Tensor) -> Paths:
-        """With each sample's direction cosines times its `factor` `[B]`."""
+        """Return a copy with each sample's direction cosines multiplied by its `factor` `[B]`."""
         factor = factor.to(self._dtype)[:, None, None, None]
         return self._with(arrival=self.arrival * factor, departure=self.departure * factor)
 
@@ -205,7 +206,7 @@ class Paths(Channel):
 
     @property
     def delay(self) -> Tensor | None:
-        """Seconds `[..., U, L]`, or None if the source has none."""
+        """Delays `[..., U, L]` in seconds, or None if the source has none."""
         return self.data["delay"].to(self._dtype) if "delay" in self.data else None
 
     def _angle(self, angle: str, cosines: str) -> Tensor:

@@ -1,4 +1,4 @@
-"""Paths' G as two factors, with the receiver's in a form whose size does not grow with M."""
+"""Factors a plane-wave G into a transmit part and a receive part, which need not grow with M."""
 
 import math
 from functools import cached_property
@@ -14,8 +14,9 @@ from fastorch.geometry.ends import spread_ends
 from fastorch.tensors import phasor, widen
 
 
-def waves_of(link: Link, subject: str = "this", mend: str = "use method='auto'") -> Paths:
-    return require_waves(link.paths, subject, mend)
+def waves_of(link: Link, subject: str = "this", remedy: str = "use method='auto'") -> Paths:
+    """Return the link's plane waves, or raise a `NotApplicableError` that `subject` needs them."""
+    return require_waves(link.paths, subject, remedy)
 
 
 def transmit_matrix(link: Link, points: Tensor) -> Tensor:
@@ -24,7 +25,7 @@ def transmit_matrix(link: Link, points: Tensor) -> Tensor:
 
 
 def _station_steering(link: Link, bs_points: Tensor | None) -> Tensor:
-    """√M C^(-1/2) A_R, `[..., U, M, L]`."""
+    """The base station's steering matrix √M C^(-1/2) A_R, `[..., U, M, L]`."""
     paths = waves_of(link).to(torch.float64)
     if bs_points is None:
         bs_points = spread_points(link.base_station).to(paths.device)
@@ -32,12 +33,15 @@ def _station_steering(link: Link, bs_points: Tensor | None) -> Tensor:
 
 
 def receive_matrix(link: Link, bs_points: Tensor | None = None) -> Tensor:
-    """√M C^(-1/2) A_R Γ, `[..., U, M, L]`."""
+    """The receive factor √M C^(-1/2) A_R Γ of G, `[..., U, M, L]`."""
     return _station_steering(link, bs_points) * widen(waves_of(link).gain)[..., None, :]
 
 
 def steering_gram(link: Link, bs_points: Tensor | None = None) -> Tensor:
-    """M A_R^H A_R over all users' paths, `[..., UL, UL]`: all that matters of the receiver."""
+    """The Gram matrix M A_R^H A_R of all users' paths, `[..., UL, UL]`.
+
+    Capacities depend on the receiver through this matrix alone.
+    """
     arrival = waves_of(link).to(torch.float64).arrival.flatten(-3, -2)
     array = link.base_station
     if any(map(coupling_of, parts_of(array))):
@@ -72,7 +76,7 @@ def receive_factor(link: Link, bs_points: Tensor | None = None) -> Tensor:
 
 
 def _square_root(gram: Tensor) -> Tensor:
-    """F with F^H F = gram. Cholesky is quick; the singular few take an eigendecomposition."""
+    """F with F^H F = gram, by Cholesky, or by a slower eigendecomposition where it is singular."""
     flat = gram.reshape(-1, *gram.shape[-2:])
     factor, status = torch.linalg.cholesky_ex(flat, upper=True)
     if (failed := status != 0).any():
@@ -82,7 +86,10 @@ def _square_root(gram: Tensor) -> Tensor:
 
 
 class Factors(Matrices):
-    """An end that stands still keeps its factor. Unless `whole`, G may be any with its G^H G."""
+    """Computes a plane-wave G as a product of two factors, and caches the factor of a fixed end.
+
+    Unless `whole`, the result may be any matrix that has the same G^H G.
+    """
 
     def __init__(self, link: Link, whole: bool) -> None:
         super().__init__(link)
@@ -90,12 +97,12 @@ class Factors(Matrices):
 
     @cached_property
     def receive(self) -> Tensor:
-        """`[B, U, K, L]`, for a fixed base station."""
+        """The receive factor `[B, U, K, L]` of a fixed base station."""
         return receive_matrix(self.link) if self._whole else receive_factor(self.link)
 
     @cached_property
     def _transmit(self) -> Tensor | None:
-        """`[B, U, L, N]` if no user's antennas move."""
+        """The transmit factor `[B, U, L, N]`, or None if any user's antennas move."""
         if not all(isinstance(array, FixedArray) for array in self.link.users):
             return None
         return transmit_matrix(
@@ -105,8 +112,8 @@ class Factors(Matrices):
     def at(
         self, link: Link, points: Tensor, bs_points: Tensor | None, rows: Tensor | None
     ) -> Tensor:
-        held = self._transmit
-        transmit = transmit_matrix(link, points) if held is None or rows is None else held[rows]
+        cached = self._transmit
+        transmit = transmit_matrix(link, points) if cached is None or rows is None else cached[rows]
         if bs_points is not None:
             return receive_matrix(link, bs_points) @ transmit
         return (self.receive if rows is None else self.receive[rows]) @ transmit

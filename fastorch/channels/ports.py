@@ -21,8 +21,8 @@ from fastorch.geometry.places import Places
 from fastorch.tensors import as_array, as_tensor, widen
 from fastorch.transforms import beneath
 
-_ASTRAY = 0.01
-"""In wavelengths: more than any rounding of printed places."""
+_PLACE_TOLERANCE = 0.01
+"""How far a port may lie from the table's place, in wavelengths. It exceeds printed rounding."""
 
 
 class PortChannels(Channel):
@@ -51,8 +51,8 @@ class PortChannels(Channel):
     local = _is_table = _ports_only = True
     _managed = (*Channel._managed, "_rows")
     _rows: Tensor | None = None
-    """The samples of `data` that it stands for. A search asks for each many times over, and
-    copies of whole tables would cost more than the entries that it reads."""
+    """The rows of `data` that this channel consists of, or None for all. A search asks for each
+    sample many times, and copying whole tables would cost more than reading the entries."""
 
     def __init__(self, values: Any, *, places: Any = None, bs_places: Any = None) -> None:
         values = as_tensor("values", values, complex_ok=True)
@@ -78,8 +78,8 @@ class PortChannels(Channel):
 
     @property
     def shape(self) -> torch.Size:
-        whole = self.data["values"].shape
-        return whole if self._rows is None else torch.Size([len(self._rows), *whole[1:]])
+        stored = self.data["values"].shape
+        return stored if self._rows is None else torch.Size([len(self._rows), *stored[1:]])
 
     @property
     def blocked(self) -> Tensor:
@@ -103,8 +103,8 @@ class PortChannels(Channel):
     def _interleave(self, parts: Sequence[PortChannels]) -> PortChannels:
         parts = [part[:] for part in parts]
         for name in ("places", "bs_places"):
-            known = [own for part in parts if (own := getattr(part, name)) is not None]
-            if not all(torch.equal(own, known[0]) for own in known):
+            known = [places for part in parts if (places := getattr(part, name)) is not None]
+            if not all(torch.equal(places, known[0]) for places in known):
                 raise ValueError(f"the members' {name} differ, but one layout must serve them all")
             for part in parts:
                 setattr(part, name, known[0] if known else None)
@@ -113,16 +113,16 @@ class PortChannels(Channel):
     def check(self, ends: Ends) -> None:
         for array in dict.fromkeys(ends.users):
             _check_count(array, self.shape[-1], "a user")
-            _doubt_places(array, self.places, "places")
+            _warn_if_misplaced(array, self.places, "places")
         _check_count(ends.base_station, self.shape[-2], "the base station")
-        _doubt_places(ends.base_station, self.bs_places, "bs_places")
+        _warn_if_misplaced(ends.base_station, self.bs_places, "bs_places")
 
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
         columns = points.new_zeros(points.shape[:-1], dtype=torch.int64)
         for array in dict.fromkeys(ends.users):
-            own = [u for u, other in enumerate(ends.users) if other == array]
-            at = points[..., own, : array.antennas, :]
-            columns[..., own, : array.antennas] = ports_at(array, at, "positions")
+            sharing = [u for u, other in enumerate(ends.users) if other == array]
+            at = points[..., sharing, : array.antennas, :]
+            columns[..., sharing, : array.antennas] = ports_at(array, at, "positions")
         rows = ports_at(ends.base_station, bs_points, "bs_positions")
         users = torch.arange(len(ends.users), device=self.device)
         index = users[:, None, None], rows[..., None, :, None], columns[..., None, :]
@@ -183,23 +183,23 @@ def port_count(array: Array, end: str) -> int:
 
 
 def _check_count(array: Array, count: int, end: str) -> None:
-    if (own := port_count(array, end)) == count:
+    if (actual := port_count(array, end)) == count:
         return
     fluid = isinstance(array, FluidArray)
-    has = f"{own} ports" if fluid else f"{own} fixed antennas"
-    mend = "" if fluid else f"; use FixedArray({count}), or a FluidArray to choose among them"
+    has = f"{actual} ports" if fluid else f"{actual} fixed antennas"
+    remedy = "" if fluid else f"; use FixedArray({count}), or a FluidArray to choose among them"
     raise ValueError(
-        f"the table [..., U, M', N'] has {count} ports at {end}, whose array has {has}{mend}"
+        f"the table [..., U, M', N'] has {count} ports at {end}, whose array has {has}{remedy}"
     )
 
 
-def _doubt_places(array: Array, known: Tensor | None, name: str) -> None:
-    """Only a spacing or coupling makes anything of the distances between ports."""
+def _warn_if_misplaced(array: Array, known: Tensor | None, name: str) -> None:
+    """Warn if the array's ports are not at the table's places, when spacing or coupling matters."""
     if known is None or not isinstance(array, FluidArray) or array.antennas == 1:
         return
     if array.min_spacing or array.coupling:
         offsets = port_points(Region.of(array)) - (known if known.ndim == 2 else on_line(known))
-        if (offsets - offsets[0]).abs().max() > _ASTRAY:
+        if (offsets - offsets[0]).abs().max() > _PLACE_TOLERANCE:
             warn(
                 f"the array's ports do not lie at the table's {name}, and its spacing is kept "
                 f"between its own; give it places=channels.{name}"
@@ -207,7 +207,7 @@ def _doubt_places(array: Array, known: Tensor | None, name: str) -> None:
 
 
 def ports_at(array: Array, points: Tensor, name: str) -> Tensor:
-    """`[..., n]`, for an array's points `[..., n, 2]`."""
+    """The port numbers `[..., n]` of an array's points `[..., n, 2]`. A point off them raises."""
     return beneath(lambda plain: _ports_at(array, plain, name), points)
 
 
@@ -215,11 +215,11 @@ def _ports_at(array: Array, points: Tensor, name: str) -> Tensor:
     if isinstance(array, FluidArray):
         numbers = regions.port_numbers(Region.of(array), points)
     else:
-        own = torch.arange(array.antennas, device=points.device)
+        antennas = torch.arange(array.antennas, device=points.device)
         near = (points - spread_points(array).to(points)).abs().amax(
             -1
         ) <= 1e-5 + 1e-6 * points.norm(dim=-1)
-        numbers = torch.where(near, own, -1)
+        numbers = torch.where(near, antennas, -1)
     if (numbers < 0).any():
         x, y = points[numbers < 0][0].tolist()
         place = f"({x:g}, {y:g})" if array.planar else f"{x:g}"

@@ -31,7 +31,7 @@ class ChannelRecord(NamedTuple):
 
 
 class AbsentChannel(Channel):
-    """Stands for a user's subclass in a loaded solution. It has the data, but no `matrix`."""
+    """A placeholder for a user's subclass in a loaded solution. It has data, but no `matrix`."""
 
     _managed = (*Channel._managed, "_users")
 

@@ -18,21 +18,21 @@ from fastorch.geometry.arrays import Array, FluidArray, Region, port_points, spr
 from fastorch.geometry.ends import Ends
 from fastorch.tensors import as_tensor, one_thread, read_seed, widen
 
-_LEFT_OUT = 1e-10
-"""The most of a port's power that the modes drawn may lack."""
+_RESIDUAL_POWER = 1e-10
+"""The largest share of a port's power that the drawn modes may leave out."""
 _NEAR_TIE = 0.99
 """A pivot is the first port within this share of the best, so that rounding cannot choose it."""
-_ROUNDED = 1e-3
-"""How far a given matrix may be from a correlation, as one that was printed is."""
+_CORRELATION_TOLERANCE = 1e-3
+"""How far a given matrix may be from a correlation matrix, to allow for printed rounding."""
 _BLOCK, _BLOCK_BYTES = 128, 2**21
-"""Samples are drawn in whole blocks that fit the cache, so that none depends on its batch.
-Other sizes would give other draws."""
+"""The most samples and bytes in a block. Samples are drawn in whole blocks that fit the cache, so
+that no sample depends on the size of its batch. Other block sizes would give other draws."""
 
 
-def _jakes(apart: NDArray[np.float64]) -> NDArray[np.float64]:
+def _jakes(distance: NDArray[np.float64]) -> NDArray[np.float64]:
     from scipy.special import j0
 
-    return j0(2 * math.pi * apart)
+    return j0(2 * math.pi * distance)
 
 
 MODELS: dict[str, Callable[[Any], Any]] = {"jakes": _jakes, "clarke": lambda d: np.sinc(2 * d)}
@@ -91,7 +91,7 @@ def rich_scattering(
         raise ValueError(f"array lists {len(arrays)} arrays for {users} users; give one for each")
     seed = read_seed(seed)
     Ends(arrays, base_station)  # refuses what is no array
-    counts = {port_count(own, "a user") for own in arrays}
+    counts = {port_count(user_array, "a user") for user_array in arrays}
     if len(counts) > 1:
         raise ValueError(
             f"a table has as many ports for every user, but these have {sorted(counts)}"
@@ -99,8 +99,10 @@ def rich_scattering(
     shape = (samples, users, port_count(base_station, "the base station"), counts.pop())
     limits.check_bytes("these channels", 16 * math.prod(shape), "lower batch, and draw in parts")
     of_users, of_station = correlation if _is_pair(correlation) else (correlation, correlation)
-    roots = {own: _root(own, of_users) for own in dict.fromkeys(arrays)}
-    values = _draw(shape, [roots[own] for own in arrays], _root(base_station, of_station), seed)
+    roots = {user_array: _root(user_array, of_users) for user_array in dict.fromkeys(arrays)}
+    values = _draw(
+        shape, [roots[user_array] for user_array in arrays], _root(base_station, of_station), seed
+    )
     drawn = PortChannels.__new__(PortChannels)  # its entries need no check
     drawn._take(values, _places(arrays[0]) if len(roots) == 1 else None, _places(base_station))
     drawn = drawn.to(dtype).to(device)
@@ -109,7 +111,7 @@ def rich_scattering(
 
 def _is_pair(correlation: Any) -> bool:
     listed = isinstance(correlation, list | tuple) and len(correlation) == 2
-    return listed and all(isinstance(own, str) or np.ndim(own) == 2 for own in correlation)
+    return listed and all(isinstance(entry, str) or np.ndim(entry) == 2 for entry in correlation)
 
 
 def _places(array: Array) -> Any:
@@ -125,7 +127,7 @@ def _places(array: Array) -> Any:
 def _draw(
     shape: tuple[int, ...], roots: list[Tensor | None], station: Tensor | None, seed: int
 ) -> Tensor:
-    """Each root is `[modes, ports]`, or None for independent antennas."""
+    """Draw a table of `shape`. A root is `[modes, ports]`, or None for independent antennas."""
     samples, users, rows, columns = shape
     widths = [columns if root is None else len(root) for root in roots]
     modes = (users, rows if station is None else len(station), max(widths))
@@ -139,16 +141,20 @@ def _draw(
         if alike:
             parts = _mixed(parts, roots[0])
         else:
-            own = zip(parts.unbind(2), widths, roots, strict=True)
-            parts = torch.stack([_mixed(part[..., :width], root) for part, width, root in own], 2)
+            per_user = zip(parts.unbind(2), widths, roots, strict=True)
+            parts = torch.stack(
+                [_mixed(part[..., :width], root) for part, width, root in per_user], 2
+            )
         filled = values[first : first + block]
         filled.real, filled.imag = parts.numpy()
     return torch.from_numpy(values[:samples])
 
 
 def _rayleigh(stream: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
-    """The real and imaginary parts `[2, *shape]` of CN(0, 1), from its power and its phase, which
-    is far quicker than two normal numbers. Float32's rounding is far below what the modes lack.
+    """Draw the real and imaginary parts `[2, *shape]` of CN(0, 1).
+
+    Drawing a power and a phase is far quicker than drawing two normal numbers. Float32's rounding
+    is far below the power that the modes leave out.
     """
     share = torch.from_numpy(stream.random(shape)).float().clamp_max_(1 - 2**-24)
     phase = torch.from_numpy(stream.random(shape, np.float32)).mul_(2 * math.pi)
@@ -156,7 +162,7 @@ def _rayleigh(stream: np.random.Generator, shape: tuple[int, ...]) -> Tensor:
 
 
 def _mixed(parts: Tensor, root: Tensor | None) -> Tensor:
-    """Real and imaginary parts times a root, in its precision."""
+    """Multiply real and imaginary parts `[2, ...]` by a root, in the root's precision."""
     if root is None or not root.is_complex():
         return parts if root is None else parts.to(root.dtype) @ root
     mixed = torch.complex(parts[0], parts[1]).to(root.dtype) @ root
@@ -164,6 +170,7 @@ def _mixed(parts: Tensor, root: Tensor | None) -> Tensor:
 
 
 def _root(array: Array, correlation: Any) -> Tensor | None:
+    """A square root `[modes, ports]` of the ports' correlation, or None for a fixed array."""
     if isinstance(correlation, str):
         check_choice("correlation", correlation, MODELS)
     if not isinstance(array, FluidArray):
@@ -178,12 +185,12 @@ def _root(array: Array, correlation: Any) -> Tensor | None:
             f"correlation must be [{count}, {count}] for an array of {count} ports, not "
             f"{list(matrix.shape)}; a pair gives the users' and the base station's apart"
         )
-    if (matrix - matrix.mH).abs().max() > _ROUNDED:
+    if (matrix - matrix.mH).abs().max() > _CORRELATION_TOLERANCE:
         raise ValueError("correlation must be Hermitian")
-    if (matrix.diagonal() - 1).abs().max() > _ROUNDED:
+    if (matrix.diagonal() - 1).abs().max() > _CORRELATION_TOLERANCE:
         raise ValueError("correlation must have ones on its diagonal; scale the values for a gain")
     powers, modes = torch.linalg.eigh(matrix.to(torch.complex128))
-    if powers[0] < -_ROUNDED * powers[-1]:
+    if powers[0] < -_CORRELATION_TOLERANCE * powers[-1]:
         raise ValueError(
             f"correlation must be positive semidefinite, but it has the eigenvalue {powers[0]:.3g}"
         )
@@ -193,17 +200,20 @@ def _root(array: Array, correlation: Any) -> Tensor | None:
 
 @lru_cache(16)
 def _modelled_root(region: Region, model: str) -> Tensor:
-    """Pivoted Cholesky. An aperture has few strong modes, so the work is linear in the ports."""
+    """A root `[modes, ports]` of the model's correlation, by pivoted Cholesky.
+
+    An aperture has few strong modes, so the work is linear in the number of ports.
+    """
     points = port_points(region).numpy()
-    left, rows, rank = np.ones(len(points)), np.zeros((16, len(points))), 0
-    while left.max() > _LEFT_OUT:
+    residual, rows, rank = np.ones(len(points)), np.zeros((16, len(points))), 0
+    while residual.max() > _RESIDUAL_POWER:
         if rank == len(rows):
             limits.check_bytes(
                 "the ports' modes", 4 * rows.nbytes, "lower size, or use fewer ports"
             )
             rows = np.concatenate([rows, np.zeros_like(rows)])
-        pivot = int((left >= _NEAR_TIE * left.max()).argmax())
+        pivot = int((residual >= _NEAR_TIE * residual.max()).argmax())
         row = MODELS[model](np.linalg.norm(points - points[pivot], axis=1))
-        rows[rank] = (row - rows[:rank, pivot] @ rows[:rank]) / left[pivot] ** 0.5
-        left, rank = left - rows[rank] ** 2, rank + 1
+        rows[rank] = (row - rows[:rank, pivot] @ rows[:rank]) / residual[pivot] ** 0.5
+        residual, rank = residual - rows[rank] ** 2, rank + 1
     return torch.from_numpy(rows[:rank].astype(np.float32))
