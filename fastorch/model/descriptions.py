@@ -12,7 +12,7 @@ def objective_name(problem: Work) -> str:
 
 
 def title_of(problem: Work) -> str:
-    """What the value is, as a heading, such as "Sum capacity" or "Sum rate (zf, downlink)"."""
+    """Name the value for a heading, such as "Sum capacity" or "Sum rate (zf, downlink)"."""
     goal, members = problem.goal, problem.members
     quantity = goal.describe()[0]
     named = quantity.endswith("sum rate") and not goal.callees
@@ -25,7 +25,7 @@ def title_of(problem: Work) -> str:
 
 
 def require_plain(problem: Work, subject: str, remedy: str) -> None:
-    """Refuse anything but the paper's problem, so that no other question is answered in silence."""
+    """Raise unless the problem is `plain`, so that no method silently solves a different one."""
     if problem.joint:
         raise NotApplicableError(f"{subject} does not cover variables or constraints; {remedy}")
     if problem.members.is_ensemble or problem.coupled:

@@ -1,4 +1,4 @@
-"""`Layout`, where the manual has solvers import it."""
+"""Re-export `Layout` at the path from which the manual tells solvers to import it."""
 
 from fastorch.geometry.layout import Layout
 

@@ -11,10 +11,12 @@ from fastorch.channels.base import Channel
 from fastorch.channels.capabilities import member_shape
 
 SOFTNESS = (0.2, 0.03, 0.004)
-"""Of the members' spread: ever narrower steps, that stand in turn for a quantile's sharp one."""
+"""The widths of the ever narrower logistic steps that smooth a quantile, as fractions of the
+members' spread."""
 _FIRST_STEP, _BISECTIONS, _NEWTON_STEPS = 16.0, 9, 2
-"""In widths of the logistic step, which is flat beyond twice the first. The bisections come within
-a sixteenth of a width, where Newton's method is sure."""
+"""The root search of `_soft_order`. Its first step is in widths of the logistic function, which is
+flat beyond twice that distance. The bisections come within a sixteenth of a width, from where
+Newton's method converges."""
 
 
 @dataclass(frozen=True)
@@ -30,13 +32,13 @@ class Members:
 
     @property
     def outage_rank(self) -> float:
-        """The quantile's place among the sorted members, from 0. It is −1 for their mean."""
+        """The quantile's rank among the sorted members, from 0. It is −1 if their mean is used."""
         if self.quantile is None or self.count == 1:
             return -1.0
         return self.quantile * (self.count - 1)
 
     def repeat(self, rows: Any) -> Any:
-        """Each row of `[R, ...]` once for each member, `[R·S, ...]`. None stays None."""
+        """Repeat each row of `[R, ...]` for each member, to `[R·S, ...]`. None stays None."""
         if rows is None or self.count == 1:
             return rows
         return rows.repeat_interleave(self.count, 0)
@@ -49,7 +51,7 @@ class Members:
         return (samples[:, None] * self.count + offsets).flatten()
 
     def by_sample(self, rows: Tensor) -> Tensor:
-        """`[R·S, ...]` as `[R, S, ...]`."""
+        """Reshape `[R·S, ...]` to `[R, S, ...]`."""
         return rows.unflatten(0, (len(rows) // self.count, self.count))
 
     def combine(self, scores: Tensor, softness: float = 0.0) -> Tensor:
@@ -61,17 +63,17 @@ class Members:
         return self.combine(feasible.double()) > 1 - 1e-12
 
 
-_ALONE = Members()
+_NO_ENSEMBLE = Members()
 
 
 def members_of(channel: Channel) -> Members:
     """The members of a channel's samples."""
     shape = member_shape(channel)
-    return Members(shape[0], getattr(channel, "quantile", None), True) if shape else _ALONE
+    return Members(shape[0], getattr(channel, "quantile", None), True) if shape else _NO_ENSEMBLE
 
 
 def _combine(scores: Tensor, rank: float, softness: float) -> Tensor:
-    """Of `scores` `[R, S]`: the one at `rank` from the least, or with a rank of −1 their mean."""
+    """Return the one of `scores` `[R, S]` at `rank` from the lowest, or for rank −1 their mean."""
     if rank < 0:
         return scores.mean(1)
     low, ordered = math.floor(rank), scores.sort(1).values

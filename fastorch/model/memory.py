@@ -8,12 +8,12 @@ from fastorch.model.work import Work
 
 
 def capacity_bytes(problem: Work) -> int:
-    """About the size of the largest array that the capacities of one sample's members need."""
+    """Estimate the bytes of the largest array that the capacities of one sample's members need."""
     return channel_bytes(problem, whole=False)
 
 
 def scene_bytes(problem: Work) -> int:
-    """About the size of the largest array that one sample's score and transmission need."""
+    """Estimate the bytes of the largest array that one sample's score and transmission need."""
     sizes = [math.prod(t.shape[1:]) for t in problem_data(problem).values()]
     sizes += [variable.size for variable in problem.variables.values()]
     widest = max(len(problem.users), problem.base_station.antennas)

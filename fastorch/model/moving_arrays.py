@@ -1,7 +1,7 @@
-"""A problem in which one end stands still, seen from the antennas of the other.
+"""The moving arrays of a problem in which one end of the link is fixed.
 
-An antenna at p then has a vector v(p) = Σ_l r_l exp(j2π p·d_l) at the still end, and the capacity
-depends on the layout through those vectors alone. A table lists them, port by port.
+An antenna at p then has a channel vector v(p) = Σ_l r_l exp(j2π p·d_l) at the fixed end, and the
+capacity depends on the layout through those vectors alone. A table lists them, port by port.
 """
 
 from typing import NamedTuple
@@ -22,16 +22,17 @@ from fastorch.tensors import squared
 
 
 class MovingArrays(NamedTuple):
-    """A arrays: the users, or else the base station alone."""
+    """The A arrays that move: the users, or else the base station alone."""
 
     arrays: tuple[Array, ...]
     signatures: Tensor
-    """The r_l times the root of the power, `[B, A, D, L]`."""
+    """The path signatures r_l times the square root of the power, `[B, A, D, L]`."""
     directions: Tensor | None
-    """The d_l, `[B, A, L, 2]`. None for a table, whose signatures are its ports' vectors."""
+    """The directions d_l, `[B, A, L, 2]`, or None for a table, whose signatures are its ports'
+    vectors."""
 
     def vectors(self, places: Tensor) -> Tensor:
-        """`[B, A, D, P]` at `places` `[P, 2]`. A table's arrays must be alike."""
+        """Return v `[B, A, D, P]` at `places` `[P, 2]`. A table's arrays must be alike."""
         if self.directions is None:
             return self.signatures[
                 ..., ports_at(self.arrays[0], places.to(self.signatures.device), "places")
@@ -39,14 +40,15 @@ class MovingArrays(NamedTuple):
         return self.signatures @ steering(self.directions, places.to(self.directions))
 
     def strengths(self, places: Tensor) -> Tensor:
-        """‖v‖², `[B, A, P]`, in flat memory."""
+        """Return ‖v‖² `[B, A, P]` at `places` `[P, 2]`, with bounded memory."""
         if self.directions is None:
             return squared(self.vectors(places)).sum(-2)
-        each = 16 * self.signatures.shape[:2].numel() * max(self.signatures.shape[2:])
-        parts = (self.vectors(part) for part in places.split(limits.chunk_size(8 * each)))
+        bytes_each = 16 * self.signatures.shape[:2].numel() * max(self.signatures.shape[2:])
+        parts = (self.vectors(part) for part in places.split(limits.chunk_size(8 * bytes_each)))
         return torch.cat([squared(v).sum(-2) for v in parts], -1)
 
     def only(self, chosen: list[int]) -> "MovingArrays":
+        """Return only the arrays with the `chosen` indices."""
         arrays = tuple(self.arrays[i] for i in chosen)
         return MovingArrays(
             arrays,
@@ -56,18 +58,18 @@ class MovingArrays(NamedTuple):
 
 
 def one_end_moves(problem: Work) -> bool:
-    """Whether one end stands still, and there is no coupling but a fixed base station's."""
-    still = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
+    """Whether one end is fixed, and there is no coupling except at a fixed base station."""
+    fixed = [isinstance(array, FixedArray) for array in (problem.base_station, *problem.users)]
     known = problem.offers.plane_waves or problem.offers.table
     return (
         known
-        and (still[0] or all(still[1:]))
+        and (fixed[0] or all(fixed[1:]))
         and not (problem.layout.coupled or problem.layout.composite)
     )
 
 
 def moving_arrays_of(problem: Work) -> MovingArrays:
-    """For a working copy without an ensemble, that `one_end_moves`."""
+    """Return the moving arrays of a problem without an ensemble, in which `one_end_moves`."""
     amplitude = problem.power.sqrt()[..., None, None]
     if problem.offers.table:
         table = stored_table(problem.paths) * amplitude
@@ -81,7 +83,7 @@ def moving_arrays_of(problem: Work) -> MovingArrays:
         return MovingArrays(problem.users, receive_factor(problem) * amplitude, paths.departure)
     layout = problem.layout
     points = layout.ends(layout.spread.expand(len(problem), -1, -1))[0]
-    own = transmit_matrix(problem, points).mT * paths.gain[:, :, None] * amplitude
-    blocks = torch.diag_embed(own.movedim(1, -1), dim1=1, dim2=3)  # [B, U, N, U, L]
+    weighted = transmit_matrix(problem, points).mT * paths.gain[:, :, None] * amplitude
+    blocks = torch.diag_embed(weighted.movedim(1, -1), dim1=1, dim2=3)  # [B, U, N, U, L]
     signatures = blocks.flatten(-2)[:, None, problem.mask]
     return MovingArrays((problem.base_station,), signatures, -paths.arrival.flatten(1, 2)[:, None])

@@ -9,16 +9,16 @@ from fastorch.model.work import Work
 
 
 def resolvable(problem: Work, dtype: torch.dtype) -> Work:
-    """The problem with any least gap widened that `dtype` cannot resolve across the aperture."""
+    """Return the problem with each `min_spacing` raised to what `dtype` resolves on its array."""
     if dtype == torch.float64:
         return problem
 
     def widened(array: Array) -> Array:
         if not isinstance(array, FluidArray) or (region := Region.of(array)).ports:
             return array
-        reach = max(region.extent) + max(map(abs, region.origin))
-        least = 1e-6 + 4 * torch.finfo(dtype).eps * reach
-        return dataclasses.replace(array, min_spacing=max(array.min_spacing, least))
+        farthest = max(region.extent) + max(map(abs, region.origin))
+        smallest_gap = 1e-6 + 4 * torch.finfo(dtype).eps * farthest
+        return dataclasses.replace(array, min_spacing=max(array.min_spacing, smallest_gap))
 
     parts = [*map(widened, parts_of(problem.base_station))]
     station = Assembly(parts) if parts[1:] else parts[0]

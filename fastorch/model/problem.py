@@ -46,13 +46,13 @@ class Problem(Link):
             the base station's total; one number, or `[B, 1]`.
         objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate`, a `LeastPower` or any
             other `Objective`. Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise`
-            wrap one. It gets what it names of `channel` `[R, U, M, N]`, `positions`,
-            `bs_positions`, `power` (a ratio, `[R, U]`), the variables and the data. Else its first
-            argument gets the channel.
+            wrap one. fastorch passes it arguments by name: `channel` `[R, U, M, N]`, `positions`,
+            `bs_positions`, `power` (a ratio, `[R, U]`), the variables and the data. Unless it
+            names `channel`, a first argument with any other name gets the channel.
         downlink: the base station transmits, and user u hears $G_u^T x$.
         variables: what is optimised with the positions: `Phases`, `Box` or `Beams`, by name.
-        subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get what they
-            name, as an objective does.
+        subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get their
+            arguments by name, as an objective does.
         data: tensors `[B, ...]` by name, for those functions and the channel's.
 
     Raises:
@@ -112,21 +112,23 @@ class Problem(Link):
 
     def _take_data(self, data: Any) -> None:
         if takes_batch_from_data(self.paths):
-            first = next(iter(read_data(data, None, "data").values()), [0])  # which says B
+            first = next(iter(read_data(data, None, "data").values()), [0])  # its length is B
             self.paths = self.paths[[0] * len(first)] if self.paths.batched else self.paths
-        own = read_data(data, tuple(batch_shape(self.paths)), "data")
-        self._given = {name: t.to(self.paths.device) for name, t in own.items()}
+        tensors = read_data(data, tuple(batch_shape(self.paths)), "data")
+        self._given = {name: t.to(self.paths.device) for name, t in tensors.items()}
 
     def _ready(self) -> Self:
-        """With usual values for its variables, once the names of its functions are checked."""
+        """Check the names in its functions, and return it with typical values for its variables."""
         named, ready = named_data(self.paths), self
         if self.variables or self._given:
             owner = f"the data of {next(iter(channel_functions(self.paths)), 'the channel')}"
             check_names({owner: named, "data": self._given, "variables": self.variables})
             power, lead = self.power.detach().reshape(-1, len(self.users)), batch_shape(self.paths)
             usual = {
-                name: own.decode(own.usual().to(power).expand(len(power), -1), power, self.downlink)
-                for name, own in self.variables.items()
+                name: variable.decode(
+                    variable.usual().to(power).expand(len(power), -1), power, self.downlink
+                )
+                for name, variable in self.variables.items()
             }
             ready = self._bound({n: t.reshape((*lead, *t.shape[1:])) for n, t in usual.items()})
         self.paths.check(ready)
@@ -135,7 +137,7 @@ class Problem(Link):
         return ready
 
     def _bound(self, values: Mapping[str, Tensor]) -> Self:
-        """With its variables held at `values`, it is a problem in the positions alone."""
+        """Return the problem in the positions alone, with its variables held at `values`."""
         if not values:
             return self
         return self._with(variables={}, _given=self._given | dict(values), _held_variables=True)
@@ -143,7 +145,7 @@ class Problem(Link):
     @property
     def subject_to(self) -> tuple[Callable[..., Any], ...]:
         """The constraints, as they were given."""
-        return tuple(own.function for own in self._constraints.values())
+        return tuple(callee.function for callee in self._constraints.values())
 
     @property
     def data(self) -> dict[str, Tensor]:
@@ -164,11 +166,11 @@ class Problem(Link):
         energy_db = 10 * np.log10(typical_energy(self).clip(1e-300))
         if snr_db.ndim > self.snr_db.ndim:  # under vmap, whose axes no longer line up
             snr_db = snr_db.min()
-        peak = (snr_db + energy_db).max()
-        peak += 10 * math.log10(self.antennas * self.base_station.antennas)
-        if peak > limits.RECEIVED_SNR_DB:
+        highest_db = (snr_db + energy_db).max()
+        highest_db += 10 * math.log10(self.antennas * self.base_station.antennas)
+        if highest_db > limits.RECEIVED_SNR_DB:
             raise ValueError(
-                f"snr_db and gain give a received SNR of {peak:.0f} dB, past the limit of "
+                f"snr_db and gain give a received SNR of {highest_db:.0f} dB, past the limit of "
                 f"{limits.RECEIVED_SNR_DB:g} dB; lower snr_db, or include path loss in gain"
             )
 
@@ -222,7 +224,7 @@ class Problem(Link):
     def __repr__(self) -> str:
         users = self.users[0] if len(set(self.users)) == 1 else list(self.users)
         snr = f"{self.snr_db.item():g}" if self.snr_db.numel() == 1 else list(self.snr_db.shape)
-        wanted = (
+        details = (
             ""
             if self._goal.is_sum_capacity and not self.downlink
             else f", objective={self.objective!r}, downlink={self.downlink}"
@@ -232,9 +234,11 @@ class Problem(Link):
             "subject_to": self._constraints,
             "data": self._given,
         }
-        wanted += "".join(f", {key}=[{', '.join(own)}]" for key, own in names.items() if own)
+        details += "".join(
+            f", {key}=[{', '.join(entries)}]" for key, entries in names.items() if entries
+        )
         arrays = f"users={users}, base_station={self.base_station}"
-        return f"Problem({self.paths}, {arrays}, snr_db={snr}{wanted})"
+        return f"Problem({self.paths}, {arrays}, snr_db={snr}{details})"
 
 
 def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
@@ -252,13 +256,14 @@ def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
 
 
 def _unrepeated(snr_db: Tensor) -> Tensor:
-    """Without the leading axes along which it only repeats itself, as it does after indexing."""
+    """Drop the leading axes along which `snr_db` only repeats, as it does after indexing."""
     while snr_db.ndim and len(snr_db) and as_array(snr_db == snr_db[0]).all():
         snr_db = snr_db[0]
     return snr_db
 
 
 def check_problem(problem: Any) -> None:
+    """Raise a ValueError unless `problem` is a `Problem`."""
     if not isinstance(problem, Problem):
         raise ValueError(
             f"problem must be a Problem, not {type(problem).__name__}; "

@@ -25,7 +25,10 @@ def declares_interchangeable(problem: Work) -> bool:
 def scene_at(
     flat: Work, users: Tensor, station: Tensor | None, channel: Tensor | None = None
 ) -> Scene:
-    """The scene of a flat problem at the points `[B, U, N, 2]` and `[B, M, 2]`."""
+    """Return a flat problem's scene at the points `users` `[B, U, N, 2]` and `station` `[B, M, 2]`.
+
+    `station` is None for a fixed base station. `channel` is computed unless it is given.
+    """
     channel = channel_matrix(flat, users, station) if channel is None else channel
     if not needs_places(flat):
         return Scene(channel, flat.power, flat.mask, flat.downlink)

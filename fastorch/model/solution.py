@@ -1,4 +1,4 @@
-"""The numbers of a `Solution`, which is all that files and plots need of one."""
+"""The data of a `Solution`, without its methods. Files and plots need nothing else."""
 
 from __future__ import annotations
 
@@ -13,11 +13,12 @@ from fastorch.model.problem import Problem
 from fastorch.tensors import moved, read_target
 
 _DERIVED: Any = None
+"""The default of a field that `Answer.__post_init__` derives from the others."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """An unbatched problem's lack the B axis."""
+    """The fields of a `Solution`. For an unbatched problem they lack the B axis."""
 
     capacity: Tensor
     """`[B]`, bit/s/Hz: the sum of `rates`."""
@@ -31,7 +32,7 @@ class Answer:
     """`[B]`."""
     method: str
     seconds: float
-    """For the whole batch, without any compiling."""
+    """The time taken for the whole batch, without any compiling."""
     mask: Tensor
     """`[B, U, N]`: True for a real antenna, False for padding."""
     problem: Problem
@@ -63,12 +64,12 @@ class Answer:
     upper_bound: Tensor | None = None
     """`[B]` after `certify`: a value that no layout exceeds."""
     variables: dict[str, Tensor] = field(default_factory=dict)
-    """The value of each of the problem's, `[B, *shape]`."""
+    """The value of each of the problem's variables, `[B, *shape]`."""
     slack: dict[str, Tensor] = field(default_factory=dict)
     """Each constraint's value by its function's name, `[B]` or `[B, K]`; met at 0 or more."""
 
     def __post_init__(self) -> None:
-        """Without them, the last fields are those of an uplink's sum capacity."""
+        """Fill in omitted fields as for the sum capacity of an uplink."""
         if self.value is None:
             object.__setattr__(self, "value", self.capacity)
         if self.feasible is None:
@@ -76,13 +77,13 @@ class Answer:
         if self.optimal is None:
             object.__setattr__(self, "optimal", torch.zeros_like(self.converged))
         if self.rates is None:
-            own = rates(
+            user_rates = rates(
                 self.problem, self.positions, self.covariance, bs_positions=self.bs_positions
             )
-            object.__setattr__(self, "rates", own.detach())
+            object.__setattr__(self, "rates", user_rates.detach())
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
-        """With its problem, on another device or in another precision; as a tensor's `to`.
+        """Move it and its problem to another device or precision, as a tensor's `to` does.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
@@ -90,12 +91,12 @@ class Answer:
             torch.float32
         """
         where = read_target(target, dtype, **named)
-        own: dict[str, Any] = {
+        fields: dict[str, Any] = {
             name: moved(t, *where) for name, t in vars(self).items() if isinstance(t, Tensor)
         }
         for key in ("info", "variables", "slack"):
-            own[key] = {name: moved(t, *where) for name, t in getattr(self, key).items()}
-        return replace(self, **own, problem=self.problem.to(*where))
+            fields[key] = {name: moved(t, *where) for name, t in getattr(self, key).items()}
+        return replace(self, **fields, problem=self.problem.to(*where))
 
 
 def gap_to(answer: Answer, bound: Tensor) -> Tensor:

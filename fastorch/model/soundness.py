@@ -1,4 +1,4 @@
-"""Warning of user's code that is random, or that mixes the rows of its batch.
+"""Warnings about user code that is random, or that mixes the rows of its batch.
 
 A search scores many layouts of many samples as the rows of one batch. It relies on each row's
 result being repeatable, and on that result depending on its own row alone.
@@ -25,20 +25,21 @@ from fastorch.objectives.registry import is_built_in_objective
 from fastorch.tensors import generator_for
 
 _ROWS = 4
+"""The number of rows on which the user's code is tried."""
 _SAME = 1e-4
-"""Results agree within this share of their size, since float32 rounds by the batch."""
+"""The relative tolerance for equal results. It is loose, as float32 rounding varies by batch."""
 _PASSED: WeakKeyDictionary[Any, Any] = WeakKeyDictionary()
 """The functions and classes that have passed, each with the state that it passed in."""
 
 
-class _Piece(NamedTuple):
+class _UserCode(NamedTuple):
     """One piece of the user's code."""
 
     subject: str
     code: Any
     """The function or the class."""
     state: Any
-    """What its result depends on besides, as far as that is known."""
+    """Whatever else its result is known to depend on."""
     result: Callable[[Work, Scene], Tensor]
 
 
@@ -54,16 +55,18 @@ def warn_of_unsound_code(problem: Work) -> None:
         for piece in pieces:
             _check(piece, flat, scene, informative=len(problem) > 1 or flat.layout.moves)
     except (ValueError, RuntimeError, IndexError):
-        return  # if the code fails where it matters, the solve itself says so
+        return  # if the failure matters, the solve itself reports it
 
 
-def _pieces(problem: Work) -> Iterator[_Piece]:
-    def of_function(callee: Callee, result: Callable[[Work, Scene], Tensor]) -> _Piece:
-        return _Piece(str(callee), callee.function, getattr(callee.function, "training", 0), result)
+def _pieces(problem: Work) -> Iterator[_UserCode]:
+    def of_function(callee: Callee, result: Callable[[Work, Scene], Tensor]) -> _UserCode:
+        return _UserCode(
+            str(callee), callee.function, getattr(callee.function, "training", 0), result
+        )
 
-    def of_class(role: str, value: Any, result: Callable[[Work, Scene], Tensor]) -> _Piece:
+    def of_class(role: str, value: Any, result: Callable[[Work, Scene], Tensor]) -> _UserCode:
         numbers = {n: v for n, v in vars(value).items() if isinstance(v, str | int | float)}
-        return _Piece(f"{role} {type(value).__name__!r}", type(value), numbers, result)
+        return _UserCode(f"{role} {type(value).__name__!r}", type(value), numbers, result)
 
     channel, goal = member_channel(problem.paths), problem.goal
     if functions := channel_functions(channel):
@@ -100,13 +103,13 @@ def _trial_rows(problem: Work) -> tuple[Work, Tensor]:
     return part.flat[:: part.members.count], _layouts(problem)
 
 
-def _has_passed(piece: _Piece) -> bool:
+def _has_passed(piece: _UserCode) -> bool:
     with suppress(TypeError, KeyError):  # some callables cannot be hashed or weakly referenced
         return _PASSED[piece.code] == piece.state
     return False
 
 
-def _check(piece: _Piece, flat: Work, scene: Scene, informative: bool) -> None:
+def _check(piece: _UserCode, flat: Work, scene: Scene, informative: bool) -> None:
     whole = piece.result(flat, scene)
     if not _agree(whole, piece.result(flat, scene)):
         warn(

@@ -1,4 +1,4 @@
-"""A problem in the one form that all code behind the interface takes: batched and in float64."""
+"""The working form of a problem, which all internal code takes: batched and in float64."""
 
 from __future__ import annotations
 
@@ -33,12 +33,12 @@ class Work(Problem):
 
     paths: Channel
     offers: Capabilities
-    """What its channel declares."""
+    """The capabilities that the channel declares."""
     members: Members
     _layout: SearchLayout | None
 
     def __init__(self, problem: Problem, graph: bool = False) -> None:
-        """It shares the problem's memory. With `graph` it keeps the problem's gradients too."""
+        """Share the problem's memory. With `graph`, keep its autograd graph too."""
         take = widen if graph else lambda tensor: widen(plain(tensor))
         vars(self).update(vars(problem), snr_db=take(problem.snr_db), _layout=None)
         self._given = self._each_given(take if self.paths.batched else lambda t: take(t)[None])
@@ -67,7 +67,7 @@ class Work(Problem):
         return self._layout
 
     def space(self, held: bool = False) -> Space:
-        """Its antennas and variables as one list of points. If `held`, the antennas stay put."""
+        """Return the search space of antennas and variables. If `held`, the antennas are fixed."""
         return Space(self, self.layout, self.variables, held)
 
     @property
@@ -117,7 +117,7 @@ class Work(Problem):
         return None if fresh is None else self.changed(paths=fresh)
 
     def chunks(self, step: int) -> Iterator[tuple[slice, Work]]:
-        """Its parts of at most `step` samples, each with its rows. An empty batch is one part."""
+        """Yield parts of at most `step` samples, each with its rows. An empty batch is one part."""
         if len(self) <= step:
             yield slice(None), self
             return
@@ -156,12 +156,12 @@ class Work(Problem):
         return self._bound(values)
 
     def detached(self) -> Work:
-        """The same problem without a graph."""
+        """The same problem without an autograd graph."""
         paths, given = map_tensors(self.paths, plain), self._each_given(plain)
         return self._with(paths=paths, snr_db=plain(self.snr_db), _given=given)
 
     def for_caller(self) -> Problem:
-        """A copy as an ordinary `Problem`, which the user's function may do anything to."""
+        """Return a copy as an ordinary `Problem`, which the user's function may change freely."""
         problem = self._with(paths=self.paths.detach(), snr_db=self.snr_db.clone())
         problem._given, problem.variables = self._each_given(Tensor.clone), dict(self.variables)
         del problem.offers, problem.members

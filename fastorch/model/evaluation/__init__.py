@@ -1,1 +1,1 @@
-"""The public, differentiable model: channels, capacities and values at a user's own layout."""
+"""The public, differentiable model: channels, capacities and values at a given layout."""

@@ -107,13 +107,13 @@ def rates(
     """
     users = len(problem.users) if isinstance(problem, Problem) else 0
     listed = range(users) if order is None else order
-    turns = [check_integer("order", user, 0) for user in listed]
-    if users and sorted(turns) != list(range(users)):
-        raise ValueError(f"order must list each user from 0 to {users - 1} once, not {turns}")
-    groups = [turns[turn:] for turn in range(users)]
+    decoded = [check_integer("order", user, 0) for user in listed]
+    if users and sorted(decoded) != list(range(users)):
+        raise ValueError(f"order must list each user from 0 to {users - 1} once, not {decoded}")
+    groups = [decoded[stage:] for stage in range(users)]
     sums = _partial_sums(problem, positions, covariance, bs_positions, variables, groups)
-    by_turn = sums - torch.nn.functional.pad(sums[..., 1:], (0, 1))
-    return by_turn[..., [turns.index(user) for user in range(users)]]
+    by_stage = sums - torch.nn.functional.pad(sums[..., 1:], (0, 1))
+    return by_stage[..., [decoded.index(user) for user in range(users)]]
 
 
 def _partial_sums(
@@ -134,11 +134,13 @@ def _partial_sums(
         if given is None:
             sums = water_filled(flat, *ends, groups)
         else:
-            sums = of_groups(lambda own: log_det(flat, *ends, own), given.flatten(0, -4), groups)
+            sums = of_groups(
+                lambda masked: log_det(flat, *ends, masked), given.flatten(0, -4), groups
+            )
         return part.members.by_sample(sums).mean(1)
 
-    own_axes = 3 + len(member_shape(problem.paths))
-    tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), own_axes)
+    trailing_axes = 3 + len(member_shape(problem.paths))
+    tensors = (users, 3), (base_station, 2), (read_covariance(problem, covariance), trailing_axes)
     given = read_variables(
         problem, variables, Work.of(problem).offers.reads_variables if problem.variables else False
     )
@@ -146,7 +148,7 @@ def _partial_sums(
 
 
 def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
-    """A caller's covariance in complex128, checked to be positive semidefinite."""
+    """Return the user's covariance in complex128, checked to be positive semidefinite."""
     if covariance is None:
         return None
     matrices = as_tensor("covariance", covariance, complex_ok=True).to(problem.paths.device)
@@ -157,10 +159,10 @@ def read_covariance(problem: Problem, covariance: Any) -> Tensor | None:
     return matrices
 
 
-def _check_definite(fixed: Tensor) -> None:
+def _check_definite(matrices: Tensor) -> None:
     # Loose enough for float32 rounding and for finite differences.
-    slack = 1e-4 * fixed.abs().amax((-2, -1), keepdim=True) + 1e-5
-    if ((fixed - fixed.mH).abs() > slack).any():
+    tolerance = 1e-4 * matrices.abs().amax((-2, -1), keepdim=True) + 1e-5
+    if ((matrices - matrices.mH).abs() > tolerance).any():
         raise ValueError("covariance must be Hermitian; build it as V @ V.mH")
-    if torch.linalg.cholesky_ex(fixed + slack * identity(fixed)).info.any():
+    if torch.linalg.cholesky_ex(matrices + tolerance * identity(matrices)).info.any():
         raise ValueError("covariance must be positive semidefinite; build it as V @ V.mH")

@@ -1,4 +1,4 @@
-"""A caller's positions, and the channel that they give."""
+"""Reading the user's positions and variables, and computing the channel that they give."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -35,7 +35,7 @@ def channel(
         positions: `[B, U, N]` in wavelengths, or `[B, U, N, 2]` on planes. Leading axes broadcast
             against the batch. May be left out if all users are fixed arrays.
         bs_positions: `[B, M]` or `[B, M, 2]`, for a fluid base station.
-        variables: the values of the problem's, by name, each `[B, *shape]`.
+        variables: the values of the problem's variables, by name, each `[B, *shape]`.
 
     Returns:
         G `[B, U, M, N]`, or on an ensemble `[B, S, U, M, N]`. A padded antenna's column is zero.
@@ -59,18 +59,21 @@ def channel(
     if not work.members.is_ensemble and not (problem.variables or variables):
         return narrow(channel_matrix(problem, users, base_station), problem.paths.dtype)
 
-    def each(part: Work, *points: Tensor | None) -> Tensor:
+    def matrices_of(part: Work, *points: Tensor | None) -> Tensor:
         matrices = channel_matrix(part.flat, *map(part.members.repeat, points))
         return matrices if not part.members.is_ensemble else part.members.by_sample(matrices)
 
     values = read_variables(problem, variables, work.offers.reads_variables)
-    return in_chunks(problem, False, each, (users, 3), (base_station, 2), variables=values)
+    return in_chunks(problem, False, matrices_of, (users, 3), (base_station, 2), variables=values)
 
 
 def read_positions(
     problem: Problem, positions: Any, bs_positions: Any = None
 ) -> tuple[Tensor, Tensor | None]:
-    """A caller's positions as float64 points, `[..., U, N, 2]` and `[..., M, 2]` or None."""
+    """Return the user's positions as float64 points, `[..., U, N, 2]` and `[..., M, 2]`.
+
+    The second is None for a fixed base station.
+    """
     check_problem(problem)
     if positions is None:
         if any(isinstance(array, FluidArray) for array in problem.users):
@@ -92,7 +95,7 @@ def read_positions(
 
 
 def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dict[str, Tensor]:
-    """A caller's values in float64, `[..., *shape]`. They need not keep their limits."""
+    """Return the variables' values in double precision, `[..., *shape]`, within limits or not."""
     if variables is None and not (needed and problem.variables):
         return {}
     if not isinstance(variables, Mapping | None):
@@ -103,13 +106,13 @@ def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dic
     for name in variables:
         check_choice("variable", name, problem.variables)
     values = {}
-    for name, own in problem.variables.items():
+    for name, variable in problem.variables.items():
         if name not in variables:
             raise ValueError(f"variable {name!r} needs a value; give variables={{{name!r}: ...}}")
-        value = as_tensor(f"variable {name!r}", variables[name], complex_ok=own.is_complex)
-        check_shape(problem, f"variable {name!r}", value, own.shape)
+        value = as_tensor(f"variable {name!r}", variables[name], complex_ok=variable.is_complex)
+        check_shape(problem, f"variable {name!r}", value, variable.shape)
         values[name] = value.to(
-            problem.paths.device, torch.cdouble if own.is_complex else torch.double
+            problem.paths.device, torch.cdouble if variable.is_complex else torch.double
         )
     return values
 
@@ -138,14 +141,15 @@ def in_chunks(
     *given: tuple[Tensor | None, int],
     variables: Mapping[str, Tensor],
 ) -> Tensor:
-    """`function(part, *tensors)` over all rows, in their batch shape and the problem's precision.
+    """Apply `function(part, *tensors)` to all rows in chunks, and restore the batch shape.
 
-    `given` pairs each tensor with its number of own axes; those before broadcast against the batch.
-    `whole` says whether it needs the problem's own objective, or only its capacity.
+    The result has the problem's precision. `given` pairs each tensor with its number of trailing
+    axes; the axes before those broadcast against the batch. `whole` says whether the function needs
+    the problem's objective or only its capacity, which decides the size of a chunk.
     """
     work = Work.of(problem, graph=True)
-    each = scene_bytes(work) if whole else capacity_bytes(work)
-    limits.check_bytes("one channel", each, "use fewer users, paths or antennas")
+    bytes_each = scene_bytes(work) if whole else capacity_bytes(work)
+    limits.check_bytes("one channel", bytes_each, "use fewer users, paths or antennas")
     count = len(given)
     given += tuple((t, len(problem.variables[name].shape)) for name, t in variables.items())
     leads = [tuple(t.shape[: t.ndim - axes]) for t, axes in given if t is not None]
@@ -163,8 +167,10 @@ def in_chunks(
         for (t, _), tail in zip(given, tails, strict=True)
     ]
     parts = []
-    for index in torch.arange(rows, device=problem.paths.device).split(limits.chunk_size(each)):
-        own: list[Any] = [t if t is None else t[index] for t in flat]
-        values = dict(zip(variables, own[count:], strict=True))
-        parts.append(function(work[index % max(len(problem), 1)].bound(values), *own[:count]))
+    for index in torch.arange(rows, device=problem.paths.device).split(
+        limits.chunk_size(bytes_each)
+    ):
+        chunk: list[Any] = [t if t is None else t[index] for t in flat]
+        values = dict(zip(variables, chunk[count:], strict=True))
+        parts.append(function(work[index % max(len(problem), 1)].bound(values), *chunk[:count]))
     return narrow(torch.cat(parts).reshape((*batch, *parts[0].shape[1:])), problem.paths.dtype)

@@ -26,7 +26,7 @@ def evaluate(
     `torch.func`. Derivatives include the response of the powers and precoders.
 
     Args:
-        problem: any constraints of its play no part; `slack` gives those.
+        problem: its constraints play no part; `slack` gives those.
         positions: as for `channel`. They need not be feasible.
         bs_positions: as for `channel`.
         variables: as for `channel`.
@@ -53,12 +53,12 @@ def evaluate(
     """
     check_problem(problem)
     goal, users, station = problem._goal, *read_positions(problem, positions, bs_positions)
-    unsettled = failed = 0
+    unconverged = failed = 0
 
     def allocate(part: Work, scene: Scene) -> Tensor:
-        nonlocal unsettled, failed
+        nonlocal unconverged, failed
         allocation = goal.allocate(scene)
-        unsettled += int((~allocation.converged).sum())
+        unconverged += int((~allocation.converged).sum())
         failed += int((~part.members.serves(allocation.feasible)).sum())
         return allocation.factor
 
@@ -74,9 +74,9 @@ def evaluate(
     result = in_chunks(problem, True, values, (users, 3), (station, 2), variables=given)
     if failed:
         warn(f"on {failed} of {as_array(result).size} layouts {goal.failure}")
-    if unsettled:
+    if unconverged:
         warn(
-            f"the powers did not converge on {unsettled} layouts; their value is achievable but "
+            f"the powers did not converge on {unconverged} layouts; their value is achievable but "
             "may be slightly off the best",
             ConvergenceWarning,
         )
@@ -114,7 +114,7 @@ def slack(
 
     return {
         name: in_chunks(
-            problem, True, partial(values, own), (users, 3), (station, 2), variables=given
+            problem, True, partial(values, constraint), (users, 3), (station, 2), variables=given
         )
-        for name, own in problem._constraints.items()
+        for name, constraint in problem._constraints.items()
     }

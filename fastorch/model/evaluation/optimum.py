@@ -20,31 +20,37 @@ from fastorch.objectives.base import TOLERANCE, Objective, Scene
 from fastorch.transforms import amended, by_rows
 
 Groups = Sequence[list[int] | None]
-"""Lists of users; None is all of them."""
+"""Groups of users, each a list of their indices. None stands for all users."""
 
 
 def best_score(goal: Objective, scene: Scene, factor: Tensor) -> Tensor:
-    """`[R]`, for `allocate`'s factors. Its first derivative needs no response of theirs."""
+    """Return the score `[R]` at `allocate`'s factors, with their response in second derivatives.
+
+    The first derivative does not need that response, because the factors are optimal.
+    """
     score = goal.score(scene, factor)
     if not goal.adapts(scene.mask.shape[1], scene.downlink):
         return score
 
     def response(channel: Tensor, power: Tensor) -> Tensor:
-        own = replace(scene, channel=channel, power=power)
-        return goal.score(own, goal.follow(own, factor, 1)) - goal.score(own, factor)
+        current = replace(scene, channel=channel, power=power)
+        return goal.score(current, goal.follow(current, factor, 1)) - goal.score(current, factor)
 
     return amended(score, 2, response, scene.channel, scene.power)
 
 
 def of_groups(capacity: Callable[[Tensor], Tensor], covariance: Tensor, groups: Groups) -> Tensor:
-    """`[R, groups]`: the `capacity` of each group's covariances alone."""
+    """Return `capacity` `[R, groups]` with only the covariances of each group's users."""
     users = range(covariance.shape[-3])
-    masks = (covariance.new_tensor([u in (own or users) for u in users]) for own in groups)
+    masks = (covariance.new_tensor([u in (group or users) for u in users]) for group in groups)
     return torch.stack([capacity(covariance * mask[:, None, None]) for mask in masks], -1)
 
 
 def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups: Groups) -> Tensor:
-    """`[R, groups]` of a flat problem, at the covariances that are best for all users together."""
+    """Return each group's capacity `[R, groups]` in bit/s/Hz, for a flat problem.
+
+    The covariances are those that are best for all users together.
+    """
     problem, stationary = problem.as_capacity(), groups == [None] or len(problem.users) == 1
     if problem.offers.plane_waves:  # G itself may be far larger than what capacity needs of it
         inputs, rebuild = _taken_apart(problem, points, bs_points)
@@ -59,14 +65,14 @@ def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups
     def response(channel: Tensor, power: Tensor) -> Tensor:
         scene = Scene(channel, power, problem.mask, problem.downlink)
         moved, held = (
-            of_groups(partial(functional.capacity, channel), _covariance(power, own), groups)
-            for own in (CAPACITY.follow(scene, factor, 1 if stationary else 2), factor)
+            of_groups(partial(functional.capacity, channel), _covariance(power, factors), groups)
+            for factors in (CAPACITY.follow(scene, factor, 1 if stationary else 2), factor)
         )
         return moved - held
 
     def from_paths(*tensors: Tensor) -> Tensor:
-        own, users, station = rebuild(*tensors)
-        return response(channel_matrix(own, users, station), own.power)
+        rebuilt, users, station = rebuild(*tensors)
+        return response(channel_matrix(rebuilt, users, station), rebuilt.power)
 
     if not CAPACITY.adapts(problem.antennas, problem.downlink):
         return sums
@@ -75,14 +81,14 @@ def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups
 
 
 def _covariance(power: Tensor, factor: Tensor) -> Tensor:
-    """As a fixed share of the power, which gives the gradient in `snr_db`."""
+    """Return V V^H as a fixed fraction of the power, which gives the gradient in `snr_db`."""
     return factor @ factor.mH * (power / power.detach())[..., None, None]
 
 
 def _taken_apart(
     problem: Work, points: Tensor, bs_points: Tensor | None
 ) -> tuple[list[Tensor], Callable[..., tuple[Work, Tensor, Tensor | None]]]:
-    """All the tensors, each `[R, ...]`, and the way back from others like them."""
+    """Return all input tensors, each `[R, ...]`, and a function that rebuilds from such tensors."""
     paths = problem.waves
     given = [problem.snr_db.expand(users_shape(paths)), problem.stretch, bs_points, points]
     given += paths.data.values()
@@ -90,8 +96,8 @@ def _taken_apart(
     def rebuild(*tensors: Tensor) -> tuple[Work, Tensor, Tensor | None]:
         rest = iter(tensors)
         snr_db, stretch, station = (t if t is None else next(rest) for t in given[:3])
-        users, own = next(rest), map_tensors(paths, lambda _: next(rest))
-        return problem.changed(paths=own, snr_db=snr_db, stretch=stretch), users, station
+        users, new_paths = next(rest), map_tensors(paths, lambda _: next(rest))
+        return problem.changed(paths=new_paths, snr_db=snr_db, stretch=stretch), users, station
 
     return [t for t in given if t is not None], rebuild
 

@@ -24,7 +24,7 @@ from fastorch.tensors import generator_for, narrow, read_seed
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """Where the antennas stand, in the shapes of a `Solution`'s."""
+    """The antennas' positions and the variables' values, shaped as in a `Solution`."""
 
     positions: Tensor
     bs_positions: Tensor | None = None
@@ -36,15 +36,15 @@ def feasible(
 ) -> Placed:
     """A layout that keeps to apertures, spacings and ports, from any real numbers.
 
-    A feasible array stays as it is. Others are folded back at the walls, which leaves a gradient
-    there, and crowded antennas are parted. Slopes are bounded, and pass straight through the
-    rounding to ports.
+    A feasible array stays as it is. Others are folded back at the boundaries, which leaves a
+    gradient there, and antennas that are too close are moved apart. Gradients are bounded, and pass
+    straight through the rounding to ports.
 
     Args:
         problem: whose arrays they are. Its constraints play no part.
         positions: as for `channel`, in wavelengths: a network's output, say.
         bs_positions: likewise.
-        variables: values of the problem's, which come back within their own limits.
+        variables: values of the problem's variables, which come back within their limits.
 
     Returns:
         An object with `positions`, `bs_positions` and `variables`, shaped as a `Solution`'s. A
@@ -66,12 +66,12 @@ def feasible(
     users, station = layout.split(folded(layout, points).expand(*batch, -1, -1))
     values = {}
     for name, raw in read_variables(problem, variables or None, False).items():
-        own = problem.variables[name]
-        lead = np.broadcast_shapes(batch, raw.shape[: raw.ndim - len(own.shape)])
+        variable = problem.variables[name]
+        lead = np.broadcast_shapes(batch, raw.shape[: raw.ndim - len(variable.shape)])
         power = problem.power.expand(*lead, -1).reshape(-1, len(problem.users))
-        rows = raw.expand((*lead, *own.shape)).reshape(-1, *own.shape)
-        values[name] = narrow(own.allowed(rows, power, problem.downlink), dtype).view(
-            (*lead, *own.shape)
+        rows = raw.expand((*lead, *variable.shape)).reshape(-1, *variable.shape)
+        values[name] = narrow(variable.allowed(rows, power, problem.downlink), dtype).view(
+            (*lead, *variable.shape)
         )
     return Placed(users.to(dtype), station if station is None else station.to(dtype), values)
 
@@ -79,8 +79,8 @@ def feasible(
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
     check_problem(problem)
     lead = () if starts is None else (check_integer("starts", starts),)
-    each = 16 * members_of(problem.paths).count * len(problem.users) * problem.antennas**2
-    limits.check_bytes("the parameters", (starts or 1) * len(problem) * each, "lower starts")
+    bytes_each = 16 * members_of(problem.paths).count * len(problem.users) * problem.antennas**2
+    limits.check_bytes("the parameters", (starts or 1) * len(problem) * bytes_each, "lower starts")
     return (*lead, *batch_shape(problem.paths))
 
 
@@ -136,7 +136,7 @@ class FeasiblePositions(nn.Module):
             first = layout.project(given.expand(*shape, -1, -1))
         order = layout.order(first)
         first = first.take_along_dim(order[..., None], -2)
-        # A caller's function may tell the antennas apart, so each then keeps its place in the row.
+        # The user's function may tell the antennas apart, so each then keeps its original index.
         self._labels = (
             None if declares_interchangeable(Work.of(problem)) else order.argsort(-1)[..., None]
         )
@@ -209,7 +209,7 @@ class FeasibleCovariance(nn.Module):
 
 
 def at_full_power(problem: Problem, raw: Tensor) -> Tensor:
-    """Complex factors that spend each user's budget, from any reals `[..., U, N, streams, 2]`."""
+    """Map any reals `[..., U, N, streams, 2]` to complex factors that use each user's budget."""
     raw, power = raw * problem.mask.to(raw.device)[..., None, None], problem.power.to(raw.device)
     power = power[..., None, :] if member_shape(problem.paths) else power
     scale = power / raw.square().sum((-3, -2, -1)).clamp_min(1e-200)

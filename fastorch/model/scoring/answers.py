@@ -17,14 +17,14 @@ from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.constraints import MET, joined
 
 _SAME = 1e-11
-"""Scores that differ by less than this share differ only by rounding."""
+"""The relative difference below which two scores differ only by rounding."""
 
 
 class ScoredAnswer(NamedTuple):
     """The fields of `Solution`. `converged` is that of the powers, and not of the method."""
 
     points: Tensor
-    """Each fluid array's are in ascending order, unless a caller's function tells them apart."""
+    """Each fluid array's points ascend, unless the user's function tells its antennas apart."""
     value: Tensor
     capacity: Tensor
     rates: Tensor
@@ -37,19 +37,19 @@ class ScoredAnswer(NamedTuple):
 
 
 def _joined(parts: Sequence[Any]) -> Any:
-    """One field of several reports."""
+    """Concatenate one field of several `ScoredAnswer`s."""
     if isinstance(parts[0], dict):
-        return {name: torch.cat([own[name] for own in parts]) for name in parts[0]}
+        return {name: torch.cat([part[name] for part in parts]) for name in parts[0]}
     return None if parts[0] is None else torch.cat(list(parts))
 
 
 def score_answer(
     problem: Work, points: Tensor, covariance: Tensor | None = None, rated: bool = True
 ) -> ScoredAnswer:
-    """What to transmit at each sample's layout `[B, A, 2]`, and what that achieves.
+    """Return what to transmit at each sample's layout `[B, A, 2]`, and what that achieves.
 
-    Any variables must be bound. A given `covariance` is taken as it is. Unless `rated`, the field
-    `rates` is empty wherever it would be extra work.
+    Any variables must be bound. A given `covariance` is taken as it is. If `rated` is false, the
+    field `rates` is empty wherever it would be extra work.
     """
     if len(problem) > 1 and len(problem) > (step := limits.chunk_size(scene_bytes(problem))):
         parts = [
@@ -64,10 +64,12 @@ def score_answer(
     points = points.gather(-2, order[..., None].expand_as(points))
     if problem.uplink_capacity:
         given = covariance if covariance is None else _reordered(scorer.layout, order, covariance)
-        each = _score_capacity(scorer, problem.members.repeat(points), given, rated)
+        by_member = _score_capacity(scorer, problem.members.repeat(points), given, rated)
     else:
-        each = _score_objective(scorer.flat, problem.members.repeat(points))
-    whole = _combine_members(problem, points, each) if problem.members.is_ensemble else each
+        by_member = _score_objective(scorer.flat, problem.members.repeat(points))
+    whole = (
+        _combine_members(problem, points, by_member) if problem.members.is_ensemble else by_member
+    )
     return with_slack(problem, whole) if problem.joint else whole
 
 
@@ -81,7 +83,7 @@ def with_slack(problem: Work, answer: ScoredAnswer) -> ScoredAnswer:
 
 
 def _sorting_order(scorer: Scorer, points: Tensor) -> Tensor:
-    """`Layout.order` for the samples whose score it leaves the same. The others stay unsorted."""
+    """Return `Layout.order` where sorting leaves the score the same, and else the identity."""
     order, problem = scorer.layout.order(points), scorer.problem
     if declares_interchangeable(problem):
         return order
@@ -95,16 +97,16 @@ def _sorting_order(scorer: Scorer, points: Tensor) -> Tensor:
     return order.index_put((changed,), same[changed])
 
 
-def _combine_members(problem: Work, points: Tensor, each: ScoredAnswer) -> ScoredAnswer:
+def _combine_members(problem: Work, points: Tensor, by_member: ScoredAnswer) -> ScoredAnswer:
     members, sign = problem.members, problem.goal.sign
-    grouped = ScoredAnswer._make(t if t is None else members.by_sample(t) for t in each)  # type: ignore[arg-type]
+    grouped = ScoredAnswer._make(t if t is None else members.by_sample(t) for t in by_member)  # type: ignore[arg-type]
     return grouped._replace(
         points=points,
-        value=sign * members.combine(sign * each.value),
+        value=sign * members.combine(sign * by_member.value),
         capacity=grouped.capacity.mean(1),
         rates=grouped.rates.mean(1),
         converged=grouped.converged.all(1),
-        feasible=members.serves(each.feasible),
+        feasible=members.serves(by_member.feasible),
         member_values=grouped.value,
     )
 

@@ -1,4 +1,4 @@
-"""A problem as the kernels read it, and their water-filling."""
+"""Converting a problem to the kernels' arrays, and running the water-filling kernel."""
 
 import math
 
@@ -20,28 +20,31 @@ from fastorch.objectives.allocation.waterfill import Filling
 
 CovariancesAndRates = tuple[Tensor, Tensor]
 _NO_INDEX, _NO_LENGTH = np.zeros(0, np.int64), np.zeros(0)
-_STILL = AscentSettings(
+_NO_ASCENT = AscentSettings(
     _NO_INDEX, _NO_INDEX, _NO_LENGTH, _NO_INDEX.reshape(0, 2), _NO_LENGTH, 0.0, 0
 )
 
 
 def as_complex(points: Tensor) -> NDArray[np.complex128]:
-    """CPU points `[..., 2]` as kernels take them: x + jy."""
+    """Return CPU points `[..., 2]` as the kernels take them: x + jy, `[...]`."""
     return np.ascontiguousarray(points.numpy()).view(np.complex128)[..., 0]
 
 
 def can_compile(problem: Work) -> bool:
+    """Whether the kernels can run the problem: it is on the CPU, and small enough."""
     # Lanes hold 16 copies of a channel's working arrays, which a huge channel cannot afford.
     affordable = 128 * capacity_bytes(problem) <= limits.ARRAY_BYTES
     return affordable and problem.paths.device.type == "cpu"
 
 
 class Compiled:
-    """Channels for the kernel. Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or
-    else to sample r. `amplitude` `[B, U, 1, 1 or N]` is the √P in `batch`'s gains.
+    """A batch of channels in the form that the water-filling kernel reads.
 
-    With `efficiencies`, one for each array, the antennas are coupled. Capacities and gradients hold
-    then, but weights are in the kernel's own basis, so `fill` does not.
+    Row r of layouts `[R, A, 2]` belongs to sample `samples[r]`, or without `samples` to sample r.
+    `amplitude` `[B, U, 1, 1 or N]` is the factor √P in `batch`'s gains.
+
+    With `efficiencies`, one for each array, the antennas are coupled. Capacities and gradients are
+    still correct then, but `fill` is not, because the weights are in the kernel's own basis.
     """
 
     def __init__(
@@ -52,7 +55,10 @@ class Compiled:
     def fill(
         self, points: Tensor, samples: Tensor | None, tolerance: float, rated: bool
     ) -> tuple[Filling, CovariancesAndRates | None]:
-        """If `rated`, also the covariances, and the rates when users are decoded as listed."""
+        """Water-fill each layout. If `rated`, also return covariances and rates.
+
+        The rates are those of decoding the users in the order listed.
+        """
         rows = self.run_kernel(points, samples, tolerance, parts=rated)
         factor = rows.weights * (
             self._amplitude if samples is None else self._amplitude[rows.samples]
@@ -71,13 +77,13 @@ class Compiled:
         points: Tensor,
         samples: Tensor | None,
         tolerance: float,
-        settings: AscentSettings = _STILL,
+        settings: AscentSettings = _NO_ASCENT,
         start: Tensor | None = None,
         gradients: bool = False,
         parts: bool = False,
         held: int = 0,
     ) -> filling.Rows:
-        """`start` is `Rows.weights` of nearby layouts."""
+        """Run the kernel and return its arrays. `start` is `Rows.weights` of nearby layouts."""
         count, (users, paths) = len(points), self.batch.receive.shape[1:3]
         antennas = max(self.batch.antennas.tolist()[:users])
         shape = (count, users, min(antennas, paths), antennas)
@@ -103,8 +109,10 @@ class Compiled:
 def fill_matrices(
     channels: Tensor, power: Tensor, mask: Tensor, tolerance: float, rated: bool
 ) -> tuple[Filling, CovariancesAndRates | None]:
-    """`Compiled.fill` for any G `[R, U, M, N]`. To antennas at 0, 1, ..., its columns' discrete
-    Fourier transform is N plane waves, in the directions l/N.
+    """As `Compiled.fill`, for any channel matrices G `[R, U, M, N]`.
+
+    The discrete Fourier transform of the columns expresses G as N plane waves in the directions
+    l/N, seen by antennas at 0, 1, ..., N − 1.
     """
     count, users, _, antennas = channels.shape
     amplitude, steps = power.sqrt().numpy()[..., None], np.arange(antennas, dtype=np.complex128)
@@ -118,7 +126,7 @@ def fill_matrices(
 
 
 def compiled_waves(problem: Work) -> Compiled:
-    """For paths, without an ensemble."""
+    """Convert a problem with plane waves, and without an ensemble, to the kernel's form."""
     paths, station = problem.waves, problem.base_station
     gain = paths.gain.numpy(force=True)
     amplitude = np.empty((*gain.shape[:-1], 1))
@@ -137,7 +145,7 @@ def compiled_waves(problem: Work) -> Compiled:
         both[:, users] = arrival.reshape(count, users * width)
         receive, directions = gain[..., None], both
     arrays = (*problem.users, station)[: directions.shape[1]]
-    antennas = np.array([own.antennas for own in arrays], dtype=np.int64)
+    antennas = np.array([array.antennas for array in arrays], dtype=np.int64)
     receive, directions = np.ascontiguousarray(receive), np.ascontiguousarray(directions)
     return Compiled(
         Batch(receive, directions, antennas), amplitude[..., None], efficiencies(problem)
@@ -145,9 +153,9 @@ def compiled_waves(problem: Work) -> Compiled:
 
 
 def efficiencies(problem: Work) -> tuple[float, ...]:
-    """Each of the layout's arrays', with 0 for no coupling; empty if none has any."""
+    """Return each array's efficiency, with 0 for no coupling. It is empty if none is coupled."""
     arrays = problem.layout.arrays if problem.layout.coupled else ()
-    return tuple(own.efficiency if own else 0.0 for own in map(coupling_of, arrays))
+    return tuple(coupling.efficiency if coupling else 0.0 for coupling in map(coupling_of, arrays))
 
 
 def _signatures(

@@ -1,4 +1,4 @@
-"""Slopes of a score, whether or not a caller's functions have any."""
+"""Gradients of a score, by autograd or, where the user's function has none, finite differences."""
 
 import math
 from collections.abc import Callable
@@ -10,7 +10,7 @@ from fastorch import limits
 from fastorch.calls import needing_gradients
 
 _DIFFERENCE = 1e-7
-"""In wavelengths: below the least gap, so that a finite difference never joins two antennas."""
+"""The finite-difference step in wavelengths. It is below the least gap, so antennas never meet."""
 
 
 def with_gradient(
@@ -20,28 +20,29 @@ def with_gradient(
     free: Tensor,
     chunk: int,
 ) -> tuple[Tensor, Tensor]:
-    """The score `traced(points)` `[R]`, and its slope `[R, A, 2]` in the `free` coordinates.
+    """Return the score `traced(points)` `[R]` and its gradient `[R, A, 2]` in `free` coordinates.
 
-    Where autograd gives none, differences of `nearby(points, rows)` stand in, `chunk` at a time.
+    Where autograd gives none, central differences of `nearby(points, rows)` are used, `chunk` at a
+    time.
     """
     try:
         with torch.enable_grad(), needing_gradients():
-            here = points.detach().requires_grad_()
-            score = traced(here)
-            (slope,) = torch.autograd.grad(score.sum(), here)
+            leaf = points.detach().requires_grad_()
+            score = traced(leaf)
+            (gradient,) = torch.autograd.grad(score.sum(), leaf)
     except (RuntimeError, TypeError) as error:  # a function that has no gradient
         if limits.is_out_of_memory(error):
             raise
-        score, slope = traced(points.detach()), torch.full_like(points, math.nan)
+        score, gradient = traced(points.detach()), torch.full_like(points, math.nan)
     score = score.detach()
-    lost = (~(slope.isfinite() | ~free).flatten(1).all(1) & score.isfinite()).nonzero()[:, 0]
-    if len(lost) and len(ways := free.flatten().nonzero()[:, 0]):
-        slope = slope.flatten(1).clone()
-        for pairs in torch.cartesian_prod(lost, ways).split(chunk):
-            rows, way = pairs.T
-            step = _DIFFERENCE * torch.nn.functional.one_hot(way, free.numel()).view(
+    missing = (~(gradient.isfinite() | ~free).flatten(1).all(1) & score.isfinite()).nonzero()[:, 0]
+    if len(missing) and len(coordinates := free.flatten().nonzero()[:, 0]):
+        gradient = gradient.flatten(1).clone()
+        for pairs in torch.cartesian_prod(missing, coordinates).split(chunk):
+            rows, coordinate = pairs.T
+            step = _DIFFERENCE * torch.nn.functional.one_hot(coordinate, free.numel()).view(
                 -1, *free.shape
             ).to(points)
             ahead, behind = (nearby(points[rows] + s, rows).detach() for s in (step, -step))
-            slope[rows, way] = (ahead - behind) / (2 * _DIFFERENCE)
-    return score, slope.view_as(points).nan_to_num(0, 0, 0)
+            gradient[rows, coordinate] = (ahead - behind) / (2 * _DIFFERENCE)
+    return score, gradient.view_as(points).nan_to_num(0, 0, 0)

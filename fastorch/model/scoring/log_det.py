@@ -12,7 +12,10 @@ from fastorch.tensors import identity, log_abs_det
 
 
 def log_det(problem: Work, points: Tensor, bs_points: Tensor | None, covariance: Tensor) -> Tensor:
-    """The capacity `[...]` for unchecked float64 arguments, on the channel's smaller side."""
+    """Return the sum capacity `[...]` in bit/s/Hz, for unchecked double-precision arguments.
+
+    The determinant is taken in the smallest space: the base station's, the users' or the paths'.
+    """
     users, antennas = len(problem.users), problem.antennas
     paths = problem.offers.paths
     few = problem.base_station.antennas <= users * max(paths // 2, min(paths, antennas))
@@ -20,7 +23,7 @@ def log_det(problem: Work, points: Tensor, bs_points: Tensor | None, covariance:
         return functional.capacity(channel_matrix(problem, points, bs_points), covariance)
     weighted = problem.waves.gain[..., None] * transmit_matrix(problem, points)
     gram = steering_gram(problem, bs_points).unflatten(-2, (users, paths))
-    if antennas < paths:  # the same, whatever M
+    if antennas < paths:  # the same determinant in the space of the users' antennas, whatever M
         half = (weighted.mH @ gram).flatten(-3, -2).mH.unflatten(-2, (users, paths))
         return _bits((covariance @ weighted.mH @ half).flatten(-3, -2))
     # The same determinant in the space of paths.

@@ -9,14 +9,14 @@ from fastorch.model.work import Work
 from fastorch.tensors import generator_for
 
 _SAMPLES, _SAME = 4, 1e-9
-"""How many samples are tried, and the share by which their scores may differ."""
+"""How many samples are tried, and the relative tolerance on their scores."""
 
 
 @torch.no_grad()
 def seems_gram_only(flat: Work) -> bool:
     """Whether matrices with fewer rows and the same G^H G score alike at a few random layouts.
 
-    It lets the search of an objective that declares nothing run quicker. It proves nothing.
+    This speeds up the search of an objective that does not declare `gram_only`. It proves nothing.
     """
     few_rows = flat.base_station.antennas <= len(flat.users) * flat.offers.paths
     if few_rows or flat.layout.fluid_base_station or not len(flat):
@@ -31,5 +31,5 @@ def seems_gram_only(flat: Work) -> bool:
     exact = scores(whole=True)
     try:
         return bool(exact.isfinite().all()) and torch.allclose(scores(False), exact, _SAME, 0)
-    except (RuntimeError, IndexError, ValueError):  # it relies on the number of rows
+    except (RuntimeError, IndexError, ValueError):  # the objective relies on the number of rows
         return False

@@ -1,4 +1,4 @@
-"""What a search would like to assume of the user's code, tested at a few layouts.
+"""Properties that a search would like to assume of the user's code, tested at a few layouts.
 
 These checks may speed a search up. They prove nothing, so `optimal` never rests on them.
 """
@@ -16,20 +16,22 @@ from fastorch.model.work import Work
 from fastorch.tensors import generator_for, uniform
 
 _LAYOUTS = 8
+"""The number of trial layouts."""
 _SAME = 1e-9
+"""The relative tolerance within which two results count as equal."""
 
 
 def _trials(problem: Work) -> Tensor:
-    """`[T, A, 2]`: crowded, spread and random, since an effect may show only at close range."""
+    """Return packed, spread and random layouts `[T, A, 2]`. An effect may show only up close."""
     layout = problem.layout
     drawn = layout.draw((_LAYOUTS - 2,), generator_for(0))
     return torch.cat([layout.project(layout.origin)[None], layout.spread[None], drawn])
 
 
 def seems_local(problem: Work) -> bool:
-    """Whether each entry of G depends on its own two antennas' places alone.
+    """Whether each entry of G seems to depend only on the positions of its own two antennas.
 
-    A model's table of many layouts' places, shuffled, must then hold each of those layouts' G.
+    If so, the table at the shuffled positions of many layouts holds each of those layouts' G.
     """
     if problem.offers.local or problem.variables or not problem.offers.may_be_local:
         return problem.offers.local
@@ -40,7 +42,7 @@ def seems_local(problem: Work) -> bool:
 def _table_holds(flat: Work) -> bool:
     layout, generator = flat.layout, generator_for(0)
     users, station = layout.ends(_trials(flat))
-    still = spread_points(flat.base_station).to(users)
+    fixed_station = spread_points(flat.base_station).to(users)
 
     def pooled(points: Tensor, moves: bool) -> tuple[Tensor, Tensor]:
         """An end's places `[..., P, 2]`, and where each layout's antennas `[T, n]` are in them."""
@@ -51,15 +53,20 @@ def _table_holds(flat: Work) -> bool:
         return points.movedim(0, -3).flatten(-3, -2)[..., order, :], order.argsort().view(-1, count)
 
     places, columns = pooled(users, any(layout.regions[: len(flat.users)]))
-    bs_places, rows = pooled(still[None] if station is None else station, station is not None)
-    direct = flat.paths.matrix(flat, users[:, None], still if station is None else station[:, None])
+    bs_places, rows = pooled(
+        fixed_station[None] if station is None else station, station is not None
+    )
+    direct = flat.paths.matrix(
+        flat, users[:, None], fixed_station if station is None else station[:, None]
+    )
     try:
         table = uncoupled_table(flat, places, bs_places)
-    except ValueError:  # it fails where antennas stand as no layout has them
+    except ValueError:  # the model may reject positions that no real layout has
         return False
     looked_up = table[..., rows[:, :, None], columns[:, None]].movedim(2, 0)
     errors, sizes = (
-        (own * flat.mask[:, None]).abs().amax((0, 3, 4)) for own in (looked_up - direct, direct)
+        (matrices * flat.mask[:, None]).abs().amax((0, 3, 4))
+        for matrices in (looked_up - direct, direct)
     )
     return bool((errors <= _SAME * sizes).all())
 

@@ -32,7 +32,7 @@ from fastorch.objectives.base import TOLERANCE, Scene
 from fastorch.objectives.constraints import MET, joined
 
 INFEASIBLE = -1e200
-"""The merit of a layout that breaks a constraint is this, times more the larger the violation."""
+"""The merit of a layout that violates a constraint is this times 1 + log(1 + violation)."""
 
 _KERNELS: WeakKeyDictionary[Work, Compiled] = WeakKeyDictionary()
 """Each problem's channels as the kernels read them, shared by a search and its final scoring."""
@@ -42,7 +42,7 @@ class Measured(NamedTuple):
     """The objective and the constraints at R layouts."""
 
     score: Tensor
-    """`[R]`: the objective, with the sign that makes more better."""
+    """`[R]`: the objective, signed so that higher is better."""
     slack: Tensor
     """`[R, C]`: the values of all the constraints, for all the members."""
     factor: Tensor
@@ -58,19 +58,19 @@ class Measured(NamedTuple):
 
 
 def as_history(merits: Tensor) -> Tensor:
-    """The scores, with −infinity for as long as no layout has met the constraints."""
+    """Return the merits with −infinity wherever no layout has met the constraints yet."""
     return merits.masked_fill(merits <= INFEASIBLE, -torch.inf)
 
 
 class Scorer:
-    """Scores layouts so that more is better, whatever the objective's sign.
+    """Scores layouts so that higher is better, whatever the objective's sign.
 
     Layouts are points of `space`, `[R, A + K, 2]`, and row r belongs to sample `samples[r]`.
     Factors are `[R, S, ...]` for S members, in a form that only the same scorer need understand.
     The sum capacity of an uplink on plane waves is scored in a kernel, and all else in torch.
 
-    If `held`, only the variables may change. Unless `trust_samples`, no shortcut is taken that
-    rests on a sampled check, so that the scores can support a proof.
+    If `held`, only the variables may change. If `trust_samples` is false, the scorer takes no
+    shortcut that rests on a sampled check, so that its scores can support a proof.
     """
 
     def __init__(
@@ -81,7 +81,7 @@ class Scorer:
         self._held, self._trust_samples = held, trust_samples
         self.may_compile = compiled and can_compile(self.flat)
         self.compiled = self.may_compile and not self.layout.coupled
-        """Whether every kernel applies. Only capacity's search and refinement know of coupling."""
+        """Whether every kernel applies. Only capacity's search and refinement support coupling."""
         waves = problem.offers.plane_waves and problem.uplink_capacity and not problem.joint
         self.in_kernel = self.compiled and waves
         """Whether the water-filling kernel gives the scores and their gradients."""
@@ -122,7 +122,7 @@ class Scorer:
     def fill(
         self, points: Tensor, rows: Tensor | None = None, tolerance: float = waterfill.TOLERANCE
     ) -> Filling:
-        """The uplink's capacity for those `rows` of `flat`, whatever the objective."""
+        """Water-fill the uplink for those `rows` of `flat`, whatever the objective."""
         return self.fill_with_rates(points, rows, tolerance, False)[0]
 
     def fill_with_rates(
@@ -144,7 +144,7 @@ class Scorer:
         return fill_matrices(channels, power, self.flat.mask, tolerance, rated)
 
     def smoothed(self) -> list["Scorer"]:
-        """Scorers of ever closer smooth approximations. A smooth score gives only one."""
+        """Return scorers of ever closer smooth approximations, or one if the score is smooth."""
         goals = self.goal.smoothed(self.problem.downlink)
         softness = SOFTNESS if self.members.outage_rank >= 0 else (0.0,)
         stages = [copy.copy(self) for _ in range(max(len(goals), len(softness)))]
@@ -157,7 +157,7 @@ class Scorer:
         """The scene of all the members, with R·S rows."""
         antennas = points[:, : self.layout.count]
         if self.problem.joint and antennas.requires_grad and not self._antennas_free:
-            antennas = antennas.detach()  # a function need have no gradient between ports
+            antennas = antennas.detach()  # the user's function may have no gradient between ports
         ends = self.layout.ends(self.members.repeat(antennas))
         if self.problem.variables:
             part = self.problem[samples]
@@ -184,7 +184,12 @@ class Scorer:
         return self.members.by_sample(factor)
 
     def _run_kernel(
-        self, points: Tensor, samples: Tensor, start: Tensor | None, tolerance: float, derive: bool
+        self,
+        points: Tensor,
+        samples: Tensor,
+        start: Tensor | None,
+        tolerance: float,
+        differentiate: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """The members' capacities `[R·S]`, any gradients, and their factors `[R, S, ...]`."""
         rows = self.kernel.run_kernel(
@@ -192,7 +197,7 @@ class Scorer:
             self.members.rows_of(samples),
             max(tolerance, waterfill.TOLERANCE),
             start=start if start is None else start.flatten(0, 1),
-            gradients=derive,
+            gradients=differentiate,
         )
         weights = rows.weights.reshape(len(points), self.members.count, *rows.weights.shape[1:])
         gradients = rows.gradients.reshape(-1, *points.shape[1:]) / math.log(2)
@@ -202,9 +207,10 @@ class Scorer:
     def measure(
         self, points: Tensor, samples: Tensor, start: Tensor | None, tolerance: float | None
     ) -> Measured:
-        """The objective and the constraints in torch, with any graph that the points have.
+        """Compute the objective and the constraints in torch, keeping the points' autograd graph.
 
-        The factors are found to `tolerance`, from `start`. Without a tolerance, `start` is held.
+        The factors are optimised to `tolerance`, from `start`. If `tolerance` is None, `start` is
+        used as it is.
         """
         scene = self._scene(points, samples)
         held = start if tolerance is None else None
@@ -235,7 +241,7 @@ class Scorer:
         return Measured(self.members.combine(values), values.new_zeros(len(points), 0), factor)
 
     def scores(self, points: Tensor, samples: Tensor, tolerance: float = 1e-12) -> Tensor:
-        """Each layout's `Measured.merit`, `[R]`. No factors are kept, so the memory stays flat."""
+        """Return each layout's `Measured.merit`, `[R]`. Factors are dropped, to bound memory."""
         parts = zip(points.split(self.chunk), samples.split(self.chunk), strict=True)
         return torch.cat([self.measured(*part, None, tolerance).merit for part in parts])
 
@@ -254,17 +260,17 @@ class Scorer:
                 return values, gradients, factor
             with torch.enable_grad():
                 score = self.members.combine(values.requires_grad_(), self.softness)
-                (shares,) = torch.autograd.grad(score.sum(), values)
-            gradients = self.members.by_sample(shares[:, None, None] * gradients).sum(1)
+                (member_weights,) = torch.autograd.grad(score.sum(), values)
+            gradients = self.members.by_sample(member_weights[:, None, None] * gradients).sum(1)
             return score.detach(), gradients, factor
         found: list[Measured] = []
 
-        def traced(here: Tensor) -> Tensor:
-            found.append(self.measure(here, samples, start, tolerance))
+        def traced(trial: Tensor) -> Tensor:
+            found.append(self.measure(trial, samples, start, tolerance))
             return found[-1].score
 
-        def nearby(here: Tensor, rows: Tensor) -> Tensor:
-            return self.measure(here, samples[rows], found[-1].factor[rows], None).score
+        def nearby(trial: Tensor, rows: Tensor) -> Tensor:
+            return self.measure(trial, samples[rows], found[-1].factor[rows], None).score
 
         score, gradients = with_gradient(traced, nearby, points, self._differentiable, self.chunk)
         return score, gradients, found[-1].factor
@@ -283,15 +289,15 @@ class Scorer:
         places: Tensor,
         chosen: tuple[Tensor, ...],
     ) -> Tensor:
-        """Scores with `factor` held and one antenna at the `chosen` of `places` `[R, C, 2]`.
+        """Return scores with `factor` held and one antenna at the `chosen` of `places` `[R, C, 2]`.
 
         On a local channel without coupling, only that antenna's row or column is computed anew.
         """
         array, users, members = self.layout.array_of(antenna), len(self.problem.users), self.members
         end, vectors = min(array, users), None
-        ends, each = self.layout.ends(members.repeat(points)), members.repeat(places)
+        ends, member_places = self.layout.ends(members.repeat(points)), members.repeat(places)
         if not coupling_of(self.layout.arrays[array]):
-            vectors = self.matrices.vectors(*ends, members.rows_of(samples), end, each)
+            vectors = self.matrices.vectors(*ends, members.rows_of(samples), end, member_places)
         if vectors is None:
             trials = points[chosen[0]]
             trials[:, antenna] = places[chosen]
@@ -301,10 +307,12 @@ class Scorer:
         within = antenna - (self.layout.slices[array] if end < users else self.layout.station).start
         if end == users:
             trial.channel[:, :, within] = vectors[index]
-            spot = trial.places[1][:, within] if trial.places else None
+            position = trial.places[1][:, within] if trial.places else None
         else:
             trial.channel[:, array, :, within] = vectors[index]
-            spot = trial.places[0][:, array, within] if trial.places else None
-        if spot is not None:
-            spot.copy_(each[index] if spot.ndim == 2 else each[index][:, 0])
+            position = trial.places[0][:, array, within] if trial.places else None
+        if position is not None:
+            position.copy_(
+                member_places[index] if position.ndim == 2 else member_places[index][:, 0]
+            )
         return self._score(trial, factor[chosen[0]]).detach()
