@@ -1,1 +1,1 @@
-"""What is wanted of a channel matrix. Nothing here knows of paths or positions."""
+"""Objectives and constraints on channel matrices. Nothing here computes a channel."""

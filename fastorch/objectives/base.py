@@ -25,7 +25,7 @@ from fastorch.tensors import as_array, as_tensor, widen
 from fastorch.transforms import by_rows
 
 TOLERANCE = 1e-13
-"""An inner solver stops when a step changes its objective by less than this share."""
+"""An inner solver stops when a step changes its objective by less than this fraction."""
 
 DECLARATIONS = Declarations(
     claims=(
@@ -36,6 +36,7 @@ DECLARATIONS = Declarations(
     harmless=("check", "describe"),
     settings=("sign", "budgeted", "raw"),
 )
+"""What a subclass of `Objective` can declare, and which overrides keep those declarations."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Scene:
     places: tuple[Tensor, ...] = ()
     """If `Objective.raw`: `positions` and `bs_positions`, each with the leading axis R."""
     given: Mapping[str, Tensor] = field(default_factory=dict)
-    """Likewise the data and the variables, by name."""
+    """If `Objective.raw`: the data and the variables, by name."""
 
     def __len__(self) -> int:
         return len(self.channel)
@@ -80,12 +81,12 @@ class Scene:
         )
 
     def named(self) -> dict[str, Tensor]:
-        """All that a caller's function may name."""
-        own = dict(zip(RESERVED, (*self.places, self.channel, self.power), strict=True))
-        return own | dict(self.given)
+        """Return every tensor that the user's function may ask for, by name."""
+        reserved = dict(zip(RESERVED, (*self.places, self.channel, self.power), strict=True))
+        return reserved | dict(self.given)
 
     def beneath(self, function: Callable[..., Tensor], *others: Tensor) -> Tensor:
-        """`function(scene, *others)` of plain values, whatever `torch.func` is doing."""
+        """Call `function(scene, *others)` on plain tensors, even under `torch.func` transforms."""
         count = len(self.places)
 
         def plain(channel: Tensor, power: Tensor, *rest: Tensor) -> Tensor:
@@ -214,13 +215,13 @@ class Objective(ABC):
     def __init_subclass__(cls, keeps_declarations: bool = False, **others: Any) -> None:
         super().__init_subclass__(**others)
         DECLARATIONS.withdraw_inherited(cls, Objective, keeps_declarations)
-        # A class that behaves anew must not pass for the built-in one whose name it inherits.
+        # A class with new behaviour must not pass for the built-in one whose name it inherits.
         named_by = next((c for c in cls.__mro__ if "name" in vars(c)), None)
-        behaves_anew = DECLARATIONS.defining_class(cls) is cls and not keeps_declarations
+        has_new_behaviour = DECLARATIONS.defining_class(cls) is cls and not keeps_declarations
         borrowed = named_by is not None and named_by.__module__.startswith("fastorch.")
         is_field = "name" in vars(cls).get("__annotations__", ())
         if not is_field and (
-            named_by is None or (borrowed and behaves_anew and named_by is not cls)
+            named_by is None or (borrowed and has_new_behaviour and named_by is not cls)
         ):
             cls.name = cls.__name__
 
@@ -309,7 +310,7 @@ class BuiltIn(Objective):
 
 
 def read_numbers(name: str, value: Any) -> tuple[float, ...]:
-    """One number or a list of them, none negative."""
+    """Return one number or a list of them as a tuple, checking that none is negative."""
     warn_of_lost_graph(name, value)
     numbers = as_array(widen(as_tensor(name, value)))
     if numbers.ndim > 1 or not numbers.size:
@@ -320,6 +321,7 @@ def read_numbers(name: str, value: Any) -> tuple[float, ...]:
 
 
 def check_each_user(name: str, values: Any, ends: Ends) -> None:
+    """Raise if `values` is a tuple whose length is not the number of users."""
     if isinstance(values, tuple) and len(values) != len(ends.users):
         raise ValueError(
             f"{name} lists {len(values)} numbers, but there are {len(ends.users)} users"
@@ -327,6 +329,7 @@ def check_each_user(name: str, values: Any, ends: Ends) -> None:
 
 
 def require_single_antennas(name: str, ends: Ends) -> None:
+    """Raise if a user has several antennas, which the objective `name` does not cover."""
     if ends.antennas > 1:
         raise NotApplicableError(
             f"objective {name!r} needs users with one antenna, and these have {ends.antennas}; "

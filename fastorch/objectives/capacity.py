@@ -15,7 +15,10 @@ from fastorch.objectives.sum_rate import MmseRates
 
 @dataclass(frozen=True)
 class Capacity(MmseRates, keeps_declarations=True):
-    """Without a limit on streams the problem is concave in Q, so the optimum found is global."""
+    """The weighted sum rate of successive decoding, which by default is the sum capacity.
+
+    Without a limit on streams the problem is concave in Q, so the optimum found is global.
+    """
 
     name = "capacity"
     quantity = "sum capacity"
@@ -29,17 +32,17 @@ class Capacity(MmseRates, keeps_declarations=True):
         return self.order(users)
 
     def order(self, users: int) -> Order:
-        """The heavier a user, the later decoded; among equals, the later in the list."""
+        """Users of greater weight are decoded later. Equal weights keep the order of the list."""
         return self.weight_array(users).argsort(kind="stable")[::-1].tolist()
 
-    def _even(self, users: int) -> bool:
+    def _equal_weights(self, users: int) -> bool:
         return len(set(self.weight_array(users))) == 1
 
     def allocate(
         self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
     ) -> Allocation:
         users, antennas = scene.mask.shape
-        if not self._even(users) or (self.streams or antennas) < antennas:
+        if not self._equal_weights(users) or (self.streams or antennas) < antennas:
             return super().allocate(scene, start, tolerance)
         channel = scene.channel
         if channel.shape[2] > users * antennas:  # the same G^H G in fewer rows
@@ -58,14 +61,14 @@ class Capacity(MmseRates, keeps_declarations=True):
     def score(self, scene: Scene, factor: Tensor) -> Tensor:
         """With equal weights the order of decoding drops out, and one determinant is left."""
         users = len(scene.mask)
-        if not self._even(users):
+        if not self._equal_weights(users):
             return super().score(scene, factor)
         received = columns(scene.channel @ scene.hold(factor))
-        short = received if received.shape[1] <= received.shape[2] else received.mT
-        return float(self.weight_array(users)[0]) * joint_rate(short @ short.mH)
+        smaller = received if received.shape[1] <= received.shape[2] else received.mT
+        return float(self.weight_array(users)[0]) * joint_rate(smaller @ smaller.mH)
 
     def rule(self, users: int, downlink: bool) -> rules.Rule | None:
-        if not self._even(users):
+        if not self._equal_weights(users):
             return None
         powers = rules.SHARES if downlink else rules.FULL
         return rules.Rule(rules.DETERMINANT, powers, False, self.weight_array(users))

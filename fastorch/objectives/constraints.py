@@ -1,4 +1,4 @@
-"""A caller's own functions, as constraints."""
+"""The user's functions as constraints."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,7 +14,7 @@ MET = 1e-6
 
 
 def read_constraints(subject_to: Any) -> dict[str, Callee]:
-    """By name; one that repeats gets a number."""
+    """Return the constraints by their functions' names. A repeated name gets a number."""
     listed = [subject_to] if callable(subject_to) else subject_to
     if not isinstance(listed, Sequence) or not all(map(callable, listed)):
         raise ValueError(f"subject_to must be a list of torch functions, not {subject_to!r}")
@@ -26,7 +26,7 @@ def read_constraints(subject_to: Any) -> dict[str, Callee]:
 
 
 def slack_of(constraint: Callee, scene: Scene) -> Tensor:
-    """`[R]` or `[R, K]`."""
+    """Call a constraint on the scene, and return its checked value, `[R]` or `[R, K]`."""
     if not len(scene):
         return scene.power.new_zeros(0)
     value = constraint(scene.named())
@@ -44,6 +44,6 @@ def slack_of(constraint: Callee, scene: Scene) -> Tensor:
 
 
 def joined(slacks: dict[str, Tensor], like: Tensor) -> Tensor:
-    """All of them side by side, `[R, C]`, for the R rows of `like`."""
-    columns = [own if own.ndim > 1 else own[:, None] for own in slacks.values()]
+    """Put all the constraints' values side by side, `[R, C]`, for the R rows of `like`."""
+    columns = [slack if slack.ndim > 1 else slack[:, None] for slack in slacks.values()]
     return torch.cat([like.new_zeros(len(like), 0), *columns], 1)

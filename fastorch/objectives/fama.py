@@ -54,13 +54,13 @@ class Fama(BuiltIn, keeps_declarations=True):
         return _rates(scene).sum(-1)
 
     def transmit(self, scene: Scene, factor: Tensor) -> Transmission:
-        rates, own = _rates(scene), identity(scene.channel[..., 0])
-        return Transmission(rates.sum(-1), rates, factor @ factor.mH, own[..., None] * factor)
+        rates, beams = _rates(scene), identity(scene.channel[..., 0])
+        return Transmission(rates.sum(-1), rates, factor @ factor.mH, beams[..., None] * factor)
 
 
 def _rates(scene: Scene) -> Tensor:
-    heard = squared(scene.channel[..., 0])
-    users = heard.shape[1]
-    # Summed without the user's own, since taking that away again would cancel a deep fade.
-    others = (heard * (1 - identity(heard))).sum(2)
-    return (heard.diagonal(dim1=1, dim2=2) / (others + users / scene.power)).log1p() / math.log(2)
+    gains = squared(scene.channel[..., 0])
+    users = gains.shape[1]
+    # Subtracting the user's own gain from the total would lose a deep fade to cancellation.
+    others = (gains * (1 - identity(gains))).sum(2)
+    return (gains.diagonal(dim1=1, dim2=2) / (others + users / scene.power)).log1p() / math.log(2)

@@ -1,4 +1,4 @@
-"""A caller's own function, as an objective."""
+"""The user's function as an objective."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,10 @@ from fastorch.objectives.capacity import Capacity
 
 @dataclass(frozen=True)
 class Function(Objective):
-    """It says nothing of what is sent, so a solution's rates are those of the sum capacity."""
+    """The user's function as an objective to maximise.
+
+    The function says nothing of what is sent, so a solution's rates are those of the sum capacity.
+    """
 
     function: Callable[..., Any]
     quantity: str = ""  # type: ignore[misc]
@@ -37,6 +40,7 @@ class Function(Objective):
 
     @property
     def title(self) -> str:
+        """The function's name."""
         return name_of(self.function)
 
     def describe(self) -> tuple[str, str]:
@@ -44,6 +48,7 @@ class Function(Objective):
 
     @cached_property
     def callee(self) -> Callee:
+        """The function, wrapped so that it gets its arguments by name."""
         return Callee("objective", self.function)
 
     @property

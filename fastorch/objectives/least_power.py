@@ -28,10 +28,10 @@ from fastorch.objectives.base import (
 
 _CEILING = 1e12
 """The received SNR, over all users, past which a rate counts as out of reach."""
-_MOST_RATE = 30.0
-"""In bit/s/Hz: an SINR of 90 dB, which leaves room below the ceiling."""
+_MAX_RATE = 30.0
+"""The highest target rate, in bit/s/Hz: an SINR of 90 dB, which leaves room below the ceiling."""
 _SHORTFALL = 1e-6
-"""A delivered rate may fall short by this share, which is only the rounding of the powers."""
+"""The fraction by which a delivered rate may fall short, to allow for rounding of the powers."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class LeastPower(BuiltIn, keeps_declarations=True):
     def __post_init__(self) -> None:
         several = isinstance(self.rate, list | tuple) or getattr(self.rate, "ndim", 0) > 0
         rates = read_numbers("rate", self.rate) if several else (self.rate,)
-        rates = tuple(check_number("rate", check_positive("rate", r), 0, _MOST_RATE) for r in rates)
+        rates = tuple(check_number("rate", check_positive("rate", r), 0, _MAX_RATE) for r in rates)
         object.__setattr__(self, "rate", rates if several else rates[0])
 
     def _targets(self, users: int) -> NDArray[np.float64]:
@@ -91,7 +91,7 @@ class LeastPower(BuiltIn, keeps_declarations=True):
         self, scene: Scene, start: Tensor | None = None, tolerance: float = TOLERANCE
     ) -> Allocation:
         """With the receivers held, the powers that just meet the targets solve a linear system.
-        Once they are positive they only fall. Until then, SINRs are balanced at the ceiling.
+        Once they are positive they only fall. Until then, SINRs are balanced at `_CEILING`.
         """
         gram = gram_of(scene)
         strength, targets = strengths(gram), scene.power.new_tensor(self._targets(gram.shape[-1]))
@@ -102,20 +102,20 @@ class LeastPower(BuiltIn, keeps_declarations=True):
         for _ in range(power_control.MAX_STEPS):
             if not len(rows):
                 break
-            here = powers[rows]
-            sinr, jacobian = respond(gram[rows], here)
-            margin, received = sinr / targets, (here * strength[rows]).sum(-1)
-            slack = 10 * tolerance + power_control.ROUNDING * received
-            met[rows] = (margin - 1).abs().amax(-1) <= slack
-            hopeless = (received > _CEILING / 2) & (margin.amax(-1) < 1)
+            current = powers[rows]
+            sinr, jacobian = respond(gram[rows], current)
+            margin, received = sinr / targets, (current * strength[rows]).sum(-1)
+            allowed_error = 10 * tolerance + power_control.ROUNDING * received
+            met[rows] = (margin - 1).abs().amax(-1) <= allowed_error
+            unreachable = (received > _CEILING / 2) & (margin.amax(-1) < 1)
             ratio = power_control.solve(jacobian + torch.diag_embed(margin - 1), jacobian.sum(-1))
-            serves = (ratio > 0).all(-1) & ((here * ratio * strength[rows]).sum(-1) < _CEILING)
-            balanced = here / margin.sqrt()
+            serves = (ratio > 0).all(-1) & ((current * ratio * strength[rows]).sum(-1) < _CEILING)
+            balanced = current / margin.sqrt()
             balanced *= _CEILING / (balanced * strength[rows]).sum(-1, keepdim=True)
-            powers[rows] = torch.where(serves[:, None], here * ratio, balanced)
+            powers[rows] = torch.where(serves[:, None], current * ratio, balanced)
             feasible[rows] = serves | met[rows]
-            powers[rows[met[rows]]] = here[met[rows]]
-            rows = rows[~met[rows] & ~hopeless]
+            powers[rows[met[rows]]] = current[met[rows]]
+            rows = rows[~met[rows] & ~unreachable]
         factor = streams.as_factor(torch.where(feasible[:, None], powers, 0.0))
         return Allocation(factor, met | ~feasible, feasible)
 
@@ -123,10 +123,10 @@ class LeastPower(BuiltIn, keeps_declarations=True):
         return True
 
     def _newton(self, scene: Scene, powers: Tensor) -> Tensor:
-        """A step in log power: it moves nothing at the optimum, but carries the derivative."""
+        """Return Newton's step in log power: zero at the optimum, but it carries the derivative."""
         sinr, jacobian = respond(gram_of(scene), powers)
-        short = (sinr.new_tensor(self._targets(sinr.shape[-1])) / sinr).log()
-        return power_control.solve(jacobian, short)
+        shortfall = (sinr.new_tensor(self._targets(sinr.shape[-1])) / sinr).log()
+        return power_control.solve(jacobian, shortfall)
 
     def adapts(self, antennas: int, downlink: bool) -> bool:
         return True

@@ -1,4 +1,4 @@
-"""The least rate. At the optimum all users have the same SINR, and the budget is spent."""
+"""The max-min rate. At the optimum all users have the same SINR, and the budget is used up."""
 
 import math
 from dataclasses import dataclass
@@ -23,15 +23,17 @@ from fastorch.objectives.base import (
 )
 
 _LONGEST_STEP = 3.0
-"""In the logarithm of a power: about as far as the linear model of the SINRs holds."""
+"""The longest step in log power: about as far as the linear model of the SINRs holds."""
 _NORMS = (32.0, 256.0, 4096.0)
-"""The k-norm of the powers overstates their maximum by U^(1/k): at the last, under 0.1%."""
+"""The orders k of the norms that smooth the maximum of the powers. The k-norm overstates it by up
+to U^(1/k), which for the last is under 0.1%."""
 
 
 @dataclass(frozen=True)
 class MinRate(BuiltIn, keeps_declarations=True):
-    """Power control under each user's budget on the uplink; the best linear precoder on the
-    downlink. Both optima are global.
+    """The lowest of the users' rates, whose global optimum is found on both links.
+
+    The uplink uses power control within each user's budget, and the downlink a linear precoder.
     """
 
     name = "min-rate"
@@ -42,25 +44,25 @@ class MinRate(BuiltIn, keeps_declarations=True):
         require_single_antennas(self.name, ends)
 
     def _norm(self, downlink: bool) -> float:
-        """The budget bounds this norm of the powers."""
+        """Return the order of the norm of the powers that the budget bounds."""
         return 1.0 if downlink else math.inf
 
     def _used(self, scene: Scene, powers: Tensor) -> tuple[Tensor, Tensor]:
-        """The logarithm of the budget's used share `[R, 1]`, and that of each user's `[R, U]`."""
-        each, norm = (powers / scene.power).clamp_min(1e-300).log(), self._norm(scene.downlink)
+        """Return the log of the budget's used fraction: overall `[R, 1]`, and by user `[R, U]`."""
+        by_user, norm = (powers / scene.power).clamp_min(1e-300).log(), self._norm(scene.downlink)
         if norm == math.inf:
-            return each.amax(-1, keepdim=True), each
-        return (norm * each).logsumexp(-1, keepdim=True) / norm, each
+            return by_user.amax(-1, keepdim=True), by_user
+        return (norm * by_user).logsumexp(-1, keepdim=True) / norm, by_user
 
     def _newton(self, scene: Scene, powers: Tensor, response: Response) -> tuple[Tensor, Tensor]:
         """The common log SINR `[R, 1]` in the linear model, and the step in log power to it."""
         rise = power_control.solve(response.jacobian, torch.ones_like(powers)).clamp_min(1e-300)
         now = power_control.solve(response.jacobian, response.sinr.log())
-        (used, each), norm = self._used(scene, powers), self._norm(scene.downlink)
+        (used, by_user), norm = self._used(scene, powers), self._norm(scene.downlink)
         if norm == math.inf:
-            level = ((now - each) / rise).amin(-1, keepdim=True)
+            level = ((now - by_user) / rise).amin(-1, keepdim=True)
         else:
-            shares = (norm * each.detach()).softmax(-1)
+            shares = (norm * by_user.detach()).softmax(-1)
             level = ((shares * now).sum(-1, True) - used) / (shares * rise).sum(-1, True)
         return level, level * rise - now
 
@@ -70,33 +72,35 @@ class MinRate(BuiltIn, keeps_declarations=True):
         gram = gram_of(scene)
         live = strengths(gram) > 0
 
-        def spent(rows: Tensor, wanted: Tensor) -> Tensor:
+        def at_full_budget(rows: Tensor, wanted: Tensor) -> Tensor:
             wanted = torch.where(live[rows], wanted, 0.0)
             return wanted * (-self._used(scene[rows], wanted)[0]).exp()
 
-        def least(rows: Tensor, sinr: Tensor) -> Tensor:
+        def lowest(rows: Tensor, sinr: Tensor) -> Tensor:
             return sinr.masked_fill(~live[rows], math.inf).amin(-1)
 
         rows = torch.arange(len(scene), device=gram.device)
-        powers = spent(rows, 1 / strengths(gram) if start is None else streams.as_powers(start))
+        powers = at_full_budget(
+            rows, 1 / strengths(gram) if start is None else streams.as_powers(start)
+        )
         sinr, jacobian = respond(gram, powers)
         for _ in range(power_control.MAX_STEPS):
             # The optimum lies between the least SINR and the greatest.
-            spread = (sinr * live).amax(-1)[rows] / least(rows, sinr[rows]) - 1
+            spread = (sinr * live).amax(-1)[rows] / lowest(rows, sinr[rows]) - 1
             noise = power_control.ROUNDING * (strengths(gram) * powers).sum(-1)[rows]
             rows = rows[spread > 10 * tolerance + noise]
             if not len(rows):
                 break
-            here, response = powers[rows], Response(sinr[rows], jacobian[rows])
-            step = self._newton(scene[rows], here, response)[1] * live[rows]
+            current, response = powers[rows], Response(sinr[rows], jacobian[rows])
+            step = self._newton(scene[rows], current, response)[1] * live[rows]
             step = step * (_LONGEST_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1)
-            powers[rows] = spent(rows, here * step.exp())
+            powers[rows] = at_full_budget(rows, current * step.exp())
             sinr[rows], jacobian[rows] = respond(gram[rows], powers[rows])
-            worse = ~(least(rows, sinr[rows]) > least(rows, response.sinr))
-            if worse.any():  # this plainer step never loses
-                back = rows[worse]
-                powers[back] = spent(back, (here / response.sinr.sqrt())[worse])
-                sinr[back], jacobian[back] = respond(gram[back], powers[back])
+            worse = ~(lowest(rows, sinr[rows]) > lowest(rows, response.sinr))
+            if worse.any():  # this simpler step never lowers the least SINR
+                retry = rows[worse]
+                powers[retry] = at_full_budget(retry, (current / response.sinr.sqrt())[worse])
+                sinr[retry], jacobian[retry] = respond(gram[retry], powers[retry])
         converged = torch.ones_like(live[:, 0]).index_fill(0, rows, False)
         return Allocation(streams.as_factor(powers), converged, live.all(-1))
 
@@ -134,16 +138,19 @@ class MinRate(BuiltIn, keeps_declarations=True):
     def rule(self, users: int, downlink: bool) -> rules.Rule:
         if downlink:
             return rules.Rule(rules.WORST, rules.BALANCED, False, np.ones(users))
-        # The 8-norm: under a sharper one, no single move could help all who are near their budget.
+        # This is the 8-norm. Under a sharper one, no single move could help all users who are near
+        # their budget.
         return rules.Rule(rules.WORST, rules.CAPPED, False, np.ones(users), squarings=3)
 
     def smoothed(self, downlink: bool) -> list[Objective]:
-        """On the uplink there is a corner wherever another user reaches their budget."""
+        """On the uplink the score is non-smooth wherever another user reaches their budget."""
         return [self] if downlink else [_SoftMinRate(norm) for norm in _NORMS]
 
 
 @dataclass(frozen=True)
 class _SoftMinRate(MinRate, keeps_declarations=True):
+    """A smooth approximation of `MinRate`, whose budget bounds a finite norm of the powers."""
+
     norm: float
 
     def _norm(self, downlink: bool) -> float:

@@ -12,12 +12,15 @@ from fastorch.objectives.sum_rate import MmseRates
 from fastorch.tensors import squared
 
 _WMMSE_STEPS = 30
-"""By then WMMSE is near the optimum that it would end on, and quicker steps can finish."""
+"""The number of WMMSE steps. They come near the local optimum, and quicker steps then finish."""
 
 
 @dataclass(frozen=True)
 class Mmse(MmseRates, keeps_declarations=True):
-    """Precoders are a local optimum: the one reached from equal power on each user's eigenbeams."""
+    """The weighted sum rate of linear MMSE processing.
+
+    The precoders are the local optimum that is reached from equal power on each user's eigenbeams.
+    """
 
     name = "mmse"
 
@@ -33,13 +36,13 @@ class Mmse(MmseRates, keeps_declarations=True):
         for _ in range(_WMMSE_STEPS):
             inverse = inverse_root(gram * (root[:, :, None] * root[:, None]), 1.0)
             errors = inverse.mH @ inverse
-            importance = weights / errors.diagonal(dim1=-2, dim2=-1).real
-            heard = errors * root[:, None] @ gram  # each user's receiver, on each user's channel
-            noise = (importance * (heard * root[:, None] * errors.conj()).real.sum(-1)).sum(
+            mse_weights = weights / errors.diagonal(dim1=-2, dim2=-1).real
+            gains = errors * root[:, None] @ gram  # each user's receiver, on each user's channel
+            noise = (mse_weights * (gains * root[:, None] * errors.conj()).real.sum(-1)).sum(
                 -1, True
             )
-            cost = (importance[..., None] * squared(heard)).sum(1) + noise / scene.power
-            root = importance * heard.diagonal(dim1=-2, dim2=-1).abs() / cost.clamp_min(1e-300)
+            cost = (mse_weights[..., None] * squared(gains)).sum(1) + noise / scene.power
+            root = mse_weights * gains.diagonal(dim1=-2, dim2=-1).abs() / cost.clamp_min(1e-300)
             root = root * scene.power.sqrt() / root.norm(dim=-1, keepdim=True).clamp_min(1e-150)
         return as_factor(root.square())
 

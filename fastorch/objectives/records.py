@@ -1,4 +1,4 @@
-"""A user's own subclass of `Objective` as a file holds it: its name and data, never its code."""
+"""How a file stores the user's subclass of `Objective`: its name and data, never its code."""
 
 from typing import Any, NoReturn
 

@@ -21,7 +21,7 @@ from fastorch.objectives.zero_forcing import ZeroForcing
 OBJECTIVES: dict[str, Any] = {
     kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower, Fama)
 }
-_OWN_CLASS = "class"
+_USER_CLASS = "class"
 """The name in the record of a user's subclass, which no file can rebuild."""
 
 
@@ -55,7 +55,7 @@ class SumRate:
 
 
 def resolve(objective: Any) -> Objective:
-    """What a caller gave as `objective`."""
+    """Return the `Objective` for whatever the user gave as `objective`."""
     if isinstance(objective, Objective):
         return objective
     if isinstance(objective, SumRate):
@@ -87,18 +87,21 @@ def _construct(name: str, **arguments: Any) -> Objective:
 
 
 def arguments_of(name: str) -> list[str]:
+    """The names of the arguments that the built-in objective `name` takes."""
     kind = OBJECTIVES[check_choice("objective", name, OBJECTIVES)]
     return [field.name for field in dataclasses.fields(kind)]
 
 
 def from_record(name: str, **arguments: Any) -> Any:
-    """An objective as a caller would give it: by name if it has no arguments."""
+    """Rebuild an objective as the user would give it: by name if it has no arguments."""
     if name == Function.name:
-        absent, less = Absent(arguments.pop("function")), arguments.pop("minimise", False)
+        absent, minimise = Absent(arguments.pop("function")), arguments.pop("minimise", False)
         return (
-            (Minimise if less else Maximise)(absent, **arguments) if less or arguments else absent
+            (Minimise if minimise else Maximise)(absent, **arguments)
+            if minimise or arguments
+            else absent
         )
-    if name == _OWN_CLASS:
+    if name == _USER_CLASS:
         return AbsentObjective(arguments)
     objective = _construct(name, **arguments)
     if not arguments:
@@ -111,19 +114,19 @@ def from_record(name: str, **arguments: Any) -> Any:
 def to_record(objective: Objective) -> dict[str, Any]:
     """The arguments of `from_record`, in plain values."""
     if isinstance(objective, AbsentObjective):
-        return {"name": _OWN_CLASS} | objective.record
+        return {"name": _USER_CLASS} | objective.record
     behaviour = DECLARATIONS.defining_class(type(objective))
     if isinstance(objective, Function) and behaviour in (Function, Minimise):
-        own = {
+        options = {
             "quantity": objective.quantity,
             "unit": objective.unit,
             "minimise": objective.sign < 0,
         }
         return {"name": objective.name, "function": objective.title} | {
-            k: v for k, v in own.items() if v
+            k: v for k, v in options.items() if v
         }
     if not is_built_in_objective(objective):
-        return {"name": _OWN_CLASS} | class_record(objective)
+        return {"name": _USER_CLASS} | class_record(objective)
     values = {name: getattr(objective, name) for name in arguments_of(objective.name)}
     return {"name": objective.name} | {k: v for k, v in values.items() if v is not None}
 

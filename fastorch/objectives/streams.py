@@ -1,7 +1,7 @@
-"""Streams on an uplink, their MMSE receivers, and the downlink that mirrors them.
+"""Rates and MMSE receivers of uplink streams, and the dual downlink's precoders.
 
-`order` lists the users from the last decoded, who hears no one, to the first. None means a linear
-receiver, where everyone hears everyone else.
+`order` lists the users from the last decoded, who sees no interference, to the first. None means a
+linear receiver, where every user interferes with every other.
 """
 
 import math
@@ -16,13 +16,13 @@ from fastorch.tensors import identity, log_abs_det, squared
 Order = Sequence[int] | None
 
 _ROUNDING = 4e-16
-"""Of a Gram matrix's diagonal for each of its rows: added, it keeps the matrix positive."""
+"""The ridge that keeps a Gram matrix positive definite, as a fraction of its diagonal per row."""
 _UNUSED = 1e-9
-"""A stream is on its way to zero if its SINR is below this, and below this share of the best."""
+"""A stream counts as unused if its SINR is below this, and below this fraction of the best."""
 
 
 def columns(matrices: Tensor) -> Tensor:
-    """`[R, U, M, S]` side by side, as `[R, M, U·S]`."""
+    """Put the users' matrices `[R, U, M, S]` side by side, as `[R, M, U·S]`."""
     return matrices.movedim(1, 2).flatten(2)
 
 
@@ -58,77 +58,92 @@ def equaliser(streams: Tensor, order: Order) -> Tensor:
     root = inverse_root(received.mH @ received, 1.0)
     if order is None:
         return root.mH @ root
-    turn = torch.arange(users * count, device=root.device).view(users, count)
-    owner, back = turn.flatten() // count, turn[torch.tensor(order).argsort()].flatten()
-    return (root.mH @ (root * (owner[:, None] == owner)))[:, back][:, :, back]
+    indices = torch.arange(users * count, device=root.device).view(users, count)
+    owner, inverse = indices.flatten() // count, indices[torch.tensor(order).argsort()].flatten()
+    return (root.mH @ (root * (owner[:, None] == owner)))[:, inverse][:, :, inverse]
 
 
-def own_blocks(matrix: Tensor, users: int) -> Tensor:
+def diagonal_blocks(matrix: Tensor, users: int) -> Tensor:
     """The diagonal blocks `[R, U, a, b]` of `[R, U·a, U·b]`."""
     blocks = matrix.unflatten(2, (users, -1)).unflatten(1, (users, -1))
     return blocks.diagonal(dim1=1, dim2=3).movedim(-1, 1)
 
 
 def log2_det(matrices: Tensor) -> Tensor:
+    """Return log2 det `[...]` of positive definite matrices `[..., n, n]`."""
     if matrices.shape[-1] == 1:
         return matrices[..., 0, 0].real.log2()
     return log_abs_det(matrices) / math.log(2)
 
 
 def uplink_rates(streams: Tensor, order: Order) -> Tensor:
-    """`[R, U]`: −log2 det E. A user's own streams are decoded together."""
+    """Return the rates −log2 det E, `[R, U]`. The streams of one user are decoded together."""
     users, rows, count = streams.shape[1:]
     if order is None and 2 * users * rows**3 < (users * count) ** 3:
         # With far more streams than antennas, a small determinant for each user is less work.
-        own = streams @ streams.mH
-        others = hearing(None, users, own) @ torch.view_as_real(own).flatten(2)
-        others = torch.view_as_complex(others.view(*own.shape, 2))
-        return joint_rate(own.sum(1, keepdim=True)) - joint_rate(others)
-    return -log2_det(own_blocks(equaliser(streams, order), users))
+        signal = streams @ streams.mH
+        others = interference_mask(None, users, signal) @ torch.view_as_real(signal).flatten(2)
+        others = torch.view_as_complex(others.view(*signal.shape, 2))
+        return joint_rate(signal.sum(1, keepdim=True)) - joint_rate(others)
+    return -log2_det(diagonal_blocks(equaliser(streams, order), users))
 
 
-def hearing(order: Order, users: int, like: Tensor) -> Tensor:
-    """`[U, U]`: 1 where the row's user hears the column's as noise, on the uplink."""
-    turn = torch.tensor(range(users) if order is None else order, device=like.device).argsort()
-    return (turn[:, None] != turn if order is None else turn[:, None] > turn).double()
+def interference_mask(order: Order, users: int, like: Tensor) -> Tensor:
+    """`[U, U]`: 1 where the column's user interferes with the row's, on the uplink."""
+    rank = torch.tensor(range(users) if order is None else order, device=like.device).argsort()
+    return (rank[:, None] != rank if order is None else rank[:, None] > rank).double()
 
 
 def separate(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
-    """The same covariances in streams that are received apart, strongest first; unused ones 0."""
-    errors, turn = torch.linalg.eigh(
-        own_blocks(equaliser(channel @ factor, order), factor.shape[1])
+    """Rotate each user's streams so that they decouple at the receiver, with the same covariance.
+
+    The strongest stream comes first, and unused ones are zero.
+    """
+    errors, rotation = torch.linalg.eigh(
+        diagonal_blocks(equaliser(channel @ factor, order), factor.shape[1])
     )
     sinr = 1 / errors - 1
-    least = _UNUSED * sinr.amax((1, 2), keepdim=True).clamp_max(1) - 1e-15
-    return factor @ turn * (sinr >= least)[:, :, None]
+    threshold = _UNUSED * sinr.amax((1, 2), keepdim=True).clamp_max(1) - 1e-15
+    return factor @ rotation * (sinr >= threshold)[:, :, None]
 
 
 def dual_precoder(channel: Tensor, factor: Tensor, order: Order) -> Tensor:
-    """`[R, U, M, S]`: each of the `separate` streams' receiver as a beam, with the power that gives
-    it the same SINR on the downlink. The powers add up to the uplink's.
+    """Return the downlink precoder `[R, U, M, S]` for uplink streams from `separate`.
+
+    Each stream's receiver becomes a beam, with the power that gives it the same SINR on the
+    downlink. The powers add up to the uplink's.
     """
     users, _, count = factor.shape[1:]
     streams = channel @ factor
     beams = unit_columns(columns(streams) @ equaliser(streams, order))
-    hears = hearing(order, users, beams).repeat_interleave(count, 0).repeat_interleave(count, 1)
-    leaks = squared(beams.mH @ columns(streams)) * hears
-    system = torch.diag_embed(1 + leaks.sum(-1)) - leaks.mT
+    mask = (
+        interference_mask(order, users, beams)
+        .repeat_interleave(count, 0)
+        .repeat_interleave(count, 1)
+    )
+    leakage = squared(beams.mH @ columns(streams)) * mask
+    system = torch.diag_embed(1 + leakage.sum(-1)) - leakage.mT
     powers = torch.linalg.solve(system, squared(factor).sum(2).flatten(1)).clamp_min(0)
     return (beams.conj() * powers.sqrt()[:, None]).unflatten(2, (users, count)).movedim(2, 1)
 
 
 def unit_columns(matrix: Tensor) -> Tensor:
+    """Scale each column to unit norm. A zero column stays zero."""
     return matrix / squared(matrix).sum(-2, keepdim=True).clamp_min(1e-300).sqrt()
 
 
 def downlink_rates(channel: Tensor, precoder: Tensor, order: Order) -> Tensor:
-    """`[R, U]` when user u hears G_u^T x. With an `order`, dirty-paper coding hides from each user
-    those whom they hear on the uplink.
+    """Return the rates `[R, U]` when user u receives G_u^T x.
+
+    With an `order`, dirty-paper coding cancels at each user those who interfere with that user on
+    the uplink.
     """
     users, count = precoder.shape[1], precoder.shape[3]
-    heard = channel.mT @ columns(precoder)[:, None]
-    noisy = heard * hearing(order, users, heard).T.repeat_interleave(count, 1)[:, None]
-    signal = inverse_root(noisy @ noisy.mH, 1.0) @ (channel.mT @ precoder)
+    received = channel.mT @ columns(precoder)[:, None]
+    interference = (
+        received * interference_mask(order, users, received).T.repeat_interleave(count, 1)[:, None]
+    )
+    signal = inverse_root(interference @ interference.mH, 1.0) @ (channel.mT @ precoder)
     gram = signal.mH @ signal
     return log2_det(gram + identity(gram))
 
@@ -152,4 +167,5 @@ def as_factor(powers: Tensor) -> Tensor:
 
 
 def as_powers(factor: Tensor) -> Tensor:
+    """Return each user's power `[R, U]` from factors `[R, U, N, streams]`."""
     return squared(factor).sum((-2, -1))

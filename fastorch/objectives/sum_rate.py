@@ -65,9 +65,11 @@ class WeightedRates(BuiltIn, keeps_declarations=True):
         return rates @ self.weight_tensor(scene), True
 
     def weight_array(self, users: int) -> NDArray[np.float64]:
+        """The users' weights `[U]`, which are all 1 by default."""
         return np.ones(users) if self.weights is None else np.array(self.weights)
 
     def weight_tensor(self, scene: Scene) -> Tensor:
+        """The users' weights `[U]`, on the scene's device."""
         return torch.from_numpy(self.weight_array(len(scene.mask))).to(scene.channel.device)
 
 
@@ -77,7 +79,7 @@ class MmseRates(WeightedRates, keeps_declarations=True):
 
     @abstractmethod
     def order(self, users: int) -> Order:
-        """As `streams` defines it."""
+        """The decoding order, as the module `streams` defines it."""
 
     def _first_factor(self, scene: Scene) -> Tensor:
         antennas = scene.mask.shape[1]

@@ -21,12 +21,13 @@ from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.tensors import squared
 
 _SEPARABLE = 1e-11
-"""With less of their channel left outside the others' span, a user's gain is only rounding."""
+"""A user's gain is only rounding if less than this fraction of their channel's energy lies outside
+the span of the other users' channels."""
 
 
 @dataclass(frozen=True)
 class ZeroForcing(WeightedRates, keeps_declarations=True):
-    """Full power on the uplink, and water-filled powers on the downlink."""
+    """Zero forcing, with full power on the uplink and water-filled powers on the downlink."""
 
     name = "zf"
     receiver_kind = "zero-forcing"
@@ -72,9 +73,9 @@ class ZeroForcing(WeightedRates, keeps_declarations=True):
 
 
 def null_steering(scene: Scene) -> tuple[Tensor, Tensor, Tensor]:
-    """The gains `[R, U]`, H with unit columns, and the `inverse_root` of its Gram matrix."""
+    """Return the gains `[R, U]`, H with unit columns, and the `inverse_root` of its Gram matrix."""
     channel = streams.columns(scene.channel)
     strength, unit = squared(channel).sum(1), streams.unit_columns(channel)
     root = streams.inverse_root(unit.mH @ unit, (strength == 0).double())
-    left = 1 / squared(root).sum(1)
-    return torch.where(left > _SEPARABLE, left * strength, 0.0), unit, root
+    residual = 1 / squared(root).sum(1)
+    return torch.where(residual > _SEPARABLE, residual * strength, 0.0), unit, root

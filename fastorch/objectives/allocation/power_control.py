@@ -1,4 +1,4 @@
-"""Single-antenna users' MMSE SINRs, and how they answer to the powers."""
+"""The MMSE SINRs of single-antenna users, and their derivatives in the powers."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,14 @@ from fastorch.tensors import identity, squared
 from fastorch.transforms import transformed
 
 MAX_STEPS = 500
-"""Only a safeguard: a layout that reaches it is reported as not converged."""
+"""The limit on steps, only as a safeguard. A layout that reaches it is reported as unconverged."""
 ROUNDING = 1e-15
-"""SINRs are known to this times the received SNR, as a share, so no iteration can ask for more."""
+"""The relative error of a SINR is this times the received SNR, so no iteration can ask for less."""
 
 
 class Response(NamedTuple):
+    """The users' SINRs at given powers, and their Jacobian."""
+
     sinr: Tensor
     """`[R, U]`; 1 for a blocked user, who takes no part."""
     jacobian: Tensor
@@ -25,6 +27,7 @@ class Response(NamedTuple):
 
 
 def gram_of(scene: Scene) -> Tensor:
+    """Return H^H H `[R, U, U]` for users with one antenna each."""
     channel = columns(scene.channel)
     return channel.mH @ channel
 
@@ -35,14 +38,15 @@ def strengths(gram: Tensor) -> Tensor:
 
 
 def respond(gram: Tensor, powers: Tensor) -> Response:
+    """Return the SINRs and their Jacobian, for the Gram matrix `[R, U, U]` and powers `[R, U]`."""
     amplitude = powers.sqrt()
-    if powers.requires_grad or transformed():  # the root has no slope where a user is silent
+    if powers.requires_grad or transformed():  # the square root has no gradient at zero power
         amplitude = (powers + (powers == 0)).sqrt() * (powers > 0)
     scaled = gram * (amplitude[:, :, None] * amplitude[:, None])
     root = inverse_root(scaled, 1.0)
     errors = root.mH @ root
     error = errors.diagonal(dim1=-2, dim2=-1).real
-    # 1 − error, in the form that keeps its digits.
+    # This is 1 − error, in the form that avoids cancellation.
     signal = torch.where(error < 0.5, 1 - error, (errors * scaled.conj()).real.sum(-1))
     signal = torch.where(strengths(scaled) > 0, signal.clamp_min(1e-300), error)
     shares = (squared(errors) / (error * signal)[..., None]).detach()
@@ -50,5 +54,5 @@ def respond(gram: Tensor, powers: Tensor) -> Response:
 
 
 def solve(jacobian: Tensor, right: Tensor) -> Tensor:
-    """jacobian^-1 right for `[R, U]`; zero where rounding has made it singular."""
+    """Return jacobian^-1 right, `[R, U]`. It is zero where rounding made the matrix singular."""
     return torch.linalg.solve_ex(jacobian, right[..., None]).result[..., 0].nan_to_num(0, 0, 0)

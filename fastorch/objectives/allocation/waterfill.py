@@ -13,11 +13,11 @@ from fastorch.tensors import as_tensor, identity, narrow, widen
 TOLERANCE = 1e-12
 """Sweeps stop when one gains less than this many nats for each nat of capacity."""
 MAX_SWEEPS = 5000
-"""Only a safeguard: a channel that reaches it is reported as not converged."""
-_SHARES = torch.cat(
+"""The limit on sweeps, only as a safeguard. A channel that reaches it is reported unconverged."""
+_STEP_SIZES = torch.cat(
     [0.8 ** torch.arange(26.0, device="cpu").double(), torch.zeros(1, device="cpu")]
 )
-"""The parts of a shared step to try. They reach below 1/U, which is known to rise."""
+"""The step sizes that `fill_shared` tries. They reach below 1/U, which is known to improve."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,11 @@ class Filling:
 
     @property
     def covariance(self) -> Tensor:
+        """Q = V V^H, `[..., U, N, N]`."""
         return self.factor @ self.factor.mH
 
     def warn_if_unconverged(self) -> None:
+        """Give a `ConvergenceWarning` if any channel did not converge."""
         if not self.converged.all():
             warn(
                 f"water-filling did not converge on {int((~self.converged).sum())} channels; "
@@ -54,9 +56,11 @@ def mode_powers(gains: Tensor, power: Tensor, weights: Tensor | None = None) -> 
     live = gains > (1e-15 * best).clamp_min(1e-280)
     # Floors are measured from the lowest, or a weak user's power would be lost to rounding.
     floors = torch.where(live, 1 / gains - 1 / best, torch.inf)
-    rising, order = floors.sort()
-    under = torch.where(live, widths, 1.0).gather(-1, order)
-    level = ((power[..., None] + (under * rising).cumsum(-1)) / under.cumsum(-1)).amin(-1, True)
+    ascending, order = floors.sort()
+    sorted_widths = torch.where(live, widths, 1.0).gather(-1, order)
+    level = (
+        (power[..., None] + (sorted_widths * ascending).cumsum(-1)) / sorted_widths.cumsum(-1)
+    ).amin(-1, True)
     return torch.where(live, widths * (level - floors).clamp_min(0), 0.0)
 
 
@@ -90,11 +94,11 @@ def streams_capacity(streams: Tensor) -> Tensor:
 def decoded_rates(channels: Tensor, covariance: Tensor, capacity: Tensor) -> Tensor:
     """`[R, U]`: each user's part of `capacity`, when they are decoded in the order listed."""
     channels, covariance = channels[:, 1:], covariance[:, 1:]
-    left, received = [torch.zeros_like(capacity)], identity(channels.mT)
-    for own, sent in zip(channels.unbind(1)[::-1], covariance.unbind(1)[::-1], strict=True):
-        received = received + own @ sent @ own.mH
-        left.append(torch.linalg.slogdet(received).logabsdet / math.log(2))
-    return torch.stack([*left, capacity], -1).diff(dim=-1).flip(-1).clamp_min(0)
+    partial_sums, received = [torch.zeros_like(capacity)], identity(channels.mT)
+    for channel, sent in zip(channels.unbind(1)[::-1], covariance.unbind(1)[::-1], strict=True):
+        received = received + channel @ sent @ channel.mH
+        partial_sums.append(torch.linalg.slogdet(received).logabsdet / math.log(2))
+    return torch.stack([*partial_sums, capacity], -1).diff(dim=-1).flip(-1).clamp_min(0)
 
 
 def fill(
@@ -146,24 +150,26 @@ def fill_shared(channels: Tensor, total: Tensor, tolerance: float, start: Tensor
     for _ in range(MAX_SWEEPS):
         if not len(rows):
             break
-        matrices, here = channels[rows], covariance[rows]
-        received = (matrices @ here @ matrices.mH).sum(1)
+        matrices, current = channels[rows], covariance[rows]
+        received = (matrices @ current @ matrices.mH).sum(1)
         root = torch.linalg.cholesky(received + identity(received))
-        white = torch.linalg.solve_triangular(root[:, None], matrices, upper=False)
-        gram = white.mH @ white
-        alone = torch.linalg.solve_ex(identity(gram) - gram @ here, gram).result.nan_to_num(0, 0, 0)
+        whitened = torch.linalg.solve_triangular(root[:, None], matrices, upper=False)
+        gram = whitened.mH @ whitened
+        alone = torch.linalg.solve_ex(identity(gram) - gram @ current, gram).result.nan_to_num(
+            0, 0, 0
+        )
         gains, modes = torch.linalg.eigh((alone + alone.mH) / 2)
         powers = mode_powers(gains.flatten(1), total[rows]).view_as(gains)
-        change = modes * powers[..., None, :] @ modes.mH - here
-        slopes = torch.linalg.eigvalsh((white @ change @ white.mH).sum(1))
+        change = modes * powers[..., None, :] @ modes.mH - current
+        eigenvalues = torch.linalg.eigvalsh((whitened @ change @ whitened.mH).sum(1))
         best, choice = (
-            (slopes[:, None] * _SHARES.to(slopes)[:, None])
+            (eigenvalues[:, None] * _STEP_SIZES.to(eigenvalues)[:, None])
             .log1p()
             .nan_to_num(-math.inf)
             .sum(-1)
             .max(-1)
         )
-        covariance[rows] = here + change * _SHARES.to(slopes)[choice, None, None, None]
+        covariance[rows] = current + change * _STEP_SIZES.to(eigenvalues)[choice, None, None, None]
         rows = rows[best > tolerance * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1) + 1e-17]
     powers, modes = torch.linalg.eigh(covariance)
     factor = modes * powers.clamp_min(0).sqrt()[..., None, :]
