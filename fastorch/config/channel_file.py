@@ -10,7 +10,10 @@ from fastorch.io.load import read_source
 
 
 def read_file(file: Any, folder: Path) -> Channel | None:
-    """`file` is a path, a table of `path` and reading options, the channels themselves, or None."""
+    """Return the batch of channels that `file` gives, or None if `file` is None.
+
+    `file` is a path from `folder`, a table of `path` and reading options, or a channel itself.
+    """
     if file is None or (isinstance(file, Channel) and not member_shape(file)):
         return None if file is None else file.as_batch()
     options = dict(file) if isinstance(file, Mapping) else {"path": file}

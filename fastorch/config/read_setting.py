@@ -18,7 +18,7 @@ CODE_KEYS = ("objective", "channel", "data", "subject_to")
 
 
 def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
-    """The keys of a `Setting`. Any "file.py:function" among them is found from `folder`."""
+    """Return the checked keys of a `Setting`, with any "file.py:function" loaded from `folder`."""
     setting = check_table(where, values, Setting)
     if isinstance(objective := setting.get("objective"), str) and ":" in objective:
         setting["objective"] = import_function("objective", objective, folder)
@@ -29,7 +29,7 @@ def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
             setting[key] = _function(key, setting[key], folder)
     if (given := setting.get("subject_to")) is not None:
         listed = given if isinstance(given, list | tuple) else [given]
-        setting["subject_to"] = [_function("subject_to", own, folder) for own in listed] or None
+        setting["subject_to"] = [_function("subject_to", entry, folder) for entry in listed] or None
     for key in ("variables", "constants"):
         if (given := setting.get(key)) is not None:
             setting[key] = _named(key, given) or None
@@ -37,7 +37,7 @@ def read_setting(where: str, values: Any, folder: Path) -> dict[str, Any]:
 
 
 def _objective_with_arguments(table: dict[str, Any], folder: Path) -> Any:
-    """From a table that holds a built-in objective's name, or a class's, and its arguments."""
+    """Build the objective from a table of its name, built-in or a class's, and its arguments."""
     name = table.pop("name", None)
     if isinstance(name, str) and ":" in name:
         return partial(import_function("objective", name, folder), **table)
@@ -60,5 +60,8 @@ def _named(key: str, given: Any) -> dict[str, Any]:
     if not isinstance(given, Mapping):
         raise ValueError(f"{key} must be a table of names and values, not {given!r}")
     return as_record(
-        {n: variable_table(own) if isinstance(own, Variable) else own for n, own in given.items()}
+        {
+            n: variable_table(value) if isinstance(value, Variable) else value
+            for n, value in given.items()
+        }
     )

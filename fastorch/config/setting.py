@@ -36,19 +36,20 @@ from fastorch.model.work import Work
 from fastorch.objectives.function import Maximise, Minimise
 from fastorch.objectives.registry import arguments_of, from_record, is_built_in_objective, resolve
 
-_OF_PATHS = ("paths", "rician_k", "planar", "delay_spread")
-RANDOM_ONLY = ("users", *_OF_PATHS, "correlation", "channel")
+_PATH_KEYS = ("paths", "rician_k", "planar", "delay_spread")
+RANDOM_ONLY = ("users", *_PATH_KEYS, "correlation", "channel")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
 HOLDS, LINE = ("fixed_users", "fixed_bs"), "line"
-"""Those keys may have this value. It is true, and says that no planar array is meant."""
+"""The keys that fix an end's antennas, and a value that they may have besides true and false. That
+value counts as true, and says that no planar array is meant."""
 CSI = ("perfect", "estimate")
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
-_NOT_SOUNDED = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
+_NOT_WITH_PILOTS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading", "pooled")
 _NEED_PATHS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading")
-_OWN_MODEL = ("channel", "data", "constants", "variables", "subject_to")
-_PLACING = ("origin", "bs_origin", "bs_arrays")
-_OF_FUNCTIONS = ("minimise", "quantity", "unit")
+_USER_MODEL_KEYS = ("channel", "data", "constants", "variables", "subject_to")
+_PLACEMENT_KEYS = ("origin", "bs_origin", "bs_arrays")
+_FUNCTION_KEYS = ("minimise", "quantity", "unit")
 _IDEAL: dict[str, Any] = {
     "bandwidth": None,
     "fading": False,
@@ -62,15 +63,16 @@ class Setting:
     """The arguments of `random_paths`, the arrays, `Ensemble` and `Problem`, in one place.
 
     The defaults are the paper's two-user setting. `bs_size` makes the base station fluid, unless
-    `fixed_bs` holds it. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
-    their product if it is fluid. `planar` follows the arrays unless it is given. `members` is
-    the draws of a sampled ensemble, and `aware` says which effects a method is told of. `probes` or
-    `pilot_snr_db` leave it only pilots, unless `probes` is 0. A `correlation` draws rich scattering
-    at the ports, in place of paths. `places` and `bs_places` stand for a size and ports. `csi` is
-    what powers, precoders and linear receivers are made from: the truth, or the "estimate".
+    `fixed_bs` is true. A pair of `antennas` or `bs_antennas` is a grid if the array is fixed, and
+    their product if it is fluid. `planar` follows the arrays unless it is given. `members` is the
+    number of draws in a sampled ensemble, and `aware` says which effects a method is told of. With
+    `probes` or `pilot_snr_db` a method gets only pilots, unless `probes` is 0. A `correlation`
+    draws rich scattering at the ports, in place of paths. `places` and `bs_places` stand for a size
+    and ports. `csi` is what powers, precoders and linear receivers are made from: the true channel,
+    or the "estimate".
 
-    `channel`, `data` and the list `subject_to` are a caller's functions, and `variables` are
-    tables, as `io.settings.read_setting` gives them. `compare` explains those keys.
+    `channel`, `data` and the list `subject_to` are the user's functions, and `variables` are
+    tables, as `config.read_setting` gives them. `compare` explains those keys.
     """
 
     users: int = 2
@@ -129,7 +131,7 @@ class Setting:
 
     @classmethod
     def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
-        """From the keys that the user gave. The others follow the objective, and any table."""
+        """Build a setting from the user's keys. Defaults follow the objective and any table."""
         values = dict(given)
         table: Any = (
             channels if channels is not None and capabilities(channels).ports_only else None
@@ -148,7 +150,7 @@ class Setting:
         return cls(**values | ({} if table is None else keys_of(table, values)))
 
     def arrays(self) -> tuple[Array, Station]:
-        """Each user's array, and the base station. Users with an origin each are at 0 here."""
+        """Return the users' array and the base station. If each user has an origin, it is at 0."""
         flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
         for name in flags:
             value = getattr(self, name)
@@ -158,19 +160,23 @@ class Setting:
         self._refuse_clashes()
         users = self._user(None if self._origins() else self.origin)
         parts = user_model.station_parts(self.bs_arrays, self._keys("bs_"))
-        still = all(own["size"] is None and own["places"] is None for own in parts)
-        if still and (self.bs_ports is not None or self.bs_min_spacing):
+        fixed_station = all(part["size"] is None and part["places"] is None for part in parts)
+        if fixed_station and (self.bs_ports is not None or self.bs_min_spacing):
             raise ValueError("bs_ports and bs_min_spacing need bs_size, for a fluid base station")
         try:
-            station = [_array(self.fixed_bs, self.bs_spacing, **own) for own in parts]
+            station = [_array(self.fixed_bs, self.bs_spacing, **part) for part in parts]
             return users, Ends([users], station).base_station if station[1:] else station[0]
         except ValueError as error:
             raise ValueError(f"base station (the bs_ options): {error}") from error
 
     def _refuse_clashes(self) -> None:
         for applies, reason, names in (
-            (self.sounds, "pilots measure one narrowband channel", _NOT_SOUNDED),
-            (self.sounds, "pilots cover only the built-in model", (*_OWN_MODEL, *_PLACING)),
+            (self.sounds, "pilots measure one narrowband channel", _NOT_WITH_PILOTS),
+            (
+                self.sounds,
+                "pilots cover only the built-in model",
+                (*_USER_MODEL_KEYS, *_PLACEMENT_KEYS),
+            ),
             (self.channel_holds_data, "channel is a function, without paths", _NEED_PATHS),
             (self.correlation is not None, "correlation draws a table", ("channel", "bs_arrays")),
             (self.pooled and self.channel is None, "pooled samples become one", ("data",)),
@@ -189,6 +195,7 @@ class Setting:
         return user_model.origins_of("origin", self.origin, self.size, users)
 
     def draw(self, batch: int, seed: int) -> Channel:
+        """Draw `batch` channels: from the user's class or function, rich scattering, or paths."""
         arrays: Any = self.arrays()
         if kind := channel_class(self.channel):
             random = partial(self._random_paths, batch, seed)
@@ -230,18 +237,19 @@ class Setting:
         self,
         paths: Channel,
         seed: int = 0,
-        hedged: bool = False,
+        robust: bool = False,
         pooled: bool = False,
         data: Mapping[str, Tensor] | None = None,
     ) -> Problem:
-        """With the setting's fading, band and coupling; if `hedged`, for its errors too.
+        """Return the problem with the setting's fading, band and coupling.
 
+        If `robust`, it is the robust design problem, on an ensemble of the estimation errors.
         Unless `data` are given for these samples, they are drawn from the seed.
         """
         known: Any = paths
         (array, station), count = self.arrays(), users_shape(paths)[-1]
         common: dict[str, Any] = {"draws": self.members, "quantile": self.quantile}
-        if hedged and self.errors:
+        if robust and self.errors:
             known = Ensemble.uncertain(known, seed=derive_seed(seed, 0), **self.errors, **common)
         if self.fading:
             known = Ensemble.fading(known, seed=derive_seed(seed, 1), **common)
@@ -259,8 +267,8 @@ class Setting:
             objective=self.wanted(),
             downlink=self.downlink,
             variables={
-                name: variable_from(name, own, sizes | (self.constants or {}))
-                for name, own in (self.variables or {}).items()
+                name: variable_from(name, table, sizes | (self.constants or {}))
+                for name, table in (self.variables or {}).items()
             },
             subject_to=self.subject_to or (),
             data=self._for_functions(
@@ -269,7 +277,7 @@ class Setting:
         )
 
     def _for_functions(self, data: Mapping[str, Tensor], paths: Channel) -> Mapping[str, Tensor]:
-        """Beside a channel's class, only the data that an objective or a constraint may read."""
+        """Return the data for `Problem`. With a user's channel, keep only what functions read."""
         if self.channel is None:
             return data
         goal, held = resolve(self.wanted()), named_data(paths)
@@ -299,24 +307,26 @@ class Setting:
         data = {name: t[:1] for name, t in data.items()} if self.pooled else data
         if self.errors:
             paths = perturb_paths(paths, seed=seed, **self.errors)
-        return self._told.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled, data)
+        return self._known.problem(paths, derive_seed(seed, 2), bool(self.aware), self.pooled, data)
 
     def as_sent(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
         """The problem that a transmission is made for, if `csi` is "estimate".
 
-        It has the same estimate, without hedging or pooling, and follows the truth's own fading.
+        It has the same estimate, without robust design or pooling, and the true fading.
         """
         if self.errors:
             paths = perturb_paths(paths, seed=seed, **self.errors)
-        return self._told.problem(paths, seed, data=data)
+        return self._known.problem(paths, seed, data=data)
 
     @property
-    def _told(self) -> "Setting":
+    def _known(self) -> "Setting":
+        """The setting as a method knows it: without the non-ideal effects if `aware` is false."""
         return replace(self, **_IDEAL) if self.aware is False else self
 
     @property
     def has_own_model(self) -> bool:
-        return any(map(self.sets, _OWN_MODEL))
+        """Whether it sets the user's channel, data, constants, variables or constraints."""
+        return any(map(self.sets, _USER_MODEL_KEYS))
 
     @property
     def misinforms(self) -> bool:
@@ -331,35 +341,35 @@ class Setting:
 
     @property
     def sounds(self) -> bool:
-        """Whether methods are told only of pilots."""
+        """Whether methods get only pilots, and not the channel."""
         if self.probes is None:
             return self.pilot_snr_db is not None
         return np.ndim(self.probes) > 0 or self.probes != 0
 
     def wanted(self) -> Any:
-        """`Problem`'s objective. A name takes those of the arguments that it has a use for."""
+        """Return the objective for `Problem`. A named one gets those keys that it takes."""
         if names_objective(self.objective):
             return objective_from(self.objective)
         if not isinstance(self.objective, str):
-            if not (callable(self.objective) and any(map(self.sets, _OF_FUNCTIONS))):
+            if not (callable(self.objective) and any(map(self.sets, _FUNCTION_KEYS))):
                 return self.objective
             kind = Minimise if self.minimise else Maximise
             return kind(self.objective, self.quantity or "", self.unit or "")
-        own = {key: getattr(self, key) for key in self._taken() if self.sets(key)}
-        return from_record(self.objective, **own)
+        arguments = {key: getattr(self, key) for key in self._objective_keys() if self.sets(key)}
+        return from_record(self.objective, **arguments)
 
-    def _taken(self) -> list[str]:
+    def _objective_keys(self) -> list[str]:
         """The keys that the objective takes."""
-        own = arguments_of(self.objective) if isinstance(self.objective, str) else []
-        return [key for key in own if key in _OBJECTIVE_KEYS]
+        arguments = arguments_of(self.objective) if isinstance(self.objective, str) else []
+        return [key for key in arguments if key in _OBJECTIVE_KEYS]
 
     def idle_arguments(self) -> dict[str, str]:
         """The keys that are set but have no effect, each with what it needs."""
-        taken = self._taken()
+        taken = self._objective_keys()
         needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
-        needs |= self._idle_own()
+        needs |= self._idle_user_model_keys()
         if self.correlation is not None:
-            needs |= dict.fromkeys(_OF_PATHS, "paths; correlation draws a table in their place")
+            needs |= dict.fromkeys(_PATH_KEYS, "paths; correlation draws a table in their place")
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
         if not self.sounds:
@@ -370,20 +380,22 @@ class Setting:
                 needs["quantile"] = "a bandwidth, fading, an error or pooling"
         return {name: need for name, need in needs.items() if self.sets(name)}
 
-    def _idle_own(self) -> dict[str, str]:
+    def _idle_user_model_keys(self) -> dict[str, str]:
         bare = callable(self.objective) and not names_objective(self.objective)
-        needs = dict.fromkeys(() if bare else _OF_FUNCTIONS, "a plain function as the objective")
-        if not any(map(self.sets, _OWN_MODEL)):
+        needs = dict.fromkeys(() if bare else _FUNCTION_KEYS, "a plain function as the objective")
+        if not any(map(self.sets, _USER_MODEL_KEYS)):
             return needs
         goal, kind = resolve(self.wanted()), channel_class(self.channel)
         if kind or not (goal.callees or is_built_in_objective(goal)):  # a class may read anything
             drawn = kind is None or issubclass(kind, Paths)
             return needs if drawn else needs | self._idle_path_keys()
         functions = [*(callee.function for callee in goal.callees), self.channel]
-        scoring = [own for own in (*functions, *(self.subject_to or ())) if callable(own)]
-        named = {name for own in scoring for name in user_model.names_of(own)}
+        scoring = [
+            function for function in (*functions, *(self.subject_to or ())) if callable(function)
+        ]
+        named = {name for function in scoring for name in user_model.names_of(function)}
         drawing = user_model.names_of(self.data) if self.data else []
-        sides = [n for own in (self.variables or {}).values() for n in sides_of(own)]
+        sides = [n for table in (self.variables or {}).values() for n in sides_of(table)]
         for key, used in (("variables", [*named]), ("constants", [*named, *drawing, *sides])):
             for name in getattr(self, key) or ():
                 needs |= {} if name in used else {key: f"a function that names {name!r}"}
@@ -393,15 +405,16 @@ class Setting:
 
     def _idle_path_keys(self) -> dict[str, str]:
         drawing = user_model.names_of(self.data) if self.data else []
-        unused = [key for key in _OF_PATHS if key not in drawing]
+        unused = [key for key in _PATH_KEYS if key not in drawing]
         return dict.fromkeys(unused, "random paths, or a data function that names it")
 
     def sets(self, name: str) -> bool:
+        """Whether the key `name` differs from its default."""
         value, default = getattr(self, name), getattr(Setting, name)
         return value is not None if default is None else value != default
 
     def warn_of_lines(self) -> None:
-        """Where a plane is held still with one count of antennas, which gives a line."""
+        """Warn where a planar array is fixed with one count of antennas, which gives a line."""
         for flag, prefix in (("fixed_users", ""), ("fixed_bs", "bs_")):
             size, count = (getattr(self, prefix + name) for name in ("size", "antennas"))
             if (
@@ -431,16 +444,16 @@ class Setting:
 
 
 def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
-    """From the `ARRAY_KEYS` of one end."""
+    """Build the array of one end from its `ARRAY_KEYS`."""
     antennas, size, gap, ports, places, efficiency, origin = (keys[name] for name in ARRAY_KEYS)
     coupling = None if efficiency is None else Coupling(efficiency)
     if places is None and (fixed or size is None):
-        still = FixedArray(antennas, spacing, coupling=coupling)
+        array_at_zero = FixedArray(antennas, spacing, coupling=coupling)
         if origin is None:
-            return still
-        planar = still.planar or np.ndim(origin) > 0
-        corner = FluidArray(1, (0, 0), origin=origin if np.ndim(origin) else (origin, 0))
-        points = spread_points(still) + spread_points(corner)
+            return array_at_zero
+        planar = array_at_zero.planar or np.ndim(origin) > 0
+        offset = FluidArray(1, (0, 0), origin=origin if np.ndim(origin) else (origin, 0))
+        points = spread_points(array_at_zero) + spread_points(offset)
         return FixedArray(positions=points if planar else points[:, 0], coupling=coupling)
     count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
     array = FluidArray(count, size, gap, ports, coupling=coupling, places=places, origin=origin)

@@ -1,4 +1,4 @@
-"""Reading configurations into dataclasses, refusing what they do not know."""
+"""Reading a configuration, and comparing it with the one that a run has stored."""
 
 import dataclasses
 import json
@@ -30,6 +30,7 @@ def read_config(source: PathLike | Mapping[str, Any], name: str) -> tuple[dict[s
 
 
 def run_folder(name: str, out: PathLike | None) -> Path:
+    """Return a run's output folder: `out`, or by default runs/`name`."""
     return Path("runs", name) if out is None else Path(out)
 
 
@@ -59,9 +60,10 @@ def differences(stored: Any, wanted: Any, name: str) -> list[str]:
     ]
 
 
-def refuse_changes(folder: Path, changed: list[str], mend: str = "") -> None:
+def refuse_changes(folder: Path, changed: list[str], remedy: str = "") -> None:
+    """Raise if any keys have `changed` since the run in `folder`. `remedy` starts the advice."""
     if changed:
         raise ValueError(
             f"{folder} holds a run with a different {', '.join(changed)}, which is left as it is; "
-            f"{mend}choose another name or output folder, or delete that one"
+            f"{remedy}choose another name or output folder, or delete that one"
         )

@@ -22,7 +22,7 @@ def channel_class(value: Any) -> type[Channel] | None:
 def build_channel(
     kind: type[Channel], data: dict[str, Tensor], random: Callable[[], Paths]
 ) -> Channel:
-    """An instance that gets, as keyword arguments, those of the data that its constructor takes.
+    """Construct the channel, passing by name those of the data that its constructor takes.
 
     A subclass of `Paths` gets `random` paths too, unless the data hold gains.
     """

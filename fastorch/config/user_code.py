@@ -1,4 +1,4 @@
-"""A caller's own function or class, named in a configuration or on the command line."""
+"""Loading the user's function or class, named in a configuration or on the command line."""
 
 import functools
 import hashlib
@@ -40,12 +40,12 @@ def _run_module(text: str, file: str) -> types.ModuleType:
 
 
 def loaded(function: Any) -> Any:
-    """The function or class itself, if it is in a file."""
+    """Return the function or class that a `FileFunction` names. Anything else is unchanged."""
     return function._function() if isinstance(function, FileFunction) else function
 
 
 def import_function(what: str, target: str, folder: Path) -> Callable[..., Any]:
-    """From "file.py:function" or "module:function"."""
+    """Load the `target` "file.py:function" or "module:function". `what` names it in errors."""
     where, _, name = target.rpartition(":")
     try:
         function = (

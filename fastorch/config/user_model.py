@@ -1,4 +1,4 @@
-"""The keys of a setting that describe a caller's own model: variables, data and several arrays."""
+"""The keys of a setting that describe the user's model: data, constants and several arrays."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -16,10 +16,12 @@ from fastorch.tensors import as_tensor
 
 ARRAY_KEYS = ("antennas", "size", "min_spacing", "ports", "places", "efficiency", "origin")
 _DATA_STREAM = 3
-"""So that data made with `random_paths` and the given seed are not the users' own paths again."""
+"""The random stream of the data's seed. It keeps data that are drawn with `random_paths` from
+repeating the users' paths."""
 
 
 def names_of(function: Callable[..., Any]) -> list[str]:
+    """The names of a function's arguments, or those of a module's `forward`."""
     return list(inspect.signature(getattr(function, "forward", function)).parameters)
 
 
@@ -30,7 +32,10 @@ def draw_data(
     batch: int,
     seed: int,
 ) -> dict[str, Tensor]:
-    """What `function` draws, and the `constants` for each sample. It may name those, and `keys`."""
+    """Return the data that `function` draws and the numeric `constants`, each `[B, ...]`.
+
+    The function may ask for any of the `constants` and of the setting's `keys` by name.
+    """
     count = max(batch, 1)  # a function need not know how to draw nothing
     drawn = {} if function is None else _drawn(function, {**keys, **constants}, count, seed)
     check_names({"the drawn data": drawn, "constants": constants})
@@ -55,7 +60,7 @@ def _drawn(
     given = {name: offered[name] for name in names if name in offered and name not in bound}
     try:
         found = function(**given)
-    except Exception as error:  # a caller's function may raise anything
+    except Exception as error:  # the user's function may raise anything
         raise ValueError(
             f"{subject} raised {type(error).__name__}: {error} (given {', '.join(given)})"
         ) from error
@@ -63,10 +68,10 @@ def _drawn(
 
 
 def origins_of(name: str, origin: Any, size: Any, count: int | None) -> list[Any] | None:
-    """One for each array, if `origin` has an axis more than a single corner has."""
-    corner = np.ndim(size)
+    """Return one origin for each array if `origin` lists several, and None if it is one point."""
+    point_axes = np.ndim(size)
     listed = origin.tolist() if hasattr(origin, "tolist") else origin
-    if not isinstance(listed, list | tuple) or (corner and not any(map(np.ndim, listed))):
+    if not isinstance(listed, list | tuple) or (point_axes and not any(map(np.ndim, listed))):
         return None
     if not listed or count not in (None, len(listed)):
         raise ValueError(
@@ -79,16 +84,19 @@ def origins_of(name: str, origin: Any, size: Any, count: int | None) -> list[Any
 def station_parts(arrays: Any, shared: dict[str, Any]) -> list[dict[str, Any]]:
     """The `ARRAY_KEYS` of each of a base station's arrays, from the key `bs_arrays`."""
     if isinstance(arrays, list | tuple):
-        if not arrays or not all(isinstance(own, Mapping) for own in arrays):
+        if not arrays or not all(isinstance(table, Mapping) for table in arrays):
             raise ValueError(
                 "bs_arrays must be a count, or a list of tables such as "
                 f"{{ antennas = 2, size = 4, origin = 10 }}, not {arrays!r}"
             )
-        for key in (key for own in arrays for key in own):
+        for key in (key for table in arrays for key in table):
             check_choice("a key in bs_arrays", key, ARRAY_KEYS)
     elif arrays is not None:
         arrays = [{}] * check_integer("bs_arrays", arrays, 1, limits.ANTENNAS)
     origins = origins_of("bs_origin", shared["origin"], shared["size"], arrays and len(arrays))
     arrays = arrays or [{}] * len(origins or [None])
     origins = origins or [shared["origin"]] * len(arrays)
-    return [shared | {"origin": at} | dict(own) for at, own in zip(origins, arrays, strict=True)]
+    return [
+        shared | {"origin": origin} | dict(table)
+        for origin, table in zip(origins, arrays, strict=True)
+    ]
