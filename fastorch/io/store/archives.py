@@ -1,4 +1,4 @@
-"""Our own .npz and .mat files: named arrays under a versioned header."""
+"""fastorch's .npz and .mat files: named arrays under a versioned header."""
 
 import json
 import re
@@ -14,7 +14,7 @@ from fastorch.io.files import PathLike, atomic_write, check_suffix, existing_fil
 SUFFIXES = (".npz", ".mat")
 Arrays = dict[str, NDArray[Any]]
 _MAT_BYTES = 2**31 - 256
-"""The most that MATLAB reads in one variable, less room for its name and shape."""
+"""The most bytes that MATLAB reads in one variable, less room for its name and shape."""
 _STORABLE = re.compile(r"[A-Za-z_]\w{0,39}", re.ASCII)
 
 
@@ -27,7 +27,7 @@ def read_arrays(path: PathLike) -> Arrays:
 
 
 def stored_names(prefix: str, names: Iterable[str]) -> dict[str, str]:
-    """The array that holds each of a caller's names. One that MATLAB would refuse gets a number."""
+    """Map each of the user's names to an array's name. One that MATLAB refuses gets a number."""
     return {
         name: f"{prefix}_{name if _STORABLE.fullmatch(name) else number}"
         for number, name in enumerate(names)
@@ -64,14 +64,14 @@ def write_arrays(path: PathLike, arrays: Arrays, kind: str, version: int, **abou
 
 
 def restore(path: PathLike, arrays: Arrays, versions: dict[str, int]) -> dict[str, Any]:
-    """The header of a file from `write_arrays`; the arrays get their shapes and dtypes back.
+    """Return the header of a file from `write_arrays`, and restore the arrays' shapes and dtypes.
 
     `versions` gives the latest version of each format that the caller reads.
     """
     try:
         header = json.loads(str(arrays["header"].item()))
         kind, version = str(header["format"]), int(header["version"])
-        layout = {name: (np.dtype(own[0]), own[1]) for name, own in header["arrays"].items()}
+        layout = {name: (np.dtype(entry[0]), entry[1]) for name, entry in header["arrays"].items()}
     except (LookupError, ValueError, TypeError, AttributeError, SyntaxError) as error:
         raise ValueError(
             f"{path} has no fastorch header; it is not a {' or '.join(versions)} file"

@@ -1,4 +1,4 @@
-"""Paths, and channels by port, in our own files."""
+"""Saving and restoring paths, and channels by port, in fastorch's own formats."""
 
 import csv
 import hashlib
@@ -74,6 +74,7 @@ def _check_kind(name: str, value: Any, kind: type) -> None:
 
 
 def save_labelled(labelled: Labelled, path: PathLike) -> None:
+    """Write paths or channels by port, with their labels, to .csv, .npz or .mat."""
     if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
         write_bytes(path, _as_table(labelled).encode())
         return
@@ -85,12 +86,12 @@ def save_labelled(labelled: Labelled, path: PathLike) -> None:
 
 
 def as_cells(labels: Sequence[str] | None, count: int) -> list[str]:
-    """Labels that a spreadsheet takes as text; or without any, the numbers up to `count`."""
+    """Return the labels as cells that a spreadsheet takes as text, or else 0 to `count` − 1."""
     return ["'" * bool(FORMULA.match(label)) + label for label in labels or map(str, range(count))]
 
 
 def _as_table(labelled: Labelled) -> str:
-    """Every path or entry, padding too, to the last digit."""
+    """Return CSV text with a row for every path or entry, padding included, at full precision."""
     batch = labelled.paths.detach().to("cpu").as_batch()
     labels = {"sample": labelled.samples, "user": labelled.users}
     if isinstance(batch, PortChannels):
@@ -122,6 +123,7 @@ def _path_columns(batch: Paths) -> dict[str, torch.Tensor]:
 
 
 def paths_to_arrays(paths: Paths | PortChannels) -> Arrays:
+    """Return the named arrays that store paths, or channels by port."""
     if isinstance(paths, PortChannels):
         return ports_to_arrays(paths)
     names = ["gain", "arrival", "departure"] if paths.planar else ["gain", "aoa", "aod"]
@@ -130,6 +132,7 @@ def paths_to_arrays(paths: Paths | PortChannels) -> Arrays:
 
 
 def from_arrays(path: PathLike, arrays: Arrays) -> Paths | PortChannels:
+    """The reverse of `paths_to_arrays`. `path` names the file in messages."""
     with naming(path):
         if MODEL in arrays:
             raise ValueError(
@@ -139,6 +142,7 @@ def from_arrays(path: PathLike, arrays: Arrays) -> Paths | PortChannels:
 
 
 def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
+    """Rebuild `Paths` from their named arrays. `path` names the file in messages."""
     planar = "arrival" in arrays
     names = ("gain", "arrival", "departure") if planar else ("gain", "aoa", "aod")
     if missing := [name for name in names if name not in arrays]:

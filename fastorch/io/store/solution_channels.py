@@ -1,4 +1,4 @@
-"""A solution's channel, and its tensors of a caller's naming, as arrays and entries of a header."""
+"""Storing a solution's channel, and the tensors that the user names, as arrays and a header."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -18,19 +18,20 @@ from fastorch.tensors import plain_values
 
 _MEMBER, _FRESH, _ATTRIBUTE = "member_", "fresh_", "attribute"
 _WIDER = {torch.bfloat16: torch.float32, torch.complex32: torch.complex64}
-"""NumPy lacks the first of each pair."""
-_DTYPES = {str(own): own for own in vars(torch).values() if isinstance(own, torch.dtype)}
+"""The dtypes that NumPy lacks, each with the wider one in which it is stored."""
+_DTYPES = {str(dtype): dtype for dtype in vars(torch).values() if isinstance(dtype, torch.dtype)}
 
 
 def pack(arrays: Arrays, prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Any]:
-    """Add them to `arrays`, and return each one's array and dtype for the header."""
+    """Add `tensors` to `arrays`, and return each one's array name and dtype for the header."""
     keys = stored_names(prefix, tensors)
-    for name, own in tensors.items():
-        arrays[keys[name]] = own.to(_WIDER.get(own.dtype, own.dtype)).numpy(force=True)
-    return {name: [keys[name], str(own.dtype)] for name, own in tensors.items()}
+    for name, tensor in tensors.items():
+        arrays[keys[name]] = tensor.to(_WIDER.get(tensor.dtype, tensor.dtype)).numpy(force=True)
+    return {name: [keys[name], str(tensor.dtype)] for name, tensor in tensors.items()}
 
 
 def unpack(arrays: Arrays, entry: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The reverse of `pack`, where `entry` is what that returned."""
     return {n: torch.from_numpy(arrays[key]).to(_DTYPES[kind]) for n, (key, kind) in entry.items()}
 
 

@@ -1,4 +1,4 @@
-"""A solution as a table for a spreadsheet: one row an antenna. It is not read back."""
+"""Writing a solution as a CSV table with one row for each antenna. It is not read back."""
 
 import csv
 import io
@@ -23,7 +23,7 @@ def save_table(
     samples: Sequence[str] | None = None,
     users: Sequence[str] | None = None,
 ) -> None:
-    """`samples` and `users` are their labels; by default they count from 0."""
+    """Write the table. `samples` and `users` are labels; by default they count from 0."""
     problem = solution.problem
 
     def listed(name: str) -> Any:
@@ -31,17 +31,17 @@ def save_table(
         return tensor if tensor is None else (tensor if batched else tensor[None]).tolist()
 
     batched = problem.paths.batched
-    by_sample = {name: own for name in _BY_SAMPLE if (own := listed(name)) is not None}
+    by_sample = {name: column for name in _BY_SAMPLE if (column := listed(name)) is not None}
     if (promised := solution.info.get("promised_value")) is not None:  # it was rescored
         by_sample["promised_value"] = promised.reshape(-1).tolist()
         by_sample["csi"] = ["estimate"] * len(problem)
     goal = resolve(problem.objective)
-    if goal is problem.objective and not is_built_in_objective(goal):  # it has words of its own
+    if goal is problem.objective and not is_built_in_objective(goal):  # it describes itself
         about = [*as_cells(goal.describe(), 2), goal.sign < 0]
         for name, cell in zip(("quantity", "unit", "minimise"), about, strict=True):
             by_sample[name] = [cell] * len(problem)
-    whole, by_user, by_station = _own_columns(solution)
-    by_sample |= whole
+    extra, by_user, by_station = _extra_columns(solution)
+    by_sample |= extra
     positions, ports, rates = map(listed, ("positions", "ports", "rates"))
     station, station_ports = listed("bs_positions"), listed("bs_ports")
     names = as_cells(users, len(problem.users))
@@ -64,37 +64,44 @@ def save_table(
         ]
     )
     for b, sample in enumerate(as_cells(samples, len(problem))):
-        last = [own[b] for own in by_sample.values()]
+        last = [column[b] for column in by_sample.values()]
         for u, array in enumerate(problem.users):
             for row in _antennas(positions[b][u][: array.antennas], ports and ports[b][u]):
-                cells = [own[b][u][row[0]] for own in by_user.values()] + [""] * len(by_station)
+                cells = [column[b][u][row[0]] for column in by_user.values()] + [""] * len(
+                    by_station
+                )
                 writer.writerow([sample, "user", names[u], *row, rates[b][u], *last, *cells])
         for row in _antennas(station[b], station_ports and station_ports[b]) if station else ():
-            cells = [""] * len(by_user) + [own[b][row[0]] for own in by_station.values()]
+            cells = [""] * len(by_user) + [column[b][row[0]] for column in by_station.values()]
             writer.writerow([sample, "base station", "", *row, "", *last, *cells])
     write_bytes(path, text.getvalue().encode())
 
 
-def _own_columns(solution: Answer) -> list[dict[str, Any]]:
-    """Those that belong to a sample `[B]`, to a user's antenna `[B, U, N]`, and to a fluid base
-    station's `[B, M]`."""
+def _extra_columns(solution: Answer) -> list[dict[str, Any]]:
+    """Return the columns of slacks, variables and the base station's array numbers.
+
+    They come in three groups: by sample `[B]`, by user's antenna `[B, U, N]`, and by antenna of a
+    fluid base station `[B, M]`.
+    """
     problem, fluid = solution.problem, solution.bs_positions is not None
     leads = [(), (len(problem.users), problem.antennas), (problem.base_station.antennas,)]
     columns: list[dict[str, Any]] = [{}, {}, {}]
     if len(parts := parts_of(problem.base_station)) > 1:
-        numbers = [number for number, own in enumerate(parts) for _ in range(own.antennas)]
+        numbers = [number for number, array in enumerate(parts) for _ in range(array.antennas)]
         columns[2]["array"] = [numbers] * len(problem)
     ends = {"users": 1, "base_station": 2 * fluid}
-    named = [(f"slack_{name}", own, 0) for name, own in solution.slack.items()]
+    named = [(f"slack_{name}", tensor, 0) for name, tensor in solution.slack.items()]
     named += [
-        (f"variables_{name}", own, ends.get(problem.variables[name].of or "", 0))
-        for name, own in solution.variables.items()
+        (f"variables_{name}", tensor, ends.get(problem.variables[name].of or "", 0))
+        for name, tensor in solution.variables.items()
     ]
     for name, tensor, end in named if len(problem) else ():
         values = tensor.numpy(force=True).reshape(len(problem), *leads[end], -1)
-        for k, own in enumerate(np.moveaxis(values, -1, 0)):
+        for k, column in enumerate(np.moveaxis(values, -1, 0)):
             title = name + f"[{k}]" * (values.shape[-1] > 1)
-            sides = {"_re": own.real, "_im": own.imag} if tensor.is_complex() else {"": own}
+            sides = (
+                {"_re": column.real, "_im": column.imag} if tensor.is_complex() else {"": column}
+            )
             columns[end] |= {title + side: part.tolist() for side, part in sides.items()}
     return columns
 

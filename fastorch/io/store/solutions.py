@@ -1,6 +1,6 @@
 """Solutions in and out of .npz and .mat files, each with the problem that it solves.
 
-A caller's functions are stored by name alone, and come back as `Absent`.
+The user's functions are stored by name alone, and come back as `Absent`.
 """
 
 import dataclasses
@@ -43,7 +43,7 @@ def save_solution(
     samples: Sequence[str] | None = None,
     users: Sequence[str] | None = None,
 ) -> None:
-    """The labels of `samples` and `users` go into a .csv table."""
+    """Write a solution to .npz, .mat or .csv. Only a .csv table gets the labels."""
     if check_suffix("the output file", path, PATHS_SUFFIXES) == ".csv":
         save_table(solution, path, samples, users)
         return
@@ -52,7 +52,7 @@ def save_solution(
     tensors |= {_INFO + name: t for name, t in solution.info.items()} | {"snr_db": problem.snr_db}
     arrays = {name: t.numpy(force=True) for name, t in tensors.items()}
     named = {"variables": solution.variables, "slack": solution.slack, "data": problem.data}
-    about = {key: pack(arrays, key, own) for key, own in named.items()}
+    about = {key: pack(arrays, key, group) for key, group in named.items()}
     about |= pack_channel(arrays, problem.paths)
     station = [*map(_describe, parts_of(problem.base_station))]
     write_arrays(
@@ -66,13 +66,14 @@ def save_solution(
         downlink=problem.downlink,
         users=[_describe(array) for array in problem.users],
         base_station=station if station[1:] else station[0],
-        kinds={name: variable_table(own) for name, own in problem.variables.items()},
+        kinds={name: variable_table(variable) for name, variable in problem.variables.items()},
         subject_to=[*map(name_of, problem.subject_to)],
         **about,
     )
 
 
 def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
+    """Read a solution and its problem from .npz or .mat, as an instance of `kind`."""
     arrays = read_arrays(path)
     header = restore(path, arrays, {SOLUTION_FORMAT: VERSIONS[SOLUTION_FORMAT]})
     tensors = {name: torch.from_numpy(arrays[name]) for name in header["arrays"]}
@@ -80,8 +81,8 @@ def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
     try:
         users = [_rebuild(**array) for array in header["users"]]
         parts = header["base_station"]
-        station = [_rebuild(**own) for own in (parts if isinstance(parts, list) else [parts])]
-        # Version 1 knew only the sum capacity of an uplink, and version 3 no model of a caller's.
+        station = [_rebuild(**part) for part in (parts if isinstance(parts, list) else [parts])]
+        # Version 1 had only the sum capacity of an uplink, and version 3 had no user models.
         wanted = {
             "objective": from_record(**header.get("objective", {"name": "capacity"})),
             "downlink": header.get("downlink", False),
