@@ -1,1 +1,1 @@
-"""What the best capacity cannot exceed, and what it tends to."""
+"""Upper bounds on the best capacity, and its asymptotic approximations."""

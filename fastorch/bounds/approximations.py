@@ -1,4 +1,4 @@
-"""The paper's two limits. They are not bounds: a good placement can beat either."""
+"""The paper's two asymptotic capacities. They are not bounds: a good layout can beat either."""
 
 import math
 
@@ -18,9 +18,9 @@ KINDS = ("many-antennas", "large-array")
 
 
 def approximation(problem: Problem, kind: str = "many-antennas") -> Tensor:
-    """What the best capacity tends to. It is no bound, and not differentiable.
+    """The limit that the best capacity tends to. It is not a bound, and is not differentiable.
 
-    For one user with one antenna, as M grows, that is
+    For one user with one antenna, as M grows, the limit is
 
     $$C_0 = log_2(1 + P M Σ_l |γ_l|^2)$$
 

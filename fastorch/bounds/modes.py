@@ -1,4 +1,4 @@
-"""What an eigenvalue λ of Σ v v^H is worth in nats, and the same seen from its price θ."""
+"""The utility in nats of an eigenvalue λ of Σ v v^H, and its conjugate in the multiplier θ."""
 
 from typing import Protocol
 
@@ -6,45 +6,48 @@ import torch
 from torch import Tensor
 
 
-class Worth(Protocol):
-    def price(self, values: Tensor) -> Tensor:
-        """The slope at λ of the least concave function above the worth."""
+class Utility(Protocol):
+    """What one eigenmode adds to the capacity, as the Lagrange dual bound needs it."""
 
-    def surplus(self, prices: Tensor) -> Tensor:
-        """The most that worth − θλ can be, over all λ ≥ 0."""
+    def price(self, values: Tensor) -> Tensor:
+        """The multipliers θ: the derivative of the utility's concave envelope at each λ."""
+
+    def surplus(self, multipliers: Tensor) -> Tensor:
+        """The conjugate at each θ: the maximum of utility(λ) − θλ over all λ ≥ 0."""
 
 
 class FullPower:
-    """log(1 + λ): single antennas that each send their whole budget."""
+    """The utility log(1 + λ), for single antennas that each send their whole power budget."""
 
     def price(self, values: Tensor) -> Tensor:
         return 1 / (1 + values)
 
-    def surplus(self, prices: Tensor) -> Tensor:
-        return prices - 1 - prices.log()
+    def surplus(self, multipliers: Tensor) -> Tensor:
+        return multipliers - 1 - multipliers.log()
 
 
 class WaterFilled:
-    """φ(λ) = log λ − 1 + 1/λ above 1: a mode that buys its power at a price of 1."""
+    """The utility φ(λ) = log λ − 1 + 1/λ for λ > 1, of a mode water-filled to level 1."""
 
     _TANGENT = 4.921554
-    """Where a line from the origin touches φ. Any value gives a true bound."""
+    """The λ at which a line from the origin touches φ. Any value gives a valid bound."""
 
     def price(self, values: Tensor) -> Tensor:
         values = values.clamp_min(self._TANGENT)
         return (values - 1) / values.square()
 
-    def surplus(self, prices: Tensor) -> Tensor:
-        peak = (1 + (1 - 4 * prices).clamp_min(0).sqrt()) / (2 * prices)
-        return (peak.log() - 1 + 1 / peak - prices * peak).clamp_min(0)
+    def surplus(self, multipliers: Tensor) -> Tensor:
+        maximiser = (1 + (1 - 4 * multipliers).clamp_min(0).sqrt()) / (2 * multipliers)
+        return (maximiser.log() - 1 + 1 / maximiser - multipliers * maximiser).clamp_min(0)
 
 
 def levelled(values: Tensor, rank: int) -> Tensor:
-    """Ascending eigenvalues of a mixture of layouts, as a single layout of `rank` could have them.
+    """Level the ascending eigenvalues of a mixture of layouts, to suit a single layout of `rank`.
 
-    The weakest modes are poured together until they fill the places that the strong ones leave.
+    The weakest eigenvalues are pooled, and shared equally among those of the `rank` modes that the
+    strong ones do not take.
     """
     values = values.clamp_min(0)
-    places = torch.arange(1, rank + 1, device=values.device)
-    level = (values.cumsum(-1)[..., -rank:] / places).amin(-1, keepdim=True)
+    counts = torch.arange(1, rank + 1, device=values.device)
+    level = (values.cumsum(-1)[..., -rank:] / counts).amin(-1, keepdim=True)
     return values.maximum(level)

@@ -1,4 +1,4 @@
-"""The relaxation behind Theorems 1 and 2: each user drives their paths directly."""
+"""The relaxation behind Theorems 1 and 2, in which each user feeds every path independently."""
 
 import math
 from collections.abc import Callable
@@ -17,42 +17,46 @@ from fastorch.tensors import squared
 
 
 def each_sample(problem: Problem, formula: Callable[[Work], Tensor]) -> Tensor:
-    """`formula`, chunk by chunk of a working copy, in the caller's shape and precision.
+    """Evaluate `formula` on each chunk of the problem's `Work`, without gradients.
 
-    Over an ensemble it is the members' mean or quantile.
+    The result has the problem's batch shape and precision. For an ensemble it is the mean or the
+    quantile over the members.
     """
     with torch.no_grad():
         work = Work.of(problem)
-        each = capacity_bytes(work)
-        limits.check_bytes("one channel", each / work.members.count, "use fewer users or paths")
-        parts = work.chunks(limits.chunk_size(each)) if len(work) else ()
+        sample_bytes = capacity_bytes(work)
+        limits.check_bytes(
+            "one channel", sample_bytes / work.members.count, "use fewer users or paths"
+        )
+        parts = work.chunks(limits.chunk_size(sample_bytes)) if len(work) else ()
         values = [part.members.combine(formula(part.flat)) for _, part in parts]
         joined = torch.cat([work.power.new_zeros(0), *values])
     return joined.reshape(batch_shape(problem.paths)).to(problem.paths.dtype)
 
 
 def path_channels(problem: Work) -> Tensor:
-    """√(N P) √M A_R Γ `[B, U, K, L]`, so that a power budget of 1 stands for P."""
+    """The channels √(N P) √M A_R Γ, `[B, U, K, L]`, scaled so that a power of 1 stands for P."""
     return receive_factor(problem) * (problem.mask.sum(-1) * problem.power).sqrt()[..., None, None]
 
 
 def narrowed(channels: Tensor) -> Tensor:
-    """Channels `[..., K, L]` with the same capacities, and at most K columns."""
+    """Reduce channels `[..., K, L]` to at most K columns, without changing their capacities."""
     if channels.shape[-1] <= channels.shape[-2]:
         return channels
     return torch.linalg.qr(channels.mH, mode="r").R.mH
 
 
-def dual_capacity(channels: Tensor, rival: Tensor | None = None) -> Tensor:
-    """`[B]`: at least the sum capacity of `channels` at unit power, however well it is solved.
+def dual_capacity(channels: Tensor, cutoff: Tensor | None = None) -> Tensor:
+    """An upper bound `[B]` on the sum capacity of `channels` at unit power, in bit/s/Hz.
 
-    The log-det is concave, so its tangent at any covariance lies above it, and the tangent's
-    maximum puts each user's power on one eigenvector. At the optimum nothing is added. Work stops
-    early where the capacity proves to be above a `rival` bound `[B]`.
+    It holds however early the water-filling stops. The log-det is concave, so its tangent at any
+    covariance lies above it, and the tangent's maximum puts each user's power on one eigenvector.
+    At the optimum this duality gap is zero. The water-filling stops early where the capacity
+    exceeds `cutoff` `[B]`, which is a bound that is already known.
     """
-    filling = waterfill.fill(channels, channels.real.new_ones(()), 1e-15, enough=rival)
+    filling = waterfill.fill(channels, channels.real.new_ones(()), 1e-15, enough=cutoff)
     noise = waterfill.noise_factor(channels @ filling.factor)
-    white = torch.linalg.solve_triangular(noise[:, None], channels, upper=False)
-    best = torch.linalg.eigvalsh(white.mH @ white)[..., -1]
-    gap = best - squared(white @ filling.factor).sum((-2, -1))
+    whitened = torch.linalg.solve_triangular(noise[:, None], channels, upper=False)
+    best = torch.linalg.eigvalsh(whitened.mH @ whitened)[..., -1]
+    gap = best - squared(whitened @ filling.factor).sum((-2, -1))
     return filling.capacity + gap.clamp_min(0).sum(-1) / math.log(2)

@@ -1,4 +1,4 @@
-"""The paper's bound, and the tight one. Neither looks at apertures.
+"""The paper's upper bound and the tight one, neither of which depends on the apertures.
 
 `upper_bound(kind="tight")` is the least of three bounds, each of which holds for any positions.
 
@@ -18,8 +18,8 @@ increasing in t. So the user's capacity is at most Σ_{i ≤ r} log(1 + σ_i² y
 
     μ Y + Σ_{i ≤ r} max over 0 ≤ y ≤ Y of [log(1 + σ_i² y²) − μ y].
 
-Each bracket falls, may rise to one peak at y = (1 + √(1 − μ²/σ_i²))/μ, and falls again. So its
-maximum is at 0 or at the lesser of that peak and Y, exactly. Bisection only picks a good μ. Finally
+Each bracket falls, may rise to one local maximum at y = (1 + √(1 − μ²/σ_i²))/μ, and falls again. So
+its maximum is exactly at 0 or at the lesser of that y and Y. Bisection only picks a good μ. Finally
 log det(I + A + B) ≤ log det(I + A) + log det(I + B) for A, B ⪰ 0, so the users' bounds add up to a
 bound on the sum capacity.
 
@@ -44,16 +44,18 @@ _EXPONENTS = (0.0, 0.25, 0.5, 0.75, 1.0)
 
 
 def paper(problem: Work) -> Tensor:
-    return dual_capacity(_driven(problem, path_channels(problem)))
+    """The bound of the paper's Theorem 1, `[B]`, in bit/s/Hz."""
+    return dual_capacity(_boosted(problem, path_channels(problem)))
 
 
-def _driven(problem: Work, channels: Tensor) -> Tensor:
-    """Theorem 1 gives each user L times the power."""
+def _boosted(problem: Work, channels: Tensor) -> Tensor:
+    """The channels of Theorem 1, which gives each user L times the power."""
     paths = (problem.waves.gain != 0).sum(-1).double()
     return narrowed(channels * paths.sqrt()[..., None, None])
 
 
 def tight(problem: Work) -> Tensor:
+    """The least of the three bounds that this module derives, `[B]`, in bit/s/Hz."""
     channels, amplitude = path_channels(problem), problem.waves.gain.abs()
     live = amplitude > 0
     relative = amplitude / amplitude.amax(-1, keepdim=True).clamp_min(1e-300)
@@ -71,20 +73,23 @@ def tight(problem: Work) -> Tensor:
         _nuclear_bound(torch.stack(alone), streams).amin(0).sum(-1),
         _nuclear_bound(torch.stack(together), streams.sum(-1)).amin(0),
     )
-    # Theorem 1 is the dearest, and cannot win where even unshaped covariances pass the others.
-    driven, rival = _driven(problem, channels), least * (1 + 1e-9)
-    near = waterfill.streams_capacity(driven / driven.shape[-1] ** 0.5) < rival
-    if near.any():
-        least[near] = least[near].minimum(dual_capacity(driven[near], rival[near]))
+    # Theorem 1 costs the most, and cannot be the least where isotropic covariances already exceed
+    # the other bounds.
+    boosted, cutoff = _boosted(problem, channels), least * (1 + 1e-9)
+    contending = waterfill.streams_capacity(boosted / boosted.shape[-1] ** 0.5) < cutoff
+    if contending.any():
+        least[contending] = least[contending].minimum(
+            dual_capacity(boosted[contending], cutoff[contending])
+        )
     return least
 
 
 def _nuclear_bound(values: Tensor, streams: Tensor) -> Tensor:
-    """At least log2 det(I + A Y Y^H A^H) for every Y of rank `streams` with ‖Y‖_* ≤ 1, given A's
-    descending singular `values` σ.
+    """An upper bound on log2 det(I + A Y Y^H A^H) over all Y of rank `streams` with ‖Y‖_* ≤ 1.
 
-    This is the Lagrange dual of max Σ log(1 + σ² y²) over 0 ≤ y ≤ 1, Σ y ≤ 1. Every price μ gives a
-    true bound, since each term's maximum is known in closed form; bisection only finds a good one.
+    `values` are A's descending singular values σ. The bound is the Lagrange dual of
+    max Σ log(1 + σ² y²) over 0 ≤ y ≤ 1, Σ y ≤ 1. Every multiplier μ gives a valid bound, since each
+    term's maximum is known in closed form; bisection only finds a good one.
     """
     values = values[..., : max(int(streams.max()), 1)]
     values = values * (torch.arange(values.shape[-1], device=values.device) < streams[..., None])
@@ -92,11 +97,13 @@ def _nuclear_bound(values: Tensor, streams: Tensor) -> Tensor:
     high, best = torch.full_like(low, 10.0), torch.full_like(low, torch.inf)
     for _ in range(48):
         middle = (low + high) / 2
-        price = middle.exp()
-        # log(1 + σ²y²) − μy falls, may rise to one peak, and falls again.
-        peak = ((1 + (1 - (price / values).square()).clamp_min(0).sqrt()) / price).clamp_max(1)
-        surplus = (values * peak).square().log1p() - price * peak
-        best = torch.minimum(best, price + surplus.clamp_min(0).sum(-1, keepdim=True))
-        overspent = (peak * (surplus > 0)).sum(-1, keepdim=True) > 1
+        multiplier = middle.exp()
+        # log(1 + σ²y²) − μy falls, may rise to one local maximum, and falls again.
+        maximiser = (
+            (1 + (1 - (multiplier / values).square()).clamp_min(0).sqrt()) / multiplier
+        ).clamp_max(1)
+        surplus = (values * maximiser).square().log1p() - multiplier * maximiser
+        best = torch.minimum(best, multiplier + surplus.clamp_min(0).sum(-1, keepdim=True))
+        overspent = (maximiser * (surplus > 0)).sum(-1, keepdim=True) > 1
         low, high = torch.where(overspent, middle, low), torch.where(overspent, high, middle)
     return best[..., 0] / math.log(2)

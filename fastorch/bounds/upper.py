@@ -1,4 +1,4 @@
-"""Upper bounds on the best value: which problems each kind covers."""
+"""`upper_bound`, and the checks of which problems each kind of bound covers."""
 
 import torch
 from torch import Tensor
@@ -16,6 +16,7 @@ from fastorch.model.work import Work
 
 
 def _sharp(problem: Work) -> Tensor:
+    """The sharp bound `[B]`. If both ends of a table move, each in turn uses all its ports."""
     if not one_end_moves(problem):  # more antennas never lower a capacity
         rows, columns = map(FixedArray, problem.paths.shape[-2:])
         whole = (
@@ -42,8 +43,8 @@ def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
         problem: with the sum capacity or a sum rate as its objective.
         kind: "paper" is Theorem 1. "tight" is the least of that and the nuclear-norm bounds. Both
             need paths and a fixed base station. "sharp" is never above them, and takes some
-            milliseconds a channel; it also covers a fluid base station, if the users are fixed, and
-            it is the one for `PortChannels`.
+            milliseconds per channel. It also covers a fluid base station, if the users are fixed,
+            and it is the only kind that covers `PortChannels`.
 
     Returns:
         `[B]`, in bit/s/Hz.
@@ -69,7 +70,7 @@ def upper_bound(problem: Problem, kind: str = "tight") -> Tensor:
 
 
 def looseness(problem: Work) -> list[str]:
-    """What the bound stands in for on this problem, in words."""
+    """The reasons why the bound is looser than usual on this problem, as phrases for a report."""
     reasons = {
         "the sum capacity's": not problem.goal.is_sum_capacity,
         "made of each member's own": problem.members.is_ensemble,
@@ -97,8 +98,8 @@ def check_bound(problem: Work, kind: str) -> None:
             "there is none for it"
         )
     if not problem.offers.plane_waves and not (problem.offers.table and kind == "sharp"):
-        mend = "use kind='sharp'" if problem.offers.table else "there is none for it"
-        waves_of(problem.flat, f"the {kind} bound", mend)
+        remedy = "use kind='sharp'" if problem.offers.table else "there is none for it"
+        waves_of(problem.flat, f"the {kind} bound", remedy)
     if not one_end_moves(problem) and not problem.offers.table:
         raise NotApplicableError(
             "upper_bound needs a fixed base station or fixed users, and here both ends move; with "
