@@ -1,7 +1,7 @@
 """The checks on a method's answer.
 
-They are apart from `geometry.regions`, which the methods use, so that one slip cannot pass both;
-and in NumPy, whose calls on a single channel take a third of torch's time.
+They share no code with `geometry.regions`, which the methods use, so that one bug cannot pass both.
+They are in NumPy, whose calls on a single channel take a third of torch's time.
 """
 
 from collections.abc import Iterator
@@ -21,26 +21,32 @@ from fastorch.tensors import SINGLE_ROUNDING
 
 
 def feasible(problem: Work, placement: Placement) -> Tensor:
-    """`[B]`: whether positions keep their constraints and covariances their power."""
+    """Whether positions keep their constraints and covariances their power budgets, `[B]`."""
     layout, points = problem.layout, placement.points.numpy(force=True)
     points = points[:, : layout.count]
     # Positions that came through float32 are allowed its rounding.
     single = (points.astype(np.float32) == points).all()
     tolerance = SINGLE_ROUNDING * max(1.0, layout.reach) if single else regions.TOLERANCE
     verdict = np.ones(len(points), bool)
-    for run, rows, own in _runs(layout, points):
+    for run, rows, positions in _runs(layout, points):
         if (region := run.region) is None:
-            astray = abs(own - layout.spread[run.part].numpy(force=True).reshape(own.shape[1:]))
+            violation = abs(
+                positions - layout.spread[run.part].numpy(force=True).reshape(positions.shape[1:])
+            )
         else:
-            own = own - region.origin if region.displaced else own
-            astray = np.maximum(-own, own - region.extent)
+            positions = positions - region.origin if region.displaced else positions
+            violation = np.maximum(-positions, positions - region.extent)
             if region.places:
-                astray = abs(own - region.places.points[region.places.nearest(own)])
+                violation = abs(positions - region.places.points[region.places.nearest(positions)])
             elif region.ports:
-                astray = np.maximum(astray, abs(own - (own / region.pitch).round() * region.pitch))
-            # The margin in the least gap is for rounding, so a caller's own layout may use it up.
-            verdict[rows] &= _closest(own) >= max(region.gap - tolerance - 1e-9, region.gap / 2)
-        verdict[rows] &= astray.max((1, 2, 3)) <= tolerance
+                violation = np.maximum(
+                    violation, abs(positions - (positions / region.pitch).round() * region.pitch)
+                )
+            # The least gap includes a margin for rounding, which the user's layout may use up.
+            verdict[rows] &= _closest(positions) >= max(
+                region.gap - tolerance - 1e-9, region.gap / 2
+            )
+        verdict[rows] &= violation.max((1, 2, 3)) <= tolerance
     allowed = torch.from_numpy(verdict).to(placement.points.device)
     if placement.covariance is not None:
         trace = placement.covariance.diagonal(dim1=-2, dim2=-1).real.sum(-1)
@@ -49,18 +55,19 @@ def feasible(problem: Work, placement: Placement) -> Tensor:
 
 
 def crowding(layout: SearchLayout, points: Tensor, limit: float) -> tuple[float, bool] | None:
-    """If uncoupled antennas that move stand closer than `limit`: one such distance, and whether
-    they are the base station's.
+    """Find uncoupled fluid antennas that are closer than `limit` wavelengths, or return None.
+
+    The result is one such distance, and whether the antennas are the base station's.
     """
-    for run, _, own in _runs(layout, points.numpy(force=True)):
+    for run, _, positions in _runs(layout, points.numpy(force=True)):
         free = run.region and run.region.gap < limit and not run.array.coupling
-        if free and (closest := float(_closest(own).min())) < limit:
+        if free and (closest := float(_closest(positions).min())) < limit:
             return closest, run.part.start >= layout.station.start
     return None
 
 
 def _runs(layout: SearchLayout, points: np.ndarray) -> Iterator[tuple[Run, slice, np.ndarray]]:
-    """Some rows of each run, `[rows, arrays, N, 2]`: so few that their pairs fit in memory."""
+    """Yield each run's positions `[rows, arrays, N, 2]`, in chunks whose pairs fit in memory."""
     for run in layout.runs:
         step = limits.chunk_size(16 * run.arrays * run.array.antennas**2)
         for first in range(0, len(points), step):
@@ -69,7 +76,7 @@ def _runs(layout: SearchLayout, points: np.ndarray) -> Iterator[tuple[Run, slice
 
 
 def _closest(points: np.ndarray) -> np.ndarray:
-    """`[rows]`: the least distance within any of the arrays."""
+    """The least distance `[rows]` between two antennas of the same array."""
     places = np.ascontiguousarray(points, np.float64).view(np.complex128)[..., 0]
     one, other = _pairs(places.shape[-1])
     return abs(places.take(one, -1) - places.take(other, -1)).min((1, 2), initial=np.inf)

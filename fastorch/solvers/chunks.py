@@ -1,7 +1,7 @@
-"""Running a method on a batch, piece by piece, and showing how far it has come.
+"""Running a method on a batch chunk by chunk, with a progress bar.
 
-Torch's rounding depends on the batch, so the pieces never follow the clock: the same seed must give
-the same numbers on a busy machine. Only the kernels' spans within a piece do.
+Torch's rounding depends on the batch, so chunk sizes never depend on timing: the same seed must
+give the same numbers on a busy machine. Only the kernels' spans within a chunk depend on timing.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ from fastorch.solvers.placement import Placement
 
 
 def run_in_chunks(problem: Work, method: str, options: dict[str, Any], progress: bool) -> Placement:
+    """Run the registered `method` on each chunk of the problem, and join the answers."""
     entry = registry.METHODS[method]
     solver, step = entry.load(), len(problem)
     if entry.chunk is not None:
@@ -28,7 +29,7 @@ def run_in_chunks(problem: Work, method: str, options: dict[str, Any], progress:
         if len(problem) <= step:
             return solver(problem, **options)
         for rows, part in problem.chunks(step):
-            own = options if start is None else options | {"start": start[rows]}
-            parts.append(solver(part, **own))
+            part_options = options if start is None else options | {"start": start[rows]}
+            parts.append(solver(part, **part_options))
             done(len(part))
     return placements.join(parts)

@@ -10,11 +10,11 @@ from fastorch.errors import check_integer, check_positive
 from fastorch.geometry.arrays import Region
 
 GRID_ROUNDING = 1e-10
-"""In wavelengths: places this much short of the spacing still keep it."""
+"""Places that are up to this many wavelengths short of the spacing still count as keeping it."""
 
 
 def grid_size(region: Region, intervals: int, step: float | None) -> tuple[int, int]:
-    """Places along each axis: the ports, or else K + 1, or else at most `step` apart."""
+    """The number of places on each axis: the ports, else enough for `step`, else intervals + 1."""
     intervals = check_integer("intervals", intervals, 1, limits.PORTS)
     if region.ports:
         return region.ports
@@ -35,6 +35,7 @@ def line_grid(region: Region, intervals: int, step: float | None, like: Tensor) 
 
 
 def check_search_size(method: str, layouts: int, max_layouts: int, has_ports: bool) -> None:
+    """Refuse a search of more than `max_layouts` layouts per channel."""
     if layouts > check_integer("max_layouts", max_layouts, 1, 2**62):
         option = "ports" if has_ports else "intervals (or raise step)"
         size = f"{layouts:,}" if layouts < 10**15 else f"about 10^{math.log10(layouts):.0f}"
@@ -46,11 +47,12 @@ def check_search_size(method: str, layouts: int, max_layouts: int, has_ports: bo
 
 
 def too_near(places: Tensor, others: Tensor, region: Region) -> Tensor:
-    """`[..., G]`: which of the places `[G]` break the spacing to any of `others` `[..., n]`."""
+    """Which of the `places` `[G]` are too near to any of `others` `[..., n]`, as `[..., G]`."""
     return ((places[:, None] - others[..., None, :]).abs() < region.gap - GRID_ROUNDING).any(-1)
 
 
 def no_room(method: str) -> ValueError:
+    """Return the error for a grid on which no layout keeps the spacing."""
     return ValueError(
         f"method {method!r} found no layout on its grid that keeps min_spacing; choose intervals "
         "or step so that the grid divides min_spacing, or use method='auto'"

@@ -1,4 +1,4 @@
-"""What a solver hands back."""
+"""`Placement`, which a solver returns, and the functions that read, split and join placements."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -39,7 +39,7 @@ class Placement:
     """`[B, U, N, N]` in the order of `points`. None means water-filled. Only for the sum
     capacity of an uplink: other objectives choose their own."""
     converged: Tensor | None = None
-    """`[B]`. None means all."""
+    """`[B]`. None means that all samples converged."""
     iterations: Tensor | None = None
     """`[B]`. None means 0."""
     history: Tensor | None = None
@@ -47,15 +47,16 @@ class Placement:
     info: dict[str, Tensor] = field(default_factory=dict)
     """Further figures, each `[B, ...]`; those that are `[B, T]` are joined as `history` is."""
     optimal: Tensor | None = None
-    """`[B]`: whether the points are proven to be the best. None means none."""
+    """`[B]`: whether the points are proven to be the best. None means that none is."""
 
     @classmethod
     def proven(cls, points: Tensor, **others: Any) -> "Placement":
+        """A placement in which every sample is marked `optimal`."""
         return cls(points, optimal=torch.ones_like(points[:, 0, 0], dtype=torch.bool), **others)
 
 
 def read_placement(problem: Work, answer: Any) -> Placement:
-    """A caller's answer: a `Solution`, `feasible`'s result, positions, or a tuple.
+    """Read the user's answer, which is a `Solution`, `feasible`'s result, positions or a tuple.
 
     The tuple is (positions, covariance) or (positions, covariance, bs_positions).
     """
@@ -66,8 +67,8 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     if isinstance(answer, Answer):
         if answer.capacity.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
-        own = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
-        answer = (answer.positions, own, answer.bs_positions)
+        sent = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
+        answer = (answer.positions, sent, answer.bs_positions)
     if isinstance(answer, Placed):
         answer = (answer.positions, None, answer.bs_positions)
     parts = answer if isinstance(answer, tuple) else (answer,)
@@ -93,19 +94,22 @@ def read_placement(problem: Work, answer: Any) -> Placement:
 
 
 def _with_values(problem: Work, points: Tensor, chosen: dict[str, Tensor]) -> Tensor:
+    """Join the positions and the `chosen` variables into points of the problem's `Space`."""
     values = {}
     for name, value in read_variables(problem, chosen).items():
-        own = problem.variables[name]
-        values[name] = value = value.detach().expand(len(problem), *own.shape)
+        variable = problem.variables[name]
+        values[name] = value = value.detach().expand(len(problem), *variable.shape)
         if not torch.allclose(
-            own.allowed(value, problem.power, problem.downlink), value, 1e-6, 1e-7
+            variable.allowed(value, problem.power, problem.downlink), value, 1e-6, 1e-7
         ):
-            raise ValueError(f"variable {name!r} does not keep the limits of {own}; see feasible")
+            raise ValueError(
+                f"variable {name!r} does not keep the limits of {variable}; see feasible"
+            )
     return problem.space().join(points, values, problem.power, problem.downlink)
 
 
 def split(problem: Work, points: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-    """The antennas and the variables, from points of the problem's `Space`."""
+    """Split points of the problem's `Space` into positions `[B, A, 2]` and the variables."""
     if not problem.variables:
         return points, {}
     values = problem.space().values(points, problem.power, problem.downlink)
@@ -113,7 +117,7 @@ def split(problem: Work, points: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
 
 
 def port_numbers(problem: Work, points: Tensor) -> tuple[Tensor | None, Tensor | None]:
-    """The users' and the base station's ports, or None for an end that has none."""
+    """The users' and the base station's port numbers, or None for an end that has no ports."""
     layout = problem.layout
     has_ports = [bool(region and region.ports) for region in layout.regions]
     if not any(has_ports):
@@ -140,7 +144,7 @@ def concatenate(tensors: list[Tensor]) -> Tensor:
 
 
 def join(parts: list[Placement]) -> Placement:
-    """The answers for consecutive chunks, as one."""
+    """Join the answers for consecutive chunks into one."""
     if len(parts) == 1:
         return parts[0]
     names = [n for n, value in vars(parts[0]).items() if isinstance(value, Tensor)]

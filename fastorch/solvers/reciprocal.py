@@ -1,4 +1,4 @@
-"""One array's view of the capacity, in torch.
+"""The capacity as a function of one array's positions, with the other users held, in torch.
 
 Against the other users, a user with steering matrix E has capacity log det(I + Q E^H Ψ E). By
 reciprocity the covariance can move to the receiver's side, where it no longer belongs to any
@@ -28,7 +28,7 @@ def reciprocal_form(gram: Tensor, transmit: Tensor, power: Tensor, extend: bool 
 
 
 def ideal_form(gram: Tensor, antennas: Tensor, power: Tensor) -> Tensor:
-    """An extended Φ before any antenna is placed: as if they reached Ψ's strongest modes."""
+    """An extended Φ before any antenna is placed, as if the antennas reached Ψ's best modes."""
     gains, modes = torch.linalg.eigh(gram)
     gains, paths = gains.clamp_min(0), gram.shape[-1]
     reached = torch.arange(paths, 0, -1, device=gram.device) <= antennas[..., None]
@@ -38,7 +38,7 @@ def ideal_form(gram: Tensor, antennas: Tensor, power: Tensor) -> Tensor:
 
 
 def remaining_form(form: Tensor, placed: Tensor) -> Tensor:
-    """T = (Φ^-1 + E E^H)^-1: one more antenna e adds log(1 + e^H T e) to E `[..., L, n]`."""
+    """T = (Φ^-1 + E E^H)^-1, so that an antenna e beside E `[..., L, n]` adds log(1 + e^H T e)."""
     images = form @ placed
     inner = placed.mH @ images
     return form - images @ torch.linalg.solve(inner + identity(inner), images.mH)

@@ -1,8 +1,9 @@
 """The methods that `solve` knows by name.
 
-A solver is a function `(problem, *, option=default, ...) -> Placement`. It gets a chunk of a
-`working_copy` of the problem, under `no_grad`. The chunk may be empty, which is how a study checks
-options before it starts. An option named `start` arrives as feasible `Layout` points `[B, A, 2]`.
+A solver is a function `(problem, *, option=default, ...) -> Placement`. It gets a chunk of the
+problem's working form, a `Work`, under `no_grad`. The chunk may be empty, which is how a study
+checks options before it starts. An option named `start` arrives as feasible `Layout` points
+`[B, A, 2]`.
 """
 
 import inspect
@@ -19,14 +20,17 @@ _module = cache(import_module)
 
 @dataclass(frozen=True)
 class Method:
+    """Where a solver is found, and how a batch is split for it."""
+
     target: str
     """`module:function` within the package, imported on first use."""
     chunk: int | None = 1024
-    """The most samples in one call; None leaves the splitting to the solver."""
+    """The largest number of samples in one call. None leaves the splitting to the solver."""
     by_member: bool = True
-    """Whether each member of an ensemble counts as a sample in that."""
+    """Whether each member of an ensemble counts as a sample towards `chunk`."""
 
     def load(self) -> Callable[..., Any]:
+        """Import the solver and return it."""
         module, function = self.target.split(":")
         return getattr(_module(f"fastorch.{module}"), function)
 
@@ -56,11 +60,12 @@ METHODS = {
 
 
 def resolve(method: str | Callable[..., Any]) -> Callable[..., Any]:
-    """The function behind a method's name; a caller's own function is returned as it is."""
+    """The function behind a method's name. The user's function is returned as it is."""
     return method if callable(method) else METHODS[check_choice("method", method, METHODS)].load()
 
 
 def name_of(method: str | Callable[..., Any]) -> str:
+    """The name under which a method or the user's function is reported."""
     return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
 
 
@@ -80,7 +85,7 @@ def check_options(method: str | Callable[..., Any], options: Iterable[str]) -> N
 
 
 def _parameters(method: str | Callable[..., Any]) -> tuple[inspect.Parameter, ...]:
-    """Reading a signature is slow, so ours are kept. A caller's function may change."""
+    """The method's parameters. Reading them is slow, so ours are cached; the user's may change."""
     return (_read.__wrapped__ if callable(method) else _read)(resolve(method))
 
 

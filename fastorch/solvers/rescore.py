@@ -1,4 +1,4 @@
-"""A transmission that was made for an estimate, scored on the true channel."""
+"""Scoring on the true channel a transmission that was designed for an estimate."""
 
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -28,11 +28,11 @@ PROMISED, RECEIVER = "promised_value", "receiver"
 
 
 def rescored(solution: Kind, paths: Channel) -> Kind:
-    """As `Solution.rescore`."""
+    """Implement `Solution.rescore`, which documents what is held and what adapts."""
     problem = solution.problem
     known = Work.of(problem)
-    mend = "score the positions alone, with evaluate(problem.replace(paths=...), ...)"
-    check_deliverable(known, mend)
+    remedy = "score the positions alone, with evaluate(problem.replace(paths=...), ...)"
+    check_deliverable(known, remedy)
     _check_fit(known, paths)
     if paths.batched != problem.paths.batched:
         paths = paths.as_batch() if problem.paths.batched else paths[0]
@@ -41,8 +41,8 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     held = {name: t if paths.batched else t[None] for name, t in held.items()}
     known, truth, batched = known.bound(held), Work.of(actual).bound(held), paths.batched
 
-    def taken(tensor: Tensor | None) -> Any:
-        """In float64, with the axes B and S."""
+    def widened(tensor: Tensor | None) -> Any:
+        """The tensor in float64, with the axes B and S."""
         if tensor is None:
             return None
         tensor = widen(tensor if batched else tensor[None])
@@ -56,7 +56,9 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
 
     ends = read_positions(problem, solution.positions, solution.bs_positions)
     points = known.layout.join(*ends).expand(len(known), -1, -1)
-    sent = Sent(*map(taken, (solution.covariance, solution.precoder, solution.info.get(RECEIVER))))
+    sent = Sent(
+        *map(widened, (solution.covariance, solution.precoder, solution.info.get(RECEIVER)))
+    )
     rounding = 8 * known.antennas * torch.finfo(solution.covariance.dtype).eps
     with torch.no_grad():
         sent = with_receivers(known, points, sent, rounding)
@@ -80,7 +82,7 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
         **{name: shaped(getattr(scored, name)) for name in names},
         problem=actual,
         info=info,
-        slack={name: shaped(own) for name, own in (scored.slack or {}).items()},
+        slack={name: shaped(slack) for name, slack in (scored.slack or {}).items()},
         feasible=feasible,
         converged=solution.converged & feasible,
         fresh_value=shaped(fresh),
@@ -89,9 +91,10 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     )
 
 
-def check_deliverable(known: Work, mend: str) -> None:
+def check_deliverable(known: Work, remedy: str) -> None:
+    """Refuse, with the advice `remedy`, a transmission that has no rate on another channel."""
     variables = bool(known.variables)
-    delivery.check_deliverable(known.goal, len(known.users), known.downlink, mend, variables)
+    delivery.check_deliverable(known.goal, len(known.users), known.downlink, remedy, variables)
 
 
 def _check_fit(known: Work, paths: Any) -> None:
@@ -99,10 +102,12 @@ def _check_fit(known: Work, paths: Any) -> None:
         raise ValueError(
             f"rescore takes the true channel, such as problem.paths, not a {type(paths).__name__}"
         )
-    theirs, own = (len(paths), users_shape(paths)[-1]), (len(known), len(known.users))
-    if theirs != own:
+    given, expected = (len(paths), users_shape(paths)[-1]), (len(known), len(known.users))
+    if given != expected:
         raise ValueError(
-            "paths has {} samples of {} users, but the solution has {} of {}".format(*theirs, *own)
+            "paths has {} samples of {} users, but the solution has {} of {}".format(
+                *given, *expected
+            )
         )
     if known.members.count not in (1, count := members_of(paths).count):
         raise NotApplicableError(
@@ -113,7 +118,7 @@ def _check_fit(known: Work, paths: Any) -> None:
 
 
 def with_receivers(known: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> Sent:
-    """`sent`, each `[B, S, ...]`, with any linear receivers that the `known` channel calls for."""
+    """Add to `sent`, whose tensors are `[B, S, ...]`, any linear receivers for `known` channels."""
     if sent.receiver is not None or not delivery.needs_receivers(known.goal, known.downlink):
         return sent
     parts = [
@@ -126,24 +131,28 @@ def with_receivers(known: Work, points: Tensor, sent: Sent, rounding: float = 0.
 
 
 def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> ScoredAnswer:
-    """`sent` has the axes B and S, where S is 1 or the truth's: one for each member in turn."""
+    """Score what is `sent` from `points` `[B, A, 2]` on the true channel.
+
+    `sent` has the axes B and S. S is 1, or the number of members if each has its transmission.
+    """
     if delivery.precancels(truth.goal, len(truth.users), truth.downlink):
-        # A function of held variables. The rates were never its own, so they stay the capacity's.
+        # The objective is a function of held variables. It defines no rates, so they stay those of
+        # the capacity.
         return score_answer(truth, points)
     parts = []
     for rows, part in truth.chunks(_chunk(truth)):
-        own = Sent._make(
+        part_sent = Sent._make(
             t if t is None else t[rows].expand(-1, truth.members.count, -1, -1, -1).flatten(0, 1)
             for t in sent
         )
-        parts.append(delivery.deliver(truth.goal, _scene(part, points[rows]), own, rounding))
+        parts.append(delivery.deliver(truth.goal, _scene(part, points[rows]), part_sent, rounding))
     values, rates, feasible = map(torch.cat, zip(*parts, strict=True))
     sign, rates, feasible = (
         truth.goal.sign,
         truth.members.by_sample(rates).mean(1),
         truth.members.serves(feasible),
     )
-    report = ScoredAnswer(
+    scored = ScoredAnswer(
         points=points,
         value=sign * truth.members.combine(sign * values),
         capacity=rates.sum(-1),
@@ -155,17 +164,17 @@ def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> S
         member_values=None if not truth.members.is_ensemble else truth.members.by_sample(values),
     )
     if not truth.subject_to:
-        return report
+        return scored
     met = [
-        with_slack(part, ScoredAnswer._make(t if t is None else t[rows] for t in report))  # type: ignore[index,arg-type]
+        with_slack(part, ScoredAnswer._make(t if t is None else t[rows] for t in scored))  # type: ignore[index,arg-type]
         for rows, part in truth.chunks(limits.chunk_size(scene_bytes(truth)))
     ]
-    slack = {n: torch.cat([(own.slack or {})[n] for own in met]) for n in met[0].slack or ()}
-    return report._replace(slack=slack, feasible=torch.cat([own.feasible for own in met]))
+    slack = {n: torch.cat([(piece.slack or {})[n] for piece in met]) for n in met[0].slack or ()}
+    return scored._replace(slack=slack, feasible=torch.cat([piece.feasible for piece in met]))
 
 
 def _for_members(truth: Work, held: Tensor) -> Tensor:
-    """`[B, 1 or S, ...]` in the shape of the truth's solutions."""
+    """Give `[B, 1 or S, ...]` the shape that it has in a solution for the true channel."""
     return (
         held[:, 0]
         if not truth.members.is_ensemble
@@ -178,5 +187,5 @@ def _scene(part: Work, points: Tensor) -> Scene:
 
 
 def _chunk(problem: Work) -> int:
-    """Even the capacity of an uplink needs the whole matrix here."""
+    """The samples per chunk. Here even an uplink's capacity needs the whole channel matrix."""
     return limits.chunk_size(channel_bytes(problem, whole=True))

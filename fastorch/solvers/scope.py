@@ -1,4 +1,4 @@
-"""What the methods for lines share: their setting, their start, and how they refuse another."""
+"""The checks and the start that the methods for linear arrays share."""
 
 from torch import Tensor
 
@@ -10,21 +10,23 @@ from fastorch.model.work import Work
 
 
 def refuse(method: str, need: str, instead: str = "auto") -> NotApplicableError:
+    """Return the error which says that `method` needs `need`, and suggests the method `instead`."""
     return NotApplicableError(
         f"method {method!r} needs {need}; use method={instead!r} for this problem"
     )
 
 
 def require_capacity(problem: Work, method: str) -> None:
-    subject, mend = f"method {method!r}", "use method='auto' for this problem"
-    waves_of(problem.flat, subject, mend)
-    require_plain(problem, subject, mend)
+    """Refuse all but an uplink's sum capacity on plane waves, with simple apertures."""
+    subject, remedy = f"method {method!r}", "use method='auto' for this problem"
+    waves_of(problem.flat, subject, remedy)
+    require_plain(problem, subject, remedy)
     if problem.layout.composite:
         raise refuse(method, "apertures that begin at 0, and one array at the base station")
 
 
 def line_regions(problem: Work, method: str) -> list[Region]:
-    """Each user's line, if this is the paper's setting: fluid lines and a fixed base station."""
+    """Return each user's line. Refuse all but the paper's setting: fluid lines, a fixed station."""
     require_capacity(problem, method)
     if isinstance(problem.base_station, FluidArray):
         raise refuse(method, "a fixed base station")
@@ -38,6 +40,6 @@ def line_regions(problem: Work, method: str) -> list[Region]:
 
 
 def start_points(problem: Work, start: Tensor | None) -> Tensor:
-    """`[B, A, 2]`: the caller's start, or else the fixed array, spread where that does not fit."""
-    usual = problem.layout.start.expand(len(problem), -1, -1)
-    return (usual if start is None else start).clone()
+    """A copy `[B, A, 2]` of `start`, or else the fixed array, spread where that does not fit."""
+    default = problem.layout.start.expand(len(problem), -1, -1)
+    return (default if start is None else start).clone()

@@ -1,4 +1,4 @@
-"""What solving returns."""
+"""`Solution`, which `solve` returns, and the function that loads one."""
 
 from __future__ import annotations
 
@@ -19,9 +19,9 @@ from fastorch.solvers.rescore import PROMISED, rescored
 class Solution(Answer):
     """Positions, what to transmit, and what that achieves.
 
-    An unbatched problem's lack the B axis. A function as the objective says nothing of what is
-    sent: only `value` is its own, and `rates`, `capacity`, `covariance` and `precoder` are those of
-    the sum capacity at the same positions.
+    The tensors of an unbatched problem lack the B axis. A function as the objective does not say
+    what is sent: it gives only `value`, and `rates`, `capacity`, `covariance` and `precoder` are
+    those of the sum capacity at the same positions.
 
     Examples:
         >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
@@ -57,7 +57,7 @@ class Solution(Answer):
 
     @property
     def csi(self) -> str:
-        """After `rescore`, "estimate"; else "perfect", since all was chosen for `problem`."""
+        """Either "estimate", after `rescore`, or "perfect": all was chosen for `problem`."""
         return "estimate" if PROMISED in self.info else "perfect"
 
     def rescore(self, paths: Channel) -> Solution:
@@ -111,7 +111,7 @@ class Solution(Answer):
         MATLAB reads no variable of 2 GiB, so such a .mat is refused. A function is stored by its
         name, with its variables and data, and never as code.
 
-        A .csv file gets a table instead, with one row an antenna: `sample`, `end`, `user`,
+        A .csv file gets a table instead, with one row per antenna: `sample`, `end`, `user`,
         `antenna`, `x`, `y`, `port`, the user's `rate`, and the sample's values and flags.
 
         Examples:
@@ -141,7 +141,7 @@ class Solution(Answer):
             path: also save it there, as .png, .pdf, .svg, .eps or .jpg.
             sample: which one to show.
             style: "column" fits one column of a paper.
-            dpi: of a PNG file, and of a plane's image within a PDF.
+            dpi: the resolution of a PNG file, and of a plane's image within a PDF.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))

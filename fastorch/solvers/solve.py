@@ -1,4 +1,4 @@
-"""The one entry point to every method."""
+"""`solve`, the one entry point to every method."""
 
 import dataclasses
 import warnings
@@ -44,10 +44,10 @@ from fastorch.solvers.solution import Solution
 from fastorch.tensors import narrow, one_thread, read_seed
 from fastorch.transforms import transformed
 
-_FEW = 16
-"""Scoring so few channels gains nothing from threads."""
+_FEW_CHANNELS = 16
+"""Up to this many channels are scored on one thread, because more threads would gain nothing."""
 _CROWDED = 0.3
-"""In wavelengths: closer than this, two antennas are coupled by more than a half."""
+"""The distance in wavelengths below which two antennas are coupled by more than a half."""
 
 
 @watched
@@ -66,7 +66,7 @@ def solve(
 
     Args:
         problem: one sample, or a batch.
-        method: a method's name, or a function of the caller's own. That function gets the problem,
+        method: a method's name, or a function of your own. That function gets the problem,
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
             returns positions, (positions, covariance), (positions, covariance, bs_positions), a
             `Solution` or `feasible`'s result. A covariance that is None or left out is the
@@ -80,15 +80,15 @@ def solve(
         differentiable: give `value`, `positions` and `bs_positions` the first derivatives of the
             optimum, in the channel, `snr_db`, and a tensor `size` or `min_spacing`. Where they do
             not exist, `info["degenerate"]` is True.
-        options: the method's own. Where a method has `start`, it takes what a function of the
-            caller's own may return, or the name of a method to run first.
+        options: the method's options. Where a method has `start`, it takes whatever a function of
+            your own may return, or the name of a method to run first.
 
     Returns:
         A checked `Solution`.
 
     Raises:
         NotApplicableError: if the method does not cover the problem; it names one that does.
-        ValueError: for an unknown method or option, or an infeasible answer of a caller's function.
+        ValueError: for an unknown method or option, or an infeasible answer from your function.
 
     Warns:
         ConvergenceWarning: if some samples stopped at an iteration limit.
@@ -128,23 +128,23 @@ def solve(
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             bar = showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False)
-            with bar, torch.enable_grad():  # a caller's function may use autograd; ours ask for it
+            with bar, torch.enable_grad():  # the user's function may use autograd; ours enable it
                 given = call_user_solver(work, method, options)
             answer = placements.read_placement(work, given)
         else:
-            searched, own = _prepare(work, method, options)
-            if own.get("start") is not None:
-                own["start"] = _read_start(searched, own["start"], seed)
+            searched, method_options = _prepare(work, method, options)
+            if method_options.get("start") is not None:
+                method_options["start"] = _read_start(searched, method_options["start"], seed)
             if method == "auto" and work.offers.plane_waves:
-                # Sorted, so that the order of a file's rows cannot tip the search's rounding.
+                # The paths are sorted, so that a file's row order cannot change the rounding.
                 searched = work = work.strongest(work.offers.paths)
-            answer = run_in_chunks(searched, method, own, progress)
+            answer = run_in_chunks(searched, method, method_options, progress)
             if searched is not work:
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.FIXED_ARRAYS:
             _require_feasible(work, answer, f"method {name!r} returned")
         answer = completed(work, answer, effort, seed)
-        with one_thread(len(work) * work.members.count <= _FEW):
+        with one_thread(len(work) * work.members.count <= _FEW_CHANNELS):
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
@@ -158,10 +158,12 @@ def solve(
 
 def _warn_of_failures(solution: Solution, failure: str) -> None:
     count = solution.converged.numel()
-    short = {n: (t < -MET).reshape(count, -1).any(1) for n, t in solution.slack.items()}
-    broken = torch.stack([torch.zeros_like(solution.feasible).view(-1), *short.values()]).any(0)
+    violations = {n: (t < -MET).reshape(count, -1).any(1) for n, t in solution.slack.items()}
+    broken = torch.stack([torch.zeros_like(solution.feasible).view(-1), *violations.values()]).any(
+        0
+    )
     if broken.any():
-        names = ", ".join(repr(name) for name, own in short.items() if own.any())
+        names = ", ".join(repr(name) for name, violated in violations.items() if violated.any())
         warn(
             f"on {int(broken.sum())} of {count} samples the answer does not meet the constraint "
             f"{names}; solution.feasible marks them, and solution.slack says by how much"
@@ -179,7 +181,7 @@ def _warn_of_failures(solution: Solution, failure: str) -> None:
 def _prepare(
     problem: Work, method: str | Callable[..., Any], options: dict[str, Any]
 ) -> tuple[Work, dict[str, Any]]:
-    """The problem that the method is to see, and the options that it takes."""
+    """Return the problem that the method is to see, and the options that it takes."""
     accepted = registry.options_of(method)
     if options.get("search_paths") is not None and "search_paths" not in accepted:
         problem = problem.strongest(options["search_paths"])
@@ -187,9 +189,12 @@ def _prepare(
 
 
 def call_user_solver(problem: Work, method: Callable[..., Any], options: dict[str, Any]) -> Any:
-    """A caller's function's answer, unchecked. A covariance made for fewer paths is dropped."""
-    searched, own = _prepare(problem, method, options)
-    answer = method(searched.for_caller(), **own)
+    """Return the unchecked answer of the user's function.
+
+    With `search_paths`, its covariance is dropped, because it was made for fewer paths.
+    """
+    searched, method_options = _prepare(problem, method, options)
+    answer = method(searched.for_caller(), **method_options)
     if searched is problem:
         return answer
     placed = placements.read_placement(searched, answer)
@@ -197,19 +202,20 @@ def call_user_solver(problem: Work, method: Callable[..., Any], options: dict[st
 
 
 def _check_size(problem: Work) -> None:
-    mend = "use fewer users, paths or antennas"
-    limits.check_bytes("one channel", scene_bytes(problem), mend)
+    remedy = "use fewer users, paths or antennas"
+    limits.check_bytes("one channel", scene_bytes(problem), remedy)
     limits.check_bytes(*sent_bytes(problem), "solve the batch in parts")
 
 
 def sent_bytes(problem: Work) -> tuple[str, int]:
-    """The largest array of a solution, and its size."""
+    """The name of a solution's largest array, and its size in bytes."""
     rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
     size = 16 * len(problem) * problem.members.count * len(problem.users) * problem.antennas * rows
     return "the precoders" if problem.downlink else "the covariances", size
 
 
 def _read_start(problem: Work, start: Any, seed: int) -> Tensor:
+    """Turn the option `start` into feasible points, solving first if it is a method."""
     if isinstance(start, str) or callable(start):
         with warnings.catch_warnings():  # only the final answer's spacing matters
             warnings.simplefilter("ignore", CrowdingWarning)
@@ -244,6 +250,7 @@ def _warn_of_crowding(problem: Work, points: Tensor) -> None:
 
 
 def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
+    """The value `[B]` on the ensemble's fresh members, or None if it has none."""
     if (fresh := problem.fresh) is None:
         return None
     scores = [
@@ -254,7 +261,7 @@ def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
 
 
 def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: float) -> Solution:
-    """Score the answer, and give it the caller's batch shape and precision."""
+    """Score the answer, and return it as a `Solution` in the problem's shape and precision."""
     placed, variables = placements.split(work, answer.points)
     work = work.bound(variables)
     scored = score_answer(work, placed, answer.covariance)

@@ -1,4 +1,4 @@
-"""How hard `auto` tries."""
+"""The effort levels of `auto`, and how they adapt to a problem's geometry."""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,31 +11,35 @@ from fastorch.geometry.arrays import Region, port_points
 from fastorch.geometry.layout import Layout
 
 _TWO_PLANES_RUNS, _TWO_PLANES_STEP = 8, 1 / 5
-"""Where both ends move and one has a plane, each end holds the other in place. More searches on a
-coarser grid then do better than a few on a fine one."""
+"""The number of runs and the grid step where both ends move and one is a plane. Each end then holds
+the other in place, so more runs on a coarser grid do better than a few on a fine one."""
 _FEW_PORTS, _FEW_IN_TABLE = (40, 10), (40, 4)
-"""Up to so many ports, so many times the searches. A table's have more rounds each. Where both of
-its ends move, each lane gathers vectors of its own, and only half as many ports count as few."""
+"""The port count up to which the runs are multiplied, and that factor, on paths and on a table.
+A table's runs have more rounds each. Where both of its ends move, each lane gathers its vectors
+separately, and the port count is halved."""
 _FEW_ANTENNAS = 8
-"""More get more rounds, each of which also costs more, so two planes then get fewer searches."""
+"""Above this many moving antennas there are more and costlier rounds, so two planes get fewer
+runs."""
 
 
 @dataclass(frozen=True)
 class Effort:
+    """The settings of a search and of its refinement."""
+
     step: float
-    """The candidate grid, in wavelengths. The finest ripple has a period of half a wavelength."""
+    """The candidate grid's step, in wavelengths. The shortest fading period is half of one."""
     rounds: int
-    """Rounds of disturbing and mending, for up to eight antennas."""
+    """The rounds of perturbation and repair, for up to eight antennas."""
     runs: int
-    """Independent searches, whose winners are all refined. One search's layouts soon agree."""
+    """The independent searches, whose winners are all refined. One search's layouts soon agree."""
     tolerance: float
-    """Refinement stops when a step promises less than this share of the value."""
+    """Refinement stops when a step's predicted gain is less than this share of the value."""
     finalists: int
-    """For objectives but the uplink's capacity: the layouts that are refined."""
+    """The number of layouts that are refined, for objectives other than an uplink's capacity."""
     starts: int
-    """Random layouts of the search in torch."""
+    """The number of random starts of the search in torch."""
     tries: int
-    """With many antennas, the places that a move of the linear search scores."""
+    """The number of places that a move of the linear search scores, if there are many antennas."""
 
 
 EFFORTS = {
@@ -47,27 +51,28 @@ EFFORTS = {
 
 @lru_cache(32)
 def effort_for(name: str, layout: Layout, station_runs: int = 1, table: bool = False) -> Effort:
-    """More antennas and spacing get more rounds, and harder geometries more runs.
+    """Adapt the named effort to a layout.
 
-    With few ports, neighbouring places differ much and no refinement follows, so the search
-    alone must find the optimum. A fluid base station multiplies the runs by `station_runs`.
+    More antennas and a spacing get more rounds, and harder geometries get more runs. With few
+    ports, neighbouring places differ much and no refinement follows, so the search alone must find
+    the optimum. A fluid base station multiplies the runs by `station_runs`.
     """
-    usual, regions = EFFORTS[name], [region for region, _ in layout.fluid()]
+    base, regions = EFFORTS[name], [region for region, _ in layout.fluid()]
     moving = sum(region.antennas for region in regions)
-    rounds = math.ceil(usual.rounds * min(max(moving / _FEW_ANTENNAS, 1) ** 0.5, 4))
+    rounds = math.ceil(base.rounds * min(max(moving / _FEW_ANTENNAS, 1) ** 0.5, 4))
     rounds += rounds > 0 and any(region.spaced or region.ports for region in regions)
-    most, more = _FEW_IN_TABLE if table else _FEW_PORTS
-    most //= 2 if table and layout.fluid_base_station and len(regions) > 1 else 1
-    few_ports = any(region.ports and math.prod(region.ports) <= most for region in regions)
+    max_ports, factor = _FEW_IN_TABLE if table else _FEW_PORTS
+    max_ports //= 2 if table and layout.fluid_base_station and len(regions) > 1 else 1
+    few_ports = any(region.ports and math.prod(region.ports) <= max_ports for region in regions)
     if not rounds or not (few_ports or layout.fluid_base_station):
-        return replace(usual, rounds=rounds)
+        return replace(base, rounds=rounds)
     if few_ports:
-        return replace(usual, rounds=rounds, runs=more * usual.runs)
-    runs, planar = station_runs * usual.runs, any(region.axis is None for region in regions)
+        return replace(base, rounds=rounds, runs=factor * base.runs)
+    runs, planar = station_runs * base.runs, any(region.axis is None for region in regions)
     if station_runs > 1 and planar and len(regions) > 1 and runs < _TWO_PLANES_RUNS:
         runs = max(runs, _TWO_PLANES_RUNS * _FEW_ANTENNAS // max(moving, _FEW_ANTENNAS))
-        return replace(usual, rounds=rounds, runs=runs, step=_TWO_PLANES_STEP)
-    return replace(usual, rounds=rounds, runs=runs)
+        return replace(base, rounds=rounds, runs=runs, step=_TWO_PLANES_STEP)
+    return replace(base, rounds=rounds, runs=runs)
 
 
 def candidates(region: Region, step: float) -> Tensor:

@@ -1,4 +1,4 @@
-"""`auto`: the default method. It proves what it can; the rest is searched, and then refined."""
+"""The default method `auto`, which solves exactly what it can, and searches for the rest."""
 
 import torch
 from torch import Tensor
@@ -29,14 +29,14 @@ def auto(
 
     - `fast`: one descent from 16 starts, whose best arrays are then combined. Refinement stops at
       1e-4 of the value.
-    - `balanced`: two or more rounds of disturbing and mending as well. A round that follows an idle
-      one may be left out, and harder problems go on until two gain nothing. Refinement stops at
-      1e-7.
+    - `balanced`: two or more rounds of perturbation and repair as well. A round that follows one
+      without a gain may be left out, and harder problems go on until two gain nothing. Refinement
+      stops at 1e-7.
     - `thorough`: eight independent searches of at least six rounds, on a finer grid. Refinement
       stops at 1e-10.
 
-    Past 16 free coordinates, that tolerance grows as their square; where torch gives the slopes, it
-    is 100 times as large past 24.
+    Past 16 free coordinates, that tolerance grows as their square. Where torch gives the gradients,
+    it is 100 times as large past 24.
 
     Above `fast`, rounds grow with the number of antennas, and spacing or ports add one. A fluid
     base station doubles the searches, or makes them up to eight where both ends move and one has a

@@ -1,4 +1,4 @@
-"""Continuous refinement of all antennas at once. Arrays with ports stand still."""
+"""Continuous refinement of all antennas at once, by local ascent. Arrays with ports do not move."""
 
 import math
 from functools import lru_cache
@@ -20,21 +20,27 @@ from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.base import TOLERANCE
 
 _PROBE = 0.01
-"""In wavelengths: a step along the slope, short beside any ripple, that measures the curvature."""
-_STAND_IN_SLACK = (10_000, 3000, 1000)
-"""Times the tolerance. A stand-in's peak is not the true one, so there is no use in reaching it."""
+"""The step along the gradient that measures the curvature, in wavelengths. It is far shorter than
+any fading period."""
+_SMOOTHED_SLACK = (10_000, 3000, 1000)
+"""The factors on the tolerance for each smooth approximation in turn. An approximation's maximum is
+not the true one, so reaching it exactly gains nothing."""
 _LOOSEST = 1e-3
-"""A tolerance past this would stop a climb before its first step."""
+"""The largest tolerance. A larger one would stop an ascent before its first step."""
 _FEW_COORDINATES = 16
-"""With more, the tolerance grows as their square: the last 0.005 bit of 20 users would take half of
-the time."""
+"""Above this many free coordinates, the kernel's tolerance grows as their square. Otherwise the
+last 0.005 bit of 20 users would take half of the time."""
 _MANY_COORDINATES, _EASIER = 24, 100
-"""The same for slopes from torch, where the last 0.002 bit would take longer than the search."""
-_BEND_SHARE = 0.15
-"""The slope leans towards the stiffest direction, so a typical one bends less than it."""
+"""Above this many free coordinates, the tolerance for gradients from torch grows by this factor.
+Otherwise the last 0.002 bit would take longer than the search."""
+_CURVATURE_SHARE = 0.15
+"""A typical direction's curvature, as a share of that along the gradient. The gradient tends to
+point where the curvature is greatest."""
 
 
 class Refined(NamedTuple):
+    """The layouts `[R, A, 2]` after refinement, with the score, status and steps `[R]` of each."""
+
     points: Tensor
     score: Tensor
     converged: Tensor
@@ -44,10 +50,10 @@ class Refined(NamedTuple):
 def refine_in_kernel(
     scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float, held: int = 0
 ) -> Refined:
-    """Climb from feasible layouts `[R, A, 2]` of `samples` `[R]`; the last `held` are only scored.
+    """Ascend from feasible layouts `[R, A, 2]` of `samples` `[R]`. The last `held` are only scored.
 
-    A layout has converged when a step promises less than `tolerance` times its capacity. The
-    points may need a `project`, for rounding and to part antennas that met.
+    A layout has converged when a step's predicted gain is under `tolerance` times its capacity. The
+    points may need a `project`, for rounding and to separate antennas that met.
     """
     settings = ascent_settings(scorer.layout, False)
     tolerance *= max(1.0, len(settings.free) / _FEW_COORDINATES) ** 2
@@ -63,23 +69,28 @@ def refine_in_kernel(
 
 
 def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
-    """For any problem: the scorer gives the slopes, and the same compiled code takes the steps."""
+    """Ascend from layouts `[R, A, 2]` of `samples` `[R]`, for any problem.
+
+    The scorer gives the gradients, and the compiled code of `refine_in_kernel` takes the steps.
+    """
     layout, settings = scorer.layout, ascent_settings(scorer.layout, True)
     if not len(settings.free):
         done = torch.ones_like(samples, dtype=torch.bool)
         return Refined(points, scorer.scores(points, samples), done, torch.zeros_like(samples))
-    each = max(8 * len(settings.free) ** 2, scene_bytes(scorer.problem))
+    row_bytes = max(8 * len(settings.free) ** 2, scene_bytes(scorer.problem))
     smoothed, parts = scorer.smoothed(), []
     if len(smoothed) == 1 and len(settings.free) > _MANY_COORDINATES:
         tolerance *= _EASIER
-    stages = list(zip(smoothed, _STAND_IN_SLACK if len(smoothed) > 1 else (1,), strict=True))
-    for rows in torch.arange(len(points)).split(limits.chunk_size(each)):
-        here, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
+    stages = list(zip(smoothed, _SMOOTHED_SLACK if len(smoothed) > 1 else (1,), strict=True))
+    for rows in torch.arange(len(points)).split(limits.chunk_size(row_bytes)):
+        current, steps, factor = points[rows], torch.zeros_like(samples[rows]), None
         for stage, slack in stages:
-            own = settings._replace(tolerance=min(slack * tolerance, _LOOSEST))
-            here, converged, taken, factor = ascend_locally(stage, here, samples[rows], factor, own)
+            stage_settings = settings._replace(tolerance=min(slack * tolerance, _LOOSEST))
+            current, converged, taken, factor = ascend_locally(
+                stage, current, samples[rows], factor, stage_settings
+            )
             steps += taken
-        parts.append((here, converged, steps))
+        parts.append((current, converged, steps))
     reached, converged, steps = map(torch.cat, zip(*parts, strict=True))
     reached = layout.project(reached, points)
     return Refined(reached, scorer.scores(reached, samples), converged, steps)
@@ -88,43 +99,49 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
 def ascend_locally(
     scorer: Any, points: Tensor, samples: Tensor, factor: Tensor | None, settings: AscentSettings
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The points reached, whether they converged, their steps, and their factors.
+    """Ascend to local maxima. Return the points, whether they converged, their steps and factors.
 
-    The scorer needs only `gradient`, and a `space`. Scores are measured from the start in
-    units of their own curvature, so any unit climbs alike.
+    The scorer needs only `gradient` and `space`. Scores are measured from the start's and divided
+    by their curvature, so that the ascent does not depend on the objective's unit.
     """
-    inner = max(settings.tolerance / 30, TOLERANCE)
-    first, slope, factor = scorer.gradient(points, samples, factor, inner)
-    slope = slope * scorer.space.free
-    steepness = slope.flatten(1).norm(dim=1)
-    probe = points + slope * (_PROBE / steepness.clamp_min(1e-300))[:, None, None]
-    turned = scorer.gradient(scorer.space.project(probe, points), samples, factor, inner)[1]
-    bend = (turned * scorer.space.free - slope).flatten(1).norm(dim=1) / _PROBE
-    unit = torch.maximum(_BEND_SHARE * bend, steepness)
-    enough = (settings.tolerance * torch.maximum(first.abs(), unit) / unit).cpu().numpy()
+    inner_tolerance = max(settings.tolerance / 30, TOLERANCE)
+    start_score, gradient, factor = scorer.gradient(points, samples, factor, inner_tolerance)
+    gradient = gradient * scorer.space.free
+    gradient_norm = gradient.flatten(1).norm(dim=1)
+    probe = points + gradient * (_PROBE / gradient_norm.clamp_min(1e-300))[:, None, None]
+    probe_gradient = scorer.gradient(
+        scorer.space.project(probe, points), samples, factor, inner_tolerance
+    )[1]
+    curvature = (probe_gradient * scorer.space.free - gradient).flatten(1).norm(dim=1) / _PROBE
+    unit = torch.maximum(_CURVATURE_SHARE * curvature, gradient_norm)
+    least_gain = (settings.tolerance * torch.maximum(start_score.abs(), unit) / unit).cpu().numpy()
 
     state = kernel.allocate(len(settings.slots), len(settings.free), len(points))
     steps = torch.zeros_like(samples)
-    origin = scorer.space.origin * scorer.space.free  # the kernel counts from there
+    origin = scorer.space.origin * scorer.space.free  # the kernel measures positions from it
     state.point[:] = trials = (points - origin).flatten(1).cpu().numpy().copy()
-    rows = ((steepness > 0) & first.isfinite()).nonzero()[:, 0]
-    score, slope, tried = first[rows], slope[rows], factor[rows]
+    rows = ((gradient_norm > 0) & start_score.isfinite()).nonzero()[:, 0]
+    score, gradient, tried = start_score[rows], gradient[rows], factor[rows]
     for step in range(settings.max_steps):
         index, scale = rows.cpu().numpy(), unit[rows]
-        values = (1 + (score - first[rows]) / scale).cpu().numpy()
+        values = (1 + (score - start_score[rows]) / scale).cpu().numpy()
         better = torch.from_numpy(values > state.value[index]).to(rows.device)
         factor[rows[better]] = tried[better]
-        following, promises = trials[index], np.empty(len(index))
-        slopes = (slope.flatten(1) / scale[:, None]).cpu().numpy()
-        kernel.advance_rows(settings, state, index, following, values, slopes, step, promises)
-        trials[index], going = following, promises > enough[index]
-        rows = rows[torch.from_numpy(going).to(rows.device)]
+        following, predicted_gains = trials[index], np.empty(len(index))
+        gradients = (gradient.flatten(1) / scale[:, None]).cpu().numpy()
+        kernel.advance_rows(
+            settings, state, index, following, values, gradients, step, predicted_gains
+        )
+        trials[index], running = following, predicted_gains > least_gain[index]
+        rows = rows[torch.from_numpy(running).to(rows.device)]
         if not len(rows):
             break
         steps[rows] += 1
-        trial = torch.from_numpy(following[going]).to(points).view(len(rows), -1, 2) + origin
-        score, slope, tried = scorer.gradient(trial, samples[rows], factor[rows], inner)
-    converged = torch.ones_like(first, dtype=torch.bool).index_fill(0, rows, False)
+        trial = torch.from_numpy(following[running]).to(points).view(len(rows), -1, 2) + origin
+        score, gradient, tried = scorer.gradient(
+            trial, samples[rows], factor[rows], inner_tolerance
+        )
+    converged = torch.ones_like(start_score, dtype=torch.bool).index_fill(0, rows, False)
     return (
         torch.from_numpy(state.point).to(points).view_as(points) + origin,
         converged,
@@ -135,7 +152,10 @@ def ascend_locally(
 
 @lru_cache(32)
 def ascent_settings(layout: SearchLayout | Space, apart: bool) -> AscentSettings:
-    """With `apart`, even antennas without a spacing never meet. The tolerance is left at 0."""
+    """The local ascent's settings for a layout, with the tolerance left at 0.
+
+    With `apart`, even antennas without a spacing are kept from meeting.
+    """
     movable = layout.free
     free = np.flatnonzero(movable.cpu().numpy())
     limits.check_bytes("the refinement", 8 * LANES * len(free) ** 2, "use fewer users or antennas")

@@ -20,11 +20,14 @@ from fastorch.solvers.placement import Placement
 from fastorch.solvers.scope import refuse
 
 _AFFORDABLE = 3000
-"""For each antenna that moves, about as many layouts as the search in torch would score."""
+"""About how many layouts the search in torch scores for each antenna that moves."""
 
 
 class _Choices:
-    """One array's sets of places, if `ordered` in every order, numbered to be built on demand."""
+    """One array's sets of places, numbered so that any of them can be built on demand.
+
+    With `ordered`, each order of the antennas counts separately.
+    """
 
     def __init__(self, region: Region, counts: tuple[int, int], ordered: bool = False) -> None:
         self._region, self._counts = region, counts
@@ -32,8 +35,8 @@ class _Choices:
         places, self._skip = math.prod(counts), 0
         # On a line, count only those that may keep the gap.
         if region.places and not all(region.extent):
-            after, own = successors(region), np.arange(places)
-            self._skip = int((after - own)[after < places].min(initial=places)) - 1
+            after, index = successors(region), np.arange(places)
+            self._skip = int((after - index)[after < places].min(initial=places)) - 1
         elif region.axis is not None and places > 1:
             pitch = max(region.extent) / (places - 1)
             self._skip = math.ceil((region.gap - GRID_ROUNDING) / pitch) - 1
@@ -41,6 +44,7 @@ class _Choices:
         self.count = math.comb(self._slots, region.antennas) * self._orders
 
     def prepare(self) -> None:
+        """Build the tables that `points` needs. Counting alone does not need them."""
         listed = self._region.places
         grid = (
             listed.points[listed.order]
@@ -54,21 +58,21 @@ class _Choices:
         ]
 
     def points(self, numbers: Tensor) -> Tensor:
-        """`[R, N, 2]`, by the combinatorial number system."""
+        """The layouts `[R, N, 2]` with these `numbers`, by the combinatorial number system."""
         places, order, numbers = [], numbers % self._orders, numbers // self._orders
         for k, binomials in reversed(list(enumerate(self._binomials))):
             slot = torch.searchsorted(binomials, numbers, right=True) - 1
             numbers = numbers - binomials[slot]
             places.append(slot + k * self._skip)
         chosen, rows = torch.stack(places, -1), torch.arange(len(order))
-        for k in range(1, len(places) if self._orders > 1 else 1):  # Fisher and Yates, by number
+        for k in range(1, len(places) if self._orders > 1 else 1):  # a Fisher-Yates shuffle
             other, order = order % (k + 1), order // (k + 1)
             chosen[rows, other], chosen[:, k] = chosen[:, k].clone(), chosen[rows, other]
         return self._grid[chosen]
 
 
 def proves(problem: Work) -> bool:
-    """Whether there is nothing but ports to try, and each layout's value is its true best."""
+    """Whether enumeration finds the global optimum: only ports, and globally optimal powers."""
     on_ports = all(region.ports for region, _ in problem.layout.fluid())
     return (
         on_ports
@@ -83,11 +87,16 @@ def affordable_layouts(problem: Work) -> int:
 
 
 def layout_count(problem: Work, most: int) -> int:
-    """On ports, or any number past `most`. It may count some that break the spacing."""
+    """The number of layouts on the ports, or some number above `most` if there are more.
+
+    The count may include layouts that break the spacing.
+    """
 
     def count(ordered: bool) -> int:
         regions = (region for region, _ in problem.layout.fluid())
-        return math.prod(_Choices(own, own.ports or (1, 1), ordered).count for own in regions)
+        return math.prod(
+            _Choices(region, region.ports or (1, 1), ordered).count for region in regions
+        )
 
     return count(count(False) <= most and not seems_interchangeable(problem))
 
@@ -116,20 +125,20 @@ def exhaustive(
     scorer, layout = Scorer(problem, trust_samples=not proves(problem)), problem.layout
 
     def choices_of(ordered: bool) -> tuple[list[tuple[_Choices, slice]], int]:
-        own = [
+        per_array = [
             (_Choices(r, grid_size(r, intervals, step), ordered), at) for r, at in layout.fluid()
         ]
-        return own, math.prod(choices.count for choices, _ in own)
+        return per_array, math.prod(choices.count for choices, _ in per_array)
 
-    (arrays, total), whole = choices_of(False), is_interchangeable(problem)
+    (arrays, total), complete = choices_of(False), is_interchangeable(problem)
     on_ports = all(region.ports for region, _ in layout.fluid())
     check_search_size("exhaustive", total, max_layouts, on_ports)
-    orders = total if whole else choices_of(True)[1]
+    orders = total if complete else choices_of(True)[1]
     cheap = proves(problem) and orders <= min(affordable_layouts(problem), max_layouts)
     if all_orders:
         check_search_size("exhaustive", orders, max_layouts, on_ports)
-    if not whole and (all_orders or cheap or not seems_interchangeable(problem)):
-        if whole := orders <= max_layouts:
+    if not complete and (all_orders or cheap or not seems_interchangeable(problem)):
+        if complete := orders <= max_layouts:
             arrays, total = choices_of(True)
         else:
             warn(
@@ -143,7 +152,7 @@ def exhaustive(
     for choices, _ in arrays:
         choices.prepare()
     samples = torch.arange(len(problem), device=layout.spread.device)
-    top = layout.spread.new_full((len(problem),), -torch.inf)
+    best_score = layout.spread.new_full((len(problem),), -torch.inf)
     best = layout.spread.repeat(len(problem), 1, 1)
     tried = False
     block = limits.chunk_size(scene_bytes(problem) * len(problem))
@@ -161,12 +170,14 @@ def exhaustive(
                 points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))
             )
             value, index = scores.view(len(problem), -1).max(1)
-            best, top = (
-                torch.where(((value > top) | (not tried))[:, None, None], points[index], best),
-                top.maximum(value),
+            best, best_score = (
+                torch.where(
+                    ((value > best_score) | (not tried))[:, None, None], points[index], best
+                ),
+                best_score.maximum(value),
             )
             tried = True
     if not tried:
         raise no_room("exhaustive")
-    answer = Placement.proven if whole and proves(problem) else Placement
+    answer = Placement.proven if complete and proves(problem) else Placement
     return answer(best, iterations=torch.full_like(samples, total))

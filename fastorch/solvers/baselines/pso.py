@@ -11,8 +11,8 @@ from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
-_ROUGH = 1e-7
-"""The inner solver's tolerance: particles are only ranked, and `solve` scores the winner again."""
+_RANKING_TOLERANCE = 1e-7
+"""The inner solver's tolerance. Particles are only ranked, and `solve` scores the winner again."""
 
 
 def pso(
@@ -53,34 +53,36 @@ def pso(
     limit = layout.extent / 2
 
     def fitness(swarms: Tensor, samples: Tensor) -> Tensor:
-        scores = scorer.scores(swarms.flatten(0, 1), samples.repeat_interleave(particles), _ROUGH)
+        scores = scorer.scores(
+            swarms.flatten(0, 1), samples.repeat_interleave(particles), _RANKING_TOLERANCE
+        )
         return scores.view(len(samples), particles)
 
     points = layout.draw((len(problem), particles), generator)
     points[:, 0] = layout.start if start is None else start
     active = everyone = torch.arange(len(problem), device=points.device)
     velocity = torch.zeros_like(points)
-    own_best, own_value = points.clone(), fitness(points, active)
-    history, iterations = [own_value.amax(1)], torch.zeros_like(active)
+    personal_best, personal_value = points.clone(), fitness(points, active)
+    history, iterations = [personal_value.amax(1)], torch.zeros_like(active)
     for _ in range(max_iterations):
-        leader = own_best[active, own_value[active].argmax(1)][:, None]
-        here = points[active]
-        own, social = attraction * uniform((2, *here.shape), generator).to(here)
-        pull = own * (own_best[active] - here) + social * (leader - here)
+        global_best = personal_best[active, personal_value[active].argmax(1)][:, None]
+        current = points[active]
+        cognitive, social = attraction * uniform((2, *current.shape), generator).to(current)
+        pull = cognitive * (personal_best[active] - current) + social * (global_best - current)
         velocity[active] = (inertia * velocity[active] + pull).clamp(-limit, limit)
-        points[active] = here = layout.project(here + velocity[active], here)
-        value = fitness(here, active)
-        better = value > own_value[active]
-        own_best[active] = torch.where(better[..., None, None], here, own_best[active])
-        own_value[active] = torch.maximum(value, own_value[active])
-        history.append(own_value.amax(1))
+        points[active] = current = layout.project(current + velocity[active], current)
+        value = fitness(current, active)
+        better = value > personal_value[active]
+        personal_best[active] = torch.where(better[..., None, None], current, personal_best[active])
+        personal_value[active] = torch.maximum(value, personal_value[active])
+        history.append(personal_value.amax(1))
         iterations[active] += 1
         if len(history) > patience:
             active = active[(history[-1] - history[-1 - patience])[active] >= tolerance]
         if not len(active):
             break
     return Placement(
-        own_best[everyone, own_value.argmax(1)],
+        personal_best[everyone, personal_value.argmax(1)],
         converged=~torch.isin(everyone, active),
         iterations=iterations,
         history=problem.goal.sign * as_history(torch.stack(history, 1)),

@@ -14,8 +14,8 @@ from fastorch.tensors import generator_for
 def fixed(problem: Work) -> Placement:
     """The paper's benchmark: half a wavelength apart from 0, even if that exceeds the aperture.
 
-    Listed places, and a table's ports that do not hold such a line, give the first that keep the
-    spacing.
+    On listed places, and on a table's ports that do not hold such a line, the antennas take the
+    first places that keep the spacing.
     """
     return _half_wave(problem, "fixed", half_wave_points(problem, False))
 
@@ -26,7 +26,7 @@ def fixed_planar(problem: Work) -> Placement:
 
 
 def half_wave_points(problem: Work, planar: bool) -> Tensor:
-    """`[A, 2]`."""
+    """The layout `[A, 2]` of `fixed`, or with `planar` that of `fixed-planar`."""
     layout = problem.layout
     points = layout.fixed_planar if planar else layout.fixed
     if not problem.offers.ports_only:
@@ -53,7 +53,7 @@ def _half_wave(problem: Work, method: str, points: Tensor) -> Placement:
 
 
 def spread(problem: Work) -> Placement:
-    """Evenly spread from edge to edge."""
+    """Spread the antennas evenly from edge to edge."""
     return Placement(problem.layout.spread.expand(len(problem), -1, -1))
 
 

@@ -1,4 +1,4 @@
-"""In a notebook, work shows its progress without being asked."""
+"""Progress bars that are on by default in a notebook."""
 
 import multiprocessing
 import sys
@@ -13,15 +13,15 @@ from fastorch.kernels.runtime import announce_compiling
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class _Own(threading.local):
+class _ThreadState(threading.local):
     busy = False
 
 
-_OWN = _Own()
+_STATE = _ThreadState()
 
 
 def _in_a_cell() -> bool:
-    """False on the threads and in the processes that a cell starts, whose bars would collide."""
+    """Whether a notebook's main thread is running. Bars from its other workers would collide."""
     find_shell = getattr(sys.modules.get("IPython"), "get_ipython", None)
     return (
         find_shell is not None
@@ -32,19 +32,20 @@ def _in_a_cell() -> bool:
 
 
 def watched(function: Function) -> Function:
-    """For a function with the keyword `progress`. In a notebook that is True unless it is given,
-    and also tells of compiling. What the function calls in turn behaves as in a script.
+    """Decorate a function so that its keyword `progress` defaults to True in a notebook.
+
+    Compiling is then announced too. Nested calls behave as they do in a script.
     """
 
     @wraps(function)
     def watching(*arguments: Any, **options: Any) -> Any:
-        if _OWN.busy or not _in_a_cell():
+        if _STATE.busy or not _in_a_cell():
             return function(*arguments, **options)
         try:
-            _OWN.busy = True
+            _STATE.busy = True
             with announce_compiling() if options.setdefault("progress", True) else nullcontext():
                 return function(*arguments, **options)
         finally:
-            _OWN.busy = False
+            _STATE.busy = False
 
     return cast(Function, watching)

@@ -13,23 +13,26 @@ from tqdm import tqdm
 
 from fastorch.kernels.progress import listening
 
-_BEAT_SECONDS = 1.0
+_TICK_SECONDS = 1.0
 _SEARCH_SHARE = 0.9
-"""Of a piece's work. The rest is the refinement's, which says nothing until it is done."""
+"""The search's share of a chunk's work. The rest is refinement, which reports no progress."""
 
 
 class _Bar:
-    def __init__(self, total: int, initial: int = 0, delay: float = 0, **look: Any) -> None:
-        self.look = look | {"total": total, "initial": initial, "delay": delay}
+    """A tqdm bar that is created only once its `delay` has passed. Any thread may move it."""
+
+    def __init__(self, total: int, initial: int = 0, delay: float = 0, **style: Any) -> None:
+        self.style = style | {"total": total, "initial": initial, "delay": delay}
         self.finished, self.searched = initial, 0.0
-        self.began, self.due = time.time(), time.monotonic() + _BEAT_SECONDS
+        self.began, self.due = time.time(), time.monotonic() + _TICK_SECONDS
         self.drawn: Any = None
-        self.closed, self.turn = False, threading.Lock()
+        self.closed, self.lock = False, threading.Lock()
         # Jupyter tells from the context which cell a thread's output belongs to.
         self.context = contextvars.copy_context()
 
     def move(self, count: int = 0, channels: float = 0.0) -> None:
-        with self.turn:
+        """Record `count` finished samples, or `channels` searched within the current chunk."""
+        with self.lock:
             self.finished += count
             self.searched = 0.0 if count else self.searched + channels
             if self.closed or (self.drawn is None and not self._appears()):
@@ -38,14 +41,14 @@ class _Bar:
             self.drawn.update(max(ahead, self.finished) - self.drawn.n)
 
     def _appears(self) -> bool:
-        if self.look["delay"] and time.time() < self.began + self.look["delay"]:
+        if self.style["delay"] and time.time() < self.began + self.style["delay"]:
             return False
-        self.drawn = tqdm(miniters=0, smoothing=0, **self.look)
+        self.drawn = tqdm(miniters=0, smoothing=0, **self.style)
         self.drawn.start_t = self.drawn.last_print_t = self.began
         return True
 
     def close(self) -> None:
-        with self.turn:
+        with self.lock:
             self.closed = True
             if self.drawn is not None:
                 self.drawn.close()
@@ -53,37 +56,38 @@ class _Bar:
 
 @cache
 def _open_bars(process: int) -> set[_Bar]:
-    """One thread keeps their clocks running, since starting one takes as long as a quick solve.
+    """The set of a process's open bars, whose clocks one background thread keeps running.
 
-    A forked process inherits no threads, so each process has its own.
+    The thread is shared because starting one takes as long as a quick solve. A forked process
+    inherits no threads, so the cache is keyed by process.
     """
     bars: set[_Bar] = set()
 
-    def beat() -> None:
+    def tick() -> None:
         while True:  # no bar that opens during a sleep is due before its end
             soonest = min(
-                (bar.due - time.monotonic() for bar in bars.copy()), default=_BEAT_SECONDS
+                (bar.due - time.monotonic() for bar in bars.copy()), default=_TICK_SECONDS
             )
             time.sleep(max(soonest, 0))
             for bar in bars.copy():
                 if bar.due <= (now := time.monotonic()):
-                    bar.due = now + _BEAT_SECONDS
+                    bar.due = now + _TICK_SECONDS
                     bar.context.run(bar.move)
 
-    threading.Thread(target=beat, name="fastorch-bars", daemon=True).start()
+    threading.Thread(target=tick, name="fastorch-bars", daemon=True).start()
     return bars
 
 
 @contextmanager
-def showing(shown: bool, total: int, **look: Any) -> Iterator[Callable[[int], None]]:
-    """A bar with tqdm's `look`, and the function to call with the size of each piece that is done.
+def showing(shown: bool, total: int, **style: Any) -> Iterator[Callable[[int], None]]:
+    """Show a bar with tqdm's options `style`. Yield the function to call with each chunk's size.
 
-    In between, searches move the bar. Its clock runs even beside a method that never speaks.
+    Between those calls, searches move the bar. Its clock runs even if a method reports nothing.
     """
     if not shown:
         yield lambda count: None
         return
-    bar, bars = _Bar(total, **look), _open_bars(os.getpid())
+    bar, bars = _Bar(total, **style), _open_bars(os.getpid())
     try:
         bars.add(bar)
         bar.move()

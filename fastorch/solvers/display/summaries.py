@@ -9,11 +9,12 @@ from fastorch.model.solution import Answer, gap_to
 from fastorch.model.work import Work
 from fastorch.solvers.rescore import PROMISED
 
-_MOST_SAMPLES, _MOST_NUMBERS, _MOST_USERS = 6, 6, 3
+_MAX_SAMPLES, _MAX_NUMBERS, _MAX_USERS = 6, 6, 3
 Column = Callable[[int], str]
 
 
 def solution_text(solution: Answer) -> str:
+    """The solution's one-line `repr`."""
     quantity, mean = _summary(solution)
     return (
         f"Solution(method={solution.method!r}, samples={solution.capacity.numel()}, "
@@ -23,7 +24,7 @@ def solution_text(solution: Answer) -> str:
 
 
 def solution_html(solution: Answer) -> str:
-    """The means, and a row for each of the first and last samples."""
+    """An HTML table with the means, and a row for each of the first and last samples."""
     count, columns = solution.capacity.numel(), _columns(solution)
     quantity, mean = _summary(solution)
     caption = (
@@ -33,7 +34,7 @@ def solution_html(solution: Answer) -> str:
     heads = [head for head, _ in columns]
     notes = [f"Also chosen: {', '.join(solution.variables)}"] * bool(solution.variables)
     return html_table(
-        caption, heads, count, lambda n: [cell(n) for _, cell in columns], _MOST_SAMPLES, notes
+        caption, heads, count, lambda n: [cell(n) for _, cell in columns], _MAX_SAMPLES, notes
     )
 
 
@@ -46,7 +47,7 @@ def _measure(work: Work) -> tuple[str, str]:
 
 
 def _summary(solution: Answer) -> tuple[str, str]:
-    """The quantity; and its mean, with what qualifies that."""
+    """The name of the quantity, and a text with its mean and any qualifications."""
     quantity, unit = _measure(Work.of(solution.problem))
     mean = f"{_number(solution.value.mean().item())} {unit}".rstrip()
     if solution.fresh_value is not None:
@@ -75,7 +76,7 @@ def _columns(solution: Answer) -> list[tuple[str, Column]]:
     def listed(tensor: Tensor) -> Column:
         return lambda n: _listed(of(tensor, n))
 
-    def users_own(tensor: Tensor, user: int) -> Column:
+    def of_user(tensor: Tensor, user: int) -> Column:
         return lambda n: _listed(of(tensor, n)[user][of(solution.mask, n)[user]])
 
     def status(n: int) -> str:
@@ -91,12 +92,12 @@ def _columns(solution: Answer) -> list[tuple[str, Column]]:
     if work.goal.has_rates:
         columns.append(("rates (bit/s/Hz)", listed(solution.rates)))
     moving = [user for user in range(len(work.users)) if work.layout.regions[user]]
-    for user in moving[:_MOST_USERS]:
-        name = f"user {user}" + f" of {len(work.users)}" * (len(moving) > _MOST_USERS)
+    for user in moving[:_MAX_USERS]:
+        name = f"user {user}" + f" of {len(work.users)}" * (len(moving) > _MAX_USERS)
         if solution.ports is not None and (solution.ports[..., user, 0] >= 0).all():
-            columns.append((f"{name}: ports", users_own(solution.ports, user)))
+            columns.append((f"{name}: ports", of_user(solution.ports, user)))
         else:
-            columns.append((f"{name}: positions (λ)", users_own(solution.positions, user)))
+            columns.append((f"{name}: positions (λ)", of_user(solution.positions, user)))
     if solution.bs_ports is not None and (solution.bs_ports >= 0).all():
         columns.append(("base station: ports", listed(solution.bs_ports)))
     elif solution.bs_positions is not None:
@@ -105,10 +106,10 @@ def _columns(solution: Answer) -> list[tuple[str, Column]]:
 
 
 def _listed(values: Tensor) -> str:
-    """The first few numbers `[K]`, or points `[K, 2]`."""
-    style, most = ".2f" if values.is_floating_point() else "d", _MOST_NUMBERS // values.ndim
+    """Format the first few numbers `[K]` or points `[K, 2]`."""
+    style, most = ".2f" if values.is_floating_point() else "d", _MAX_NUMBERS // values.ndim
     texts = [
-        f"({own[0]:.2f}, {own[1]:.2f})" if values.ndim > 1 else f"{own:{style}}"
-        for own in values[:most].tolist()
+        f"({entry[0]:.2f}, {entry[1]:.2f})" if values.ndim > 1 else f"{entry:{style}}"
+        for entry in values[:most].tolist()
     ]
     return ", ".join(texts + ["…"] * (len(values) > most))

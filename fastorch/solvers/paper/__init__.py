@@ -1,1 +1,1 @@
-"""The methods and benchmarks of Xu, Wong et al., as published but for their misprints."""
+"""The methods and benchmarks of Xu, Wong et al., as published except for their misprints."""

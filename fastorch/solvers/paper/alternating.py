@@ -1,4 +1,4 @@
-"""Algorithm 1, which for one user is the one-dimensional search."""
+"""The `alternating` method: Algorithm 1, which for one user is the one-dimensional search."""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,4 @@
-"""The back ends of penalty-MM's convex step. One of them does not install everywhere."""
+"""The choice of back end for penalty-MM's convex step. cvxpylayers does not install everywhere."""
 
 from importlib import import_module
 
@@ -8,6 +8,7 @@ from fastorch.solvers.paper.native import solve_native
 
 
 def require_cvxpylayers(user: str, instead: str) -> None:
+    """Refuse the feature named `user` if cvxpylayers is missing, with the advice `instead`."""
     try:
         import_module("diffcp")
         import_module("cvxpylayers")
@@ -20,6 +21,7 @@ def require_cvxpylayers(user: str, instead: str) -> None:
 
 
 def backend_named(name: str) -> Backend:
+    """Return the back end "torch" or "cvxpylayers", importing the latter only on request."""
     if check_choice("backend", name, ("cvxpylayers", "torch")) == "torch":
         return solve_native
     require_cvxpylayers(

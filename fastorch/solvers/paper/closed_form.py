@@ -1,4 +1,4 @@
-"""The paper's closed forms, as a method of their own."""
+"""The `closed-form` method, which gives the paper's exact solutions."""
 
 from fastorch.model.work import Work
 from fastorch.solvers.auto.proofs.closed_forms import exact_points, has_exact_answer
@@ -7,7 +7,7 @@ from fastorch.solvers.scope import refuse, require_capacity
 
 
 def closed_form(problem: Work) -> Placement:
-    """Lemmas 1 and 2 (single paths), and Theorem 4 (two paths)."""
+    """The exact optimum, by Lemmas 1 and 2 (single paths) and Theorem 4 (two paths)."""
     require_capacity(problem, "closed-form")
     if not has_exact_answer(problem).all():
         raise refuse(

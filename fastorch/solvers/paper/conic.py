@@ -25,10 +25,11 @@ _ATTEMPTS = (
     {"eps": 1e-9, "max_iters": 100_000, "acceleration_lookback": 0},
 )
 _QUICK = {"eps": 1e-5, "max_iters": 500, "scale": 0.3, "acceleration_lookback": 10}
-"""Nearly always enough for the certificate, but too rough for derivatives. The scale suits the
-whitened problem. The lookback is SCS's default; unless it is named, diffcp repeats a slow solve."""
+"""SCS settings that nearly always pass the certificate, but are too rough for derivatives. The
+scale suits the whitened problem. The lookback is SCS's default; unless it is named, diffcp repeats
+a slow solve."""
 _FEASIBILITY = 1e-4
-"""SCS meets the cone only to its accuracy. An eigenvalue further below 0 marks a failed solve."""
+"""How far below 0 an eigenvalue of J may be, since SCS meets the cone only to its accuracy."""
 
 
 def _coordinates(matrices: Tensor, diagonal: bool) -> Tensor:
@@ -41,11 +42,11 @@ def _coordinates(matrices: Tensor, diagonal: bool) -> Tensor:
 def _embedding(size: int) -> Any:
     """The sparse map from `_coordinates` to [[Re, −Im], [Im, Re]], flattened."""
     i, j = np.triu_indices(size, 1)
-    pairs, own = np.arange(len(i)), np.arange(size)
+    pairs, diagonal = np.arange(len(i)), np.arange(size)
     entries = [(a + s, b + s, pairs, 1) for a, b in ((i, j), (j, i)) for s in (0, size)]
     for a, b, sign in ((i + size, j, 1), (j + size, i, -1)):
         entries += [(a, b, pairs + len(i), sign), (b, a, pairs + len(i), sign)]
-    entries += [(own + s, own + s, own + 2 * len(i), 1) for s in (0, size)]
+    entries += [(diagonal + s, diagonal + s, diagonal + 2 * len(i), 1) for s in (0, size)]
     rows = np.concatenate([a * 2 * size + b for a, b, _, _ in entries])
     columns = np.concatenate([c for _, _, c, _ in entries])
     signs = np.concatenate([np.full(len(c), sign, float) for _, _, c, sign in entries])
@@ -85,20 +86,20 @@ def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
         return start
     # Whitening by the log-det's argument at J = I keeps SCS's problem near unit scale at any SNR.
     noise = torch.linalg.cholesky(task.received(start))
-    white = torch.linalg.solve_triangular(noise[:, None], task.factors, upper=False).mT
+    whitened = torch.linalg.solve_triangular(noise[:, None], task.factors, upper=False).mT
     rows, (i, j) = noise.shape[-1], torch.triu_indices(paths, paths, 1)
-    mend = "use backend='torch', search_paths, or a smaller batch"
+    remedy = "use backend='torch', search_paths, or a smaller batch"
     limits.check_bytes(
-        "the conic program", 256 * count * white.shape[1] * (rows * paths) ** 2, mend
+        "the conic program", 256 * count * whitened.shape[1] * (rows * paths) ** 2, remedy
     )
-    cross = white[:, :, i, :, None] * white[:, :, j, None, :].conj()
+    cross = whitened[:, :, i, :, None] * whitened[:, :, j, None, :].conj()
     images = torch.cat([cross + cross.mH, 1j * (cross - cross.mH)], 2)
-    leaning = task.leanings[..., None]
+    vector = task.leanings[..., None]
     parameters = (
         _coordinates(images, True).flatten(1, 2).mT,
-        2 * _coordinates(leaning * leaning.mH, False),
+        2 * _coordinates(vector * vector.mH, False),
     )
-    layer = _compile(blocks, white.shape[1] == 1, rows, paths)
+    layer = _compile(blocks, whitened.shape[1] == 1, rows, paths)
     options = {"solve_method": "SCS", "n_jobs_forward": torch.get_num_threads()}
     if any(parameter.requires_grad for parameter in parameters):
         options["mode"] = "dense"  # exact derivatives; refused when none are wanted
@@ -113,8 +114,8 @@ def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
     return start + upper + upper.mH
 
 
-def _sound(task: Subproblem, matrices: Tensor, tolerance: float) -> Tensor:
-    """`[B]`: whether J is feasible, and certified optimal once made exactly so."""
+def _certified(task: Subproblem, matrices: Tensor, tolerance: float) -> Tensor:
+    """Whether J is nearly feasible, and certified optimal once made exactly feasible, `[B]`."""
     finite = matrices.isfinite().flatten(1).all(1)
     matrices = torch.where(finite[:, None, None, None], matrices, identity(matrices))
     feasible = torch.linalg.eigvalsh(matrices)[..., 0].amin(-1) >= -_FEASIBILITY
@@ -123,7 +124,7 @@ def _sound(task: Subproblem, matrices: Tensor, tolerance: float) -> Tensor:
 
 
 def solve_layer(task: Subproblem, tolerance: float, quick: bool = False) -> tuple[Tensor, Tensor]:
-    """J `[B, K, L, L]`, and whether each sample's passed the check. One that failed gets I.
+    """Return J `[B, K, L, L]`, and whether each sample passed the check. A failed one gets I.
 
     The layer reports no status, and one failure raises for its whole batch. So every answer is
     checked, and those that fail are solved again, alone and more tightly. If `quick`, a rough
@@ -139,8 +140,8 @@ def solve_layer(task: Subproblem, tolerance: float, quick: bool = False) -> tupl
         with contextlib.suppress(SolverError):
             found = _run_layer(part, settings)
             with torch.no_grad():
-                solved[rows] = sound = _sound(part, found, tolerance)
-            matrices = matrices.index_put((rows[sound],), found[sound])
+                solved[rows] = passed = _certified(part, found, tolerance)
+            matrices = matrices.index_put((rows[passed],), found[passed])
 
     for settings in (*[_QUICK] * quick, _ATTEMPTS[0]):
         if not solved.all():
@@ -152,6 +153,6 @@ def solve_layer(task: Subproblem, tolerance: float, quick: bool = False) -> tupl
 
 
 def solve_conic(task: Subproblem, factor: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-    """As `solve_native`. SCS takes no warm start through the layer, so `factor` is unused."""
+    """Solve as `solve_native` does. The layer takes no warm start, so `factor` is unused."""
     matrices, solved = solve_layer(task, tolerance, quick=True)
     return unit_rows(square_root(matrices)), solved

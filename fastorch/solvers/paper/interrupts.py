@@ -1,7 +1,7 @@
-"""Getting Ctrl-C back from SCS.
+"""Making Ctrl-C work while SCS runs.
 
-SCS puts in its own handler while it works. A signal during its iterations ends only that solve,
-with an error; one during its set-up, or its last few iterations, is dropped without a trace.
+SCS installs its own signal handler while it works. A signal during its iterations ends only that
+solve, with an error. A signal during its set-up or its last few iterations is silently dropped.
 """
 
 import io
@@ -20,7 +20,7 @@ Result = TypeVar("Result")
 def interruptibly(
     work: Callable[[], Result], was_interrupted: Callable[[Exception], bool]
 ) -> Result:
-    """The result of `work`, with Ctrl-C going to Python's handler. If that returns, start again."""
+    """Run `work` with Ctrl-C going to Python's handler. If the handler returns, start again."""
     listen = (
         sys.platform == "linux"
         and threading.current_thread() is threading.main_thread()
@@ -39,7 +39,10 @@ def interruptibly(
 
 
 def _run_unless_interrupted(work: Callable[[], Result]) -> Future[Result] | None:
-    """Linux offers a signal to the main thread first, and no handler runs if that awaits it."""
+    """Run `work` in a thread, and return its future, or None after Ctrl-C.
+
+    Linux offers a signal to the main thread first, and runs no handler if that thread waits for it.
+    """
     outcome: Future[Result] = Future()
     main, done = threading.get_ident(), signal.SIGURG  # ignored if it comes too late
     awaited = {signal.SIGINT, done}
@@ -48,30 +51,31 @@ def _run_unless_interrupted(work: Callable[[], Result]) -> Future[Result] | None
         try:
             outcome.set_result(work())
         except BaseException as error:
-            # diffcp leaves its thread pool open, and collected in a cycle that prints a traceback.
+            # diffcp leaves its thread pool open, and the pool prints a traceback if it is collected
+            # as part of a reference cycle.
             traceback.clear_frames(error.__traceback__)
             outcome.set_exception(error)
         signal.pthread_kill(main, done)
 
-    heard: list[int] = []
-    handler = signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+    received: list[int] = []
+    handler = signal.signal(signal.SIGINT, lambda number, _: received.append(number))
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, awaited)
     worker = threading.Thread(target=run)
     try:
         worker.start()
-        while not (heard or outcome.done()):
+        while not (received or outcome.done()):
             if signal.sigwaitinfo(awaited).si_signo == signal.SIGINT:
-                heard.append(signal.SIGINT)
+                received.append(signal.SIGINT)
     finally:
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         if worker.ident and not outcome.done():
             _stop(outcome)
         signal.signal(signal.SIGINT, handler)
-    return None if heard else outcome
+    return None if received else outcome
 
 
 def _stop(outcome: Future[Result]) -> None:
-    """Interrupt each solve that is left of a batch. SCS prints a line about every one."""
+    """Interrupt each remaining solve of a batch, and hide the line that SCS prints for each."""
     with redirect_stdout(io.StringIO()):
         while wait([outcome], 0.001).not_done:
             signal.raise_signal(signal.SIGINT)

@@ -1,4 +1,4 @@
-"""The two benchmarks that alternate water-filling with a search at that covariance."""
+"""The paper's two benchmarks that alternate water-filling with a search at a fixed covariance."""
 
 import torch
 from torch import Tensor
@@ -38,9 +38,9 @@ def simplified_iwf_es(
                 rest = [k for k in range(count) if k != n]
                 beams = uplink.steering(rows, user, positions[:, rest]) @ factor[:, rest]
                 values = _capacities(gram, beams, factor[:, n], table)
-                barred = too_near(grid, positions[:, rest], lines[user])
-                best = values.masked_fill(barred, -torch.inf).argmax(-1)
-                positions[:, n] = torch.where(barred.all(-1), positions[:, n], grid[best])
+                forbidden = too_near(grid, positions[:, rest], lines[user])
+                best = values.masked_fill(forbidden, -torch.inf).argmax(-1)
+                positions[:, n] = torch.where(forbidden.all(-1), positions[:, n], grid[best])
             uplink.move(rows, user, positions, gram)
 
     return uplink.alternate(update, tolerance, max_iterations)
@@ -61,7 +61,7 @@ def iwf_es(
     The other options are those of `alternating`.
 
     Args:
-        max_layouts: a search of more is refused.
+        max_layouts: a search of more layouts than this is refused.
     """
     lines = line_regions(problem, "iwf-es")
     for line in lines:
@@ -82,7 +82,7 @@ def iwf_es(
 
 
 def _best_layout(line: Region, grid: Tensor, gram: Tensor, table: Tensor, factor: Tensor) -> Tensor:
-    """Go through the places of all antennas but the last, a block at a time."""
+    """The best layout `[N]`, by enumerating all antennas but the last, a block at a time."""
     others, size = line.antennas - 1, len(grid)
     digits = size ** torch.arange(others, device=grid.device)
     block = limits.chunk_size(64 * len(gram) * max(size, len(gram)))

@@ -19,6 +19,8 @@ _INSTEAD = "use evaluate, which is differentiable too"
 
 
 class StepResult(NamedTuple):
+    """What `ConvexStep` returns."""
+
     matrices: Tensor
     """Ĵ `[B, U, N, L, L]`, with 1/N on its diagonal."""
     relaxed_capacity: Tensor
@@ -63,7 +65,7 @@ class ConvexStep(nn.Module):
         """Solve the step.
 
         Args:
-            positions: `[B, U, N]`; the penalty leans each Ĵ towards its antenna's steering vector.
+            positions: `[B, U, N]`; the penalty draws each Ĵ towards its antenna's steering vector.
             receiver_factor: for one user, V `[B, M, r]` with Algorithm 3's F = V V^H. Without it
                 every antenna sends its own stream at equal power, which for N = 1 is Algorithm 2.
         """
@@ -101,11 +103,11 @@ class ConvexStep(nn.Module):
             * live
             / live.sum(-2, True).clamp_min(1).double().sqrt()
         )
-        leanings = (
+        penalty_vectors = (
             leading.mT.reshape(len(problem), users * antennas, paths) * (self.tau / antennas) ** 0.5
         )
         task = Subproblem(
-            factors if users == 1 else factors.repeat_interleave(antennas, 1), leanings
+            factors if users == 1 else factors.repeat_interleave(antennas, 1), penalty_vectors
         )
         matrices, solved = solve_layer(task, self.tolerance)
         if not solved.all():
@@ -121,6 +123,9 @@ class ConvexStep(nn.Module):
 
 
 def _compress(factors: Tensor) -> Tensor:
-    """At most U·L rows. Only S^H S matters, so a fixed basis leaves first derivatives exact."""
+    """Reduce the factors S to at most U·L rows.
+
+    Only S^H S matters, so a basis without gradients leaves first derivatives exact.
+    """
     basis = torch.linalg.qr(factors.detach().movedim(1, 2).flatten(-2)).Q
     return basis.mH[:, None] @ factors

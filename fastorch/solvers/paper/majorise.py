@@ -12,10 +12,13 @@ from fastorch.solvers.paper.subproblem import Subproblem
 from fastorch.solvers.reciprocal import place_scores
 
 Backend = Callable[[Subproblem, Tensor, float], tuple[Tensor, Tensor]]
+"""Solves a convex step from a warm start W to a tolerance. Returns W and whether it succeeded."""
 
 
 @dataclass(frozen=True)
-class Rules:
+class MMSettings:
+    """The back end and the checked options of `penalty_mm` that the MM iteration uses."""
+
     backend: Backend
     tau: float
     tau_growth: float
@@ -36,7 +39,7 @@ class Relaxed:
     residual: Tensor
     """`[B]`: the largest (‖J‖_* − ‖J‖_2) / ‖J‖_* of any block; 0 means rank one."""
     steps: Tensor
-    settled: Tensor
+    converged: Tensor
     failed: Tensor
 
 
@@ -46,17 +49,17 @@ def majorise(
     factors_for: Callable[[Tensor, Tensor], Tensor],
     diagonal: float,
     nested: bool,
-    rules: Rules,
+    settings: MMSettings,
 ) -> Relaxed:
     """Iterate the convex step from J = e e^H, for the steering vectors `columns` `[B, K, L]`.
 
     Args:
         live: `[B, K, L]` or `[B, 1, L]`, False for padded paths.
-        factors_for: S for some samples, from their row numbers and their J.
-        diagonal: that of the paper's Ĵ, which scales its penalty.
-        nested: whether S depends on J (through F), and so is renewed each time MM settles.
+        factors_for: a function that gives S for some samples, from their row numbers and their J.
+        diagonal: the diagonal of the paper's Ĵ, which scales its penalty.
+        nested: whether S depends on J (through F), and so is renewed each time MM converges.
 
-    Each sample is at its own point in the two loops, so none waits for another's inner loop.
+    Each sample advances through the two loops separately, so none waits for another's inner loop.
     """
     rows = everyone = torch.arange(len(columns), device=columns.device)
     mask = live[..., None] & live[..., None, :]
@@ -67,7 +70,7 @@ def majorise(
         columns * live / live.sum(-1, True).clamp_min(1).double().sqrt(),
     )
     leading, excess = task.leanings, columns.real.new_zeros(columns.shape[:2])
-    penalty = torch.full_like(excess[:, 0], rules.tau * diagonal)
+    penalty = torch.full_like(excess[:, 0], settings.tau * diagonal)
     value = task.log_det(matrices)
     history, outer = [value.clone()], value.clone()
     steps, failed = torch.zeros_like(rows), torch.zeros_like(rows, dtype=torch.bool)
@@ -75,9 +78,9 @@ def majorise(
     def objective(of: Tensor) -> Tensor:
         return task.take(of).log_det(matrices[of]) - penalty[of] * excess[of].sum(-1)
 
-    for _ in range(rules.max_steps):
+    for _ in range(settings.max_steps):
         step = Subproblem(task.factors[rows], leading[rows] * penalty[rows, None, None].sqrt())
-        found, solved = rules.backend(step, factor[rows], rules.solver_tolerance)
+        found, solved = settings.backend(step, factor[rows], settings.solver_tolerance)
         steps[rows] += 1
         failed[rows], rows, found = ~solved, rows[solved], found[solved]
         factor[rows], matrices[rows] = found, found @ found.mH * mask[rows]
@@ -88,30 +91,30 @@ def majorise(
         )
         before, value[rows] = value[rows], objective(rows)
         history.append(value.clone())
-        going = value[rows] - before >= rules.tolerance
+        running = value[rows] - before >= settings.tolerance
         if nested:
-            again = ~going & ((value[rows] - outer[rows]).abs() >= rules.tolerance)
+            again = ~running & ((value[rows] - outer[rows]).abs() >= settings.tolerance)
             if again.any():
                 renewed = rows[again]
                 task.factors[renewed], outer[renewed] = (
                     factors_for(renewed, matrices[renewed]),
                     value[renewed],
                 )
-            going |= again
-        rows = rows[going]
+            running |= again
+        rows = rows[running]
         if not len(rows):
             break
-        penalty[rows] = (penalty[rows] * rules.tau_growth).clamp_max(max(1e3, rules.tau))
+        penalty[rows] = (penalty[rows] * settings.tau_growth).clamp_max(max(1e3, settings.tau))
         value[rows] = objective(rows)
     residual = (excess / live.sum(-1).clamp_min(1)).amax(-1)
-    settled = ~torch.isin(everyone, rows) & ~failed
-    return Relaxed(task, matrices, torch.stack(history, 1), residual, steps, settled, failed)
+    converged = ~torch.isin(everyone, rows) & ~failed
+    return Relaxed(task, matrices, torch.stack(history, 1), residual, steps, converged, failed)
 
 
 def map_to_grid(
     relaxed: Relaxed, grids: list[Tensor], tables: list[Tensor], mapping: str, line: Region | None
 ) -> Tensor:
-    """Positions `[B, K]`, one block after another; `tables` are each grid's steering vectors.
+    """Map each block in turn to a position, `[B, K]`. `tables` hold each grid's steering vectors.
 
     "frobenius" is the paper's: the least ‖J(w) − Ĵ‖, which is the greatest e^H Ĵ e. "capacity"
     takes the place that adds most to the log-det, beside the blocks already mapped and those still
@@ -123,8 +126,8 @@ def map_to_grid(
         form = matrices[:, block].clone()
         if mapping == "capacity":
             matrices[:, block] = 0
-            own = task.factors[:, min(block, task.factors.shape[1] - 1)]
-            form = own.mH @ torch.linalg.solve(task.received(matrices), own)
+            factor = task.factors[:, min(block, task.factors.shape[1] - 1)]
+            form = factor.mH @ torch.linalg.solve(task.received(matrices), factor)
         scores = place_scores(form, table)
         if line:
             scores = scores.masked_fill(too_near(grid, positions[:, :block], line), -torch.inf)

@@ -13,7 +13,7 @@ from fastorch.model.work import Work
 from fastorch.solvers.auto.refine import refine as refine_points
 from fastorch.solvers.grids import line_grid
 from fastorch.solvers.paper.backends import backend_named
-from fastorch.solvers.paper.majorise import Relaxed, Rules, majorise, map_to_grid
+from fastorch.solvers.paper.majorise import MMSettings, Relaxed, majorise, map_to_grid
 from fastorch.solvers.paper.subproblem import square_root
 from fastorch.solvers.paper.user_by_user import UserByUser
 from fastorch.solvers.placement import Placement
@@ -44,8 +44,8 @@ def penalty_mm(
         backend: "cvxpylayers", or "torch" for the same convex steps solved natively.
         algorithm: 2, 3 or 4. By default 2 for single antennas, else 3 for one user and 4 for more.
         tau: τ, against a capacity in bits.
-        intervals: of the grid that Ĵ is mapped to, as for `alternating`.
-        step: likewise.
+        intervals: K, for the grid that Ĵ is mapped to, as in `alternating`.
+        step: the distance between that grid's places instead, in wavelengths.
         start: the first layout, in place of the half-wave array.
         tolerance: every loop stops when it gains fewer bits than this.
         solver_tolerance: each convex step is certified to be within this many bits of its optimum.
@@ -65,7 +65,7 @@ def penalty_mm(
     if (algorithm == 2 and problem.antennas > 1) or (algorithm == 3 and len(lines) > 1):
         need = "one antenna for each user" if algorithm == 2 else "one user"
         raise refuse("penalty-mm", f"{need} for algorithm={algorithm} (algorithm={suited} applies)")
-    rules = Rules(
+    settings = MMSettings(
         backend=backend_named(backend),
         tau=check_number("tau", tau, 0),
         tau_growth=check_number("tau_growth", tau_growth, 1),
@@ -81,7 +81,7 @@ def penalty_mm(
     paths = problem.offers.paths
     each = paths * max(16 * paths * max(problem.antennas, len(lines)), sum(map(len, grids)))
     limits.check_bytes("penalty-mm", 32 * len(problem) * each, "lower search_paths or intervals")
-    run = _Run(UserByUser(problem, start), rules, grids, mapping)
+    run = _Run(UserByUser(problem, start), settings, grids, mapping)
     if not len(problem):
         return Placement(run.uplink.points)
     if algorithm == 4:
@@ -91,39 +91,41 @@ def penalty_mm(
     if refine:
         refined = refine_points(run.uplink.scorer, answer.points, run.uplink.everyone, 1e-8)
         answer = dataclasses.replace(
-            answer, points=refined.points, converged=run.settled & refined.converged
+            answer, points=refined.points, converged=run.converged & refined.converged
         )
     return answer
 
 
 class _Run:
-    """One call's state, with the figures gathered from each relaxation."""
+    """The state of one call, with the statistics gathered from each relaxation."""
 
-    def __init__(self, uplink: UserByUser, rules: Rules, grids: list[Tensor], mapping: str) -> None:
-        self.uplink, self.rules, self.grids, self.mapping = uplink, rules, grids, mapping
+    def __init__(
+        self, uplink: UserByUser, settings: MMSettings, grids: list[Tensor], mapping: str
+    ) -> None:
+        self.uplink, self.settings, self.grids, self.mapping = uplink, settings, grids, mapping
         self.problem, self.lines = uplink.problem, line_regions(uplink.problem, "penalty-mm")
-        self.settled = torch.ones_like(uplink.everyone, dtype=torch.bool)
+        self.converged = torch.ones_like(uplink.everyone, dtype=torch.bool)
         zeros = torch.zeros_like(self.problem.power[:, 0])
         self.info = {
             name: zeros.clone() for name in ("relaxed_value", "rank_one_residual", "largest_drop")
         }
         self.info |= {
             "subproblems": torch.zeros_like(uplink.everyone),
-            "solver_failed": ~self.settled,
+            "solver_failed": ~self.converged,
         }
 
-    def _note(self, rows: Tensor, relaxed: Relaxed) -> None:
+    def _record(self, rows: Tensor, relaxed: Relaxed) -> None:
         info, drop = self.info, -relaxed.history.diff().amin(1)
         info["relaxed_value"][rows] = relaxed.task.log_det(relaxed.matrices)
         info["rank_one_residual"][rows] = relaxed.residual
         info["largest_drop"][rows] = info["largest_drop"][rows].maximum(drop)
         info["subproblems"][rows] += relaxed.steps
         info["solver_failed"][rows] |= relaxed.failed
-        self.settled[rows] &= relaxed.settled
+        self.converged[rows] &= relaxed.converged
 
     def _answer(self, positions: Tensor, relaxed: Relaxed) -> Placement:
         return Placement(
-            on_line(positions), None, self.settled, relaxed.steps, relaxed.history, self.info
+            on_line(positions), None, self.converged, relaxed.steps, relaxed.history, self.info
         )
 
     def algorithm_2(self) -> Placement:
@@ -133,14 +135,14 @@ class _Run:
             [uplink.steering(rows, u, uplink.positions(rows, u)) for u in users], -1
         )
         relaxed = majorise(
-            columns.mT, self.problem.waves.gain != 0, lambda *_: factors, 1.0, False, self.rules
+            columns.mT, self.problem.waves.gain != 0, lambda *_: factors, 1.0, False, self.settings
         )
-        self._note(rows, relaxed)
+        self._record(rows, relaxed)
         tables = [uplink.steering(rows, u, self.grids[u]) for u in users]
         return self._answer(map_to_grid(relaxed, self.grids, tables, self.mapping, None), relaxed)
 
     def _algorithm_3(self, rows: Tensor, user: int, gram: Tensor) -> tuple[Tensor, Relaxed]:
-        """New positions for a user whose whitened Gram matrix is `gram`."""
+        """Return new positions for a user with the whitened Gram matrix `gram`, and the MM run."""
         uplink, line, grid = self.uplink, self.lines[user], self.grids[user]
         power, before = self.problem.power[rows, user], uplink.positions(rows, user)
 
@@ -151,8 +153,8 @@ class _Run:
 
         live = self.problem.waves.gain[rows, user, None] != 0
         columns = uplink.steering(rows, user, before).mT
-        relaxed = majorise(columns, live, factors_for, 1 / line.antennas, True, self.rules)
-        self._note(rows, relaxed)
+        relaxed = majorise(columns, live, factors_for, 1 / line.antennas, True, self.settings)
+        self._record(rows, relaxed)
         tables = [uplink.steering(rows, user, grid)] * line.antennas
         mapped = map_to_grid(relaxed, [grid] * line.antennas, tables, self.mapping, line)
         # This moves nothing unless the first antennas left no room for the last.
@@ -175,7 +177,7 @@ class _Run:
             worse = ~(uplink.capacity(rows) > before)
             uplink.points[rows[worse]], uplink.factor[rows[worse]] = points[worse], factor[worse]
 
-        answer = uplink.alternate(update, self.rules.tolerance, max_iterations)
+        answer = uplink.alternate(update, self.settings.tolerance, max_iterations)
         assert answer.converged is not None
-        self.settled &= answer.converged
-        return dataclasses.replace(answer, converged=self.settled, info=self.info)
+        self.converged &= answer.converged
+        return dataclasses.replace(answer, converged=self.converged, info=self.info)

@@ -16,47 +16,54 @@ from fastorch.tensors import identity
 
 
 class Subproblem(NamedTuple):
+    """A batch of B convex steps, each in K blocks J of size L × L."""
+
     factors: Tensor
-    """S, `[B, K, R, L]`; or `[B, 1, R, L]` if all blocks share it."""
+    """The factors S, `[B, K, R, L]`; or `[B, 1, R, L]` if all blocks share one."""
     leanings: Tensor
-    """u, `[B, K, L]`."""
+    """The penalty vectors u, `[B, K, L]`."""
 
     def take(self, rows: Tensor) -> "Subproblem":
+        """The subproblems of these samples."""
         return Subproblem(self.factors[rows], self.leanings[rows])
 
     def received(self, matrices: Tensor) -> Tensor:
-        """I + Σ S J S^H, `[B, R, R]`."""
+        """The received covariance I + Σ S J S^H, `[B, R, R]`."""
         if self.factors.shape[1] == 1:
             matrices = matrices.sum(1, keepdim=True)
         total = (self.factors @ matrices @ self.factors.mH).sum(1)
         return total + identity(total)
 
     def log_det(self, matrices: Tensor) -> Tensor:
+        """The log-det term `[B]` in bits, at `matrices` J `[B, K, L, L]`."""
         return torch.linalg.slogdet(self.received(matrices)).logabsdet / math.log(2)
 
     def objective(self, matrices: Tensor) -> Tensor:
-        leaning = self.leanings[..., None]
-        return self.log_det(matrices) + (leaning.mH @ matrices @ leaning).real.sum((1, 2, 3))
+        """The log-det plus the penalty term, `[B]`."""
+        vector = self.leanings[..., None]
+        return self.log_det(matrices) + (vector.mH @ matrices @ vector).real.sum((1, 2, 3))
 
     def gradient(self, matrices: Tensor) -> Tensor:
-        """Of the objective in each J, `[B, K, L, L]`."""
+        """The gradient of the objective in each J, `[B, K, L, L]`."""
         solved = torch.linalg.solve(self.received(matrices)[:, None], self.factors)
-        leaning = self.leanings[..., None]
-        return self.factors.mH @ solved / math.log(2) + leaning * leaning.mH
+        vector = self.leanings[..., None]
+        return self.factors.mH @ solved / math.log(2) + vector * vector.mH
 
     def gap(self, matrices: Tensor) -> Tensor:
-        """`[B]`: how far below the optimum feasible `matrices` can be, in bits.
+        """The duality gap `[B]`: how far below the optimum feasible `matrices` can be, in bits.
 
-        The tangent bounds the concave objective, and for any prices λ the tangent's maximum is at
-        most Σ λ + L · λ_max(G − diag λ). With λ = diag(G J), Σ λ is the tangent's present value.
+        The tangent bounds the concave objective. For any Lagrange multipliers λ, the tangent's
+        maximum is at most Σ λ + L · λ_max(G − diag λ). With λ = diag(G J), Σ λ is the tangent's
+        present value.
         """
         gradient = self.gradient(matrices)
-        prices = (gradient * matrices.conj()).sum(-1).real
-        excess = torch.linalg.eigvalsh(gradient - torch.diag_embed(prices))[..., -1]
+        multipliers = (gradient * matrices.conj()).sum(-1).real
+        excess = torch.linalg.eigvalsh(gradient - torch.diag_embed(multipliers))[..., -1]
         return matrices.shape[-1] * excess.sum(-1)
 
 
 def unit_rows(factor: Tensor) -> Tensor:
+    """Scale each row of W to unit norm, so that W W^H has a unit diagonal."""
     return factor * torch.view_as_real(factor).square().sum((-2, -1)).rsqrt()[..., None]
 
 

@@ -17,7 +17,10 @@ from fastorch.solvers.scope import start_points
 
 
 class UserByUser:
-    """Positions and covariance factors, from a water-filled start. `rows` picks samples."""
+    """Positions and covariance factors, from a water-filled start.
+
+    The methods' argument `rows` `[R]` selects samples.
+    """
 
     def __init__(self, problem: Work, start: Tensor | None) -> None:
         self.problem, self.scorer, self.factors = problem, Scorer(problem), Factors(problem, False)
@@ -27,20 +30,22 @@ class UserByUser:
         self.everyone = torch.arange(len(problem), device=factor.device)
 
     def positions(self, rows: Tensor, user: int) -> Tensor:
+        """One user's positions `[R, N]` along their line, in wavelengths."""
         return self.points[rows, self.scorer.layout.slices[user], 0]
 
     def steering(self, rows: Tensor, user: int, positions: Tensor) -> Tensor:
-        """E `[R, L, n]` for positions `[R, n]` or `[n]`."""
+        """The steering matrix E `[R, L, n]` for positions `[R, n]` or `[n]`."""
         return steering(self.problem.waves.departure[rows, user], on_line(positions))
 
     def _streams(self, rows: Tensor) -> Tensor:
         return self.scorer.channels(self.points[rows], rows) @ self.factor[rows]
 
     def capacity(self, rows: Tensor) -> Tensor:
+        """The current sum capacity `[R]`, in bit/s/Hz."""
         return streams_capacity(self._streams(rows))
 
     def gram(self, rows: Tensor, user: int) -> Tensor:
-        """Ψ `[R, L, L]`: the user's paths against noise and all the others."""
+        """The Gram matrix Ψ `[R, L, L]` of the user's paths, whitened by noise and interference."""
         return whitened_gram(self.factors.receive[rows, user], self._streams(rows), user)
 
     def move(self, rows: Tensor, user: int, positions: Tensor, gram: Tensor) -> None:

@@ -1,4 +1,4 @@
-"""The exchange search for any objective, with nothing but its score of batched candidates.
+"""The exchange search for any objective, which needs only the scores of batched candidates.
 
 Each antenna in turn tries a shifted grid and a few places nearby, with the powers held. The worse
 layouts drop out as the sweeps go on.
@@ -23,16 +23,17 @@ from fastorch.solvers.auto.engines.derived_starts import capacity_starts, wants_
 from fastorch.tensors import generator_for, uniform
 
 _COARSER = 1.75
-"""Than capacity's grid. It shifts at every move, so the sweeps see between its places."""
+"""How many times coarser this grid is than the capacity search's. It shifts at every move, so the
+sweeps also see between its places."""
 _FAR = 80
-"""The most places of the grid that one move tries. More sweeps pay better than more places."""
+"""The most places of the grid that one move tries. More sweeps gain more than more places."""
 _USUAL_WORK = 4000
-"""Moving antennas × M × (U·N)². Past it there are fewer starts, so that the time grows slowly."""
+"""The work, as moving antennas × M × (U·N)², above which there are fewer starts to save time."""
 _NEAR = 8
-"""Places tried round an antenna's own, at distances of up to half a grid step."""
+"""The number of places tried around an antenna, at distances of up to half a grid step."""
 _VAST = 100.0
-"""In wavelengths. A near field on so long an aperture varies on every scale."""
-_ROUGH = 1e-5
+"""The aperture length, in wavelengths, above which a near field varies on every scale."""
+_RANKING_TOLERANCE = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
 
 
@@ -42,9 +43,9 @@ class TorchExchange(Engine):
     def covers(self, scorer: Scorer) -> bool:
         return True
 
-    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
-        """A large problem that is guided gets no other start, and one sweep."""
-        problem, layout, count = scorer.problem, scorer.layout, len(firsts)
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
+        """A large problem with starts from the capacity gets no random ones, and one sweep."""
+        problem, layout, count = scorer.problem, scorer.layout, len(starts)
         streams = len(problem.users) * problem.antennas
         work = (
             int(layout.extent.any(-1).sum())
@@ -52,22 +53,24 @@ class TorchExchange(Engine):
             * streams**2
         )
         work *= problem.members.count
-        starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
-        starts = max(
-            int(starts * min(1, _USUAL_WORK / work)),
-            0 if wants_capacity_starts(problem) else starts // 4,
+        random_starts, sweeps = effort.starts, 4 + 2 * min(effort.rounds, 6)
+        random_starts = max(
+            int(random_starts * min(1, _USUAL_WORK / work)),
+            0 if wants_capacity_starts(problem) else random_starts // 4,
         )
         if not (problem.offers.plane_waves or problem.offers.table) and any(
             _is_vast(region) for region, _ in layout.fluid()
         ):
             sweeps *= 3
-        if not starts:
-            samples = torch.arange(count, device=firsts.device).repeat_interleave(firsts.shape[1])
-            scores = scorer.scores(firsts.flatten(0, 1), samples, _ROUGH).view(count, -1)
+        if not random_starts:
+            samples = torch.arange(count, device=starts.device).repeat_interleave(starts.shape[1])
+            scores = scorer.scores(starts.flatten(0, 1), samples, _RANKING_TOLERANCE).view(
+                count, -1
+            )
             best = scores.topk(effort.finalists).indices
-            firsts, sweeps = firsts.take_along_dim(best[..., None, None], 1), 1
-        drawn = layout.draw((starts,), generator_for(seed))
-        points = torch.cat([firsts, drawn.expand(count, -1, -1, -1)], 1)
+            starts, sweeps = starts.take_along_dim(best[..., None, None], 1), 1
+        drawn = layout.draw((random_starts,), generator_for(seed))
+        points = torch.cat([starts, drawn.expand(count, -1, -1, -1)], 1)
         first, last, grid = (
             points.shape[1],
             min(effort.finalists, points.shape[1]),
@@ -77,7 +80,7 @@ class TorchExchange(Engine):
         factor = None
         for sweep in range(sweeps):
             samples, flat = everyone.repeat_interleave(points.shape[1]), points.flatten(0, 1)
-            factor = scorer.measured(flat, samples, factor, _ROUGH).factor
+            factor = scorer.measured(flat, samples, factor, _RANKING_TOLERANCE).factor
             step = limits.chunk_size((_FAR + _NEAR + 1) * scene_bytes(scorer.problem))
             for rows in torch.arange(len(flat)).split(step):
                 # Every chunk draws the same places, so that no answer depends on its batch.
@@ -86,7 +89,7 @@ class TorchExchange(Engine):
                     scorer, flat[rows], samples[rows], factor[rows], grid, generator
                 )
                 advance(len(rows) / points.shape[1] / sweeps)
-            score, _, factor = scorer.measured(flat, samples, factor, _ROUGH)
+            score, _, factor = scorer.measured(flat, samples, factor, _RANKING_TOLERANCE)
             kept = max(last, round(first * (last / first) ** ((sweep + 1) / max(sweeps - 2, 1))))
             keep = everyone[:, None], score.view(count, -1).topk(kept).indices
             points = flat.unflatten(0, (count, -1))[keep]
@@ -105,6 +108,7 @@ def _sweep(
     step: float,
     generator: torch.Generator,
 ) -> Tensor:
+    """Move each antenna of `points` `[R, A, 2]` in turn to its best candidate, in place."""
     for region, part in scorer.layout.fluid():
         for antenna in range(part.start, part.stop) if any(region.extent) else ():
             places = _places(region, points[:, antenna], step, generator)
@@ -122,8 +126,8 @@ def _sweep(
     return points
 
 
-def _places(region: Region, own: Tensor, step: float, generator: torch.Generator) -> Tensor:
-    """`[R, C, 2]`: the antenna's own place first, then some nearby, then some anywhere."""
+def _places(region: Region, current: Tensor, step: float, generator: torch.Generator) -> Tensor:
+    """The candidates `[R, C, 2]`: the `current` place, then some nearby, then some anywhere."""
     far = candidates(region, step)
     far = far[torch.randperm(len(far), generator=generator, device="cpu")[:_FAR]]
     reach = step / 2 * 0.7 ** torch.arange(_NEAR // 2, device="cpu")[:, None]
@@ -132,12 +136,12 @@ def _places(region: Region, own: Tensor, step: float, generator: torch.Generator
         near = near.sign() * near.new_tensor(region.pitch) * (near.abs() > reach / 3)
     else:
         far = far + (uniform((2,), generator) - 0.5) * step
-    nearby = own[:, None] + torch.cat([near[:1] * 0, near, -near]).to(own)
-    far = far.to(own).expand(len(own), -1, -1)
-    if _is_vast(region):  # the good part of it is small, so most places lie round the antenna's own
+    nearby = current[:, None] + torch.cat([near[:1] * 0, near, -near]).to(current)
+    far = far.to(current).expand(len(current), -1, -1)
+    if _is_vast(region):  # its good part is small, so most places lie around the current one
         scales = max(region.extent) ** uniform((_FAR * 3 // 4, 1), generator)
         around = (2 * uniform((len(scales), 2), generator) - 1) * scales / 2
-        nearby = torch.cat([nearby, own[:, None] + around.to(own)], 1)
+        nearby = torch.cat([nearby, current[:, None] + around.to(current)], 1)
         far = far[:, len(scales) :]
     if region.places or (region.ports and _is_vast(region)):
         nearby = regions.snap(region, regions.clip(region, nearby))

@@ -18,7 +18,7 @@ from fastorch.solvers.placement import Placement
 _MANY_MEMBERS = 64
 """More members than this smooth the objective so much that a search needs one round fewer."""
 _REFINING_SECONDS = 1e-6
-"""The time to refine in torch, for each pair of moving antennas and each stream."""
+"""The seconds that refinement in torch takes, per pair of moving antennas and per stream."""
 
 
 @dataclass(frozen=True)

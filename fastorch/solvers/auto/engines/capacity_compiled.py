@@ -28,13 +28,13 @@ from fastorch.solvers.auto.engines.plan import (
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""
 _SINGLE_EFFICIENCY = 0.99
-"""Up to this, it also resolves what is left of an antenna beside those coupled to it."""
+"""Up to this efficiency, float32 resolves what an antenna adds beside those coupled to it."""
 _SEARCH_SNR = (3e-2, 1e11)
-"""Beyond these the best layout hardly changes, so the search runs at the nearer one."""
+"""The range that the search clips the received SNR to. Beyond it the best layout hardly changes."""
 _MANY_USERS = 8
-"""With more, whitening a user costs more than moving them, so they get fewer and longer turns."""
+"""Above this many users, whitening costs more than moving, so each gets fewer and longer turns."""
 _MANY_PATHS = 8
-"""With more, a layout has so many near rivals that pooling them is not enough."""
+"""Above this many paths, so many layouts are nearly best that combining them is not enough."""
 
 
 class CompiledCapacity(CapacityEngine, CompiledEngine):
@@ -45,20 +45,20 @@ class CompiledCapacity(CapacityEngine, CompiledEngine):
         compiled = scorer.may_compile if not problem.members.is_ensemble else scorer.compiled
         return problem.uplink_capacity and compiled and has_plain_apertures(problem)
 
-    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
         coupled = scorer.kernel.efficiencies
         batch = reduce_paths(scorer.kernel.batch, scorer.layout, 1 - max(coupled, default=0))
-        # Coupling adds peaks as narrow as the spacing, and its scores have no mirror image.
+        # Coupling adds maxima as narrow as the spacing, and its scores lack the mirror symmetry.
         if coupled:
             effort = replace(effort, step=effort.step / 2, rounds=max(effort.rounds, 1))
-        return run(Waves(scorer.problem, batch, effort.step, not coupled), firsts, effort, seed)
+        return run(Waves(scorer.problem, batch, effort.step, not coupled), starts, effort, seed)
 
 
-def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+def run(view: Any, starts: Tensor, effort: Effort, seed: int) -> Tensor:
     """Each run's best layout `[B, runs, A, 2]`, for `Waves` or a table. Float32 may round it.
 
-    `firsts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
-    the grid, so a runner-up seldom overtakes, and none is returned.
+    `starts` `[B, F, A, 2]` join the first run's random starts. The kernels rank their layouts off
+    the grid, so a runner-up seldom overtakes in refinement, and none is returned.
     """
     problem, members, rounds = (
         view.problem,
@@ -67,15 +67,22 @@ def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
     )
     plans = [view.plan(rounds, seed, number) for number in range(effort.runs)]
     check_members(problem)
-    snr = view.snr.reshape(len(firsts), -1).max(1)
+    snr = view.snr.reshape(len(starts), -1).max(1)
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / (snr + 1e-300))
     coupled = efficiencies(problem)
     exact = (snr > _SINGLE_SNR) | (view.wide or max(coupled, default=0) > _SINGLE_EFFICIENCY)
-    starts, threads = view.encode(firsts), torch.get_num_threads()
-    found = np.empty((effort.runs, len(snr), *starts.shape[2:]), np.complex128)
+    encoded, threads = view.encode(starts), torch.get_num_threads()
+    found = np.empty((effort.runs, len(snr), *encoded.shape[2:]), np.complex128)
     for (number, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):
-        own = starts[:, :0].copy() if number else starts
-        given = view.batch, plan, (exact == precision).nonzero()[0], scales, own, found[number]
+        run_starts = encoded[:, :0].copy() if number else encoded
+        given = (
+            view.batch,
+            plan,
+            (exact == precision).nonzero()[0],
+            scales,
+            run_starts,
+            found[number],
+        )
         if members > 1:
             ensemble.search(*given, precision, threads, members, problem.members.outage_rank)
         else:
@@ -89,13 +96,13 @@ def _schedule(view: Any, trials: int) -> Rounds:
         return _rounds(trials)
     if isinstance(view, Waves):
         return _with_contests(trials, len(problem.users), problem.offers.paths)
-    # Ports cannot slide, so on a table more rounds gain more than further contests.
+    # Antennas on ports cannot slide, so on a table more rounds gain more than further contests.
     return *_rounds(2 * trials), CapacityRound(2 * (trials > 0), 2 * (trials > 0), contest=True)
 
 
 @cache
 def _rounds(trials: int) -> tuple[CapacityRound, ...]:
-    """A plain descent first, then the trials."""
+    """The rounds of a search: a plain descent, and then `trials` rounds of perturbation."""
     if not trials:
         return CapacityRound(0, 1, replaced=8), CapacityRound(0, 1)
     return (
@@ -107,7 +114,10 @@ def _rounds(trials: int) -> tuple[CapacityRound, ...]:
 
 @cache
 def _with_contests(trials: int, users: int, paths: int) -> Rounds:
-    """Then the lanes pool their best arrays, and on harder problems go on while that gains."""
+    """The rounds of `_rounds`, followed by contests in which the lanes combine their best arrays.
+
+    On harder problems the contests go on while they gain.
+    """
     if trials <= EFFORTS["balanced"].rounds:
         tries = int(trials > 0 and paths > _MANY_PATHS)
         rounds = [*_rounds(trials), CapacityRound(tries, 2 * tries, contest=True)]

@@ -26,7 +26,8 @@ from fastorch.solvers.reciprocal import place_scores, reciprocal_form, remaining
 from fastorch.tensors import generator_for
 
 _SWEEPS = 6
-"""Each but the first drops half of the layouts, so more would only move the finalists again."""
+"""The number of sweeps. Each but the first drops half of the layouts, so more would only move the
+finalists again."""
 
 
 class TorchCapacity(CapacityEngine):
@@ -67,13 +68,13 @@ def _run(scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
 
 
 def _place_bytes(problem: Work) -> int:
-    """What one layout of one sample needs, to try one place."""
+    """The bytes that one layout of one sample needs to try one place."""
     width = max(len(problem.users) * problem.offers.paths, problem.layout.count)
     return 16 * width * problem.members.count
 
 
 class _Sweeper:
-    """Layouts `[T, B·S, A, 2]`: T starts for each sample, repeated for its S members."""
+    """Exchange moves on layouts `[T, B·S, A, 2]`: T starts per sample, repeated for S members."""
 
     def __init__(self, problem: Work, grids: list[Tensor | None], points: Tensor) -> None:
         self.problem, self.flat, self.layout, self.grids = (
@@ -89,14 +90,14 @@ class _Sweeper:
         """Each member's capacity, in nats."""
 
     def _combine(self, values: Tensor) -> Tensor:
-        """`[T, B·S, ...]` as `[T, B, ...]`."""
+        """Combine the members' values `[T, B·S, ...]` into `[T, B, ...]`."""
         rows = values.movedim(1, -1)
         return (
             self.problem.members.combine(rows.flatten()).view(*rows.shape[:-1], -1).movedim(-1, 1)
         )
 
     def halve(self, keep: int) -> Tensor:
-        """Drop the worse half after every sweep but the first."""
+        """Sweep, dropping the worse half after all but the first. Return `[B, keep, A, 2]`."""
         members = self.problem.members.count
         for sweep in range(_SWEEPS):
             self._sweep()
@@ -130,6 +131,7 @@ class _Sweeper:
         self.values = streams_capacity(receive @ transmit @ factor) * math.log(2)
 
     def _exchange(self, array: int, directions: Tensor, form: Tensor) -> None:
+        """Move each antenna of one array to its best place on the grid, given the form Φ."""
         region, grid, members = (
             self.layout.regions[array],
             self.grids[array],
@@ -145,8 +147,8 @@ class _Sweeper:
         blocks = grid.split(limits.chunk_size(len(points) * _place_bytes(self.problem)))
         table = steering(directions, blocks[0])
 
-        def worth(others: Tensor) -> Callable[[Tensor], Tensor]:
-            """What one more antenna adds beside the `others`, at each of some places."""
+        def gain_beside(others: Tensor) -> Callable[[Tensor], Tensor]:
+            """Return a function of places that gives what an antenna there adds to `others`."""
             placed = steering(directions, others)
             left = None if coupling else remaining_form(form, placed)
 
@@ -162,7 +164,7 @@ class _Sweeper:
 
         for n in range(region.antennas):
             others = torch.cat([points[..., :n, :], points[..., n + 1 :, :]], -2)
-            at = worth(others)
+            at = gain_beside(others)
             now, before = at(points[..., n : n + 1, :]), self.values
             highest = self._combine(before[..., None])[..., 0]
             for places in blocks:

@@ -16,7 +16,7 @@ from fastorch.solvers.auto.engines.plan import has_plain_apertures
 
 
 def users_only_start(problem: Work, request: Request) -> Tensor:
-    """Half-wave lines, with the users' best answer to the line of a fluid base station.
+    """A start `[B, A, 2]` of half-wave lines, with the users optimised if the station is fluid.
 
     With this start, freeing the base station can never lose.
     """
@@ -35,7 +35,7 @@ def wants_capacity_starts(problem: Work) -> bool:
 
 
 def capacity_starts(problem: Work, request: Request) -> list[Tensor]:
-    """For a sum rate, the layouts that are best for the capacity at equal powers. Else none."""
+    """For a sum rate, the layouts that are best for the capacity at equal powers; else none."""
     if not wants_capacity_starts(problem):
         return []
     problem = problem if request.search_paths is None else problem.strongest(request.search_paths)

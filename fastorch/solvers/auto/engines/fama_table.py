@@ -12,7 +12,7 @@ from fastorch.solvers.auto.engines.base import Engine
 from fastorch.solvers.auto.proofs.fama import best_port_layout, separates_by_port
 
 _SAME = 1e-6
-"""The table predicts a value rightly if the two agree within this share."""
+"""The relative tolerance within which the table's prediction must match the true value."""
 
 
 class FamaTable(Engine):

@@ -27,41 +27,49 @@ from fastorch.solvers.auto.engines.plan import (
     has_plain_apertures,
 )
 
-_SINGLE_STRAIN = 3e3
-"""Magnified more than this, float32's rounding shows in the scores."""
+_SINGLE_CONDITION = 3e3
+"""Above this condition number, float32's rounding shows in the scores."""
 _SINGLE_SNR = (1e-1, 1e8)
 """Outside these received SNRs, float32 loses the signal beside the noise, or the reverse."""
-_SHARP = 8
-"""No refinement follows on ports, so there a last search takes the 256-norm for a maximum."""
+_PORT_SQUARINGS = 8
+"""The squarings in the last search on ports. No refinement follows there, so that search takes the
+256-norm for a maximum."""
 _COARSER = 1.4
-"""Than capacity's grid. Each move is polished off the grid, so a finer one gains nothing."""
-_ALL = 2**24
-"""More tries than any array has places."""
+"""How many times coarser this grid is than the capacity search's. Each move is polished off the
+grid, so a finer one gains nothing."""
+_ALL_PLACES = 2**24
+"""A number of tries that exceeds the places of any array."""
 _MANY = 24
-"""With more antennas that move, one kick in a sweep changes too little, so the search anneals."""
-_USUAL = 32
-"""Past so many, a move tries more places in proportion."""
-_MOST_STREAMS = 16
-"""For users with several antennas; twice that for a downlink's precoder. With more, torch is as
-quick or finds more, since it need not give every antenna a stream."""
+"""Above this many moving antennas the search anneals, since one forced move changes too little."""
+_TRIES_ANTENNAS = 32
+"""Above this many moving antennas, the places that a move tries grow in proportion."""
+_MAX_STREAMS = 16
+"""The most streams that the kernel takes for users with several antennas, or twice as many for a
+downlink's precoder. With more, torch is as quick or finds more, since it need not give every
+antenna a stream."""
 _TEMPERATURE, _GUIDE_TEMPERATURE = (50, 10), (100, 30)
-"""The first and last round's, in percent."""
+"""The annealing temperatures of the first and the last round, in percent: for the objective, and
+for the guiding search on the capacity."""
 _GUIDE_ROUNDS = 3
-"""For each of the effort's."""
+"""The rounds of the guiding search for each round of the effort."""
 
 
 def rule_of(problem: Work) -> Rule | None:
-    """With several antennas, the kernel knows weighted rates with a stream for each."""
+    """The objective's `Rule`, or None if the kernel does not cover it on this problem.
+
+    For users with several antennas, the kernel covers weighted rates with one stream per antenna.
+    """
     goal, most = problem.goal, problem.antennas
     if not goal.rule_covers(most):
         return None
     rule = goal.rule(len(problem.users), problem.downlink)
     precoded = rule is not None and rule.powers == WMMSE
-    crowded = most > 1 and len(problem.users) * most > _MOST_STREAMS * (1 + precoded)
-    return None if crowded else rule
+    too_many = most > 1 and len(problem.users) * most > _MAX_STREAMS * (1 + precoded)
+    return None if too_many else rule
 
 
 def anneals(problem: Work) -> bool:
+    """Whether so many antennas move that the search uses simulated annealing."""
     return _moving(problem) > _MANY
 
 
@@ -79,11 +87,11 @@ class CompiledLinear(CompiledEngine):
             and bool(rule_of(scorer.problem))
         )
 
-    def search(self, scorer: Scorer, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+    def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
         problem = budgeted(scorer.problem)
-        own = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
-        batch = _centred(own.batch, centres_of(scorer.layout))
-        return run(Waves(problem, batch, _COARSER * effort.step, False), firsts, effort, seed)
+        waves = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
+        batch = _centred(waves.batch, centres_of(scorer.layout))
+        return run(Waves(problem, batch, _COARSER * effort.step, False), starts, effort, seed)
 
     def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
         # A search that anneals finds the capacity's layouts itself, at far less cost.
@@ -93,45 +101,48 @@ class CompiledLinear(CompiledEngine):
 
 
 def budgeted(problem: Work) -> Work:
-    """Without a budget any common power will do, and this one suits float32."""
+    """Give a problem without a power budget a common power that suits float32. Any would do."""
     if problem.goal.budgeted:
         return problem
     energy = torch.from_numpy(typical_energy(problem.flat)).reshape(len(problem), -1)
     return problem.changed(snr_db=-10 * energy.mean(-1, keepdim=True).clamp_min(1e-300).log10())
 
 
-def run(view: Any, firsts: Tensor, effort: Effort, seed: int) -> Tensor:
+def run(view: Any, starts: Tensor, effort: Effort, seed: int) -> Tensor:
     """The best layouts `[B, finalists, A, 2]`, for `Waves` or a table."""
-    problem, rule, samples = view.problem, rule_of(view.problem), len(firsts)
+    problem, rule, samples = view.problem, rule_of(view.problem), len(starts)
     assert rule
     snr = view.snr.reshape(samples, -1)
-    doubtful = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | view.wide
-    doubtful |= rule.nulling and len(problem.users) == problem.base_station.antennas
+    needs_double = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | view.wide
+    needs_double |= rule.nulling and len(problem.users) == problem.base_station.antennas
     check_members(problem)
     others = torch.get_num_threads(), problem.members.count, problem.members.outage_rank
 
-    def once(rule: Rule, starts: Tensor, number: int, rounds: Rounds, kept: int) -> Tensor:
-        plan, given = view.plan(rounds, seed, number), view.encode(starts)
+    def once(rule: Rule, run_starts: Tensor, number: int, rounds: Rounds, kept: int) -> Tensor:
+        plan, given = view.plan(rounds, seed, number), view.encode(run_starts)
         best = np.empty((samples, kept, *given.shape[2:]), complex)
-        strain = np.full(samples, np.inf)
+        condition = np.full(samples, np.inf)
         for exact in (False, True):
-            rows = np.flatnonzero(~(strain < _SINGLE_STRAIN) if exact else ~doubtful)
-            kernel.search(view.batch, plan, rule, rows, given, best, strain, exact, *others)
+            rows = np.flatnonzero(~(condition < _SINGLE_CONDITION) if exact else ~needs_double)
+            kernel.search(view.batch, plan, rule, rows, given, best, condition, exact, *others)
         return view.decode(best)
 
     kept = 1 if anneals(problem) else -(-effort.finalists // effort.runs)
     guide, rounds = _schedules(problem, effort)
     found = []
     for run in range(effort.runs):
-        starts = firsts[:, :0] if run else firsts
+        run_starts = starts[:, :0] if run else starts
         if guide and rule.score == RATES:
-            # Held beams fit the places that they were made for, and capacity's do so far less.
+            # Held beams favour the places that they were made for. The capacity has far less of
+            # that bias, so a search on it supplies the starts.
             soft = rule._replace(score=DETERMINANT, powers=SHARES if problem.downlink else FULL)
-            starts = once(soft, starts, run, guide, LANES if anneals(problem) else LANES // 4)
-        own = guide if guide and rule.score == DETERMINANT else rounds
-        found.append(once(rule, starts, run, own, kept))
+            run_starts = once(
+                soft, run_starts, run, guide, LANES if anneals(problem) else LANES // 4
+            )
+        run_rounds = guide if guide and rule.score == DETERMINANT else rounds
+        found.append(once(rule, run_starts, run, run_rounds, kept))
     if rule.squarings and any(region.ports for region, _ in problem.layout.fluid()):
-        sharp = rule._replace(squarings=_SHARP)
+        sharp = rule._replace(squarings=_PORT_SQUARINGS)
         found.append(once(sharp, torch.cat(found, 1)[:, :LANES], effort.runs, rounds, kept))
     return torch.cat(found, 1)
 
@@ -147,32 +158,41 @@ def _centred(batch: Batch, centres: np.ndarray) -> Batch:
 
 
 def _schedules(problem: Work, effort: Effort) -> tuple[Rounds, Rounds]:
-    """For capacity if users have several antennas, and for the objective itself."""
+    """The rounds of the guiding search on the capacity, and those for the objective itself.
+
+    Only users with several antennas get a guiding search.
+    """
     many = anneals(problem)
-    tries = effort.tries * max(_moving(problem), _USUAL) // _USUAL if many else _ALL
+    tries = (
+        effort.tries * max(_moving(problem), _TRIES_ANTENNAS) // _TRIES_ANTENNAS
+        if many
+        else _ALL_PLACES
+    )
     if problem.antennas > 1:
         guide = _annealed(
             _GUIDE_ROUNDS * effort.rounds, _GUIDE_TEMPERATURE, tries, max(_moving(problem), 1)
         )
         if many:
-            return guide, _kicked(effort.rounds // 2, 2 * tries, 4, 1)
-        return guide, _kicked(5 * effort.rounds, tries, 2, 2)
+            return guide, _perturbed(effort.rounds // 2, 2 * tries, 4, 1)
+        return guide, _perturbed(5 * effort.rounds, tries, 2, 2)
     if many:
         return (), _annealed(effort.rounds, _TEMPERATURE, tries, 16)
-    return (), _kicked(max(3 * effort.rounds, 1), tries, 1, 2)
+    return (), _perturbed(max(3 * effort.rounds, 1), tries, 1, 2)
 
 
-def _kicked(trials: int, tries: int, held: int, sweeps: int) -> Rounds:
-    """A descent, the trials, and a last settling."""
+def _perturbed(trials: int, tries: int, held: int, sweeps: int) -> Rounds:
+    """The rounds of an iterated local search: a descent, the perturbed trials, a last descent."""
     plain = LinearRound(tries, held)
     trial = plain._replace(kicks=2, replaced=3)
     return plain._replace(sweeps=sweeps, replaced=4), *[trial] * trials, plain
 
 
 def _annealed(count: int, temperature: tuple[int, int], tries: int, held: int) -> Rounds:
+    """The rounds of simulated annealing: a descent, `count` cooling rounds, a last descent."""
     plain = LinearRound(tries, held)
     cooling = [
-        plain._replace(temperature=int(own), replaced=7) for own in np.linspace(*temperature, count)
+        plain._replace(temperature=int(value), replaced=7)
+        for value in np.linspace(*temperature, count)
     ]
     return (
         plain._replace(sweeps=2, replaced=4, temperature=temperature[0] * bool(count)),

@@ -1,7 +1,7 @@
-"""Fewer paths that make the same channel, for the search.
+"""Reducing the number of paths that the search works with, while keeping the same channel.
 
-An aperture of W wavelengths tells only about 2W directions apart. Over it, any further path's
-phases are a mixture of the others', so that path can be folded into their signatures.
+An aperture of W wavelengths resolves only about 2W directions. Over it, any further path's phases
+are a linear combination of the others', so that path can be folded into their signatures.
 """
 
 import math
@@ -13,15 +13,15 @@ from fastorch.geometry.layout import Layout
 from fastorch.kernels.plan import Batch
 
 _FEW = 16
-"""With no more paths than this, folding costs more than it saves."""
+"""With up to this many paths, folding costs more than it saves."""
 _LEFT_OUT = 1e-6
 """The energy that may be lost, as a share of the weakest path that the antennas could use."""
 _MARGIN = 1.05
-"""The error gathers at the edges, so the fit covers this much more than the aperture."""
+"""The size of the fitted region, relative to the aperture. The error is largest at the edges."""
 
 
 def reduce_paths(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
-    """`batch` with each user's paths folded into as few as will do, and padded with zero gains.
+    """Fold each user's paths into as few as are needed, and pad them with zero gains.
 
     Coupled antennas can raise an error's energy by 1 / `loss`, where `loss` is 1 − efficiency.
     """
@@ -38,11 +38,13 @@ def reduce_paths(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
     )
 
     each, live = np.arange(len(receive))[:, None], np.abs(factor).max(-1) > 0
-    corner = np.triu(factor[each, :, chosen].mT) + np.eye(live.shape[1]) * ~live[..., None]
-    # About the aperture's centre the mixtures are real.
-    turn = np.exp(1j * math.pi * (cosines * (low + high)[:, None]).sum(-1))
-    mixtures = np.linalg.solve(corner, factor) * turn[:, None] * turn[each, chosen, None].conj()
-    folded = (torch.from_numpy(mixtures) @ torch.from_numpy(receive)).numpy()  # on all threads
+    triangle = np.triu(factor[each, :, chosen].mT) + np.eye(live.shape[1]) * ~live[..., None]
+    # With phases referred to the aperture's centre, the combinations' coefficients are real.
+    phase = np.exp(1j * math.pi * (cosines * (low + high)[:, None]).sum(-1))
+    coefficients = (
+        np.linalg.solve(triangle, factor) * phase[:, None] * phase[each, chosen, None].conj()
+    )
+    folded = (torch.from_numpy(coefficients) @ torch.from_numpy(receive)).numpy()  # on all threads
     directions = batch.directions.reshape(-1, paths)[each, chosen]
     return batch._replace(
         receive=folded.reshape(samples, users, -1, rows),
@@ -51,7 +53,7 @@ def reduce_paths(batch: Batch, layout: Layout, loss: float = 1.0) -> Batch:
 
 
 def _corners(layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    """`[U, 2]` each: of the box that a user's antennas keep to."""
+    """The lower and upper corners, each `[U, 2]`, of the box that holds each user's antennas."""
     held = [layout.spread[part].numpy() for part in layout.slices]
     boxes = [
         (np.zeros(2), np.array(region.extent)) if region else (points.min(0), points.max(0))
@@ -66,7 +68,7 @@ def _pivot(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pivoted Cholesky on the paths' correlations, given their `cycles` `[R, L, 2]` across a box.
 
-    Returns the pivots `[R, K]` and the factor `[R, K, L]`, whose rows are zero once R is done.
+    Returns the pivots `[R, K]` and the factor `[R, K, L]`, which is zero past each one's own rank.
     """
     count, paths = energy.shape
     each, left = np.arange(count), np.ones_like(energy)
@@ -76,13 +78,13 @@ def _pivot(
         missing = energy * left * (left > 1e-12)
         chosen[:, k] = pivot = missing.argmax(-1)
         enough = np.where(k < antennas, left_out * missing[each, pivot], enough)
-        going = missing.sum(-1) > enough
-        if k and not going.any():
+        running = missing.sum(-1) > enough
+        if k and not running.any():
             return chosen[:, :k], factor[:, :k]
         if k == factor.shape[1]:
             factor = np.concatenate([factor, np.zeros_like(factor)], 1)
         row = np.sinc(cycles - cycles[each, pivot, None]).prod(-1)
         row -= (factor[each, None, :k, pivot] @ factor[:, :k])[:, 0]
-        factor[:, k] = row * (going / np.sqrt(left[each, pivot].clip(1e-12)))[:, None]
-        left = (left - np.square(factor[:, k])) * going[:, None]
+        factor[:, k] = row * (running / np.sqrt(left[each, pivot].clip(1e-12)))[:, None]
+        left = (left - np.square(factor[:, k])) * running[:, None]
     return chosen, factor[:, :paths]

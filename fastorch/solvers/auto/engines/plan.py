@@ -1,4 +1,4 @@
-"""A layout as the compiled searches take it and give it back."""
+"""Converting layouts to and from the form that the compiled searches take."""
 
 from functools import lru_cache
 
@@ -22,17 +22,17 @@ from fastorch.tensors import generator_for, uniform
 Rounds = tuple[tuple[int, ...], ...]
 
 _POOL = 256
-"""Random layouts: as many as the longest search restarts from."""
+"""The number of random layouts in a plan, which is as many as the longest search restarts from."""
 _DRAWS = 1021 * LANES
-"""A prime number of rows, so that rounds do not read the same numbers in step."""
+"""The number of random draws in a plan. The rows are prime, so rounds do not repeat in step."""
 _LEEWAY = 5e-5
-"""Of the gap: a few roundings of a float32 position."""
+"""The margin on the spacing, as a share of it. It covers a few roundings of a float32 position."""
 _SINGLE_SIZE = 200.0
 """Up to this many wavelengths, float32 resolves positions."""
 
 
 def has_plain_apertures(problem: Work) -> bool:
-    """Whether it has plane waves and plain apertures, so that a kernel can compute any vector."""
+    """Whether the problem has plane waves and plain apertures, so a kernel can compute vectors."""
     layout = problem.layout
     return problem.offers.plane_waves and not (
         layout.composite or any(r and r.places for r in layout.regions)
@@ -40,7 +40,7 @@ def has_plain_apertures(problem: Work) -> bool:
 
 
 def check_members(problem: Work) -> None:
-    """Each member keeps its own working arrays, in 16 lanes."""
+    """Refuse an ensemble that is too large. Each member keeps working arrays in 16 lanes."""
     needed = 0 if not problem.members.is_ensemble else 8 * LANES * scene_bytes(problem)
     limits.check_bytes(
         "the search's copies of the members", needed, "use fewer members, or set search_paths"
@@ -53,28 +53,31 @@ class Waves:
     def __init__(self, problem: Work, batch: Batch, step: float, mirrored: bool) -> None:
         self.problem, self.batch, self._step, self._mirrored = problem, batch, step, mirrored
         self.wide = problem.layout.reach > _SINGLE_SIZE
-        """Whether its positions need float64."""
+        """Whether the positions need float64."""
         parts = batch.receive.view(np.float64).reshape(*batch.receive.shape[:2], -1)
         copies = batch.antennas[-1] if problem.layout.fluid_base_station else 1
         self.snr = np.vecdot(parts, parts) * copies
-        """`[B·S, U]`, as received."""
+        """The received SNRs, `[B·S, U]`."""
 
     def plan(self, rounds: Rounds, seed: int, run: int) -> Plan:
+        """The plan of run number `run`, if its tables fit in memory."""
         layout, batch, members = self.problem.layout, self.batch, self.problem.members.count
         plan = make_plan(layout, self._step, rounds, derive_seed(seed, run), self._mirrored)
         if self._mirrored:
             what, size = "table of path pairs at every place", 8 * members * batch.width**2
         else:
-            own = LANES * max(batch.receive.shape[1:3]) / len(plan.places)
-            what, size = "table", 16 * (members * batch.width + own)
-        mend = "lower size, or search with fewer paths (search_paths)"
-        limits.check_bytes(f"the search's {what}", size * plan.places.size, mend)
+            lane_width = LANES * max(batch.receive.shape[1:3]) / len(plan.places)
+            what, size = "table", 16 * (members * batch.width + lane_width)
+        remedy = "lower size, or search with fewer paths (search_paths)"
+        limits.check_bytes(f"the search's {what}", size * plan.places.size, remedy)
         return plan
 
     def encode(self, points: Tensor) -> np.ndarray:
+        """Convert points `[..., A, 2]` to the kernel's complex positions `[..., arrays, N]`."""
         return _by_array(self.problem.layout, points)
 
     def decode(self, found: np.ndarray) -> Tensor:
+        """Convert the kernel's positions back to points `[..., A, 2]`."""
         layout = self.problem.layout
         placed = found + centres_of(layout)[:, None]
         parts = [placed[..., i, : array.antennas] for i, array in enumerate(layout.arrays)]
@@ -83,12 +86,13 @@ class Waves:
 
 @lru_cache(32)
 def centres_of(layout: SearchLayout) -> np.ndarray:
+    """The centre x + iy of each array's aperture, or 0 for a fixed array."""
     return np.array([complex(*region.extent) / 2 if region else 0j for region in layout.regions])
 
 
 @lru_cache(32)
 def port_lists(layout: SearchLayout) -> list[Tensor]:
-    """Each array's ports `[P, 2]`. One without any has its antennas, where `spread` puts them."""
+    """Each array's ports `[P, 2]`. An array without any lists its antennas' `spread` positions."""
     return [
         port_points(region).to(layout.spread) if region and region.ports else layout.spread[part]
         for region, part in zip(layout.regions, layout.slices, strict=True)
@@ -96,12 +100,12 @@ def port_lists(layout: SearchLayout) -> list[Tensor]:
 
 
 def padded(lists: list[Tensor], length: int) -> Tensor:
-    """`[arrays, length, 2]`, in which a shorter list begins again."""
-    return torch.stack([own[torch.arange(length) % len(own)] for own in lists])
+    """Stack the lists as `[arrays, length, 2]`, repeating the shorter ones."""
+    return torch.stack([ports[torch.arange(length) % len(ports)] for ports in lists])
 
 
 def settle(layout: SearchLayout, points: Tensor, fallback: Tensor | None = None) -> Tensor:
-    """`Layout.project` for points `[R, A, 2]` that only rounding keeps from being feasible.
+    """A quick `Layout.project`, for points `[R, A, 2]` that are infeasible only by rounding.
 
     On free lines it is enough to sort them and push them apart, in a tenth of the time.
     """
@@ -122,7 +126,7 @@ def settle(layout: SearchLayout, points: Tensor, fallback: Tensor | None = None)
 
 
 def _by_array(layout: SearchLayout, points: Tensor) -> np.ndarray:
-    """`[..., A, 2]` as complex `[..., arrays, N]`, measured from the centres."""
+    """Convert points `[..., A, 2]` to complex `[..., arrays, N]`, measured from the centres."""
     most = max(array.antennas for array in layout.arrays)
     arranged = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
     given, centres = as_complex(points), centres_of(layout)
@@ -134,8 +138,8 @@ def _by_array(layout: SearchLayout, points: Tensor) -> np.ndarray:
 def _search_gap(region: Region) -> float:
     """The gap that the kernel keeps.
 
-    On lines and ports it is a little short, so that rounding bars no exact fit. On a free plane it
-    is a little long, because a crowded layout there may have no room to be mended afterwards.
+    On lines and ports it is a little short, so that rounding forbids no exact fit. On a free plane
+    it is a little long, because a crowded layout there may have no room to be repaired afterwards.
     """
     leeway = _LEEWAY if region.axis is None and not region.ports else -_LEEWAY
     gap = region.gap * (1 + leeway) if region.spaced else 0.0
@@ -144,7 +148,7 @@ def _search_gap(region: Region) -> float:
 
 @lru_cache(32)  # a loop of single channels would spend longer here than in the search
 def make_plan(layout: SearchLayout, step: float, rounds: Rounds, seed: int, mirrored: bool) -> Plan:
-    """With `mirrored`, one of each pair ±p of candidates stands for both."""
+    """Build a search's plan. With `mirrored`, one of each pair ±p of candidates stands for both."""
     arrays = len(layout.arrays)
     apertures, tried = np.zeros((arrays, 5)), [np.zeros(1, np.complex128)] * arrays
     pitch, centres = np.zeros(arrays, np.complex128), centres_of(layout)
@@ -162,7 +166,7 @@ def make_plan(layout: SearchLayout, step: float, rounds: Rounds, seed: int, mirr
     pool, draws = random_parts(layout, seed)
     return Plan(
         apertures=apertures,
-        places=np.stack([np.resize(own, longest) for own in tried]),
+        places=np.stack([np.resize(row, longest) for row in tried]),
         pitch=pitch,
         centres=centres,
         pool=_by_array(layout, pool),
@@ -172,6 +176,6 @@ def make_plan(layout: SearchLayout, step: float, rounds: Rounds, seed: int, mirr
 
 
 def random_parts(layout: SearchLayout, seed: int) -> tuple[Tensor, np.ndarray]:
-    """A plan's pool of layouts, and its draws."""
+    """A plan's pool of random layouts, and its uniform random numbers."""
     generator = generator_for(seed)
     return layout.draw((_POOL,), generator), uniform((_DRAWS,), generator).numpy()

@@ -20,8 +20,9 @@ ENGINES: list[Engine] = [
     TorchCapacity(),
     TorchExchange(),
 ]
-"""The first that covers a problem runs. Only the first knows of variables and constraints, so the
-others never see those. The quicker come before the more general, and the last covers anything."""
+"""The first engine that covers a problem runs. Only `GeneralSearch` handles variables and
+constraints, so the others never see those. The quicker come before the more general, and the last
+covers anything."""
 
 
 def engine_for(scorer: Scorer) -> Engine:

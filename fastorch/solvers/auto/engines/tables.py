@@ -1,7 +1,7 @@
-"""The compiled searches on a table of candidates' vectors: a channel's own, or one made of it.
+"""The compiled searches on a table of the candidates' channel vectors.
 
-Any channel whose entries are `local` has such a table. An array without ports gets a grid of them,
-which the refinement then leaves.
+The table is the channel's own, or is computed from it: any channel whose entries are `local` has
+one. An array without ports gets a grid of ports for the search, and refinement then leaves it.
 """
 
 import dataclasses
@@ -32,11 +32,11 @@ from fastorch.solvers.auto.engines.base import CompiledEngine, eased_for_members
 from fastorch.solvers.auto.engines.plan import Rounds, padded, port_lists, random_parts
 
 _STEP = 1 / 8
-"""Of the grid, in wavelengths. It divides the usual spacings, so that they can be met exactly."""
+"""The grid's step, in wavelengths. It divides the usual spacings, so they can be met exactly."""
 _MANY_ROWS = 16
-"""With more fixed antennas, it pays to find the few directions that a user's ports span there."""
+"""Above this many fixed antennas, it pays to reduce a user's table to the subspace it spans."""
 _LEFT_OUT = 1e-4
-"""The weakest of those directions, as a share of the weakest that the antennas could use."""
+"""The least singular value kept, as a share of the weakest that the antennas could use."""
 
 
 class CompiledTables(CompiledEngine):
@@ -59,12 +59,12 @@ class CompiledTables(CompiledEngine):
         assert problem is not None
         unit = problem.uplink_capacity
         run = capacity_compiled.run if unit else linear_compiled.run
-        exact = problem.layout is scorer.layout  # then they are on its ports already
+        exact = problem.layout is scorer.layout  # then the starts are on its ports already
         starts, found = starts if exact else problem.layout.project(starts), []
         step = max(limits.chunk_size(_table_bytes(problem)), min(torch.get_num_threads(), 4))
         for rows, part in problem.chunks(step):
             part = part if unit else linear_compiled.budgeted(part)
-            found.append(run(_Tabled(part, unit), starts[rows], effort, seed))
+            found.append(run(_TableView(part, unit), starts[rows], effort, seed))
         return torch.cat(found)
 
     def effort(self, problem: Work, name: str) -> Effort:
@@ -72,7 +72,7 @@ class CompiledTables(CompiledEngine):
 
 
 def _on_ports(problem: Work) -> Work | None:
-    """None if the antennas do not fit on the grid."""
+    """The problem with every fluid array on ports, or None if the antennas do not fit on them."""
     try:
         return problem.with_arrays([*map(_gridded, problem.users)], _gridded(problem.base_station))
     except ValueError:
@@ -88,18 +88,20 @@ def _gridded(array: Array) -> Array:
 
 
 def _table_bytes(problem: Work) -> int:
-    """For one sample, with what it takes to make a table of paths."""
-    counts = [len(own) for own in port_lists(problem.layout)]
+    """The bytes of one sample's table, including the memory to compute it from paths."""
+    counts = [len(ports) for ports in port_lists(problem.layout)]
     users, used = len(problem.users), problem.base_station.antennas
     rows, columns = counts[-1] if len(counts) > users else used, max(counts[:users])
     paths = problem.offers.paths
-    own = rows * columns + paths * (rows + columns) + used * min(used, max(columns, _MANY_ROWS))
-    return 16 * problem.members.count * users * max(own, used**2 * (len(counts) > users))
+    entries = rows * columns + paths * (rows + columns) + used * min(used, max(columns, _MANY_ROWS))
+    return 16 * problem.members.count * users * max(entries, used**2 * (len(counts) > users))
 
 
-class _Tabled:
-    """As `plan.Waves`. With `unit` the vectors have entries of about 1, as the search for capacity
-    expects, and their size is in the signatures.
+class _TableView:
+    """A table in the form that a compiled search takes, with the interface of `plan.Waves`.
+
+    With `unit`, the vectors have entries of about 1, as the search for capacity expects, and their
+    magnitude is in the signatures.
     """
 
     wide = False
@@ -117,14 +119,14 @@ class _Tabled:
             table, receive = _spanned(table, problem.antennas)
         values = np.ascontiguousarray(table.numpy(force=True))
         entries = values.view(np.float64).reshape(*values.shape[:2], -1)
-        usual = np.sqrt(np.vecdot(entries, entries) / math.prod(values.shape[2:]))
+        rms = np.sqrt(np.vecdot(entries, entries) / math.prod(values.shape[2:]))
         amplitude = flat.power.sqrt().numpy()
-        size = amplitude * usual if unit else np.ones_like(usual)
-        self.snr = np.square(amplitude * usual) * receive.shape[-2]
+        size = amplitude * rms if unit else np.ones_like(rms)
+        self.snr = np.square(amplitude * rms) * receive.shape[-2]
         self.batch = Tables(
             receive=np.ascontiguousarray(receive * size[..., None, None]),
             values=values,
-            factor=1 / (usual + 1e-300) if unit else np.ascontiguousarray(amplitude),
+            factor=1 / (rms + 1e-300) if unit else np.ascontiguousarray(amplitude),
             strength=self.snr,
             antennas=np.array([array.antennas for array in layout.arrays]),
             places=as_complex(places),
@@ -140,7 +142,7 @@ class _Tabled:
     def decode(self, found: np.ndarray) -> Tensor:
         layout, numbers = self.problem.layout, torch.from_numpy(found.real.astype(np.int64))
         arrays = enumerate(zip(port_lists(layout), layout.arrays, strict=True))
-        return torch.cat([own[numbers[..., i, : a.antennas]] for i, (own, a) in arrays], -2)
+        return torch.cat([ports[numbers[..., i, : a.antennas]] for i, (ports, a) in arrays], -2)
 
 
 def _spanned(table: Tensor, antennas: int) -> tuple[Tensor, np.ndarray]:
@@ -149,18 +151,20 @@ def _spanned(table: Tensor, antennas: int) -> tuple[Tensor, np.ndarray]:
     kept = sizes > _LEFT_OUT * sizes[..., min(antennas, sizes.shape[-1]) - 1, None]
     kept &= sizes > 1e-14 * sizes[..., :1]
     width = max(int(kept.sum(-1).max()), 1)
-    own = ((sizes * kept)[..., None] * mixtures)[..., :width, :]
-    return own, (directions.mT * kept[..., None])[..., :width, :].numpy(force=True)
+    reduced = ((sizes * kept)[..., None] * mixtures)[..., :width, :]
+    return reduced, (directions.mT * kept[..., None])[..., :width, :].numpy(force=True)
 
 
 def _numbers(layout: SearchLayout, points: Tensor) -> np.ndarray:
-    """`[..., A, 2]` as port numbers `[..., arrays, N]`."""
+    """Convert points `[..., A, 2]` to port numbers `[..., arrays, N]`."""
     most = max(array.antennas for array in layout.arrays)
     numbers = np.zeros((*points.shape[:-2], len(layout.arrays), most), np.complex128)
     for i, (region, part) in enumerate(zip(layout.regions, layout.slices, strict=True)):
         count = part.stop - part.start
-        own = regions.port_numbers(region, points[..., part, :]) if region else torch.arange(count)
-        numbers[..., i, :count] = own.numpy()
+        indices = (
+            regions.port_numbers(region, points[..., part, :]) if region else torch.arange(count)
+        )
+        numbers[..., i, :count] = indices.numpy()
     return numbers
 
 

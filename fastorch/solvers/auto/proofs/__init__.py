@@ -11,4 +11,4 @@ from types import ModuleType
 from fastorch.solvers.auto.proofs import closed_forms, fama, few_layouts, rank_one
 
 PROOFS: list[ModuleType] = [fama, rank_one, closed_forms, few_layouts]
-"""The first that covers a problem runs."""
+"""The exact methods, in order. The first that covers a problem runs."""

@@ -1,4 +1,4 @@
-"""Ports with so few layouts that trying them all is as quick as a search."""
+"""Exhaustive search for ports with so few layouts that trying them all is as quick as a search."""
 
 import torch
 from torch import Tensor
@@ -14,9 +14,9 @@ from fastorch.solvers.baselines.exhaustive import (
 )
 
 COMPLETE = True
-"""No search would improve on its answers, even where they are not proven."""
-_FEW = 64
-"""One layout's exact value takes about a sixtieth of the compiled search."""
+"""No search would improve on this module's answers, even where they are not proven."""
+_FEW_LAYOUTS = 64
+"""Up to this many layouts are enumerated. Scoring one takes about 1/60 of the compiled search."""
 
 
 def covers(problem: Work) -> bool:
@@ -27,9 +27,11 @@ def covers(problem: Work) -> bool:
     in_torch = not (goal.is_fama or goal.rule(len(problem.users), problem.downlink))
     if problem.joint or in_torch:
         return 0 < layout_count(problem, most) <= most
-    if has_plain_apertures(problem) or (count := layout_count(problem, most)) > max(most, _FEW):
+    if has_plain_apertures(problem) or (count := layout_count(problem, most)) > max(
+        most, _FEW_LAYOUTS
+    ):
         return False
-    return count <= _FEW or not seems_local(problem)
+    return count <= _FEW_LAYOUTS or not seems_local(problem)
 
 
 def search(problem: Work) -> tuple[Tensor, Tensor]:

@@ -1,4 +1,4 @@
-"""One run of Adam on many layouts, each of which keeps the best that it passes."""
+"""One run of Adam on many layouts, each of which keeps the best point that it visits."""
 
 from collections.abc import Generator
 from typing import NamedTuple
@@ -7,61 +7,66 @@ import torch
 from torch import Tensor
 
 from fastorch.solvers.adam import Adam
-from fastorch.solvers.baselines.gradient.gradients import Sender
-from fastorch.solvers.baselines.gradient.parametrisations import Chart
+from fastorch.solvers.baselines.gradient.gradients import GradientOracle
+from fastorch.solvers.baselines.gradient.parametrisations import Parametrisation
 
 _MOMENTUM = 0.8
-_MENDING_MOMENTUM = 0.5
-"""With more, a restarted antenna could not turn back within its few steps."""
+_RESTART_MOMENTUM = 0.5
+"""The momentum after a restart. With more, an antenna could not turn back within its few steps."""
 
 
 class Starts(NamedTuple):
-    """Layouts `[S, B, A, 2]`, with their scores `[S, B]` and their sender's factors."""
+    """Layouts `[S, B, A, 2]`, with their scores `[S, B]` and their covariance factors."""
 
     points: Tensor
     values: Tensor
     factor: Tensor
 
     def take(self, index: Tensor) -> "Starts":
-        """`index` `[S', B]` names starts for each sample, or `[S', 1]` for all alike."""
+        """Select starts by `index`, which is `[S', B]`, or `[S', 1]` for all samples alike."""
         samples = torch.arange(self.values.shape[1], device=index.device)
-        return Starts._make(own[index, samples] for own in self)
+        return Starts._make(tensor[index, samples] for tensor in self)
 
     def best(self, count: int) -> "Starts":
+        """The `count` best starts of each sample."""
         return self.take(self.values.topk(count, dim=0).indices)
 
 
 Step = tuple[Tensor, Tensor]
-"""The scores and the layouts of the live starts."""
+"""The scores `[S, B]` and the layouts `[S, B, A, 2]` of the starts that are still ascending."""
 
 
 def ascend(
-    chart: Chart, sender: Sender, starts: Starts, rates: list[float], mending: bool = False
+    parametrisation: Parametrisation,
+    oracle: GradientOracle,
+    starts: Starts,
+    rates: list[float],
+    restarted: bool = False,
 ) -> Generator[Step, None, Starts]:
-    """Yields once for each of the steps' `rates`.
+    """Take one step at each of the learning `rates`, yield each, and return the best points.
 
-    Adam moves every coordinate about as far, which would shake a layout that is nearly settled.
-    So when `mending` such layouts, only the steepest coordinate moves at the full rate.
+    Adam moves every coordinate about equally far, which would disturb a layout that has nearly
+    converged. So in `restarted` layouts, only the steepest coordinate moves at the full rate.
     """
-    momentum = _MENDING_MOMENTUM if mending else _MOMENTUM
-    (raw, place), factor, best = chart(starts.points), starts.factor, starts
+    momentum = _RESTART_MOMENTUM if restarted else _MOMENTUM
+    (raw, place), factor, best = parametrisation(starts.points), starts.factor, starts
     for step, rate in enumerate(rates):
-        points, pulled_back = place(raw)
-        values, factor, slopes = sender.differentiate(points, factor)
-        here = Starts(points, values, factor)
-        best = _better(here, best) if step else here
+        points, pull_back = place(raw)
+        values, factor, gradients = oracle.differentiate(points, factor)
+        current = Starts(points, values, factor)
+        best = _better(current, best) if step else current
         yield values, points
         if step + 1 == len(rates):
             break
 
-        slope = pulled_back(slopes[0]).flatten(2)
-        width = slope.shape[-1]
-        if len(slopes) > 1:
-            slope = torch.cat([slope, slopes[1].flatten(2)], -1)
+        gradient = pull_back(gradients[0]).flatten(2)
+        width = gradient.shape[-1]
+        if len(gradients) > 1:
+            gradient = torch.cat([gradient, gradients[1].flatten(2)], -1)
         if not step:
-            adam = Adam(slope, momentum)
-        move, length = adam.step(slope, rate, per_row=mending)
-        if len(slopes) > 1:
+            adam = Adam(gradient, momentum)
+        move, length = adam.step(gradient, rate, per_row=restarted)
+        if len(gradients) > 1:
             factor = factor.add(move[..., width:].view_as(factor), alpha=length)
             move = move[..., :width]
         raw = raw.add(move.view_as(raw), alpha=length)

@@ -1,4 +1,4 @@
-"""Multi-start gradient ascent on positions, with what is transmitted following them."""
+"""The `gradient` method: multi-start gradient ascent on the positions."""
 
 import itertools
 from collections.abc import Callable
@@ -23,9 +23,10 @@ from fastorch.solvers.scope import refuse
 from fastorch.tensors import generator_for, one_thread
 
 _TRIAL_STEPS = (0.1, 0.03, 0.01)
-"""In wavelengths: from a fifth of the finest ripple down to where a slope is nearly straight."""
-_FEW = 64
-"""A step of so few starts is over before a second thread has woken."""
+"""The step lengths of the convergence test, in wavelengths. They go from a fifth of the shortest
+fading period down to where the objective is nearly linear."""
+_FEW_LAYOUTS = 64
+"""Up to this many layouts ascend on one thread, because a step ends before a second one wakes."""
 
 
 def gradient(
@@ -44,15 +45,15 @@ def gradient(
 
     With variables or constraints all the starts ascend to the end, and none is restarted.
 
-    Of the default 240 steps, 12 scout from 32 starts. Then come rounds in which the best layouts
+    Of the default 240 steps, 12 explore from 32 starts. Then come rounds in which the best layouts
     each have one antenna put elsewhere, and only gains are kept. The winner has the last 48, at
-    half of `learning_rate`. Up to 40 `steps`, nothing is restarted. The slopes are the
-    water-filling kernel's for an uplink's capacity on paths, and otherwise autograd's.
+    half of `learning_rate`. Up to 40 `steps`, nothing is restarted. The gradients come from the
+    water-filling kernel for an uplink's capacity on paths, and otherwise from autograd.
 
     Args:
-        starts: the layouts that ascend side by side at first. One start is never restarted, so
-            it only climbs the peak that it stands on.
-        steps: of the whole ascent, restarts included.
+        starts: the layouts that ascend side by side at first. A single start is never restarted,
+            so it reaches only its local maximum.
+        steps: the length of the whole ascent, restarts included.
         learning_rate: in wavelengths; it decays to zero.
         tolerance: a sample has converged if a further gradient step gains less than this, in the
             objective's unit.
@@ -77,7 +78,7 @@ def gradient(
     if not len(problem):
         return Placement(points[0])
     points[0] = scorer.space.start if start is None else start
-    # The given start is the answer to beat, with the covariance that it deserves.
+    # The given start, with its best covariance, is the answer to beat.
     best_points, samples = points[0].clone(), torch.arange(len(problem))
     best, history = scorer.scores(best_points, samples), []
     tag = "capacity" if problem.uplink_capacity else "value"
@@ -86,7 +87,9 @@ def gradient(
         if problem.joint:
             ascent = ascend(scorer, points, steps, learning_rate)
         else:
-            stack.enter_context(one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW))
+            stack.enter_context(
+                one_thread(in_kernel(scorer) and starts * len(problem) <= _FEW_LAYOUTS)
+            )
             ascent = search(scorer, points, steps, learning_rate, generator)
         for step, (values, trial) in enumerate(ascent):
             value, index = values.max(0)
@@ -100,23 +103,23 @@ def gradient(
                 writer.scalar(f"{tag}/mean_of_starts", sign * as_history(values).mean(), step)
             if callback and callback(step, history[-1].clone()) is True:
                 break
-    if problem.joint:  # a step off a constraint gains nothing, so the last steps must tell
-        left = (history[-1] - history[-1 - len(history) // 10]).abs()
+    if problem.joint:  # a trial step would leave the constraints, so judge by the recent gain
+        remaining_gain = (history[-1] - history[-1 - len(history) // 10]).abs()
     else:
-        left = _gain_left(scorer, best_points)
+        remaining_gain = _gain_left(scorer, best_points)
     return Placement(
         best_points,
-        converged=left < tolerance,
+        converged=remaining_gain < tolerance,
         iterations=torch.full_like(best, len(history), dtype=torch.int64),
         history=torch.stack(history, 1),
     )
 
 
 def _gain_left(scorer: Scorer, points: Tensor) -> Tensor:
-    """`[B]`: the most that a projected gradient step of any of several lengths gains."""
+    """The most that a projected gradient step of any of several lengths gains, `[B]`."""
     samples = torch.arange(len(points), device=points.device)
-    value, slope = scorer.gradient(points, samples)[:2]
-    direction = slope / slope.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
+    value, derivative = scorer.gradient(points, samples)[:2]
+    direction = derivative / derivative.abs().amax((1, 2), keepdim=True).clamp_min(1e-300)
     trials = (scorer.layout.project(points + n * direction, points) for n in _TRIAL_STEPS)
     return torch.stack([scorer.scores(trial, samples) for trial in trials]).amax(0) - value
 
