@@ -18,7 +18,7 @@ from fastorch.studies.output.csi_notes import csi_note
 from fastorch.studies.output.latex import latex_table
 from fastorch.studies.output.summaries import results_html, results_text
 from fastorch.studies.run.outcomes import DETAILS, NAMED
-from fastorch.studies.run.redraw import recall
+from fastorch.studies.run.redraw import redraw_problem
 
 FORMAT, VERSION = "fastorch-results", 3
 _ARRAYS = ("capacity", "status", "seconds", *DETAILS)
@@ -73,7 +73,7 @@ class Results(Findings):
             >>> bool(abs(again.value - results.value[0, 0, worst]) < 1e-9)
             True
         """
-        return recall(self, point, draws, method, told, given)
+        return redraw_problem(self, point, draws, method, told, given)
 
     def outage(self, threshold: float | Sequence[float], threshold_on: str = "value") -> Outage:
         """The probability of a failure or of missing each threshold, with its 95% interval.
@@ -187,8 +187,9 @@ class Results(Findings):
 
 
 def save_results(results: Results, folder: Path) -> None:
+    """Write results.npz, and results.mat, which also has the means and the swept values."""
     about = {name: value for name, value in vars(results).items() if name not in _ARRAYS}
-    arrays = {name: own for name in _ARRAYS if (own := getattr(results, name)) is not None}
+    arrays = {name: array for name in _ARRAYS if (array := getattr(results, name)) is not None}
     for kind in NAMED:  # the header says which array holds each
         about[kind] = stored_names(kind, about[kind])
         arrays |= {key: getattr(results, kind)[name] for name, key in about[kind].items()}

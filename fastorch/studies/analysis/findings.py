@@ -26,13 +26,13 @@ class Row(NamedTuple):
     unconverged: int
     capacity: Estimate
     difference: Estimate
-    """From the baseline, paired on the draws that both have."""
+    """The difference from the baseline, paired on the draws that both have."""
     seconds_per_channel: float
 
 
 @dataclass(frozen=True, eq=False)
 class Findings:
-    """Arrays are indexed by point, method and draw."""
+    """The data of `Results`, and their statistics. Arrays are indexed by point, method and draw."""
 
     title: str
     parameters: list[str]
@@ -56,7 +56,7 @@ class Findings:
     quantities: list[str] = field(default_factory=list)
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
-    """Their unit at each point; by default bit/s/Hz, and empty if a caller's function has none."""
+    """The unit at each point; by default bit/s/Hz, and empty if the user's function has none."""
     _: KW_ONLY
     signs: list[int] = field(default_factory=list)
     """At each point, 1 if more is better and −1 if less is; by default as the unit suggests."""
@@ -66,7 +66,7 @@ class Findings:
     positions: NDArray[np.float64] | None = None
     """`[P, M, D, U, N]` in wavelengths, if kept; with a last axis of 2 if any user has a plane."""
     bs_positions: NDArray[np.float64] | None = None
-    """Likewise `[P, M, D, antennas]`, if a base station is fluid."""
+    """The base station's positions `[P, M, D, antennas]`, like `positions`, if it is fluid."""
     variables: dict[str, NDArray[Any]] = field(default_factory=dict)
     """Each variable's `[P, M, D, *shape]`, if kept."""
     slack: dict[str, NDArray[np.float64]] = field(default_factory=dict)
@@ -83,18 +83,18 @@ class Findings:
         return self.capacity
 
     def unit_at(self, point: list[Any]) -> str:
-        """The unit, or where there is none, the function's name."""
+        """Return the unit at the point, or where there is none, the function's name."""
         index = self.points.index(point)
         return self.units[index] or self.quantities[index]
 
     def own_quantity(self, point: list[Any]) -> str:
-        """What a caller calls their objective, if they gave it a unit too; else empty."""
+        """Return the user's name for their objective if they gave it a unit too; else empty."""
         index = self.points.index(point)
         quantity = self.quantities[index]
         return quantity * bool(self.units[index] and not quantity.endswith(_BUILT_IN))
 
     def style_of(self, row: Row, decimals: int) -> str:
-        """A format with more decimals for a small value in a caller's own unit, such as watts."""
+        """Return a format, with more decimals for a small value in a user's unit, such as watts."""
         size = abs(row.capacity.mean)
         small = self.own_quantity(row.point) and 0 < size < 1
         return f".{decimals + (min(-math.floor(math.log10(size)), 15) if small else 0)}f"
@@ -180,5 +180,6 @@ class Findings:
 
 
 def aligned(table: list[list[str]]) -> str:
+    """Return the table as text, with right-aligned columns."""
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)

@@ -1,4 +1,4 @@
-"""Means and their intervals, of any number of draws in the same working memory."""
+"""Means and confidence intervals, in working memory that does not grow with the draws."""
 
 import math
 from collections.abc import Iterator
@@ -12,12 +12,14 @@ _PIECE = 100_000
 
 
 def pieces(draws: NDArray[Any], size: int | None = None) -> Iterator[NDArray[Any]]:
-    """Views along the first axis, so that what is computed from one stays small."""
+    """Yield views along the first axis, so that what is computed from one stays small."""
     size = size or _PIECE
     return (draws[first : first + size] for first in range(0, len(draws), size))
 
 
 class Estimate(NamedTuple):
+    """A sample mean with its confidence interval, which formats as "mean ± margin"."""
+
     mean: float
     margin: float
     """Half the width of the 95% confidence interval (Student's t); NaN below two samples."""
@@ -32,7 +34,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(values: NDArray[np.float64], less: NDArray[np.float64] | None = None) -> Estimate:
-    """Of the values, or their differences from `less`, that are not NaN."""
+    """Estimate the mean of the values, or of their differences from `less`, leaving out NaN."""
 
     def known() -> Iterator[NDArray[np.float64]]:
         parts = pieces(values) if less is None else map(np.subtract, pieces(values), pieces(less))

@@ -17,14 +17,18 @@ _USER_UNITS = {"rate": "bit/s/Hz", "sinr_db": "dB"}
 
 
 class Threshold(NamedTuple):
+    """The thresholds of an outage, and what they apply to: "value", "rate" or "sinr_db"."""
+
     levels: list[float]
     on: str
 
     @property
     def by_user(self) -> bool:
+        """Whether the thresholds apply to each user, and not to the objective's value."""
         return self.on != "value"
 
     def unit_at(self, results: Findings, point: list[Any]) -> str:
+        """Return the thresholds' unit at a point."""
         return _USER_UNITS.get(self.on) or results.unit_at(point)
 
 
@@ -37,6 +41,7 @@ class Outage(NamedTuple):
 
 
 def read_threshold(threshold: Any, on: Any) -> Threshold:
+    """Check the keys `threshold`, a number or a list, and `threshold_on`."""
     check_choice("threshold_on", on, ["value", *_USER_UNITS])
     given = threshold.tolist() if hasattr(threshold, "tolist") else threshold
     listed = given if isinstance(given, list | tuple | range) else [given]
@@ -47,7 +52,7 @@ def read_threshold(threshold: Any, on: Any) -> Threshold:
 
 
 def clopper_pearson(events: ArrayLike, trials: ArrayLike) -> Outage:
-    """The events may be fractions of a trial."""
+    """Return events / trials with its Clopper-Pearson 95% interval. Events may be fractional."""
     hits, misses = np.asarray(events, float), np.subtract(trials, events, dtype=float)
     low = np.where(hits == 0, 0, betaincinv(hits, misses + 1, 0.025))
     high = np.where(misses == 0, 1, betaincinv(hits + 1, misses, 0.975))
@@ -55,13 +60,13 @@ def clopper_pearson(events: ArrayLike, trials: ArrayLike) -> Outage:
 
 
 def count_below(values: NDArray[Any], levels: ArrayLike, sign: int, side: Any = "left") -> Any:
-    """How many values are worse than each level, or with `side` "right" no better. NaN is not."""
+    """Count the values worse than each level, or with `side` "right" no better. NaN is left out."""
     targets = sign * np.asarray(levels)
     return sum(np.sort(sign * part, None).searchsorted(targets, side) for part in pieces(values))
 
 
 def outage(results: Findings, threshold: Threshold) -> Outage:
-    """`[P, M, T]`.
+    """Return the outage `[P, M, T]` at each point, method and threshold. Failed draws count.
 
     The trials are the draws, also for users' outages, since one draw's users may fail together. A
     draw then counts by the share of its users, which varies no more than a single event does.
@@ -96,7 +101,10 @@ def _users_below(results: Findings, p: int, m: int, threshold: Threshold, solved
 
 
 def outage_rows(results: Findings, threshold: Threshold) -> Iterator[tuple[Any, ...]]:
-    """The point, method, level, unit, probability and interval. Bounds have no users' outage."""
+    """Yield rows of point, method, level, unit, probability, and the interval's two ends.
+
+    Bounds have no rows for a threshold on each user.
+    """
     found = np.stack(outage(results, threshold), -1)
     for p, m, t in np.ndindex(found.shape[:3]):
         point, numbers = results.points[p], found[p, m, t].tolist()

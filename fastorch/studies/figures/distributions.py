@@ -20,11 +20,11 @@ from fastorch.studies.figures.means import (
 
 _MOST_PANELS, _MARKS = 12, 6
 _MOST_STEPS = 2000
-"""Of a curve. Spread evenly across a panel, more could not be told apart."""
+"""The most steps in a curve. Spread evenly across a panel, more could not be told apart."""
 
 
 def spread(items: list[Any]) -> list[Any]:
-    """As many as there may be panels, from the first to the last."""
+    """Pick evenly spaced items from the first to the last, up to the limit on panels."""
     picks = np.linspace(0, len(items) - 1, min(len(items), _MOST_PANELS))
     return [items[pick] for pick in picks.round().astype(int)]
 
@@ -46,7 +46,7 @@ def _steps(values: Any, sign: int) -> tuple[Any, Any]:
 def distribution(
     results: Findings, rows: list[Row], look: Look, outage: bool, threshold: float | None = None
 ) -> Figure:
-    """A panel for each point, or for twelve spread over the sweep.
+    """Draw CDFs or outages, with a panel for each point, or for twelve spread over the sweep.
 
     The CDF leaves failed draws out, as the means do. For an outage they miss every target,
     and a band shows the interval at each.
@@ -55,15 +55,15 @@ def distribution(
     figure, panels = panel_grid(len(points), results.title, look)
     handles = {}
     for axes, point in zip(panels, points, strict=True):
-        own, p = [row for row in rows if row.point == point], results.points.index(point)
+        point_rows, p = [row for row in rows if row.point == point], results.points.index(point)
         sign = results.signs[p] if outage else 1
-        for index, row in enumerate(own):
+        for index, row in enumerate(point_rows):
             values = results.capacity[p, results.methods.index(row.method)]
             x, counts = _steps(values, sign)
             known, missed = counts.max(initial=0), row.failed * outage
             shares, low, high = clopper_pearson(missed + counts, missed + known)
             # Markers are spread along the curve and staggered, so that none hides another.
-            places = (np.arange(_MARKS) + (index + 0.5) / len(own)) / _MARKS
+            places = (np.arange(_MARKS) + (index + 0.5) / len(point_rows)) / _MARKS
             marks = counts.searchsorted((known**places if outage else 1 + places * known) // 1)
             style = method_style(results, row.method, look)
             marked = np.unique(marks).tolist() if known else None
@@ -76,7 +76,7 @@ def distribution(
                     x = np.append(threshold, x[1:])  # no value missed it, but a limit remains
                 axes.fill_between(x, low, high, step="post", **band)
         if outage:
-            log_probability(axes, 1 / max(row.draws for row in own))
+            log_probability(axes, 1 / max(row.draws for row in point_rows))
         else:
             axes.set_ylim(0, 1)
         if threshold is not None:
@@ -84,7 +84,7 @@ def distribution(
         name_panel(
             axes,
             labels.point_name(results.parameters, point),
-            "target " * outage + labels.measure_name(results, own),
+            "target " * outage + labels.measure_name(results, point_rows),
             "outage probability" if outage else "cumulative probability",
             look,
         )
@@ -93,6 +93,7 @@ def distribution(
 
 
 def log_probability(axes: Any, lowest: float) -> None:
+    """Give the axes a logarithmic scale of probability that reaches below `lowest`."""
     axes.set_ylim(min(0.7 * lowest, 0.08), 1.25)
     axes.set_yscale("log")
     plain_log(axes.yaxis)

@@ -11,9 +11,7 @@ from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies.analysis.findings import Findings
 from fastorch.studies.analysis.outages import Threshold, read_threshold
-from fastorch.studies.figures import distributions
-from fastorch.studies.figures import means as figures
-from fastorch.studies.figures import outages as outage_figures
+from fastorch.studies.figures import distributions, means, outages
 from fastorch.studies.output.csi_notes import csi_note
 
 OPTIONAL = ("difference", "cdf", "outage")
@@ -21,7 +19,7 @@ KINDS = ("value", "time", *OPTIONAL)
 
 
 def read_extras(plots: list[str], threshold: Any, on: Any, xlabel: Any) -> Threshold | None:
-    """Check the keys that only some figures use."""
+    """Check the keys that only some figures use, and return the threshold, if any."""
     if not isinstance(xlabel, str | None):
         raise ValueError(f"xlabel must be text, not {xlabel!r}")
     if threshold is None:
@@ -42,6 +40,7 @@ def plot_results(
     xlabel: str | None,
     points: Sequence[int] | None,
 ) -> Figure:
+    """Draw one kind of figure, as `Results.plot` describes, and save it if given a `path`."""
     rows = results.summary()
     if points is not None:
         if not isinstance(points, list | tuple | range) or not points:
@@ -51,16 +50,16 @@ def plot_results(
         rows = [row for row in rows if row.point in chosen]
     with look.applied():
         if kind == "time":
-            figure = figures.against_time(results, rows, look)
+            figure = means.against_time(results, rows, look)
         elif threshold and (results.parameters or threshold.by_user or threshold.levels[1:]):
-            figure = outage_figures.at_thresholds(results, rows, look, threshold, xlabel)
+            figure = outages.at_thresholds(results, rows, look, threshold, xlabel)
         elif kind in ("cdf", "outage"):
             level = threshold.levels[0] if threshold else None
             figure = distributions.distribution(results, rows, look, kind == "outage", level)
         else:
-            figure = figures.means(results, rows, kind == "difference", look, xlabel)
+            figure = means.means(results, rows, kind == "difference", look, xlabel)
         if note := csi_note(results, rows):
-            figures.add_note(figure, note, look)
+            means.add_note(figure, note, look)
     if path is not None:
         save_figure(figure, path)
     return figure

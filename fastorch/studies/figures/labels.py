@@ -80,22 +80,24 @@ AXES = {
     "refine": "final refinement",
 }
 _UNITS = {"bandwidth": 1e6, "delay_spread": 1e-9, "frequency": 1e9}
-"""In the units of `AXES`."""
+"""The unit that `AXES` names for each of these parameters, in hertz or seconds."""
 _PAIRS = ("size", "antennas", "ports")
-"""Whose two numbers are the sides of a plane."""
+"""The parameters whose two numbers are the sides of a plane."""
 
 
 def axis_name(parameter: str) -> str:
+    """Return the label of a swept parameter's axis, with its unit."""
     return AXES.get(parameter, parameter.removeprefix("constants.").replace("_", " "))
 
 
 def scaled(parameter: str, value: Any) -> Any:
-    """In the axis's unit."""
+    """Convert a parameter's value to the unit of its axis."""
     convert = parameter in _UNITS and isinstance(value, int | float)
     return round(value / _UNITS[parameter], 9) if convert else value
 
 
 def value_name(parameter: str, value: Any) -> str:
+    """Return a parameter's value as text, in the unit of its axis."""
     if isinstance(value, bool | None):
         return {True: "yes", False: "no", None: "none"}[value]
     if isinstance(value, list):
@@ -106,6 +108,7 @@ def value_name(parameter: str, value: Any) -> str:
 
 
 def point_name(parameters: list[str], values: list[Any], between: str = ", ") -> str:
+    """Return a point as "parameter = value" pairs. A case gives its label alone."""
     return between.join(
         f"{axis_name(name)} = " * (name != "case") + value_name(name, value)
         for name, value in zip(parameters, values, strict=True)
@@ -113,21 +116,24 @@ def point_name(parameters: list[str], values: list[Any], between: str = ", ") ->
 
 
 def measure_name(results: Findings, rows: list[Row]) -> str:
-    """The quantity and unit of rows in one unit."""
-    places = [results.points.index(row.point) for row in rows]
-    quantities, unit = {results.quantities[p] for p in places}, results.units[places[0]]
+    """Return "quantity (unit)" for rows that share a unit."""
+    indices = [results.points.index(row.point) for row in rows]
+    quantities, unit = {results.quantities[p] for p in indices}, results.units[indices[0]]
     quantity = quantities.pop() if len(quantities) == 1 else "value"
     return quantity + f" ({unit})" * bool(unit)
 
 
 def gain_name(results: Findings, rows: list[Row]) -> str:
+    """Return the label of the rows' difference from the baseline, with its unit."""
     unit = results.units[results.points.index(rows[0].point)]
     return f"gain over {results.baseline}" + f" ({unit})" * bool(unit)
 
 
 def method_name(method: str, rows: list[Row]) -> str:
-    """With what its mean leaves out."""
-    own = [row for row in rows if row.method == method]
-    notes = [f"{own[0].draws} draws"] * (own[0].draws < max(row.draws for row in rows))
-    notes += [f"{failed} failed" for failed in [sum(row.failed for row in own)] if failed]
+    """Return a method's label, with a note of the draws that its mean leaves out."""
+    method_rows = [row for row in rows if row.method == method]
+    notes = [f"{method_rows[0].draws} draws"] * (
+        method_rows[0].draws < max(row.draws for row in rows)
+    )
+    notes += [f"{failed} failed" for failed in [sum(row.failed for row in method_rows)] if failed]
     return method + (f" ({', '.join(notes)})" if notes else "")

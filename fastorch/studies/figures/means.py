@@ -13,14 +13,15 @@ from fastorch.plots.style import DOLLAR, PLAIN, Look
 from fastorch.studies.analysis.findings import Findings, Row
 from fastorch.studies.figures import labels
 
-_INCHES_A_NAME, _LETTERS_A_LINE = 0.8, 10
-"""The least for each tick of a sweep over names."""
-_MOST_TICKS, _LETTERS_A_COLUMN, _LETTERS_A_PAGE = 12, 50, 60
+_INCHES_PER_NAME, _LETTERS_PER_LINE = 0.8, 10
+"""The least width of a tick's label in a sweep over names, in inches and in letters."""
+_MOST_TICKS, _LETTERS_PER_COLUMN, _LETTERS_PER_PAGE = 12, 50, 60
 _MOST_DECADES = 5
-"""Labelled on the axis of time, where more would run into each other."""
+"""The most decades labelled on the axis of time, where more would run into each other."""
 
 
 def method_style(results: Findings, method: str, look: Look) -> dict[str, Any]:
+    """Return Matplotlib's keywords for a method's curve. Bounds are dotted."""
     dotted = {"linestyle": ":"} if method in results.bounds else {}
     return look.curve(results.methods.index(method)) | dotted
 
@@ -33,6 +34,7 @@ def _label(method: str, rows: list[Row], look: Look = PLAIN) -> str:
 def add_legend(
     figure: Figure, handles: dict[str, Any], rows: list[Row], look: Look, beside: bool = False
 ) -> None:
+    """Add a legend of the methods, from each one's label and handle."""
     look.legend(figure, [*handles.values()], [_label(m, rows, look) for m in handles], beside)
 
 
@@ -42,7 +44,7 @@ def _wrapped(text: str, letters: int, look: Look) -> str:
 
 
 def add_note(figure: Figure, note: str, look: Look) -> None:
-    """Under the title, or in a column in its place: the figure may be seen without its caption."""
+    """Add a note under the title, or in its place: the figure may be seen without its caption."""
     letters = int(figure.get_figwidth() * (19 if look.column else 13))
     text = "\n".join(_wrapped(line, letters, look) for line in note.split("\n"))
     figure.set_figheight(figure.get_figheight() + 0.15 * (1 + text.count("\n")))
@@ -50,6 +52,7 @@ def add_note(figure: Figure, note: str, look: Look) -> None:
 
 
 def panel_grid(count: int, title: str, look: Look, width: float = 3.4) -> tuple[Figure, list[Any]]:
+    """Return a figure and its `count` panels, each `width` inches wide in the default style."""
     columns = (1 if count <= 3 else 2) if look.column else 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
     size = 2 + width * columns, 1.2 + 3.2 * rows
@@ -61,7 +64,7 @@ def panel_grid(count: int, title: str, look: Look, width: float = 3.4) -> tuple[
 
 
 def name_panel(axes: Any, title: str, x: str, y: str, look: Look) -> None:
-    """In a column, long names take two lines."""
+    """Set a panel's title and axis labels, and wrap long ones."""
     grid = axes.get_subplotspec().get_gridspec()
     across = (60 if grid.ncols == 1 else 28) if look.column else 48
     along = (44 if grid.nrows == 1 else 26) if look.column else 48
@@ -70,7 +73,7 @@ def name_panel(axes: Any, title: str, x: str, y: str, look: Look) -> None:
 
 
 def plain_log(axis: Any) -> None:
-    """Plain labels, because typesetting powers of ten takes longer than all the rest."""
+    """Label a logarithmic axis plainly: typesetting powers of ten takes longer than all else."""
     axis.set_major_formatter("{x:g}")
     axis.set_minor_formatter("")
 
@@ -82,18 +85,18 @@ def means(
     look: Look = PLAIN,
     xlabel: str | None = None,
 ) -> Figure:
-    """The means, or with `paired` their differences from the baseline."""
+    """Draw the means, or with `paired` their differences from the baseline."""
 
-    def name(own: list[Row]) -> str:
+    def name(group: list[Row]) -> str:
         if paired:
-            return labels.gain_name(results, own)
-        return f"mean {labels.measure_name(results, own)}"
+            return labels.gain_name(results, group)
+        return f"mean {labels.measure_name(results, group)}"
 
     if paired:
         rows = [row._replace(capacity=row.difference) for row in rows]
     if results.parameters:
         figure, handles = against_sweep(
-            results, results.parameters, rows, name, look, xlabel, _bars
+            results, results.parameters, rows, name, look, xlabel, _error_bars
         )
         add_legend(figure, handles, rows, look)
         return figure
@@ -109,7 +112,7 @@ def means(
     return figure
 
 
-def _bars(axes: Any, x: Any, numbers: Any, style: dict[str, Any]) -> Any:
+def _error_bars(axes: Any, x: Any, numbers: Any, style: dict[str, Any]) -> Any:
     return axes.errorbar(x, *numbers, elinewidth=0.6, capsize=2, **style)[0]
 
 
@@ -122,48 +125,48 @@ def against_sweep(
     xlabel: str | None,
     draw: Callable[..., Any],
 ) -> tuple[Figure, dict[str, Any]]:
-    """Against the first parameter, with a panel for each unit and value of the others.
+    """Draw the rows against the first parameter, with a panel per unit and value of the others.
 
     The `parameters`, like the rows' points, may go on past the sweep's. `draw` gets a method's
-    `capacity` entries, and returns its handle for the legend.
+    `capacity` entries, and returns its handle. Returns the figure and each method's handle.
     """
     groups: dict[tuple[str, str], list[Row]] = {}
     for row in rows:
         unit = results.unit_at(row.point[: len(results.parameters)])
         unit += results.own_quantity(row.point[: len(results.parameters)])
         groups.setdefault((str(row.point[1:]), unit), []).append(row)
-    alike = len({name(own) for own in groups.values()}) == 1
+    alike = len({name(group) for group in groups.values()}) == 1
     width = max(
-        3.4, _INCHES_A_NAME * len({r.point[0] for r in rows if isinstance(r.point[0], str)})
+        3.4, _INCHES_PER_NAME * len({r.point[0] for r in rows if isinstance(r.point[0], str)})
     )
     figure, panels = panel_grid(len(groups), results.title, look, width)
     first, *others = parameters
     handles = {}
-    for axes, own in zip(panels, groups.values(), strict=True):
-        values = [row.point[0] for row in own if row.method == results.baseline]
+    for axes, group in zip(panels, groups.values(), strict=True):
+        values = [row.point[0] for row in group if row.method == results.baseline]
         x, numeric = _place_ticks(axes, first, values, look)
         order = x.argsort()
         for method in results.methods:
-            numbers = np.array([row.capacity for row in own if row.method == method])[order].T
+            numbers = np.array([row.capacity for row in group if row.method == method])[order].T
             style = method_style(results, method, look) | ({} if numeric else {"linestyle": "none"})
             handles[method] = draw(axes, x[order], numbers, style)
         named = axes.get_subplotspec().is_first_col() or not alike
-        title = labels.point_name(others, own[0].point[1:])
-        name_panel(axes, title, xlabel or labels.axis_name(first), name(own) * named, look)
+        title = labels.point_name(others, group[0].point[1:])
+        name_panel(axes, title, xlabel or labels.axis_name(first), name(group) * named, look)
     return figure, handles
 
 
 def _place_ticks(axes: Any, parameter: str, values: list[Any], look: Look) -> tuple[Any, bool]:
-    """Where the values stand, and whether they are numbers."""
+    """Set the x axis's ticks. Return the values' coordinates, and whether they are numbers."""
     numeric = all(type(value) in (int, float) for value in values)
     x = np.array([labels.scaled(parameter, v) for v in values] if numeric else range(len(values)))
     if numeric and _spans_octaves(x):
         axes.set_xscale("log", base=2)
         plain_log(axes.xaxis)
     if len(x) <= _MOST_TICKS or not numeric:
-        room = _LETTERS_A_COLUMN if look.column else _LETTERS_A_PAGE
+        room = _LETTERS_PER_COLUMN if look.column else _LETTERS_PER_PAGE
         room //= axes.get_subplotspec().get_gridspec().ncols
-        letters = max(_LETTERS_A_LINE, room // len(x) - 2)
+        letters = max(_LETTERS_PER_LINE, room // len(x) - 2)
         names = [_wrapped(labels.value_name(parameter, value), letters, look) for value in values]
         widest = max(len(line) for name in names for line in name.split("\n"))
         upright = look.column and not numeric and widest * len(x) > room
@@ -179,12 +182,12 @@ def _spans_octaves(x: Any) -> bool:
     x = np.sort(x)
     if len(x) < 3 or x[0] <= 0 or x[-1] < 8 * x[0]:
         return False
-    linear, logarithmic = (np.diff(own).min() / np.ptp(own) for own in (x, np.log(x)))
+    linear, logarithmic = (np.diff(scaled).min() / np.ptp(scaled) for scaled in (x, np.log(x)))
     return bool(logarithmic > 1.2 * linear)
 
 
 def _thinned(places: Any, names: list[str], room: int) -> list[str]:
-    """Without those that would run into the one before, on an axis `room` letters long."""
+    """Blank each name that would run into the one before, on an axis `room` letters long."""
     along, kept, edge = room * (places - places.min()) / (np.ptp(places) or 1), set(), -math.inf
     for index in places.argsort():
         if along[index] - (half := len(names[index]) / 2 + 0.5) >= edge:
@@ -194,15 +197,17 @@ def _thinned(places: Any, names: list[str], room: int) -> list[str]:
 
 
 def against_time(results: Findings, rows: list[Row], look: Look) -> Figure:
-    """Each solver's paired gain and its time, both averaged over the points in one unit."""
+    """Draw each solver's paired gain against its time, both averaged over points in one unit."""
     units = list(dict.fromkeys(results.unit_at(row.point) for row in rows))
     size = 8, 0.8 + 2.8 * len(units)
     figure, handles = look.figure(size, 2.3 * len(units), "Gain against time"), {}
     for index, unit in enumerate(units):
         axes = figure.add_subplot(len(units), 1, index + 1, xscale="log")
-        own = [row for row in rows if results.unit_at(row.point) == unit]
+        group = [row for row in rows if results.unit_at(row.point) == unit]
         for method in (method for method in results.methods if method not in results.bounds):
-            pairs = [(r.seconds_per_channel, r.difference.mean) for r in own if r.method == method]
+            pairs = [
+                (r.seconds_per_channel, r.difference.mean) for r in group if r.method == method
+            ]
             seconds, gain = np.mean(pairs, 0)
             style: dict[str, Any] = method_style(results, method, look) | {"linestyle": "none"}
             style |= {} if look.column else {"markersize": 8, "markeredgewidth": 1.5}
@@ -212,9 +217,11 @@ def against_time(results: Findings, rows: list[Row], look: Look) -> Figure:
         low, high = axes.get_xlim()
         axes.set_xlim(10 ** math.floor(math.log10(low)), 10 ** math.ceil(math.log10(high)))
         axes.grid(alpha=0.3)
-        points = len(own) // len(results.methods)
+        points = len(group) // len(results.methods)
         title = f"mean over {points} points of the sweep"
-        title = title if points > 1 else labels.point_name(results.parameters, own[0].point)
-        name_panel(axes, title, "time for each channel (ms)", labels.gain_name(results, own), look)
+        title = title if points > 1 else labels.point_name(results.parameters, group[0].point)
+        name_panel(
+            axes, title, "time for each channel (ms)", labels.gain_name(results, group), look
+        )
     add_legend(figure, handles, rows, look, beside=True)
     return figure

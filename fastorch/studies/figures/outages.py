@@ -17,17 +17,19 @@ _QUANTITIES = {"value": "", "rate": "rate ", "sinr_db": "SINR "}
 def at_thresholds(
     results: Findings, rows: list[Row], look: Look, threshold: Threshold, xlabel: str | None
 ) -> Figure:
-    """Thresholds act as the last axis of the sweep: the x axis if there is no other, and else
-    panels, for twelve at most."""
+    """Draw the outage at the thresholds, which act as the last axis of the sweep.
+
+    They are the x axis if there is no other. Otherwise they make panels, twelve at most.
+    """
     levels = spread(threshold.levels) if results.parameters else threshold.levels
     found = outage(results, threshold._replace(levels=levels))
     numbers: Any = np.stack(found, -1)
     as_axis = len(levels) > 1 or not results.parameters
     cells = [
-        row._replace(point=row.point + [level] * as_axis, capacity=own)
+        row._replace(point=row.point + [level] * as_axis, capacity=interval)
         for row in rows
         for at in [numbers[results.points.index(row.point), results.methods.index(row.method)]]
-        for level, own in zip(levels, at, strict=True)
+        for level, interval in zip(levels, at, strict=True)
     ]
     quantity = _QUANTITIES[threshold.on]
 
@@ -36,15 +38,15 @@ def at_thresholds(
         named = threshold.by_user or results.units[results.points.index(point)]
         return threshold.unit_at(results, point) if named else ""
 
-    def name(own: list[Row]) -> str:
+    def name(group: list[Row]) -> str:
         text = "each user's " * threshold.by_user + "outage probability"
-        return text if as_axis else f"{text} at {quantity}{levels[0]:g} {unit(own[0])}".rstrip()
+        return text if as_axis else f"{text} at {quantity}{levels[0]:g} {unit(group[0])}".rstrip()
 
     units = " or ".join(dict.fromkeys(filter(None, map(unit, rows))))
     axis = f"{quantity}threshold" + f" ({units})" * bool(units)
     parameters = results.parameters + [axis] * as_axis
     figure, handles = against_sweep(results, parameters, cells, name, look, xlabel, _intervals)
-    shown = [own for own in handles if not (threshold.by_user and own in results.bounds)]
+    shown = [label for label in handles if not (threshold.by_user and label in results.bounds)]
     add_legend(figure, {method: handles[method] for method in shown}, rows, look)
     probability, low, high = np.transpose([cell.capacity for cell in cells])
     lowest = np.where(probability > 0, np.maximum(low, probability / 10), high / 2)
@@ -54,7 +56,7 @@ def at_thresholds(
 
 
 def _intervals(axes: Any, x: Any, numbers: Any, style: dict[str, Any]) -> Any:
-    """No outage at all is off the scale, so an arrow points down from its upper limit."""
+    """Draw error bars. An outage of 0 is off the scale, so an arrow marks its upper limit."""
     probability, low, high = numbers
     none, thin = probability == 0, {"elinewidth": 0.6, "capsize": 2}
     seen = np.where(none, np.nan, probability)

@@ -9,20 +9,20 @@ _MEANINGS = {
 
 
 def csi_note(results: Findings, rows: list[Row]) -> str:
-    """For these rows; empty if all their methods were told the truth."""
+    """Return a note on the CSI of these rows; empty if all their methods were told the truth."""
     used = [(row, kind) for row in rows if (kind := results.csi_of(row.point, row.method))]
-    kinds = [kind for kind in _MEANINGS if any(own == kind for _, own in used)]
+    kinds = [kind for kind in _MEANINGS if any(found == kind for _, found in used)]
     if len(kinds) < 2:
         return "".join(f"CSI {kind}: {_MEANINGS[kind]}" for kind in kinds)
     if "csi" in results.parameters:
         axis = results.parameters.index("csi")
         if all(row.point[axis] == kind for row, kind in used):
             return "\n".join(f"CSI {kind}: {_MEANINGS[kind]}" for kind in kinds)
-    held = [row for row, kind in used if kind == "estimate"]
+    estimated = [row for row, kind in used if kind == "estimate"]
     others = [row for row, kind in used if kind == "perfect"]
 
     def name(row: Row) -> str:
-        """By as little as tells it from the others."""
+        """Name the row by its method, its point or both: the least that sets it apart."""
         point = ", ".join(f"{n} = {v}" for n, v in zip(results.parameters, row.point, strict=True))
         if all(row.method != other.method for other in others):
             return row.method
@@ -30,4 +30,6 @@ def csi_note(results: Findings, rows: list[Row]) -> str:
             return point
         return f"{row.method} at {point}"
 
-    return f"CSI estimate for {'; '.join(dict.fromkeys(map(name, held)))}\nCSI perfect otherwise"
+    return (
+        f"CSI estimate for {'; '.join(dict.fromkeys(map(name, estimated)))}\nCSI perfect otherwise"
+    )

@@ -44,7 +44,10 @@ def _letter(sign: str) -> str:
 
 
 def escape(text: str, look: Look) -> str:
-    """Mathematics passes only if Matplotlib can set it, which rules out TeX's other commands."""
+    """Escape text for LaTeX.
+
+    Mathematics passes only if Matplotlib can set it, which rules out TeX's other commands.
+    """
     look.text(text)
     parts = DOLLAR.split(text) if look.math else [text]
     for index, part in enumerate(parts):
@@ -61,13 +64,16 @@ def _number(value: Estimate, style: str) -> str:
 
 
 def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
-    """A row for each point and a column for each method; without a sweep, a row for each method."""
+    """Return a `tabular` of the means, and save it if given a `path`.
+
+    It has a row for each point and a column for each method; without a sweep, a row per method.
+    """
     rows = results.summary()
     methods = [labels.method_name(method, rows) for method in results.methods]
     width, over = len(methods), ""
     if results.parameters:
         by_point = [rows[first : first + width] for first in range(0, len(rows), width)]
-        measures = [labels.measure_name(results, own) for own in by_point]
+        measures = [labels.measure_name(results, point_rows) for point_rows in by_point]
         mixed = len(set(measures)) > 1
         head = [*map(labels.axis_name, results.parameters), *["quantity"] * mixed, *methods]
         names = [
@@ -75,7 +81,8 @@ def latex_table(results: Findings, path: PathLike | None, look: Look) -> str:
             for point, measure in zip(results.points, measures, strict=True)
         ]
         numbers = [
-            [_number(row.capacity, results.style_of(row, 2)) for row in own] for own in by_point
+            [_number(row.capacity, results.style_of(row, 2)) for row in point_rows]
+            for point_rows in by_point
         ]
         measure = escape("mean" if mixed else f"mean {measures[0]}", look)
         over = "& " * len(names[0]) + rf"\multicolumn{{{width}}}{{c}}{{{measure}}} \\"

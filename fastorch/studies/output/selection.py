@@ -25,6 +25,8 @@ _SUFFIXES = ("png", "pdf")
 
 @dataclass(frozen=True)
 class Outputs:
+    """The figures, outages and per-draw details that a study asks for."""
+
     plots: list[str]
     look: Look
     threshold: Threshold | None
@@ -33,7 +35,7 @@ class Outputs:
 
 
 def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
-    """`texts` are the study's labels, whose mathematics should fail before the work, not after."""
+    """Check a study's output keys, and the mathematics in its labels `texts`, before any work."""
     look = Look(**{key: values[key] for key in _LOOK_KEYS if key in values})
     plots = _choices("plot", values.get("plot", []), KINDS)
     xlabel, on = values.get("xlabel"), values.get("threshold_on", "value")
@@ -52,7 +54,8 @@ def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
 
 
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
-    with _collecting_later():
+    """Write a study's results, tables, figures and TensorBoard log."""
+    with _without_garbage_collection():
         save_results(results, folder)
         write_tables(results, folder, outputs.threshold)
         latex_table(results, folder / "summary.tex", outputs.look)
@@ -61,9 +64,12 @@ def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
 
 
 @contextmanager
-def _collecting_later() -> Iterator[None]:
-    """Figures and imports make so many objects that the collector would go through all of torch's,
-    which takes as long as a figure does."""
+def _without_garbage_collection() -> Iterator[None]:
+    """Pause the garbage collector.
+
+    Figures and imports make so many objects that it would go through all of torch's, which takes as
+    long as a figure does.
+    """
     enabled = gc.isenabled()
     gc.disable()
     try:
@@ -74,6 +80,7 @@ def _collecting_later() -> Iterator[None]:
 
 
 def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
+    """Write the main figure, that of time, and any others asked for, as PNG and PDF."""
     main = (
         "difference" if "difference" in outputs.plots and "value" not in outputs.plots else "value"
     )
@@ -88,7 +95,7 @@ def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:
 
 
 def remove_optional(folder: Path) -> None:
-    """The study has changed, and files that it no longer asks for would show old numbers."""
+    """Delete the optional outputs, which would show old numbers after the study has changed."""
     (folder / "outage.csv").unlink(missing_ok=True)
     for name in OPTIONAL:
         for suffix in _SUFFIXES:

@@ -9,6 +9,7 @@ _MOST_ROWS, _MOST_OUTAGES, _MOST_NAMES = 16, 8, 6
 
 
 def results_text(results: Findings) -> str:
+    """Return the one-line `repr` of the results."""
     points, _, draws = results.capacity.shape
     return (
         f"Results(title={shortened(results.title)!r}, parameters={_names(results.parameters)}, "
@@ -22,7 +23,7 @@ def _names(names: list[str]) -> str:
 
 
 def results_html(results: Findings) -> str:
-    """The means, and the outages at the study's own thresholds."""
+    """Return HTML tables of the means, and of the outages at the study's thresholds."""
     rows = results.summary()
     measures = [
         f"{quantity} ({unit})" if unit else quantity

@@ -20,10 +20,11 @@ _FIGURES = ("mean", "ci95", "difference", "difference_ci95", "seconds_per_channe
 _OUTAGES = ("threshold_on", "threshold", "unit", "outage", "ci95_low", "ci95_high")
 _BLANK = '""'
 _LINES = 5000
-"""Of samples.csv, formatted at a time."""
+"""How many lines of samples.csv are formatted at a time."""
 
 
 def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -> None:
+    """Write summary.csv, samples.csv, and with a threshold, outage.csv."""
     named = any(map(results.own_quantity, results.points))
     rows = (
         (
@@ -53,14 +54,14 @@ def write_tables(results: Findings, folder: Path, threshold: Threshold | None) -
 
 
 def _csi(results: Findings, point: Any, method: Any) -> list[str]:
-    """A last cell, in a study where some method is not told the truth."""
+    """Return the row's CSI cell, which exists only if some method is not told the truth."""
     return [results.csi_of(point, method) or "perfect"] if "csi" in results.provenance else []
 
 
 def _cell(value: Any) -> Any:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe.
 
-    A path table has a rule of its own, `io.paths.FORMULA`, because it must be undone on reading.
+    A path table follows `io.store.channels.FORMULA` instead, because reading must undo its rule.
     """
     if isinstance(value, int | float):
         return "" if math.isnan(value) else value
@@ -80,7 +81,7 @@ def _samples(results: Findings) -> Iterator[str]:
         last = _csi(results, results.points[p], results.methods[m])
         ends = [_line([name, *last]) for name in STATUSES]
         lead = _line([*results.points[p], results.methods[m]]).removesuffix("\r\n")
-        parts = (pieces(own[p, m], _LINES) for own in (results.capacity, results.status))
+        parts = (pieces(array[p, m], _LINES) for array in (results.capacity, results.status))
         for index, (values, statuses) in enumerate(zip(*parts, strict=True)):
             draws = enumerate(zip(values.tolist(), statuses.tolist(), strict=True), index * _LINES)
             yield "".join(

@@ -6,7 +6,7 @@ from fastorch.studies.analysis.findings import Findings
 
 
 def write_scalars(results: Findings, folder: Path) -> None:
-    """One scalar a method and quantity, whose step is the point's number in the sweep."""
+    """Log one scalar per method and quantity, whose step is the point's index in the sweep."""
     from fastorch.io.event_files import Log  # TensorBoard loads slowly
 
     with Log(folder / "tensorboard") as log:

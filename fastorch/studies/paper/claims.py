@@ -9,49 +9,50 @@ from numpy.typing import NDArray
 from fastorch.studies.analysis.findings import Findings
 from fastorch.studies.analysis.means import estimate
 
-Draws = NDArray[np.float64]
+Values = NDArray[np.float64]
 Claim = tuple[str, str, str]
+"""A claim's text, its verdict, and the measured numbers."""
 CLOSE = 0.1
 """One method is "close" to another if it falls short by under this share of the other's gain."""
 
 
-def _curve(results: Findings, method: str, panel: Any = None) -> Draws:
-    """`[x, draw]`, in one panel of the figure."""
+def _curve(results: Findings, method: str, panel: Any = None) -> Values:
+    """Return a method's values `[x, draw]` in one panel of the figure."""
     rows = [p for p, point in enumerate(results.points) if panel is None or point[1] == panel]
     return results.capacity[rows, results.methods.index(method)]
 
 
-def _verdict(*margins: Draws) -> str:
-    """Whether every one of these has a positive mean, at 95% confidence."""
+def _verdict(*margins: Values) -> str:
+    """Return "yes", "no" or "undecided": whether all have a positive mean, at 95% confidence."""
     found = [estimate(margin) for margin in margins]
     if any(e.mean + e.margin < 0 for e in found):
         return "no"
     return "yes" if all(e.mean - e.margin > 0 for e in found) else "undecided"
 
 
-def _ends(name: str, curve: Draws, symbol: str, results: Findings) -> str:
+def _ends(name: str, curve: Values, symbol: str, results: Findings) -> str:
     first, last = results.points[0][0], results.points[-1][0]
     before, after = estimate(curve[0]), estimate(curve[-1])
     return f"{name} {before:.2f} at {symbol} = {first}, {after:.2f} at {last}"
 
 
 def _close(claim: str, results: Findings, method: str, target: str) -> Claim:
-    short = (_curve(results, target) - _curve(results, method)).mean(0)
+    shortfall = (_curve(results, target) - _curve(results, method)).mean(0)
     gain = (_curve(results, target) - _curve(results, "Fixed")).mean(0)
     return (
         claim,
-        _verdict(CLOSE * gain - short),
-        f"short by {estimate(short):.3f} of a gain of {gain.mean():.2f}",
+        _verdict(CLOSE * gain - shortfall),
+        f"short by {estimate(shortfall):.3f} of a gain of {gain.mean():.2f}",
     )
 
 
 def _grows(
-    claim: str, name: str, curve: Draws, symbol: str, results: Findings, sign: int = 1
+    claim: str, name: str, curve: Values, symbol: str, results: Findings, sign: int = 1
 ) -> Claim:
     return claim, _verdict(sign * (curve[-1] - curve[0])), _ends(name, curve, symbol, results)
 
 
-def _beats(claim: str, lead: Draws) -> Claim:
+def _beats(claim: str, lead: Values) -> Claim:
     return claim, _verdict(lead.mean(0)), f"lead {estimate(lead.mean(0)):+.2f} over the sweep"
 
 
@@ -80,17 +81,17 @@ def _fig4(r: Findings) -> Iterator[Claim]:
 
 
 def _fig5(r: Findings) -> Iterator[Claim]:
-    own = _curve(r, "Algorithm 3")
+    proposed = _curve(r, "Algorithm 3")
     yield _close("Algorithm 3 is close to IWF-ES", r, "Algorithm 3", "IWF-ES, s = 0.25")
-    yield _beats("Algorithm 3 beats simplified IWF-ES", own - _curve(r, "Simplified IWF-ES"))
-    yield _grows("Its gain over fixed grows with M", "gain", own - _curve(r, "Fixed"), "M", r)
+    yield _beats("Algorithm 3 beats simplified IWF-ES", proposed - _curve(r, "Simplified IWF-ES"))
+    yield _grows("Its gain over fixed grows with M", "gain", proposed - _curve(r, "Fixed"), "M", r)
 
 
 def _fig6(r: Findings) -> Iterator[Claim]:
-    own, rival = (_curve(r, name, 10) for name in ("Algorithm 4", "Simplified IWF-ES"))
-    yield _grows("Capacity grows with W", "at 10 dB,", own, "W", r)
-    yield _beats("Algorithm 4 beats simplified IWF-ES", own - rival)
-    yield _grows("Its lead widens with W", "lead", own - rival, "W", r)
+    proposed, rival = (_curve(r, name, 10) for name in ("Algorithm 4", "Simplified IWF-ES"))
+    yield _grows("Capacity grows with W", "at 10 dB,", proposed, "W", r)
+    yield _beats("Algorithm 4 beats simplified IWF-ES", proposed - rival)
+    yield _grows("Its lead widens with W", "lead", proposed - rival, "W", r)
 
 
 def _fig7(r: Findings) -> Iterator[Claim]:
@@ -105,9 +106,9 @@ def _fig7(r: Findings) -> Iterator[Claim]:
 
 
 def _fig8(r: Findings) -> Iterator[Claim]:
-    own, fixed, limit = (_curve(r, name) for name in ("Algorithm 4", "Fixed", "Approximation"))
-    yield _grows("Capacity grows with N", "capacity", own, "N", r)
-    gain, middle = own - fixed, len(own) // 2
+    proposed, fixed, limit = (_curve(r, name) for name in ("Algorithm 4", "Fixed", "Approximation"))
+    yield _grows("Capacity grows with N", "capacity", proposed, "N", r)
+    gain, middle = proposed - fixed, len(proposed) // 2
     numbers = (
         f"{_ends('gain', gain, 'N', r)}, {estimate(gain[middle]):.2f} at {r.points[middle][0]}"
     )
@@ -116,7 +117,7 @@ def _fig8(r: Findings) -> Iterator[Claim]:
         _verdict(gain[middle] - gain[0], gain[middle] - gain[-1]),
         numbers,
     )
-    apart = np.abs(own - limit) + np.abs(fixed - limit)
+    apart = np.abs(proposed - limit) + np.abs(fixed - limit)
     yield _grows("C and fixed approach the approximation", "summed distance", apart, "N", r, -1)
 
 
@@ -126,7 +127,7 @@ _CLAIMS: dict[str, Callable[[Findings], Iterator[Claim]]] = {
 
 
 def claims_table(results: Mapping[str, Findings]) -> str:
-    """A Markdown table for the figures that were run; empty if there are none."""
+    """Return a Markdown table of the claims of the figures that were run; empty if none has any."""
     rows = [
         f"| {name[3:]} | {' | '.join(claim)} |\n"
         for name in results

@@ -39,10 +39,10 @@ def reproduce(
         out: by default runs/paper, or runs/paper-quick.
         quick: four draws, and only the first, middle and last point of each sweep.
         draws: for each point, in place of the study's own number.
-        backend: of penalty-MM. "cvxpylayers" takes hundreds of times as long.
+        backend: penalty-MM's back end. "cvxpylayers" takes hundreds of times as long.
         workers: as for `compare`.
-        scheduler: likewise.
-        progress: likewise.
+        scheduler: as for `compare`.
+        progress: as for `compare`.
         outputs: a study's keys for its figures and files, such as `style="column"`.
 
     Returns:
@@ -80,6 +80,7 @@ def reproduce(
 
 
 def paper_folder(quick: bool, out: PathLike | None) -> Path:
+    """Return the folder that `reproduce` writes to."""
     return run_folder("paper-quick" if quick else "paper", out)
 
 

@@ -1,4 +1,4 @@
-"""What a study compares: methods, bounds, and solvers of the user's own."""
+"""What a study compares: built-in methods, bounds, and the user's solvers."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -28,26 +28,31 @@ FORMULAS: dict[str, Callable[..., Any]] = {
 }
 BLOCK = 1000
 """Channels are drawn in blocks of this many, so that they do not depend on any chunk's size."""
-_OWN_KEYS = ("method", "label", "setting", "draws", "chunk")
+_ENTRY_KEYS = ("method", "label", "setting", "draws", "chunk")
+"""The keys of a method's entry that the study reads, and that are not options of the method."""
 _CONIC_CHUNK, _FUNCTION_CHUNK = 4, 250
-"""For methods whose speed the registry cannot know: penalty-MM through its conic solver, which is
-hundreds of times slower than in torch, and a caller's function."""
+"""Default chunk sizes for methods whose speed the registry cannot know: penalty-MM through its
+conic solver, which is hundreds of times slower than in torch, and the user's function."""
 
 
 @dataclass(frozen=True)
 class StudyMethod:
-    """One curve. It holds all that it needs, so a worker reads no file."""
+    """A method with its options, which gives one curve.
+
+    It holds all that it needs, so a worker reads no file.
+    """
 
     label: str
     method: str | Callable[..., Any]
     options: dict[str, Any]
     setting: dict[str, Any]
-    """Changes to the arrays, power, errors or objective, for this entrant alone."""
+    """Changes to the arrays, power, errors or objective, for this method alone."""
     draws: int
     chunk: int
 
     @property
     def is_formula(self) -> bool:
+        """Whether this is a bound or an approximation, which gives values but no positions."""
         return isinstance(self.method, str) and self.method in FORMULAS
 
     @property
@@ -55,10 +60,11 @@ class StudyMethod:
         """The options that the method names, and so that a sweep may set."""
         if self.is_formula or self.method == PILOT_PREDICTOR:
             return ["kind" if self.is_formula else "model"]
-        names = {*registry.options_of(self.method), "search_paths"} - {"seed", *_OWN_KEYS}
+        names = {*registry.options_of(self.method), "search_paths"} - {"seed", *_ENTRY_KEYS}
         return sorted(names)
 
     def record(self) -> dict[str, Any]:
+        """Return the fields in a form that JSON can hold, with fingerprints in place of code."""
         return as_record(
             vars(self)
             | {
@@ -70,11 +76,12 @@ class StudyMethod:
 
 
 def as_table(entry: Any) -> dict[str, Any]:
+    """Return an entry of `methods` as a new dict, even if it is only a name or a function."""
     return dict(entry) if isinstance(entry, Mapping) else {"method": entry}
 
 
-def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> StudyMethod:
-    """From a name, a function, a network, or a table with `method` and options."""
+def read_method(entry: Any, folder: Path, draws: int, chunk: int | None) -> StudyMethod:
+    """Read an entry of `methods`: a name, function, network, or table of `method` and options."""
     options = as_table(entry)
     if "method" not in options:
         raise ValueError(
@@ -92,8 +99,8 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Stu
     setting = read_setting("a method's setting", options.pop("setting", {}), folder)
     if fixed := [key for key in RANDOM_ONLY if key in setting]:
         raise ValueError(f"a method's setting cannot change {fixed[0]}: all see the same draws")
-    own_draws = min(draws, check_integer("draws", options.pop("draws", draws)))
-    own_chunk, label = options.pop("chunk", chunk), options.pop("label", None)
+    method_draws = min(draws, check_integer("draws", options.pop("draws", draws)))
+    method_chunk, label = options.pop("chunk", chunk), options.pop("label", None)
     if label is None:
         shown = [
             f"{k}={v}"
@@ -115,20 +122,22 @@ def read_entrant(entry: Any, folder: Path, draws: int, chunk: int | None) -> Stu
         wanted: Any = Predictor if method == "predictor" else PilotPredictor
         options["model"] = model_for(wanted, beside(folder, options.get("model")))
     size = (
-        _default_chunk(method, options) if own_chunk is None else check_integer("chunk", own_chunk)
+        _default_chunk(method, options)
+        if method_chunk is None
+        else check_integer("chunk", method_chunk)
     )
-    return StudyMethod(label, method, options, setting, own_draws, min(size, BLOCK))
+    return StudyMethod(label, method, options, setting, method_draws, min(size, BLOCK))
 
 
 def _default_chunk(method: Any, options: dict[str, Any]) -> int:
-    """Large enough to be efficient, and small enough that little is lost to an interruption."""
+    """Return a chunk size that is efficient, yet loses little work to an interruption."""
     if method == "penalty-mm" and options.get("backend") != "torch":
         return _CONIC_CHUNK
-    own = None if callable(method) else registry.METHODS.get(method)
-    most = _FUNCTION_CHUNK if callable(method) else (own and own.chunk) or BLOCK
+    registered = None if callable(method) else registry.METHODS.get(method)
+    most = _FUNCTION_CHUNK if callable(method) else (registered and registered.chunk) or BLOCK
     return dividing_block(most)
 
 
 def dividing_block(most: int) -> int:
-    """The largest size up to `most` that a block splits into evenly; at least 1."""
+    """Return the largest size up to `most` that divides a block evenly; at least 1."""
     return next((size for size in range(min(most, BLOCK), 1, -1) if BLOCK % size == 0), 1)

@@ -30,7 +30,7 @@ from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.engines.registry import seconds_each
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, StudyMethod, as_table, read_entrant
+from fastorch.studies.plan.methods import BLOCK, FORMULAS, StudyMethod, as_table, read_method
 from fastorch.studies.plan.settings import as_released, setting_record
 from fastorch.studies.plan.sweep import Point, read_sweep
 from fastorch.studies.run.tasks import Task, task_of
@@ -49,41 +49,48 @@ _KEYS = (
 )
 
 _PIECE_SECONDS, _LEAST_PIECE = 60.0, 4
+"""The estimated time between two saves within a slow chunk, and the fewest draws between them."""
 
 Chunk = tuple[int, int, int, int]
-"""A point, a method, the first draw and the number of draws."""
+"""The index of a point, the index of a method, the first draw and the number of draws."""
 
 
 def _measure(settings: list[Setting]) -> tuple[str, str, int]:
-    goals = [resolve(setting.wanted()) for setting in settings]
-    measures = [goal.describe() for goal in goals]
-    quantities, units = (list(dict.fromkeys(own)) for own in zip(*measures, strict=True))
+    """Return the quantity, unit and sign of the objectives that one point's methods have."""
+    objectives = [resolve(setting.wanted()) for setting in settings]
+    measures = [objective.describe() for objective in objectives]
+    quantities, units = (list(dict.fromkeys(column)) for column in zip(*measures, strict=True))
     if len(units) > 1:
         raise ValueError(
             f"the methods' objectives ({', '.join(quantities)}) have different units, so they "
             "cannot be compared; put objective in [sweep] instead"
         )
-    if len({goal.sign for goal in goals}) > 1:
+    if len({objective.sign for objective in objectives}) > 1:
         raise ValueError(
             "some methods minimise and others maximise, so they cannot be compared; put minimise "
             "in [sweep] instead"
         )
-    return " or ".join(quantities), units[0], int(goals[0].sign)
+    return " or ".join(quantities), units[0], int(objectives[0].sign)
 
 
 def _check_seeded(setting: Setting, users: int) -> None:
-    """Each task draws for itself, so methods see the same data only if the seed decides them."""
+    """Refuse a data function that the seed does not decide, since each task calls it anew."""
     first, second = (setting.draw_data(_LEAST_PIECE, 0, users) for _ in range(2))
-    if differing := [name for name, own in first.items() if not torch.equal(own, second[name])]:
+    if differing := [
+        name for name, values in first.items() if not torch.equal(values, second[name])
+    ]:
         raise ValueError(
             f"the data function {name_of(setting.data)!r} gives another {differing[0]!r} for the "
             "same seed; draw from a generator made with it, such as numpy.random.default_rng(seed)"
         )
 
 
-def _piece(task: Task, known: Work) -> int:
-    """The draws that take about a minute. That is reckoned and not measured, because torch rounds
-    by the batch, and a study's numbers must not depend on the machine's load."""
+def _piece_size(task: Task, known: Work) -> int:
+    """Return how many draws to solve between two saves: about a minute's work.
+
+    The time is estimated and not measured, because torch's rounding depends on the batch, and a
+    study's numbers must not depend on the machine's load.
+    """
     if task.entrant.method != "auto" or not task.separable or task.setting.pooled:
         return BLOCK
     options = {k: v for k, v in task.entrant.options.items() if k in ("effort", "backend")}
@@ -91,7 +98,7 @@ def _piece(task: Task, known: Work) -> int:
 
 
 class Study:
-    """`compare` explains the keys."""
+    """A checked study: its points, methods and outputs. `compare` explains the keys."""
 
     def __init__(self, source: PathLike | Mapping[str, Any], **changes: Any) -> None:
         values, folder = read_config(source, "study")
@@ -113,8 +120,8 @@ class Study:
             raise ValueError(
                 'methods must list what to compare, such as methods = ["fixed", "auto"]'
             )
-        self.entrants = [read_entrant(e, folder, self.draws, values.get("chunk")) for e in listed]
-        labels = [entrant.label for entrant in self.entrants]
+        self.methods = [read_method(e, folder, self.draws, values.get("chunk")) for e in listed]
+        labels = [study_method.label for study_method in self.methods]
         if repeated := [label for label in labels if labels.count(label) > 1]:
             raise ValueError(f"two methods have the label {repeated[0]!r}; give each its own")
         self.baseline = check_choice("baseline", values.get("baseline", labels[0]), labels)
@@ -125,117 +132,129 @@ class Study:
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
         self._tasks = [
-            [self._checked(point, entrant) for entrant in entrants]
-            for point, entrants in zip(self.points, self.entrants_at, strict=True)
+            [self._checked_task(point, study_method) for study_method in methods]
+            for point, methods in zip(self.points, self.methods_at, strict=True)
         ]
-        """For each point and method, a task that only lacks its draws."""
-        self.measures = [_measure([task.setting for task in own]) for own in self._tasks]
+        """For each point and method, a task whose range of draws is still to be set."""
+        self.measures = [_measure([task.setting for task in tasks]) for tasks in self._tasks]
         """Each point's quantity and unit, and −1 where less is better."""
         threshold = self.outputs.threshold
-        if threshold and not threshold.by_user and len({own[1] for own in self.measures}) > 1:
+        if (
+            threshold
+            and not threshold.by_user
+            and len({measure[1] for measure in self.measures}) > 1
+        ):
             raise ValueError("threshold is in one unit, but the points' objectives have several")
         self._check_arguments()
 
     def _read_sweep(self, values: dict[str, Any], base: dict[str, Any], folder: Path) -> None:
         entries = [as_table(entry) for entry in values["methods"]]
         free = [
-            [name for name in entrant.option_names if name not in entry]
-            for entrant, entry in zip(self.entrants, entries, strict=True)
+            [name for name in study_method.option_names if name not in entry]
+            for study_method, entry in zip(self.methods, entries, strict=True)
         ]
         sweep = read_sweep(values.get("sweep"), base, list(itertools.chain(*free)), folder)
         self.axes, self.parameters, self.points = sweep.axes, list(sweep.axes), sweep.points
 
         def at(point: Point, index: int) -> StudyMethod:
-            entrant = self.entrants[index]
+            study_method = self.methods[index]
             swept = {name: value for name, value in point.options.items() if name in free[index]}
             if not swept:
-                return entrant
-            own = read_entrant(entries[index] | swept, folder, self.draws, values.get("chunk"))
-            return replace(own, label=entrant.label)
+                return study_method
+            updated = read_method(entries[index] | swept, folder, self.draws, values.get("chunk"))
+            return replace(updated, label=study_method.label)
 
-        self.entrants_at = [[at(p, index) for index in range(len(entries))] for p in self.points]
-        """For each point, the entrants with its options."""
+        self.methods_at = [[at(p, index) for index in range(len(entries))] for p in self.points]
+        """For each point, the methods with the options that the sweep sets there."""
 
     def _settings(self) -> list[Setting]:
         return [task.setting for tasks in self._tasks for task in tasks]
 
     def _check_arguments(self) -> None:
         settings = self._settings()
-        for name, need in (pair for own in settings for pair in own.idle_arguments().items()):
-            if not any(own.sets(name) and name not in own.idle_arguments() for own in settings):
+        for name, need in (
+            pair for setting in settings for pair in setting.idle_arguments().items()
+        ):
+            if not any(
+                setting.sets(name) and name not in setting.idle_arguments() for setting in settings
+            ):
                 raise ValueError(f"{name} is set, but has no effect without {need}")
 
-    def _checked(self, point: Point, entrant: StudyMethod) -> Task:
+    def _checked_task(self, point: Point, study_method: StudyMethod) -> Task:
+        """Return the method's task at the point, once a dry run has accepted its setting."""
         if self.paths is not None and (
             clash := [key for key in RANDOM_ONLY if key in point.setting]
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            task = task_of(point.setting, entrant, self.paths, self.seed, bool(self.outputs.keep))
-            count = min(entrant.draws, task.entrant.chunk if task.by_port else BLOCK)
+            task = task_of(
+                point.setting, study_method, self.paths, self.seed, bool(self.outputs.keep)
+            )
+            count = min(study_method.draws, task.entrant.chunk if task.by_port else BLOCK)
             truth, known, _ = self.supplied(replace(task, count=count)).problems()
             if task.csi == "estimate":
-                mend = 'set csi = "perfect"'
-                check_deliverable(truth, mend)
+                remedy = 'set csi = "perfect"'
+                check_deliverable(truth, remedy)
             if task.drawn.data is not None:
                 _check_seeded(task.drawn, len(truth.users))
             if self.outputs.keep:
                 each = 16 * truth.space().count
-                cells = len(self.points) * len(self.entrants) * self.draws
+                cells = len(self.points) * len(self.methods) * self.draws
                 limits.check_bytes("what keep asks for", each * cells, "lower draws")
-            with warnings.catch_warnings():  # the run itself will give them
+            with warnings.catch_warnings():  # the run itself will give the warnings
                 warnings.simplefilter("ignore", FastorchWarning)
-                if entrant.is_formula:
-                    FORMULAS[str(entrant.method)](truth[:0], **entrant.options)
-                elif isinstance(entrant.method, str):
+                if study_method.is_formula:
+                    FORMULAS[str(study_method.method)](truth[:0], **study_method.options)
+                elif isinstance(study_method.method, str):
                     # Without samples a method only checks its options; a closed form needs them.
-                    rows = slice(None if entrant.method == "closed-form" else 0)
+                    rows = slice(None if study_method.method == "closed-form" else 0)
                     task.answer(truth[rows], known[rows], 0)
         except ValueError as error:
             kind = NotApplicableError if isinstance(error, NotApplicableError) else ValueError
-            raise kind(f"{entrant.label}{self.where(point)}: {error}") from error
-        return replace(task, piece=_piece(task, known if isinstance(known, Work) else truth))
+            raise kind(f"{study_method.label}{self.where(point)}: {error}") from error
+        return replace(task, piece=_piece_size(task, known if isinstance(known, Work) else truth))
 
     def where(self, point: Point) -> str:
-        """For messages, after a method's label."""
+        """Describe the point for a message, in words that follow a method's label."""
         return "".join(f", {n} = {v}" for n, v in zip(self.parameters, point.values, strict=True))
 
     def chunks(self) -> Iterator[Chunk]:
-        """Each piece of work, a block at a time.
+        """Yield every chunk of the study, a block of draws at a time.
 
-        Slow and quick methods are mixed, so that the time left can be estimated early. Tables go
-        a point at a time, so that each is drawn once.
+        Slow and quick methods are mixed, so that the time left can be estimated early. Channels by
+        port go a point at a time, so that each table is drawn once.
         """
 
-        def order(piece: Chunk) -> tuple[int, float]:
-            point, index, first, _ = piece
+        def order(chunk: Chunk) -> tuple[int, float]:
+            point, index, first, _ = chunk
             task = self._tasks[point][index]
             return (point, first) if task.by_port else (-1, first / task.entrant.draws)
 
         for block in range(0, self.draws, BLOCK):
-            pieces = [
-                (point, index, first, min(entrant.chunk, end - first))
+            chunks = [
+                (point, index, first, min(study_method.chunk, end - first))
                 for point, tasks in enumerate(self._tasks)
-                for index, entrant in enumerate(task.entrant for task in tasks)
-                for end in [min(block + BLOCK, entrant.draws)]
-                for first in range(block, end, entrant.chunk)
+                for index, study_method in enumerate(task.entrant for task in tasks)
+                for end in [min(block + BLOCK, study_method.draws)]
+                for first in range(block, end, study_method.chunk)
             ]
-            yield from sorted(pieces, key=order)
+            yield from sorted(chunks, key=order)
 
-    def task(self, point: int, entrant: int, first: int, count: int) -> Task:
-        """It costs nothing to make, and runs once it is `supplied`."""
-        return replace(self._tasks[point][entrant], first=first, count=count)
+    def task(self, point: int, method: int, first: int, count: int) -> Task:
+        """Return a chunk's task. It is cheap to make, and must be `supplied` before it runs."""
+        return replace(self._tasks[point][method], first=first, count=count)
 
     def csi(self) -> list[list[str]]:
         """`Task.csi` for each point and method."""
         return [[task.csi for task in tasks] for tasks in self._tasks]
 
     def supplied(self, task: Task) -> Task:
+        """Return the task with its part of the study's file of channels, if there is one."""
         return task.supplied(self.paths)
 
     def record(self) -> dict[str, Any]:
-        """All that the results depend on."""
-        wide = any(own.bandwidth is not None for own in self._settings())
+        """Return all that the results depend on, in a form that JSON can hold."""
+        wide = any(setting.bandwidth is not None for setting in self._settings())
         points = [replace(point, setting=setting_record(point.setting)) for point in self.points]
         return as_record(
             {
@@ -243,6 +262,6 @@ class Study:
                 "seed": self.seed,
                 "file": None if self.paths is None else fingerprint(self.paths, delay=wide),
                 "setting or sweep": {"parameters": self.parameters, "points": points},
-                "methods": [as_released(entrant.record()) for entrant in self.entrants],
+                "methods": [as_released(study_method.record()) for study_method in self.methods],
             }
         )

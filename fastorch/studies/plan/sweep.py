@@ -14,27 +14,31 @@ from fastorch.studies.plan.settings import shown_setting
 
 SETTINGS = [field.name for field in fields(Setting)]
 CONSTANT = "constants."
-"""Before its name, one of the constants is an axis of its own."""
+"""The prefix that makes one constant an axis of the sweep, as in "constants.NAME"."""
 
 
 @dataclass(frozen=True)
 class Point:
+    """One combination of the swept values."""
+
     values: list[Any]
-    """One for each swept parameter; for a `case`, its label."""
+    """The value of each swept parameter; for a `case`, its label."""
     setting: dict[str, Any]
     options: dict[str, Any]
-    """For each method that takes them, and does not set them itself."""
+    """The swept options. They go to each method that takes them and does not set them itself."""
 
 
 @dataclass(frozen=True)
 class Sweep:
+    """A study's swept parameters, and all combinations of their values."""
+
     axes: dict[str, list[str]]
     """Each swept parameter, with the keys that it sets: itself, or those of the cases."""
     points: list[Point]
 
 
 def read_sweep(sweep: Any, base: dict[str, Any], options: list[str], folder: Path) -> Sweep:
-    """`options` are those that some method leaves to the sweep."""
+    """Expand `[sweep]` over the `base` setting. `options` are the methods' that it may set."""
     if sweep is None:
         return Sweep({}, [Point([], base, {})])
     keys = list(dict.fromkeys([*SETTINGS, *options]))
@@ -57,34 +61,34 @@ def read_sweep(sweep: Any, base: dict[str, Any], options: list[str], folder: Pat
             raise ValueError(f"sweep.{name} lists the same value twice")
     points = []
     for choice in itertools.product(*axes.values()):
-        changes = merged(*(own for _, own in choice))
+        changes = merged(*(change for _, change in choice))
         setting = {key: changes.pop(key) for key in list(changes) if key in SETTINGS}
         points.append(Point([shown for shown, _ in choice], merged(base, setting), changes))
-    sets = {name: sorted({k for _, own in axis for k in own}) for name, axis in axes.items()}
+    sets = {name: sorted({k for _, change in axis for k in change}) for name, axis in axes.items()}
     return Sweep(sets, points)
 
 
 def merged(*settings: dict[str, Any]) -> dict[str, Any]:
-    """Later keys replace earlier ones, but constants do so one by one."""
-    whole = {key: value for own in settings for key, value in own.items()}
-    constants = {n: v for own in settings for n, v in (own.get("constants") or {}).items()}
+    """Merge settings. Later keys replace earlier ones, but constants are replaced one by one."""
+    whole = {key: value for setting in settings for key, value in setting.items()}
+    constants = {n: v for setting in settings for n, v in (setting.get("constants") or {}).items()}
     return whole | {"constants": constants} if constants else whole
 
 
 def _with_constants_apart(sweep: Any) -> Any:
-    """TOML reads `constants.name = [...]` as a table within the table."""
+    """Give each constant its own key, since TOML reads `constants.name` as a nested table."""
     if not (isinstance(sweep, Mapping) and isinstance(sweep.get("constants"), Mapping)):
         return sweep
     apart = {CONSTANT + name: values for name, values in sweep["constants"].items()}
     return {
         name: values
-        for key, own in sweep.items()
-        for name, values in (apart if key == "constants" else {key: own}).items()
+        for key, value in sweep.items()
+        for name, values in (apart if key == "constants" else {key: value}).items()
     }
 
 
 def _read_value(name: str, value: Any, folder: Path) -> tuple[Any, dict[str, Any]]:
-    """The value as it is shown, and the change that it makes."""
+    """Return a swept value as it is shown, and the change that it makes."""
     if name.startswith(CONSTANT):
         return as_record(value), {"constants": {name.removeprefix(CONSTANT): as_record(value)}}
     if name in (*CODE_KEYS, "variables", "constants"):

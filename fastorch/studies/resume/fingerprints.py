@@ -18,7 +18,7 @@ from fastorch.objectives.base import Objective
 
 
 def identity(value: Any, depth: int = 0) -> Any:
-    """What tells one solver, objective or option from another, in a form that JSON keeps."""
+    """Return a fingerprint of a solver, an objective or an option, in a form that JSON can hold."""
     if isinstance(value, str | int | float | None):
         return value
     for kind in (Predictor, CandidatePredictor):
@@ -51,9 +51,9 @@ def identity(value: Any, depth: int = 0) -> Any:
     if isinstance(value, types.FunctionType):
         # Containers that a function closes over are often its own scratch space, so only plain
         # values count.
-        held = [cell.cell_contents for cell in value.__closure__ or ()]
-        held += [value.__globals__.get(name) for name in value.__code__.co_names]
-        plain = [item for item in held if isinstance(item, str | int | float)]
+        referenced = [cell.cell_contents for cell in value.__closure__ or ()]
+        referenced += [value.__globals__.get(name) for name in value.__code__.co_names]
+        plain = [item for item in referenced if isinstance(item, str | int | float)]
         parts = identity([value.__code__, value.__defaults__, value.__kwdefaults__, plain], depth)
         return [value.__name__, hashlib.sha256(repr(parts).encode()).hexdigest()]
     if hasattr(value, "state_dict"):

@@ -27,8 +27,10 @@ Record = dict[str, Any]
 
 
 def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]]:
-    """The configuration, unless it contradicts the one that last ran in the folder; and the
-    function that records it there."""
+    """Return the study's manifest, and a function that writes it to the folder.
+
+    Raises `ValueError` if the study contradicts the one that last ran there.
+    """
     file, record = folder / MANIFEST, plan.record()
     versions = {"fastorch": __version__, "python": platform.python_version()}
     for name in _LIBRARIES:
@@ -47,7 +49,7 @@ def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]
         stored = _read(file)
         before = stored["configuration"]
         if plan.paths is not None:
-            # Delays count from the first wide band on, even if the study later drops it.
+            # Once a study has had a wide band, delays count in the file's fingerprint for good.
             narrow, wide = (fingerprint(plan.paths, delay=delay) for delay in (False, True))
             if before["file"] == wide:
                 record["file"] = wide
@@ -56,8 +58,8 @@ def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]
         changed = [key for key in ("seed", "file") if before[key] != record[key]]
         changed += _changed_settings(before[_SWEEP], record[_SWEEP], plan.axes)
         methods = _changed_methods(before, record)
-        mend = "give a changed method a new label, or " * bool(methods and not changed)
-        refuse_changes(folder, changed + methods, mend)
+        remedy = "give a changed method a new label, or " * bool(methods and not changed)
+        refuse_changes(folder, changed + methods, remedy)
         if stored["versions"] != versions:
             warn(f"{folder} was begun with other library versions, which {MANIFEST} lists")
         manifest |= {key: stored[key] for key in ("versions", "numbered")}
@@ -72,7 +74,7 @@ def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]
 
 
 def _read(file: Path) -> Record:
-    """With the keys of the latest version."""
+    """Read a manifest, and give it the keys of the latest version."""
     try:
         stored = json.loads(read_text(file))
         if stored["version"] <= _VERSION:
@@ -93,8 +95,13 @@ def _read(file: Path) -> Record:
 
 
 def _changed_settings(before: Record, now: Record, axes: dict[str, list[str]]) -> list[str]:
-    """A swept key may take any values. Any other must keep one that it had, and so must a case."""
-    old, new = ([DEFAULTS | point["setting"] for point in own["points"]] for own in (before, now))
+    """Return the keys of the setting that contradict the stored study.
+
+    A swept key may take any values. Any other must keep a value that it had, and so must a case.
+    """
+    old, new = (
+        [DEFAULTS | point["setting"] for point in sweep["points"]] for sweep in (before, now)
+    )
     swept = {key for name in before["parameters"] for key in axes.get(name, ())}
     fixed = [
         key
@@ -104,11 +111,11 @@ def _changed_settings(before: Record, now: Record, axes: dict[str, list[str]]) -
     changed = [f"setting.{key}" for key in fixed]
     if before["parameters"] == now["parameters"]:
         earlier = {
-            repr(point["values"]): own | point["options"]
-            for point, own in zip(before["points"], old, strict=True)
+            repr(point["values"]): setting | point["options"]
+            for point, setting in zip(before["points"], old, strict=True)
         }
-        for point, own in zip(now["points"], new, strict=True):
-            was, wanted = earlier.get(repr(point["values"])), own | point["options"]
+        for point, setting in zip(now["points"], new, strict=True):
+            was, wanted = earlier.get(repr(point["values"])), setting | point["options"]
             for key in was | wanted if was else ():
                 if key not in fixed and was and was.get(key) != wanted.get(key):
                     changed.append(f"sweep.{key}" if key in axes else f"sweep.case.{key}")
@@ -116,7 +123,7 @@ def _changed_settings(before: Record, now: Record, axes: dict[str, list[str]]) -
 
 
 def _changed_methods(before: Record, now: Record) -> list[str]:
-    """A label keeps its meaning, but for the options that are swept."""
+    """Return what has changed under each method's label, apart from the options that are swept."""
     points = before[_SWEEP]["points"] + now[_SWEEP]["points"]
     swept = {name for point in points for name in point["options"]}
 

@@ -1,4 +1,4 @@
-"""What a caller's functions return at one fixed layout, to notice that they have changed.
+"""What the user's functions return at one fixed layout, to notice that they have changed.
 
 No fingerprint of their code sees what they import or read, and a search would blur a small edit.
 """
@@ -14,56 +14,59 @@ from fastorch.model.work import Work
 from fastorch.objectives.registry import is_built_in_objective
 
 SAMPLES = 32
-_ROUNDING = 1e-6
+_TOLERANCE = 1e-6
 
 Probe = dict[str, list[float]]
 
 
 @torch.no_grad()
 def probe(problem: Work) -> Probe:
-    """A `digest` of the channel, each constraint and any own objective, if they repeat."""
+    """Return a `digest` of the channel, of each constraint, and of any user-defined objective.
+
+    Any that differs between two evaluations is left out.
+    """
     try:
         first, second = _probe(problem), _probe(problem)
     except ValueError:  # the work itself reports a function's faults, sample by sample
         return {}
-    return {name: own for name, own in first.items() if name not in changes(first, second)}
+    return {name: value for name, value in first.items() if name not in changes(first, second)}
 
 
 def _probe(problem: Work) -> Probe:
     problem, layout = problem[:SAMPLES], problem.layout
-    # Off the even layout, whose symmetry hides much.
-    aside = layout.spread.lerp(layout.origin + layout.extent / math.pi, 0.1)
-    points = aside.where(layout.free, layout.spread).expand(len(problem), -1, -1)
+    # The probe is moved off the evenly spread layout, whose symmetry would hide many changes.
+    shifted = layout.spread.lerp(layout.origin + layout.extent / math.pi, 0.1)
+    points = shifted.where(layout.free, layout.spread).expand(len(problem), -1, -1)
     values = {}
-    for name, own in problem.variables.items():
-        raw = _irregular(math.prod(own.shape)).view(own.shape).to(points)
-        raw = torch.polar(raw, 9 * raw) if own.is_complex else raw
-        rows = raw.expand(len(problem), *own.shape)
-        values[name] = own.allowed(rows, problem.power, problem.downlink)
+    for name, variable in problem.variables.items():
+        raw = _quasi_random(math.prod(variable.shape)).view(variable.shape).to(points)
+        raw = torch.polar(raw, 9 * raw) if variable.is_complex else raw
+        rows = raw.expand(len(problem), *variable.shape)
+        values[name] = variable.allowed(rows, problem.power, problem.downlink)
     flat = problem.bound(values).flat
     scene = scene_at(flat, *layout.ends(problem.members.repeat(points)))
-    found = {f"constraint {name!r}": own for name, own in slack_by_name(flat, scene).items()}
-    if not is_built_in_objective(goal := problem.goal):
-        found["objective"] = goal.score(scene, goal.allocate(scene).factor)
-    return {name: digest(own) for name, own in ({"channel": scene.channel} | found).items()}
+    found = {f"constraint {name!r}": slack for name, slack in slack_by_name(flat, scene).items()}
+    if not is_built_in_objective(objective := problem.goal):
+        found["objective"] = objective.score(scene, objective.allocate(scene).factor)
+    return {name: digest(result) for name, result in ({"channel": scene.channel} | found).items()}
 
 
 def digest(values: Tensor) -> list[float]:
-    """A weighted sum, which any change moves, and the norm that its rounding goes by."""
+    """Return a weighted sum, which any change moves, and the norm, which scales its tolerance."""
     values = values.detach().cpu().to(torch.complex128).flatten()
     parts = torch.cat([values.real, values.imag]).nan_to_num(0, 0, 0)
-    return [(parts @ _irregular(len(parts))).item(), parts.norm().item()]
+    return [(parts @ _quasi_random(len(parts))).item(), parts.norm().item()]
 
 
 def changes(before: Probe, now: Probe) -> list[str]:
-    """The names that both have, with other values."""
+    """Return the names that both probes have, but with different values."""
     return [
         name
-        for name, own in now.items()
-        if name in before and not np.allclose(own, before[name], 0, _ROUNDING * own[1])
+        for name, value in now.items()
+        if name in before and not np.allclose(value, before[name], 0, _TOLERANCE * value[1])
     ]
 
 
-def _irregular(count: int) -> Tensor:
-    """Numbers between 0 and 1 that no library's release will change."""
+def _quasi_random(count: int) -> Tensor:
+    """Return well-spread numbers in [0, 1) that depend on no library's random generator."""
     return (0.6180339887 * torch.arange(1, count + 1, dtype=torch.float64)).frac()

@@ -1,6 +1,6 @@
-"""Whether a folder's numbers still come from today's code, found by running stored draws again.
+"""Checking that a folder's numbers still come from the current code, by solving draws again.
 
-No fingerprint sees all that a caller's code imports, calls or reads.
+No fingerprint sees all that the user's code imports, calls or reads.
 """
 
 import itertools
@@ -20,34 +20,36 @@ from fastorch.studies.resume.probes import SAMPLES, Probe, changes, digest, prob
 from fastorch.studies.resume.series import series_of
 from fastorch.studies.resume.store import Store
 from fastorch.studies.run.outcomes import ERROR, Outcome
-from fastorch.studies.run.tasks import Run, Task
+from fastorch.studies.run.tasks import RunTasks, Task
 
 PROBES = "probes.json"
-_KNOWN = ("builtins", "pathlib", "numpy", "torch", "fastorch")
-_FEW = 4
-_ROUNDING = 1e-5
-"""As a share of the values. A network in float32 rounds otherwise in another batch."""
+_LIBRARY_PACKAGES = ("builtins", "pathlib", "numpy", "torch", "fastorch")
+_FIRST_DRAWS = 4
+_TOLERANCE = 1e-5
+"""The relative tolerance of a replay. A network in float32 rounds differently in another batch."""
 _SEARCHES, _SEARCH_SPREAD = ("auto", "gradient"), 0.02
-"""On another processor or in a later release, these may end about so much higher or lower."""
+"""The searches whose values may differ on another processor or release, and by what fraction."""
 
 
-def holds_own_code(value: Any) -> bool:
-    """Whether anything within it is callable, or of a class of the caller's own."""
+def holds_user_code(value: Any) -> bool:
+    """Whether anything within the value is callable, or is of one of the user's classes."""
     if isinstance(value, Mapping):
-        return any(map(holds_own_code, value.values()))
+        return any(map(holds_user_code, value.values()))
     if isinstance(value, list | tuple):
-        return any(map(holds_own_code, value))
+        return any(map(holds_user_code, value))
     package = type(value).__module__.partition(".")[0]
     if package == "fastorch" and isinstance(value, Model):  # its weights say all about it
         return False
-    if callable(value) or package not in _KNOWN:
+    if callable(value) or package not in _LIBRARY_PACKAGES:
         return True
-    return package == "fastorch" and holds_own_code(getattr(value, "__dict__", {}))
+    return package == "fastorch" and holds_user_code(getattr(value, "__dict__", {}))
 
 
 def check_models(plan: Study, store: Store, folder: Path) -> Callable[[], None]:
-    """Refuse the folder if a caller's channel, data or constraints give other values than they did
-    for its work. Returns the function that notes today's, once the folder is accepted."""
+    """Refuse the folder if the user's channel, data or constraints now give other values.
+
+    Returns a function that saves the current values, to be called once the folder is accepted.
+    """
     file = folder / PROBES
     try:
         stored = json.loads(file.read_text()) if file.exists() else {}
@@ -56,7 +58,7 @@ def check_models(plan: Study, store: Store, folder: Path) -> Callable[[], None]:
         stored = {}
     begun = {series_of(plan, *chunks[0][:2]) for chunks in store.begun()}
     found: dict[str, Probe] = {}
-    for point, method in itertools.product(range(len(plan.points)), range(len(plan.entrants))):
+    for point, method in itertools.product(range(len(plan.points)), range(len(plan.methods))):
         task = plan.task(point, method, 0, min(SAMPLES, len(plan.paths or range(SAMPLES))))
         if not task.setting.has_own_model:
             continue
@@ -75,22 +77,22 @@ def check_models(plan: Study, store: Store, folder: Path) -> Callable[[], None]:
 def _probe(task: Task) -> Probe:
     truth = task.problems().truth
     data = task.drawn.draw_data(BLOCK, 0, len(truth.users))
-    # The data of a whole block, since a table that they come from may have changed anywhere.
-    return {f"datum {name!r}": digest(own) for name, own in data.items()} | probe(truth)
+    # A whole block's data are probed, since a table that they come from may have changed anywhere.
+    return {f"datum {name!r}": digest(values) for name, values in data.items()} | probe(truth)
 
 
 def to_replay(plan: Study, store: Store) -> list[Chunk]:
-    """A stored chunk of each method at each point where a caller's code takes part."""
+    """Return one stored chunk of each method at each point where the user's code takes part."""
     found = []
     for chunks in store.begun():
-        if holds_own_code([plan.task(*chunks[0]), plan.paths]):
-            solved = (own for own in chunks if (store.outcome(own).status != ERROR).any())
+        if holds_user_code([plan.task(*chunks[0]), plan.paths]):
+            solved = (chunk for chunk in chunks if (store.outcome(chunk).status != ERROR).any())
             found += [first for first in [next(solved, None)] if first]
     return found
 
 
-def replay(plan: Study, store: Store, chunks: list[Chunk], run: Run, folder: Path) -> None:
-    """Refuse the folder if code has changed, and warn where that cannot be told."""
+def replay(plan: Study, store: Store, chunks: list[Chunk], run: RunTasks, folder: Path) -> None:
+    """Solve the chunks again. Refuse the folder if code has changed, and warn if that is unsure."""
 
     def head(chunk: Chunk, count: int) -> Task:
         return plan.supplied(plan.task(*chunk[:3], min(count, len(store.outcome(chunk).status))))
@@ -99,15 +101,15 @@ def replay(plan: Study, store: Store, chunks: list[Chunk], run: Run, folder: Pat
         ((_, outcome),) = run(iter([(chunk, head(chunk, count))]))
         return outcome
 
-    for chunk, few in dict(run((chunk, head(chunk, _FEW)) for chunk in chunks)).items():
+    for chunk, few in dict(run((chunk, head(chunk, _FIRST_DRAWS)) for chunk in chunks)).items():
         stored, task = store.outcome(chunk), plan.task(*chunk)
         if _agree(stored, few):
             continue
-        # The answers may depend on the batch, so only the whole chunk can convict.
+        # The answers may depend on the batch, so only the whole chunk can prove a change.
         whole = again(chunk, task.count)
         if _agree(stored, whole):
             continue
-        # A separable chunk may have been solved in other parts, so these must not matter either.
+        # A separable chunk may have been solved in other parts, so the split must not matter.
         others = [few, again(chunk, 1)] if task.separable else [again(chunk, task.count)]
         subject = f"{task.entrant.label!r}{plan.where(plan.points[chunk[0]])}"
         if not all(_agree(whole, other) for other in others if (whole.status != ERROR).any()):
@@ -123,16 +125,16 @@ def replay(plan: Study, store: Store, chunks: list[Chunk], run: Run, folder: Pat
         else:
             raise ValueError(
                 f"{folder} holds a run of other code, which is left as it is: for {subject}, "
-                f"{_contrast(stored, whole, chunk[2])}. Undo the edit, choose another name or "
+                f"{_mismatch(stored, whole, chunk[2])}. Undo the edit, choose another name or "
                 "output folder, or delete that one"
             )
 
 
 def _differing(before: Outcome, now: Outcome) -> np.ndarray:
-    """The numbers of the draws that differ. An error before may have been a passing one."""
+    """Return the indices of the draws that differ. Stored errors may be transient, so they pass."""
     old = before.capacity[: len(now.status)]
     scale = np.abs(np.nan_to_num(before.capacity)).mean()
-    same = np.isclose(now.capacity, old, _ROUNDING, _ROUNDING * scale, equal_nan=True)
+    same = np.isclose(now.capacity, old, _TOLERANCE, _TOLERANCE * scale, equal_nan=True)
     return np.flatnonzero(~same & (before.status[: len(old)] != ERROR))
 
 
@@ -147,7 +149,7 @@ def _near(before: Outcome, now: Outcome) -> bool:
     return bool(abs(new - old).sum() <= _SEARCH_SPREAD * abs(old).sum())
 
 
-def _contrast(before: Outcome, now: Outcome, first: int) -> str:
+def _mismatch(before: Outcome, now: Outcome, first: int) -> str:
     draw = _differing(before, now)[0]
     found = f"gives {now.capacity[draw]:.6g}"
     if now.status[draw] == ERROR:

@@ -1,6 +1,6 @@
-"""Naming one method's draws at one point by all that they depend on.
+"""Naming a series, which is one method's draws at one point, by a digest of all it depends on.
 
-So work is found again wherever a grown study lists it, and is never taken for other work.
+Stored work is then found wherever a grown study lists it, and is never taken for other work.
 """
 
 import hashlib
@@ -19,24 +19,29 @@ DEFAULTS = asdict(Setting())
 
 
 def series_of(plan: Study, point: int, method: int) -> str:
-    """Two functions in memory may look alike and differ in what they close over, so those are
-    known by the method's label too, and in a setting by the point's values."""
-    at, entrant = plan.points[point], plan.entrants_at[point][method]
-    given = [entrant.method, *map(entrant.setting.get, CODE_KEYS)]
-    given += [v for k, v in entrant.options.items() if callable(entrant.method) or k != "model"]
+    """Return the name of a method's series at a point.
+
+    Two functions in memory may look alike and differ in what they close over. So the name then
+    depends on the method's label too, and for a function in the point's setting, on its values.
+    """
+    at, study_method = plan.points[point], plan.methods_at[point][method]
+    given = [study_method.method, *map(study_method.setting.get, CODE_KEYS)]
+    given += [
+        v for k, v in study_method.options.items() if callable(study_method.method) or k != "model"
+    ]
     marks: list[Any] = []
     if not _is_plain([*map(at.setting.get, CODE_KEYS)]):
-        marks = [entrant.label, at.values]
+        marks = [study_method.label, at.values]
     elif not _is_plain(given):
-        marks = [entrant.label]
-    # As they were read: beside a table or "fama", a default that is given differs from none given.
+        marks = [study_method.label]
+    # Use the settings as read: with a table or "fama", giving a default differs from omitting it.
     task = plan.task(point, method, 0, 0)
-    drawn, own = (as_record(setting_record(vars(s))) for s in (task.drawn, task.setting))
-    return _digest(drawn, as_released(entrant.record()) | {"setting": own}, marks)
+    drawn, changed = (as_record(setting_record(vars(s))) for s in (task.drawn, task.setting))
+    return _digest(drawn, as_released(study_method.record()) | {"setting": changed}, marks)
 
 
 def numbered_series(configuration: dict[str, Any]) -> dict[str, str]:
-    """For a folder of version 1, whose files go by the numbers of their point and method."""
+    """Map each series' name to "POINT-METHOD", which names its files in a folder of version 1."""
     return {
         _digest(point["setting"], method, [method["label"], point["values"]][:marks]): f"{p}-{m}"
         for p, point in enumerate(configuration["setting or sweep"]["points"])
@@ -46,17 +51,17 @@ def numbered_series(configuration: dict[str, Any]) -> dict[str, str]:
 
 
 def _is_plain(value: Any) -> bool:
-    """Whether its record says all about it."""
+    """Whether the value's record describes it completely."""
     if isinstance(value, list | tuple):
         return all(map(_is_plain, value))
     return isinstance(value, str | int | float | FileFunction | None)
 
 
 def _digest(setting: dict[str, Any], method: dict[str, Any], marks: list[Any]) -> str:
-    # The point decides the channels, and the method's own setting the rest.
+    # The point decides the channels, and the method's setting decides the rest.
     settings = [
-        {key: value for key, value in own.items() if value != DEFAULTS[key]}
-        for own in (setting, setting | method["setting"])
+        {key: value for key, value in keys.items() if value != DEFAULTS[key]}
+        for keys in (setting, setting | method["setting"])
     ]
     text = json.dumps([settings, method["method"], method["options"], method["chunk"], marks])
     whole = json.loads(text, parse_float=lambda x: int(v) if (v := float(x)).is_integer() else v)

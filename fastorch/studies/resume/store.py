@@ -1,4 +1,4 @@
-"""A folder's finished work, one file a chunk, and what a study still lacks."""
+"""A folder's finished work, with one file per chunk, and what a study still lacks."""
 
 import re
 from collections import defaultdict
@@ -22,15 +22,16 @@ _Key = tuple[str, int, int]
 
 
 class Store:
-    """Chunks that are alike, such as a method's at points that sweep another's option, are one.
+    """A study's chunks on the disk.
 
+    Identical chunks, such as a method's at points that sweep another's option, are stored once.
     Outcomes stay on the disk, and are read when they are asked for.
     """
 
     def __init__(self, plan: Study, folder: Path, numbered: dict[str, str]) -> None:
         self._plan, self._folder = plan, folder
         self._series = [
-            [numbered.get(s := series_of(plan, p, m), s) for m in range(len(plan.entrants))]
+            [numbered.get(s := series_of(plan, p, m), s) for m in range(len(plan.methods))]
             for p in range(len(plan.points))
         ]
         stored: dict[tuple[str, int], list[int]] = defaultdict(list)
@@ -53,15 +54,15 @@ class Store:
         self.draws = sum(count for _, _, count in distinct)
 
     def left(self, chunk: Chunk) -> int:
-        """How many of the chunk's draws are still to solve."""
+        """Return how many of the chunk's draws are still to solve."""
         return max(chunk[3] - self._sizes.get(self._key(chunk), 0), 0)
 
     def begun(self) -> list[list[Chunk]]:
-        """For each series with work in the folder, the chunks that hold it."""
+        """Return, for each series with work in the folder, the chunks that hold that work."""
         return list(self._begun.values())
 
     def tasks(self, chunk: Chunk) -> Iterator[Task]:
-        """What the chunk lacks, in pieces that fall where an unbroken run's do."""
+        """Yield tasks for the chunk's missing draws, split where an uninterrupted run splits."""
         task = self._plan.task(*chunk)
         begin = task.count - self.left(chunk)
         while begin < task.count:
@@ -70,7 +71,7 @@ class Store:
             begin = end
 
     def keep(self, chunk: Chunk, first: int, outcome: Outcome) -> None:
-        """Save the outcome of the one of `tasks(chunk)` that begins at the draw `first`.
+        """Save the outcome of the task, from `tasks(chunk)`, that begins at the draw `first`.
 
         A file holds a chunk's first draws, so a piece that comes early waits for those before it.
         """
@@ -92,15 +93,15 @@ class Store:
             messages=whole.messages,
             detailed=bool(self._plan.outputs.keep),
         )
-        self._note(key, whole)
+        self._register(key, whole)
 
     def outcome(self, chunk: Chunk) -> Outcome:
-        """Of those of the chunk's draws that are solved."""
+        """Read the outcome of those of the chunk's draws that are solved."""
         series, first, count = key = self._key(chunk)
         size = self._sizes[key]
         return self._read((series, first, size))[0].head(min(size, count))
 
-    def _note(self, key: _Key, outcome: Outcome) -> None:
+    def _register(self, key: _Key, outcome: Outcome) -> None:
         self._sizes[key] = len(outcome.status)
         for name, values in outcome.details.items():
             self.shapes[name].add(values.shape[1:])
@@ -114,39 +115,41 @@ class Store:
         return self._folder / "{}-{}-{}.npz".format(*key)
 
     def _recover(self, chunk: Chunk, sizes: list[int]) -> None:
-        """Find all or the first of the chunk's draws, as one unbroken run would give them."""
+        """Find a file with all or the first of the chunk's draws, as one run would give them."""
         series, first, count = key = self._key(chunk)
         task = self._plan.task(*chunk)
         for size in sorted(sizes, key=lambda size: (size < count, abs(size - count))):
             usable = size == count or task.separable
             if usable and (found := self._checked((series, first, size), task)):
-                self._note(key, found)
+                self._register(key, found)
                 self._begun[series].append(chunk)
                 return
 
     def _checked(self, key: _Key, task: Task) -> Outcome | None:
-        """A damaged file is only work to do again, and so is one without the details wanted."""
+        """Read a file, or return None to redo its work, as when it is damaged or lacks details."""
         try:
             found, header = self._read(key)
         except (ValueError, KeyError):
             warn(f"{self._file(key)} is damaged, and is computed again")
             return None
         if (found.status == ERROR).any() and limits.NO_MEMORY.search("".join(found.messages)):
-            return None  # earlier releases kept these as failures
-        own = task.setting
-        perturbed = own.errors or own.fading or own.bandwidth is not None or own.sounds
+            return None  # earlier releases stored a lack of memory as a failed draw
+        setting = task.setting
+        perturbed = (
+            setting.errors or setting.fading or setting.bandwidth is not None or setting.sounds
+        )
         if header["version"] == 1 and key[2] < task.count and perturbed:
-            return None  # its last channels were rounded as an array's end
+            return None  # its last channels were rounded differently from a whole chunk's
         return found if header.get("detailed") or not task.detailed else None
 
     def _read(self, key: _Key) -> tuple[Outcome, dict[str, Any]]:
-        """With the file's header."""
+        """Return the outcome in a file, and the file's header."""
         file, keep = self._file(key), self._plan.outputs.keep
         arrays = read_arrays(file)
         header = restore(file, arrays, {_FORMAT: _VERSION})
         if arrays["status"].shape != key[2:]:
             raise ValueError(f"{file} holds another number of draws")
         kinds = (*DETAILS, *NAMED) if keep else ()
-        details = {name: own for name, own in arrays.items() if name.partition(".")[0] in kinds}
+        details = {name: array for name, array in arrays.items() if name.partition(".")[0] in kinds}
         summary = header["seconds"], header["messages"]
         return Outcome(arrays["capacity"], arrays["status"], *summary, details), header

@@ -19,14 +19,14 @@ from tqdm import tqdm
 
 import fastorch
 from fastorch.studies.run.outcomes import Outcome
-from fastorch.studies.run.tasks import Run, Task
+from fastorch.studies.run.tasks import RunTasks, Task
 
 _POLL_SECONDS = 10.0
 """How long to wait for an outcome before asking whether the workers are paused."""
 _GRACE_SECONDS = 0.5
 _RESUMES = "finished chunks are kept, and the same command resumes"
 _BAR_LOCK = threading.RLock()
-"""In place of tqdm's semaphore, which a worker that is killed would leak, with a warning."""
+"""The lock that replaces tqdm's semaphore, which a killed worker would leak, with a warning."""
 
 
 @functools.cache
@@ -36,21 +36,24 @@ def _source_digest() -> str:
 
 
 def build() -> str:
-    """The version, and a digest of the source: two clones of one version may differ."""
+    """Return the version with a digest of the source, as two clones of one version may differ."""
     return f"{fastorch.__version__} (source {_source_digest()})"
 
 
 def run_packed(packed: bytes) -> Outcome:
-    """On a worker, a task as its client sent it."""
-    # Dask's slots are the parallelism. The process is the worker's own, so this setting is safe.
+    """RunTasks a pickled task on a worker."""
+    # Dask's slots give the parallelism. The process belongs to the worker, so this setting is safe.
     torch.set_num_threads(1)
     tqdm.set_lock(_BAR_LOCK)
     return pickle.loads(packed).run()
 
 
-def _guarded() -> Callable[[bytes], Outcome]:
-    """A closure travels as code, so it runs even on a worker with another fastorch, or none. Each
-    task checks, since workers may join at any time."""
+def _version_checked_solver() -> Callable[[bytes], Outcome]:
+    """Return the function that workers call, which first checks that they have this fastorch.
+
+    A closure is pickled as code, so it runs even on a worker with another fastorch, or none. Each
+    task checks, since workers may join at any time.
+    """
     wanted, home = build(), __name__
 
     def solve_chunk(packed: bytes) -> Any:
@@ -74,6 +77,7 @@ def _guarded() -> Callable[[bytes], Outcome]:
 
 
 def require_dask() -> Any:
+    """Return the `distributed` module, or raise a `ValueError` that says how to install it."""
     try:
         import distributed
     except ImportError as error:
@@ -84,8 +88,8 @@ def require_dask() -> Any:
 
 
 @contextmanager
-def _deaf_children() -> Iterator[None]:
-    """Threads and processes started within never hear Ctrl-C; this thread hears it afterwards."""
+def _children_ignoring_interrupts() -> Iterator[None]:
+    """Block Ctrl-C for threads and processes started within. This thread gets it afterwards."""
     if not hasattr(signal, "pthread_sigmask"):  # Windows
         yield
         return
@@ -102,16 +106,16 @@ def _local_cluster(workers: int) -> Iterator[Any]:
     from dask import config
 
     with ExitStack() as stack:
-        # Dask's default makes malloc hand every tensor back to the system, at a third of the time.
+        # By Dask's default malloc returns each tensor to the system, which takes a third of a run.
         stack.enter_context(
             config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
         )
-        with _deaf_children():
+        with _children_ignoring_interrupts():
             cluster = stack.enter_context(
                 require_dask().LocalCluster(
                     n_workers=workers,
                     threads_per_worker=1,
-                    # Near a limit Dask pauses a worker until it spills, and ours hold no results.
+                    # Near a limit Dask pauses a worker until it spills, but these hold no results.
                     memory_limit=0,
                     host="127.0.0.1",
                     scheduler_port=0,
@@ -128,8 +132,10 @@ def _local_cluster(workers: int) -> Iterator[Any]:
 
 
 async def _stop(nannies: list[Any]) -> None:
-    """Dask would give each worker several seconds to finish a task that nobody waits for."""
-    await asyncio.gather(*(own.close(_GRACE_SECONDS) for own in nannies), return_exceptions=True)
+    """Close the workers promptly. Dask would give each several seconds for an unwanted task."""
+    await asyncio.gather(
+        *(nanny.close(_GRACE_SECONDS) for nanny in nannies), return_exceptions=True
+    )
 
 
 def _all_paused(client: Any) -> bool:
@@ -154,23 +160,24 @@ def _next_done(client: Any, futures: list[Any]) -> set[Any]:
 
 
 @contextmanager
-def connected(workers: int | None, scheduler: str | None) -> Iterator[Run]:
+def connected(workers: int | None, scheduler: str | None) -> Iterator[RunTasks]:
+    """Yield a function that runs tasks on the `scheduler`'s cluster, or on new local workers."""
     with ExitStack() as stack:
         cluster = scheduler or stack.enter_context(_local_cluster(workers or 1))
         client = stack.enter_context(require_dask().Client(cluster, set_as_default=False))
-        yield functools.partial(_run, client, _guarded())
+        yield functools.partial(_run, client, _version_checked_solver())
 
 
 def _run(
     client: Any, solve_chunk: Any, tasks: Iterator[tuple[Any, Task]]
 ) -> Iterator[tuple[Any, Outcome]]:
-    """Dask reruns what a dead worker held."""
+    """Yield each key with its task's outcome as they finish. Dask reruns a dead worker's tasks."""
     distributed = require_dask()
     from distributed.protocol.pickle import dumps
 
     keys: dict[Any, Any] = {}
     while True:
-        # A few tasks for each slot: enough to keep it busy, however many there are.
+        # A few tasks for each slot keep it busy, however many slots there are.
         wanted = 3 * max(1, sum(client.nthreads().values())) - len(keys)
         for key, task in itertools.islice(tasks, max(wanted, 0)):
             keys[client.submit(solve_chunk, dumps(task), pure=False)] = key
@@ -179,7 +186,7 @@ def _run(
         try:
             with client.as_current():
                 done = _next_done(client, list(keys))
-            for future in sorted(done, key=lambda own: own.status != "finished"):
+            for future in sorted(done, key=lambda item: item.status != "finished"):
                 yield keys.pop(future), future.result()
         except (distributed.KilledWorker, distributed.CancelledError) as error:
             raise OSError(f"the cluster could not finish a chunk ({error}); {_RESUMES}") from error

@@ -1,4 +1,4 @@
-"""What a method achieved on a run of draws."""
+"""What a method achieved on a range of draws."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -13,36 +13,38 @@ STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 DETAILS = ("rates", "positions", "bs_positions")
 NAMED = ("variables", "slack")
-"""Details with an array for each name, such as "variables.phases"."""
+"""The details that have an array for each name, such as "variables.phases"."""
 _MOST_MESSAGES = 3
-"""A method that fails on every draw would otherwise bury the others' messages."""
+"""The most messages kept for a method, so that one that always fails does not bury the others'."""
 
 
 def first_messages(messages: Iterable[str]) -> list[str]:
-    """The first few that differ."""
+    """Return the first few distinct messages."""
     return list(dict.fromkeys(messages))[:_MOST_MESSAGES]
 
 
 def tally(status: NDArray[np.int8]) -> list[int]:
-    """How many of the draws `[..., D]` have each status."""
+    """Count the draws `[..., D]` that have each of the `STATUSES`."""
     return [
-        sum(int(np.count_nonzero(part == own)) for part in pieces(status.T))
-        for own in range(len(STATUSES))
+        sum(int(np.count_nonzero(part == code)) for part in pieces(status.T))
+        for code in range(len(STATUSES))
     ]
 
 
 @dataclass(frozen=True)
 class Outcome:
+    """One method's values and statuses, each `[D]`, with its time and its messages."""
+
     capacity: NDArray[np.float64]
     """The objective's value; NaN where the method failed."""
     status: NDArray[np.int8]
     seconds: float
     messages: list[str]
     details: dict[str, NDArray[Any]]
-    """Those of `DETAILS` and `NAMED` that were asked for and exist, by draw."""
+    """The arrays of `DETAILS` and `NAMED` that were asked for and exist, each `[D, ...]`."""
 
     def head(self, count: int) -> "Outcome":
-        """The first draws, with their share of the time."""
+        """Return the first `count` draws, with their share of the time."""
         return Outcome(
             self.capacity[:count],
             self.status[:count],
@@ -52,7 +54,7 @@ class Outcome:
         )
 
     def then(self, other: "Outcome") -> "Outcome":
-        """Followed by the next draws. A part that only raised errors has NaN for details."""
+        """Join these draws and the next. A part that only raised errors gets NaN for details."""
         details = {
             name: np.concatenate(
                 [

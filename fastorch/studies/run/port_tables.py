@@ -17,33 +17,36 @@ from fastorch.geometry.arrays import Array, FluidArray, Station
 from fastorch.studies.plan.methods import BLOCK, dividing_block
 
 _PART_BYTES = 32 * 2**20
-"""Each part has its own seed, so another size would give other draws."""
+"""The most bytes in a part. Each part has its own seed, so another size gives other draws."""
 
 
 def part_size(entries: int) -> int:
-    """How many tables, of so many entries each, make a part."""
+    """Return how many tables, of so many entries each, make a part."""
     return dividing_block(_PART_BYTES // (16 * entries))
 
 
 def _arrays(setting: Setting) -> tuple[Array, Any]:
-    """Beside a `correlation`, the base station is one array."""
+    """Return the users' array and the base station, which with a `correlation` is one array."""
     return setting.arrays()
 
 
 def entries_of(setting: Setting) -> int:
+    """Return the entries in one draw's table: users × a user's ports × the base station's."""
     users, station = _arrays(setting)
     count = check_integer("users", setting.users, 1, limits.USERS)
     return count * port_count(users, "a user") * port_count(station, "the base station")
 
 
-def check_same_ports(drawn: Setting, own: Setting) -> None:
+def check_same_ports(drawn: Setting, changed: Setting) -> None:
+    """Refuse a method's `changed` setting if its ports differ from those that were drawn."""
+
     def ports(array: Station) -> Any:
         if isinstance(array, FluidArray):
             return array.size, array.ports, array.places
         return array.antennas
 
     ends = "the users", "the base station"
-    for end, first, second in zip(ends, drawn.arrays(), own.arrays(), strict=True):
+    for end, first, second in zip(ends, drawn.arrays(), changed.arrays(), strict=True):
         if ports(first) != ports(second):
             raise ValueError(
                 f"its setting changes the ports of {end}, but all methods see the same draws of "
@@ -52,7 +55,7 @@ def check_same_ports(drawn: Setting, own: Setting) -> None:
 
 
 def draw_tables(setting: Setting, seed: int, draws: slice) -> PortChannels:
-    """These of a study's draws, whatever chunks they are solved in."""
+    """Draw a range of a study's tables. They do not depend on the chunks they are solved in."""
     entries = entries_of(setting)
     size = part_size(entries)
     if draws.stop - draws.start == BLOCK:
@@ -74,5 +77,5 @@ def draw_tables(setting: Setting, seed: int, draws: slice) -> PortChannels:
 def _part(
     size: int, users: int, array: Array, station: Array, correlation: str, seed: int
 ) -> PortChannels:
-    """Kept for the next chunk, and for the other methods. The correlation is JSON, to be a key."""
+    """Draw a part, cached for the next chunk and method. `correlation` is JSON, to be hashable."""
     return rich_scattering(size, users, array, station, json.loads(correlation), seed)

@@ -15,26 +15,35 @@ from fastorch.studies.analysis.findings import Findings
 from fastorch.studies.plan.methods import BLOCK, StudyMethod
 from fastorch.studies.run.tasks import Task, task_of
 
-AT_HAND: WeakKeyDictionary[Findings, Callable[[int, int, int, int], Task]] = WeakKeyDictionary()
-"""For results that ran in this process: the task of a point, a method, a first draw and a count.
-It is kept beside them, so that they still copy and pickle without the caller's functions."""
+TASK_FACTORIES: WeakKeyDictionary[Findings, Callable[[int, int, int, int], Task]] = (
+    WeakKeyDictionary()
+)
+"""For results from this process, the function from a point, method, first draw and count to a task.
+
+It is kept outside the results, so that they still copy and pickle without the user's functions.
+"""
 
 
-def recall(
+def redraw_problem(
     results: Findings, point: int, draws: Any, method: str | None, told: bool, given: dict[str, Any]
 ) -> Any:
+    """Draw a point's problem again, as `Results.problem` describes."""
     check_table("Results.problem", given, ["file", *CODE_KEYS])
     check_integer("point", point, 0, len(results.points) - 1)
     label = results.baseline if method is None else check_choice("method", method, results.methods)
     where = point, results.methods.index(label), *_span(draws, results.capacity.shape[-1])
-    task = AT_HAND[results](*where) if results in AT_HAND else _recorded(results, *where, given)
+    task = (
+        TASK_FACTORIES[results](*where)
+        if results in TASK_FACTORIES
+        else _task_from_record(results, *where, given)
+    )
     found: Any = task.problems()[told]
     found = found if isinstance(found, Pilots) else found.for_caller()
     return found if draws is None or isinstance(draws, slice) else found[0]
 
 
 def _span(draws: Any, total: int) -> tuple[int, int]:
-    """The first, and how many."""
+    """Return the first draw and the number of draws that an index, a slice or None selects."""
     if draws is None:
         return 0, min(total, BLOCK)
     if not isinstance(draws, slice):
@@ -48,12 +57,14 @@ def _span(draws: Any, total: int) -> tuple[int, int]:
     return rows[0], len(rows)
 
 
-def _recorded(
+def _task_from_record(
     results: Findings, point: int, method: int, first: int, count: int, given: dict[str, Any]
 ) -> Task:
     record = results.provenance["configuration"]
     paths, entry = read_file(given.get("file"), Path()), record["methods"][method]
-    digests = [None] if paths is None else [fingerprint(paths, delay=own) for own in (False, True)]
+    digests = (
+        [None] if paths is None else [fingerprint(paths, delay=delay) for delay in (False, True)]
+    )
     if record["file"] not in digests:
         raise ValueError(
             "the study drew its own channels, so leave file out"
@@ -67,8 +78,8 @@ def _recorded(
             raise ValueError(f"results hold no code; give {missing[0]}=, as it was at this point")
         return read_setting("the study", setting | {key: given[key] for key in lost}, Path())
 
-    own = restored(entry["setting"])
-    entrant = StudyMethod(entry["label"], "fixed", {}, own, entry["draws"], entry["chunk"])
+    changes = restored(entry["setting"])
+    study_method = StudyMethod(entry["label"], "fixed", {}, changes, entry["draws"], entry["chunk"])
     setting = restored(record["setting or sweep"]["points"][point]["setting"])
-    task = task_of(setting, entrant, paths, record["seed"], False)
+    task = task_of(setting, study_method, paths, record["seed"], False)
     return replace(task, first=first, count=count).supplied(paths)

@@ -32,8 +32,8 @@ from fastorch.studies.run.outcomes import (
     first_messages,
     tally,
 )
-from fastorch.studies.run.redraw import AT_HAND
-from fastorch.studies.run.tasks import Run, Task
+from fastorch.studies.run.redraw import TASK_FACTORIES
+from fastorch.studies.run.tasks import RunTasks, Task
 
 
 @watched
@@ -46,7 +46,7 @@ def compare(
     progress: bool = False,
     **changes: Any,
 ) -> Results:
-    """Run a study, and write its tables, figures and logs.
+    """RunTasks a study, and write its tables, figures and logs.
 
     **The keys of a study**
 
@@ -103,8 +103,8 @@ def compare(
     - `probes`, `pilot_snr_db`, `pilot_paths` (default: none; with either of the first two, 8 and 10
       dB; found): Methods get an estimate from pilots (docs/pilots.md), and are scored on the truth.
       `probes` is a count or a list of places, and 0 tells a method the truth.
-    - `aware` (default: Of all but errors and pilots): True also hedges against those, with
-      `members` draws. False gives the method one narrowband channel without coupling.
+    - `aware` (default: Of all but errors and pilots): True also makes the design robust to those,
+      with `members` draws. False gives the method one narrowband channel without coupling.
     - `csi` (default: `"perfect"`): What powers, precoders and linear receivers are made from: the
       truth, or with `"estimate"` what the method was told.
     - `pooled` (default: false): One layout for each block of 1,000 channels, scored on each.
@@ -185,21 +185,21 @@ def compare(
             raise ValueError("give workers or scheduler, not both")
     if workers or scheduler:
         cluster.require_dask()
-    mend = "free some, or lower chunk. Finished work is kept, and the same command resumes"
-    with insisting_on_interrupts(), limits.explaining_memory(mend):
+    remedy = "free some, or lower chunk. Finished work is kept, and the same command resumes"
+    with insisting_on_interrupts(), limits.explaining_memory(remedy):
         plan = Study(study, **changes)
         folder = run_folder(plan.name, out)
         with claim(folder, MANIFEST), ExitStack() as stack:
             manifest, save_manifest = open_manifest(plan, folder)
             store = Store(plan, folder / "chunks", manifest["numbered"])
-            note_models = check_models(plan, store, folder)
-            doubted = to_replay(plan, store)
-            run: Run = _run_here
-            if (store.missing or doubted) and (workers or scheduler):
+            save_probes = check_models(plan, store, folder)
+            to_verify = to_replay(plan, store)
+            run: RunTasks = _run_here
+            if (store.missing or to_verify) and (workers or scheduler):
                 run = stack.enter_context(cluster.connected(workers, scheduler))
-            replay(plan, store, doubted, run, folder)
+            replay(plan, store, to_verify, run, folder)
             save_manifest()
-            note_models()
+            save_probes()
             _solve_missing(plan, store, run, progress)
             stack.close()
             provenance = {key: value for key, value in manifest.items() if key != "numbered"}
@@ -208,7 +208,7 @@ def compare(
             if any(map(any, plan.csi())):
                 provenance["csi"] = plan.csi()
             results = _gather(plan, store, provenance)
-            AT_HAND[results] = lambda *chunk: plan.supplied(plan.task(*chunk))
+            TASK_FACTORIES[results] = lambda *chunk: plan.supplied(plan.task(*chunk))
             write_outputs(results, folder, plan.outputs)
     _warn_of_failures(results)
     return results
@@ -218,8 +218,8 @@ def _run_here(tasks: Iterator[tuple[Any, Task]]) -> Iterator[tuple[Any, Outcome]
     return ((key, task.run()) for key, task in tasks)
 
 
-def _solve_missing(plan: Study, store: Store, run: Run, progress: bool) -> None:
-    tasks = (((chunk, own.first), own) for chunk in store.missing for own in store.tasks(chunk))
+def _solve_missing(plan: Study, store: Store, run: RunTasks, progress: bool) -> None:
+    tasks = (((chunk, task.first), task) for chunk in store.missing for task in store.tasks(chunk))
     initial = store.draws - sum(map(store.left, store.missing))
     with showing(progress, store.draws, initial=initial, desc=plan.name, unit="solve") as done:
         for (chunk, first), outcome in run(tasks):
@@ -228,9 +228,10 @@ def _solve_missing(plan: Study, store: Store, run: Run, progress: bool) -> None:
 
 
 def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
-    shape = (len(plan.points), len(plan.entrants), plan.draws)
+    """Assemble the stored chunks into the study's results."""
+    shape = (len(plan.points), len(plan.methods), plan.draws)
     capacity, status = np.full(shape, np.nan), np.full(shape, NOT_RUN, np.int8)
-    seconds, said = np.zeros(shape[:2]), [list[str]() for _ in plan.entrants]
+    seconds, messages = np.zeros(shape[:2]), [list[str]() for _ in plan.methods]
     details: dict[str, Any] = {
         name: np.full(
             (*shape, *_widest(shapes)), np.nan, complex if name in store.complex else float
@@ -243,27 +244,29 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         where = point, method, slice(first, first + count)
         capacity[where], status[where] = outcome.capacity, outcome.status
         seconds[point, method] += outcome.seconds
-        said[method] = first_messages(said[method] + outcome.messages)
+        messages[method] = first_messages(messages[method] + outcome.messages)
         for name in details.keys() & outcome.details:
             _fill(details[name][where], outcome.details[name], "." not in name)
     named: dict[str, Any] = {kind: {} for kind in NAMED}
     for key in sorted(key for key in details if "." in key):
         kind, _, name = key.partition(".")
         named[kind][name] = details.pop(key)
-    labels = [entrant.label for entrant in plan.entrants]
+    labels = [study_method.label for study_method in plan.methods]
     quantities, units, signs = map(list, zip(*plan.measures, strict=True))
     return Results(
         title=plan.title,
         parameters=plan.parameters,
         points=[point.values for point in plan.points],
         methods=labels,
-        bounds=[entrant.label for entrant in plan.entrants if entrant.is_formula],
+        bounds=[study_method.label for study_method in plan.methods if study_method.is_formula],
         baseline=plan.baseline,
         capacity=capacity,
         status=status,
         seconds=seconds,
         messages=sorted(
-            f"{label}: {text}" for label, own in zip(labels, said, strict=True) for text in own
+            f"{label}: {text}"
+            for label, texts in zip(labels, messages, strict=True)
+            for text in texts
         ),
         provenance=provenance,
         quantities=quantities,
@@ -278,8 +281,10 @@ def _widest(shapes: set[tuple[int, ...]]) -> list[int]:
 
 
 def _fill(whole: NDArray[Any], values: NDArray[Any], places: bool) -> None:
-    """NaN stays past the values' users and antennas. Beside planes, a line's second coordinate
-    is 0."""
+    """Copy the values into the start of each axis, so NaN stays past their users and antennas.
+
+    Where other points or methods have planes, a line's second coordinate is 0.
+    """
     while values.ndim < whole.ndim:
         values = np.stack([values, 0 * values], -1) if places else values[..., None]
     whole[tuple(map(slice, values.shape))] = values

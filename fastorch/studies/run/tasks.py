@@ -1,4 +1,7 @@
-"""One chunk of one method: draw, solve under the clock, and score outside it."""
+"""One chunk of one method: drawing its channels, solving them, and scoring the answers.
+
+Only the solving is timed.
+"""
 
 import functools
 import math
@@ -48,28 +51,34 @@ from fastorch.studies.run.outcomes import (
 from fastorch.studies.run.port_tables import check_same_ports, draw_tables, entries_of, part_size
 from fastorch.studies.run.warning_log import collected
 
-_WHOLE_VECTORS = 16
-"""Torch rounds the last few products of an array otherwise than those that fill a register. A
-chunk that ends early draws on to a multiple of this, so its channels are a whole chunk's."""
+_VECTOR_WIDTH = 16
+"""A chunk that ends early draws up to a multiple of this, so that its channels equal a whole
+chunk's. Torch rounds an array's last few products differently from those that fill a register."""
 
 
-class Draws(NamedTuple):
+class Problems(NamedTuple):
+    """A task's problems: the true one that is scored, and what the method knows of it."""
+
     truth: Work
     known: Work | Pilots
     """The estimate or the pilots that the method starts from."""
-    sender: Work | None = None
-    """What a held transmission is made for, unless that follows from pilots."""
+    assumed: Work | None = None
+    """With estimated CSI, the problem that the transmission is designed for. With pilots it is
+    None here, and is estimated when the task runs."""
 
 
 @dataclass(frozen=True)
 class Task:
-    """Its outcome depends on its fields alone, so not on the worker or on a resume."""
+    """One method on a range of draws at one point.
+
+    The outcome depends on the fields alone, and so not on the worker or on a resume.
+    """
 
     entrant: StudyMethod
     drawn: Setting
-    """The sweep's point, which decides the channels."""
+    """The setting of the sweep's point, which decides the channels."""
     setting: Setting
-    """The same with the entrant's own changes."""
+    """The point's setting with the method's changes."""
     by_port: bool
     """Whether the channels are tables."""
     seed: int
@@ -78,13 +87,13 @@ class Task:
     detailed: bool = False
     """Whether to return all that `keep` may ask for."""
     paths: Channel | None = None
-    """The `span` of a file's channels."""
+    """The draws in `span`, if the channels come from a file."""
     piece: int = BLOCK
     """The most draws to solve between two saves."""
 
     @property
     def span(self) -> slice:
-        """The draws that it needs. Paths' errors and fading are drawn from the block's start."""
+        """The draws that the task needs. Errors and fading are drawn from the block's start."""
         if self.by_port and not self.setting.pooled:
             return slice(self.first, self.first + self.count)
         start = self.first - self.first % BLOCK
@@ -94,8 +103,8 @@ class Task:
     def separable(self) -> bool:
         """Whether each draw's result is the same whatever others are solved with it.
 
-        It is not where one stream of random numbers serves a batch (`auto` gives every channel the
-        same ones), nor in the pilots' network, whose rounding depends on the batch.
+        That fails where one stream of random numbers serves a batch (`auto` gives every channel the
+        same ones), and in the pilot predictor, whose rounding depends on the batch.
         """
         method, setting = self.entrant.method, self.setting
         if (setting.sounds and setting.aware) or method == PILOT_PREDICTOR:
@@ -107,26 +116,27 @@ class Task:
 
     @property
     def _chunk_start(self) -> int:
-        """Before `first`, if the task completes a chunk that a smaller study began."""
+        """The chunk's first draw, which is before `first` if the task completes a begun chunk."""
         return self.first - self.first % BLOCK % self.entrant.chunk
 
     @property
     def csi(self) -> str:
-        """What its transmissions are made from; empty if it is told the truth anyway."""
+        """The CSI that transmissions use; empty for a bound or a method that is told the truth."""
         return self.setting.csi * (self.setting.misinforms and not self.entrant.is_formula)
 
     def supplied(self, paths: Channel | None) -> "Task":
-        """With a copy of its channels, since a view would take the whole file to a worker."""
+        """Return the task with a copy of its channels: a view would send a worker the file."""
         return self if paths is None else replace(self, paths=paths[self.span].detach())
 
-    def problems(self) -> Draws:
+    def problems(self) -> Problems:
+        """Draw the task's channels and data, and build its problems from them."""
         block, offset = self.first // BLOCK, self.first - self.span.start
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
-        pooled = self.setting.pooled  # then the whole block is the site, whatever the chunk
+        pooled = self.setting.pooled  # then one layout serves the whole block, whatever the chunk
         chunk_end = min(self._chunk_start % BLOCK + self.entrant.chunk, BLOCK)
-        padded = min(rows.stop + -rows.stop % _WHOLE_VECTORS, max(chunk_end, rows.stop))
+        padded = min(rows.stop + -rows.stop % _VECTOR_WIDTH, max(chunk_end, rows.stop))
         count = BLOCK if pooled else padded
-        # A caller's function may draw otherwise for another batch, so it always draws a block.
+        # The user's function may draw differently for another batch size, so it draws a block.
         drawn, data = replace(self.drawn, constants=self.setting.constants), {}
         if self.paths is not None:
             paths = self.paths[:count]
@@ -139,14 +149,16 @@ class Task:
             data = {n: t[self.span.start % BLOCK :][: len(paths)] for n, t in block_data.items()}
         truth = self.setting.problem(paths, seed, data=data)
         if self.setting.sounds:
-            return Draws(Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows])
-        known, sender = self.setting.as_known(paths, seed, data), None
+            return Problems(
+                Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows]
+            )
+        known, assumed = self.setting.as_known(paths, seed, data), None
         if self.setting.holds:
-            sender = Work.of(self.setting.as_sent(paths, seed, data)[rows])
-        return Draws(Work.of(truth[rows]), Work.of(known if pooled else known[rows]), sender)
+            assumed = Work.of(self.setting.as_sent(paths, seed, data)[rows])
+        return Problems(Work.of(truth[rows]), Work.of(known if pooled else known[rows]), assumed)
 
     def answer(self, truth: Work, known: Work | Pilots, seed: int) -> tuple[Work, Any]:
-        """The problem that the method solved, and its answer. Estimating is part of the work."""
+        """Return the problem that the method solved, and its answer. Estimation is included."""
         method, options = self.entrant.method, self.entrant.options
         if method == PILOT_PREDICTOR:
             if not isinstance(known, Pilots):
@@ -156,36 +168,39 @@ class Task:
             known = Work.of(problem_from(self.setting, known, seed))
         if callable(method):
             given = call_user_solver(known, method, {"seed": seed} | options)
-            if known.variables:  # as for a baseline, choosing those that it left is on its clock
+            if known.variables:  # as for a baseline, choosing the variables it left out is timed
                 with torch.no_grad():
                     given = completed(known, placements.read_placement(known, given), seed=seed)
             return known, given
         return known, solve(known, method, seed, **options)
 
     def run(self) -> Outcome:
+        """Draw, solve and score. Warnings are returned among the messages, and not shown."""
         draws = self.problems()
         with collected() as caught:
             self.setting.warn_of_lines()
             with listening(None):
                 _warm_up(self.entrant.method == "auto" and draws.truth.plain)
             if not self.entrant.is_formula and self.entrant.method != PILOT_PREDICTOR:
-                options_of(self.entrant.method)  # a worker imports the method off the clock
-            outcome = self._isolate(draws)
+                options_of(self.entrant.method)  # so that a worker's import of it is not timed
+            outcome = self._solve_isolating_errors(draws)
         raise_if_interrupted()
-        # Convergence is counted, sample by sample. Whoever ignores coupling pays in the score.
-        idle = (ConvergenceWarning, CrowdingWarning) if draws.truth.coupled else ConvergenceWarning
+        # The statuses already count convergence, and with coupling the score reflects crowding.
+        ignored = (
+            (ConvergenceWarning, CrowdingWarning) if draws.truth.coupled else ConvergenceWarning
+        )
         notes = [
-            str(w) for w in caught if isinstance(w, FastorchWarning) and not isinstance(w, idle)
+            str(w) for w in caught if isinstance(w, FastorchWarning) and not isinstance(w, ignored)
         ]
         return replace(outcome, messages=first_messages(outcome.messages + notes))
 
-    def _isolate(self, draws: Draws) -> Outcome:
+    def _solve_isolating_errors(self, draws: Problems) -> Outcome:
         """If the method raises, halve the chunk until only the samples at fault are lost."""
-        began, (truth, known, sender) = clock(), draws
+        began, (truth, known, assumed) = clock(), draws
         try:
             return self._attempt(draws)
         except Exception as error:  # a user's solver may raise anything
-            if limits.is_out_of_memory(error):  # which passes, and says nothing of the draws
+            if limits.is_out_of_memory(error):  # which is transient, and no fault of the draws
                 raise
             raise_if_interrupted()
             if len(truth) == 1:
@@ -194,52 +209,57 @@ class Task:
                 return Outcome(*failed, clock() - began, [message], {})
         middle, pooled = len(truth) // 2, self.setting.pooled
         a, b = (
-            self._isolate(Draws(truth[r], known if pooled else known[r], sender and sender[r]))
+            self._solve_isolating_errors(
+                Problems(truth[r], known if pooled else known[r], assumed and assumed[r])
+            )
             for r in (slice(middle), slice(middle, None))
         )
         return a.then(b)
 
-    def _attempt(self, draws: Draws) -> Outcome:
-        entrant, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
-        (truth, known, sender), began = draws, clock()
-        if entrant.is_formula:
-            values = FORMULAS[str(entrant.method)](truth, **entrant.options).numpy(force=True)
+    def _attempt(self, draws: Problems) -> Outcome:
+        study_method, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
+        (truth, known, assumed), began = draws, clock()
+        if study_method.is_formula:
+            values = FORMULAS[str(study_method.method)](truth, **study_method.options).numpy(
+                force=True
+            )
             return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [], {})
         estimate, answer = self.answer(truth, known, seed)
         seconds = clock() - began
 
         if self.setting.holds and isinstance(known, Pilots):
-            sender = estimate
-            if self.setting.aware or entrant.method == PILOT_PREDICTOR:  # they made no one estimate
-                sender = Work.of(problem_from(replace(self.setting, aware=None), known, seed))
-        placement, variables, scored = self._score(truth, estimate, sender, answer, seed)
-        capacity, settled = scored.value, scored.converged
+            assumed = estimate
+            # Neither a robust design nor the pilot predictor has made a point estimate.
+            if self.setting.aware or study_method.method == PILOT_PREDICTOR:
+                assumed = Work.of(problem_from(replace(self.setting, aware=None), known, seed))
+        placement, variables, scored = self._score(truth, estimate, assumed, answer, seed)
+        capacity, converged = scored.value, scored.converged
         if placement.converged is not None:
-            settled = settled & placement.converged
-        placed = feasible(truth, placement) | (entrant.method in FIXED_ARRAYS)
-        strict = sender is not None or truth.subject_to
+            converged = converged & placement.converged
+        placed = feasible(truth, placement) | (study_method.method in FIXED_ARRAYS)
+        strict = assumed is not None or truth.subject_to
         allowed = capacity.isfinite() & placed & (scored.feasible if strict else True)
-        status = torch.where(allowed, torch.where(settled, OK, UNCONVERGED), INFEASIBLE)
+        status = torch.where(allowed, torch.where(converged, OK, UNCONVERGED), INFEASIBLE)
         found = {"capacity": capacity}
         if self.detailed:
             positions, bs_positions = Layout(truth).split(scored.points)
             found |= {"rates": scored.rates, "positions": positions}
             found |= {} if bs_positions is None else {"bs_positions": bs_positions}
-            found |= {f"variables.{name}": own for name, own in variables.items()}
+            found |= {f"variables.{name}": tensor for name, tensor in variables.items()}
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
         for values in arrays.values():
             values[~allowed.numpy(force=True)] = np.nan
-        if self.detailed:  # also of a failed draw, where it says by how much
+        if self.detailed:  # a failed draw keeps its slack, which shows the size of the violation
             arrays |= {f"slack.{n}": t.numpy(force=True) for n, t in (scored.slack or {}).items()}
         statuses = status.numpy(force=True).astype(np.int8)
         return Outcome(arrays.pop("capacity"), statuses, seconds, [], arrays)
 
     def _score(
-        self, truth: Work, estimate: Work, sender: Work | None, answer: Any, seed: int
+        self, truth: Work, estimate: Work, assumed: Work | None, answer: Any, seed: int
     ) -> tuple[Placement, dict[str, Tensor], ScoredAnswer]:
-        """The answer to the `estimate`, with its variables, and what it achieves on the `truth`."""
+        """Return the answer's placement and variables, and its score on the `truth`."""
         exact = truth.plain and not (self.setting.errors or self.setting.sounds)
-        if exact and sender is None and not (self.setting.pooled or callable(self.entrant.method)):
+        if exact and assumed is None and not (self.setting.pooled or callable(self.entrant.method)):
             # `solve` has scored it on these very channels.
             points = truth.layout.join(
                 *read_positions(truth, answer.positions, answer.bs_positions)
@@ -247,8 +267,8 @@ class Task:
             fields = (getattr(answer, name) for name in ScoredAnswer._fields[1:])
             return Placement(points), {}, ScoredAnswer(points, *fields)
         placement = placements.read_placement(estimate, answer)
-        if self.setting.pooled or not (exact if sender is None else sender.plain):
-            # Powers and precoders adapt to the true channel, or to the sender's.
+        if self.setting.pooled or not (exact if assumed is None else assumed.plain):
+            # Powers and precoders adapt to the true channel, or to the assumed one.
             points = placement.points.expand(len(truth), -1, -1)
             placement = Placement(points, converged=placement.converged)
         with torch.no_grad():
@@ -256,47 +276,62 @@ class Task:
             if truth.variables and self.csi == "perfect":
                 points = best_variables(truth, points, "balanced", seed).points
             points, variables = placements.split(truth, points)
-            bound = (truth if sender is None else sender).bound(variables)
+            bound = (truth if assumed is None else assumed).bound(variables)
             scored = score_answer(bound, points, placement.covariance, self.detailed)
-            scored = scored if sender is None else _delivered(truth.bound(variables), bound, scored)
+            scored = (
+                scored if assumed is None else _delivered(truth.bound(variables), bound, scored)
+            )
         return placement, variables, scored
 
 
 def task_of(
-    setting: dict[str, Any], entrant: StudyMethod, paths: Channel | None, seed: int, keeps: bool
+    setting: dict[str, Any],
+    study_method: StudyMethod,
+    paths: Channel | None,
+    seed: int,
+    keeps: bool,
 ) -> Task:
-    """For a point's `setting` and any file's `paths`. It only lacks its draws."""
+    """Return a method's task, with no draws yet, for a point's `setting` and any file's `paths`."""
     drawn = Setting.read(setting, paths)
     # A method that is compared with FAMA keeps its arrays and its link.
     shared = ("antennas", "bs_antennas", "downlink") * is_fama(drawn.objective)
-    given = merged({key: getattr(drawn, key) for key in shared}, setting, entrant.setting)
-    if "data" in entrant.setting:
+    given = merged({key: getattr(drawn, key) for key in shared}, setting, study_method.setting)
+    if "data" in study_method.setting:
         raise ValueError("a method's setting cannot change data: all see the same draws")
-    own, entries = Setting.read(given, paths), 0
+    changed, entries = Setting.read(given, paths), 0
     if paths is not None and capabilities(paths).ports_only:
         entries = math.prod(paths.shape[1:])
     elif drawn.correlation is not None:
         entries = entries_of(drawn)
-        check_same_ports(drawn, own)
-    if entries and not own.pooled:
-        entrant = replace(entrant, chunk=min(entrant.chunk, part_size(entries)))
-    return Task(entrant, drawn, own, bool(entries), seed, 0, 0, keeps and not entrant.is_formula)
+        check_same_ports(drawn, changed)
+    if entries and not changed.pooled:
+        study_method = replace(study_method, chunk=min(study_method.chunk, part_size(entries)))
+    return Task(
+        study_method,
+        drawn,
+        changed,
+        bool(entries),
+        seed,
+        0,
+        0,
+        keeps and not study_method.is_formula,
+    )
 
 
-Run = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
-"""Gives each key with its task's outcome, as they finish."""
+RunTasks = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
+"""A function that runs keyed tasks, and yields each key with its outcome as they finish."""
 
 
-def _delivered(truth: Work, sender: Work, made: ScoredAnswer) -> ScoredAnswer:
-    """What the transmission that was `made` for the sender's channel achieves on the true one."""
-    lone = not sender.members.is_ensemble
-    held = (t[:, None] if t is not None and lone else t for t in (made.covariance, made.precoder))
-    sent = with_receivers(sender, made.points, Sent._make([*held, None]))
+def _delivered(truth: Work, assumed: Work, made: ScoredAnswer) -> ScoredAnswer:
+    """Score on the true channel the transmission that was `made` for the assumed one."""
+    single = not assumed.members.is_ensemble
+    held = (t[:, None] if t is not None and single else t for t in (made.covariance, made.precoder))
+    sent = with_receivers(assumed, made.points, Sent._make([*held, None]))
     return deliver(truth, made.points, sent)._replace(converged=made.converged)
 
 
 @functools.cache
 def _warm_up(search: bool) -> None:
-    """Run once in each process, so that no method is charged for what is loaded on first use."""
+    """Solve once in each process, so that no method's time includes what loads on first use."""
     setting = Setting(min_spacing=0.5)
     solve(setting.problem(setting.draw(1, 0)), "auto" if search else "fixed")

@@ -8,35 +8,38 @@ from typing import Any
 
 from fastorch.errors import FastorchWarning
 
-_TURN, _CATCHING = threading.Lock(), ExitStack()
-_LISTS: dict[int, list[Warning]] = {}
-"""By thread. Python's filters belong to the process: the first to come sets them for all."""
+_LOCK, _CATCHING = threading.Lock(), ExitStack()
+_CAUGHT: dict[int, list[Warning]] = {}
+"""Each thread's warnings. Python's filters are process-wide, so the first thread sets them."""
 
 
-def _sort(message: Any, *_: Any, **__: Any) -> None:
-    """A thread that a solver started can be placed only while there is one task."""
-    lists = dict(_LISTS)
-    lone = next(iter(lists.values())) if len(lists) == 1 else []
-    lists.get(threading.get_ident(), lone).append(message)
+def _record(message: Any, *_: Any, **__: Any) -> None:
+    """Add a warning to its thread's list.
+
+    A warning from a thread that a solver started can be attributed only while there is one task.
+    """
+    lists = dict(_CAUGHT)
+    fallback = next(iter(lists.values())) if len(lists) == 1 else []
+    lists.get(threading.get_ident(), fallback).append(message)
 
 
 @contextmanager
 def collected() -> Iterator[list[Warning]]:
-    """The warnings that this thread gives within, which are not shown."""
+    """Yield a list that collects this thread's warnings, which are then not shown."""
     thread, caught = threading.get_ident(), list[Warning]()
-    with _TURN:
-        if not _LISTS:
+    with _LOCK:
+        if not _CAUGHT:
             _CATCHING.enter_context(warnings.catch_warnings())
             warnings.simplefilter("always", FastorchWarning)
-            warnings.showwarning = _sort
-        outer, _LISTS[thread] = _LISTS.get(thread), caught
+            warnings.showwarning = _record
+        outer, _CAUGHT[thread] = _CAUGHT.get(thread), caught
     try:
         yield caught
     finally:
-        with _TURN:
+        with _LOCK:
             if outer is None:
-                del _LISTS[thread]
+                del _CAUGHT[thread]
             else:
-                _LISTS[thread] = outer
-            if not _LISTS:
+                _CAUGHT[thread] = outer
+            if not _CAUGHT:
                 _CATCHING.close()
