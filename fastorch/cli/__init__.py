@@ -54,8 +54,8 @@ def _run(arguments: argparse.Namespace) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 2 for bad input or no memory, and 130 after Ctrl-C."""
     try:
-        mend = "free some, or use fewer channels, users, paths, antennas or members"
-        with insisting_on_interrupts(), limits.explaining_memory(mend):
+        remedy = "free some, or use fewer channels, users, paths, antennas or members"
+        with insisting_on_interrupts(), limits.explaining_memory(remedy):
             _run(_parser().parse_args(argv))
     except (ValueError, OSError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""`fastorch compare`."""
+"""`fastorch compare`: run a study from its TOML file."""
 
 import argparse
 import sys
@@ -30,7 +30,7 @@ def _axis(text: str) -> tuple[str, list[Any]]:
 
 
 def configure_running(parser: argparse.ArgumentParser) -> None:
-    """The arguments that `reproduce` shares."""
+    """Add the flags that `compare` and `reproduce` share."""
     add = parser.add_argument
     add("--out", metavar="FOLDER", help="for the results (default: under runs/)")
     where = parser.add_mutually_exclusive_group()
@@ -64,13 +64,14 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
 
 
 def read_running(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Those that were given, but for `out`."""
+    """Return the shared flags that were given, except `--out`, as keyword arguments."""
     names = ("workers", "scheduler", "draws", "keep", "plot", "threshold", "threshold_on", "xlabel")
     given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
     return given | read_look(arguments)
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("study", help="a TOML file; see docs/studies.md")
     parser.add_argument(
         "--sweep",
@@ -89,6 +90,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run the study with the flags in place of its keys, and print its results."""
     from fastorch.config.tables import read_config, run_folder
     from fastorch.studies.run.runner import compare
 
@@ -97,10 +99,14 @@ def run(arguments: argparse.Namespace) -> None:
     sweep = dict(arguments.sweep or ())
     if arguments.csi and "csi" in sweep:
         raise ValueError("give --csi or --sweep csi=..., not both")
-    if arguments.csi and isinstance(own := study.get("sweep"), dict) and "csi" in own:
+    if (
+        arguments.csi
+        and isinstance(stored_sweep := study.get("sweep"), dict)
+        and "csi" in stored_sweep
+    ):
         sweep["csi"] = [arguments.csi]
-    elif arguments.csi and isinstance(own := study.get("setting", {}), dict):
-        changes["setting"] = own | {"csi": arguments.csi}
+    elif arguments.csi and isinstance(setting := study.get("setting", {}), dict):
+        changes["setting"] = setting | {"csi": arguments.csi}
     if sweep:
         changes["sweep"] = sweep
     print(compare(arguments.study, folder, progress=True, **changes))

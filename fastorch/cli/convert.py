@@ -1,4 +1,4 @@
-"""`fastorch convert`."""
+"""`fastorch convert`: write a file of channels in one of fastorch's formats."""
 
 import argparse
 import sys
@@ -8,12 +8,14 @@ from fastorch.cli.reading import FILE_HELP, configure_reading, read_file
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("file", help=FILE_HELP)
     parser.add_argument("out", help="the file to write: .csv, .npz or .mat")
     configure_reading(parser)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Read the input and write the output, unless that would overwrite the input."""
     from fastorch.io.files import check_suffix
     from fastorch.io.store.channels import PATHS_SUFFIXES, save_labelled
 

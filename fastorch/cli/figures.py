@@ -9,14 +9,14 @@ _KEYS = ("style", "dpi", "math")
 
 
 def configure_look(add: Callable[..., Any]) -> None:
-    """`add` is a parser's or a group's `add_argument`."""
+    """Add the flags of a figure's style. `add` is a parser's or a group's `add_argument`."""
     add("--style", choices=("default", "column"), help="column: one column of a paper wide")
     add("--dpi", type=int, metavar="N", help="the figures' resolution (default 150)")
     add("--math", action="store_true", default=None, help="set $...$ in labels as mathematics")
 
 
 def read_look(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Those of the flags that were given, checked."""
+    """Check the style flags that were given, and return them as keyword arguments."""
     given = {key: value for key in _KEYS if (value := getattr(arguments, key)) is not None}
     if given:
         from fastorch.plots.style import Look

@@ -1,4 +1,4 @@
-"""`fastorch inspect`."""
+"""`fastorch inspect`: show what is read from a file of channels, and what is assumed."""
 
 import argparse
 import json
@@ -20,6 +20,7 @@ _MOST_LABELS = 12
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     add = parser.add_argument
     add("file", help=FILE_HELP)
     add("--snr-db", type=float, metavar="DB", help="transmit power over noise (default 10)")
@@ -33,6 +34,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Print the file's summary as a table or as JSON, and draw a sample if asked to."""
     from fastorch.channels.capabilities import capabilities
 
     snr_db, look = _snr_db(arguments), read_look(arguments)
@@ -68,8 +70,10 @@ def _span(values: "Tensor") -> list[Any] | None:
     return [values.min().item(), values.max().item()] if values.numel() else None
 
 
-def _facts(read: "Labelled", snr_db: float, own: Callable[..., dict[str, Any]]) -> dict[str, Any]:
-    """Ranges are the least and the greatest, over what is not padding or blocked."""
+def _facts(
+    read: "Labelled", snr_db: float, channel_facts: Callable[..., dict[str, Any]]
+) -> dict[str, Any]:
+    """Summarise a file. Each range is `[least, greatest]` over what is not padding or blocked."""
     import torch
 
     batch = read.paths.as_batch().to(torch.float64)
@@ -79,7 +83,7 @@ def _facts(read: "Labelled", snr_db: float, own: Callable[..., dict[str, Any]]) 
         "users": _labels(read.users, batch.shape[1]),
         "blocked": int(batch.blocked.sum()),
         "frequency": read.frequency,
-        **own(read, batch, snr_db),
+        **channel_facts(read, batch, snr_db),
         "snr_db": snr_db,
         "conventions": read.conventions,
     }
@@ -91,14 +95,14 @@ def _labels(labels: list[str] | None, count: int) -> list[str]:
 
 def _path_facts(read: "Labelled", paths: Any, snr_db: float) -> dict[str, Any]:
     size = paths.gain.abs()
-    live = size > 0
-    total_db = (2 * size.log()).logsumexp(-1)[live.any(-1)] * 10 / math.log(10)
+    nonzero = size > 0
+    total_db = (2 * size.log()).logsumexp(-1)[nonzero.any(-1)] * 10 / math.log(10)
     return {
-        "paths": _span(live.sum(-1)),
+        "paths": _span(nonzero.sum(-1)),
         "base_station": read.base_station,
         "planar": paths.planar,
-        "gain_db": _span(20 * size[live].log10()),
-        "delay_ns": None if paths.delay is None else _span(paths.delay[live] * 1e9),
+        "gain_db": _span(20 * size[nonzero].log10()),
+        "delay_ns": None if paths.delay is None else _span(paths.delay[nonzero] * 1e9),
         "received_snr_db": _span(total_db + snr_db),
     }
 
@@ -110,7 +114,10 @@ def _port_facts(read: "Labelled", channels: Any, snr_db: float) -> dict[str, Any
     return {
         "ports": _labels(read.ports, size.shape[-1]),
         "bs_ports": _labels(read.bs_ports, size.shape[-2]),
-        **{name: None if own is None else own.tolist() for name, own in places.items()},
+        **{
+            name: None if coordinates is None else coordinates.tolist()
+            for name, coordinates in places.items()
+        },
         "gain_db": _span(20 * size[size > 0].log10()),
         "received_snr_db": _span(mean_db[mean_db.isfinite()] + snr_db),
     }
@@ -120,13 +127,13 @@ def _extent(places: list[Any] | None) -> str:
     if places is None:
         return "with no positions"
     axes = zip(*places, strict=True) if isinstance(places[0], list) else [places]
-    return f"at {' by '.join(f'{min(own):.4g} to {max(own):.4g}' for own in axes)} wavelengths"
+    return f"at {' by '.join(f'{min(axis):.4g} to {max(axis):.4g}' for axis in axes)} wavelengths"
 
 
 def _as_table(facts: dict[str, Any]) -> str:
     def labels(name: str) -> str:
-        own = facts[name]
-        return f"{len(own)} ({', '.join(own[:_MOST_LABELS] + ['...'] * (len(own) > _MOST_LABELS))})"
+        ids = facts[name]
+        return f"{len(ids)} ({', '.join(ids[:_MOST_LABELS] + ['...'] * (len(ids) > _MOST_LABELS))})"
 
     def span(name: str, unit: str, digits: int = 1) -> str:
         ends = dict.fromkeys(f"{value:.{digits}f}" for value in facts[name] or ())
@@ -135,7 +142,7 @@ def _as_table(facts: dict[str, Any]) -> str:
     blocked = f"; {facts['blocked']} blocked" * bool(facts["blocked"])
     carrier = f"{facts['frequency'] / 1e9:g} GHz" if facts["frequency"] else "not stated"
     if "ports" in facts:
-        own = {
+        channel_rows = {
             "users": labels("users") + blocked,
             "ports": f"{labels('ports')}, {_extent(facts['places'])}",
             "base station": f"{labels('bs_ports')}, {_extent(facts['bs_places'])}",
@@ -144,7 +151,7 @@ def _as_table(facts: dict[str, Any]) -> str:
         }
     else:
         along = "two axes" if facts["planar"] else "one axis, so for lines only"
-        own = {
+        channel_rows = {
             "users": labels("users"),
             "paths": span("paths", "a user", 0) + blocked,
             "base station": facts["base_station"],
@@ -156,10 +163,12 @@ def _as_table(facts: dict[str, Any]) -> str:
     rows = {
         "format": facts["format"],
         "samples": labels("samples"),
-        **own,
+        **channel_rows,
         "received SNR": span(
             "received_snr_db", f"dB a user and antenna pair, at --snr-db {facts['snr_db']:g}"
         ),
     }
     lines = [f"{name:<14}{value}" for name, value in rows.items()]
-    return "\n".join([*lines, "", "Assumed", *(f"  {own}" for own in facts["conventions"])])
+    return "\n".join(
+        [*lines, "", "Assumed", *(f"  {convention}" for convention in facts["conventions"])]
+    )

@@ -1,4 +1,4 @@
-"""Standard streams that outlast their reader, and take any character."""
+"""Standard streams that survive a closed pipe, and accept any character."""
 
 import os
 import sys
@@ -11,7 +11,7 @@ _PLAIN = {"−": "-", "–": "-", "ᴴ": "^H", "×": "x", "±": "+/-", "°": " d
 
 
 def _fitted(text: str, encoding: str) -> str:
-    """With what the encoding lacks spelt out. On Windows a pipe or a file is often in cp1252."""
+    """Spell out the characters that the encoding lacks. Windows often uses cp1252 for a pipe."""
 
     def fits(part: str) -> bool:
         return part.encode(encoding, "ignore").decode(encoding) == part
@@ -22,10 +22,16 @@ def _fitted(text: str, encoding: str) -> str:
             return words[3].replace("LAMDA", "LAMBDA").lower()
         return _PLAIN.get(character) or character.encode("ascii", "backslashreplace").decode()
 
-    return text if fits(text) else "".join(own if fits(own) else spelt(own) for own in text)
+    return (
+        text
+        if fits(text)
+        else "".join(character if fits(character) else spelt(character) for character in text)
+    )
 
 
 class _Stream:
+    """A text stream that spells out what it cannot encode, and is silent once its pipe closes."""
+
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
 
@@ -44,7 +50,7 @@ class _Stream:
 
 @contextmanager
 def surviving_closed_pipes() -> Iterator[None]:
-    """If the reader has gone, as `head` does, drop the output: files may be still to write."""
+    """Drop the output if its reader exits, as `head` does, since files may remain to be written."""
     out, err = (cast(TextIO, _Stream(stream)) for stream in (sys.stdout, sys.stderr))
     with redirect_stdout(out), redirect_stderr(err):
         yield

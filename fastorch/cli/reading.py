@@ -18,6 +18,7 @@ READING_FLAGS = tuple(flag_name(option.name) for option in fields(Options))
 
 
 def configure_reading(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each of the reading `Options`."""
     group = parser.add_argument_group("how to read the file (see docs/formats.md)")
     for option, name in zip(fields(Options), READING_FLAGS, strict=True):
         flags = ["--traced"] * (name == "link") + ["--" + name.replace("_", "-")]
@@ -25,15 +26,19 @@ def configure_reading(parser: argparse.ArgumentParser) -> None:
 
 
 def refuse_flags(given: dict[str, Any], names: tuple[str, ...], reason: str) -> None:
+    """Raise `ValueError` if any of the flags was given, saying that it is only for `reason`."""
     if extra := [name for name in names if name in given]:
         raise ValueError(f"--{extra[0].replace('_', '-')} is only for {reason}")
 
 
 def read_file(given: dict[str, Any], spare: tuple[str, ...] = ()) -> "Labelled":
-    """`given` holds the arguments that are not None. A format may ignore the `spare` ones."""
+    """Read the file that the flags name.
+
+    `given` holds the arguments that are not None. A format may ignore the `spare` options.
+    """
     from fastorch.io.load import read_source
 
-    for name in ("min_spacing", "bs_min_spacing"):  # `Problem` doubts the other lengths
+    for name in ("min_spacing", "bs_min_spacing"):  # `Problem` warns of the other lengths
         limits.warn_if_metres(name, given.get(name, 0))
     options = {option.name: given.get(flag_name(option.name)) for option in fields(Options)}
     return read_source(given["file"], options, spare)

@@ -1,4 +1,4 @@
-"""`fastorch reproduce`."""
+"""`fastorch reproduce`: run the studies behind the paper's figures."""
 
 import argparse
 import sys
@@ -7,6 +7,7 @@ from fastorch.cli.compare import configure_running, read_running
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     add = parser.add_argument
     add("figures", nargs="*", help="fig2 to fig8 (default: all seven), or planar")
     add("--quick", action="store_true", help="four draws at three points of each sweep")
@@ -20,6 +21,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Run the studies, and print their results and the table of the paper's claims."""
     from fastorch.studies.paper.claims import claims_table
     from fastorch.studies.paper.reproduce import paper_folder, reproduce
 

@@ -1,9 +1,10 @@
-"""`fastorch train`."""
+"""`fastorch train`: train a position predictor from a TOML file."""
 
 import argparse
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.add_argument("config", help="a TOML file; see docs/training.md")
     parser.add_argument("--out", metavar="FOLDER", help="the run's folder (default runs/NAME)")
     parser.add_argument(
@@ -16,6 +17,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> None:
+    """Train or resume the run, and print where its model is."""
     from fastorch.config.tables import read_config, run_folder
     from fastorch.learning.checkpoint import MODEL_FILE
     from fastorch.learning.training.loop import train

@@ -36,7 +36,10 @@ _one_or_list.__name__ = "number or list"
 
 
 class _Typed(argparse.Action):
-    """Stores a value, and lists its name in `typed`: a default yields to a file or an objective."""
+    """Store a value, and list its name in `typed`, to tell it from a default.
+
+    A file or an objective may override a default, but not a value that the user typed.
+    """
 
     def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
         setattr(namespace, self.dest, values)
@@ -44,6 +47,7 @@ class _Typed(argparse.Action):
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
     parser.register("action", None, _Typed)
     parser.set_defaults(typed=())
     size, count = _one_or_pair(float), _one_or_pair(int)

@@ -1,4 +1,4 @@
-"""`fastorch solve --csi estimate`: one transmission, scored on all that the truth may be."""
+"""`fastorch solve --csi estimate`: one transmission, scored on each channel that may be true."""
 
 import warnings
 from dataclasses import replace
@@ -17,14 +17,17 @@ from fastorch.solvers.solution import Solution
 from fastorch.solvers.solve import solve
 
 
-def is_doubtful(setting: Setting) -> bool:
-    """Whether the problem's members are guesses at the truth."""
+def is_uncertain(setting: Setting) -> bool:
+    """Whether the problem's members are draws of an uncertain true channel."""
     return bool(setting.errors or (setting.sounds and setting.aware))
 
 
-def sender_of(setting: Setting, problem: Problem, known: Any, seed: int) -> Problem:
-    """The problem on the estimate alone. `known` is the paths as they were given, or pilots."""
-    if not is_doubtful(setting):
+def assumed_problem(setting: Setting, problem: Problem, known: Any, seed: int) -> Problem:
+    """Return the problem that the transmission is designed for, which has the estimate alone.
+
+    `known` is the paths as they were given, or the pilots.
+    """
+    if not is_uncertain(setting):
         raise ValueError(
             "--csi estimate scores an estimate on what the truth may be, so it needs an error "
             "such as --aod-error-deg, or a file of pilots without --plug-in"
@@ -37,15 +40,18 @@ def sender_of(setting: Setting, problem: Problem, known: Any, seed: int) -> Prob
     return setting.problem(known, seed, False, setting.pooled)
 
 
-def as_delivered(solution: Solution, sender: Problem) -> Solution:
-    """At the same positions and variables."""
+def as_delivered(solution: Solution, assumed: Problem) -> Solution:
+    """Design the transmission for the `assumed` problem, and score it on the solution's channels.
+
+    The positions and variables stay as they are.
+    """
 
     def placed(_: Problem) -> Any:
         return solution if solution.variables else (solution.positions, None, solution.bs_positions)
 
-    with warnings.catch_warnings():  # the first solve has given them
+    with warnings.catch_warnings():  # the first solve has given the warnings
         warnings.simplefilter("ignore", FastorchWarning)
-        made = solve(sender, solution.method if solution.method in FIXED_ARRAYS else placed)
+        made = solve(assumed, solution.method if solution.method in FIXED_ARRAYS else placed)
     about = {name: getattr(solution, name) for name in ("method", "seconds", "iterations")}
     made = replace(made, **about, converged=made.converged & solution.converged)
     return made.rescore(solution.problem.paths)

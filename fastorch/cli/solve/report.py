@@ -29,13 +29,16 @@ _CSI = {
 
 @dataclass(frozen=True)
 class Report:
+    """A solution beside the fixed arrays' result, with the labels of the file it came from."""
+
     solution: Solution
     fixed: Solution
     source: Labelled
-    doubtful: bool = False
-    """Whether the members are guesses at the truth, so that the CSI matters."""
+    uncertain: bool = False
+    """Whether the members are draws of an uncertain true channel, so that the CSI matters."""
 
     def as_json(self) -> str:
+        """Return one JSON object with every sample's results."""
         solution = self.solution
         names = (
             "value",
@@ -63,19 +66,19 @@ class Report:
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
         if self._work.offers.table:
             record = self._port_facts() | record
-        goal = self._work.goal
+        objective = self._work.goal
         if self._work.joint:
             record["fixed_feasible"] = self.fixed.feasible.tolist()
             for key in ("variables", "slack"):
                 record[key] = {name: _listed(t) for name, t in getattr(solution, key).items()}
-        if goal.callees:
-            own = {"quantity": goal.describe()[0], "minimise": goal.sign < 0}
-            record |= own | {"rates_of": "capacity"}
+        if objective.callees:
+            description = {"quantity": objective.describe()[0], "minimise": objective.sign < 0}
+            record |= description | {"rates_of": "capacity"}
         about = {
-            "objective": label_of(goal),
-            "unit": goal.describe()[1],
+            "objective": label_of(objective),
+            "unit": objective.describe()[1],
             "downlink": self._work.downlink,
-            **({"csi": solution.csi} if self.doubtful else {}),
+            **({"csi": solution.csi} if self.uncertain else {}),
             "samples": self._samples,
             "users": self._users,
             "method": solution.method,
@@ -84,13 +87,13 @@ class Report:
         return json.dumps(record | about, allow_nan=False)
 
     def _port_facts(self) -> dict[str, Any]:
-        """A fixed end uses all of a table's ports. The labels are the file's, by port number."""
+        """Return the file's port labels, and each end's default ports: a fixed end uses all."""
         samples, users, rows, columns = self._work.paths.shape
         labels = {"port_labels": self.source.ports, "bs_port_labels": self.source.bs_ports}
         return {
             "ports": [[list(range(columns))] * users] * samples,
             "bs_ports": [list(range(rows))] * samples,
-            **{name: own for name, own in labels.items() if own},
+            **{name: names for name, names in labels.items() if names},
         }
 
     @cached_property
@@ -127,21 +130,25 @@ class Report:
         else:  # a share of a value in dB, or in an unknown unit, would mean nothing
             gain = f"{reached - fixed:+{style}}" if math.isfinite(reached - fixed) else "-"
         extras = [f"{values[rows].mean():{style}}" for values in self._extras.values()]
-        marks = ["*" * bool(own[rows].any()) for own in self._unmet]
+        marks = ["*" * bool(unmet[rows].any()) for unmet in self._unmet]
         return [label, f"{marks[0]}{fixed:{style}}", f"{marks[1]}{reached:{style}}", gain, *extras]
 
     @cached_property
     def _style(self) -> str:
-        """A function's values may be watts, say, of which four decimals show nothing."""
+        """The values' format. Four decimals would hide a function's small values, such as watts."""
         small = self._work.goal.callees and self.solution.value.abs().max() < 0.1
         return ".4g" if small else ".4f"
 
     @cached_property
     def _unmet(self) -> list[Tensor]:
         """`[B]` for the fixed array and for the answer: whether it breaks a constraint."""
-        return [(joined(own.slack, own.value) < -MET).any(1) for own in (self.fixed, self.solution)]
+        return [
+            (joined(result.slack, result.value) < -MET).any(1)
+            for result in (self.fixed, self.solution)
+        ]
 
     def as_table(self) -> str:
+        """Return the samples' values as a text table, then the first sample's positions."""
         solution, count = self.solution, len(self.fixed.value)
         table = [["sample", "fixed", "optimised", "gain", *self._extras]]
         table += [
@@ -157,8 +164,8 @@ class Report:
         heading += ", minimised" * (self._work.goal.raw and self._work.goal.sign < 0)
         lines = [f"{heading} ({solution.method}, {solution.seconds:.2g} s)"]
         lines += ["  ".join(map(str.rjust, row, widths)).rstrip() for row in table]
-        lines += [_CSI[solution.csi]] * self.doubtful
-        if any(unmet := [int(own.sum()) for own in self._unmet]):
+        lines += [_CSI[solution.csi]] * self.uncertain
+        if any(unmet := [int(violated.sum()) for violated in self._unmet]):
             counts = f"{unmet[0]} fixed and {unmet[1]} optimised"
             lines.append(f"* A constraint is not met, on {counts} of {count} samples.")
         lines += [_NOT_ITS_RATES] * (not self._work.goal.has_rates)
@@ -173,16 +180,20 @@ class Report:
         for user, name in enumerate(self._users):
             ports = None if solution.ports is None else solution.ports[0, user]
             lines.append(
-                _places(f"user {name}", solution.positions[0, user], ports, self.source.ports)
+                _positions_line(
+                    f"user {name}", solution.positions[0, user], ports, self.source.ports
+                )
             )
         if solution.bs_positions is not None:
             ports = None if solution.bs_ports is None else solution.bs_ports[0]
             lines.append(
-                _places("base station", solution.bs_positions[0], ports, self.source.bs_ports)
+                _positions_line(
+                    "base station", solution.bs_positions[0], ports, self.source.bs_ports
+                )
             )
         for title, named in (("Variables", solution.variables), ("Slack", solution.slack)):
             lines += ["", f"{title}, sample {self._samples[0]}"] * bool(named)
-            lines += [f"  {name}: {_some(values[0])}" for name, values in named.items()]
+            lines += [f"  {name}: {_first_values(values[0])}" for name, values in named.items()]
         return "\n".join(lines)
 
 
@@ -192,12 +203,14 @@ def _listed(values: Tensor) -> Any:
     return values.tolist()
 
 
-def _some(values: Tensor) -> str:
+def _first_values(values: Tensor) -> str:
     shown = "  ".join(f"{value:.3g}" for value in values.flatten()[:_MOST_VALUES].tolist())
     return shown + f"  ... of {list(values.shape)}" * (values.numel() > _MOST_VALUES)
 
 
-def _places(name: str, positions: Tensor, ports: Tensor | None, labels: list[str] | None) -> str:
+def _positions_line(
+    name: str, positions: Tensor, ports: Tensor | None, labels: list[str] | None
+) -> str:
     places = [f"({p[0]:.3f}, {p[1]:.3f})" if p.ndim else f"{p:.3f}" for p in positions]
     numbers = ""
     if ports is not None:

@@ -14,7 +14,7 @@ from fastorch.bounds.upper import check_bound, upper_bound
 from fastorch.channels.capabilities import stored_table
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
-from fastorch.cli.solve.delivery import as_delivered, is_doubtful, sender_of
+from fastorch.cli.solve.delivery import as_delivered, assumed_problem, is_uncertain
 from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.config.read_setting import read_setting
@@ -44,6 +44,7 @@ _CORNERS = {"origin": "corner", "bs_origin": "bs_corner"}
 
 
 def solve_and_report(arguments: argparse.Namespace) -> None:
+    """Build the problem, solve it, and print, save and plot the answer as the flags ask."""
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = dict(arguments.option)
     pilots, method = _read_pilots(given), arguments.method
@@ -75,16 +76,16 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         raise ValueError("--plot draws the value as an antenna moves, and here none can move")
     kind = _bound_kind(work, arguments.bound)
     known = source.paths.as_batch() if pilots is None else pilots
-    held = setting.csi == "estimate"
-    sender = sender_of(setting, problem, known, arguments.seed) if held else None
+    estimated_csi = setting.csi == "estimate"
+    assumed = assumed_problem(setting, problem, known, arguments.seed) if estimated_csi else None
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CrowdingWarning)  # said below, with the flags' names
+        warnings.simplefilter("ignore", CrowdingWarning)  # given below, with the flags' names
         solution = solve(problem, method, progress=True, **shared | options)
-        solution = solution if sender is None else as_delivered(solution, sender)
-        warnings.simplefilter("ignore", FastorchWarning)  # a yardstick need not keep to the ports
+        solution = solution if assumed is None else as_delivered(solution, assumed)
+        warnings.simplefilter("ignore", FastorchWarning)  # the baseline need not keep to the ports
         fixed = solve(problem, "fixed")
-        fixed = fixed if sender is None else as_delivered(fixed, sender)
+        fixed = fixed if assumed is None else as_delivered(fixed, assumed)
     _warn_of_surprises(solution)
     try:  # neither a failure nor Ctrl-C in the bound may cost the answer
         _save(solution, arguments.out, source)
@@ -92,7 +93,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
             solution = dataclasses.replace(solution, upper_bound=_bound(problem, kind))
             _save(solution, arguments.out, source, "added the bound to")
     finally:
-        report = Report(solution, fixed, source, is_doubtful(setting))
+        report = Report(solution, fixed, source, is_uncertain(setting))
         print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.plot:
         from fastorch.plots.landscape import plot_solution
@@ -103,12 +104,12 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
 
 
 def _keys(arguments: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any]:
-    """The setting's keys that were really given."""
+    """Return the keys of the setting that the user gave, without the flags' defaults."""
     known = {field.name for field in dataclasses.fields(Setting)} & set(given)
     known -= set() if "bandwidth" in given else {"frequency"}  # then it is only for reading
     known -= {"bs_origin"}  # that flag is for reading
-    said = [name for name in known if name in arguments.typed or given[name] is True]
-    keys = {name: given[name] for name in [*said, *known & {"subject_to"}]}
+    explicit = [name for name in known if name in arguments.typed or given[name] is True]
+    keys = {name: given[name] for name in [*explicit, *known & {"subject_to"}]}
     keys |= {key: given[flag] for key, flag in _CORNERS.items() if flag in given}
     for key in known & set(_REPEATED):
         keys[key], names = dict(given[key]), [name for name, _ in given[key]]
@@ -124,11 +125,11 @@ def _save(solution: Solution, path: str | None, source: Labelled, verb: str = "w
 
 
 def _bound_kind(problem: Work, asked: str | None) -> str:
-    """By default one that takes about as long as a solve."""
+    """Return the kind of bound to compute; by default one that takes about as long as a solve."""
     if asked is None:
         moved = any(region and region.displaced for region in problem.layout.regions)
-        held = isinstance(problem.base_station, FixedArray) and not moved
-        return "tight" if problem.plain and problem.offers.plane_waves and held else "none"
+        fixed_station = isinstance(problem.base_station, FixedArray) and not moved
+        return "tight" if problem.plain and problem.offers.plane_waves and fixed_station else "none"
     if asked != "none":
         check_bound(problem, asked)
     return asked
@@ -144,7 +145,7 @@ def _bound(problem: Problem, kind: str) -> torch.Tensor:
 
 
 def _check_outputs(arguments: argparse.Namespace) -> None:
-    """Before any work, so that a slip in a name does not cost the answer."""
+    """Check the outputs' names before any work, so that a typo does not cost the answer."""
     if arguments.plot:
         from fastorch.plots.saving import SUFFIXES
 
@@ -193,9 +194,11 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 def _warn_of_surprises(solution: Solution) -> None:
     problem = Work.of(solution.problem)
     offers = problem.offers
-    # A function has no use for the capacity, and on a channel of its own maybe none for the SNR.
-    rated = problem.goal.budgeted and (offers.plane_waves or offers.table or not problem.goal.raw)
-    if rated and solution.capacity.mean() < 0.01:
+    # The user's objective does not use the capacity, and on the user's channel maybe not the SNR.
+    capacity_matters = problem.goal.budgeted and (
+        offers.plane_waves or offers.table or not problem.goal.raw
+    )
+    if capacity_matters and solution.capacity.mean() < 0.01:
         if offers.plane_waves or offers.table:
             gains = stored_table(problem.flat.paths) if offers.table else problem.flat.waves.gain
         else:
