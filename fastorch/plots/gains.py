@@ -24,17 +24,17 @@ def plot_gains(
     dpi: int = 150,
     math: bool = False,
 ) -> Figure:
-    """The mean power over the base station's antennas: a curve for each user, or a plane's map.
+    """Draw the mean power over the base station's antennas: a curve or a plane's map per user.
 
     Users with a single port are drawn against the base station's ports instead.
     """
     look = Look(style, dpi, math)
     power = channels.as_batch().values[sample].to(torch.complex128).abs().square()
-    users, turned = len(power), power.shape[-1] == 1
-    places = channels.bs_places if turned else channels.places
-    gain_db = 10 * power[:_MOST_USERS].mean(-1 if turned else -2).log10().numpy(force=True)
+    users, at_station = len(power), power.shape[-1] == 1
+    places = channels.bs_places if at_station else channels.places
+    gain_db = 10 * power[:_MOST_USERS].mean(-1 if at_station else -2).log10().numpy(force=True)
     labels = [look.text(f"user {names[u] if names else u}") for u in range(len(gain_db))]
-    title = f"Gain at {'the base station' if turned else 'each port'}, sample {sample}"
+    title = f"Gain at {'the base station' if at_station else 'each port'}, sample {sample}"
     title += f", the first {_MOST_USERS} of {users} users" * (users > _MOST_USERS)
     points = None if places is None else places.numpy(force=True).reshape(len(places), -1)
     with look.applied():
@@ -71,8 +71,8 @@ def _maps(
     columns = 1 if look.column else min(len(labels), 3)
     rows = -(-len(labels) // columns)
     figure = look.figure((1.4 + 3.4 * columns, 0.4 + 3.2 * rows), 2.4 * rows, title)
-    live = gain_db[np.isfinite(gain_db)]
-    scale = {"vmin": live.min(), "vmax": live.max()} if live.size else {}
+    finite = gain_db[np.isfinite(gain_db)]
+    scale = {"vmin": finite.min(), "vmax": finite.max()} if finite.size else {}
     area = min(120, 8000 / len(points))
     for user, label in enumerate(labels):
         axes = figure.add_subplot(rows, columns, user + 1)

@@ -1,4 +1,4 @@
-"""The objective's landscape round a solution."""
+"""The objective's landscape around a solution."""
 
 from typing import Any
 
@@ -22,16 +22,16 @@ from fastorch.plots.survey import Survey, survey
 
 _MOST_ARRAYS = 8
 _MOST_ACROSS = 6
-"""Curves in one row of a column's legend."""
+"""The most curves in one row of a column's legend."""
 _PORT_TICKS = 7, 4
-"""On a panel, and on one of half a column."""
+"""How many port numbers label a full panel, and a panel of half a column."""
 _MOST_DOTS = 200
-"""More ports than that run together into their line."""
+"""The most ports that are drawn as dots. More would run together into their line."""
 _LEAST_RANGE, _LEAST_RANGE_DB = 0.05, 0.2
-"""The scale spans at least this share of the value, so that a flat landscape looks flat."""
+"""The scale's least span, as a share of the value or in dB, so that a flat landscape looks flat."""
 _MOST_SKEW = 6
-"""A plane whose sides differ by more is not drawn to scale."""
-_UNMET: dict[str, Any] = {"alpha": 0.3, "linewidth": 0.8}
+"""The largest ratio of a plane's sides at which it is still drawn to scale."""
+_VIOLATED_STYLE: dict[str, Any] = {"alpha": 0.3, "linewidth": 0.8}
 _HATCH: dict[str, Any] = {"hatch": "///", "facecolor": (1, 1, 1, 0.45), "edgecolor": "0.25"}
 _DOT: dict[str, Any] = {"marker": "o", "linestyle": "none", "mec": "black", "clip_on": False}
 
@@ -47,10 +47,11 @@ def plot_solution(
     dpi: int = 150,
     math: bool = False,
 ) -> Figure:
-    """One panel for each fluid array, up to eight: the objective as one antenna moves and all
-    others stay. A line has a curve for each antenna; a plane shows the best of them. All panels
-    have one scale. Tables and listed places are shown port by port. Any variables are held, and
-    values that break a constraint are faint or hatched.
+    """Draw the objective as one antenna moves and all others stay, for up to eight fluid arrays.
+
+    Each array has a panel. A line has a curve for each antenna; a plane shows the best of them. All
+    panels have one scale. Tables and listed places are shown port by port. Any variables are held,
+    and values that break a constraint are faint or hatched.
     """
     look, problem = Look(style, dpi, math), Work.of(solution.problem)
     sample = check_integer("sample", sample, 0, len(problem) - 1)
@@ -71,8 +72,10 @@ def plot_solution(
     panels = [(look.text(titles[index]), survey(scorer, points, index)) for index in shown]
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
     unit = scorer.goal.describe()[1]
-    own = bool(scorer.goal.callees)
-    amount = f"{reached:.4g} {unit}".rstrip() if own or not unit else f"{reached:.2f} {unit}"
+    user_defined = bool(scorer.goal.callees)
+    amount = (
+        f"{reached:.4g} {unit}".rstrip() if user_defined or not unit else f"{reached:.2f} {unit}"
+    )
     part += f", with {', '.join(held)} held" * bool(held)
     if solution.slack and not solution.feasible.reshape(-1)[sample]:
         amount += ", and is not feasible"
@@ -96,26 +99,26 @@ def _draw(
     panels: list[tuple[str, Survey]], scorer: Scorer, reached: float, title: str, look: Look
 ) -> Figure:
     quantity, unit = map(literal, scorer.goal.describe())
-    surveys, sign = [own for _, own in panels], scorer.goal.sign
-    planes = any(own.axis is None for own in surveys)
+    surveys, sign = [panel for _, panel in panels], scorer.goal.sign
+    planes = any(panel.axis is None for panel in surveys)
     measure = quantity + f" ({unit})" * bool(unit)
     shared = bool(unit) and not planes and not look.column
     columns = min(len(panels), 2)
     rows = -(-len(panels) // columns)
     figure = look.figure((1 + 5 * columns, 0.9 + (4.2 if planes else 2.8) * rows), 1, title)
     stack = _stack(figure, surveys) if look.column else None
-    low, high = _scale([v for own in surveys for v in _shown(own)], reached, unit, sign)
+    low, high = _scale([v for panel in surveys for v in _shown(panel)], reached, unit, sign)
     curves: list[Any] = []
-    for number, (name, own) in enumerate(panels):
+    for number, (name, panel) in enumerate(panels):
         axes = stack.slots[number].axes if stack else figure.add_subplot(rows, columns, number + 1)
-        axes.set_title(name if own.ports is None else f"ports of {name}", fontsize="medium")
-        if own.axis is None:
-            mesh = _plane(axes, own, sign, (low, high))
+        axes.set_title(name if panel.ports is None else f"ports of {name}", fontsize="medium")
+        if panel.axis is None:
+            mesh = _plane(axes, panel, sign, (low, high))
             if not stack:
                 figure.colorbar(mesh, ax=axes, label=measure)
         else:
             ticks = _PORT_TICKS[bool(stack and stack.slots[number].narrow)]
-            curves = max(curves, _line(axes, own, reached, look, ticks), key=len)
+            curves = max(curves, _line(axes, panel, reached, look, ticks), key=len)
             margin = 0.05 * (high - low)
             axes.set(ylim=(low - margin, high + margin), ylabel=unit if shared else measure)
     if shared:
@@ -131,33 +134,33 @@ def _draw(
 
 
 def _stack(figure: Figure, surveys: list[Survey]) -> Stack:
-    """The last array is often the base station's, with the most antennas to tell apart."""
-    shapes = [_shape(own) if own.axis is None else None for own in surveys]
-    *others, last = (len(own.chosen) for own in surveys)
+    """Lay out a column. The last array, often the base station, gets a row if it is the largest."""
+    shapes = [_shape(panel) if panel.axis is None else None for panel in surveys]
+    *others, last = (len(panel.chosen) for panel in surveys)
     return Stack(figure, shapes, wide_last=last > max(others, default=0))
 
 
-def _shape(own: Survey) -> float:
+def _shape(panel: Survey) -> float:
     """A plane's height over its width. Listed places may lie in one row."""
-    width, height = np.ptp(own.places.reshape(-1, 2), axis=0).clip(1e-9)
+    width, height = np.ptp(panel.places.reshape(-1, 2), axis=0).clip(1e-9)
     return float(height / width)
 
 
 def _fit_labels(stack: Stack, surveys: list[Survey], look: Look) -> None:
-    for (axes, width, height, left), own in zip(stack.slots, surveys, strict=True):
+    for (axes, width, height, left), panel in zip(stack.slots, surveys, strict=True):
         axes.set_xlabel(wrapped(axes.get_xlabel(), width), labelpad=2)
         axes.set_ylabel(wrapped(axes.get_ylabel(), height + 0.15), labelpad=2)
-        if not look.math:  # which a break would cut in two
+        if not look.math:  # a line break would cut a formula in two
             axes.title.set_text(wrapped(axes.get_title(), width))
-        if left is not None and (own.axis is None) == (surveys[left].axis is None):
+        if left is not None and (panel.axis is None) == (surveys[left].axis is None):
             axes.set_ylabel("")
-            axes.tick_params(labelleft=own.axis is None)  # curves have one scale
+            axes.tick_params(labelleft=panel.axis is None)  # curves have one scale
 
 
 def _legend(figure: Figure, curves: list[Any], surveys: list[Survey], look: Look) -> None:
-    kind = "position" if all(own.ports is None for own in surveys) else "port"
+    kind = "position" if all(panel.ports is None for panel in surveys) else "port"
     keys = {f"chosen {kind}": Line2D([], [], color="white", **_DOT)}
-    keys |= {label: key for own in surveys for label, key in _keys(own)}
+    keys |= {label: key for panel in surveys for label, key in _keys(panel)}
     moving = {f"antenna {n} moves": curve for n, curve in enumerate(curves)}
     if not look.column or len(curves) < 2:
         look.legend(figure, [*moving.values(), *keys.values()], [*moving, *keys])
@@ -166,7 +169,7 @@ def _legend(figure: Figure, curves: list[Any], surveys: list[Survey], look: Look
     look.legend(figure, [*keys.values()], [*keys])
     across = len(curves) if len(curves) <= _MOST_ACROSS else -(-len(curves) // 2)
     order = sorted(range(len(curves)), key=lambda n: n % across)  # Matplotlib fills downwards
-    most = max(len(own.chosen) for own in surveys if own.axis is not None)
+    most = max(len(panel.chosen) for panel in surveys if panel.axis is not None)
     figure.legend(
         [curves[n] for n in order],
         list(map(str, order)),
@@ -182,95 +185,101 @@ def _legend(figure: Figure, curves: list[Any], surveys: list[Survey], look: Look
     )
 
 
-def _shown(own: Survey) -> list[Any]:
-    return [own.values] if own.worst is None or own.axis is None else [own.values, own.worst]
+def _shown(panel: Survey) -> list[Any]:
+    return (
+        [panel.values] if panel.worst is None or panel.axis is None else [panel.values, panel.worst]
+    )
 
 
-def _keys(own: Survey) -> list[tuple[str, Any]]:
-    """What the legend must explain of a panel."""
+def _keys(panel: Survey) -> list[tuple[str, Any]]:
+    """Return the legend's labels and handles for what a panel shows besides its curves."""
     keys: list[tuple[str, Any]] = []
-    if own.unmet.any() and own.axis is not None:
-        keys.append(("faint: a constraint is not met", Line2D([], [], color="black", **_UNMET)))
-    elif own.unmet.any():
+    if panel.unmet.any() and panel.axis is not None:
+        keys.append(
+            ("faint: a constraint is not met", Line2D([], [], color="black", **_VIOLATED_STYLE))
+        )
+    elif panel.unmet.any():
         cross = Line2D([], [], color="black", marker="x", linestyle="none")
-        keys.append(("a constraint is not met", Patch(**_HATCH) if own.ports is None else cross))
-    if own.worst is not None and own.axis is not None:
+        keys.append(("a constraint is not met", Patch(**_HATCH) if panel.ports is None else cross))
+    if panel.worst is not None and panel.axis is not None:
         keys.append(("range of places nearby", Patch(color="black", alpha=0.15, linewidth=0)))
-    elif own.worst is not None:
+    elif panel.worst is not None:
         keys.append(("each cell: the best of some places in it", Patch(color="none")))
     return keys
 
 
 def _scale(values: list[Any], reached: float, unit: str, sign: float) -> tuple[float, float]:
-    """From the worst to the best, widened on the worse side if they are close."""
-    every = np.concatenate([[reached], *(own.ravel() for own in values)])
+    """Return the scale's ends: the range of the values, widened on the worse side if narrow."""
+    every = np.concatenate([[reached], *(array.ravel() for array in values)])
     every = every[np.isfinite(every)]
     low, high = (every.min(), every.max()) if len(every) else (0.0, 0.0)
     least = _LEAST_RANGE_DB if unit == "dB" else _LEAST_RANGE * max(abs(low), abs(high)) or 1.0
     return (min(low, high - least), high) if sign > 0 else (low, max(high, low + least))
 
 
-def _line(axes: Any, own: Survey, reached: float, look: Look, port_ticks: int) -> list[Any]:
+def _line(axes: Any, panel: Survey, reached: float, look: Look, port_ticks: int) -> list[Any]:
     curves = []
-    for n, position in enumerate(own.chosen[:, own.axis]):
+    for n, position in enumerate(panel.chosen[:, panel.axis]):
         colour = "grey"
-        if n < len(own.values):
+        if n < len(panel.values):
             style = look.curve(n) | {"marker": "none"} | ({} if look.column else {"linestyle": "-"})
-            if own.ports is not None and len(own.ports) <= _MOST_DOTS:
+            if panel.ports is not None and len(panel.ports) <= _MOST_DOTS:
                 style |= {"marker": ".", "markersize": 3, "markevery": None, "linewidth": 0.7}
-            along, colour = own.places[:, own.axis], style["color"]
-            curves += axes.plot(along, np.where(own.unmet[n], np.nan, own.values[n]), **style)
-            if own.unmet[n].any():
-                axes.plot(along, own.values[n], **style | _UNMET)
-            if own.worst is not None:
+            along, colour = panel.places[:, panel.axis], style["color"]
+            curves += axes.plot(along, np.where(panel.unmet[n], np.nan, panel.values[n]), **style)
+            if panel.unmet[n].any():
+                axes.plot(along, panel.values[n], **style | _VIOLATED_STYLE)
+            if panel.worst is not None:
                 axes.fill_between(
-                    along, own.worst[n], own.values[n], color=colour, alpha=0.15, lw=0
+                    along, panel.worst[n], panel.values[n], color=colour, alpha=0.15, lw=0
                 )
         axes.plot(position, reached, color=colour, zorder=3, **_DOT)
-    across = own.chosen[0, 0 if own.axis else 1]
+    across = panel.chosen[0, 0 if panel.axis else 1]
     aside = f", at {across:g} on the other axis" * bool(across)
     axes.set_xlabel(f"position (wavelengths){aside}")
-    if own.ports is not None:
-        along = own.places[:, own.axis]
+    if panel.ports is not None:
+        along = panel.places[:, panel.axis]
         ticks = np.unique(np.searchsorted(along, np.linspace(along[0], along[-1], port_ticks)))
         ticks = ticks.clip(0, len(along) - 1)
         top = axes.secondary_xaxis("top")
-        top.set_xticks(along[ticks], own.ports[ticks].astype(str))
-        _number_ports(axes, own, [(at, reached) for at in own.chosen[:, own.axis]], -12)
+        top.set_xticks(along[ticks], panel.ports[ticks].astype(str))
+        _number_ports(axes, panel, [(at, reached) for at in panel.chosen[:, panel.axis]], -12)
     axes.ticklabel_format(axis="y", useOffset=False)
     axes.grid(alpha=0.3)
     return curves
 
 
-def _plane(axes: Any, own: Survey, sign: float, scale: tuple[float, float]) -> Any:
+def _plane(axes: Any, panel: Survey, sign: float, scale: tuple[float, float]) -> Any:
     colours = {"vmin": scale[0], "vmax": scale[1], "cmap": "viridis" if sign > 0 else "viridis_r"}
-    x, y = np.moveaxis(own.places, -1, 0)
-    if own.ports is None:
-        mesh = axes.pcolormesh(x, y, own.values, shading="nearest", rasterized=True, **colours)
-        if own.unmet.any():
+    x, y = np.moveaxis(panel.places, -1, 0)
+    if panel.ports is None:
+        mesh = axes.pcolormesh(x, y, panel.values, shading="nearest", rasterized=True, **colours)
+        if panel.unmet.any():
             look = {"colors": [_HATCH["facecolor"]], "hatches": [_HATCH["hatch"]]}
-            veil = axes.contourf(x, y, own.unmet * 1.0, [0.5, 1.5], **look)
-            veil.set(edgecolor=_HATCH["edgecolor"], linewidth=0)
+            hatching = axes.contourf(x, y, panel.unmet * 1.0, [0.5, 1.5], **look)
+            hatching.set(edgecolor=_HATCH["edgecolor"], linewidth=0)
     else:
         size = min((0.5 * axes.bbox.width * 72 / axes.figure.dpi) ** 2 / len(x), 150)
-        axes.scatter(x, y, size, "0.9")  # shows where the spacing bars every antenna
-        mesh = axes.scatter(x, y, size, own.values, **colours)
-        if own.unmet.any():
-            axes.scatter(x[own.unmet], y[own.unmet], size / 3, "black", marker="x", linewidths=0.7)
-        _number_ports(axes, own, own.chosen, 7)
+        axes.scatter(x, y, size, "0.9")  # shows the ports that the minimum spacing rules out
+        mesh = axes.scatter(x, y, size, panel.values, **colours)
+        if panel.unmet.any():
+            axes.scatter(
+                x[panel.unmet], y[panel.unmet], size / 3, "black", marker="x", linewidths=0.7
+            )
+        _number_ports(axes, panel, panel.chosen, 7)
         axes.margins(0.12)  # for the outermost dots, and their numbers
-    axes.plot(*own.chosen.T, color="white", **_DOT)
+    axes.plot(*panel.chosen.T, color="white", **_DOT)
     axes.set(xlabel="first axis (wavelengths)", ylabel="second axis (wavelengths)")
     short, long = sorted([np.ptp(x), np.ptp(y)])
     axes.set_aspect("equal" if long <= _MOST_SKEW * short else "auto")
     return mesh
 
 
-def _number_ports(axes: Any, own: Survey, spots: Any, rise: float) -> None:
+def _number_ports(axes: Any, panel: Survey, spots: Any, rise: float) -> None:
     """Write each chosen port's number at its spot, `rise` points above."""
-    assert own.ports is not None
-    nearest = np.linalg.norm(own.places - own.chosen[:, None], axis=-1).argmin(-1)
+    assert panel.ports is not None
+    nearest = np.linalg.norm(panel.places - panel.chosen[:, None], axis=-1).argmin(-1)
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 0.5}
     look = {"textcoords": "offset points", "ha": "center", "fontsize": "small", "bbox": box}
-    for number, spot in zip(own.ports[nearest], spots, strict=True):
+    for number, spot in zip(panel.ports[nearest], spots, strict=True):
         axes.annotate(str(number), spot, (0, rise), **look)

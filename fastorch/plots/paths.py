@@ -35,37 +35,43 @@ def plot_paths(
     if not isinstance(paths, Paths):
         raise ValueError(f"paths must be a Paths, not {type(paths).__name__}; see load_paths")
     sample = check_integer("sample", sample, 0, len(paths) - 1)
-    own = paths[sample].detach().to("cpu").to(torch.float64)
-    users = own.shape[0]
+    sample_paths = paths[sample].detach().to("cpu").to(torch.float64)
+    users = sample_paths.shape[0]
     if names is not None and len(names) != users:
         raise ValueError(f"names has {len(names)} labels for {users} users")
     with look.applied():
-        figure = _draw(own, sample, names, look)
+        figure = _draw(sample_paths, sample, names, look)
     if path is not None:
         save_figure(figure, path)
     return figure
 
 
-def _draw(own: Paths, sample: int, names: list[str] | None, look: Look) -> Figure:
-    users = own.shape[0]
+def _draw(sample_paths: Paths, sample: int, names: list[str] | None, look: Look) -> Figure:
+    users = sample_paths.shape[0]
     panels = {
-        "arrival (degrees from the base station's axis)": own.aoa.cos().acos().rad2deg(),
-        "departure (degrees from the user's axis)": own.aod.cos().acos().rad2deg(),
+        "arrival (degrees from the base station's axis)": sample_paths.aoa.cos().acos().rad2deg(),
+        "departure (degrees from the user's axis)": sample_paths.aod.cos().acos().rad2deg(),
     }
-    if own.delay is not None:
-        panels["delay (ns)"] = own.delay * 1e9
+    if sample_paths.delay is not None:
+        panels["delay (ns)"] = sample_paths.delay * 1e9
     part = f", the first {_MOST_USERS} of {users} users" * (users > _MOST_USERS)
     figure = look.figure(
         (1.6 + 3.8 * len(panels), 3.8), 1.5 * len(panels), f"Paths of sample {sample}{part}"
     )
     grid = (len(panels), 1) if look.column else (1, len(panels))
     row = figure.subplots(*grid, sharey=True)
-    power, live = (t.numpy(force=True) for t in (20 * own.gain.abs().log10(), own.gain != 0))
+    power, nonzero = (
+        t.numpy(force=True) for t in (20 * sample_paths.gain.abs().log10(), sample_paths.gain != 0)
+    )
     for axes, (title, values) in zip(row, panels.items(), strict=True):
         for user in range(min(users, _MOST_USERS)):
-            label = f"user {names[user] if names else user}" + " (blocked)" * (not live[user].any())
+            label = f"user {names[user] if names else user}" + " (blocked)" * (
+                not nonzero[user].any()
+            )
             style = look.curve(user) | {"linestyle": "none", "label": look.text(label)}
-            axes.plot(values[user].numpy(force=True)[live[user]], power[user, live[user]], **style)
+            axes.plot(
+                values[user].numpy(force=True)[nonzero[user]], power[user, nonzero[user]], **style
+            )
         axes.set_xlabel(title)
         axes.grid(alpha=0.3)
     for axes in row[:2]:

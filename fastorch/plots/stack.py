@@ -9,30 +9,34 @@ from matplotlib.figure import Figure
 _PAGE = 9.0
 """The most inches that a figure may be high."""
 _WIDTHS = {1: 2.85, 2: 1.3}
-"""Roughly what the labels leave of a panel, by the panels in its row."""
-_CURVES = {1: 1.7, 2: 1.25}
-"""The height of curves, by the rows; more of those get an inch each."""
+"""A panel's approximate width in inches without its labels, by the number of panels in its row."""
+_CURVE_HEIGHTS = {1: 1.7, 2: 1.25}
+"""The height in inches of a panel of curves, by the number of rows. With more rows it is 1."""
 _LOWEST, _HIGHEST = 0.7, 2.3
 _BAR = 0.08
-_LETTERS_AN_INCH = 20
+_LETTERS_PER_INCH = 20
 
 
 class Slot(NamedTuple):
+    """One panel of a `Stack`."""
+
     axes: Any
     width: float
     height: float
-    """In inches, as the width."""
+    """The panel's height in inches, which is also the unit of `width`."""
     left: int | None
-    """The panel to its left, if any."""
+    """The index of the panel to its left, if any."""
 
     @property
     def narrow(self) -> bool:
+        """Whether the panel shares its row."""
         return self.width < _WIDTHS[1]
 
 
 class Stack:
-    """`shapes` has each panel's height over its width, or None for curves, which take any.
+    """A grid of panels, one or two to a row.
 
+    `shapes` has each panel's height over its width, or None for curves, which take any shape.
     With `wide_last`, the last panel has a row to itself. If any has a shape, there is a `bar` for
     their colours below.
     """
@@ -46,7 +50,7 @@ class Stack:
 
         def height(shape: float | None, beside: int) -> float:
             if shape is None:
-                return _CURVES.get(len(rows), 1.0)
+                return _CURVE_HEIGHTS.get(len(rows), 1.0)
             return max(_LOWEST, min(shape * _WIDTHS[beside], _HIGHEST if alone else _WIDTHS[2]))
 
         heights = [max(height(shapes[n], len(row)) for n in row) for row in rows]
@@ -65,7 +69,7 @@ class Stack:
         self.bar = figure.add_subplot(grid[-1, :]) if coloured else None
 
     def fit(self) -> None:
-        """Once all is drawn: make room for whatever titles, labels and legends take."""
+        """Set the figure's height to fit its titles, labels and legends, once all are drawn."""
         figure, wanted = self._figure, sum(self._heights)
         firsts = [slot.axes for slot in self.slots if slot.left is None]
         firsts += [self.bar] if self.bar else []
@@ -86,5 +90,5 @@ class Stack:
 
 
 def wrapped(text: str, inches: float) -> str:
-    """Plain text, in lines of about that length."""
-    return textwrap.fill(text, int(_LETTERS_AN_INCH * inches), break_long_words=False)
+    """Wrap plain text into lines that are about so many inches long."""
+    return textwrap.fill(text, int(_LETTERS_PER_INCH * inches), break_long_words=False)

@@ -17,7 +17,7 @@ from fastorch.plots.picture import Picture
 COLUMN_INCHES = 3.5
 """The width of a column in IEEE's two-column papers."""
 DOLLAR = re.compile(r"(?<!\\)\$")
-"""What opens or closes mathematics."""
+"""The pattern of an unescaped dollar sign, which opens or closes mathematics."""
 
 # IEEE's checks reject Matplotlib's default Type 3 fonts; 42 is TrueType.
 _ALWAYS = {
@@ -44,7 +44,7 @@ _STYLES: dict[str, dict[Any, Any]] = {
 _MARKERS = "os^vDPX<>*hp"
 _COLOURS = ("#000000", "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 _DARK = ("#000000", "#005A8C", "#B34700", "#00704F", "#8E3B6B", "#7A5C00", "#555555")
-"""These stay visible when printed in grey."""
+"""The colours of the column style, which stay visible when printed in grey."""
 _DASHES = (
     "-",
     "--",
@@ -58,12 +58,12 @@ _DASHES = (
 
 
 def literal(text: str) -> str:
-    """A user's label, so that Matplotlib shows it as typed and not as mathematics."""
+    """Escape a user's label, so that Matplotlib shows it as typed and not as mathematics."""
     return text.replace("$", r"\$")
 
 
 class StyledFigure(Picture):
-    """Matplotlib picks fonts as it saves, so the style must hold then, whoever saves it."""
+    """A figure that applies its `look` whenever it is saved, since Matplotlib picks fonts then."""
 
     look: "Look"
 
@@ -75,9 +75,11 @@ class StyledFigure(Picture):
 
 @dataclass(frozen=True)
 class Look:
+    """A figure's style, its resolution, and how its labels are read."""
+
     style: str = "default"
     dpi: int = 150
-    """Of pixel files, and of the images inside vector ones."""
+    """The resolution of raster files, and of the images inside vector files."""
     math: bool = False
     """Whether labels hold mathematics between dollar signs."""
 
@@ -89,15 +91,20 @@ class Look:
 
     @property
     def column(self) -> bool:
+        """Whether the figure is for one column of a paper."""
         return self.style == "column"
 
     @contextmanager
     def applied(self) -> Iterator[None]:
+        """Apply the style's Matplotlib settings within the context."""
         with rc_context(_STYLES[self.style]):
             yield
 
     def figure(self, size: tuple[float, float], column_height: float, title: str) -> Figure:
-        """To be made and filled within `applied`. In a column, the title is left to the caption."""
+        """Return an empty figure of `size` inches, or in a column, `column_height` inches high.
+
+        Make and fill it within `applied`. In a column, the title is left to the caption.
+        """
         figure = StyledFigure(
             figsize=(COLUMN_INCHES, column_height) if self.column else size, layout="constrained"
         )
@@ -107,7 +114,7 @@ class Look:
         return figure
 
     def settle(self, figure: Figure) -> None:
-        """Lay a finished figure out for good. With any engine, each save would draw it twice."""
+        """Freeze a finished figure's layout. With a layout engine, each save would draw twice."""
         for text in figure.findobj(Text):
             # From Matplotlib 3.11, a ligature such as the "fi" embeds a PDF's font a second time.
             if hasattr(text, "set_fontfeatures"):
@@ -120,7 +127,7 @@ class Look:
             figure.set_layout_engine(None)
 
     def text(self, label: str) -> str:
-        """A user's label, for Matplotlib."""
+        """Return a user's label for Matplotlib: escaped, or with `math`, checked."""
         if not self.math:
             return literal(label)
         for line in label.split("\n"):
@@ -135,7 +142,7 @@ class Look:
         return label
 
     def curve(self, index: int) -> dict[str, Any]:
-        """Markers and dashes tell curves apart without their colours."""
+        """Return Matplotlib's keywords for a curve. Markers and dashes tell it apart in grey."""
         colours = _DARK if self.column else _COLOURS
         return {
             "color": colours[index % len(colours)],
@@ -148,7 +155,7 @@ class Look:
     def legend(
         self, figure: Figure, handles: list[Any], labels: list[str], beside: bool = False
     ) -> None:
-        """Below the panels; or `beside` them, where there is room."""
+        """Add a legend below the panels, or `beside` them unless the figure is a column."""
         if not labels:
             return
         longest, beside = max(map(len, labels)), beside and not self.column
