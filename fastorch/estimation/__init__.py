@@ -1,1 +1,1 @@
-"""Paths from pilots: the best estimate, and draws from the posterior."""
+"""Estimates paths from pilots: the best fit, and draws from the posterior."""

@@ -7,15 +7,15 @@ import numpy as np
 from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
 from fastorch.errors import check_integer
-from fastorch.estimation.checks import warn_if_unexplained, warn_of_doubts
+from fastorch.estimation.checks import warn_if_unexplained, warn_if_unreliable
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.estimation.posterior import draw_paths
 from fastorch.estimation.pursuit import MOST_PATHS, fit_paths
 from fastorch.tensors import read_seed
 
-_UNSEEN = 1
-"""The paths that draws add to those found, to stand for the ones below the noise."""
+_UNDETECTED_PATHS = 1
+"""The number of paths that a draw adds to those found, to stand for the ones below the noise."""
 
 
 def estimate_paths(
@@ -44,8 +44,9 @@ def estimate_paths(
         paths: each user's number of paths, up to 32. By default it is read from the pilots; users
             who have fewer than others are padded with zero gains, and one who has none is
             `blocked`.
-        draws: return this many draws from the posterior, on which `solve` hedges against what the
-            pilots leave open. The prior is that of `random_paths`, scaled to the pilots' power.
+        draws: return this many draws from the posterior, on which `solve` finds a design that is
+            robust to the pilots' uncertainty. The prior is that of `random_paths`, scaled to the
+            pilots' power.
         seed: of the draws; a whole number.
 
     Returns:
@@ -66,12 +67,12 @@ def estimate_paths(
     paths = None if paths is None else check_integer("paths", paths, 1, MOST_PATHS)
     draws = None if draws is None else check_integer("draws", draws, 1, limits.MEMBERS)
     seed, frame = read_seed(seed), Frame(pilots)
-    warn_of_doubts(frame, "their paths are a guess")
+    warn_if_unreliable(frame, "their paths are a guess")
     fit = fit_paths(frame, paths)
     if paths is None:
         warn_if_unexplained(frame, fit)
     if draws is None:
         return frame.paths(fit.paths)
-    counts = np.full(len(frame.rows), paths) if paths else fit.counts + _UNSEEN
+    counts = np.full(len(frame.rows), paths) if paths else fit.counts + _UNDETECTED_PATHS
     found = draw_paths(frame, fit, counts, draws, seed)
     return Ensemble([frame.paths(found[:, draw]) for draw in range(draws)])

@@ -1,4 +1,4 @@
-"""Pilots in and out of .npz and .mat files."""
+"""Reads and writes pilots in .npz and .mat files."""
 
 import zipfile
 from pathlib import Path
@@ -33,7 +33,7 @@ def save_pilots(pilots: Pilots, path: PathLike) -> None:
 
 
 def holds_pilots(path: PathLike) -> bool:
-    """And no paths. What cannot be read is left to the paths' readers."""
+    """Whether a file holds pilots and no paths. An unreadable one is left to the path readers."""
     try:
         if Path(path).suffix.lower() == ".npz":
             with zipfile.ZipFile(path) as archive:
@@ -70,25 +70,28 @@ def load_pilots(path: PathLike) -> Pilots:
     """
     check_suffix("a file of pilots", path, SUFFIXES)
     arrays = read_arrays(path)
-    own = "fastorch-" in str(arrays.get("header"))
-    if own:
+    written_by_fastorch = "fastorch-" in str(arrays.get("header"))
+    if written_by_fastorch:
         restore(path, arrays, {FORMAT: VERSION})
-    spelt = {name.lower(): array for name, array in arrays.items()}
-    found = {name: np.asarray(array) for name, array in spelt.items()}
+    by_lower_name = {name.lower(): array for name, array in arrays.items()}
+    found = {name: np.asarray(array) for name, array in by_lower_name.items()}
     if missing := [name for name in _NAMES[:3] if name not in found]:
         raise ValueError(
             f"{path} lacks {', '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}"
         )
     with naming(path):
-        pilots = _pilots(found if own else _with_matlabs_axes_mended(found))
+        pilots = _pilots(found if written_by_fastorch else _flatten_matlab_vectors(found))
     source = Source(path)
-    source.use(*(spelt[name] for name in _NAMES if name in spelt))
+    source.use(*(by_lower_name[name] for name in _NAMES if name in by_lower_name))
     source.report_unused(False, arrays)
     return pilots
 
 
-def _with_matlabs_axes_mended(found: Arrays) -> Arrays:
-    """MATLAB gives vectors two axes. `measured` tells a row of two places from one on a plane."""
+def _flatten_matlab_vectors(found: Arrays) -> Arrays:
+    """Flatten the vectors to which MATLAB gave two axes.
+
+    The shape of `measured` tells a row of two positions on a line from one position on a plane.
+    """
     counts = dict(zip(("probes", "bs_positions"), found["measured"].shape[::-1], strict=False))
     return found | {
         name: found[name].ravel()

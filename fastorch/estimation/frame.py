@@ -1,7 +1,7 @@
-"""Pilots as the kernels take them, and the way back from the kernels' numbers to paths.
+"""Converts pilots to the kernels' form, and the kernels' results back to paths.
 
-The kernels see each user as a row, noise of power 1, and both ends centred, which keeps a path's
-gain and its directions from trading against each other.
+The kernels see each user as a row, with noise of power 1. Both ends' positions are centred, which
+decouples the errors in a path's gain from those in its directions.
 """
 
 import math
@@ -20,13 +20,19 @@ from fastorch.tensors import widen
 
 Numbers = NDArray[Any]
 _LINE_STEP, _PLANE_STEP = 0.5, 1.0
-"""The grid's step in widths. Half a step off, a path loses 6% of its power on a line, which ranks
-sidelobes well; a plane's grid has the square of the cells, and leaves more to the refinement."""
+"""The direction grid's steps, in `widths`. Half a step off, a path loses 6% of its power on a
+line, which ranks sidelobes well. A plane's grid has the square of the number of cells, so it is
+coarser and leaves more to the refinement."""
 _ROUNDING = 1e-6
-"""The least noise that is believed, as a share of the pilots' amplitude; float32 has a tenth."""
+"""The least noise assumed, relative to the pilots' amplitude: ten times float32's rounding."""
 
 
 class Frame:
+    """Pilots normalised to unit noise, with a direction grid for each end of the link.
+
+    Rows R are the users of all samples. Points and directions are complex numbers, x + jy.
+    """
+
     def __init__(self, pilots: Pilots) -> None:
         self.pilots = pilots
         measured = widen(pilots.measured).numpy(force=True)
@@ -36,12 +42,13 @@ class Frame:
         self.noise: Numbers = np.maximum(10 ** (-pilots.snr_db / 20), floor)
         """`[R]`: the noise's amplitude."""
         self.rows: Numbers = np.ascontiguousarray(measured / self.noise[:, None, None])
-        """`[R, M, T]`."""
+        """`[R, M, T]`: the pilots divided by the noise's amplitude."""
         self.size = math.prod(measured.shape[1:])
+        """The number of measurements for each user, M·T."""
         self.snr: Numbers = (amplitude / self.noise) ** 2 - 1
         """`[R]`: the total power of a user's paths over the noise, without bias."""
         self.power: Numbers = np.maximum(self.snr, self.size**-0.5)
-        """The same, but no less than its own standard error."""
+        """`[R]`: `snr`, but no less than its standard error."""
         # A base station's phase has the other sign, which mirroring its antennas accounts for.
         sides = (-spread_points(pilots.base_station).numpy(), pilots._points)
         self._centres = [complex(*points.mean(0)) for points in sides]
@@ -53,7 +60,7 @@ class Frame:
         """How many rows to give `matches` at once."""
 
     def matches(self, rows: Numbers) -> Numbers:
-        """`[R, cells]`: the squared matched filter of `[R, M, T]`, on both ends' grids."""
+        """Return the matched filter's power `[R, cells]` for `[R, M, T]`, on both ends' grids."""
         station, blocks = self.station, []
         for first in range(0, len(station.grid), len(station.matched)):
             rows = rows * station.turn[:, None] if first else rows
@@ -62,10 +69,10 @@ class Frame:
         return (match.real**2 + match.imag**2).reshape(len(rows), math.prod(match.shape[1:]))
 
     def fold(self, found: Numbers) -> Numbers:
-        """Gains, arrivals and departures `[..., 3, K]`, with directions that a path can have.
+        """Return gains, arrivals and departures `[..., 3, K]` with only physical directions.
 
-        Refinement may leave the unit disc. Evenly spaced points see the same there as at a
-        direction one period away; what is still outside goes to the rim.
+        Refinement may leave the unit disc. For evenly spaced points such a direction aliases to
+        one a period away. A direction that is still outside is projected onto the unit circle.
         """
         found = found[..., :3, :].copy()
         for side, end in enumerate((self.station, self.probes), 1):
@@ -80,7 +87,7 @@ class Frame:
         return found
 
     def paths(self, found: Numbers) -> Paths:
-        """From gains, arrivals and departures `[R, 3, K]`, in the pilots' shape and precision."""
+        """Return `Paths` in the pilots' shape and precision, from the kernels' `[R, 3, K]`."""
         pilots, (gain, *directions) = self.pilots, found.swapaxes(0, 1)
         for centre, direction in zip(self._centres, directions, strict=True):
             gain = gain * _phasor(-centre, direction)
@@ -99,7 +106,7 @@ def _phasor(point: Any, direction: Any) -> Numbers:
 
 
 def _period(along: Numbers) -> float:
-    """The shift in cosine that points on a lattice cannot see; 0 if they are on none."""
+    """Return the aliasing period in cosine of points on a lattice, or 0 if they are on none."""
     gaps = np.diff(np.unique(along.round(9)))
     if not len(gaps):
         return 0.0
@@ -108,15 +115,20 @@ def _period(along: Numbers) -> float:
 
 
 def _end(points: Numbers, in_blocks: bool) -> End:
-    """More points resolve more cells, so a table of all the responses grows as their square. Each
-    block of cells is the first one shifted, and `in_blocks` tabulates only that."""
+    """Return the direction grid and its tabulated responses for centred `points` `[n, 2]`.
+
+    More points resolve more cells, so a table of all responses grows quadratically. Each block of
+    cells is a shift of the first, so with `in_blocks` only the first block is tabulated.
+    """
     width = widths(points)
     step = width * (_PLANE_STEP if width.all() else _LINE_STEP)
     nx, ny = (math.ceil(2 / s) if s else 1 for s in step)
     unit = (ny if nx > 1 else 1) if in_blocks else nx * ny
-    each = 48 * unit * len(points)
-    limits.check_bytes("the directions to try", max(each, 48 * nx * ny), "use smaller apertures")
-    block = unit * limits.chunk_size(each)
+    unit_bytes = 48 * unit * len(points)
+    limits.check_bytes(
+        "the directions to try", max(unit_bytes, 48 * nx * ny), "use smaller apertures"
+    )
+    block = unit * limits.chunk_size(unit_bytes)
     x, y = ((2 * np.arange(n) + 1) / n - 1 for n in (nx, ny))
     grid, places = (x[:, None] + 1j * y).ravel(), points[:, 0] + 1j * points[:, 1]
     nearest = np.hypot(
@@ -125,5 +137,5 @@ def _end(points: Numbers, in_blocks: bool) -> End:
     visible, matched = nearest < 1, _phasor(-places, grid[:block, None])
     if not in_blocks:
         matched *= visible[:, None]
-    turn = _phasor(-places, grid[block % len(grid)] - grid[0])
-    return End(places, grid, visible, matched, turn, nx, ny, *np.minimum(width, 2).tolist())
+    block_shift = _phasor(-places, grid[block % len(grid)] - grid[0])
+    return End(places, grid, visible, matched, block_shift, nx, ny, *np.minimum(width, 2).tolist())

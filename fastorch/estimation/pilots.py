@@ -1,4 +1,4 @@
-"""Pilots: what a receiver measures of a channel."""
+"""Pilots, which are what a receiver measures of a channel, and their simulation."""
 
 from __future__ import annotations
 
@@ -30,8 +30,9 @@ from fastorch.tensors import as_tensor, narrow, widen
 
 FORMAT, VERSION = "fastorch-pilots", 1
 SNR_DB = 10.0
+"""The default SNR of pilots."""
 _MOST_DB, _LARGEST = 600, 1e30
-"""The same limit in decibels and as an amplitude. Within it, squares stay finite."""
+"""The limit on magnitudes, in decibels and as an amplitude. Within it, squares stay finite."""
 
 
 class Pilots:
@@ -129,6 +130,7 @@ class Pilots:
 
 
 def check_pilots(pilots: Any) -> None:
+    """Raise `ValueError` unless `pilots` is a `Pilots`."""
     if not isinstance(pilots, Pilots):
         raise ValueError(
             f"pilots must be a Pilots, not {type(pilots).__name__}; "
@@ -170,7 +172,7 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
 
 
 def probes_for(link: Link, probes: Any, stream: np.random.Generator | None = None) -> Any:
-    """The places that `probes` stands for, if it is a count."""
+    """Return `probes` itself, or for a count the default probes (varied ones with a `stream`)."""
     if not isinstance(probes, int | np.integer):
         return probes
     if len(set(link.users)) > 1:
@@ -181,7 +183,7 @@ def probes_for(link: Link, probes: Any, stream: np.random.Generator | None = Non
 
 
 def simulate(link: Link, probes: Any, snr_db: float, seed: int) -> Pilots:
-    """`sound`, without judging the probes."""
+    """Simulate pilots as `sound` does, but without warning of ambiguous probes."""
     probes, station, paths = (
         _read_probes(probes),
         _read_station(link.base_station),

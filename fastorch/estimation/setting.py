@@ -1,4 +1,4 @@
-"""A setting's pilots, and the problem that its methods get when those are all that is known."""
+"""Simulates a setting's pilots, and builds the problem that its methods get from those alone."""
 
 from dataclasses import replace
 
@@ -15,14 +15,17 @@ from fastorch.model.problem import Problem
 def pilots_of(
     setting: Setting, truth: Problem, seed: int, stream: np.random.Generator | None = None
 ) -> Pilots:
-    """With a `stream`, a count of probes stands for any such probes, and not the default."""
+    """Simulate the setting's pilots on `truth`.
+
+    With a `stream`, a count of probes gives `varied_probes` in place of the default ones.
+    """
     probes = probes_for(truth, PROBES if setting.probes is None else setting.probes, stream)
     snr_db = SNR_DB if setting.pilot_snr_db is None else setting.pilot_snr_db
     return simulate(truth, probes, snr_db, seed)
 
 
 def problem_from(setting: Setting, pilots: Pilots, seed: int) -> Problem:
-    """On the estimate; or, if the setting is `aware`, on draws from the posterior."""
+    """Return the problem on the estimated paths, or on posterior draws if `setting.aware`."""
     draws = setting.members if setting.aware else None
     known = estimate_paths(pilots, setting.pilot_paths, draws, seed)
     if draws:

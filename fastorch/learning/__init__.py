@@ -1,1 +1,1 @@
-"""The learned position predictor: its network, training and checkpoints."""
+"""The learned position predictors: their networks, training and checkpoints."""

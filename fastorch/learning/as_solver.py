@@ -1,4 +1,4 @@
-"""A caller's network as a method of a study, which runs it in evaluation mode."""
+"""Wraps the user's network as a method of a study, which runs it in evaluation mode."""
 
 import inspect
 from collections.abc import Callable
@@ -15,8 +15,10 @@ from fastorch.learning.modules import construct, evaluating
 
 
 def import_solver(target: str, options: dict[str, Any], folder: Path) -> Callable[..., Any]:
-    """From "file.py:function" or "file.py:Class". A class takes `model` and `network` out of the
-    `options`."""
+    """Import the solver that `target` names, as "file.py:function" or "file.py:Class".
+
+    For a torch module's class, the keys `model` and `network` are removed from `options`.
+    """
     method = import_function("solver", target, folder)
     if isinstance(kind := loaded(method), type) and issubclass(kind, nn.Module):
         weights = beside(folder, options.pop("model", None))
@@ -25,7 +27,7 @@ def import_solver(target: str, options: dict[str, Any], folder: Path) -> Callabl
 
 
 class ModuleSolver:
-    """For a network in memory."""
+    """A solver that calls a network which is already in memory."""
 
     def __init__(self, model: nn.Module) -> None:
         self.model, self.__name__ = model, getattr(model, "__name__", type(model).__name__)
@@ -36,8 +38,10 @@ class ModuleSolver:
 
 
 class StoredSolver:
-    """For a class and its trained weights. A worker makes the network from those two, since a class
-    in a file cannot be sent to it."""
+    """A solver made from a network's class and its trained weights.
+
+    Each worker builds the network itself, since a class defined in a file cannot be sent to it.
+    """
 
     def __init__(self, kind: Callable[..., Any], weights: PathLike | None, arguments: Any) -> None:
         self.kind, self.__name__ = kind, kind.__name__

@@ -25,34 +25,41 @@ FORMATS: dict[str, type[Model]] = {
     "fastorch-pilot-predictor": PilotPredictor,
     "fastorch-candidate-predictor": CandidatePredictor,
 }
-OWN = "fastorch-network"
-"""The format of any other module, a subclass of ours included. It holds no code."""
+"""The class of each built-in model, by the name of its file format."""
+USER_FORMAT = "fastorch-network"
+"""The format of any other module, including a subclass of a built-in model. It holds no code."""
 VERSION = 1
 MODEL_FILE = "model.safetensors"
 SHIPPED = Path(__file__).parent / "models"
+"""The folder of the trained models that come with the package."""
 
 
 def format_of(model: nn.Module) -> str:
-    ours = (n for n, kind in FORMATS.items() if type(model) is kind and has_layers_of(model, kind))
-    return next(ours, OWN)
+    """Return the name of the format in which `model` is stored."""
+    names = (n for n, kind in FORMATS.items() if type(model) is kind and has_layers_of(model, kind))
+    return next(names, USER_FORMAT)
 
 
 @dataclass(frozen=True)
 class Checkpoint:
+    """The contents of a checkpoint file, or of a finished model's file."""
+
     format: str
     state: dict[str, Any]
     """The model's `state_dict`."""
     about: dict[str, Any]
-    """Our models' `architecture` and `ranges`, or another's `class`; and the run's own notes."""
+    """A built-in model's `architecture` and `ranges`, or another's `class`; and the run's notes."""
     step: int
     config: dict[str, Any]
     optimiser: dict[str, Tensor] = field(default_factory=dict)
     """Adam's state, keyed `index.name`; empty for a finished model."""
     source: str = "the checkpoint"
+    """What error messages call this checkpoint."""
 
     @classmethod
     def of(cls, model: Any, step: int, config: dict[str, Any], **notes: Any) -> "Checkpoint":
-        if (name := format_of(model)) == OWN:
+        """Return a checkpoint of `model` without an optimiser's state. `notes` go into `about`."""
+        if (name := format_of(model)) == USER_FORMAT:
             state, about = model.state_dict(), {"class": type(model).__name__}
         else:
             state = without_ranges(model)
@@ -60,9 +67,9 @@ class Checkpoint:
         return cls(name, state, notes | about, step, config)
 
     def restore(self, model: Any = None) -> Any:
-        """`model` with these weights, or one of ours made anew."""
+        """Load these weights into `model` and return it. Without one, create the built-in model."""
         if model is None:
-            if self.format == OWN:
+            if self.format == USER_FORMAT:
                 name = self.about["class"]
                 raise ValueError(
                     f"{self.source} holds the weights of your own {name}, and no code; give that "
@@ -74,27 +81,28 @@ class Checkpoint:
             raise ValueError(f"model must be a torch.nn.Module, not {model!r}")
         self._check_fit(model)
         model.load_state_dict(self.state)
-        if isinstance(model, Ranged) and self.format != OWN:
+        if isinstance(model, Ranged) and self.format != USER_FORMAT:
             model.ranges = {name: (low, high) for name, (low, high) in self.about["ranges"].items()}
         return model
 
     def _check_fit(self, model: nn.Module) -> None:
-        """Beforehand, since torch would copy what does fit."""
+        """Refuse mismatched weights before loading, since torch would copy those that do match."""
         wanted: Any = model.state_dict()
         for name in [*without_ranges(model), *self.state]:
-            held, own = (_shape(state, name) for state in (self.state, wanted))
-            if held != own and not nn.parameter.is_lazy(wanted.get(name)):
+            stored, needed = (_shape(state, name) for state in (self.state, wanted))
+            if stored != needed and not nn.parameter.is_lazy(wanted.get(name)):
                 raise ValueError(
-                    f"{self.source} does not fit this {type(model).__name__}: {name} is {held} "
-                    f"there, and {own} here; make the network as it was when it was trained"
+                    f"{self.source} does not fit this {type(model).__name__}: {name} is {stored} "
+                    f"there, and {needed} here; make the network as it was when it was trained"
                 )
 
     def digest(self) -> str:
-        """Of the weights alone."""
+        """Return the SHA-256 digest of the weights alone."""
         tensors, packing = _pack(self.state)
         return _digest(tensors, json.dumps(packing))
 
     def encode(self) -> bytes:
+        """Return the bytes of the safetensors file, which include a checksum."""
         groups = {"model": self.state, "optimiser": self.optimiser}
         tensors, packing = _pack({f"{g}.{n}": t for g in groups for n, t in groups[g].items()})
         header = json.dumps(self.about | packing | {"step": self.step, "config": self.config})
@@ -102,6 +110,7 @@ class Checkpoint:
         return save(tensors, about | {"sha256": _digest(tensors, header)})
 
     def write(self, path: PathLike) -> None:
+        """Write the checkpoint to a file."""
         write_bytes(path, self.encode())
 
 
@@ -115,13 +124,19 @@ def _shape(state: dict[str, Any], name: str) -> Any:
 
 
 def _pack(values: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """Real tensors that share no memory, as safetensors needs them, and what else there is."""
-    tensors, pairs, plain = {}, [], {}
+    """Split `values` into tensors that safetensors accepts, and header entries for the rest.
+
+    The tensors are real and share no memory. The entries list those that were complex, and hold
+    the values that are not tensors.
+    """
+    tensors, complex_names, plain = {}, [], {}
     for name, value in values.items():
         if isinstance(value, Tensor) and value.layout == torch.strided:
-            own = value.detach().cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
-            tensors[name] = torch.view_as_real(own) if own.is_complex() else own
-            pairs += [name] * own.is_complex()
+            tensor = (
+                value.detach().cpu().resolve_conj().clone(memory_format=torch.contiguous_format)
+            )
+            tensors[name] = torch.view_as_real(tensor) if tensor.is_complex() else tensor
+            complex_names += [name] * tensor.is_complex()
             continue
         try:
             plain[name] = json.loads(json.dumps(value))
@@ -130,7 +145,9 @@ def _pack(values: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
                 f"{name} cannot be stored without pickle; a state_dict may hold dense tensors, and "
                 "numbers, text, lists and dicts of those three"
             ) from error
-    return tensors, {key: own for key, own in (("complex", pairs), ("plain", plain)) if own}
+    return tensors, {
+        key: entry for key, entry in (("complex", complex_names), ("plain", plain)) if entry
+    }
 
 
 def _digest(tensors: dict[str, Tensor], header: str) -> str:
@@ -141,19 +158,21 @@ def _digest(tensors: dict[str, Tensor], header: str) -> str:
 
 
 def weights_digest(model: Model) -> str:
+    """Return the SHA-256 digest of a built-in model's weights and architecture."""
     return _digest(_pack(without_ranges(model))[0], str(model.architecture))
 
 
 def decode(data: bytes, path: PathLike) -> Checkpoint:
+    """Verify and parse the bytes of a checkpoint file. `path` is only for messages."""
     try:
         tensors = {name: tensor.clone() for name, tensor in load(data).items()}
     except SafetensorError as error:
         raise ValueError(
             f"{path} is damaged, or is not a safetensors file ({error}); restore or retrain it"
         ) from error
-    # `load` drops the metadata. It is in the JSON that follows the first 8 bytes, its length.
+    # `load` drops the metadata. It is in the JSON header, whose length the first 8 bytes give.
     about = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
-    if about.get("format") not in (*FORMATS, OWN):
+    if about.get("format") not in (*FORMATS, USER_FORMAT):
         raise ValueError(f"{path} is not a fastorch predictor; `fastorch train` makes one")
     if about.get("version") != str(VERSION):
         raise ValueError(
@@ -163,8 +182,10 @@ def decode(data: bytes, path: PathLike) -> Checkpoint:
     if about.get("sha256") != _digest(tensors, about.get("header", "")):
         raise ValueError(f"{path} is damaged: its checksum does not match; restore or retrain it")
     header = json.loads(about["header"])
-    pairs = {name: torch.view_as_complex(tensors[name]) for name in header.pop("complex", ())}
-    values = tensors | pairs | header.pop("plain", {})
+    complex_tensors = {
+        name: torch.view_as_complex(tensors[name]) for name in header.pop("complex", ())
+    }
+    values = tensors | complex_tensors | header.pop("plain", {})
     state, optimiser = (
         {name.removeprefix(prefix): t for name, t in values.items() if name.startswith(prefix)}
         for prefix in ("model.", "optimiser.")
@@ -174,15 +195,17 @@ def decode(data: bytes, path: PathLike) -> Checkpoint:
 
 
 def read_checkpoint(path: PathLike) -> Checkpoint:
+    """Read and verify a checkpoint file."""
     return decode(read_bytes(path), path)
 
 
 def beside(folder: Path, model: Any) -> Any:
-    """A configuration's model: a path from its folder if that exists, and otherwise as given."""
+    """Return `model` as a path within the configuration's `folder` if it exists, else as given."""
     return folder / model if isinstance(model, str) and (folder / model).exists() else model
 
 
 def model_path(path: PathLike | None) -> Path:
+    """Return the file of a model that is given as a file, a run's folder or a shipped name."""
     if not isinstance(path, str | Path | None):
         raise ValueError(f"model must be a Predictor or a file's path, not {type(path).__name__}")
     shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.safetensors"))}
@@ -199,7 +222,7 @@ def model_path(path: PathLike | None) -> Path:
 def load_predictor(path: PathLike | None = None, *, model: nn.Module | None = None) -> Any:
     """A trained model in evaluation mode: from a checkpoint, a finished run, or the package.
 
-    The package has two of `Predictor`: "default", and "robust" for departure angles known to
+    The package ships two `Predictor` models: "default", and "robust" for departure angles known to
     about 2°. Its `PilotPredictor` is "pilots".
 
     Args:
@@ -218,12 +241,15 @@ def load_predictor(path: PathLike | None = None, *, model: nn.Module | None = No
 
 @cache
 def _shipped(file: Path) -> Model:
-    """Read once. `load_predictor` reads its own, which the caller may change."""
+    """Load a shipped model once. `load_predictor` is not cached, as users may change its result."""
     return load_predictor(file)
 
 
 def model_for(kind: type[Predictor | PilotPredictor], given: nn.Module | PathLike | None) -> Any:
-    """The model that an argument `model` names, if it reads what `kind` does: paths or pilots."""
+    """Return the model that `given` names, after checking that it has the same input as `kind`.
+
+    That input is either paths or pilots.
+    """
     if not isinstance(given, nn.Module):
         file = model_path("pilots" if given is None and kind is PilotPredictor else given)
         given = _shipped(file) if file.parent == SHIPPED else load_predictor(file)

@@ -30,7 +30,7 @@ def predictor(problem: Work, *, model: nn.Module | PathLike | None = None) -> Pl
     """
     network = model_for(Predictor, model)
     if is_unchanged(network, Predictor):
-        return _on_lines(problem, network)
+        return _predict_on_lines(problem, network)
     if not len(problem):
         return Placement(problem.layout.spread.expand(0, -1, -1))
     if isinstance(network, Predictor) and on_lines(problem):
@@ -42,28 +42,35 @@ def predictor(problem: Work, *, model: nn.Module | PathLike | None = None) -> Pl
     return read_placement(problem, answer)
 
 
-def _is_rollouts(points: Any, chance: Any = None, *others: Any) -> bool:
+def _is_rollouts(points: Any, log_probability: Any = None, *others: Any) -> bool:
     """Whether a subclass returns what `Predictor.forward` does, and not a solver's answer."""
-    return isinstance(chance, Tensor) and (points.ndim, chance.ndim, others) == (4, 3, ())
+    return isinstance(log_probability, Tensor) and (points.ndim, log_probability.ndim, others) == (
+        4,
+        3,
+        (),
+    )
 
 
 def on_lines(problem: Work) -> bool:
-    """Whether a `Predictor` covers it."""
+    """Whether the problem is one that a `Predictor` covers."""
     try:
         return bool(line_regions(problem, "predictor"))
     except NotApplicableError:
         return False
 
 
-def _on_lines(problem: Work, network: Predictor) -> Placement:
+def _predict_on_lines(problem: Work, network: Predictor) -> Placement:
+    """Run an unmodified `Predictor`: compiled on the CPU, and in torch on any other device."""
     try:
         lines, layout = line_regions(problem, "predictor"), Layout(problem)
     except NotApplicableError as error:
         raise NotApplicableError(f"{error}, or give a model that `train` made for it") from error
     places = place_count(max(line.extent[0] for line in lines))
-    each = 16 * places * max(problem.offers.paths**2, 2 * network.architecture.width, 64)
+    sample_bytes = 16 * places * max(problem.offers.paths**2, 2 * network.architecture.width, 64)
     limits.check_bytes(
-        "the predictor's input", each * len(problem.users), "lower size, or set search_paths"
+        "the predictor's input",
+        sample_bytes * len(problem.users),
+        "lower size, or set search_paths",
     )
     if not len(problem):
         return Placement(layout.spread.expand(0, -1, -1))
@@ -71,8 +78,8 @@ def _on_lines(problem: Work, network: Predictor) -> Placement:
     if problem.paths.device.type == "cpu":
         positions = predict(network, problem, lines, layout.ends(layout.spread)[0][..., 0])
         return Placement(layout.project(layout.join(on_line(positions), None)))
-    # In float32, rounding would let the order of paths decide between near-equal places.
+    # In float32, rounding would let the order of paths decide between near-equal positions.
     network = copy.deepcopy(network).to(problem.paths.device, torch.float64)
-    step = limits.chunk_size(each)
+    step = limits.chunk_size(sample_bytes)
     parts = [network(problem[first : first + step])[0] for first in range(0, len(problem), step)]
     return Placement(torch.cat(parts)[:, 0])

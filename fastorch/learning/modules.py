@@ -1,4 +1,4 @@
-"""What training and studies need of any torch module."""
+"""Helpers for any torch module in training and studies: modes, seeding and digests of code."""
 
 import hashlib
 import types
@@ -13,7 +13,7 @@ from torch import nn
 
 @contextmanager
 def keeping_modes(model: nn.Module) -> Iterator[None]:
-    """Each of its modules ends in the mode, training or evaluation, that it began in."""
+    """On exit, restore the mode (training or evaluation) of each of the model's modules."""
     modes = [(module, module.training) for module in model.modules()]
     try:
         yield
@@ -24,6 +24,7 @@ def keeping_modes(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put the model in evaluation mode, and restore its modes on exit."""
     with keeping_modes(model):
         model.eval()
         yield
@@ -31,7 +32,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Torch's global generators, which dropout and initialisers use, and then as they were."""
+    """Seed torch's global generators, which dropout and initialisers use; restore them on exit."""
     devices = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with torch.random.fork_rng(devices):
         torch.default_generator.manual_seed(seed)
@@ -41,13 +42,13 @@ def seeded(seed: int) -> Iterator[None]:
 
 
 def construct(kind: Callable[..., Any], arguments: Any, seed: int) -> nn.Module:
-    """A caller's class, with the arguments that a table `network` gives."""
+    """Create the user's network from its class and the arguments in the table `network`."""
     if not isinstance(arguments, Mapping):
         raise ValueError(f"network must be a table of the class's arguments, not {arguments!r}")
     try:
         with seeded(seed):
             model = kind(**arguments)
-    except Exception as error:  # the caller's class may raise anything
+    except Exception as error:  # the user's class may raise anything
         raise ValueError(
             f"cannot make {kind.__name__} with the network arguments {dict(arguments)}: {error}"
         ) from error
@@ -57,7 +58,7 @@ def construct(kind: Callable[..., Any], arguments: Any, seed: int) -> nn.Module:
 
 
 def code_digest(model: nn.Module) -> str:
-    """Of the methods of the caller's own classes in it. Comments do not count."""
+    """Return a digest of the methods of the user's classes in `model`. Comments do not count."""
     digest = hashlib.sha256()
 
     def add(code: types.CodeType) -> None:
@@ -65,7 +66,7 @@ def code_digest(model: nn.Module) -> str:
         for constant in code.co_consts:
             if isinstance(constant, types.CodeType):
                 add(constant)
-            elif not isinstance(constant, frozenset):  # whose order differs between processes
+            elif not isinstance(constant, frozenset):  # a set's order differs between processes
                 digest.update(repr(constant).encode())
 
     for kind in dict.fromkeys(k for module in model.modules() for k in type(module).__mro__):
@@ -77,17 +78,20 @@ def code_digest(model: nn.Module) -> str:
 
 
 def has_layers_of(model: nn.Module, kind: Any) -> bool:
+    """Whether the submodules of `model` have the same types as those of a default `kind()`."""
     return [*map(type, model.modules())][1:] == _layers(kind)
 
 
 def is_unchanged(model: nn.Module, kind: type[nn.Module]) -> bool:
-    """Whether it computes as a plain `kind` does: no method replaced, no other layer, no hook."""
+    """Whether `model` computes as a plain `kind` does: same methods, same layers and no hooks."""
     if not (isinstance(model, kind) and has_layers_of(model, kind)):
         return False
-    own = {name for name, member in vars(kind).items() if isinstance(member, types.FunctionType)}
+    methods = {
+        name for name, member in vars(kind).items() if isinstance(member, types.FunctionType)
+    }
     return all(
         getattr(type(model), name) is getattr(kind, name) and name not in vars(model)
-        for name in own - {"__init__", "loss"} | {"__call__"}
+        for name in methods - {"__init__", "loss"} | {"__call__"}
     ) and not any(
         part._forward_hooks or part._forward_pre_hooks or "forward" in vars(part)
         for part in model.modules()

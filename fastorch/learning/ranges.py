@@ -1,4 +1,4 @@
-"""What a model was trained on."""
+"""Records the ranges of the quantities that a model was trained on, and warns outside them."""
 
 import math
 from typing import Any, ClassVar
@@ -12,22 +12,23 @@ from fastorch.geometry.arrays import Region
 Ranges = dict[str, tuple[float, float]]
 """The least and the greatest value of each quantity."""
 
-OF_LINES = ("users", "antennas", "size", "min_spacing", "bs_antennas")
+ARRAY_QUANTITIES = ("users", "antennas", "size", "min_spacing", "bs_antennas")
+"""The quantities that describe the arrays, whose ranges every built-in model records."""
 _KEY = "_extra_state"
 
 
 class Ranged(nn.Module):
-    """A model whose `ranges` are part of its `state_dict`: one tensor, which casts leave alone."""
+    """A model whose `ranges` are in its `state_dict`, as one tensor that casts leave alone."""
 
     _QUANTITIES: ClassVar[tuple[str, ...]]
-    """The tensor's rows. Stored state_dicts depend on their order."""
+    """The quantity in each row of that tensor. Stored state_dicts depend on this order."""
 
     def __init__(self) -> None:
         super().__init__()
         self.ranges: Ranges = {}
 
     def get_extra_state(self) -> Tensor:
-        """`[quantities, 2]`. One that was never seen has the empty range, from ∞ to −∞."""
+        """Return the ranges as `[quantities, 2]`. A quantity never seen has the range ∞ to −∞."""
         rows = [self.ranges.get(name, (math.inf, -math.inf)) for name in self._QUANTITIES]
         return torch.tensor(rows, dtype=torch.float64)
 
@@ -36,19 +37,20 @@ class Ranged(nn.Module):
         self.ranges = {name: (low, high) for name, (low, high) in rows if low <= high}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *others: Any) -> None:
-        """Earlier releases' have no ranges, and leave the model's as they are."""
+        """Keep the model's ranges if the state_dict has none, as in earlier releases."""
         known = {prefix + _KEY: self.get_extra_state()}
         super()._load_from_state_dict(known | state_dict, prefix, *others)
 
 
 def without_ranges(model: Any) -> dict[str, Any]:
-    """Its `state_dict` as earlier releases had it, which stored digests depend on."""
+    """Return the model's `state_dict` without ranges. Stored digests depend on this older form."""
     parts = model.named_modules(remove_duplicate=False) if isinstance(model, nn.Module) else ()
     keys = {f"{name}.{_KEY}".removeprefix(".") for name, part in parts if isinstance(part, Ranged)}
     return {name: value for name, value in model.state_dict().items() if name not in keys}
 
 
 def ranges_of(lines: list[Region], bs_antennas: int, others: dict[str, list[float]]) -> Ranges:
+    """Return the ranges of the arrays' quantities and of `others`, leaving out any empty list."""
     values: dict[str, list[float]] = {
         "users": [len(lines)],
         "antennas": [line.antennas for line in lines],
@@ -61,12 +63,14 @@ def ranges_of(lines: list[Region], bs_antennas: int, others: dict[str, list[floa
 
 
 def widen_ranges(trained: Ranges, seen: Ranges) -> None:
+    """Extend the ranges in `trained`, in place, so that they include `seen`."""
     for name, (low, high) in seen.items():
         least, most = trained.get(name, (low, high))
         trained[name] = (min(low, least), max(high, most))
 
 
 def warn_outside(trained: Ranges, seen: Ranges, instead: str) -> None:
+    """Warn if `seen` exceeds the `trained` ranges. `instead` names the alternative to suggest."""
     outside = [
         f"{name} {low if low < least else high:.3g} (trained on {least:.3g} to {most:.3g})"
         for name, (low, high) in seen.items()

@@ -1,4 +1,4 @@
-"""What a layout is worth in training, where a broken constraint has a price and is no wall."""
+"""The reward of a layout in training, where a violated constraint is penalised, not forbidden."""
 
 from typing import NamedTuple
 
@@ -12,53 +12,57 @@ from fastorch.solvers.auto.engines.general.search import completed
 from fastorch.solvers.placement import Placement
 
 PENALTY = 10.0
+"""The default cost of a unit of constraint violation, in mean magnitudes of the objective."""
 _MARGIN = 0.01
-"""Slack below it is charged too. A network that aimed at 0 would miss it half of the time."""
+"""The slack below which a penalty starts. A network that aimed at 0 would miss half of the time."""
 
 
-class Judged(NamedTuple):
+class Rewards(NamedTuple):
+    """The scores of some layouts, and their constraints' slacks."""
+
     scores: Tensor
-    """`[...]`. More is better."""
+    """The scores, `[...]`. Higher is better."""
     slack: Tensor
-    """`[..., C]`, of all the constraints."""
+    """The slack of every constraint, `[..., C]`."""
 
     @property
     def met(self) -> Tensor:
+        """Whether each layout meets all constraints, `[...]`."""
         return (self.slack >= -MET).all(-1)
 
     @property
-    def size(self) -> float:
-        """Of a usual score, so that a penalty does not depend on the objective's unit."""
+    def scale(self) -> float:
+        """The mean magnitude of the finite scores, or else 1. It gives a penalty their unit."""
         sizes = self.scores.detach()[self.scores.isfinite()].abs()
         return (sizes.mean().item() if len(sizes) else 0.0) or 1.0
 
-    def charged(self, price: float, margin: float = _MARGIN) -> Tensor:
-        """The scores, less `price` for each unit by which a slack is short of the `margin`."""
-        return self.scores - price * (margin - self.slack).clamp_min(0).sum(-1)
+    def penalised(self, weight: float, margin: float = _MARGIN) -> Tensor:
+        """Return the scores, less `weight` for each unit by which a slack is below `margin`."""
+        return self.scores - weight * (margin - self.slack).clamp_min(0).sum(-1)
 
-    def figures(self, problem: Work) -> dict[str, float]:
-        """To log."""
+    def metrics(self, problem: Work) -> dict[str, float]:
+        """Return the values to log: the mean objective and, under constraints, the share met."""
         value = problem.goal.sign * self.scores[self.scores.isfinite()].mean().item()
         share = {"feasible": self.met.double().mean().item()} if problem.subject_to else {}
         return {value_name(problem): value} | share
 
 
 def value_name(problem: Work) -> str:
-    """In TensorBoard."""
+    """Return the name under which TensorBoard shows the objective."""
     return "capacity" if problem.uplink_capacity else "value"
 
 
 def with_variables(problem: Work, points: Tensor) -> Tensor:
-    """Points of the problem's `Space`. If they lack variables, a quick search chooses those."""
+    """Return `points` in the problem's `Space`. A fast search chooses any missing variables."""
     with torch.no_grad():
         return completed(problem, Placement(points.detach()), "fast").points
 
 
 @torch.no_grad()
-def judge(problem: Work, points: Tensor, tolerance: float = 1e-12) -> Judged:
-    """`[R, B]`, for layouts `[R, B, A, 2]`, which may have variables."""
+def compute_rewards(problem: Work, points: Tensor, tolerance: float = 1e-12) -> Rewards:
+    """Return the rewards `[R, B]` of layouts `[R, B, A, 2]`, which may include variables."""
     lead, points = points.shape[:2], points.flatten(0, 1)
     samples = torch.arange(len(problem), device=points.device).repeat(lead[0])
     points = with_variables(problem[samples], points) if problem.variables else points
     score, slack, _ = Scorer(problem).measured(points, samples, None, tolerance)
-    return Judged(score.unflatten(0, lead), slack.unflatten(0, lead))
+    return Rewards(score.unflatten(0, lead), slack.unflatten(0, lead))

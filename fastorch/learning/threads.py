@@ -1,4 +1,4 @@
-"""Running a network on a batch: whole chunks on independent threads, which wait only once."""
+"""Runs a network on a batch with each chunk on one thread, so that threads synchronise once."""
 
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,12 +10,12 @@ from fastorch.tensors import one_thread
 
 
 def map_chunks(work: Callable[[slice], Tensor], count: int, step: int) -> list[Tensor]:
-    """`work` on each span of `step` in range(count), without gradients."""
+    """Return `work` applied, without gradients, to each slice of `step` rows out of `count`."""
     spans = [slice(first, first + step) for first in range(0, count, step)]
     threads = min(torch.get_num_threads(), len(spans))
-    alone = torch.no_grad()(work)
-    with one_thread():  # new threads inherit it
+    without_grad = torch.no_grad()(work)
+    with one_thread():  # new threads inherit this setting
         if threads <= 1:
-            return [alone(span) for span in spans]
+            return [without_grad(span) for span in spans]
         with ThreadPoolExecutor(threads) as pool:
-            return list(pool.map(alone, spans))
+            return list(pool.map(without_grad, spans))

@@ -30,7 +30,7 @@ from fastorch.geometry.variable_records import variable_table
 from fastorch.geometry.variables import Variable
 from fastorch.io.files import PathLike
 from fastorch.io.store.channels import fingerprint
-from fastorch.learning.checkpoint import OWN, beside, format_of, model_path, read_checkpoint
+from fastorch.learning.checkpoint import USER_FORMAT, beside, format_of, model_path, read_checkpoint
 from fastorch.learning.modules import construct
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.lines.network import Architecture, Predictor
@@ -41,8 +41,8 @@ from fastorch.learning.training.dataset import (
     SPLIT,
     VALIDATION,
     ProblemSource,
-    knowledge,
-    warn_of_idle,
+    truth_and_known,
+    warn_of_unused_keys,
 )
 from fastorch.model.work import Work
 from fastorch.objectives.base import Objective
@@ -101,11 +101,11 @@ class Curriculum:
                 "a model reads either pilots or paths; to vary pilots, give [setting] probes too"
             )
         self.start = None
-        """The weights that a new run begins with, if not the model's own."""
+        """The checkpoint that a new run starts from, or None to keep the model's weights."""
         if config.start is not None:
             self.start = read_checkpoint(model_path(beside(folder, config.start)))
-        self._still = False
-        refusal = self._refusal(settings)
+        self._no_antenna_moves = False
+        refusal = self._why_not_on_lines(settings)
         self.model, network = self._read_model(model, folder, refusal is None)
         self.reads_pilots = isinstance(self.model, PilotPredictor)
         self._on_lines = self.reads_pilots or type(self.model) is Predictor
@@ -116,29 +116,36 @@ class Curriculum:
             )
         if self._on_lines and refusal:
             raise NotApplicableError(f"{refusal}, or train a CandidatePredictor")
-        if isinstance(self.model, CandidatePredictor) and self._still:
+        if isinstance(self.model, CandidatePredictor) and self._no_antenna_moves:
             raise NotApplicableError(
                 "a CandidatePredictor learns only positions, and no antenna moves; to learn the "
                 "variables, give a model that returns feasible(problem, variables=...)"
             )
-        warn_of_idle(settings, _NOT_ON_LINES if self._on_lines else ())
+        warn_of_unused_keys(settings, _NOT_ON_LINES if self._on_lines else ())
 
         channels, seed = self._source.channels, derive_seed(config.seed, VALIDATION)
         wide = any(setting.bandwidth is not None for setting in settings)
         recorded = {
             "file": None if channels is None else fingerprint(channels, delay=wide),
-            "model": type(self.model).__name__ if format_of(self.model) == OWN else None,
+            "model": type(self.model).__name__ if format_of(self.model) == USER_FORMAT else None,
             "network": network,
-            "setting": {key: _plain(key, value) for key, value in config.setting.items()},
-            "vary": {key: [_plain(key, v) for v in values] for key, values in config.vary.items()},
+            "setting": {key: _recordable(key, value) for key, value in config.setting.items()},
+            "vary": {
+                key: [_recordable(key, v) for v in values] for key, values in config.vary.items()
+            },
         }
         self.record = as_record(vars(config) | recorded)
-        held = self.setting.draw(config.validation_size, seed) if channels is None else self._hold()
-        self.validation = self._knowledge(self.setting, held, seed)
-        """The true problem, and what the network is told of it."""
+        """The configuration as checkpoints store it. A resumed run must match it."""
+        held_out = (
+            self.setting.draw(config.validation_size, seed)
+            if channels is None
+            else self._hold_out()
+        )
+        self.validation = self._truth_and_known(self.setting, held_out, seed)
+        """The true validation problem, and the estimate or pilots that the network gets."""
 
-    def _refusal(self, settings: list[Setting]) -> NotApplicableError | None:
-        """Why the predictors for lines do not cover the run. Any other fault is raised."""
+    def _why_not_on_lines(self, settings: list[Setting]) -> NotApplicableError | None:
+        """Return why the predictors for lines do not cover the run, or None. Raise other faults."""
         refusal, tried = None, set[tuple[str, str]]()
         for setting in settings:
             values = {(key, repr(getattr(setting, key))) for key in ["probes", *self._source.vary]}
@@ -146,9 +153,9 @@ class Curriculum:
                 setting.arrays()
                 continue
             tried |= values
-            truth, known = self._source.nothing(setting)
-            self._still |= (still := not any(truth.layout.regions))
-            if still and not truth.variables:
+            truth, known = self._source.empty_problems(setting)
+            self._no_antenna_moves |= (static := not any(truth.layout.regions))
+            if static and not truth.variables:
                 raise ValueError("no antenna moves, so there is nothing to learn; set bs_size")
             try:
                 if isinstance(known, Pilots):
@@ -160,7 +167,7 @@ class Curriculum:
         return refusal
 
     def _read_model(self, given: Any, folder: Path, on_lines: bool) -> tuple[nn.Module, Any]:
-        """The model, and the arguments that would make it again."""
+        """Return the model, and the arguments that would create it again."""
         config, arguments = self.config, self.config.network
         model, folder = (config.model, folder) if given is None else (given, Path())
         if isinstance(model, nn.parallel.DistributedDataParallel):
@@ -178,18 +185,18 @@ class Curriculum:
             )
         elif self.start:
             model = self.start.restore()
-            own = vars(model.architecture)
-            if own | check_table("[network]", arguments, own) != own:
-                raise ValueError(f"[network] differs from that of start, {own}; leave it out")
+            stored = vars(model.architecture)
+            if stored | check_table("[network]", arguments, stored) != stored:
+                raise ValueError(f"[network] differs from that of start, {stored}; leave it out")
         else:
             pilots = on_lines and self.setting.sounds
             kind = PilotPredictor if pilots else Predictor if on_lines else CandidatePredictor
             keys = PilotArchitecture if pilots else Architecture
             model = kind(**check_table("[network]", arguments, keys), seed=config.seed)
-        return model, arguments if format_of(model) == OWN else model.architecture
+        return model, arguments if format_of(model) == USER_FORMAT else model.architecture
 
-    def _hold(self) -> Channel:
-        """The file's channels for validation, which the source then no longer has."""
+    def _hold_out(self) -> Channel:
+        """Remove the held-out channels from the source, and return those for validation."""
         config, channels = self.config, self._source.channels
         order = np.random.default_rng([config.seed, SPLIT]).permutation(len(channels)).tolist()
         count = round(config.held_out * len(channels))
@@ -201,26 +208,26 @@ class Curriculum:
         self._source.channels = channels[order[count:]]
         return channels[order[:count][: config.validation_size]]
 
-    def _knowledge(
+    def _truth_and_known(
         self, setting: Setting, channels: Channel, seed: int, stream: Any = None
     ) -> tuple[Work, Any]:
         setting = replace(setting, aware=None) if self._on_lines else setting
-        return knowledge(setting, channels, seed, stream, self.reads_pilots)
+        return truth_and_known(setting, channels, seed, stream, self.reads_pilots)
 
     def at(self, step: int, rank: int = 0) -> tuple[Work, Any, int]:
-        """A step's true problem, its estimate or pilots, and a seed for the network's draws."""
+        """Return a step's true problem, its estimate or pilots, and a seed for sampling layouts."""
         setting, channels, seed, stream = self._source.at(step, self.config.batch, rank)
-        return *self._knowledge(setting, channels, seed, stream), seed
+        return *self._truth_and_known(setting, channels, seed, stream), seed
 
 
-def _plain(key: str, value: Any) -> Any:
-    """A function is recorded by its name."""
+def _recordable(key: str, value: Any) -> Any:
+    """Return a setting's value in the form that is recorded. A function is recorded by name."""
     if isinstance(value, Variable):
         return variable_table(value)
     if key == "variables" and isinstance(value, Mapping):
-        return {name: _plain("", own) for name, own in value.items()}
+        return {name: _recordable("", item) for name, item in value.items()}
     if key == "subject_to" and isinstance(value, list | tuple):
-        return [_plain(key, own) for own in value]
+        return [_recordable(key, item) for item in value]
     if key == "objective" and (callable(value) or isinstance(value, Objective)):
         goal = resolve(objective_from(value))
         # A dataclass that is given in Python is recorded by its fields, as stored runs have it.

@@ -1,4 +1,4 @@
-"""The problems that a setting describes, batch by batch."""
+"""Generates the problems that a setting describes, batch by batch."""
 
 import itertools
 from collections.abc import Iterator, Mapping
@@ -22,11 +22,11 @@ from fastorch.learning.training import processes
 from fastorch.model.work import Work
 
 TRAINING, VALIDATION, SPLIT = range(3)
-"""What a seed is for."""
+"""The tags that give each use of a run's seed a separate random stream."""
 
 
 class ProblemSource:
-    """Each step's problem depends on the seed, the step and the process alone."""
+    """Draws training problems. Each depends only on the seed, the step and the process's rank."""
 
     def __init__(self, setting: Any, vary: Any, file: Any, folder: Path, seed: int) -> None:
         self.seed = check_seed(seed)
@@ -50,28 +50,31 @@ class ProblemSource:
         self._settings: dict[tuple[int, ...], Setting] = {(): self.base}
 
     def setting_at(self, step: int) -> tuple[Setting, np.random.Generator]:
+        """Return the setting that `vary` draws for a step, and the step's random generator."""
         stream = np.random.default_rng([self.seed, TRAINING, step])
         choice = tuple(int(stream.integers(len(values))) for values in self.vary.values())
         if choice not in self._settings:
-            drawn = {key: own[i] for (key, own), i in zip(self.vary.items(), choice, strict=True)}
+            drawn = {
+                key: options[i] for (key, options), i in zip(self.vary.items(), choice, strict=True)
+            }
             self._settings[choice] = Setting.read(self.given | drawn, self.channels)
         return self._settings[choice], stream
 
     def settings(self, steps: int) -> list[Setting]:
-        """Those that differ in so many steps, after the one that is given."""
+        """Return the base setting, and then each distinct one that `steps` steps draw."""
         for step in range(steps if self.vary else 0):
             self.setting_at(step)
         return list(self._settings.values())
 
-    def nothing(self, setting: Setting) -> tuple[Work, Work | Pilots]:
-        """Its `knowledge` without samples, which is enough to check it."""
-        none = setting.draw(0, 0) if self.channels is None else self.channels[:0]
-        return knowledge(setting, none, 0, raw=True)
+    def empty_problems(self, setting: Setting) -> tuple[Work, Work | Pilots]:
+        """Return `truth_and_known` for a batch of no samples, which suffices to check a setting."""
+        empty = setting.draw(0, 0) if self.channels is None else self.channels[:0]
+        return truth_and_known(setting, empty, 0, raw=True)
 
     def at(
         self, step: int, batch: int, rank: int
     ) -> tuple[Setting, Channel, int, np.random.Generator]:
-        """A step's setting and channels, and a seed and a stream for its other draws."""
+        """Return a step's setting and channels, and a seed and a generator for its other draws."""
         setting, stream = self.setting_at(step)
         parts = [self.seed, TRAINING, step]
         if rank:  # all processes have the same setting, so that none waits long for another
@@ -84,25 +87,28 @@ class ProblemSource:
         return setting, self.channels[rows], seed, stream
 
 
-def warn_of_idle(settings: list[Setting], ignored: tuple[str, ...] = ()) -> None:
-    """Of keys that are set, and have no effect on any of the settings."""
+def warn_of_unused_keys(settings: list[Setting], ignored: tuple[str, ...] = ()) -> None:
+    """Warn of keys that are set but affect none of the settings. `ignored` keys never do."""
 
-    def idle(setting: Setting) -> list[str]:
+    def unused(setting: Setting) -> list[str]:
         effects = ("bandwidth", "fading", "efficiency", "bs_efficiency")
-        told = setting.errors or setting.sounds or any(map(setting.sets, effects))
+        imperfect = setting.errors or setting.sounds or any(map(setting.sets, effects))
         # Whatever `csi` says, training chooses all but the positions again on the truth.
-        return ["csi", *ignored, *setting.idle_arguments(), *["aware"] * (not told)]
+        return ["csi", *ignored, *setting.idle_arguments(), *["aware"] * (not imperfect)]
 
-    for name in dict.fromkeys(name for setting in settings for name in idle(setting)):
+    for name in dict.fromkeys(name for setting in settings for name in unused(setting)):
         setters = [setting for setting in settings if setting.sets(name)]
-        if setters and all(name in idle(setting) for setting in setters):
+        if setters and all(name in unused(setting) for setting in setters):
             warn(f"{name} is set, but has no effect on training")
 
 
-def knowledge(
+def truth_and_known(
     setting: Setting, channels: Channel, seed: int, stream: Any = None, raw: bool = False
 ) -> tuple[Work, Work | Pilots]:
-    """The true problem, and what a study tells a method of it; if `raw`, any pilots themselves."""
+    """Return the true problem, and the one that a study would give to a method.
+
+    With `raw`, a setting that has pilots gives those in place of the problem estimated from them.
+    """
     truth = Work.of(setting.problem(channels, seed))
     if setting.sounds:
         pilots = pilots_of(setting, truth, seed, stream)
@@ -148,13 +154,13 @@ class ProblemDataset(IterableDataset[Any]):
         self._rank = processes.rank()  # a worker that is spawned has left the process group
         if source.channels is not None:
             check_integer("the number of samples in file", len(source.channels))
-        source.nothing(source.setting_at(0)[0])
+        source.empty_problems(source.setting_at(0)[0])
         changes = [{key: value} for key, values in source.vary.items() for value in values]
-        warn_of_idle([replace(source.base, **change) for change in [{}, *changes]])
+        warn_of_unused_keys([replace(source.base, **change) for change in [{}, *changes]])
 
     def __iter__(self) -> Iterator[Any]:
         worker, rank = get_worker_info(), processes.rank() or self._rank
         for step in itertools.count(worker.id, worker.num_workers) if worker else itertools.count():
-            truth, known = knowledge(*self._source.at(step, self._batch, rank))
+            truth, known = truth_and_known(*self._source.at(step, self._batch, rank))
             assert isinstance(known, Work)
             yield (known.for_caller(), truth.for_caller()) if self._truth else known.for_caller()

@@ -1,4 +1,4 @@
-"""The one training loop, for our predictors and for a caller's own network."""
+"""The training loop, for the built-in predictors and for the user's networks alike."""
 
 import math
 from collections.abc import Mapping
@@ -15,12 +15,18 @@ from fastorch.channels.draws import derive_seed
 from fastorch.config.tables import differences, refuse_changes, run_folder
 from fastorch.errors import warn
 from fastorch.io.files import PathLike, claim
-from fastorch.learning.checkpoint import MODEL_FILE, OWN, Checkpoint, decode, read_checkpoint
+from fastorch.learning.checkpoint import (
+    MODEL_FILE,
+    USER_FORMAT,
+    Checkpoint,
+    decode,
+    read_checkpoint,
+)
 from fastorch.learning.modules import code_digest, keeping_modes, seeded
 from fastorch.learning.training.curriculum import Config, Curriculum
 from fastorch.learning.training.losses import Loss
 from fastorch.learning.training.monitor import Monitor, layouts_of
-from fastorch.learning.training.processes import Team
+from fastorch.learning.training.processes import Processes
 from fastorch.solvers.display.jupyter import watched
 from fastorch.studies.resume.probes import changes, probe
 
@@ -52,7 +58,7 @@ def train(
       written.
     - `file`, `held_out` (default: none, 0.2): Train on your channels (docs/channels.md), paths or
       tables, and validate on this fraction of them.
-    - `model` (default: The one of ours that covers the setting): Your own (docs/networks.md), as
+    - `model` (default: The built-in one for the setting): Your own (docs/networks.md), as
       `"file.py:Class"`; or `"fastorch:CandidatePredictor"`.
     - `start` (default: none): Begin with the weights of a stored model: a run's folder, a file, or
       a shipped name.
@@ -67,11 +73,11 @@ def train(
     **What it does with a module**
 
     - `loss(problem)`: If the module has one, that is minimised. It gets `truth`, `rollouts`,
-      `penalty` and `seed` too, if it names them. It returns a scalar, or that and a dict of figures
+      `penalty` and `seed` too, if it names them. It returns a scalar, or that and a dict of metrics
       to log.
     - Errors, fading, pilots: As in a study: `problem` is what a method is told, and the objective
       is taken on `truth`.
-    - Tables of ports: They have no slope, so without a `loss` it is estimated from `rollouts`
+    - Tables of ports: They have no gradient, so without a `loss` it is estimated from `rollouts`
       layouts nearby.
     - Variables and constraints: A module returns variables through `feasible`; those that it leaves
       out are searched for. A broken constraint costs `penalty`, and the end of a run warns if the
@@ -106,33 +112,33 @@ def train(
         >>> type(ft.train(config, mkdtemp())).__name__
         'Predictor'
     """
-    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as held:
+    with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
         curriculum = Curriculum(config, model)
         model, folder = curriculum.model, run_folder(curriculum.config.name, out)
         loss = Loss(model, curriculum.config.rollouts, curriculum.config.penalty)
-        _try_out(curriculum)
-        team = Team()
+        _check_trainable(curriculum)
+        processes = Processes()
 
         def opened() -> bytes:
-            held.enter_context(claim(folder, CHECKPOINT_FILE))
-            return _open(curriculum, folder).encode()
+            stack.enter_context(claim(folder, CHECKPOINT_FILE))
+            return _open_run(curriculum, folder).encode()
 
-        state = decode(team.from_first(opened), folder / CHECKPOINT_FILE)
+        state = decode(processes.from_first(opened), folder / CHECKPOINT_FILE)
         state.restore(model)
         if state.step < curriculum.config.steps:
             try:
                 with keeping_modes(model):
-                    _carry_on(curriculum, loss, state, folder, team, progress)
+                    _run_steps(curriculum, loss, state, folder, processes, progress)
             except Exception:
-                if not (state.step or loss.has_worked or team.rank):
-                    _clear(folder)
+                if not (state.step or loss.has_succeeded or processes.rank):
+                    _remove_run_files(folder)
                 raise
-        # All end with the first one's buffers, and after its files are whole.
-        last = team.from_first(lambda: _finish(curriculum, folder, state.step).encode())
+        # Every process ends with rank 0's buffers, and only once rank 0's files are complete.
+        last = processes.from_first(lambda: _finish(curriculum, folder, state.step).encode())
         return decode(last, folder / MODEL_FILE).restore(model).eval()
 
 
-def _try_out(curriculum: Curriculum) -> None:
+def _check_trainable(curriculum: Curriculum) -> None:
     """Refuse a network that cannot be trained or stored, before its folder is made."""
     model, (truth, known) = curriculum.model, curriculum.validation
     if curriculum.record["model"]:
@@ -143,18 +149,23 @@ def _try_out(curriculum: Curriculum) -> None:
         raise ValueError(f"{type(model).__name__} has no parameter that requires a gradient")
 
 
-def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
-    """Where the run stands. Its notes say at which step its schedule `began`, and which modules
-    are `held` in evaluation mode."""
+def _open_run(curriculum: Curriculum, folder: Path) -> Checkpoint:
+    """Return the checkpoint to continue from, first writing one if the run is new.
+
+    Its notes say at which step the learning-rate schedule `began`, and which modules are `held` in
+    evaluation mode. A run whose configuration has changed is refused, unless it is being extended.
+    """
     model, record, file = curriculum.model, curriculum.record, folder / CHECKPOINT_FILE
     probed = probe(curriculum.validation[0]) if curriculum.setting.has_own_model else {}
     if not file.exists():
         if curriculum.start:
             curriculum.start.restore(model)
-        held = [name for name, part in model.named_modules() if model.training > part.training]
-        Checkpoint.of(model, 0, record, held=held, code=code_digest(model), probe=probed).write(
-            file
-        )
+        in_eval_mode = [
+            name for name, part in model.named_modules() if model.training > part.training
+        ]
+        Checkpoint.of(
+            model, 0, record, held=in_eval_mode, code=code_digest(model), probe=probed
+        ).write(file)
     state = read_checkpoint(file)
     stored = {"model": None, "start": None} | state.config  # earlier releases have neither
     changed = [name for key in stored for name in differences(stored[key], record.get(key), key)]
@@ -162,9 +173,9 @@ def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
         changed += changes(state.about.get("probe", {}), probed)
     if changed == ["steps"] and state.step == stored["steps"] < record["steps"]:
         return replace(state, about=state.about | {"began": state.step}, config=record)
-    mend = f"let it finish its {stored['steps']} steps and then ask for more, or "
-    refuse_changes(folder, changed, mend * (changed == ["steps"]))
-    if state.format == OWN and state.about["code"] != code_digest(model):
+    remedy = f"let it finish its {stored['steps']} steps and then ask for more, or "
+    refuse_changes(folder, changed, remedy * (changed == ["steps"]))
+    if state.format == USER_FORMAT and state.about["code"] != code_digest(model):
         warn(
             f"the code of {record['model']} has changed since the run in {folder} began, and it "
             "gets that run's weights; choose another folder to train it afresh"
@@ -172,28 +183,30 @@ def _open(curriculum: Curriculum, folder: Path) -> Checkpoint:
     return state
 
 
-def _clear(folder: Path) -> None:
-    """Of a run that failed at its first step, so that the mended one is not refused."""
+def _remove_run_files(folder: Path) -> None:
+    """Delete the files of a run that failed at its first step, so a corrected one is accepted."""
     for file in [*folder.glob("events.out.tfevents.*"), folder / CHECKPOINT_FILE]:
         file.unlink()
 
 
 def _finish(curriculum: Curriculum, folder: Path, resumed_at: int) -> Checkpoint:
+    """Return the final checkpoint, and write it as the model's file unless that is up to date."""
     final = Checkpoint.of(curriculum.model, curriculum.config.steps, curriculum.record)
-    file = folder / MODEL_FILE  # which a killed extension may have left at its earlier length
+    file = folder / MODEL_FILE  # a killed extension may have left this at an earlier step
     if resumed_at < final.step or not file.exists() or read_checkpoint(file).step != final.step:
         final.write(file)
     return final
 
 
-def _rate(config: Config, step: int, began: int) -> float:
-    """A warm-up and a cosine decay. An extension has its own, over the steps that it adds."""
+def _learning_rate(config: Config, step: int, began: int) -> float:
+    """Return a step's rate: warm-up, then cosine decay. An extension restarts this at `began`."""
     step, steps = step - began, config.steps - began
     warm = min(1, 20 * step / steps)
     return config.learning_rate * warm * (1 + math.cos(math.pi * (step - 1) / steps)) / 2
 
 
 def _optimiser(model: nn.Module, state: Checkpoint) -> torch.optim.Optimizer:
+    """Return Adam, with any state that the checkpoint holds."""
     optimiser = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
     moments: dict[int, dict[str, Any]] = {}
     for key, tensor in state.optimiser.items():
@@ -203,9 +216,15 @@ def _optimiser(model: nn.Module, state: Checkpoint) -> torch.optim.Optimizer:
     return optimiser
 
 
-def _carry_on(
-    curriculum: Curriculum, loss: Loss, state: Checkpoint, folder: Path, team: Team, progress: bool
+def _run_steps(
+    curriculum: Curriculum,
+    loss: Loss,
+    state: Checkpoint,
+    folder: Path,
+    processes: Processes,
+    progress: bool,
 ) -> None:
+    """Train from `state` to the last step, with periodic validation and checkpoints."""
     config, model = curriculum.config, curriculum.model
     notes = {
         key: state.about[key] for key in ("began", "held", "code", "probe") if key in state.about
@@ -213,10 +232,10 @@ def _carry_on(
     model.train()
     for name in notes.get("held", ()):
         model.get_submodule(name).training = False
-    optimiser, shared = _optimiser(model, state), team.averaging(loss)
+    optimiser, averaged_loss = _optimiser(model, state), processes.averaging(loss)
     with ExitStack() as stack:
         monitor = (
-            None if team.rank else stack.enter_context(Monitor(folder, curriculum, state.step))
+            None if processes.rank else stack.enter_context(Monitor(folder, curriculum, state.step))
         )
         hidden = not (progress and monitor)
         bar = tqdm(total=config.steps, initial=state.step, unit="step", disable=hidden)
@@ -224,11 +243,13 @@ def _carry_on(
         if monitor and state.step == 0:
             monitor.validate(model, 0)
         for step in range(state.step + 1, config.steps + 1):
-            optimiser.param_groups[0]["lr"] = rate = _rate(config, step, notes.get("began", 0))
-            truth, known, seed = curriculum.at(step - 1, team.rank)
+            optimiser.param_groups[0]["lr"] = rate = _learning_rate(
+                config, step, notes.get("began", 0)
+            )
+            truth, known, seed = curriculum.at(step - 1, processes.rank)
             optimiser.zero_grad()
             with seeded(derive_seed(seed)):  # so that dropout resumes too
-                value, figures = shared(truth, known, seed)
+                value, metrics = averaged_loss(truth, known, seed)
                 value.backward()
             norm = nn.utils.clip_grad_norm_(model.parameters(), 1.0)
             if not (norm.isfinite() and value.isfinite()):
@@ -238,12 +259,16 @@ def _carry_on(
                 )
             optimiser.step()
             if monitor:
-                usual = {"loss": value.item(), "learning_rate": rate, "gradient_norm": norm.item()}
-                monitor.record(step, **figures | usual)
+                standard = {
+                    "loss": value.item(),
+                    "learning_rate": rate,
+                    "gradient_norm": norm.item(),
+                }
+                monitor.record(step, **metrics | standard)
             bar.update()
             if step % config.validate_every and step < config.steps:
                 continue
-            team.join_ranges(model)
+            processes.merge_ranges(model)
             if monitor:
                 bar.set_postfix(share=f"{monitor.validate(model, step):.1%}")
                 moments = optimiser.state_dict()["state"]

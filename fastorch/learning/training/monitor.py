@@ -15,7 +15,7 @@ from fastorch.estimation.pilots import Pilots
 from fastorch.io.event_files import Log
 from fastorch.learning.modules import seeded
 from fastorch.learning.networks.pilots.predict import predict_for
-from fastorch.learning.rewards import Judged, judge, value_name, with_variables
+from fastorch.learning.rewards import Rewards, compute_rewards, value_name, with_variables
 from fastorch.learning.training.curriculum import Curriculum
 from fastorch.learning.training.placement_figure import placement_figure
 from fastorch.model.work import Work
@@ -26,8 +26,11 @@ from fastorch.solvers.solve import solve
 
 
 def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
-    """With any variables, in evaluation mode, and checked as `solve` checks any answer."""
-    with _unwarned(), torch.no_grad():
+    """Return the model's points, with any variables, checked as `solve` checks any answer.
+
+    The model runs in evaluation mode.
+    """
+    with _without_warnings(), torch.no_grad():
         if isinstance(known, Pilots):
             return _points(truth, predict_for(truth, known, model))
         answer = run_in_chunks(known, "predictor", {"model": model}, False)
@@ -44,24 +47,25 @@ def _points(problem: Work, answer: Any) -> Tensor:
 
 
 class Monitor:
-    """Positions are chosen from what is known, and scored on the truth with its best powers.
+    """Validates a model against the baselines, and logs a run to TensorBoard.
 
+    Positions are chosen from what is known, and scored on the true channel with its best powers.
     Variables stay as they were chosen. Under constraints, values are net of the penalty.
     """
 
     def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
         self._truth, self._known = truth, estimate = curriculum.validation
         self._record, self._seed = curriculum.record, curriculum.config.seed
-        with _unwarned():
+        with _without_warnings():
             if isinstance(estimate, Pilots):
                 estimate = truth.changed(paths=estimate_paths(estimate))
-            rivals = {name: solve(estimate, name) for name in ("fixed", "spread", "auto")}
+            baselines = {name: solve(estimate, name) for name in ("fixed", "spread", "auto")}
             if estimate is not truth:
-                rivals["auto_on_truth"] = solve(truth)
-        self._rivals = {name: _points(truth, answer) for name, answer in rivals.items()}
-        self._judged = {name: self._judge(points) for name, points in self._rivals.items()}
-        self._best = "auto_on_truth" if "auto_on_truth" in rivals else "auto"
-        self._price = curriculum.config.penalty * self._judged[self._best].size
+                baselines["auto_on_truth"] = solve(truth)
+        self._baselines = {name: _points(truth, answer) for name, answer in baselines.items()}
+        self._rewards = {name: self._rewards_of(points) for name, points in self._baselines.items()}
+        self._best = "auto_on_truth" if "auto_on_truth" in baselines else "auto"
+        self._penalty_weight = curriculum.config.penalty * self._rewards[self._best].scale
         self._last = curriculum.config.steps
         # What a killed run logged after its last checkpoint is about to be logged again.
         self._log = Log(folder, resumed_at + 1 if resumed_at else 0)
@@ -72,22 +76,28 @@ class Monitor:
     def __exit__(self, *_: object) -> None:
         self._log.flush()
 
-    def _judge(self, points: Tensor) -> Judged:
-        return Judged._make(own[0] for own in judge(self._truth, points[None]))
+    def _rewards_of(self, points: Tensor) -> Rewards:
+        return Rewards._make(field[0] for field in compute_rewards(self._truth, points[None]))
 
     def record(self, step: int, /, **values: float) -> None:
+        """Log the metrics of one training step."""
         for name, value in values.items():
             self._log.scalar(f"train/{name}", value, step)
 
     def validate(self, model: nn.Module, step: int) -> float:
-        """Log the model beside its rivals. Returns its share from `spread` to `auto`."""
+        """Log the model and the baselines. Return its share of `auto`'s gain over `spread`."""
         with seeded(self._seed):
             points = layouts_of(model, self._truth, self._known)
-        judged, best = self._judged | {"predictor": self._judge(points)}, self._best
+        rewards, best = self._rewards | {"predictor": self._rewards_of(points)}, self._best
         sign = self._truth.goal.sign
-        values = {name: sign * own.charged(self._price, 0) for name, own in judged.items()}
+        values = {
+            name: sign * reward.penalised(self._penalty_weight, 0)
+            for name, reward in rewards.items()
+        }
         # One channel that nothing can serve would make every mean infinite.
-        means = {name: own[values[best].isfinite()].mean().item() for name, own in values.items()}
+        means = {
+            name: value[values[best].isfinite()].mean().item() for name, value in values.items()
+        }
         gain = means[best] - means["spread"]
         share = 1.0 if abs(gain) <= 1e-12 else (means["predictor"] - means["spread"]) / gain
         quantity = value_name(self._truth)
@@ -95,11 +105,14 @@ class Monitor:
             self._log.scalar(f"validation/{quantity}/{name}", mean, step)
         self._log.scalar("validation/share", share, step)
         if self._truth.subject_to:
-            self._log_feasible({name: own.met for name, own in judged.items()}, step)
-        layouts = self._rivals | {"predictor": points}
+            self._log_feasible({name: reward.met for name, reward in rewards.items()}, step)
+        layouts = self._baselines | {"predictor": points}
         shown = {
-            name + " (infeasible)" * (not own.met[0]): (layouts[name][0], sign * own.scores[0])
-            for name, own in judged.items()
+            name + " (infeasible)" * (not reward.met[0]): (
+                layouts[name][0],
+                sign * reward.scores[0],
+            )
+            for name, reward in rewards.items()
         }
         figure = placement_figure(self._truth, shown)
         self._log.figure("validation/placement", figure, step)
@@ -112,19 +125,19 @@ class Monitor:
         return share
 
     def _log_feasible(self, met: dict[str, Tensor], step: int) -> None:
-        for name, own in met.items():
-            self._log.scalar(f"validation/feasible/{name}", own.double().mean().item(), step)
-        ours, searched = (int(met[name].sum()) for name in ("predictor", "auto"))
-        if step == self._last and ours < searched:
+        for name, is_met in met.items():
+            self._log.scalar(f"validation/feasible/{name}", is_met.double().mean().item(), step)
+        by_model, by_auto = (int(met[name].sum()) for name in ("predictor", "auto"))
+        if step == self._last and by_model < by_auto:
             warn(
-                f"the trained model meets the constraints on {ours} of {len(met['auto'])} "
-                f"validation samples, and auto on {searched}; raise penalty or steps, and check "
+                f"the trained model meets the constraints on {by_model} of {len(met['auto'])} "
+                f"validation samples, and auto on {by_auto}; raise penalty or steps, and check "
                 "solution.feasible wherever you use it"
             )
 
 
-def _unwarned() -> warnings.catch_warnings:
-    """Early in training, everything is outside the trained range."""
+def _without_warnings() -> warnings.catch_warnings:
+    """Ignore fastorch's warnings: early in training, everything is outside the trained range."""
     return warnings.catch_warnings(action="ignore", category=FastorchWarning)
 
 

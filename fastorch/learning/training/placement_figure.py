@@ -10,7 +10,7 @@ _MARKERS = "s^oDx"
 
 
 def placement_figure(problem: Work, layouts: dict[str, tuple[Tensor, Tensor]]) -> Figure:
-    """One sample's points `[A, 2]` and value by each method, with a panel for each fluid array."""
+    """Plot one sample's points `[A, 2]` and value for each method, in a panel per fluid array."""
     layout, users, unit = problem.layout, len(problem.users), problem.goal.describe()[1]
     shown = [i for i in range(users) if layout.regions[i]][:_MOST_USERS]
     shown = shown + [users] * layout.fluid_base_station or [0]

@@ -1,4 +1,4 @@
-"""Training in several processes, as `torchrun` starts them. They exchange only tensors."""
+"""Distributed training, in processes that `torchrun` starts and that exchange only tensors."""
 
 import atexit
 import os
@@ -10,7 +10,7 @@ from torch import distributed, nn
 from fastorch.learning.ranges import Ranged
 
 
-def _joined() -> bool:
+def _in_process_group() -> bool:
     return distributed.is_available() and distributed.is_initialized()
 
 
@@ -19,23 +19,24 @@ def _launched() -> bool:
 
 
 def rank() -> int:
-    return distributed.get_rank() if _joined() else int(os.environ.get("RANK", 0))
+    """Return this process's rank: from its process group, or else from `RANK`, or else 0."""
+    return distributed.get_rank() if _in_process_group() else int(os.environ.get("RANK", 0))
 
 
-class Team:
-    """The processes of one run, which may be just this one. The first logs and writes."""
+class Processes:
+    """The processes of one run, which may be just this one. Only rank 0 logs and writes."""
 
     def __init__(self) -> None:
-        if _launched() and int(os.environ["WORLD_SIZE"]) > 1 and not _joined():
-            # It stays for any later run, since a second meeting would find the first one's keys.
+        if _launched() and int(os.environ["WORLD_SIZE"]) > 1 and not _in_process_group():
+            # The group is kept for later runs: a second rendezvous would find the first one's keys.
             distributed.init_process_group()
-            atexit.register(lambda: _joined() and distributed.destroy_process_group())
-        self.several = _joined() and distributed.get_world_size() > 1
+            atexit.register(lambda: _in_process_group() and distributed.destroy_process_group())
+        self.several = _in_process_group() and distributed.get_world_size() > 1
         self.rank = distributed.get_rank() if self.several else 0
         self._device = "cuda" if self.several and distributed.get_backend() == "nccl" else "cpu"
 
     def from_first(self, work: Callable[[], bytes]) -> bytes:
-        """What `work` returns in the first process. If it refuses, all do."""
+        """Run `work` on rank 0 and return its result everywhere. If it raises, all ranks raise."""
         if not self.several:
             return work()
         if self.rank:
@@ -51,21 +52,21 @@ class Team:
         return self._broadcast(False, data)[1]
 
     def _broadcast(self, failed: bool, data: bytes) -> tuple[bool, bytes]:
-        head = torch.tensor([failed, len(data)], device=self._device)
-        distributed.broadcast(head, 0)
-        held = bytearray(int(head[1]) if self.rank else data)
-        body = torch.frombuffer(held, dtype=torch.uint8).to(self._device)
+        header = torch.tensor([failed, len(data)], device=self._device)
+        distributed.broadcast(header, 0)
+        buffer = bytearray(int(header[1]) if self.rank else data)
+        body = torch.frombuffer(buffer, dtype=torch.uint8).to(self._device)
         distributed.broadcast(body, 0)
-        return bool(head[0]), body.numpy(force=True).tobytes()
+        return bool(header[0]), body.numpy(force=True).tobytes()
 
     def averaging(self, module: nn.Module) -> nn.Module:
-        """With its gradients averaged over the processes, and the first one's buffers."""
+        """Wrap `module` to average its gradients over the processes and use rank 0's buffers."""
         if not self.several:
             return module
         return nn.parallel.DistributedDataParallel(module, find_unused_parameters=True)
 
-    def join_ranges(self, model: nn.Module) -> None:
-        """Each process has seen its own channels."""
+    def merge_ranges(self, model: nn.Module) -> None:
+        """Merge the trained ranges of all processes, each of which has seen different channels."""
         for part in model.modules() if self.several else ():
             if isinstance(part, Ranged):
                 signs = torch.tensor([-1, 1], device=self._device)

@@ -8,12 +8,19 @@ from fastorch.errors import warn
 from fastorch.learning.modules import seeded
 from fastorch.learning.networks.candidates.features import Candidates
 from fastorch.learning.networks.candidates.policy import (
-    judged,
     place_antennas,
-    with_usual_variables,
+    policy_loss_and_rewards,
+    with_neutral_variables,
 )
 from fastorch.learning.networks.lines.network import Architecture
-from fastorch.learning.ranges import OF_LINES, Ranged, Ranges, ranges_of, warn_outside, widen_ranges
+from fastorch.learning.ranges import (
+    ARRAY_QUANTITIES,
+    Ranged,
+    Ranges,
+    ranges_of,
+    warn_outside,
+    widen_ranges,
+)
 from fastorch.learning.rewards import PENALTY
 from fastorch.model.evaluation.parametrisations import Placed
 from fastorch.model.problem import Problem
@@ -21,13 +28,14 @@ from fastorch.model.work import Work
 from fastorch.tensors import squared
 
 _SHARPNESS = 4.0
-"""Logits for each unit of `Candidates.gain`, so that the first draws are good, yet differ."""
-_RARE = 0.01
-"""A large batch of familiar channels still has a few that fade more deeply than any in training."""
+"""The logits per unit of `Candidates.gain`, such that the first samples are good, yet differ."""
+_OUTLIER_SHARE = 0.01
+"""The share of channels at each extreme of SNR that the range check ignores. A large batch of
+familiar channels still has a few that fade more deeply than any in training."""
 _SNR = "snr_db with path gains"
 _NAMES = ("capacity", "zf", "mmse", "min-rate", "least-power", "fama", "your own objective")
 _TASKS = tuple(f"{name} on the {link}" for name in _NAMES for link in ("uplink", "downlink"))
-"""Each is among the ranges once it has been trained for."""
+"""Every objective on each link. A task is among the ranges once the model is trained for it."""
 
 
 class CandidatePredictor(Ranged):
@@ -51,7 +59,7 @@ class CandidatePredictor(Ranged):
         torch.Size([3, 3])
     """
 
-    _QUANTITIES = (*OF_LINES, _SNR, *_TASKS)
+    _QUANTITIES = (*ARRAY_QUANTITIES, _SNR, *_TASKS)
 
     def __init__(self, width: int = 32, passes: int = 2, seed: int = 0) -> None:
         super().__init__()
@@ -77,9 +85,9 @@ class CandidatePredictor(Ranged):
         return _SHARPNESS * (candidates.gain.to(learned) + learned)
 
     def forward(self, problem: Problem, rollouts: int | None = None) -> Placed:
-        """As `place_antennas`."""
+        """Return what `place_antennas` gives with this model's `score`."""
         if rollouts is None and self.ranges and len(work := Work.of(problem)):
-            warn_outside(self.ranges, _measure(work, _RARE), "method='auto'")
+            warn_outside(self.ranges, _measure_ranges(work, _OUTLIER_SHARE), "method='auto'")
             if _task(work) not in self.ranges:
                 trained = " and ".join(task for task in _TASKS if task in self.ranges)
                 warn(
@@ -105,9 +113,9 @@ class CandidatePredictor(Ranged):
         """
         work = Work.of(problem if truth is None else truth)
         drawn = self(problem, rollouts)
-        widen_ranges(self.ranges, _measure(work))
-        loss, found = judged(work, drawn, penalty)
-        return loss, found.figures(work)
+        widen_ranges(self.ranges, _measure_ranges(work))
+        loss, rewards = policy_loss_and_rewards(work, drawn, penalty)
+        return loss, rewards.metrics(work)
 
 
 def _task(problem: Work) -> str:
@@ -115,10 +123,13 @@ def _task(problem: Work) -> str:
     return f"{name} on the {'downlink' if problem.downlink else 'uplink'}"
 
 
-def _measure(problem: Work, rare: float = 0.0) -> Ranges:
-    """Sizes and spacings are those of all arrays that move. Blocked channels do not count, nor
-    does the share `rare` of the weakest and of the strongest."""
-    layout, flat = problem.layout, with_usual_variables(problem).flat
+def _measure_ranges(problem: Work, outlier_share: float = 0.0) -> Ranges:
+    """Return the ranges of the quantities that a `CandidatePredictor` depends on.
+
+    Sizes and spacings are those of all arrays that move. The SNR leaves out blocked channels, and
+    the `outlier_share` of the weakest and of the strongest.
+    """
+    layout, flat = problem.layout, with_neutral_variables(problem).flat
     others: dict[str, list[float]] = {
         "users": [len(problem.users)],
         _task(problem): [1.0],
@@ -129,7 +140,7 @@ def _measure(problem: Work, rare: float = 0.0) -> Ranges:
             entries = squared(channel_matrix(flat, *layout.ends(layout.spread))).mean((-2, -1))
         received = (flat.power * entries).mean(-1)
         decibels = (10 * received[received > 0].log10()).sort().values.tolist()
-        skipped = int(rare * len(decibels))
+        skipped = int(outlier_share * len(decibels))
         others[_SNR] = decibels[skipped : len(decibels) - skipped]
     regions = [region for region, _ in layout.fluid()]
     return ranges_of(regions, problem.base_station.antennas, others)

@@ -1,4 +1,4 @@
-"""Placing antennas one at a time by any score, and training that score by policy gradient."""
+"""Places antennas one at a time by any score, and trains that score by policy gradient."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -11,8 +11,8 @@ from fastorch.errors import check_integer, check_positive
 from fastorch.geometry import packing
 from fastorch.geometry.arrays import Region
 from fastorch.learning.networks.candidates.features import Candidates
-from fastorch.learning.networks.candidates.vectors import Vectors, places_of
-from fastorch.learning.rewards import PENALTY, Judged, judge
+from fastorch.learning.networks.candidates.vectors import CandidateVectors, places_of
+from fastorch.learning.rewards import PENALTY, Rewards, compute_rewards
 from fastorch.model.evaluation.channel import read_positions
 from fastorch.model.evaluation.parametrisations import Placed
 from fastorch.model.precision import resolvable
@@ -22,13 +22,15 @@ from fastorch.solvers.placement import split
 
 Score = Callable[[Candidates], Tensor]
 _TOLERANCE = 1e-6
-"""Of the powers in a reward, which is far below the differences between layouts."""
+"""The tolerance of the power allocation in a reward, far below the differences between layouts."""
 
 
 @dataclass(frozen=True)
 class Drawn(Placed):
+    """Layouts that `place_antennas` sampled, with their log-probabilities."""
+
     log_probability: Tensor = field(kw_only=True)
-    """`[rollouts, B]`, with the score's graph."""
+    """`[rollouts, B]`, differentiable in the score's parameters."""
 
 
 def place_antennas(
@@ -42,7 +44,7 @@ def place_antennas(
     """Feasible `positions` and `bs_positions`, by giving each antenna in turn its best place.
 
     Args:
-        problem: any; its variables are held at values that favour nothing.
+        problem: any problem. Its variables are held at neutral values.
         score: from `Candidates` to a score `[R, C]` for each place. More is better.
         passes: the first adds each array's antennas one by one; each later one moves each once.
         rollouts: for `policy_loss`, draw this many layouts for each channel, with the scores as
@@ -60,36 +62,40 @@ def place_antennas(
         torch.Size([3, 3])
     """
     check_integer("passes", passes)
-    work = with_usual_variables(resolvable(Work.of(problem), problem.paths.dtype))
-    layout, drawing = work.layout, rollouts is not None
-    count = check_integer("rollouts", rollouts, 2) if drawing else 1
-    grids = {region: places_of(region, drawing).to(layout.spread) for region, _ in layout.fluid()}
+    work = with_neutral_variables(resolvable(Work.of(problem), problem.paths.dtype))
+    layout, sampling = work.layout, rollouts is not None
+    count = check_integer("rollouts", rollouts, 2) if sampling else 1
+    grids = {region: places_of(region, sampling).to(layout.spread) for region, _ in layout.fluid()}
     places, users = max(map(len, grids.values()), default=1), len(work.users)
     paths = work.offers.paths
     widest = users * max(work.antennas, work.base_station.antennas, paths)
-    each = count * places * max(16 * work.members.count * widest, 256 * users)
-    limits.check_bytes("one channel's candidates", each, "use fewer ports, members or rollouts")
-    with torch.set_grad_enabled(drawing and torch.is_grad_enabled()):
+    sample_bytes = count * places * max(16 * work.members.count * widest, 256 * users)
+    limits.check_bytes(
+        "one channel's candidates", sample_bytes, "use fewer ports, members or rollouts"
+    )
+    with torch.set_grad_enabled(sampling and torch.is_grad_enabled()):
         if torch.is_grad_enabled():
-            kept = 256 * users * places * count * len(work) * layout.count * passes
-            limits.check_bytes("the scores' graph", kept, "lower batch, rollouts or passes")
+            graph_bytes = 256 * users * places * count * len(work) * layout.count * passes
+            limits.check_bytes("the scores' graph", graph_bytes, "lower batch, rollouts or passes")
         parts = [
-            _passes(part, score, passes, grids, count, drawing, generator)
-            for _, part in work.chunks(limits.chunk_size(each))
+            _passes(part, score, passes, grids, count, sampling, generator)
+            for _, part in work.chunks(limits.chunk_size(sample_bytes))
         ]
-    points, chance = (torch.cat(own, 1) for own in zip(*parts, strict=True))
+    points, log_probability = (torch.cat(chunks, 1) for chunks in zip(*parts, strict=True))
     if not problem.paths.batched:
-        points, chance = points[:, 0], chance[:, 0]
-    ends = layout.split(layout.project(points if drawing else points[0]))
+        points, log_probability = points[:, 0], log_probability[:, 0]
+    ends = layout.split(layout.project(points if sampling else points[0]))
     positions = ends[0].to(problem.paths.dtype)
     station = ends[1] if ends[1] is None else ends[1].to(problem.paths.dtype)
     return (
-        Drawn(positions, station, log_probability=chance) if drawing else Placed(positions, station)
+        Drawn(positions, station, log_probability=log_probability)
+        if sampling
+        else Placed(positions, station)
     )
 
 
-def with_usual_variables(problem: Work) -> Work:
-    """Candidates are seen with any variables held at values that favour nothing."""
+def with_neutral_variables(problem: Work) -> Work:
+    """Return the problem with any variables fixed at their neutral starting values."""
     if not problem.variables:
         return problem
     return problem.bound(split(problem, problem.space().start.expand(len(problem), -1, -1))[1])
@@ -101,24 +107,24 @@ def _passes(
     passes: int,
     grids: dict[Region, Tensor],
     count: int,
-    drawing: bool,
+    sampling: bool,
     generator: torch.Generator | None,
 ) -> tuple[Tensor, Tensor]:
-    """Points `[count, B, A, 2]`, which may need projecting, and their log-probability."""
+    """Return unprojected points `[count, B, A, 2]`, and their log-probability `[count, B]`."""
     layout, users = problem.layout, len(problem.users)
     points = layout.spread.repeat(count, len(problem), 1, 1)
-    chance = points.new_zeros(count * len(problem), dtype=torch.float32)
+    log_probability = points.new_zeros(count * len(problem), dtype=torch.float32)
     if not len(problem):
-        return points, chance.view(count, 0)
-    vectors = Vectors(problem)
+        return points, log_probability.view(count, 0)
+    vectors = CandidateVectors(problem)
 
     def by_layout(rows: Tensor) -> Tensor:
-        """`[count or 1, B·S, ...]` as `[count·B, S, ...]`."""
+        """Reshape `[count or 1, B·S, ...]` to `[count·B, S, ...]`."""
         return rows.expand(count, *rows.shape[1:]).reshape(
             -1, problem.members.count, *rows.shape[2:]
         )
 
-    for turn in range(passes):
+    for pass_index in range(passes):
         for array, (region, part) in enumerate(zip(layout.regions, layout.slices, strict=True)):
             if region is None:
                 continue
@@ -126,10 +132,11 @@ def _passes(
             at_station = array >= users
             first = part.start - layout.slices[min(array, users)].start  # within its end
             rows = slice(first, first + region.antennas)
-            for own in range(region.antennas):
-                if not own or not problem.offers.local:  # or they depend on the other end alone
-                    options = by_layout(vectors.at(points, array, first + own, places))
-                present = numbers != own if turn else numbers < own
+            for antenna in range(region.antennas):
+                # On a local channel the vectors depend only on the other end, so they are reused.
+                if not antenna or not problem.offers.local:
+                    options = by_layout(vectors.at(points, array, first + antenna, places))
+                present = numbers != antenna if pass_index else numbers < antenna
                 placed = by_layout(vectors.matrix(points))
                 if at_station:
                     placed[:, :, :, rows] *= present[:, None]
@@ -143,29 +150,29 @@ def _passes(
                     placed.transpose(2, 3).flatten(3),
                     free | ~free.any(-1, True),
                     None if at_station else array,
-                    own,
+                    antenna,
                     problem.mask,
                     nearest,
-                    0 if turn else region.antennas - 1 - own,
-                    1 - (turn + 1) / passes,
+                    0 if pass_index else region.antennas - 1 - antenna,
+                    1 - (pass_index + 1) / passes,
                 )
-                index, odds = _choose(score(candidates), candidates.free, drawing, generator)
-                points[:, :, part.start + own] = places[index].view(count, -1, 2)
-                chance = chance + odds
-    return points, chance.view(count, -1)
+                index, log_prob = _choose(score(candidates), candidates.free, sampling, generator)
+                points[:, :, part.start + antenna] = places[index].view(count, -1, 2)
+                log_probability = log_probability + log_prob
+    return points, log_probability.view(count, -1)
 
 
 def _nearest(places: Tensor, others: Tensor) -> Tensor:
-    """`[R, C]`: how far each of `places` is from the closest of `others` `[R, n, 2]`."""
+    """Return the distance `[R, C]` from each of `places` to the closest of `others` `[R, n, 2]`."""
     if not others.shape[1]:
         return places.new_full((len(others), len(places)), torch.inf)
     return torch.cdist(others, places[None], compute_mode="donot_use_mm_for_euclid_dist").amin(1)
 
 
 def _choose(
-    scores: Tensor, free: Tensor, drawing: bool, generator: torch.Generator | None
+    scores: Tensor, free: Tensor, sampling: bool, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor | float]:
-    """Each layout's place `[R]`, and its log-probability."""
+    """Return the index `[R]` of each layout's best or sampled place, and its log-probability."""
     if not isinstance(scores, Tensor) or scores.shape != free.shape or scores.is_complex():
         got = f"{scores.dtype} {list(scores.shape)}" if isinstance(scores, Tensor) else repr(scores)
         raise ValueError(f"score must return a real [R, C], here {list(free.shape)}, not {got}")
@@ -174,7 +181,7 @@ def _choose(
         raise ValueError(
             "score returned NaN or infinity; if it is in training, lower learning_rate"
         )
-    if not drawing:
+    if not sampling:
         return logits.argmax(-1), 0.0
     logits = logits.log_softmax(-1)
     index = torch.multinomial(logits.detach().exp().cpu(), 1, generator=generator).to(free.device)
@@ -185,7 +192,7 @@ def policy_loss(problem: Problem, drawn: Placed, *, penalty: float = PENALTY) ->
     """A scalar whose gradient trains a score for the problem's objective, by REINFORCE.
 
     Args:
-        problem: what layouts are judged on. They may have been drawn for an estimate of it. Any
+        problem: what layouts are scored on. They may have been drawn for an estimate of it. Any
             variables are searched for at each layout, which takes most of the time.
         drawn: from `place_antennas` with `rollouts`. A channel's layouts are their own baseline.
         penalty: what a unit of a constraint's violation costs, in mean sizes of the objective.
@@ -199,27 +206,32 @@ def policy_loss(problem: Problem, drawn: Placed, *, penalty: float = PENALTY) ->
         >>> bool(trust.grad.isfinite())
         True
     """
-    return judged(problem, drawn, penalty)[0]
+    return policy_loss_and_rewards(problem, drawn, penalty)[0]
 
 
-def judged(problem: Problem, drawn: Placed, penalty: float) -> tuple[Tensor, Judged]:
-    """`policy_loss`, and what the layouts `[rollouts, B]` reach."""
+def policy_loss_and_rewards(
+    problem: Problem, drawn: Placed, penalty: float
+) -> tuple[Tensor, Rewards]:
+    """Return `policy_loss`, and the rewards `[rollouts, B]` of the layouts."""
     if not isinstance(drawn, Drawn):
         raise ValueError("drawn must come from place_antennas(..., rollouts=8), or another count")
     work = Work.of(problem)
     points = work.layout.join(*read_positions(problem, drawn.positions, drawn.bs_positions))
-    advantage, found = advantages(work, points.reshape(len(points), len(work), -1, 2), penalty)
+    advantage, rewards = advantages(work, points.reshape(len(points), len(work), -1, 2), penalty)
     advantage = advantage.to(drawn.log_probability).view_as(drawn.log_probability)
-    return -(advantage * drawn.log_probability).mean(), found
+    return -(advantage * drawn.log_probability).mean(), rewards
 
 
-def advantages(problem: Work, points: Tensor, penalty: float) -> tuple[Tensor, Judged]:
-    """`[R, B]` for layouts `[R, B, A, 2]`, against each channel's mean and at unit spread. A layout
-    that fails the objective counts as one unit below the channel's worst."""
-    found = judge(problem, points, _TOLERANCE)
-    scores = found.charged(check_positive("penalty", penalty) * found.size)
+def advantages(problem: Work, points: Tensor, penalty: float) -> tuple[Tensor, Rewards]:
+    """Return the advantages `[R, B]` of layouts `[R, B, A, 2]`, and their rewards.
+
+    The baseline is each channel's mean, and the advantages are scaled to unit variance. A layout
+    on which the objective fails counts as one unit below the channel's worst.
+    """
+    rewards = compute_rewards(problem, points, _TOLERANCE)
+    scores = rewards.penalised(check_positive("penalty", penalty) * rewards.scale)
     served = scores.isfinite()
     worst = scores.masked_fill(~served, torch.inf).amin(0).nan_to_num(posinf=0)
     scores = torch.where(served, scores, worst - 1)
     advantage = scores - scores.mean(0)
-    return advantage / (advantage.square().mean().sqrt() + 1e-9), found
+    return advantage / (advantage.square().mean().sqrt() + 1e-9), rewards

@@ -16,27 +16,30 @@ from fastorch.model.memory import scene_bytes
 from fastorch.model.work import Work
 from fastorch.tensors import squared
 
-_MOST_PLACES = 4096
-"""On a grid. A larger aperture gets a coarser one."""
-_USUAL_SNR = 10.0
-"""Of one entry, for an objective that has no budget of power."""
+_MAX_PLACES = 4096
+"""The largest number of places on a grid. A larger aperture gets a coarser grid."""
+_NOMINAL_SNR = 10.0
+"""The mean SNR of one channel entry that is assumed for an objective without a power budget."""
 
 
-def places_of(region: Region, drawing: bool) -> Tensor:
-    """`[C, 2]`: the ports, or a grid. Places are scored one by one, so training on a coarse grid
-    serves a finer one."""
+def places_of(region: Region, sampling: bool) -> Tensor:
+    """Return the candidate places `[C, 2]` in wavelengths: the ports, or a grid.
+
+    The grid is twice as coarse when `sampling` for training. Places are scored one by one, so a
+    model that is trained on a coarse grid also works on a finer one.
+    """
     if region.ports:
         return port_points(region)
-    step = (1 / 8 if all(region.extent) else 1 / 16) * (2 if drawing else 1)
+    step = (1 / 8 if all(region.extent) else 1 / 16) * (2 if sampling else 1)
     while True:
         x, y = (math.ceil(length / step - 1e-9) + 1 for length in region.extent)
-        if x * y <= _MOST_PLACES:
+        if x * y <= _MAX_PLACES:
             return region.grid((x, y))
         step *= 2
 
 
-class Vectors:
-    """Entries of G, each times the amplitude of its stream at equal powers."""
+class CandidateVectors:
+    """Computes entries of the channel G, each scaled by its stream's amplitude at equal powers."""
 
     def __init__(self, problem: Work) -> None:
         self._problem, self._layout, self._flat = problem, problem.layout, problem.flat
@@ -45,8 +48,8 @@ class Vectors:
         power = flat.power
         if not problem.goal.budgeted:
             entries = squared(flat.paths.matrix(flat, *self._ends(self._layout.spread)))
-            usual = problem.members.by_sample(entries).flatten(1).mean(1).clamp_min(1e-280)
-            power = problem.members.repeat(_USUAL_SNR / usual)[:, None]
+            mean_power = problem.members.by_sample(entries).flatten(1).mean(1).clamp_min(1e-280)
+            power = problem.members.repeat(_NOMINAL_SNR / mean_power)[:, None]
         streams = mask.sum() if problem.downlink else mask.sum(-1)
         self._amplitude = (power / streams).sqrt()[..., None] * mask
 
@@ -58,31 +61,34 @@ class Vectors:
         return points.repeat_interleave(self._problem.members.count, -3)
 
     def matrix(self, points: Tensor) -> Tensor:
-        """`[R, B, U, M, N]`, for layouts `[R, samples, A, 2]`."""
+        """Return the scaled channel `[R, B, U, M, N]` for layouts `[R, samples, A, 2]`."""
         flat = self._flat
-        whole = flat.paths.matrix(flat, *self._ends(self._for_members(points)))
-        return whole * self._amplitude[:, :, None]
+        matrix = flat.paths.matrix(flat, *self._ends(self._for_members(points)))
+        return matrix * self._amplitude[:, :, None]
 
-    def at(self, points: Tensor, array: int, own: int, places: Tensor) -> Tensor:
-        """With antenna `own` of a user or the base station at each of `places`: its column
-        `[R, B, C, M]`, or its row `[R, B, C, U·N]`. R is 1 where the other end stands still."""
+    def at(self, points: Tensor, array: int, index: int, places: Tensor) -> Tensor:
+        """Return the channel vector of antenna `index` of `array` at each of `places`.
+
+        That is a column `[R, B, C, M]` for a user, and a row `[R, B, C, U·N]` for the base station.
+        R may be 1 if the other end is fixed.
+        """
         flat, layout, users = self._flat, self._layout, len(self._flat.users)
         at_station = array >= users
         if not flat.offers.local:
-            antenna, found = layout.slices[min(array, users)].start + own, []
-            for some in places.split(
+            antenna, parts = layout.slices[min(array, users)].start + index, []
+            for chunk in places.split(
                 limits.chunk_size(len(points) * len(flat) * scene_bytes(flat))
             ):
-                trials = points.repeat(len(some), 1, 1, 1, 1)
-                trials[..., antenna, :] = some[:, None, None]
-                whole = self.matrix(trials)
-                found.append(
-                    whole[..., own, :].flatten(3) if at_station else whole[..., array, :, own]
+                trials = points.repeat(len(chunk), 1, 1, 1, 1)
+                trials[..., antenna, :] = chunk[:, None, None]
+                matrix = self.matrix(trials)
+                parts.append(
+                    matrix[..., index, :].flatten(3) if at_station else matrix[..., array, :, index]
                 )
-            return torch.cat(found).movedim(0, 2)
+            return torch.cat(parts).movedim(0, 2)
         other_moves = any(layout.regions[:users]) if at_station else layout.fluid_base_station
         near, far = self._ends(self._for_members(points if other_moves else points[:1]))
         vectors = candidate_vectors(flat, near, far, min(array, users), places[None, None])
         if at_station:
             return (vectors * self._amplitude[:, None]).flatten(3)
-        return vectors * self._amplitude[:, array, own, None, None]
+        return vectors * self._amplitude[:, array, index, None, None]

@@ -1,4 +1,4 @@
-"""`Predictor.forward` on the CPU, without torch: turns in NumPy, and each pass in a kernel."""
+"""`Predictor.forward` on the CPU: the loop over users in NumPy, and each pass in a kernel."""
 
 import math
 
@@ -17,7 +17,7 @@ from fastorch.tensors import one_thread
 
 
 def predict(model: Predictor, problem: Work, lines: list[Region], start: Tensor) -> Tensor:
-    """Positions `[B, U, N]` of a working copy, from `start` `[U, N]`. They need projecting."""
+    """Return positions `[B, U, N]` that are not yet projected, starting from `start` `[U, N]`."""
     layers = [module for module in model.modules() if isinstance(module, nn.Linear)]
     weights = tuple(layer.weight.numpy(force=True).astype(float) for layer in layers)
     biases = tuple(
@@ -35,26 +35,28 @@ def predict(model: Predictor, problem: Work, lines: list[Region], start: Tensor)
     streams = receive @ _steering(cosines, positions, mask)
     streams *= np.sqrt(power / shapes[:, 0])[..., None, None]
     strength = (abs(problem.waves.gain.resolve_conj().numpy()) ** 2).sum(-1) * power
-    for turn in range(model.architecture.passes):
+    for pass_index in range(model.architecture.passes):
         for user in np.argsort(-strength, -1, kind="stable").T:
-            own = np.arange(len(problem)), user
-            streams[own] = 0
+            index = np.arange(len(problem)), user
+            streams[index] = 0
             others = streams.swapaxes(1, 2).reshape(len(problem), receive.shape[2], -1)
             noise = np.linalg.cholesky(others @ _adjoint(others) + np.eye(others.shape[1]))
-            white = np.linalg.solve(noise, receive[own])
-            gram, placed = _adjoint(white) @ white, positions[own]
-            if turn:
+            whitened = np.linalg.solve(noise, receive[index])
+            gram, placed = _adjoint(whitened) @ whitened, positions[index]
+            if pass_index:
                 form = _reciprocal_form(
-                    gram, _steering(cosines[own], placed, mask[user]), power[own]
+                    gram, _steering(cosines[index], placed, mask[user]), power[index]
                 )
             else:
-                form = _ideal_form(gram, shapes[user, :1], power[own])
-            job = Pass(np.ascontiguousarray(form), cosines[own], shapes[user], placed, grid, turn)
+                form = _ideal_form(gram, shapes[user, :1], power[index])
+            job = Pass(
+                np.ascontiguousarray(form), cosines[index], shapes[user], placed, grid, pass_index
+            )
             place(job, weights, biases, torch.get_num_threads())
-            positions[own], columns = placed, _steering(cosines[own], placed, mask[user])
+            positions[index], columns = placed, _steering(cosines[index], placed, mask[user])
             gains, modes = np.linalg.eigh(_adjoint(columns) @ gram @ columns)
-            streams[own] = (
-                receive[own] @ columns @ modes * np.sqrt(_powers(gains, power[own]))[:, None]
+            streams[index] = (
+                receive[index] @ columns @ modes * np.sqrt(_powers(gains, power[index]))[:, None]
             )
     return torch.from_numpy(positions)
 
@@ -68,16 +70,16 @@ def _steering(cosines: Numbers, positions: Numbers, mask: Numbers) -> Numbers:
 
 
 def _powers(gains: Numbers, power: Numbers) -> Numbers:
-    """`mode_powers`, for ascending gains."""
+    """The NumPy version of `mode_powers`, for gains in ascending order."""
     best = np.maximum(gains[:, -1:], 1e-280)
-    live = gains > np.maximum(1e-15 * best, 1e-280)
-    floors = np.where(live, 1 / np.where(live, gains, 1) - 1 / best, 1e300)
+    usable = gains > np.maximum(1e-15 * best, 1e-280)
+    floors = np.where(usable, 1 / np.where(usable, gains, 1) - 1 / best, 1e300)
     levels = (power[:, None] + floors[:, ::-1].cumsum(-1)) / np.arange(1, gains.shape[1] + 1)
-    return np.maximum(levels.min(-1, keepdims=True) - floors, 0) * live
+    return np.maximum(levels.min(-1, keepdims=True) - floors, 0) * usable
 
 
 def _reciprocal_form(gram: Numbers, transmit: Numbers, power: Numbers) -> Numbers:
-    """`reciprocal_form`, extended."""
+    """The NumPy version of `reciprocal_form` with `extend=True`."""
     images = gram @ transmit
     gains, modes = np.linalg.eigh(_adjoint(transmit) @ images)
     powers = _powers(gains, power)
@@ -87,7 +89,7 @@ def _reciprocal_form(gram: Numbers, transmit: Numbers, power: Numbers) -> Number
 
 
 def _ideal_form(gram: Numbers, antennas: Numbers, power: Numbers) -> Numbers:
-    """`ideal_form`."""
+    """The NumPy version of `ideal_form`."""
     gains, modes = np.linalg.eigh(gram)
     gains, reached = np.maximum(gains, 0), np.arange(gram.shape[-1], 0, -1) <= antennas
     powers = _powers(gains * reached * antennas, power)

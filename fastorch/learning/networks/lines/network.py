@@ -1,4 +1,4 @@
-"""The predictor: a network that places one antenna at a time by scoring every place on the line."""
+"""`Predictor`: a network that places one antenna at a time by scoring every place on its line."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -19,8 +19,8 @@ from fastorch.kernels.predictor.place import (
     TIE,
 )
 from fastorch.learning.modules import seeded
-from fastorch.learning.networks.lines.features import Board, View, place_count
-from fastorch.learning.ranges import OF_LINES, Ranged, Ranges, ranges_of, widen_ranges
+from fastorch.learning.networks.lines.features import AntennaInput, LineFeatures, place_count
+from fastorch.learning.ranges import ARRAY_QUANTITIES, Ranged, Ranges, ranges_of, widen_ranges
 from fastorch.model.problem import Problem
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
@@ -33,6 +33,8 @@ from fastorch.tensors import generator_for, squared, uniform
 
 @dataclass(frozen=True)
 class Architecture:
+    """The hyperparameters of a `Predictor` or a `CandidatePredictor`."""
+
     width: int = 32
     passes: int = 2
     """The first pass adds antennas one by one; each later pass moves each of them once."""
@@ -44,8 +46,8 @@ class Architecture:
 
 @dataclass(frozen=True)
 class Rollouts(Placement):
-    """A pair of points `[B, R, A, 2]` and log-probabilities `[B, R, U]`. To `solve`, it is each
-    channel's first layout."""
+    """Unpacks as points `[B, R, A, 2]` and log-probabilities `[B, R, U]`. `solve` reads it as a
+    `Placement` of each channel's first layout."""
 
     pair: tuple[Tensor, Tensor] = field(kw_only=True)
 
@@ -84,7 +86,7 @@ class Predictor(Ranged):
         torch.Size([3, 2, 2])
     """
 
-    _QUANTITIES = (*OF_LINES, "paths", "snr_db with path gains")
+    _QUANTITIES = (*ARRAY_QUANTITIES, "paths", "snr_db with path gains")
 
     def __init__(self, width: int = 32, passes: int = 2, seed: int = 0) -> None:
         super().__init__()
@@ -101,22 +103,23 @@ class Predictor(Ranged):
             nn.init.zeros_(parameter)
         self.float()
 
-    def _logits(self, board: Board, view: View) -> Tensor:
-        pair_bias, place_bias, gate = self._context(view.context)[:, :, None].chunk(3, -1)
-        emphasis = self._pair_out((self._pair_in(view.pairs) + pair_bias).relu_())
-        weights = view.weights.to(emphasis.dtype.to_complex())
-        ripples = 4 * board.ripple(emphasis.mT * weights[:, :, None]).mT
-        hidden = (self._place_in(torch.cat([view.places, ripples], -1)) + place_bias).relu_()
+    def _logits(self, features: LineFeatures, inputs: AntennaInput) -> Tensor:
+        """Return the logit of each place, `[B, R, G]`."""
+        pair_bias, place_bias, gate = self._context(inputs.context)[:, :, None].chunk(3, -1)
+        emphasis = self._pair_out((self._pair_in(inputs.pairs) + pair_bias).relu_())
+        weights = inputs.weights.to(emphasis.dtype.to_complex())
+        ripples = 4 * features.ripple(emphasis.mT * weights[:, :, None]).mT
+        hidden = (self._place_in(torch.cat([inputs.places, ripples], -1)) + place_bias).relu_()
         learned = self._hidden(hidden).relu_() @ (self._out.weight * (1 + gate)).mT
-        learned = learned + view.places @ self._direct(view.context)[..., None]
-        return (SHARPNESS * (view.greedy + learned[..., 0])).masked_fill(~view.free, -1e9)
+        learned = learned + inputs.places @ self._direct(inputs.context)[..., None]
+        return (SHARPNESS * (inputs.greedy + learned[..., 0])).masked_fill(~inputs.free, -1e9)
 
     def forward(
         self, problem: Problem, rollouts: int = 1, generator: torch.Generator | None = None
     ) -> Rollouts:
-        """For training and `solve` only: feasible points `[B, R, A, 2]` of a working copy.
+        """Return feasible points `[B, R, A, 2]` of a working copy, for training and `solve` only.
 
-        With a generator places are drawn, and `[B, R, U]` is each user's log-probability.
+        With a generator, places are sampled, and `[B, R, U]` is each user's log-probability.
         """
         problem = Work.of(problem, graph=True)
         lines, layout = line_regions(problem, "predictor"), Layout(problem)
@@ -127,35 +130,38 @@ class Predictor(Ranged):
         transmit = transmit_matrix(problem, layout.ends(layout.spread)[0])[:, None]
         streams = receive @ transmit * (power / shapes[:, 0]).sqrt()[:, None, :, None, None]
         streams = streams.repeat(1, rollouts, 1, 1, 1)
-        chance = torch.zeros(
+        log_probability = torch.zeros(
             positions.shape[:-1], dtype=self._out.weight.dtype, device=power.device
         )
         rows = torch.arange(len(problem), device=power.device)
         # Users take turns by strength, so the order in which they are listed does not matter.
         order = (squared(problem.waves.gain).sum(-1) * power).argsort(dim=-1, descending=True).T
         cosines = problem.waves.departure[..., 0]
-        own = [Board(cosines[rows, user], shapes[user], places, chance.dtype) for user in order]
-        for turn in range(self.architecture.passes):
-            for user, board in zip(order, own, strict=True):
+        user_features = [
+            LineFeatures(cosines[rows, user], shapes[user], places, log_probability.dtype)
+            for user in order
+        ]
+        for pass_index in range(self.architecture.passes):
+            for user, features in zip(order, user_features, strict=True):
                 streams[rows, :, user] = 0
-                mine, mask = receive[rows, :, user], problem.mask[user]
-                gram = whitened_gram(mine, streams)
+                user_receive, mask = receive[rows, :, user], problem.mask[user]
+                gram = whitened_gram(user_receive, streams)
                 budget, placed = power[rows, user, None], positions[rows, :, user]
-                if turn:
+                if pass_index:
                     form = reciprocal_form(
-                        gram, board.steering(placed) * mask[:, None, None], budget, True
+                        gram, features.steering(placed) * mask[:, None, None], budget, True
                     )
                 else:
-                    form = ideal_form(gram, board.antennas[:, None], budget)
-                placed, log_chance = self._pass(board, form, placed, mask, turn, generator)
+                    form = ideal_form(gram, features.antennas[:, None], budget)
+                placed, log_prob = self._pass(features, form, placed, mask, pass_index, generator)
                 positions[rows, :, user] = placed
-                chance[rows, :, user] += log_chance
-                columns = board.steering(placed) * mask[:, None, None]
+                log_probability[rows, :, user] += log_prob
+                columns = features.steering(placed) * mask[:, None, None]
                 streams[rows, :, user] = (
-                    mine @ columns @ water_fill(columns.mH @ gram @ columns, budget)
+                    user_receive @ columns @ water_fill(columns.mH @ gram @ columns, budget)
                 )
         points = layout.project(layout.join(on_line(positions), None))
-        return Rollouts(points[:, 0].detach(), pair=(points, chance))
+        return Rollouts(points[:, 0].detach(), pair=(points, log_probability))
 
     def loss(
         self, problem: Problem, truth: Problem | None = None, rollouts: int = 8, seed: int = 0
@@ -171,52 +177,53 @@ class Predictor(Ranged):
             True
         """
         truth = Work.of(problem if truth is None else truth)
-        points, log_chance = self(problem, rollouts, generator_for(seed))
+        points, log_prob = self(problem, rollouts, generator_for(seed))
         widen_ranges(self.ranges, measure_ranges(truth))
         scorer, users = Scorer(truth), len(truth.users)
         flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
         filled = scorer.fill(flat, samples, 1e-6)
         streams = scorer.channels(flat, samples) @ filled.factor
         without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
-        reward = (filled.capacity[:, None] - without).view(log_chance.shape)
+        reward = (filled.capacity[:, None] - without).view(log_prob.shape)
         advantage = reward - reward.mean(1, keepdim=True)
         advantage = advantage / (advantage.square().mean().sqrt() + 1e-9)
-        loss = -(advantage.to(log_chance) * log_chance).mean()
+        loss = -(advantage.to(log_prob) * log_prob).mean()
         return loss, {"capacity": filled.capacity.mean().item()}
 
     def _pass(
         self,
-        board: Board,
+        features: LineFeatures,
         form: Tensor,
         positions: Tensor,
         mask: Tensor,
-        turn: int,
+        pass_index: int,
         generator: torch.Generator | None,
     ) -> tuple[Tensor, Tensor]:
-        numbers, chances = torch.arange(mask.shape[-1], device=mask.device), []
+        """Place each antenna of one user once. Return the positions and their log-probability."""
+        numbers, log_probs = torch.arange(mask.shape[-1], device=mask.device), []
         for antenna in range(len(numbers)):
-            present = mask if turn else mask & (numbers < antenna)
-            view = board.view(form, positions, present, antenna, turn)
-            logits = self._logits(board, view).log_softmax(-1)
+            present = mask if pass_index else mask & (numbers < antenna)
+            inputs = features.for_antenna(form, positions, present, antenna, pass_index)
+            logits = self._logits(features, inputs).log_softmax(-1)
             if generator is None:
                 index = (logits >= logits.amax(-1, keepdim=True) - TIE).to(torch.int8).argmax(-1)
             else:
                 index = (
                     logits - (-uniform(logits.shape, generator).log()).log().to(logits)
                 ).argmax(-1)
-            positions[..., antenna] = board.settle(view.greedy, index)
-            chances.append(logits.gather(-1, index[..., None])[..., 0] * mask[:, antenna, None])
-        return positions, torch.stack(chances).sum(0)
+            positions[..., antenna] = features.interpolate(inputs.greedy, index)
+            log_probs.append(logits.gather(-1, index[..., None])[..., 0] * mask[:, antenna, None])
+        return positions, torch.stack(log_probs).sum(0)
 
 
 def measure_ranges(problem: Work) -> Ranges:
-    """The least and greatest value of what a predictor depends on. Blocked users do not count."""
+    """Return the ranges of the quantities that a `Predictor` depends on, without blocked users."""
     lines, gain = line_regions(problem, "predictor"), problem.waves.gain
-    live = ~problem.waves.blocked
-    # With path loss in the gains, it is this and not snr_db that the network feels.
-    received = 10 * (problem.power * squared(gain).sum(-1))[live].log10()
+    unblocked = ~problem.waves.blocked
+    # With path loss in the gains, the network depends on the received SNR rather than on snr_db.
+    received = 10 * (problem.power * squared(gain).sum(-1))[unblocked].log10()
     others = {
-        "paths": (gain != 0).sum(-1)[live].tolist(),
+        "paths": (gain != 0).sum(-1)[unblocked].tolist(),
         "snr_db with path gains": received.tolist(),
     }
     return ranges_of(lines, problem.base_station.antennas, others)

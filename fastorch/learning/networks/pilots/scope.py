@@ -1,4 +1,4 @@
-"""What the pilot predictor covers, and what it depends on."""
+"""Checks which problems the pilot predictor covers, and measures what it depends on."""
 
 import numpy as np
 
@@ -6,21 +6,23 @@ from fastorch.errors import NotApplicableError
 from fastorch.estimation.frame import Frame
 from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FluidArray, Region, coupling_of
-from fastorch.learning.ranges import OF_LINES, Ranges, ranges_of
+from fastorch.learning.ranges import ARRAY_QUANTITIES, Ranges, ranges_of
 from fastorch.model.work import Work
 
 INSTEAD = "solve on estimate_paths(pilots, draws=32)"
+"""The alternative that errors and warnings suggest."""
 QUANTITIES = (
-    *OF_LINES,
+    *ARRAY_QUANTITIES,
     "probes",
     "probes' span over size",
     "pilot SNR in dB, as measured",
     "snr_db with path gains",
 )
+"""The quantities whose trained ranges a `PilotPredictor` records."""
 
 
 def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
-    """Each user's line, if the predictor covers this problem."""
+    """Return each user's line. Raise `NotApplicableError` if the predictor does not apply."""
     lines = [Region.of(a) for a in problem.users if isinstance(a, FluidArray) and not a.planar]
     needs = {
         "a FluidArray on a line for every user": len(lines) < len(problem.users),
@@ -36,7 +38,7 @@ def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
 
 
 def measure_pilots(problem: Work, frame: Frame) -> Ranges:
-    """What the predictor depends on. SNRs include the gains, and are medians, as each is noisy."""
+    """Return the ranges of `QUANTITIES`. SNRs include the gains, and are medians against noise."""
     lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
     received = problem.power.flatten().numpy() * frame.noise**2 * frame.power
     others = {
