@@ -76,7 +76,7 @@ def by_rows(function: Callable[..., Tensor], *tensors: Tensor) -> Tensor:
     return beneath(flat, *tensors)
 
 
-def slope_of(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
+def gradient_of(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
     """The gradient of a scalar function at `point`, which is differentiable in all its inputs."""
     if transformed():
         return torch.func.grad(function)(point)
@@ -99,7 +99,9 @@ def _base(tensor: Tensor) -> Tensor:
     return tensor
 
 
-def amended(value: Tensor, order: int, term: Callable[..., Tensor], *inputs: Tensor) -> Tensor:
+def with_added_derivatives(
+    value: Tensor, order: int, term: Callable[..., Tensor], *inputs: Tensor
+) -> Tensor:
     """`value`, with the derivatives of `term(*inputs)` added to its own.
 
     `term` is expensive, and matters only from this `order` of derivative on, 1 or 2. So it is not

@@ -20,7 +20,7 @@ def work(monkeypatch):
     done, run = [], tasks.Task.run
 
     def noted(task):
-        done.append((task.entrant.label, task.first, task.count))
+        done.append((task.study_method.label, task.first, task.count))
         return run(task)
 
     monkeypatch.setattr(tasks.Task, "run", noted)

@@ -9,7 +9,7 @@ from torch import Tensor
 class Utility(Protocol):
     """What one eigenmode adds to the capacity, as the Lagrange dual bound needs it."""
 
-    def price(self, values: Tensor) -> Tensor:
+    def multiplier(self, values: Tensor) -> Tensor:
         """The multipliers θ: the derivative of the utility's concave envelope at each λ."""
 
     def surplus(self, multipliers: Tensor) -> Tensor:
@@ -19,7 +19,7 @@ class Utility(Protocol):
 class FullPower:
     """The utility log(1 + λ), for single antennas that each send their whole power budget."""
 
-    def price(self, values: Tensor) -> Tensor:
+    def multiplier(self, values: Tensor) -> Tensor:
         return 1 / (1 + values)
 
     def surplus(self, multipliers: Tensor) -> Tensor:
@@ -32,7 +32,7 @@ class WaterFilled:
     _TANGENT = 4.921554
     """The λ at which a line from the origin touches φ. Any value gives a valid bound."""
 
-    def price(self, values: Tensor) -> Tensor:
+    def multiplier(self, values: Tensor) -> Tensor:
         values = values.clamp_min(self._TANGENT)
         return (values - 1) / values.square()
 

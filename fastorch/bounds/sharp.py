@@ -1,4 +1,4 @@
-"""The sharp bound: the least of the Lagrange dual bounds (`priced_bound`) that hold."""
+"""The sharp bound: the least of the Lagrange dual bounds (`dual_bound`) that hold."""
 
 import itertools
 import math
@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.bounds.dual import coarse_slots, dual_bound, fine_slots
 from fastorch.bounds.modes import FullPower, Utility, WaterFilled
-from fastorch.bounds.priced import coarse_slots, fine_slots, priced_bound
 from fastorch.channels.paths import steering
 from fastorch.geometry.arrays import Array, FluidArray, Region
 from fastorch.model.moving_arrays import MovingArrays, moving_arrays_of
@@ -54,7 +54,7 @@ def _least_bound(problem: Work) -> Tensor:
         # The users are one array here. On an uplink they may pool their budgets.
         pooled = users if isinstance(utility, WaterFilled) and not shared else 1
         moving = moving._replace(signatures=moving.signatures * pooled**0.5)
-        return priced_bound(moving, utility, exact=True)
+        return dual_bound(moving, utility, exact=True)
     together = _by_cases(moving, utility, shared)
     antennas = sum(array.antennas for array in problem.users)
     if shared or users == 1 or problem.base_station.antennas <= antennas:
@@ -72,7 +72,7 @@ def _single_user_bounds(moving: MovingArrays, array: Array, utility: Utility) ->
     signatures = torch.linalg.qr(selected.signatures.flatten(0, 1), mode="r").R
     directions = None if selected.directions is None else selected.directions.flatten(0, 1)[:, None]
     single = MovingArrays((array,), signatures[:, None], directions)
-    bounds = priced_bound(single, utility, exact=directions is None)
+    bounds = dual_bound(single, utility, exact=directions is None)
     return bounds.view(len(selected.signatures), -1).sum(-1)
 
 
@@ -86,7 +86,7 @@ def _by_cases(moving: MovingArrays, utility: Utility, shared: bool) -> Tensor:
     }
     pieces = math.floor(_CASES ** (1 / len(single_sizes)) + 1e-9) if len(single_sizes) > 1 else 1
     if pieces == 1 or moving.directions is None:
-        return priced_bound(moving, utility, shared, exact=moving.directions is None)
+        return dual_bound(moving, utility, shared, exact=moving.directions is None)
     cases = torch.tensor(list(itertools.product(range(pieces), repeat=len(single_sizes))))
     arrays = list(moving.arrays)
     origins = moving.directions.new_zeros(len(cases), len(arrays), 1, 2)
@@ -96,7 +96,7 @@ def _by_cases(moving: MovingArrays, utility: Utility, shared: bool) -> Tensor:
     # Moving the origin only rotates each path's phase.
     rotated = moving.signatures[:, None] * steering(moving.directions[:, None], origins).mT
     directions = moving.directions.repeat_interleave(len(cases), 0)
-    bounds = priced_bound(
+    bounds = dual_bound(
         MovingArrays(tuple(arrays), rotated.flatten(0, 1), directions), utility, shared
     )
     return bounds.view(-1, len(cases)).amax(-1)

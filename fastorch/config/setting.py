@@ -39,7 +39,7 @@ from fastorch.objectives.registry import arguments_of, from_record, is_built_in_
 _PATH_KEYS = ("paths", "rician_k", "planar", "delay_spread")
 RANDOM_ONLY = ("users", *_PATH_KEYS, "correlation", "channel")
 """The keys that describe random channels, and so have no meaning for channels from a file."""
-HOLDS, LINE = ("fixed_users", "fixed_bs"), "line"
+FIXED_KEYS, LINE = ("fixed_users", "fixed_bs"), "line"
 """The keys that fix an end's antennas, and a value that they may have besides true and false. That
 value counts as true, and says that no planar array is meant."""
 CSI = ("perfect", "estimate")
@@ -154,7 +154,7 @@ class Setting:
         flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
         for name in flags:
             value = getattr(self, name)
-            if not isinstance(value, bool | None) and not (name in HOLDS and value == LINE):
+            if not isinstance(value, bool | None) and not (name in FIXED_KEYS and value == LINE):
                 raise ValueError(f"{name} must be true or false")
         check_choice("csi", self.csi, CSI)
         self._refuse_clashes()
@@ -171,9 +171,9 @@ class Setting:
 
     def _refuse_clashes(self) -> None:
         for applies, reason, names in (
-            (self.sounds, "pilots measure one narrowband channel", _NOT_WITH_PILOTS),
+            (self.uses_pilots, "pilots measure one narrowband channel", _NOT_WITH_PILOTS),
             (
-                self.sounds,
+                self.uses_pilots,
                 "pilots cover only the built-in model",
                 (*_USER_MODEL_KEYS, *_PLACEMENT_KEYS),
             ),
@@ -324,23 +324,23 @@ class Setting:
         return replace(self, **_IDEAL) if self.aware is False else self
 
     @property
-    def has_own_model(self) -> bool:
+    def has_user_model(self) -> bool:
         """Whether it sets the user's channel, data, constants, variables or constraints."""
         return any(map(self.sets, _USER_MODEL_KEYS))
 
     @property
-    def misinforms(self) -> bool:
+    def has_imperfect_csi(self) -> bool:
         """Whether a method is told anything but the true channel, so that `csi` matters."""
         hidden = self.aware is False and any(map(self.sets, _IDEAL))
-        return bool(self.errors or self.sounds or hidden)
+        return bool(self.errors or self.uses_pilots or hidden)
 
     @property
-    def holds(self) -> bool:
+    def transmits_from_estimate(self) -> bool:
         """Whether the whole transmission comes from an estimate, and not only the positions."""
-        return self.csi == "estimate" and self.misinforms
+        return self.csi == "estimate" and self.has_imperfect_csi
 
     @property
-    def sounds(self) -> bool:
+    def uses_pilots(self) -> bool:
         """Whether methods get only pilots, and not the channel."""
         if self.probes is None:
             return self.pilot_snr_db is not None
@@ -363,7 +363,7 @@ class Setting:
         arguments = arguments_of(self.objective) if isinstance(self.objective, str) else []
         return [key for key in arguments if key in _OBJECTIVE_KEYS]
 
-    def idle_arguments(self) -> dict[str, str]:
+    def unused_keys(self) -> dict[str, str]:
         """The keys that are set but have no effect, each with what it needs."""
         taken = self._objective_keys()
         needs = {key: "an objective that takes it" for key in _OBJECTIVE_KEYS if key not in taken}
@@ -372,9 +372,9 @@ class Setting:
             needs |= dict.fromkeys(_PATH_KEYS, "paths; correlation draws a table in their place")
         if self.bandwidth is None:
             needs |= dict.fromkeys(("subcarriers", "frequency"), "a bandwidth")
-        if not self.sounds:
+        if not self.uses_pilots:
             needs["pilot_paths"] = "pilots"
-        if not (self.fading or self.errors or (self.sounds and self.aware)):
+        if not (self.fading or self.errors or (self.uses_pilots and self.aware)):
             needs["members"] = "fading or an error, or draws from pilots"
             if self.bandwidth is None and not self.pooled:
                 needs["quantile"] = "a bandwidth, fading, an error or pooling"

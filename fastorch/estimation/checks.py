@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammainccinv
 
 from fastorch.errors import warn
-from fastorch.estimation.frame import Frame, Numbers
+from fastorch.estimation.frame import NormalisedPilots, Numbers
 from fastorch.estimation.probes import warn_if_ambiguous
 from fastorch.estimation.pursuit import Fit, noise_floor
 
@@ -14,7 +14,7 @@ _RESIDUAL_FALSE_ALARM = 1e-9
 """The probability that pure noise leaves a residual large enough for a warning."""
 
 
-def warn_if_unreliable(frame: Frame, outcome: str) -> None:
+def warn_if_unreliable(frame: NormalisedPilots, outcome: str) -> None:
     """Warn of ambiguous probes, and of users whose pilots cannot be told from noise.
 
     Such pilots fail both an energy test and a matched-filter test. `outcome` ends that message.
@@ -32,7 +32,7 @@ def warn_if_unreliable(frame: Frame, outcome: str) -> None:
         warn(f"the pilots of {_users(frame, undetected)} cannot be told from noise; {outcome}")
 
 
-def warn_if_unexplained(frame: Frame, fit: Fit) -> None:
+def warn_if_unexplained(frame: NormalisedPilots, fit: Fit) -> None:
     """Warn if a fit that chose its own number of paths leaves more than noise would."""
     residual_energy = np.sum(abs(fit.residual) ** 2, (1, 2))
     if len(
@@ -44,7 +44,7 @@ def warn_if_unexplained(frame: Frame, fit: Fit) -> None:
         )
 
 
-def _users(frame: Frame, rows: Numbers | list[int]) -> str:
+def _users(frame: NormalisedPilots, rows: Numbers | list[int]) -> str:
     sample, user = divmod(int(rows[0]), frame.pilots.measured.shape[-3])
     first = f"user {user}" + f" in sample {sample}" * frame.pilots.batched
     return first if len(rows) == 1 else f"{len(rows)} of {len(frame.rows)} users (first: {first})"

@@ -8,7 +8,7 @@ from fastorch import limits
 from fastorch.channels.ensemble import Ensemble
 from fastorch.errors import check_integer
 from fastorch.estimation.checks import warn_if_unexplained, warn_if_unreliable
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.estimation.posterior import draw_paths
 from fastorch.estimation.pursuit import MOST_PATHS, fit_paths
@@ -66,7 +66,7 @@ def estimate_paths(
     check_pilots(pilots)
     paths = None if paths is None else check_integer("paths", paths, 1, MOST_PATHS)
     draws = None if draws is None else check_integer("draws", draws, 1, limits.MEMBERS)
-    seed, frame = read_seed(seed), Frame(pilots)
+    seed, frame = read_seed(seed), NormalisedPilots(pilots)
     warn_if_unreliable(frame, "their paths are a guess")
     fit = fit_paths(frame, paths)
     if paths is None:

@@ -27,7 +27,7 @@ _ROUNDING = 1e-6
 """The least noise assumed, relative to the pilots' amplitude: ten times float32's rounding."""
 
 
-class Frame:
+class NormalisedPilots:
     """Pilots normalised to unit noise, with a direction grid for each end of the link.
 
     Rows R are the users of all samples. Points and directions are complex numbers, x + jy.

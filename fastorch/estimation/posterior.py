@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from fastorch import limits
-from fastorch.estimation.frame import Frame, Numbers
+from fastorch.estimation.frame import NormalisedPilots, Numbers
 from fastorch.estimation.probes import sidelobes
 from fastorch.estimation.pursuit import Fit
 from fastorch.kernels.lanes import LANES
@@ -23,7 +23,9 @@ _MAX_MATCH = 7.0
 """The cap on a cell's match, in noise powers. Without it one strong path would take every jump."""
 
 
-def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -> Numbers:
+def draw_paths(
+    frame: NormalisedPilots, fit: Fit, counts: Numbers, draws: int, seed: int
+) -> Numbers:
     """Draw gains, arrivals and departures `[R, S, 3, K]`: `counts` `[R]` paths, then padding."""
     rows, slots = len(counts), int(counts.max(initial=1))
     limits.check_bytes("the draws", 48 * rows * draws * slots, "lower draws, or split the batch")
@@ -54,7 +56,9 @@ def draw_paths(frame: Frame, fit: Fit, counts: Numbers, draws: int, seed: int) -
     return found
 
 
-def _jump_table(frame: Frame, pilots: Numbers, residual: Numbers, ridge: Numbers) -> Numbers:
+def _jump_table(
+    frame: NormalisedPilots, pilots: Numbers, residual: Numbers, ridge: Numbers
+) -> Numbers:
     """Return the cumulative distribution `[R, cells]` from which jumps are proposed.
 
     It mixes three equal parts: the prior, one path's posterior given the pilots, and one path's

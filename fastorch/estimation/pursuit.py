@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from scipy.optimize import brentq
 
-from fastorch.estimation.frame import Frame, Numbers
+from fastorch.estimation.frame import NormalisedPilots, Numbers
 from fastorch.kernels.pilots import pursuit
 
 MOST_PATHS = 32
@@ -20,7 +20,7 @@ in clean pilots, and few true ones are missed in noisy pilots, where a miss cost
 
 
 class Fit(NamedTuple):
-    """The paths fitted to each row of a `Frame`, and their residual."""
+    """The paths fitted to each row of a `NormalisedPilots`, and their residual."""
 
     paths: Numbers
     """`[R, 3, K]`: gains, arrivals and departures, strongest first, and then padding."""
@@ -33,7 +33,7 @@ class Fit(NamedTuple):
         return (self.paths[:, 0] != 0).sum(-1)
 
 
-def noise_floor(frame: Frame, maxima: float) -> float:
+def noise_floor(frame: NormalisedPilots, maxima: float) -> float:
     """Return the level above which matched-filtered noise has `maxima` local maxima on average.
 
     In D dimensions of direction, a Gaussian field of volume V, in widths, has about
@@ -55,12 +55,12 @@ def noise_floor(frame: Frame, maxima: float) -> float:
     )
 
 
-def most_paths(frame: Frame) -> int:
+def most_paths(frame: NormalisedPilots) -> int:
     """Return the most paths to fit. Each has up to six real unknowns, and a pilot gives two."""
     return min(MOST_PATHS, max(1, frame.size // 3))
 
 
-def fit_paths(frame: Frame, count: int | None = None, revise: bool = True) -> Fit:
+def fit_paths(frame: NormalisedPilots, count: int | None = None, revise: bool = True) -> Fit:
     """Fit `count` paths for each user, or else those that stand out of the noise.
 
     With `revise`, the pursuit also tries to replace or drop each path.

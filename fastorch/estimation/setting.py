@@ -29,7 +29,7 @@ def problem_from(setting: Setting, pilots: Pilots, seed: int) -> Problem:
     draws = setting.members if setting.aware else None
     known = estimate_paths(pilots, setting.pilot_paths, draws, seed)
     if draws:
-        known = Ensemble(known.members.count, setting.quantile)
+        known = Ensemble(known.members, setting.quantile)
     users = (replace(setting, efficiency=None) if setting.aware is False else setting).arrays()[0]
     wanted = {"objective": setting.wanted(), "downlink": setting.downlink}
     return Problem(known, users, pilots.base_station, setting.snr_db, **wanted)

@@ -12,37 +12,37 @@ _ACTIVE_TOLERANCE = 1e-5
 """The largest slack, in wavelengths, at which an aperture or spacing constraint is active."""
 
 
-class Contacts(NamedTuple):
+class ActiveConstraints(NamedTuple):
     """The C constraints that are active in at least one of B layouts, in n free coordinates."""
 
-    touching: Tensor
+    active: Tensor
     """`[B, C]`: whether each constraint is active in each layout."""
-    room: Tensor
+    slack: Tensor
     """`[B, C]`: zeros that carry the graph of each slack, for gradients in size and spacing."""
-    prices: Tensor
+    multipliers: Tensor
     """`[B, C]`: the Lagrange multipliers."""
-    push: Tensor
+    gradient: Tensor
     """`[B, n]`: the constraints' part of the Lagrangian's gradient."""
     curvature: Tensor
     """`[B, n, n]`: the constraints' part of the Lagrangian's Hessian."""
-    across: Tensor
+    pseudo_inverse: Tensor
     """`[B, n, C]`: the pseudo-inverse of the constraints' normals."""
     held: Tensor
     """`[B, n, n]`: the projection onto the span of the normals."""
-    jammed: Tensor
+    dependent: Tensor
     """`[B]`: whether the active constraints are linearly dependent. The multipliers are then not
     unique, and the constraints cannot move independently."""
 
 
-def spread_out(step: Tensor, free: Tensor) -> Tensor:
+def scatter_free(step: Tensor, free: Tensor) -> Tensor:
     """Scatter the free coordinates `[..., n]` into points `[..., A, 2]`, with zeros elsewhere."""
     return step.new_zeros(*step.shape[:-1], *free.shape).masked_scatter(free, step)
 
 
-def contacts(layout: SearchLayout, points: Tensor, gradient: Tensor) -> Contacts:
+def contacts(layout: SearchLayout, points: Tensor, gradient: Tensor) -> ActiveConstraints:
     """The active constraints at points `[B, A, 2]`, where the score has the `gradient` `[B, n]`."""
     step = torch.zeros_like(gradient, requires_grad=True)
-    slack = _slack(layout, points + spread_out(step, layout.free))
+    slack = _slack(layout, points + scatter_free(step, layout.free))
     active = slack.detach().abs() < _ACTIVE_TOLERANCE
     slack, active = (t[:, active.any(0)] for t in (slack * active, active))
     normals = _jacobian(slack, step)
@@ -54,7 +54,7 @@ def contacts(layout: SearchLayout, points: Tensor, gradient: Tensor) -> Contacts
         hessian = _jacobian(normal_term, step)
     degenerate = active.sum(1) > projection.diagonal(dim1=1, dim2=2).sum(1).round()
     normal_term = (multipliers[:, None] @ normals)[:, 0]
-    return Contacts(
+    return ActiveConstraints(
         active,
         slack - slack.detach(),
         multipliers,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from fastorch.errors import check_number, check_positive
 from fastorch.tensors import as_array, identity
-from fastorch.transforms import amended, transformed
+from fastorch.transforms import transformed, with_added_derivatives
 
 SINGULAR = 1e-11
 """The smallest eigenvalue allowed in C. Below it, rounding shows in the channel's fifth digit."""
@@ -93,4 +93,4 @@ def decoupling(coupling: Coupling, points: Tensor) -> Tensor:
         return vectors @ (quadratic / (row * column)) @ vectors.mT
 
     root = root - vectors @ (root_change / (row * column)) @ vectors.mT
-    return amended(root, 2, second_order, root_change).to(torch.complex128)
+    return with_added_derivatives(root, 2, second_order, root_change).to(torch.complex128)

@@ -22,7 +22,7 @@ from fastorch.geometry.compact import fixed_points
 from fastorch.geometry.ends import Ends
 
 
-class Run(NamedTuple):
+class ArrayGroup(NamedTuple):
     """Consecutive equal arrays, which are handled at once: their points' slice and their number."""
 
     array: Array
@@ -79,17 +79,17 @@ class Layout:
         return ((r, part) for r, part in zip(self.regions, self.slices, strict=True) if r)
 
     @cached_property
-    def _runs(self) -> list[Run]:
+    def _runs(self) -> list[ArrayGroup]:
         """The groups of neighbouring users with equal arrays. A base station never joins users."""
         users = len(self._mask)
         groups = groupby(range(len(self.arrays)), lambda i: (self.arrays[i], i < users))
         runs = []
         for first, *rest in (indices for _, indices in groups):
             part = slice(self.slices[first].start, self.slices[first + len(rest)].stop)
-            runs.append(Run(self.arrays[first], self.regions[first], part, 1 + len(rest)))
+            runs.append(ArrayGroup(self.arrays[first], self.regions[first], part, 1 + len(rest)))
         return runs
 
-    def _stacked(self, points: Tensor) -> Iterator[tuple[Run, Tensor]]:
+    def _stacked(self, points: Tensor) -> Iterator[tuple[ArrayGroup, Tensor]]:
         """Yield each group with its points `[..., arrays, N, 2]`."""
         for run in self._runs:
             block = points if len(self._runs) == 1 else points[..., run.part, :]

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fastorch.geometry.arrays import Array, Station, coupling_of
 from fastorch.geometry.ends import Ends
-from fastorch.geometry.layout import Layout, Run
+from fastorch.geometry.layout import ArrayGroup, Layout
 
 
 class SearchLayout(Layout):
@@ -28,7 +28,7 @@ class SearchLayout(Layout):
         """Whether any array has mutual coupling, other than a fixed base station."""
 
     @property
-    def runs(self) -> list[Run]:
+    def runs(self) -> list[ArrayGroup]:
         """The groups of neighbouring users that have equal arrays, and then the base station."""
         return self._runs
 

@@ -79,9 +79,9 @@ class Space:
     @property
     def start(self) -> Tensor:
         """The layout's start with the variables' neutral values, `[A + K, 2]`."""
-        return self.with_usual(self.layout.start)
+        return self.with_neutral(self.layout.start)
 
-    def with_usual(self, points: Tensor) -> Tensor:
+    def with_neutral(self, points: Tensor) -> Tensor:
         """Append neutral variables to antennas `[..., A, 2]`, unless the points have variables."""
         if points.shape[-2] == self.count:
             return points

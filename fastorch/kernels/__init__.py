@@ -21,10 +21,10 @@ only on the antenna arrays (`layout_of`, the search's plan) is cached between ca
 modified, and `calling.py` reuses each thread's working memory. A kernel must therefore write its
 memory before it reads it.
 
-Other devices. They run the torch engines, `objectives/allocation/waterfill.py` and `receive_factor` instead.
-The mathematics is implemented twice for that reason, and the torch version is tested against the
-kernels. Likewise `kernels/predictor` repeats the network that torch trains. FAMA's ports are always
-chosen on the CPU.
+Other devices. They run the torch engines, `objectives/allocation/waterfill.py` and `receive_factor`
+instead. The mathematics is implemented twice for that reason, and the torch version is tested
+against the kernels. Likewise `kernels/predictor` repeats the network that torch trains. FAMA's
+ports are always chosen on the CPU.
 
 Port tables. A move needs only each candidate's channel vector, and a table lists those. So both
 searches also run on tables: a point is then a port's number, and the few routines that compute

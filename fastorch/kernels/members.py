@@ -17,7 +17,7 @@ _WIDTHS = (0.1, 0.25, 0.5, 1.0)
 channel, so the lanes use different ones."""
 
 
-class Members(NamedTuple):
+class MemberArrays(NamedTuple):
     """A search's working memory for the S members of an ensemble."""
 
     rank: float
@@ -27,9 +27,9 @@ class Members(NamedTuple):
     totals: Block  # [G]: each candidate's utility; complex where a candidate stands for ±p
 
 
-def allocate_members(count: int, rank: float, real_type: Any, totals: Block) -> Members:
+def allocate_members(count: int, rank: float, real_type: Any, totals: Block) -> MemberArrays:
     """Return the memory for `count` members."""
-    return Members(
+    return MemberArrays(
         rank, Block(real_type, count), Block(real_type, count), Block(real_type, 1), totals
     )
 
@@ -50,7 +50,7 @@ def _order_statistic(values: Block, k: int) -> Any:
 
 
 @routine
-def combine_members(members: Members) -> Any:
+def combine_members(members: MemberArrays) -> Any:
     """Return the mean of the members' `values`, or their linearly interpolated quantile."""
     values, rank = members.values, members.rank
     if rank >= 0:
@@ -63,7 +63,7 @@ def combine_members(members: Members) -> Any:
 
 
 @routine
-def update_margins(members: Members) -> None:
+def update_margins(members: MemberArrays) -> None:
     """Set `margins` and `sharpness` from `values`. The mean needs neither."""
     if members.rank < 0:
         return
@@ -78,7 +78,7 @@ def update_margins(members: Members) -> None:
 
 
 @inlined
-def utility(members: Members, s: int, gain: Any) -> Any:
+def utility(members: MemberArrays, s: int, gain: Any) -> Any:
     """Return the utility of a `gain` in nats to member s.
 
     For the mean it is the gain itself. For a quantile it is a smooth sign, in (−1, 1), of whether

@@ -36,7 +36,7 @@ def predictor(problem: Work, *, model: nn.Module | PathLike | None = None) -> Pl
     if isinstance(network, Predictor) and on_lines(problem):
         warn_outside(network.ranges, measure_ranges(problem), "method='auto'")
     with evaluating(network):
-        answer = network(problem.for_caller())
+        answer = network(problem.for_user())
     if isinstance(network, Predictor) and isinstance(answer, tuple) and _is_rollouts(*answer):
         return Placement(answer[0][:, 0])
     return read_placement(problem, answer)

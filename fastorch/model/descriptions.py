@@ -39,7 +39,7 @@ def require_plain(problem: Work, subject: str, remedy: str) -> None:
         )
 
 
-def idle_variables(problem: Work) -> list[str]:
+def unused_variables(problem: Work) -> list[str]:
     """The variables that no channel, objective or constraint can read."""
     callees = [*channel_functions(problem.paths), *problem._constraints.values()]
     return [

@@ -160,7 +160,7 @@ class Work(Problem):
         paths, given = map_tensors(self.paths, plain), self._each_given(plain)
         return self._with(paths=paths, snr_db=plain(self.snr_db), _given=given)
 
-    def for_caller(self) -> Problem:
+    def for_user(self) -> Problem:
         """Return a copy as an ordinary `Problem`, which the user's function may change freely."""
         problem = self._with(paths=self.paths.detach(), snr_db=self.snr_db.clone())
         problem._given, problem.variables = self._each_given(Tensor.clone), dict(self.variables)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.geometry import regions
-from fastorch.geometry.layout import Run
+from fastorch.geometry.layout import ArrayGroup
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.work import Work
 from fastorch.solvers.placement import Placement
@@ -66,7 +66,9 @@ def crowding(layout: SearchLayout, points: Tensor, limit: float) -> tuple[float,
     return None
 
 
-def _runs(layout: SearchLayout, points: np.ndarray) -> Iterator[tuple[Run, slice, np.ndarray]]:
+def _runs(
+    layout: SearchLayout, points: np.ndarray
+) -> Iterator[tuple[ArrayGroup, slice, np.ndarray]]:
     """Yield each run's positions `[rows, arrays, N, 2]`, in chunks whose pairs fit in memory."""
     for run in layout.runs:
         step = limits.chunk_size(16 * run.arrays * run.array.antennas**2)

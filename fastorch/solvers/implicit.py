@@ -17,7 +17,7 @@ from torch import Tensor
 
 from fastorch.errors import warn
 from fastorch.geometry.arrays import has_graph
-from fastorch.geometry.contacts import contacts, spread_out, stretched
+from fastorch.geometry.contacts import contacts, scatter_free, stretched
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.evaluation.channel import read_positions
 from fastorch.model.evaluation.evaluate import evaluate
@@ -129,36 +129,40 @@ def _at_optimum(work: Work, layout: SearchLayout, best: Tensor) -> tuple[Tensor,
         .requires_grad_()
     )
     scores = _scores(
-        work, torch.cat([optimum + spread_out(steps, free), stretched(layout, best)[None]])
+        work, torch.cat([optimum + scatter_free(steps, free), stretched(layout, best)[None]])
     )
     if not scores.requires_grad:
         raise ValueError("differentiable=True needs an objective that is differentiable in torch")
     gradients, hessian, smooth = _differences(scores[:-1], steps)
-    active = contacts(layout, optimum, gradient := gradients[:, 0])
-    hessian = hessian + active.curvature
+    constraints = contacts(layout, optimum, gradient := gradients[:, 0])
+    hessian = hessian + constraints.curvature
     newton = _newton(
-        scores[0].detach(), gradient + active.push, hessian, active.across, active.held
+        scores[0].detach(),
+        gradient + constraints.gradient,
+        hessian,
+        constraints.pseudo_inverse,
+        constraints.held,
     )
-    wrong_sign = (active.prices < -_NEAR * newton.scale).any(1) & ~active.jammed
-    weak = (active.touching & (active.prices < _WEAK * newton.scale)).any(1)
+    wrong_sign = (constraints.multipliers < -_NEAR * newton.scale).any(1) & ~constraints.dependent
+    weak = (constraints.active & (constraints.multipliers < _WEAK * newton.scale)).any(1)
     degenerate_here = (
-        torch.where(active.jammed, any(map(has_graph, layout.arrays)), weak) | newton.flat
+        torch.where(constraints.dependent, any(map(has_graph, layout.arrays)), weak) | newton.flat
     )
     regular = smooth & ~(newton.not_maximum | wrong_sign)
     ahead, behind = (scores - scores.detach())[1:-1].T[..., None].chunk(2, 1)
     shift = (
         newton.by_gradient @ (ahead - behind) / (2 * _STEP)
-        + newton.by_slack @ active.room[..., None]
+        + newton.by_slack @ constraints.slack[..., None]
     )
-    points = optimum - spread_out(shift[..., 0] * regular[:, None], free)
-    score, multipliers = scores[-1], active.prices
+    points = optimum - scatter_free(shift[..., 0] * regular[:, None], free)
+    score, multipliers = scores[-1], constraints.multipliers
     if not smooth.all():
-        weights = _cancelling_weights(gradients - gradients @ active.held)
+        weights = _cancelling_weights(gradients - gradients @ constraints.held)
         score = score.where(smooth, (weights * scores[:-1].T).sum(1))
         multipliers = multipliers.where(
-            smooth[:, None], -(weights[:, None] @ gradients @ active.across)[:, 0]
+            smooth[:, None], -(weights[:, None] @ gradients @ constraints.pseudo_inverse)[:, 0]
         )
-    return score + (multipliers * active.room).sum(1), points, degenerate_here | ~regular
+    return score + (multipliers * constraints.slack).sum(1), points, degenerate_here | ~regular
 
 
 def _cancelling_weights(gradients: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from fastorch.errors import (
 from fastorch.geometry.arrays import parts_of
 from fastorch.geometry.compact import check_searchable
 from fastorch.kernels.runtime import clock
-from fastorch.model.descriptions import idle_variables
+from fastorch.model.descriptions import unused_variables
 from fastorch.model.memory import scene_bytes
 from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
@@ -148,7 +148,7 @@ def solve(
             solution = _finish(problem, work, answer, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
-    for idle in idle_variables(work):
+    for idle in unused_variables(work):
         warn(
             f"no channel, objective or constraint function names the variable {idle!r}, so its "
             "values are arbitrary; give one an argument of that name, or leave it out"
@@ -194,7 +194,7 @@ def call_user_solver(problem: Work, method: Callable[..., Any], options: dict[st
     With `search_paths`, its covariance is dropped, because it was made for fewer paths.
     """
     searched, method_options = _prepare(problem, method, options)
-    answer = method(searched.for_caller(), **method_options)
+    answer = method(searched.for_user(), **method_options)
     if searched is problem:
         return answer
     placed = placements.read_placement(searched, answer)

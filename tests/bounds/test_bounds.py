@@ -14,7 +14,8 @@ from hypothesis import strategies as st
 
 import fastorch as ft
 from benchmarks.common import case_problem, load_case, munich_problem
-from fastorch.bounds import priced, sharp
+from fastorch.bounds import dual as priced
+from fastorch.bounds import sharp
 from fastorch.bounds.modes import FullPower, WaterFilled
 from fastorch.geometry.slots import slots_of
 from fastorch.model.moving_arrays import MovingArrays
@@ -47,7 +48,7 @@ def test_a_surplus_is_the_most_that_a_mode_can_earn(worth):
     most = (earned - prices[:, None] * values).max(1)
     close(worth.surplus(torch.from_numpy(prices)), most, 1e-7)
     # The price of a weak mode is the least at which no mode earns anything.
-    weak = worth.price(torch.zeros(1, dtype=torch.float64))
+    weak = worth.multiplier(torch.zeros(1, dtype=torch.float64))
     assert worth.surplus(weak) < 1e-6 < worth.surplus(0.99 * weak)
 
 
@@ -97,7 +98,7 @@ def test_it_holds_between_the_places_of_any_grid(size, step, monkeypatch):
 def test_it_holds_when_the_search_for_prices_stops_early(steps, monkeypatch):
     problem = make(8, array=ft.FluidArray(3, 4.0, 0.5))
     settled = priced_alone(problem)
-    monkeypatch.setattr(sharp, "priced_bound", functools.partial(priced.priced_bound, steps=steps))
+    monkeypatch.setattr(sharp, "dual_bound", functools.partial(priced.dual_bound, steps=steps))
     early = priced_alone(problem)
     assert (early >= ft.solve(problem).capacity).all() and early.mean() > settled.mean() + 0.05
 

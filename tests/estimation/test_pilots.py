@@ -11,7 +11,7 @@ from scipy.io import savemat
 
 import fastorch as ft
 from fastorch import limits
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from tests import oracle
 from tests.helpers import DATA, close, make
 
@@ -250,9 +250,9 @@ def test_a_file_from_matlab_is_read_or_its_fault_named(tmp_path):
 )
 def test_directions_in_blocks_give_the_same_estimate(station, monkeypatch):
     pilots = ft.sound(make(3, array=PLANE, station=station, planar=True), 8, 10)
-    whole, frame = ft.estimate_paths(pilots), Frame(pilots)
+    whole, frame = ft.estimate_paths(pilots), NormalisedPilots(pilots)
     monkeypatch.setattr(limits, "CHUNK_BYTES", 48 * station.antennas * 5)
-    blocked = Frame(pilots)
+    blocked = NormalisedPilots(pilots)
     assert 2 * len(blocked.station.matched) < len(frame.station.matched)
     np.testing.assert_allclose(blocked.matches(frame.rows), frame.matches(frame.rows), atol=1e-7)
     close(ft.estimate_paths(pilots).gain, whole.gain, 1e-7)

@@ -112,7 +112,8 @@ def test_the_released_manuals_commands_and_files_are_valid(pinned, tmp_path):
     for line in pinned["commands"]:
         words = shlex.split(line, comments=True)[1:]
         assert _parser().parse_args(words).command == words[0]
-        assert all((ROOT / w).exists() for w in words if w.startswith(("train/", "examples/")))
+        files = [w.partition(":")[0] for w in words if w.startswith(("train/", "examples/"))]
+        assert all((ROOT / file).exists() for file in files)
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     shutil.copytree(DATA, tmp_path / "tests/data")
     for text in pinned["files"]:

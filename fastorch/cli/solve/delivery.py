@@ -19,7 +19,7 @@ from fastorch.solvers.solve import solve
 
 def is_uncertain(setting: Setting) -> bool:
     """Whether the problem's members are draws of an uncertain true channel."""
-    return bool(setting.errors or (setting.sounds and setting.aware))
+    return bool(setting.errors or (setting.uses_pilots and setting.aware))
 
 
 def assumed_problem(setting: Setting, problem: Problem, known: Any, seed: int) -> Problem:

@@ -55,7 +55,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     _check_outputs(arguments)
     keys = read_setting("solve", _keys(arguments, given), Path())
     setting = Setting.read(keys) if pilots is None else pilot_setting(given, keys, pilots)
-    for name, need in setting.idle_arguments().items():
+    for name, need in setting.unused_keys().items():
         flag = _REPEATED.get(name, name).replace("_", "-")
         raise ValueError(f"--{flag} has no effect without {need}")
     setting.warn_of_lines()

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastorch.io.text import clean
 
-Row = tuple[int, list[str]]
+TextRow = tuple[int, list[str]]
 """A row's line number, counted from 1, and its cells."""
 _DELIMITERS = " |\t;,"
 _TITLE_LINES = 200
@@ -20,7 +20,7 @@ def _column_name(cell: str) -> str:
     return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
 
 
-def _rows(text: str, delimiter: str) -> Iterator[Row]:
+def _rows(text: str, delimiter: str) -> Iterator[TextRow]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -58,7 +58,7 @@ def find_header(text: str, known: Callable[[str], Any]) -> tuple[int, str, list[
     return (-number, delimiter, names) if found >= 2 else None
 
 
-def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[list[Row], str]:
+def split(text: str, number: int, delimiter: str, names: list[str]) -> tuple[list[TextRow], str]:
     """Return the rows below the header at line index `number`, and the delimiter that they use."""
     header, _, body = text.split("\n", number)[-1].partition("\n")
     first = re.search(r"^[^#\n].*", body, re.M)

@@ -59,7 +59,7 @@ def search(
 ) -> None:
     """Search as `search.search` does, but for an ensemble and without contests.
 
-    `batch` holds each sample's `count` members in turn, and `rank` is as for `Members`.
+    `batch` holds each sample's `count` members in turn, and `rank` is as for `MemberArrays`.
     """
 
     def arguments() -> tuple[Any, ...]:

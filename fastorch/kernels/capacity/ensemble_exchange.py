@@ -18,7 +18,7 @@ from fastorch.kernels.capacity.exchange import (
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Uplink, antennas_of, paths_of
 from fastorch.kernels.lanes import constant, fma, imag, make_complex, maximum, real, where
-from fastorch.kernels.members import Members, update_margins, utility
+from fastorch.kernels.members import MemberArrays, update_margins, utility
 from fastorch.kernels.ports import ports_of
 from fastorch.kernels.runtime import adaptable, inlined, routine
 
@@ -32,7 +32,7 @@ class EnsembleMemory(NamedTuple):
 
     links: Uplink
     memory: Memory
-    members: Members
+    members: MemberArrays
     rest: Block  # [S]: the other users' sum capacity, in nats
     scales: Block  # [S, 2]: a candidate's score s multiplies the determinant by [0] + [1]·s
 

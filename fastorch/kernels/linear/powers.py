@@ -63,7 +63,7 @@ def update_powers(state: State, rule: Rule) -> None:
     if kind == WATER:
         _water_fill(state, rule)
     elif kind == WMMSE:
-        _price_interference(state, rule)
+        _weigh_interference(state, rule)
     for u in range(users):
         if kind == SHARES:
             new_power[u] = sinr[u] / (1 + sinr[u])
@@ -101,7 +101,7 @@ def _water_fill(state: State, rule: Rule) -> None:
 
 
 @routine
-def _price_interference(state: State, rule: Rule) -> None:
+def _weigh_interference(state: State, rule: Rule) -> None:
     """Put the powers of one step of interference pricing in `scratch[0]`.
 
     A user's power is scaled by their marginal rate, divided by its cost to the others and to the

@@ -18,7 +18,7 @@ from fastorch.kernels.algebra import dot, phasor, zero
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.lanes import LANE_BITS, LANES, LAST_LANE, conj, constant, make_complex
 from fastorch.kernels.linear.rule import Rule
-from fastorch.kernels.members import Members, allocate_members
+from fastorch.kernels.members import MemberArrays, allocate_members
 from fastorch.kernels.plan import Batch, Plan, Tables, aperture_of
 from fastorch.kernels.ports import allocate_ports, ports_of, shape_of
 from fastorch.kernels.runtime import adaptable, inlined
@@ -89,7 +89,7 @@ class State(NamedTuple):
     scratch: Block  # [2, T]
     condition: Block  # [1]: the largest factor by which rounding errors have been magnified
     loss: Block  # [1]: the typical loss of moving to the best other position, in nats
-    members: Members
+    members: MemberArrays
     ports: Any  # a `Ports` on a port table, else ()
     beams: Any  # a `BeamMemory` if N > 1, else ()
 

@@ -96,7 +96,7 @@ class Curriculum:
         self.config = config = Config(**check_table("configuration", values, Config))
         self._source = ProblemSource(config.setting, config.vary, config.file, folder, config.seed)
         self.setting, settings = self._source.base, self._source.settings(config.steps)
-        if any(setting.sounds != self.setting.sounds for setting in settings):
+        if any(setting.uses_pilots != self.setting.uses_pilots for setting in settings):
             raise ValueError(
                 "a model reads either pilots or paths; to vary pilots, give [setting] probes too"
             )
@@ -109,7 +109,7 @@ class Curriculum:
         self.model, network = self._read_model(model, folder, refusal is None)
         self.reads_pilots = isinstance(self.model, PilotPredictor)
         self._on_lines = self.reads_pilots or type(self.model) is Predictor
-        if self._on_lines and self.reads_pilots != self.setting.sounds:
+        if self._on_lines and self.reads_pilots != self.setting.uses_pilots:
             raise ValueError(
                 f"a {type(self.model).__name__} cannot be trained "
                 f"{'without' if self.reads_pilots else 'on'} pilots; see probes in [setting]"
@@ -149,7 +149,9 @@ class Curriculum:
         refusal, tried = None, set[tuple[str, str]]()
         for setting in settings:
             values = {(key, repr(getattr(setting, key))) for key in ["probes", *self._source.vary]}
-            if setting.sounds and values <= tried:  # sounding is slow, so each value is tried once
+            if (
+                setting.uses_pilots and values <= tried
+            ):  # sounding is slow, so each value is tried once
                 setting.arrays()
                 continue
             tried |= values
@@ -189,7 +191,7 @@ class Curriculum:
             if stored | check_table("[network]", arguments, stored) != stored:
                 raise ValueError(f"[network] differs from that of start, {stored}; leave it out")
         else:
-            pilots = on_lines and self.setting.sounds
+            pilots = on_lines and self.setting.uses_pilots
             kind = PilotPredictor if pilots else Predictor if on_lines else CandidatePredictor
             keys = PilotArchitecture if pilots else Architecture
             model = kind(**check_table("[network]", arguments, keys), seed=config.seed)

@@ -92,9 +92,9 @@ def warn_of_unused_keys(settings: list[Setting], ignored: tuple[str, ...] = ()) 
 
     def unused(setting: Setting) -> list[str]:
         effects = ("bandwidth", "fading", "efficiency", "bs_efficiency")
-        imperfect = setting.errors or setting.sounds or any(map(setting.sets, effects))
+        imperfect = setting.errors or setting.uses_pilots or any(map(setting.sets, effects))
         # Whatever `csi` says, training chooses all but the positions again on the truth.
-        return ["csi", *ignored, *setting.idle_arguments(), *["aware"] * (not imperfect)]
+        return ["csi", *ignored, *setting.unused_keys(), *["aware"] * (not imperfect)]
 
     for name in dict.fromkeys(name for setting in settings for name in unused(setting)):
         setters = [setting for setting in settings if setting.sets(name)]
@@ -110,7 +110,7 @@ def truth_and_known(
     With `raw`, a setting that has pilots gives those in place of the problem estimated from them.
     """
     truth = Work.of(setting.problem(channels, seed))
-    if setting.sounds:
+    if setting.uses_pilots:
         pilots = pilots_of(setting, truth, seed, stream)
         return truth, pilots if raw else Work.of(problem_from(setting, pilots, seed))
     if setting.errors or setting.fading or setting.aware is False:
@@ -163,4 +163,4 @@ class ProblemDataset(IterableDataset[Any]):
         for step in itertools.count(worker.id, worker.num_workers) if worker else itertools.count():
             truth, known = truth_and_known(*self._source.at(step, self._batch, rank))
             assert isinstance(known, Work)
-            yield (known.for_caller(), truth.for_caller()) if self._truth else known.for_caller()
+            yield (known.for_user(), truth.for_user()) if self._truth else known.for_user()

@@ -27,8 +27,8 @@ from fastorch.learning.training.curriculum import Config, Curriculum
 from fastorch.learning.training.losses import Loss
 from fastorch.learning.training.monitor import Monitor, layouts_of
 from fastorch.learning.training.processes import Processes
+from fastorch.model.probes import changes, probe
 from fastorch.solvers.display.jupyter import watched
-from fastorch.studies.resume.probes import changes, probe
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
 
@@ -156,7 +156,7 @@ def _open_run(curriculum: Curriculum, folder: Path) -> Checkpoint:
     evaluation mode. A run whose configuration has changed is refused, unless it is being extended.
     """
     model, record, file = curriculum.model, curriculum.record, folder / CHECKPOINT_FILE
-    probed = probe(curriculum.validation[0]) if curriculum.setting.has_own_model else {}
+    probed = probe(curriculum.validation[0]) if curriculum.setting.has_user_model else {}
     if not file.exists():
         if curriculum.start:
             curriculum.start.restore(model)

@@ -39,11 +39,11 @@ class Loss(nn.Module):
     def forward(self, truth: Work, known: Any, seed: int) -> tuple[Tensor, dict[str, float]]:
         """Return the loss, and other metrics to log."""
         model: Any = self.model
-        given = known.for_caller() if isinstance(known, Work) else known
+        given = known.for_user() if isinstance(known, Work) else known
         if self._wanted is None:
             loss, metrics = self._objective(truth, model(given), known is truth)
         else:
-            extras = {"truth": truth.for_caller(), "rollouts": self._rollouts, "seed": seed}
+            extras = {"truth": truth.for_user(), "rollouts": self._rollouts, "seed": seed}
             extras["penalty"] = self._penalty
             result = model.loss(given, **{name: extras[name] for name in self._wanted})
             paired = isinstance(result, tuple) and len(result) == 2 and isinstance(result[1], dict)

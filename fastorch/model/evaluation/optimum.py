@@ -17,7 +17,7 @@ from fastorch.model.work import Work
 from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.allocation.beamforming import eigenbeams
 from fastorch.objectives.base import TOLERANCE, Objective, Scene
-from fastorch.transforms import amended, by_rows
+from fastorch.transforms import by_rows, with_added_derivatives
 
 Groups = Sequence[list[int] | None]
 """Groups of users, each a list of their indices. None stands for all users."""
@@ -36,7 +36,7 @@ def best_score(goal: Objective, scene: Scene, factor: Tensor) -> Tensor:
         current = replace(scene, channel=channel, power=power)
         return goal.score(current, goal.follow(current, factor, 1)) - goal.score(current, factor)
 
-    return amended(score, 2, response, scene.channel, scene.power)
+    return with_added_derivatives(score, 2, response, scene.channel, scene.power)
 
 
 def of_groups(capacity: Callable[[Tensor], Tensor], covariance: Tensor, groups: Groups) -> Tensor:
@@ -77,7 +77,7 @@ def water_filled(problem: Work, points: Tensor, bs_points: Tensor | None, groups
     if not CAPACITY.adapts(problem.antennas, problem.downlink):
         return sums
     term = from_paths if problem.offers.plane_waves else response
-    return amended(sums, 2 if stationary else 1, term, *inputs)
+    return with_added_derivatives(sums, 2 if stationary else 1, term, *inputs)
 
 
 def _covariance(power: Tensor, factor: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from fastorch import limits
 from fastorch.errors import warn
 from fastorch.objectives.base import Scene
 from fastorch.objectives.streams import as_powers, columns
-from fastorch.transforms import slope_of
+from fastorch.transforms import gradient_of
 
 Score = Callable[[Scene, Tensor], Tensor]
 _FLAT = 1e-11
@@ -28,7 +28,7 @@ def follow_maximum(score: Score, scene: Scene, factor: Tensor, order: int) -> Te
     inverse = scene.beneath(lambda plain, best: _inverse_hessian(score, plain, best), factor)
     reals = _as_reals(scene, factor)
     for _ in range(order):
-        gradient = slope_of(lambda x: score(scene, _as_factor(scene, factor, x)).sum(), reals)
+        gradient = gradient_of(lambda x: score(scene, _as_factor(scene, factor, x)).sum(), reals)
         reals = reals - (inverse @ gradient[..., None])[..., 0]
     return _as_factor(scene, factor, reals)
 

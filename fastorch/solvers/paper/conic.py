@@ -80,8 +80,8 @@ def _compile(blocks: int, shared: bool, rows: int, paths: int) -> CvxpyLayer:
 
 def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
     """The layer's J `[B, K, L, L]`, differentiable in the task and unchecked."""
-    count, blocks, paths = task.leanings.shape
-    start = identity(task.leanings).expand(count, blocks, -1, -1)
+    count, blocks, paths = task.penalty_vectors.shape
+    start = identity(task.penalty_vectors).expand(count, blocks, -1, -1)
     if paths == 1:
         return start
     # Whitening by the log-det's argument at J = I keeps SCS's problem near unit scale at any SNR.
@@ -94,7 +94,7 @@ def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
     )
     cross = whitened[:, :, i, :, None] * whitened[:, :, j, None, :].conj()
     images = torch.cat([cross + cross.mH, 1j * (cross - cross.mH)], 2)
-    vector = task.leanings[..., None]
+    vector = task.penalty_vectors[..., None]
     parameters = (
         _coordinates(images, True).flatten(1, 2).mT,
         2 * _coordinates(vector * vector.mH, False),
@@ -130,8 +130,8 @@ def solve_layer(task: Subproblem, tolerance: float, quick: bool = False) -> tupl
     checked, and those that fail are solved again, alone and more tightly. If `quick`, a rough
     attempt comes before the others.
     """
-    count, blocks, _ = task.leanings.shape
-    matrices = identity(task.leanings).repeat(count, blocks, 1, 1)
+    count, blocks, _ = task.penalty_vectors.shape
+    matrices = identity(task.penalty_vectors).repeat(count, blocks, 1, 1)
     solved = torch.zeros(count, dtype=torch.bool, device=matrices.device)
 
     def attempt(rows: Tensor, settings: dict[str, Any]) -> None:

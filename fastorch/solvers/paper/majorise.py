@@ -69,7 +69,7 @@ def majorise(
         factors_for(rows, matrices),
         columns * live / live.sum(-1, True).clamp_min(1).double().sqrt(),
     )
-    leading, excess = task.leanings, columns.real.new_zeros(columns.shape[:2])
+    leading, excess = task.penalty_vectors, columns.real.new_zeros(columns.shape[:2])
     penalty = torch.full_like(excess[:, 0], settings.tau * diagonal)
     value = task.log_det(matrices)
     history, outer = [value.clone()], value.clone()

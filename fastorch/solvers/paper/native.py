@@ -81,7 +81,7 @@ def _evaluate(task: Subproblem, factor: Tensor) -> tuple[Tensor, Tensor]:
     euclidean = (whitened.mH @ whitened) @ columns / math.log(2)
     if shared:
         euclidean = euclidean.view(count, paths, blocks, paths).transpose(1, 2)
-    leading = task.leanings[..., None]
+    leading = task.penalty_vectors[..., None]
     along = (leading.conj() * factor).sum(-2, keepdim=True)
     euclidean = leading * along + euclidean
     value = 2 * noise.diagonal(dim1=-2, dim2=-1).real.log2().sum(-1) + _flat(along).square().sum(1)

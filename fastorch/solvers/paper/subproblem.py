@@ -20,12 +20,12 @@ class Subproblem(NamedTuple):
 
     factors: Tensor
     """The factors S, `[B, K, R, L]`; or `[B, 1, R, L]` if all blocks share one."""
-    leanings: Tensor
+    penalty_vectors: Tensor
     """The penalty vectors u, `[B, K, L]`."""
 
     def take(self, rows: Tensor) -> "Subproblem":
         """The subproblems of these samples."""
-        return Subproblem(self.factors[rows], self.leanings[rows])
+        return Subproblem(self.factors[rows], self.penalty_vectors[rows])
 
     def received(self, matrices: Tensor) -> Tensor:
         """The received covariance I + Σ S J S^H, `[B, R, R]`."""
@@ -40,13 +40,13 @@ class Subproblem(NamedTuple):
 
     def objective(self, matrices: Tensor) -> Tensor:
         """The log-det plus the penalty term, `[B]`."""
-        vector = self.leanings[..., None]
+        vector = self.penalty_vectors[..., None]
         return self.log_det(matrices) + (vector.mH @ matrices @ vector).real.sum((1, 2, 3))
 
     def gradient(self, matrices: Tensor) -> Tensor:
         """The gradient of the objective in each J, `[B, K, L, L]`."""
         solved = torch.linalg.solve(self.received(matrices)[:, None], self.factors)
-        vector = self.leanings[..., None]
+        vector = self.penalty_vectors[..., None]
         return self.factors.mH @ solved / math.log(2) + vector * vector.mH
 
     def gap(self, matrices: Tensor) -> Tensor:

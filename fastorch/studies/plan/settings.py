@@ -4,7 +4,7 @@ from typing import Any
 
 from fastorch.calls import name_of
 from fastorch.config.read_setting import CODE_KEYS
-from fastorch.config.setting import HOLDS, LINE
+from fastorch.config.setting import FIXED_KEYS, LINE
 from fastorch.config.user_classes import objective_from
 from fastorch.objectives.base import Objective
 from fastorch.objectives.registry import label_of, resolve, to_record
@@ -43,7 +43,7 @@ def _pairs(table: dict[str, Any]) -> str:
 
 def setting_record(setting: dict[str, Any]) -> dict[str, Any]:
     """Return the setting in a form that JSON can hold, with fingerprints in place of code."""
-    lines = {key: True for key in HOLDS if setting.get(key) == LINE}
+    lines = {key: True for key in FIXED_KEYS if setting.get(key) == LINE}
     return {
         key: _identity(value) if key in CODE_KEYS else value
         for key, value in (setting | lines).items()

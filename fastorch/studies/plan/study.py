@@ -91,9 +91,9 @@ def _piece_size(task: Task, known: Work) -> int:
     The time is estimated and not measured, because torch's rounding depends on the batch, and a
     study's numbers must not depend on the machine's load.
     """
-    if task.entrant.method != "auto" or not task.separable or task.setting.pooled:
+    if task.study_method.method != "auto" or not task.separable or task.setting.pooled:
         return BLOCK
-    options = {k: v for k, v in task.entrant.options.items() if k in ("effort", "backend")}
+    options = {k: v for k, v in task.study_method.options.items() if k in ("effort", "backend")}
     return max(_LEAST_PIECE, int(_PIECE_SECONDS / (seconds_each(known, **options) + 1e-9)))
 
 
@@ -172,11 +172,9 @@ class Study:
 
     def _check_arguments(self) -> None:
         settings = self._settings()
-        for name, need in (
-            pair for setting in settings for pair in setting.idle_arguments().items()
-        ):
+        for name, need in (pair for setting in settings for pair in setting.unused_keys().items()):
             if not any(
-                setting.sets(name) and name not in setting.idle_arguments() for setting in settings
+                setting.sets(name) and name not in setting.unused_keys() for setting in settings
             ):
                 raise ValueError(f"{name} is set, but has no effect without {need}")
 
@@ -190,7 +188,7 @@ class Study:
             task = task_of(
                 point.setting, study_method, self.paths, self.seed, bool(self.outputs.keep)
             )
-            count = min(study_method.draws, task.entrant.chunk if task.by_port else BLOCK)
+            count = min(study_method.draws, task.study_method.chunk if task.by_port else BLOCK)
             truth, known, _ = self.supplied(replace(task, count=count)).problems()
             if task.csi == "estimate":
                 remedy = 'set csi = "perfect"'
@@ -228,13 +226,13 @@ class Study:
         def order(chunk: Chunk) -> tuple[int, float]:
             point, index, first, _ = chunk
             task = self._tasks[point][index]
-            return (point, first) if task.by_port else (-1, first / task.entrant.draws)
+            return (point, first) if task.by_port else (-1, first / task.study_method.draws)
 
         for block in range(0, self.draws, BLOCK):
             chunks = [
                 (point, index, first, min(study_method.chunk, end - first))
                 for point, tasks in enumerate(self._tasks)
-                for index, study_method in enumerate(task.entrant for task in tasks)
+                for index, study_method in enumerate(task.study_method for task in tasks)
                 for end in [min(block + BLOCK, study_method.draws)]
                 for first in range(block, end, study_method.chunk)
             ]

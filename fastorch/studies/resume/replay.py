@@ -14,9 +14,9 @@ import numpy as np
 from fastorch.errors import warn
 from fastorch.io.files import write_bytes
 from fastorch.learning.checkpoint import Model
+from fastorch.model.probes import SAMPLES, Probe, changes, digest, probe
 from fastorch.studies.plan.methods import BLOCK
 from fastorch.studies.plan.study import Chunk, Study
-from fastorch.studies.resume.probes import SAMPLES, Probe, changes, digest, probe
 from fastorch.studies.resume.series import series_of
 from fastorch.studies.resume.store import Store
 from fastorch.studies.run.outcomes import ERROR, Outcome
@@ -60,7 +60,7 @@ def check_models(plan: Study, store: Store, folder: Path) -> Callable[[], None]:
     found: dict[str, Probe] = {}
     for point, method in itertools.product(range(len(plan.points)), range(len(plan.methods))):
         task = plan.task(point, method, 0, min(SAMPLES, len(plan.paths or range(SAMPLES))))
-        if not task.setting.has_own_model:
+        if not task.setting.has_user_model:
             continue
         series = series_of(plan, point, method)
         found[series] = now = _probe(plan.supplied(task))
@@ -111,13 +111,13 @@ def replay(plan: Study, store: Store, chunks: list[Chunk], run: RunTasks, folder
             continue
         # A separable chunk may have been solved in other parts, so the split must not matter.
         others = [few, again(chunk, 1)] if task.separable else [again(chunk, task.count)]
-        subject = f"{task.entrant.label!r}{plan.where(plan.points[chunk[0]])}"
+        subject = f"{task.study_method.label!r}{plan.where(plan.points[chunk[0]])}"
         if not all(_agree(whole, other) for other in others if (whole.status != ERROR).any()):
             warn(
                 f"{subject} does not repeat its own answers, so an edit of your code would go "
                 f"unnoticed in {folder}; let it take a seed, and draw only from that"
             )
-        elif task.entrant.method in _SEARCHES and _near(stored, whole):
+        elif task.study_method.method in _SEARCHES and _near(stored, whole):
             warn(
                 f"{subject} now gives slightly other values on draws that {folder} holds, whose "
                 "old ones are kept; if you have edited your code, choose another output folder"

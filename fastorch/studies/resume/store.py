@@ -136,7 +136,7 @@ class Store:
             return None  # earlier releases stored a lack of memory as a failed draw
         setting = task.setting
         perturbed = (
-            setting.errors or setting.fading or setting.bandwidth is not None or setting.sounds
+            setting.errors or setting.fading or setting.bandwidth is not None or setting.uses_pilots
         )
         if header["version"] == 1 and key[2] < task.count and perturbed:
             return None  # its last channels were rounded differently from a whole chunk's

@@ -38,7 +38,7 @@ def redraw_problem(
         else _task_from_record(results, *where, given)
     )
     found: Any = task.problems()[told]
-    found = found if isinstance(found, Pilots) else found.for_caller()
+    found = found if isinstance(found, Pilots) else found.for_user()
     return found if draws is None or isinstance(draws, slice) else found[0]
 
 

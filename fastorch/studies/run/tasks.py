@@ -74,7 +74,7 @@ class Task:
     The outcome depends on the fields alone, and so not on the worker or on a resume.
     """
 
-    entrant: StudyMethod
+    study_method: StudyMethod
     drawn: Setting
     """The setting of the sweep's point, which decides the channels."""
     setting: Setting
@@ -106,23 +106,25 @@ class Task:
         That fails where one stream of random numbers serves a batch (`auto` gives every channel the
         same ones), and in the pilot predictor, whose rounding depends on the batch.
         """
-        method, setting = self.entrant.method, self.setting
-        if (setting.sounds and setting.aware) or method == PILOT_PREDICTOR:
+        method, setting = self.study_method.method, self.setting
+        if (setting.uses_pilots and setting.aware) or method == PILOT_PREDICTOR:
             return False
-        if self.entrant.is_formula:
+        if self.study_method.is_formula:
             return True
         seeded = method != "auto" and "seed" in options_of(method)
-        return not seeded and self.entrant.options.get("start") is None
+        return not seeded and self.study_method.options.get("start") is None
 
     @property
     def _chunk_start(self) -> int:
         """The chunk's first draw, which is before `first` if the task completes a begun chunk."""
-        return self.first - self.first % BLOCK % self.entrant.chunk
+        return self.first - self.first % BLOCK % self.study_method.chunk
 
     @property
     def csi(self) -> str:
         """The CSI that transmissions use; empty for a bound or a method that is told the truth."""
-        return self.setting.csi * (self.setting.misinforms and not self.entrant.is_formula)
+        return self.setting.csi * (
+            self.setting.has_imperfect_csi and not self.study_method.is_formula
+        )
 
     def supplied(self, paths: Channel | None) -> "Task":
         """Return the task with a copy of its channels: a view would send a worker the file."""
@@ -133,7 +135,7 @@ class Task:
         block, offset = self.first // BLOCK, self.first - self.span.start
         seed, rows = derive_seed(self.seed, block), slice(offset, offset + self.count)
         pooled = self.setting.pooled  # then one layout serves the whole block, whatever the chunk
-        chunk_end = min(self._chunk_start % BLOCK + self.entrant.chunk, BLOCK)
+        chunk_end = min(self._chunk_start % BLOCK + self.study_method.chunk, BLOCK)
         padded = min(rows.stop + -rows.stop % _VECTOR_WIDTH, max(chunk_end, rows.stop))
         count = BLOCK if pooled else padded
         # The user's function may draw differently for another batch size, so it draws a block.
@@ -148,18 +150,18 @@ class Task:
             block_data = drawn.draw_data(BLOCK, seed, paths.shape[1])
             data = {n: t[self.span.start % BLOCK :][: len(paths)] for n, t in block_data.items()}
         truth = self.setting.problem(paths, seed, data=data)
-        if self.setting.sounds:
+        if self.setting.uses_pilots:
             return Problems(
                 Work.of(truth[rows]), pilots_of(self.setting, Work.of(truth), seed)[rows]
             )
         known, assumed = self.setting.as_known(paths, seed, data), None
-        if self.setting.holds:
+        if self.setting.transmits_from_estimate:
             assumed = Work.of(self.setting.as_sent(paths, seed, data)[rows])
         return Problems(Work.of(truth[rows]), Work.of(known if pooled else known[rows]), assumed)
 
     def answer(self, truth: Work, known: Work | Pilots, seed: int) -> tuple[Work, Any]:
         """Return the problem that the method solved, and its answer. Estimation is included."""
-        method, options = self.entrant.method, self.entrant.options
+        method, options = self.study_method.method, self.study_method.options
         if method == PILOT_PREDICTOR:
             if not isinstance(known, Pilots):
                 raise ValueError(f"{method} needs pilots; set probes or pilot_snr_db")
@@ -180,9 +182,9 @@ class Task:
         with collected() as caught:
             self.setting.warn_of_lines()
             with listening(None):
-                _warm_up(self.entrant.method == "auto" and draws.truth.plain)
-            if not self.entrant.is_formula and self.entrant.method != PILOT_PREDICTOR:
-                options_of(self.entrant.method)  # so that a worker's import of it is not timed
+                _warm_up(self.study_method.method == "auto" and draws.truth.plain)
+            if not self.study_method.is_formula and self.study_method.method != PILOT_PREDICTOR:
+                options_of(self.study_method.method)  # so that a worker's import of it is not timed
             outcome = self._solve_isolating_errors(draws)
         raise_if_interrupted()
         # The statuses already count convergence, and with coupling the score reflects crowding.
@@ -217,7 +219,7 @@ class Task:
         return a.then(b)
 
     def _attempt(self, draws: Problems) -> Outcome:
-        study_method, seed = self.entrant, derive_seed(self.seed, self._chunk_start, 1)
+        study_method, seed = self.study_method, derive_seed(self.seed, self._chunk_start, 1)
         (truth, known, assumed), began = draws, clock()
         if study_method.is_formula:
             values = FORMULAS[str(study_method.method)](truth, **study_method.options).numpy(
@@ -227,7 +229,7 @@ class Task:
         estimate, answer = self.answer(truth, known, seed)
         seconds = clock() - began
 
-        if self.setting.holds and isinstance(known, Pilots):
+        if self.setting.transmits_from_estimate and isinstance(known, Pilots):
             assumed = estimate
             # Neither a robust design nor the pilot predictor has made a point estimate.
             if self.setting.aware or study_method.method == PILOT_PREDICTOR:
@@ -258,8 +260,12 @@ class Task:
         self, truth: Work, estimate: Work, assumed: Work | None, answer: Any, seed: int
     ) -> tuple[Placement, dict[str, Tensor], ScoredAnswer]:
         """Return the answer's placement and variables, and its score on the `truth`."""
-        exact = truth.plain and not (self.setting.errors or self.setting.sounds)
-        if exact and assumed is None and not (self.setting.pooled or callable(self.entrant.method)):
+        exact = truth.plain and not (self.setting.errors or self.setting.uses_pilots)
+        if (
+            exact
+            and assumed is None
+            and not (self.setting.pooled or callable(self.study_method.method))
+        ):
             # `solve` has scored it on these very channels.
             points = truth.layout.join(
                 *read_positions(truth, answer.positions, answer.bs_positions)

@@ -67,7 +67,7 @@ def test_a_solutions_file_gives_its_channels():
     close(ft.load_channels(DATA / "solution_v3" / "table.mat").values, H)
 
 
-def test_a_channel_of_another_class_is_saved_only_as_a_table(tmp_path):
+def test_a_channel_of_another_class_is_saved_with_its_data_and_without_its_code(tmp_path):
     class Flat(Channel):
         def matrix(self, ends, points, bs_points):
             ones = torch.ones_like(points[..., None, :, 0] + bs_points[..., None, :, None, 0])
@@ -76,9 +76,8 @@ def test_a_channel_of_another_class_is_saved_only_as_a_table(tmp_path):
     flat = Flat(gain=torch.ones(1, 2, dtype=torch.complex128))
     for channel in (flat, ft.Ensemble([flat, flat])):
         solution = first_ports(ft.Problem(channel, USERS, ft.FixedArray(2)))
-        with pytest.raises(
-            ValueError, match="could not rebuild a Flat; save the positions as .csv"
-        ):
-            solution.save(tmp_path / "s.npz")
-        solution.save(tmp_path / "s.csv")
-    assert [file.name for file in tmp_path.iterdir()] == ["s.csv"]
+        solution.save(tmp_path / "s.npz")
+        loaded = ft.load_solution(tmp_path / "s.npz")
+        assert loaded.value.equal(solution.value)
+        with pytest.raises(ValueError, match="'Flat' is a class, and files hold only its name"):
+            ft.evaluate(loaded.problem, loaded.positions)

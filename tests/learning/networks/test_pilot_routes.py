@@ -11,9 +11,9 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import fastorch as ft
 from fastorch.cli import main
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.learning.networks.pilots.loss import pilot_loss
-from fastorch.learning.networks.pilots.placing import Outlook
+from fastorch.learning.networks.pilots.placing import CapacityModel
 from fastorch.learning.training.curriculum import Curriculum
 from fastorch.learning.training.monitor import Monitor
 from tests import oracle
@@ -41,7 +41,7 @@ def test_a_place_scores_what_it_adds_to_the_determinant():
     stream = np.random.default_rng(0)
     root, pairs = stream.normal(size=(9, 4, 2)) @ [1, 1j], stream.normal(size=(9, 9))
     kernel, pairs = root @ root.conj().T + np.eye(9), pairs + pairs.T
-    outlook = Outlook(*(torch.tensor(a)[None] for a in (kernel, pairs, [0.7])))
+    outlook = CapacityModel(*(torch.tensor(a)[None] for a in (kernel, pairs, [0.7])))
 
     def value(places):
         own = np.ix_(places, places)
@@ -148,7 +148,7 @@ def test_training_on_traced_channels_learns_logs_and_resumes(tmp_path, monkeypat
     assert [event.step for event in events.Scalars("train/loss")] == list(range(1, 25))
     truth, pilots, _ = Curriculum(config | {"batch": 64}).at(99)
     before, after = (
-        pilot_loss(model, truth, Frame(pilots), 4, 0)[0]
+        pilot_loss(model, truth, NormalisedPilots(pilots), 4, 0)[0]
         for model in (ft.PilotPredictor(**config["network"]), whole)
     )
     assert after < 0.97 * before

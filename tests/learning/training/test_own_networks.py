@@ -258,7 +258,7 @@ def test_a_class_in_a_file_is_trained_and_compared(run, tmp_path):
 
 RANKS = """
 import json, os, sys, torch, fastorch as ft
-from fastorch.learning import monitor
+from fastorch.learning.training import monitor
 from tests.learning.nets import Awkward
 monitor.Log.figure = lambda *_, **__: None
 rank, config, seen = os.environ["RANK"], json.loads(sys.argv[1]), []

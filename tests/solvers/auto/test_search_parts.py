@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import fastorch as ft
 from fastorch import limits
 from fastorch.geometry.layout import Layout
+from fastorch.geometry.search_layout import SearchLayout
 from fastorch.kernels.capacity import filling
+from fastorch.model.scoring.answers import score_answer
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers import checks
@@ -48,7 +50,7 @@ def test_the_kernel_gives_the_slope_and_each_users_rate(station, users, snr_db):
     slope = scorer.kernel.run_kernel(points, None, 1e-14, gradients=True).gradients[0] / np.log(2)
     expected = differences(capacity_of(problem), points.flatten().numpy(), 1e-4)
     np.testing.assert_allclose(slope, expected, atol=2e-3 * abs(expected).max())
-    points, _, _, rates, covariance = scorer.report(points)[:5]
+    points, _, _, rates, covariance = score_answer(scorer.problem, points)[:5]
     positions, bs_positions = scorer.layout.split(points)
     close(rates, ft.rates(problem, positions, covariance, bs_positions=bs_positions), 1e-8)
 
@@ -113,7 +115,10 @@ def test_the_check_of_answers_agrees_with_the_methods_own(name, shake, seed):
 
 @given(st.floats(0, 1), st.integers(0, 99))
 def test_settling_mends_rounding_and_moves_no_further(spacing, seed):
-    layout, generator = Layout(make(array=ft.FluidArray(4, 3.0, spacing))), generator_for(seed)
+    layout, generator = (
+        SearchLayout(make(array=ft.FluidArray(4, 3.0, spacing))),
+        generator_for(seed),
+    )
     tight = layout.project(1.5 * layout.draw((20,), generator) - 0.7)
     settled = settle(layout, tight + 1e-6 * torch.randn(tight.shape, generator=generator))
     assert layout.fits(settled, 1e-12).all()

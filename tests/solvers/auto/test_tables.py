@@ -26,7 +26,7 @@ def brute_force(problem):
 
 @pytest.fixture
 def compiled_only(monkeypatch):
-    monkeypatch.setattr(any_torch, "search", None)
+    monkeypatch.setattr(any_torch.TorchExchange, "search", None)
     monkeypatch.setattr(few_layouts, "covers", lambda problem: False)
 
 

@@ -15,18 +15,18 @@ from tests import oracle
 from tests.helpers import close, make
 
 
-def direct(factors, leanings):
+def direct(factors, penalty_vectors):
     """The subproblem as the paper writes it, in Hermitian variables, by interior points."""
-    paths = leanings.shape[-1]
-    factors = np.broadcast_to(factors, (len(leanings), *factors.shape[1:]))
+    paths = penalty_vectors.shape[-1]
+    factors = np.broadcast_to(factors, (len(penalty_vectors), *factors.shape[1:]))
     scale = np.linalg.inv(
         np.linalg.cholesky(np.eye(factors.shape[1]) + sum(s @ s.conj().T for s in factors))
     )
-    blocks = [cp.Variable((paths, paths), hermitian=True) for _ in leanings]
+    blocks = [cp.Variable((paths, paths), hermitian=True) for _ in penalty_vectors]
     inside = scale @ scale.conj().T + sum(
         s @ j @ s.conj().T for s, j in zip(scale @ factors, blocks, strict=True)
     )
-    reward = sum(cp.real(u.conj() @ j @ u) for u, j in zip(leanings, blocks, strict=True))
+    reward = sum(cp.real(u.conj() @ j @ u) for u, j in zip(penalty_vectors, blocks, strict=True))
     constraints = [rule for j in blocks for rule in (j >> 0, cp.real(cp.diag(j)) == 1)]
     problem = cp.Problem(
         cp.Maximize(cp.log_det(cp.hermitian_wrap(inside)) / np.log(2) + reward), constraints
@@ -40,7 +40,9 @@ def direct(factors, leanings):
 def test_both_back_ends_agree_with_cvxpy(snr_db, shared):
     task, start = first_step(2, snr_db, antennas=3, paths=4)
     if not shared:  # as in Algorithm 2, where each block has its own S
-        task = Subproblem(torch.cat([task.factors.roll(k, -1) for k in range(3)], 1), task.leanings)
+        task = Subproblem(
+            torch.cat([task.factors.roll(k, -1) for k in range(3)], 1), task.penalty_vectors
+        )
     expected = [direct(*(t[i].numpy() for t in task)) for i in range(2)]
     for backend in (solve_native, conic.solve_conic):
         factor, solved = backend(task, start, 1e-4)

@@ -117,7 +117,7 @@ class LineFeatures:
         )
         remaining = (self.antennas - 1 - antenna).clamp_min(0)
         to_come = remaining.clamp_max(1) if pass_index else remaining
-        spread_out = torch.linalg.solve(
+        scatter_free = torch.linalg.solve(
             identity(without_next) + without_next @ (to_come[:, None, None, None] * self._average),
             without_next,
         )
@@ -139,7 +139,7 @@ class LineFeatures:
 
         paired, ahead = (
             self._best_partner(without_next, score_without_next),
-            self._score(spread_out).log1p(),
+            self._score(scatter_free).log1p(),
         )
         greedy = standardised(gain, deviation)
         count = present.sum(-1, keepdim=True).clamp_min(1)

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.estimation.pursuit import Fit, fit_paths
 from fastorch.tensors import identity, phasor, squared
 
@@ -53,7 +53,9 @@ class PilotFeatures:
     """The mean position of the probes, in wavelengths."""
 
 
-def pilot_features(frame: Frame, power: Tensor, slots: int, size: float) -> PilotFeatures:
+def pilot_features(
+    frame: NormalisedPilots, power: Tensor, slots: int, size: float
+) -> PilotFeatures:
     """Return the network's input, with `slots` paths for each user.
 
     `power` `[B, U]` is each user's budget, and `size` the longest of their lines in wavelengths.

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.geometry.arrays import on_line
 from fastorch.learning.networks.pilots.features import pilot_features
 from fastorch.learning.networks.pilots.placing import build_layouts
@@ -26,7 +26,7 @@ SNR, unless their layouts hardly differ."""
 
 
 def pilot_loss(
-    model: Any, truth: Work, frame: Frame, rollouts: int, seed: int
+    model: Any, truth: Work, frame: NormalisedPilots, rollouts: int, seed: int
 ) -> tuple[Tensor, float]:
     """Return the unexplained share of the capacity's variance over sampled layouts, and their mean
     capacity in bit/s/Hz.

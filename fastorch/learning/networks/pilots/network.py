@@ -7,14 +7,14 @@ import torch
 from torch import Tensor, nn
 
 from fastorch.errors import check_integer
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import Region
 from fastorch.learning.modules import seeded
 from fastorch.learning.networks.lines.features import place_count
 from fastorch.learning.networks.pilots.features import FEATURES, PilotFeatures
 from fastorch.learning.networks.pilots.loss import pilot_loss
-from fastorch.learning.networks.pilots.placing import Outlook
+from fastorch.learning.networks.pilots.placing import CapacityModel
 from fastorch.learning.networks.pilots.scope import QUANTITIES, measure_pilots
 from fastorch.learning.ranges import Ranged, widen_ranges
 from fastorch.model.problem import Problem
@@ -120,12 +120,12 @@ class PilotPredictor(Ranged):
             >>> ft.PilotPredictor().loss(ft.sound(problem), problem)[0].requires_grad
             True
         """
-        work, frame = Work.of(truth), Frame(pilots)
+        work, frame = Work.of(truth), NormalisedPilots(pilots)
         loss, capacity = pilot_loss(self, work, frame, rollouts, seed)
         widen_ranges(self.ranges, measure_pilots(work, frame))
         return loss, {"capacity": capacity}
 
-    def forward(self, seen: PilotFeatures, line: Region) -> Outlook:
+    def forward(self, seen: PilotFeatures, line: Region) -> CapacityModel:
         """Return the capacity model of each row, taking all rows to lie on `line`.
 
         It is for training and `predict_positions` only.
@@ -174,4 +174,4 @@ class PilotPredictor(Ranged):
             (-2 * distance).exp(),
         ]
         pairs = self._pair_out(self._pair_in(torch.cat(features, 1).mT) + context[..., 1:])
-        return Outlook(kernel, _toeplitz(pairs[..., 0]), context[..., 0].exp())
+        return CapacityModel(kernel, _toeplitz(pairs[..., 0]), context[..., 0].exp())

@@ -20,7 +20,7 @@ once, so 1 would overshoot."""
 
 
 @dataclass(frozen=True)
-class Outlook:
+class CapacityModel:
     """The capacity that a user may expect of a layout S, in nats and up to a constant:
 
     weight · log det kernel[S, S] + Σ pairs[m, n] over the pairs of antennas.
@@ -63,18 +63,22 @@ class Outlook:
             total += self.pairs[rows, place]
         return total.addcmul_(variance.clamp_min_(1).log_(), self.weight[..., None])
 
-    def spaced(self, gap: float) -> "Outlook":
+    def spaced(self, gap: float) -> "CapacityModel":
         """Return a copy that forbids two places closer than `gap` grid steps.
 
         Half a step less is allowed, since `refine_best` then moves antennas between places.
         """
         places = torch.arange(self.pairs.shape[-1])
         close = (places - places[:, None]).abs() < max(gap - 0.5, 0.5)
-        return Outlook(self.kernel, self.pairs.masked_fill(close, _FORBIDDEN), self.weight)
+        return CapacityModel(self.kernel, self.pairs.masked_fill(close, _FORBIDDEN), self.weight)
 
 
 def build_layouts(
-    outlook: Outlook, antennas: int, layouts: int, passes: int, generator: torch.Generator | None
+    outlook: CapacityModel,
+    antennas: int,
+    layouts: int,
+    passes: int,
+    generator: torch.Generator | None,
 ) -> Tensor:
     """Return `layouts` greedy layouts for each row, whose first antennas are spread over the line.
 
@@ -94,7 +98,7 @@ def build_layouts(
     return placed if generator is None else torch.cat(complete, 1)
 
 
-def refine_best(outlook: Outlook, layouts: Tensor) -> Tensor:
+def refine_best(outlook: CapacityModel, layouts: Tensor) -> Tensor:
     """Return the best layout `[R, n]` in grid steps, refined by parabolic interpolation."""
     best = layouts.take_along_dim(outlook.value(layouts).argmax(1)[:, None, None], 1)[:, 0]
     scores = outlook.scores(

@@ -11,7 +11,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.paths import Paths
 from fastorch.estimation.checks import warn_if_unreliable
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.estimation.pilots import Pilots, check_pilots
 from fastorch.geometry.arrays import FluidArray, Region, on_line
 from fastorch.geometry.search_layout import SearchLayout
@@ -66,7 +66,7 @@ def predict_positions(
     zeros = torch.zeros(*pilots.measured.shape[:-2], 1, dtype=pilots.measured.real.dtype)
     problem = Problem(Paths(zeros, zeros, zeros), users, pilots.base_station, snr_db)
     work = resolvable(Work.of(problem), zeros.dtype)
-    lines, layout, frame = pilot_lines(work, pilots), SearchLayout(work), Frame(pilots)
+    lines, layout, frame = pilot_lines(work, pilots), SearchLayout(work), NormalisedPilots(pilots)
     if len(work):
         warn_if_unreliable(frame, "their positions are feasible, but a guess")
         warn_outside(network.ranges, measure_pilots(work, frame), INSTEAD)
@@ -77,7 +77,7 @@ def predict_positions(
     limits.check_bytes("the predictor's input", max(sample_bytes, 16 * cells * probes**2), INSTEAD)
 
     def place(rows: slice) -> Tensor:
-        features = pilot_features(Frame(pilots[rows]), work.power[rows], slots, size)
+        features = pilot_features(NormalisedPilots(pilots[rows]), work.power[rows], slots, size)
         positions = torch.zeros(len(work[rows]), len(lines), work.antennas, dtype=torch.float64)
         for line in dict.fromkeys(lines):
             on_this_line = [user for user, other in enumerate(lines) if other == line]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fastorch.errors import NotApplicableError
-from fastorch.estimation.frame import Frame
+from fastorch.estimation.frame import NormalisedPilots
 from fastorch.estimation.pilots import Pilots
 from fastorch.geometry.arrays import FluidArray, Region, coupling_of
 from fastorch.learning.ranges import ARRAY_QUANTITIES, Ranges, ranges_of
@@ -37,7 +37,7 @@ def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
     return lines
 
 
-def measure_pilots(problem: Work, frame: Frame) -> Ranges:
+def measure_pilots(problem: Work, frame: NormalisedPilots) -> Ranges:
     """Return the ranges of `QUANTITIES`. SNRs include the gains, and are medians against noise."""
     lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
     received = problem.power.flatten().numpy() * frame.noise**2 * frame.power

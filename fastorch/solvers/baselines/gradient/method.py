@@ -63,7 +63,7 @@ def gradient(
         log_dir: a folder for TensorBoard. Each further part or call gets a numbered subfolder.
     """
     if problem.offers.ports_only:
-        raise refuse("gradient", "paths, or another channel with slopes between its ports")
+        raise refuse("gradient", "paths, or another channel with gradients between its ports")
     starts, steps = check_integer("starts", starts), check_integer("steps", steps)
     learning_rate = check_positive("learning_rate", learning_rate)
     tolerance = check_positive("tolerance", tolerance)

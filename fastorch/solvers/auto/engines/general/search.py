@@ -67,7 +67,7 @@ class GeneralSearch(Engine):
 
     def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> list[_Finalists]:
         """The finalists of each chunk of samples, with their Lagrange multipliers."""
-        problem, starts = scorer.problem, scorer.space.with_usual(starts)
+        problem, starts = scorer.problem, scorer.space.with_neutral(starts)
         free = int(scorer.space.free.sum())
         each = 2 * _CROWD * max(_TRIES * scene_bytes(problem) // 4, 2 * free**2)
         limits.check_bytes("the search", each, "use fewer variables, antennas or members")
@@ -93,7 +93,7 @@ def best_variables(problem: Work, points: Tensor, effort: str, seed: int) -> Pla
     """The best variables for the antennas of `points` `[B, A or A + K, 2]`, which stay put."""
     engine, scorer = GeneralSearch(), Scorer(problem, held=True)
     if not len(problem):
-        return Placement(scorer.space.with_usual(points))
+        return Placement(scorer.space.with_neutral(points))
     found = engine.search(scorer, points[:, None], EFFORTS[effort], seed)
     return engine.refine(scorer, found, [], [], EFFORTS[effort])
 

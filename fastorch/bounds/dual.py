@@ -1,4 +1,4 @@
-"""The Lagrange dual bound, which docs/bounds.md proves under the name "priced bound".
+"""The Lagrange dual bound, which docs/bounds.md proves.
 
 Any multipliers Θ give a valid bound. So the search for good ones may be approximate and use a
 coarse grid; only `_certify` has to be rigorous.
@@ -57,7 +57,7 @@ def fine_slots(array: Array) -> Slots:
     return slots_of(array, min(max(math.sqrt(area / _FINE_PLACES), _FINE[0]), _FINE[1]))
 
 
-def priced_bound(
+def dual_bound(
     moving: MovingArrays,
     utility: Utility,
     shared: bool = False,
@@ -138,7 +138,7 @@ def _search(
         share = 2 / (step + 2)
         gram = torch.stack([mixture.gram(share, levels) for mixture in mixtures]).sum(0)
         values, modes = torch.linalg.eigh(gram)
-        multipliers = utility.price(levelled(values, rank))
+        multipliers = utility.multiplier(levelled(values, rank))
         root = (modes * multipliers.sqrt()[:, None]).mH
         for mixture in mixtures:
             largest[:, mixture.chosen], mean_gain[:, mixture.chosen] = mixture.advance(share, root)
