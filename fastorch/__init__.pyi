@@ -22,9 +22,11 @@ from fastorch.estimation.pilots import sound as sound
 from fastorch.estimation.probes import default_probes as default_probes
 from fastorch.geometry.arrays import FixedArray as FixedArray
 from fastorch.geometry.arrays import FluidArray as FluidArray
+from fastorch.geometry.beams import Beams as Beams
 from fastorch.geometry.coupling import Coupling as Coupling
+from fastorch.geometry.discrete import Choice as Choice
+from fastorch.geometry.discrete import Subset as Subset
 from fastorch.geometry.layout import Layout as Layout
-from fastorch.geometry.variables import Beams as Beams
 from fastorch.geometry.variables import Box as Box
 from fastorch.geometry.variables import Phases as Phases
 from fastorch.io.load import from_deepmimo as from_deepmimo

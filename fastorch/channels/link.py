@@ -33,6 +33,8 @@ class Link(Ends):
     """`[B]`: the ratio of each sample's electrical lengths to those at the carrier."""
     _given: dict[str, Tensor] = {}
     """The problem's data and the values of its variables, which the user's functions may name."""
+    _by_member: tuple[str, ...] = ()
+    """The names in `_given` that have a value for each member of an ensemble, `[B, S, ...]`."""
 
     def __init__(self, paths: Channel, users: Array | Sequence[Array], base_station: Any) -> None:
         if not isinstance(paths, Channel):
@@ -94,10 +96,13 @@ def member_rows(link: Kind) -> Kind:
     if not isinstance(ensemble := link.paths, Ensemble):
         return link
 
-    def repeated(tensor: Tensor) -> Tensor:
-        return (tensor if ensemble.batched else tensor[None]).repeat_interleave(ensemble._count, 0)
-
-    given = link._each_given(repeated)
+    given = {}
+    for name, tensor in link._given.items():
+        batch = tensor if ensemble.batched else tensor[None]
+        by_member = name in link._by_member
+        given[name] = (
+            batch.flatten(0, 1) if by_member else batch.repeat_interleave(ensemble._count, 0)
+        )
     return link._with(paths=ensemble._rows(), _stretch=ensemble._stretch, _given=given)
 
 

@@ -29,6 +29,7 @@ class Ends:
                 raise ValueError(f"{name} must be a FluidArray or a FixedArray, not {array!r}")
         self.users: tuple[Array, ...] = tuple(users)
         self.base_station: Any = parts[0] if len(parts) == 1 else _joined(parts)
+        self._station_parts = tuple(parts)
         self._home = device
         self._most = max(array.antennas for array in self.users)
         check_integer("a user's antennas", self._most, 1, limits.ANTENNAS)

@@ -1,26 +1,38 @@
 """A layout and the variables as one list of points, so that a method need know only one kind."""
 
-from collections.abc import Iterator, Mapping
-from itertools import accumulate, pairwise
+import math
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch.geometry.arrays import Region
+from fastorch.geometry.beams import Beams
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.search_layout import SearchLayout
-from fastorch.geometry.variables import Variable
+from fastorch.geometry.variables import Variable, value_shape
 from fastorch.tensors import uniform
 
-_UNBOUNDED_MARGIN = 4.0
-"""How far past [0, 1] an unbounded coordinate may go. No coordinate has a reason to go so far."""
+
+class Part(NamedTuple):
+    """Where one variable lies among a point's flattened coordinates."""
+
+    name: str
+    variable: Variable
+    span: slice
+    copies: int
+    """How many values it has for a sample: one for each member, or one for all."""
 
 
 class Space:
     """The search space of positions and variables, with the methods of a `Layout`.
 
-    Its points are `[..., A + K, 2]`: the A antennas, then the variables' coordinates in K pairs.
-    If `held`, the antennas stay wherever they are, feasible or not.
+    Its points are `[..., A + K, 2]`: the A antennas, then the variables' coordinates in K pairs. A
+    variable with `per="member"` has coordinates for each member in turn. `members` is `(S,)` on an
+    ensemble, and otherwise `()`. If `held`, the antennas stay wherever they are, feasible or not.
     """
 
     def __init__(
@@ -28,43 +40,58 @@ class Space:
         ends: Ends,
         layout: SearchLayout,
         variables: Mapping[str, Variable],
+        members: tuple[int, ...],
+        downlink: bool,
         held: bool = False,
     ) -> None:
         self.layout, self.variables, self.held = layout, variables, held
-        ends_at = list(accumulate((variable.size for variable in variables.values()), initial=0))
-        self._parts = dict(
-            zip(variables, (slice(*pair) for pair in pairwise(ends_at)), strict=True)
+        self._members, self._downlink = members, downlink
+        self.parts: list[Part] = []
+        first = 2 * layout.count
+        for name, variable in variables.items():
+            copies = math.prod(members) if variable.per == "member" else 1
+            self.parts.append(
+                Part(name, variable, slice(first, first + copies * variable.size), copies)
+            )
+            first = self.parts[-1].span.stop
+        self.count = (first + 1) // 2
+        self.origin = self._table(layout.origin, lambda part: part.variable._range()[0])
+        self.extent = self._table(
+            layout.extent * (not held), lambda p: torch.sub(*p.variable._range()[::-1])
         )
-        self.count = layout.count + (ends_at[-1] + 1) // 2
-        empty = layout.spread.new_zeros(0)
-        bounded = torch.cat(
-            [empty, *(variable.bounded().to(empty) for variable in variables.values())]
-        )
-        self.origin = self._appended(layout.origin, _UNBOUNDED_MARGIN * (bounded - 1))
-        self.extent = self._appended(
-            layout.extent * (not held), 1 + 2 * _UNBOUNDED_MARGIN * (1 - bounded)
-        )
-        self.free = self._appended(layout.free * (not held), torch.ones_like(bounded)).bool()
-        owners = [
-            self._antennas(ends, name, variable).to(empty) for name, variable in variables.items()
-        ]
-        self.owners = self._appended(0 * layout.spread, torch.cat([empty, *owners]) + 1).long() - 1
+        none = torch.zeros_like(layout.spread)
+        self.levels = self._table(none, lambda part: part.variable._levels).long()
+        """`[A + K, 2]`: how many values each discrete coordinate can take. The others have 0."""
+        self.free = self._table(layout.free * (not held), lambda p: not p.variable._levels).bool()
+        """`[A + K, 2]`: the continuous coordinates."""
+        self.owners = self._table(none, lambda part: self._antennas(ends, part) + 1).long() - 1
         """`[A + K, 2]`: the antenna that each of a variable's coordinates belongs to, or −1."""
-        weights = [
-            empty.new_full((variable.size,), variable.is_complex) for variable in variables.values()
-        ]
-        self.weights = self._appended(0 * layout.spread, torch.cat([empty, *weights])).bool()
+        self.weights = self._table(none, lambda part: isinstance(part.variable, Beams)).bool()
         """`[A + K, 2]`: whether each coordinate belongs to a `Beams` variable."""
+        self.member = self._table(none, self._member_numbers).long() - 1
+        """`[A + K, 2]`: the member that each coordinate serves alone, or −1 if all share it."""
 
-    def _antennas(self, ends: Ends, name: str, variable: Variable) -> Tensor:
+    def _table(self, antennas: Tensor, entries: Callable[[Part], Any]) -> Tensor:
+        """Points that hold `antennas`, and each part's `entries` for one copy or for all."""
+        like = self.layout.spread
+        columns = [like.new_zeros(0)]
+        for part in self.parts:
+            column = torch.as_tensor(entries(part)).to(like).reshape(-1)
+            columns.append(column.repeat((part.span.stop - part.span.start) // len(column)))
+        return self._appended(antennas, torch.cat(columns))
+
+    @staticmethod
+    def _member_numbers(part: Part) -> Tensor:
+        numbers = torch.arange(1, part.copies + 1) * (part.copies > 1)
+        return numbers.repeat_interleave(part.variable.size)
+
+    def _antennas(self, ends: Ends, part: Part) -> Tensor:
         """The index in the layout of the antenna that owns each coordinate, or −1."""
-        owners = variable.owners(name, ends).to(self.layout.spread.device)
-        if variable.of == "users":
-            real = self.layout.mask.flatten()[owners] & (owners >= 0)
-            return self.layout._source[owners].where(real, -1)
-        return (owners + self.layout.station.start).where(
-            (owners >= 0) & self.layout.fluid_base_station, -1
-        )
+        layout, owners = self.layout, part.variable.owners(part.name, ends)
+        owners = owners.to(layout.spread.device)
+        if part.variable.of == "users":
+            return layout._source[owners].where(layout.mask.flatten()[owners] & (owners >= 0), -1)
+        return (owners + layout.station.start).where((owners >= 0) & layout.fluid_base_station, -1)
 
     def _appended(self, points: Tensor, coordinates: Tensor) -> Tensor:
         """Append `coordinates` to `points` in pairs. An odd number is padded with a zero."""
@@ -85,23 +112,23 @@ class Space:
         """Append neutral variables to antennas `[..., A, 2]`, unless the points have variables."""
         if points.shape[-2] == self.count:
             return points
-        usual = torch.cat([variable.usual() for variable in self.variables.values()]).to(points)
-        return self._appended(points, usual.expand(*points.shape[:-2], -1))
+        neutral = torch.cat([p.variable.usual().repeat(p.copies) for p in self.parts]).to(points)
+        return self._appended(points, neutral.expand(*points.shape[:-2], -1))
 
     def redrawn(self, points: Tensor, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Give the points random variables, whose leading axes `shape` broadcast against theirs."""
         drawn = [
-            variable.drawn(uniform((*shape, variable.size), generator))
-            for variable in self.variables.values()
+            p.variable.drawn(uniform((*shape, p.copies, p.variable.size), generator)).flatten(-2)
+            for p in self.parts
         ]
         coordinates = torch.cat([uniform((*shape, 0), generator), *drawn], -1).to(points)
-        lead = torch.broadcast_tensors(points[..., 0, 0], coordinates.sum(-1))[0].shape
+        lead = np.broadcast_shapes(points.shape[:-2], shape)
         return self._appended(points[..., : self.layout.count, :], coordinates.expand(*lead, -1))
 
     def draw(self, shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
         """Draw random points `[*shape, A + K, 2]`, with each array's antennas in a random order.
 
-        The order is random because antennas on a line cannot pass each other to meet a constraint.
+        The order is random because the user's functions may tell the antennas apart.
         """
         points = self.layout.draw(shape, generator)
         for region, part in self.layout.fluid():
@@ -109,33 +136,68 @@ class Space:
             points[..., part, :] = points[..., part, :].take_along_dim(order[..., None], -2)
         return self.redrawn(points, shape, generator)
 
+    def attenuated(self, points: Tensor, depth: Tensor) -> Tensor:
+        """The points `[R, A + K, 2]` with beams 35 dB weaker for each unit of `depth` `[R]`."""
+        flat = points.flatten(1).clone()
+        for part in self.parts:
+            if isinstance(part.variable, Beams):
+                size = part.variable.size
+                flat[:, part.span.start + size - 1 : part.span.stop : size] -= depth[:, None]
+        return flat.view_as(points)
+
     def project(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
+        """Feasible points near these. Each variable's coordinates come back in their usual form."""
+        return self.normalised(self.clamped(points, fallback))
+
+    def clamped(self, points: Tensor, fallback: Tensor | None = None) -> Tensor:
         """Project the antennas as `Layout.project` does, and clamp the variables' coordinates."""
         count = self.layout.count
         antennas = points[..., :count, :]
-        if not self.held:
-            antennas = self.layout.project(
-                antennas, None if fallback is None else fallback[..., :count, :]
-            )
-        rest = points[..., count:, :].clamp(
-            self.origin[count:], (self.origin + self.extent)[count:]
-        )
+        if not self.held and self.layout.moves:
+            spare = None if fallback is None else fallback[..., :count, :]
+            antennas = self.layout.project(antennas, spare)
+        rest = points[..., count:, :].clamp(self.origin[count:], self._upper)
         return torch.cat([antennas, rest], -2)
 
-    def values(self, points: Tensor, power: Tensor, downlink: bool) -> dict[str, Tensor]:
-        """Decode the variables' values, by name, from points `[R, A + K, 2]`."""
-        coordinates = points[:, self.layout.count :].flatten(1)
-        return {
-            name: variable.decode(coordinates[:, self._parts[name]], power, downlink)
-            for name, variable in self.variables.items()
-        }
+    @cached_property
+    def _upper(self) -> Tensor:
+        return (self.origin + self.extent)[self.layout.count :]
 
-    def join(
-        self, points: Tensor, values: Mapping[str, Tensor], power: Tensor, downlink: bool
-    ) -> Tensor:
+    def normalised(self, points: Tensor, most: float = 1.0) -> Tensor:
+        """Round the discrete coordinates, and rescale those of beams as `Beams` explains.
+
+        With `most` below 1, beams are left a little short of full power.
+        """
+        parts = [p for p in self.parts if p.variable._levels or isinstance(p.variable, Beams)]
+        flat = points.reshape(-1, 2 * self.count).clone() if parts else points
+        for _, variable, span, _ in parts:
+            rows = flat[:, span].reshape(-1, variable.size)
+            if isinstance(variable, Beams):
+                rows = variable._normalised_for(rows, self._downlink, most)
+            flat[:, span] = variable._normalised(rows).view(len(flat), span.stop - span.start)
+        return flat.view(points.shape)
+
+    def values(self, points: Tensor, power: Tensor) -> dict[str, Tensor]:
+        """Decode the variables by name, from points `[R, A + K, 2]` and the budgets `[R, U]`.
+
+        Each is `[R, *shape]`, or `[R, S, *shape]` if every member of an ensemble has its own.
+        """
+        flat, values = points.flatten(1), {}
+        for name, variable, span, copies in self.parts:
+            rows = flat[:, span].reshape(-1, variable.size)
+            decoded = variable.decode(rows, _for_copies(power, copies), self._downlink)
+            values[name] = decoded.reshape(len(flat), *value_shape(variable, self._members))
+        return values
+
+    def join(self, points: Tensor, values: Mapping[str, Tensor], power: Tensor) -> Tensor:
         """Encode `values` and append them to antennas `[R, A, 2]`. `values()` is the inverse."""
-        parts = [
-            variable.encode(values[name], power, downlink)
-            for name, variable in self.variables.items()
-        ]
-        return self._appended(points, torch.cat(parts, -1))
+        columns = [points.new_zeros(len(points), 0)]
+        for name, variable, span, copies in self.parts:
+            rows = values[name].reshape(-1, *variable.shape)
+            encoded = variable.encode(rows, _for_copies(power, copies), self._downlink)
+            columns.append(encoded.reshape(len(points), span.stop - span.start))
+        return self._appended(points, torch.cat(columns, -1))
+
+
+def _for_copies(power: Tensor, copies: int) -> Tensor:
+    return power if copies == 1 else power.repeat_interleave(copies, 0)

@@ -5,7 +5,17 @@ from dataclasses import fields
 from typing import Any
 
 from fastorch.errors import check_choice
-from fastorch.geometry.variables import KINDS, Variable
+from fastorch.geometry.beams import Beams
+from fastorch.geometry.discrete import Choice, Subset
+from fastorch.geometry.variables import Box, Phases, Variable
+
+KINDS: dict[str, type[Variable]] = {
+    "phases": Phases,
+    "box": Box,
+    "beams": Beams,
+    "choice": Choice,
+    "subset": Subset,
+}
 
 
 def variable_table(variable: Variable) -> dict[str, Any]:
@@ -13,7 +23,11 @@ def variable_table(variable: Variable) -> dict[str, Any]:
     kind = next(
         name for name, variable_type in KINDS.items() if isinstance(variable, variable_type)
     )
-    return {"kind": kind} | {k: v for k, v in vars(variable).items() if v is not None}
+    return {"kind": kind} | {
+        field.name: getattr(variable, field.name)
+        for field in fields(variable)
+        if field.init and getattr(variable, field.name) is not None
+    }
 
 
 def variable_from(name: str, table: Any, sizes: Mapping[str, Any]) -> Variable:
@@ -27,7 +41,7 @@ def variable_from(name: str, table: Any, sizes: Mapping[str, Any]) -> Variable:
         arguments = dict(table)
         kind = KINDS[check_choice("kind", arguments.pop("kind"), KINDS)]
         for key in arguments:
-            check_choice("key", key, [field.name for field in fields(kind)])
+            check_choice("key", key, [field.name for field in fields(kind) if field.init])
         arguments["shape"] = [
             sizes[check_choice("a side of shape", n, sizes)] if isinstance(n, str) else n
             for n in sides_of(arguments)

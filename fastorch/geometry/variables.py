@@ -6,8 +6,9 @@ to act like positions, so that a function changes noticeably over a step of 0.1.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -17,16 +18,13 @@ from fastorch import limits
 from fastorch.errors import check_choice, check_integer, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.regions import reflect
-from fastorch.tensors import as_array, as_tensor, squared, widen
+from fastorch.tensors import as_array, as_tensor, widen
 
-_SINH_SCALE = 4.0
-"""A beam's amplitude grows as the sinh of this factor times its coordinate. The least power may be
-a small part of the budget, and a step that overshot to zero power would have no gradient back."""
-_BEAM_ENTRY = 0.2
-"""The typical size of one coordinate of a beam's direction."""
+_UNBOUNDED = (-4.0, 5.0)
+"""The range of a coordinate without bounds. None has a reason to go so far past [0, 1]."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Variable(ABC):
     """The base class of the kinds of variable.
 
@@ -36,6 +34,8 @@ class Variable(ABC):
 
     shape: Any
     of: str | None = field(default=None, kw_only=True)
+    per: str | None = field(default=None, kw_only=True)
+    baseline: Any = field(default=None, kw_only=True)
 
     is_complex: ClassVar[bool] = False
 
@@ -45,6 +45,50 @@ class Variable(ABC):
         check_integer("a variable's size", math.prod(self.shape), 1, limits.VARIABLES)
         if self.of is not None:
             check_choice("of", self.of, ("base_station", "users"))
+        if self.per is not None:
+            check_choice("per", self.per, ("sample", "member"))
+        if self.baseline is not None:
+            object.__setattr__(self, "baseline", self._broadcast("baseline", self.is_complex))
+
+    def _broadcast(self, name: str, complex_ok: bool = False) -> Any:
+        """The field of this name as one number, or as nested tuples of the variable's shape."""
+        warn_of_lost_graph(name, getattr(self, name))
+        given = as_array(widen(as_tensor(name, getattr(self, name), complex_ok=complex_ok)))
+        try:
+            whole = np.broadcast_to(given, self.shape) if given.ndim else given
+        except ValueError as error:
+            shapes = f"{list(self.shape)}, not {list(given.shape)}"
+            raise ValueError(f"{name} must be one number or broadcast to {shapes}") from error
+        return _nested(whole.tolist())
+
+    def _for_arrays(self, name: str, ends: Ends) -> Self:
+        """The variable as a problem with these arrays holds it. A wrong shape is refused."""
+        self.owners(name, ends)
+        return self
+
+    @property
+    def _levels(self) -> int:
+        """How many values each coordinate can take, as a whole number. It is 0 if continuous."""
+        return 0
+
+    @property
+    def _dtype(self) -> torch.dtype:
+        return torch.complex128 if self.is_complex else torch.float64
+
+    def _range(self) -> tuple[Tensor, Tensor]:
+        """The least and the greatest value of each coordinate, `[size]` each."""
+        bounded, levels = self.bounded(), self._levels
+        low, high = (0.0, levels - 1.0) if levels else _UNBOUNDED
+        return torch.where(bounded, 0.0, low).double(), torch.where(bounded, 1.0, high).double()
+
+    def _normalised(self, coordinates: Tensor) -> Tensor:
+        """Coordinates within their range, in the form that a search should go on from."""
+        return coordinates.round() if self._levels else coordinates
+
+    def __repr__(self) -> str:
+        shown = [f.name for f in fields(self) if f.init]
+        given = (n for n in shown if n in ("shape", "of") or getattr(self, n) is not None)
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in given)})"
 
     @property
     def size(self) -> int:
@@ -82,14 +126,14 @@ class Variable(ABC):
 
     def drawn(self, uniform: Tensor) -> Tensor:
         """Return random coordinates, given one uniform number for each."""
-        return uniform
+        return (uniform * self._levels).floor() if self._levels else uniform
 
     def usual(self) -> Tensor:
         """The neutral coordinates `[size]`, from which a search starts by default."""
         return torch.zeros(self.size, dtype=torch.float64)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Phases(Variable):
     """Angles in radians that repeat with each turn, such as a reflecting surface's.
 
@@ -99,6 +143,11 @@ class Phases(Variable):
         shape: a number, or a tuple.
         of: "base_station" or "users", if the leading axes, `[M]` or `[U, N]`, run over those
             antennas. A search that moves an antenna then chooses its part anew.
+        per: on an ensemble, "member" gives each member a value of its own, as for beams that
+            follow the fading. "sample" shares one value among the members, which is the default.
+        baseline: a value at which the methods `fixed`, `fixed-planar`, `spread` and `random` hold
+            it. Without one, those methods optimise it.
+        levels: allow only the multiples of 2π/levels, from 0 upwards. Phases of 2 bits have 4.
 
     Examples:
         >>> def two_rays(turn):  # [R, 1]
@@ -109,18 +158,37 @@ class Phases(Variable):
         90
     """
 
+    levels: int | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.levels is not None:
+            object.__setattr__(self, "levels", check_integer("levels", self.levels, 2, 2**16))
+
+    @property
+    def _levels(self) -> int:
+        return self.levels or 0
+
     def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        if self.levels:
+            return (2 * math.pi / self.levels) * coordinates.detach().reshape(-1, *self.shape)
         turns = coordinates - coordinates.detach().round()
         return 2 * math.pi * turns.reshape(-1, *self.shape)
 
     def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        return value.reshape(-1, self.size) / (2 * math.pi)
+        turns = value.reshape(-1, self.size) / (2 * math.pi)
+        if self.levels:
+            return (turns * self.levels).round().remainder(self.levels)
+        return turns.where(turns.abs() <= 1, turns - turns.round())
 
     def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        return raw
+        if not self.levels:
+            return raw
+        step = 2 * math.pi / self.levels
+        return straight_through(raw, step * (raw.detach() / step).round().remainder(self.levels))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Box(Variable):
     """Real numbers between limits, such as the angles of antennas that turn.
 
@@ -131,6 +199,8 @@ class Box(Variable):
         low: the lower limit; one number, or any that broadcast to the shape.
         high: the upper limit, likewise.
         of: as for `Phases`.
+        per: as for `Phases`.
+        baseline: as for `Phases`.
 
     Raises:
         ValueError: if `low` exceeds `high`.
@@ -148,14 +218,7 @@ class Box(Variable):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("low", "high"):
-            warn_of_lost_graph(name, getattr(self, name))
-            given = as_array(widen(as_tensor(name, getattr(self, name))))
-            try:
-                whole = np.broadcast_to(given, self.shape) if given.ndim else given
-            except ValueError as error:
-                shapes = f"{list(self.shape)}, not {list(given.shape)}"
-                raise ValueError(f"{name} must be one number or broadcast to {shapes}") from error
-            object.__setattr__(self, name, _nested(whole.tolist()))
+            object.__setattr__(self, name, self._broadcast(name))
         if np.greater(self.low, self.high).any():
             raise ValueError(f"low must not exceed high, but they are {self.low} and {self.high}")
 
@@ -166,7 +229,9 @@ class Box(Variable):
         return torch.ones(self.size, dtype=torch.bool)
 
     def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        return torch.lerp(*self._limits(coordinates), coordinates.reshape(-1, *self.shape))
+        return torch.lerp(
+            *self._limits(coordinates), _within_unit(coordinates).reshape(-1, *self.shape)
+        )
 
     def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
         low, high = self._limits(value)
@@ -181,89 +246,35 @@ class Box(Variable):
         return super().usual() + 0.5
 
 
-@dataclass(frozen=True)
-class Beams(Variable):
-    """Complex weights w whose energy is at most the power budget P.
-
-    $$Σ_i |w_i|^2 ≤ P$$
-
-    P is the base station's on a downlink. On an uplink it is each user's own for their part if
-    `of="users"`, and otherwise the least of theirs. It goes into a problem's `variables`, and a
-    function that names it gets `[R, *shape]`.
-
-    Args:
-        shape: a number, or a tuple.
-        of: as for `Phases`.
-
-    Examples:
-        >>> link = ft.random_paths(), ft.FixedArray(1), ft.FixedArray(2)
-        >>> problem = ft.Problem(*link, snr_db=20, downlink=True, variables={"w": ft.Beams(2)})
-        >>> w = ft.feasible(problem, variables={"w": [30, 40j]}).variables["w"]
-        >>> w.abs().round(decimals=6).tolist()  # scaled to an energy of 100
-        [6.0, 8.0]
-    """
-
-    is_complex = True
-
-    @property
-    def _groups(self) -> int:
-        return self.shape[0] if self.of == "users" else 1
-
-    @property
-    def size(self) -> int:
-        """The number of coordinates: an unnormalised direction, then each group's amplitude."""
-        return 2 * math.prod(self.shape) + self._groups
-
-    def bounded(self) -> Tensor:
-        return torch.arange(self.size) >= self.size - self._groups
-
-    def owners(self, name: str, ends: Ends) -> Tensor:
-        weights = super().owners(name, ends).repeat_interleave(2)
-        return torch.cat([weights, torch.full((self._groups,), -1)])
-
-    def _grouped(self, values: Tensor, power: Tensor, downlink: bool) -> tuple[Tensor, Tensor]:
-        """The weights `[R, G, n]` that share each budget, and its square root `[R, G, 1]`."""
-        per_user = self.of == "users" and not downlink
-        budget = power if per_user else power.amin(-1, keepdim=True)
-        count = budget.shape[-1]
-        return values.reshape(-1, count, math.prod(self.shape) // count), budget.sqrt()[..., None]
-
-    def decode(self, coordinates: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        parts, amplitude = coordinates.split([self.size - self._groups, self._groups], -1)
-        direction, root = self._grouped(
-            torch.complex(parts[:, ::2], parts[:, 1::2]), power, downlink
-        )
-        amplitude = (_SINH_SCALE * amplitude).sinh() / math.sinh(_SINH_SCALE)
-        scale = root * amplitude[:, : root.shape[1], None] / _length(direction)
-        return (direction * scale).reshape(-1, *self.shape)
-
-    def encode(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        weights, root = self._grouped(value, power, downlink)
-        amplitude = (_length(weights) / root).clamp_max(1)[..., 0].expand(-1, self._groups)
-        amplitude = ((amplitude * math.sinh(_SINH_SCALE)).asinh() / _SINH_SCALE).clamp_max(1)
-        weights = weights.where(_length(weights) > 1e-100, 1.0)
-        direction = weights * (_BEAM_ENTRY * math.sqrt(2 * weights.shape[-1]) / _length(weights))
-        return torch.cat([torch.view_as_real(direction).flatten(1), amplitude], -1)
-
-    def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
-        weights, root = self._grouped(raw, power, downlink)
-        return (weights * (root / _length(weights).maximum(root))).reshape(raw.shape)
-
-    def drawn(self, uniform: Tensor) -> Tensor:
-        normal = _BEAM_ENTRY * torch.special.ndtri(uniform.clamp(1e-9, 1 - 1e-9))
-        return normal.where(~self.bounded().to(uniform.device), 1.0)
-
-    def usual(self) -> Tensor:
-        """Coordinates of distinct, nonzero beams. Equal or zero beams would have no gradient."""
-        return self.drawn(torch.arange(1.0, self.size + 1).double().square().mul(0.618034).frac())
-
-
-KINDS: dict[str, type[Variable]] = {"phases": Phases, "box": Box, "beams": Beams}
-
-
-def _length(weights: Tensor) -> Tensor:
-    return (squared(weights).sum(-1, keepdim=True) + 1e-300).sqrt()
-
-
 def _nested(values: Any) -> Any:
     return tuple(map(_nested, values)) if isinstance(values, list) else values
+
+
+def _within_unit(coordinates: Tensor) -> Tensor:
+    """Clamp to [0, 1], but keep the gradient, which tells a search to come back from a limit."""
+    return straight_through(coordinates, coordinates.detach().clamp(0, 1))
+
+
+def straight_through(raw: Tensor, chosen: Tensor) -> Tensor:
+    """Exactly the values of `chosen`, with the gradient of `raw`."""
+    return chosen + (raw - raw.detach()) if raw.requires_grad else chosen
+
+
+def for_arrays(variables: Mapping[str, Variable], ends: Ends) -> dict[str, Variable]:
+    """The variables as a problem with these arrays holds them, once their shapes are checked."""
+    return {name: variable._for_arrays(name, ends) for name, variable in variables.items()}
+
+
+def value_dtype(variable: Variable) -> torch.dtype:
+    """The dtype in which a function gets the variable: float64, complex128 or int64."""
+    return variable._dtype
+
+
+def is_discrete(variable: Variable) -> bool:
+    """Whether the variable takes only listed values."""
+    return variable._levels > 0
+
+
+def value_shape(variable: Variable, members: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of one sample's value. `members` is `(S,)` on an ensemble, and otherwise `()`."""
+    return (*(members if variable.per == "member" else ()), *variable.shape)

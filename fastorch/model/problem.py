@@ -13,13 +13,13 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.calls import RESERVED
 from fastorch.channels.base import Channel, Index, batch_shape, users_shape
-from fastorch.channels.capabilities import channel_functions, named_data
+from fastorch.channels.capabilities import channel_functions, member_shape, named_data
 from fastorch.channels.function import takes_batch_from_data
 from fastorch.channels.given import check_names, read_data
 from fastorch.channels.link import Link, typical_energy
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import Array
-from fastorch.geometry.variables import Variable
+from fastorch.geometry.variables import Variable, for_arrays, value_shape
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.constraints import read_constraints
 from fastorch.objectives.registry import resolve
@@ -68,7 +68,8 @@ class Problem(Link):
         (3, [10.0, 1.0], [[True, True], [True, False]])
     """
 
-    _held_variables = False
+    _held_variables: dict[str, Variable] = {}
+    """The variables that `_bound` has fixed. Their values are among the data."""
 
     def __init__(
         self,
@@ -124,23 +125,30 @@ class Problem(Link):
             owner = f"the data of {next(iter(channel_functions(self.paths)), 'the channel')}"
             check_names({owner: named, "data": self._given, "variables": self.variables})
             power, lead = self.power.detach().reshape(-1, len(self.users)), batch_shape(self.paths)
-            usual = {
-                name: variable.decode(
-                    variable.usual().to(power).expand(len(power), -1), power, self.downlink
-                )
-                for name, variable in self.variables.items()
-            }
-            ready = self._bound({n: t.reshape((*lead, *t.shape[1:])) for n, t in usual.items()})
+            usual, members = {}, member_shape(self.paths)
+            for name, variable in self.variables.items():
+                coordinates = variable.usual().to(power).expand(len(power), -1)
+                value = variable.decode(coordinates, power, self.downlink)
+                shape = value_shape(variable, members)
+                value = value[:, None] if len(shape) > len(variable.shape) else value
+                usual[name] = value.expand(len(power), *shape).reshape((*lead, *shape))
+            ready = self._bound(usual)
         self.paths.check(ready)
         for callee in (*self._goal.callees, *self._constraints.values()):
             callee.arguments([*RESERVED, *named, *ready._given])
         return ready
 
     def _bound(self, values: Mapping[str, Tensor]) -> Self:
-        """Return the problem in the positions alone, with its variables held at `values`."""
+        """Return the problem without these variables, which it holds at `values` instead."""
         if not values:
             return self
-        return self._with(variables={}, _given=self._given | dict(values), _held_variables=True)
+        held = self._held_variables | {name: self.variables[name] for name in values}
+        return self._with(
+            variables={name: v for name, v in self.variables.items() if name not in values},
+            _given=self._given | dict(values),
+            _held_variables=held,
+            _by_member=tuple(name for name, variable in held.items() if variable.per == "member"),
+        )
 
     @property
     def subject_to(self) -> tuple[Callable[..., Any], ...]:
@@ -248,11 +256,10 @@ def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
         isinstance(v, Variable) for v in variables.values()
     ):
         raise ValueError(
-            f"variables must be a dict of names and Phases, Box or Beams, not {variables!r}"
+            f"variables must be a dict of names and Phases, Box or Beams, or Choice or Subset, "
+            f"not {variables!r}"
         )
-    for name, variable in variables.items():
-        variable.owners(name, ends)
-    return dict(variables)
+    return for_arrays(variables, ends)
 
 
 def _unrepeated(snr_db: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ def _trial_rows(problem: Work) -> tuple[Work, Tensor]:
     if part.variables:
         space = part.space()
         points = space.draw((_ROWS,), generator_for(0))
-        part = part.bound(space.values(points, part.power, part.downlink))
+        part = part.bound(space.values(points, part.power))
     return part.flat[:: part.members.count], _layouts(problem)
 
 

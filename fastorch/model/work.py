@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.base import Channel, map_tensors
-from fastorch.channels.capabilities import Capabilities, capabilities, strongest_waves
+from fastorch.channels.capabilities import Capabilities, capabilities, member_shape, strongest_waves
 from fastorch.channels.ensemble import fresh_members
 from fastorch.channels.link import member_rows
 from fastorch.channels.paths import Paths
@@ -68,7 +68,9 @@ class Work(Problem):
 
     def space(self, held: bool = False) -> Space:
         """Return the search space of antennas and variables. If `held`, the antennas are fixed."""
-        return Space(self, self.layout, self.variables, held)
+        return Space(
+            self, self.layout, self.variables, member_shape(self.paths), self.downlink, held
+        )
 
     @property
     def waves(self) -> Paths:
@@ -152,8 +154,14 @@ class Work(Problem):
         return self.changed(strongest_waves(self.paths, check_integer("search_paths", count)))
 
     def bound(self, values: Mapping[str, Tensor]) -> Work:
-        """The problem in the positions alone, with its variables held at `values` `[B, ...]`."""
+        """The problem without these variables, which it holds at `values` `[B, ...]` instead."""
         return self._bound(values)
+
+    def unbound(self) -> Work:
+        """The reverse of `bound`: the variables that it holds are free again."""
+        given = {name: t for name, t in self._given.items() if name not in self._held_variables}
+        variables = self._held_variables | self.variables
+        return self._with(variables=variables, _given=given, _held_variables={}, _by_member=())
 
     def detached(self) -> Work:
         """The same problem without an autograd graph."""

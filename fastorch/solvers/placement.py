@@ -105,14 +105,14 @@ def _with_values(problem: Work, points: Tensor, chosen: dict[str, Tensor]) -> Te
             raise ValueError(
                 f"variable {name!r} does not keep the limits of {variable}; see feasible"
             )
-    return problem.space().join(points, values, problem.power, problem.downlink)
+    return problem.space().join(points, values, problem.power)
 
 
 def split(problem: Work, points: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
     """Split points of the problem's `Space` into positions `[B, A, 2]` and the variables."""
     if not problem.variables:
         return points, {}
-    values = problem.space().values(points, problem.power, problem.downlink)
+    values = problem.space().values(points, problem.power)
     return points[:, : problem.layout.count], values
 
 

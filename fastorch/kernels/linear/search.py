@@ -58,10 +58,9 @@ def search(
     """Search the listed `samples`, whose phases are referred to the apertures' centres.
 
     `batch` holds each sample's `count` members in turn, and `rank` is as for `MemberArrays`.
-    `starts`
-    `[B, F, arrays, N]` join the random starts. `found` `[B, W, arrays, N]` gets the W best layouts.
-    `condition` `[B]` gets the factor by which rounding errors are magnified in the scores around
-    the best one.
+    `starts` `[B, F, arrays, N]` join the random starts. `found` `[B, W, arrays, N]` gets the W best
+    layouts. `condition` `[B]` gets the factor by which rounding errors are magnified in the scores
+    around the best one.
     """
 
     def arguments() -> tuple[Any, ...]:

@@ -161,7 +161,7 @@ class Scorer:
         ends = self.layout.ends(self.members.repeat(antennas))
         if self.problem.variables:
             part = self.problem[samples]
-            values = self.space.values(points, part.power, part.downlink)
+            values = self.space.values(points, part.power)
             return scene_at(part.bound(values).flat, *ends)
         rows = self.members.rows_of(samples)
         part = self.flat[rows]
