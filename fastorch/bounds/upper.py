@@ -6,6 +6,7 @@ from torch import Tensor
 from fastorch.bounds.relaxed import each_sample
 from fastorch.bounds.sharp import sharp
 from fastorch.bounds.tight import paper, tight
+from fastorch.channels.capabilities import require_channel
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import NotApplicableError, check_choice
 from fastorch.geometry.arrays import FixedArray
@@ -82,6 +83,7 @@ def looseness(problem: Work) -> list[str]:
 def check_bound(problem: Work, kind: str) -> None:
     """Refuse a problem that this kind of bound does not cover."""
     check_choice("kind", kind, KINDS)
+    require_channel(problem.paths, "upper_bound", "there is no bound for it")
     if problem.goal.rate_weights(len(problem.users)) is None:
         raise NotApplicableError(
             "upper_bound covers only the sum capacity and the sum rates ('zf', 'mmse'), and this "

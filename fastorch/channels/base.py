@@ -13,6 +13,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.calls import Callee
 from fastorch.declarations import Declarations
+from fastorch.geometry.arrays import channel_rows, has_feeds
 from fastorch.geometry.ends import Ends, spread_ends
 from fastorch.tensors import as_array, moved, narrow, read_target, same_value, squared, widen
 
@@ -64,6 +65,8 @@ class Channel(ABC):
     """Whether G is read from `values`, a table of all the ports."""
     _reads_variables = False
     """Whether `matrix` may depend on the problem's variables."""
+    _is_placeholder = False
+    """Whether it only stands in for the channel of a problem that has none."""
     _count = 1
     """The number of members of each sample."""
     _managed: tuple[str, ...] = ("data", "_batched", "_dtype")
@@ -123,12 +126,14 @@ class Channel(ABC):
 
     def _energy(self, ends: Ends) -> NDArray[np.float64]:
         """The typical |G|² of one entry, `[..., U]`."""
-        return as_array(squared(self.matrix(ends, *spread_ends(ends))).mean((-2, -1)))
+        return energy_at(self, ends, *spread_ends(ends))
 
     def _bytes(self, ends: Ends, whole: bool) -> int:
         """Estimate the bytes of one sample's largest array, for its capacity or its `whole` G."""
         streams = len(ends.users) * ends.antennas
-        return 16 * streams * max(ends.base_station.antennas, streams)
+        return (
+            16 * streams * max(ends.base_station.antennas, channel_rows(ends.base_station), streams)
+        )
 
     def _map(self, change: Callable[[Tensor], Tensor], dtype: torch.dtype | None = None) -> Self:
         """Apply the same change to all the tensors, without checking them again."""
@@ -236,6 +241,34 @@ class Channel(ABC):
             return self._map(widen, target)
         device, dtype = read_target(target, dtype, **named)
         return self._map(lambda t: moved(t, device, dtype), dtype)
+
+
+def expected_rows(ends: Ends, bs_points: Tensor) -> int:
+    """The rows that G must have: the base station's feeds, or else one for each of `bs_points`."""
+    return channel_rows(ends.base_station) if has_feeds(ends.base_station) else bs_points.shape[-2]
+
+
+def feeds_advice(ends: Ends, rows: int) -> str:
+    """What to tell a user whose channel has this wrong number of rows."""
+    if has_feeds(ends.base_station):
+        return "With feeds=, M counts the base station's feeds, and not its moving elements"
+    return (
+        "If the base station's moving elements share their signals, give FluidArray(..., "
+        f"feeds={rows})"
+    )
+
+
+def energy_at(
+    channel: Channel, ends: Ends, points: Tensor, bs_points: Tensor
+) -> NDArray[np.float64]:
+    """The mean |G|² of an entry at one layout, `[..., U]`. A wrong number of rows is refused."""
+    matrices, rows = channel.matrix(ends, points, bs_points), expected_rows(ends, bs_points)
+    if matrices.shape[-2] != rows:
+        raise ValueError(
+            f"{type(channel).__name__}.matrix returned shape {list(matrices.shape)}; it must "
+            f"return [..., U, M, N], and here M is {rows}. {feeds_advice(ends, matrices.shape[-2])}"
+        )
+    return as_array(squared(matrices).mean((-2, -1)))
 
 
 def batch_shape(channel: Channel) -> torch.Size:

@@ -8,6 +8,9 @@ from fastorch.calls import Callee
 from fastorch.channels.base import Channel, users_shape
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.paths import Paths, require_waves
+from fastorch.errors import NotApplicableError
+from fastorch.geometry.arrays import has_feeds
+from fastorch.geometry.ends import Ends
 
 
 class Capabilities(NamedTuple):
@@ -25,6 +28,8 @@ class Capabilities(NamedTuple):
     """Whether it is worth testing if the channel is local, when it has not declared that."""
     reads_variables: bool
     """Whether G may depend on the problem's variables."""
+    has_channel: bool = True
+    """False if the problem has no channel, and holds a placeholder whose G is zero."""
 
     @property
     def plane_waves(self) -> bool:
@@ -32,21 +37,35 @@ class Capabilities(NamedTuple):
         return self.paths > 0
 
 
-def capabilities(channel: Channel) -> Capabilities:
-    """Collect what the channel declares."""
+def has_channel(channel: Channel) -> bool:
+    """Whether this is a real channel, and not the placeholder of a problem without one."""
+    return not channel._member._is_placeholder
+
+
+def require_channel(channel: Channel, subject: str, remedy: str = "") -> None:
+    """Raise a `NotApplicableError` that `subject` needs a channel, if the problem has none."""
+    if not has_channel(channel):
+        remedy = remedy or "give one as the first argument of Problem"
+        raise NotApplicableError(f"{subject} needs a channel, and this problem has none; {remedy}")
+
+
+def capabilities(channel: Channel, ends: Ends | None = None) -> Capabilities:
+    """Collect what the channel declares. Between `ends` with feeds, it is never local."""
     member = channel._member
     waves = None if member._reads_variables else member.plane_waves()
     if waves is not None and waves is not member:
         _check_waves(member, waves)
     # Without its table, a channel by ports cannot be asked for more antennas than its arrays have.
     local = member.local and (member._is_table or not member._ports_only)
+    fed = ends is not None and has_feeds(ends.base_station)
     return Capabilities(
         0 if waves is None else waves.shape[-1],
         member._is_table,
         member._ports_only,
-        bool(local),
-        member._may_be_local,
+        bool(local) and not fed,
+        member._may_be_local and not fed,
         member._reads_variables,
+        not member._is_placeholder,
     )
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.calls import PLACES, Absent, Callee, name_of
-from fastorch.channels.base import Channel
+from fastorch.channels.base import Channel, expected_rows, feeds_advice
 from fastorch.channels.given import problem_data, read_data
 from fastorch.errors import check_integer
 from fastorch.geometry.ends import Ends, as_positions
@@ -35,6 +35,7 @@ class ChannelModel(Channel):
     Args:
         function: it gets what it names of `positions`, `bs_positions`, the problem's variables and
             any data, each with the leading axis R. Positions are shaped as a `Solution`'s.
+            If the base station has `feeds`, M is their number.
         users: U.
         **data: each `[B, ...]`, or one number for all samples.
 
@@ -90,7 +91,7 @@ class ChannelModel(Channel):
     def matrix(self, ends: Ends, points: Tensor, bs_points: Tensor) -> Tensor:
         sample_shape = self.data[_SAMPLES].shape
         batch = np.broadcast_shapes(sample_shape, points.shape[:-3], bs_points.shape[:-2])
-        shape = [math.prod(batch), self._users, bs_points.shape[-2], points.shape[-2]]
+        shape = [math.prod(batch), self._users, expected_rows(ends, bs_points), points.shape[-2]]
         if not shape[0]:
             return points.new_zeros(*batch, *shape[1:], dtype=torch.complex128)
 
@@ -104,10 +105,12 @@ class ChannelModel(Channel):
             PLACES, as_positions(ends, rows(points, 3), rows(bs_points, 2)), strict=True
         )
         value = self._callee(supplied)
-        if list(value.shape) != shape:
+        if (found := list(value.shape)) != shape:
+            only_rows = found[:2] + found[3:] == shape[:2] + shape[3:]
             raise ValueError(
-                f"{self._callee} returned shape {list(value.shape)}; it must return [R, U, M, N], "
+                f"{self._callee} returned shape {found}; it must return [R, U, M, N], "
                 f"here {shape}, with a last axis even for single antennas"
+                + (f". {feeds_advice(ends, found[2])}" if only_rows else "")
             )
         if not value.is_complex():
             raise ValueError(
@@ -140,5 +143,6 @@ class ChannelModel(Channel):
 
 
 def takes_batch_from_data(channel: Channel) -> bool:
-    """Whether the channel is a function without data, so that the problem's data give B."""
-    return isinstance(channel, ChannelModel) and not channel._named and len(channel) == 1
+    """Whether the channel is absent or a function without data, so that other data give B."""
+    is_bare = channel._is_placeholder or (isinstance(channel, ChannelModel) and not channel._named)
+    return is_bare and len(channel) == 1

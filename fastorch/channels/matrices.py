@@ -59,7 +59,7 @@ class Matrices:
 
         The result is None if only the whole matrix can tell, because the channel is not local.
         """
-        if not capabilities(self.link.paths).local:
+        if not capabilities(self.link.paths, self.link).local:
             return None
         link = self.link[rows]
         station = spread_ends(link)[1] if bs_points is None else bs_points

@@ -260,6 +260,10 @@ def require_waves(channel: Any, subject: str, remedy: str) -> Paths:
     """The channel's plane waves, for code that computes G from them and never calls `matrix`."""
     waves = channel.plane_waves() if isinstance(channel, Channel) else None
     if waves is None:
+        if isinstance(channel, Channel) and channel._is_placeholder:
+            raise NotApplicableError(
+                f"{subject} needs paths, and this problem has no channel; {remedy}"
+            )
         kind = type(channel).__name__ + ", which has its own matrix" * isinstance(channel, Paths)
         raise NotApplicableError(f"{subject} needs paths, and this channel is a {kind}; {remedy}")
     return waves

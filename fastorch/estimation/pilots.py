@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.capabilities import member_shape
+from fastorch.channels.capabilities import member_shape, require_channel
 from fastorch.channels.draws import pilot_noise
 from fastorch.channels.link import Link
 from fastorch.channels.paths import steering
@@ -163,6 +163,7 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
     """
     if not isinstance(problem, Link):
         raise ValueError(f"problem must be a Problem, not {type(problem).__name__}")
+    require_channel(problem.paths, "sound")
     if member_shape(problem.paths):
         raise ValueError("pilots measure one channel, and this problem has an ensemble")
     pilots = simulate(problem, probes_for(problem, probes), snr_db, seed)

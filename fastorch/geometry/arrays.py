@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -129,7 +129,7 @@ class FixedArray:
         return torch.from_numpy(points if self.planar else np.outer(points, [1.0, 0.0]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class FluidArray:
     """Antennas that move within an aperture. Lengths are in wavelengths.
 
@@ -150,6 +150,10 @@ class FluidArray:
         places: allow only these, `[P]` on a line or `[P, 2]` on a plane, in place of `size` and
             `ports`. They are any distinct coordinates, and port p is the p-th as listed.
         origin: where the aperture begins, if not at 0: a number on a line, and a pair on a plane.
+        feeds: at the base station, the number K of signals that drive the moving elements, such as
+            1 for a waveguide with several pinches. A `ChannelModel` then returns `[R, U, K, N]`,
+            and objectives, precoders and `Beams` see K rows. Elements may pass each other during
+            a search, so a model that needs their order must sort them.
 
     Raises:
         ValueError: if the antennas do not fit, or on a plane no packing is found for them.
@@ -169,6 +173,7 @@ class FluidArray:
     coupling: Coupling | None = field(default=None, kw_only=True)
     places: Any = field(default=None, kw_only=True)
     origin: Any = field(default=None, kw_only=True)
+    feeds: int | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checked: dict[str, Any] = {
@@ -181,8 +186,25 @@ class FluidArray:
             object.__setattr__(self, name, value)
         if self.origin is not None:
             object.__setattr__(self, "origin", self._checked_origin())
+        if self.feeds is None:
+            # Files and fingerprints record `vars()`, and earlier releases had no such entry.
+            object.__delattr__(self, "feeds")
+        else:
+            object.__setattr__(self, "feeds", self._checked_feeds())
         if (region := Region.of(self)).axis is None or region.slack < 0:
             self._points()  # refuses antennas that do not fit
+
+    def __repr__(self) -> str:
+        shown = (f.name for f in fields(self) if f.name != "feeds" or self.feeds)
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in shown)})"
+
+    def _checked_feeds(self) -> int:
+        if self.coupling:
+            raise ValueError(
+                "give feeds or coupling, not both: coupling acts between antennas, and the "
+                "channel's rows are feeds; include the coupling in your ChannelModel"
+            )
+        return check_integer("feeds", self.feeds, 1, limits.ANTENNAS)
 
     def _checked_origin(self) -> Any:
         if self.places:
@@ -300,6 +322,21 @@ Station = Array | Assembly
 def parts_of(station: Station) -> tuple[Array, ...]:
     """The arrays that make up a base station. A single array gives a tuple of one."""
     return tuple(station) if isinstance(station, Assembly) else (station,)
+
+
+def feeds_of(array: Array) -> int | None:
+    """The array's `feeds`, or None if each of its antennas has a signal of its own."""
+    return array.feeds if isinstance(array, FluidArray) else None
+
+
+def has_feeds(station: Station) -> bool:
+    """Whether the channel's rows are feeds, for any of the base station's arrays."""
+    return any(map(feeds_of, station)) if isinstance(station, Assembly) else bool(feeds_of(station))
+
+
+def channel_rows(station: Station) -> int:
+    """The number of rows of G: each array's feeds if it has any, and otherwise its antennas."""
+    return sum(feeds_of(array) or array.antennas for array in parts_of(station))
 
 
 @dataclass(frozen=True)

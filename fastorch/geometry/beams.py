@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import check_choice
+from fastorch.geometry.arrays import feeds_of, has_feeds
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.variables import Variable
 
@@ -37,7 +38,7 @@ class Beams(Variable):
 
     Args:
         shape: a number, or a tuple.
-        of: as for `Phases`.
+        of: as for `Phases`. At a base station with `feeds`, the leading axis runs over the feeds.
         per: as for `Phases`. On an ensemble, leaving it out gives a warning.
         baseline: as for `Phases`.
         budget: "total" limits all the weights together to P. "array" gives each array, such as the
@@ -70,7 +71,7 @@ class Beams(Variable):
 
     def _for_arrays(self, name: str, ends: Ends) -> Self:
         fitted = copy.copy(super()._for_arrays(name, ends))
-        station = tuple(array.antennas for array in ends._station_parts)
+        station = tuple(feeds_of(array) or array.antennas for array in ends._station_parts)
         arrays = (ends.antennas,) * len(ends.users) if self.of == "users" else station
         object.__setattr__(fitted, "_arrays", arrays)
         return fitted
@@ -86,8 +87,24 @@ class Beams(Variable):
         return low, high
 
     def owners(self, name: str, ends: Ends) -> Tensor:
-        weights = super().owners(name, ends).repeat_interleave(2)
-        return torch.cat([weights, torch.full((1,), -1)])
+        fed = is_by_feed(self, ends)
+        weights = self._owners_by_row(name, ends) if fed else super().owners(name, ends)
+        return torch.cat([weights.repeat_interleave(2), torch.full((1,), -1)])
+
+    def _owners_by_row(self, name: str, ends: Ends) -> Tensor:
+        """Each weight's antenna at a base station with feeds. A feed belongs to no one antenna."""
+        rows: list[int] = []
+        first = 0
+        for array in ends._station_parts:
+            feeds = feeds_of(array)
+            rows += [-1] * feeds if feeds else range(first, first + array.antennas)
+            first += array.antennas
+        if self.shape[:1] != (len(rows),):
+            raise ValueError(
+                f"variable {name!r} is of='base_station', so its shape must begin with "
+                f"[{len(rows)}], one for each feed, not {list(self.shape)}"
+            )
+        return torch.tensor(rows).repeat_interleave(math.prod(self.shape[1:]))
 
     def _group_sizes(self, downlink: bool) -> tuple[int, ...]:
         """The number of weights in each of the consecutive groups that share a budget."""
@@ -140,6 +157,12 @@ class Beams(Variable):
     def usual(self) -> Tensor:
         """No two beams are alike, and none is zero, since they would have no gradient."""
         return self.drawn(torch.arange(1.0, self.size + 1).double().square().mul(0.618034).frac())
+
+
+def is_by_feed(variable: Variable, ends: Ends) -> bool:
+    """Whether the variable's leading axis runs over the base station's feeds, not its antennas."""
+    at_station = isinstance(variable, Beams) and variable.of == "base_station"
+    return at_station and has_feeds(ends.base_station)
 
 
 def _real_parts(weights: Tensor, shape: tuple[int, ...]) -> Tensor:

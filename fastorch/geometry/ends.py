@@ -9,7 +9,15 @@ from torch.nn.utils.rnn import pad_sequence
 
 from fastorch import limits
 from fastorch.errors import check_integer
-from fastorch.geometry.arrays import Array, Assembly, FixedArray, FluidArray, Station, spread_points
+from fastorch.geometry.arrays import (
+    Array,
+    Assembly,
+    FixedArray,
+    FluidArray,
+    Station,
+    feeds_of,
+    spread_points,
+)
 
 _CPU = torch.device("cpu")
 
@@ -27,6 +35,11 @@ class Ends:
         for name, array in named:
             if not isinstance(array, FixedArray | FluidArray):
                 raise ValueError(f"{name} must be a FluidArray or a FixedArray, not {array!r}")
+            if name == "users" and feeds_of(array):
+                raise ValueError(
+                    "feeds is for the base station's arrays, and a user has it; for one such user, "
+                    "swap the two ends of the link"
+                )
         self.users: tuple[Array, ...] = tuple(users)
         self.base_station: Any = parts[0] if len(parts) == 1 else _joined(parts)
         self._station_parts = tuple(parts)
@@ -74,6 +87,10 @@ def as_positions(ends: Ends, users: Tensor, station: Tensor) -> tuple[Tensor, Te
 def _joined(parts: list[Array]) -> Station:
     """Combine several arrays into one base station, which is a `FixedArray` if none is fluid."""
     assembly = Assembly(parts)
+    if any(map(feeds_of, parts)) and any(array.coupling for array in parts):
+        raise ValueError(
+            "a base station with feeds cannot have coupling; include it in your ChannelModel"
+        )
     if any(isinstance(array, FluidArray) for array in parts):
         check_integer("the base station's antennas", assembly.antennas, 1, limits.ANTENNAS)
         return assembly

@@ -1,6 +1,6 @@
 """A problem in words, for headings and for messages about what a method does not cover."""
 
-from fastorch.channels.capabilities import channel_functions
+from fastorch.channels.capabilities import channel_functions, require_channel
 from fastorch.errors import NotApplicableError
 from fastorch.model.work import Work
 
@@ -26,6 +26,7 @@ def title_of(problem: Work) -> str:
 
 def require_plain(problem: Work, subject: str, remedy: str) -> None:
     """Raise unless the problem is `plain`, so that no method silently solves a different one."""
+    require_channel(problem.paths, subject, remedy)
     if problem.joint:
         raise NotApplicableError(f"{subject} does not cover variables or constraints; {remedy}")
     if problem.members.is_ensemble or problem.coupled:

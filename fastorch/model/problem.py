@@ -11,14 +11,22 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.calls import RESERVED
+from fastorch.calls import RESERVED, Absent, Callee
 from fastorch.channels.base import Channel, Index, batch_shape, users_shape
-from fastorch.channels.capabilities import channel_functions, member_shape, named_data
+from fastorch.channels.capabilities import (
+    capabilities,
+    channel_functions,
+    has_channel,
+    member_shape,
+    named_data,
+    require_channel,
+)
 from fastorch.channels.function import takes_batch_from_data
 from fastorch.channels.given import check_names, read_data
 from fastorch.channels.link import Link, typical_energy
-from fastorch.errors import check_choice
-from fastorch.geometry.arrays import Array
+from fastorch.channels.no_channel import NoChannel
+from fastorch.errors import check_choice, check_integer
+from fastorch.geometry.arrays import Array, FixedArray, has_feeds
 from fastorch.geometry.variables import Variable, for_arrays, value_shape
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.constraints import read_constraints
@@ -26,6 +34,8 @@ from fastorch.objectives.registry import resolve
 from fastorch.tensors import as_array, as_tensor, moved, read_target, widen
 
 CAPACITY = Capacity()
+_STAND_IN = FixedArray(1)
+"""What a problem holds in place of users or a base station that it does not have."""
 
 
 class Problem(Link):
@@ -39,9 +49,12 @@ class Problem(Link):
 
     Args:
         paths: the channel, or a batch of B: `Paths`, `PortChannels`, a `ChannelModel`, or an
-            `Ensemble` of any.
-        users: one array for all users, or a list with one for each.
-        base_station: its array, or a list of arrays whose antennas it has in turn.
+            `Ensemble` of any. With None there is no channel: the objective is then a function, and
+            `data` give B, which is 1 if there are none.
+        users: one array for all users, or a list with one for each. Without a channel, one array
+            is one user, and None means that there are no users.
+        base_station: its array, or a list of arrays whose antennas it has in turn. Without a
+            channel it may be None.
         snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink it is
             the base station's total; one number, or `[B, 1]`.
         objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate`, a `LeastPower` or any
@@ -50,7 +63,8 @@ class Problem(Link):
             `bs_positions`, `power` (a ratio, `[R, U]`), the variables and the data. Unless it
             names `channel`, a first argument with any other name gets the channel.
         downlink: the base station transmits, and user u hears $G_u^T x$.
-        variables: what is optimised with the positions: `Phases`, `Box` or `Beams`, by name.
+        variables: what is optimised with the positions: `Phases`, `Box`, `Beams`, `Choice` or
+            `Subset`, by name.
         subject_to: torch functions to `[R]` or `[R, K]`, that must be 0 or more. They get their
             arguments by name, as an objective does.
         data: tensors `[B, ...]` by name, for those functions and the channel's.
@@ -70,12 +84,14 @@ class Problem(Link):
 
     _held_variables: dict[str, Variable] = {}
     """The variables that `_bound` has fixed. Their values are among the data."""
+    _has_users = _has_station = True
+    """False for an end that was given as None, where the problem holds `_STAND_IN`."""
 
     def __init__(
         self,
-        paths: Channel,
-        users: Array | Sequence[Array],
-        base_station: Array | Sequence[Array],
+        paths: Channel | None,
+        users: Array | Sequence[Array] | None,
+        base_station: Array | Sequence[Array] | None,
         snr_db: Any = 10.0,
         *,
         objective: Any = "capacity",
@@ -84,7 +100,23 @@ class Problem(Link):
         subject_to: Sequence[Callable[..., Any]] = (),
         data: Mapping[str, Any] | None = None,
     ) -> None:
-        super().__init__(paths, users, base_station)
+        if paths is None:
+            count = len(users) if isinstance(users, Sequence) else 1
+            paths = NoChannel(check_integer("the number of users", count, 1, limits.USERS))
+        if isinstance(paths, Channel) and not has_channel(paths):
+            self._has_users, self._has_station = users is not None, base_station is not None
+        elif isinstance(paths, Channel) and (users is None or base_station is None):
+            raise ValueError(
+                f"{'users' if users is None else 'base_station'} may be None only in a problem "
+                "without a channel; give a FluidArray or a FixedArray, such as FixedArray(1)"
+            )
+        super().__init__(
+            paths,
+            _STAND_IN if users is None else users,
+            _STAND_IN if base_station is None else base_station,
+        )
+        if has_feeds(self.base_station):
+            self._check_feeds()
         self.variables: dict[str, Variable] = _read_variables(variables, self)
         self._constraints = read_constraints(() if subject_to is None else subject_to)
         if data is not None and (data or not isinstance(data, Mapping)):
@@ -106,15 +138,30 @@ class Problem(Link):
         self.objective: Any = objective
         self.downlink: bool = bool(downlink)
         self._goal = resolve(objective)
+        if not self._goal.raw:
+            remedy = "give objective= a function of the positions, the variables and the data"
+            require_channel(paths, f"objective {self._goal.name!r}", remedy)
         self._goal.check(self, self.downlink)
         ready = self._ready()
         if self._goal.budgeted:
             ready._check_power()
 
+    def _check_feeds(self) -> None:
+        require_channel(self.paths, "feeds", "leave it out")
+        offers = capabilities(self.paths)
+        if offers.plane_waves or offers.table:
+            kind = "a table of ports has" if offers.table else "paths have"
+            raise ValueError(
+                f"the base station has feeds, but {kind} a row for each antenna; give a "
+                "ChannelModel that returns [R, U, feeds, N], or leave feeds out"
+            )
+
     def _take_data(self, data: Any) -> None:
-        if takes_batch_from_data(self.paths):
-            first = next(iter(read_data(data, None, "data").values()), [0])  # its length is B
-            self.paths = self.paths[[0] * len(first)] if self.paths.batched else self.paths
+        if takes_batch_from_data(self.paths) and self.paths.batched:
+            first = next(iter(read_data(data, None, "data").values()))  # its length is B
+            self.paths = self.paths[[0] * len(first)]
+            if not has_channel(self.paths):
+                self.paths = self.paths.to(first.device)
         tensors = read_data(data, tuple(batch_shape(self.paths)), "data")
         self._given = {name: t.to(self.paths.device) for name, t in tensors.items()}
 
@@ -135,8 +182,26 @@ class Problem(Link):
             ready = self._bound(usual)
         self.paths.check(ready)
         for callee in (*self._goal.callees, *self._constraints.values()):
-            callee.arguments([*RESERVED, *named, *ready._given])
+            chosen = callee.arguments([*RESERVED, *named, *ready._given])
+            if not has_channel(self.paths):
+                ready._refuse_absent(callee, {p.name: name for p, name in chosen.items()})
         return ready
+
+    def _refuse_absent(self, callee: Callee, chosen: Mapping[str, str]) -> None:
+        """Refuse a function that asks for what a problem without a channel does not have.
+
+        `chosen` maps the function's parameters to the names of the values that they would get.
+        """
+        absent = {"channel": "channel"}
+        absent |= {} if self._has_users else {"positions": "users"}
+        absent |= {} if self._has_station else {"bs_positions": "base station"}
+        for parameter, name in chosen.items():
+            if name in absent and not isinstance(callee.function, Absent):
+                offered = ", ".join(n for n in (*RESERVED, *self._given) if n not in absent)
+                raise ValueError(
+                    f"{callee} has the argument {parameter!r}, which nothing supplies, since this "
+                    f"problem has no {absent[name]}. It may name {offered}"
+                )
 
     def _bound(self, values: Mapping[str, Tensor]) -> Self:
         """Return the problem without these variables, which it holds at `values` instead."""
@@ -169,7 +234,7 @@ class Problem(Link):
                 "on a downlink snr_db is the base station's total power, so it cannot differ by "
                 "user; give one number, or [B, 1] for one a sample"
             )
-        if not len(self):
+        if not len(self) or not has_channel(self.paths):
             return
         energy_db = 10 * np.log10(typical_energy(self).clip(1e-300))
         if snr_db.ndim > self.snr_db.ndim:  # under vmap, whose axes no longer line up
@@ -207,11 +272,26 @@ class Problem(Link):
             check_choice("argument", name, arguments)
         if self._one_array and len(set(self.users)) == 1:
             arguments["users"] = self.users[0]
+        if not has_channel(self.paths):
+            arguments |= self._arguments_without_channel(changes)
         if isinstance(paths := changes.get("paths"), Channel) and users_shape(paths) != users_shape(
             self.paths
         ):
             arguments["snr_db"] = _unrepeated(self.snr_db)
         return Problem(**(arguments | changes))
+
+    def _arguments_without_channel(self, changes: Mapping[str, Any]) -> dict[str, Any]:
+        """What `replace` passes in place of the placeholders. New data may have another batch."""
+        arguments: dict[str, Any] = {} if self._has_users else {"users": None}
+        arguments |= {} if self._has_station else {"base_station": None}
+        if "users" in changes or "data" in changes:
+            users = changes.get("users", self.users)
+            paths = NoChannel(len(users) if isinstance(users, Sequence) else 1)
+            paths = paths.to(self.paths.device, self.paths.dtype)
+            rows = [0] * (1 if changes.get("data") else len(self))
+            arguments["paths"] = paths[rows] if self.paths.batched else paths[0]
+            arguments["snr_db"] = _unrepeated(self.snr_db)
+        return arguments
 
     def to(self, target: Any = None, dtype: torch.dtype | None = None, **named: Any) -> Self:
         """On another device, in `torch.float32` or `torch.float64`, or both; as a tensor's `to`.
@@ -245,11 +325,14 @@ class Problem(Link):
         details += "".join(
             f", {key}=[{', '.join(entries)}]" for key, entries in names.items() if entries
         )
-        arrays = f"users={users}, base_station={self.base_station}"
+        station = self.base_station if self._has_station else None
+        arrays = f"users={users if self._has_users else None}, base_station={station}"
+        if not has_channel(self.paths) and self.paths.batched:
+            details += f", batch={len(self)}"
         return f"Problem({self.paths}, {arrays}, snr_db={snr}{details})"
 
 
-def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
+def _read_variables(variables: Any, ends: Problem) -> dict[str, Variable]:
     if variables is None:
         return {}
     if not isinstance(variables, Mapping) or not all(
@@ -259,7 +342,23 @@ def _read_variables(variables: Any, ends: Link) -> dict[str, Variable]:
             f"variables must be a dict of names and Phases, Box or Beams, or Choice or Subset, "
             f"not {variables!r}"
         )
+    for name, variable in variables.items():
+        if variable.of and not (ends._has_users if variable.of == "users" else ends._has_station):
+            raise ValueError(
+                f"variable {name!r} is of={variable.of!r}, but the problem's {variable.of} is "
+                "None; leave of out"
+            )
     return for_arrays(variables, ends)
+
+
+def has_users(problem: Problem) -> bool:
+    """False if `users` was None. The problem then holds one fixed antenna as a placeholder."""
+    return problem._has_users
+
+
+def has_base_station(problem: Problem) -> bool:
+    """False if `base_station` was None. The problem then holds one fixed antenna in its place."""
+    return problem._has_station
 
 
 def _unrepeated(snr_db: Tensor) -> Tensor:

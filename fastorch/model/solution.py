@@ -8,6 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from fastorch.channels.capabilities import has_channel
 from fastorch.model.evaluation.capacity import rates
 from fastorch.model.problem import Problem
 from fastorch.tensors import moved, read_target
@@ -18,7 +19,12 @@ _DERIVED: Any = None
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Answer:
-    """The fields of a `Solution`. For an unbatched problem they lack the B axis."""
+    """The fields of a `Solution`. For an unbatched problem they lack the B axis.
+
+    Without a channel, `capacity`, `rates`, `covariance` and `precoder` are None, and without users
+    so are `positions` and `mask`. An objective with `rates=` gives `rates` and `capacity`, with or
+    without a channel, and no `covariance` or `precoder`.
+    """
 
     capacity: Tensor
     """`[B]`, bit/s/Hz: the sum of `rates`."""
@@ -76,7 +82,7 @@ class Answer:
             object.__setattr__(self, "feasible", torch.ones_like(self.converged))
         if self.optimal is None:
             object.__setattr__(self, "optimal", torch.zeros_like(self.converged))
-        if self.rates is None:
+        if self.rates is None and has_channel(self.problem.paths):
             user_rates = rates(
                 self.problem, self.positions, self.covariance, bs_positions=self.bs_positions
             )

@@ -45,7 +45,7 @@ class Work(Problem):
         self._use_channel(map_tensors(self.paths.as_batch(), take, torch.float64))
 
     def _use_channel(self, paths: Channel) -> None:
-        self.paths, self.offers, self.members = paths, capabilities(paths), members_of(paths)
+        self.paths, self.offers, self.members = paths, capabilities(paths, self), members_of(paths)
 
     @staticmethod
     def of(problem: Problem, graph: bool = False) -> Work:
@@ -58,6 +58,16 @@ class Work(Problem):
     def goal(self) -> Objective:
         """The objective, however the user gave it."""
         return self._goal
+
+    @property
+    def has_users(self) -> bool:
+        """False if the problem was given no users, and holds one fixed antenna in their place."""
+        return self._has_users
+
+    @property
+    def has_base_station(self) -> bool:
+        """False if the problem was given none, and holds one fixed antenna in its place."""
+        return self._has_station
 
     @property
     def layout(self) -> SearchLayout:

@@ -294,6 +294,13 @@ class Objective(ABC):
         """The user's functions that it calls."""
         return []
 
+    def _stated_rates(self, scene: Scene, users: int | None) -> Tensor | None:
+        return None
+
+    @property
+    def _states_rates(self) -> bool:
+        return False
+
     def describe(self) -> tuple[str, str]:
         """The quantity and its unit, for axes and tables."""
         return self.quantity, self.unit
@@ -307,6 +314,19 @@ class BuiltIn(Objective):
 
     def reads_variable(self, name: str) -> bool:
         return False
+
+
+def states_rates(goal: Objective) -> bool:
+    """Whether the user's `rates=` function gives the rates, so that no covariance is known."""
+    return goal._states_rates
+
+
+def stated_rates(goal: Objective, scene: Scene, users: int | None) -> Tensor | None:
+    """The rates `[R, U]` from the user's `rates=` function, or None if the objective has none.
+
+    `users` is U, or None for a problem without users, whose function may give any number of rates.
+    """
+    return goal._stated_rates(scene, users)
 
 
 def read_numbers(name: str, value: Any) -> tuple[float, ...]:

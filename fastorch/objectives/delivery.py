@@ -7,7 +7,7 @@ from torch import Tensor
 
 from fastorch.errors import NotApplicableError
 from fastorch.objectives import streams
-from fastorch.objectives.base import Objective, Scene
+from fastorch.objectives.base import Objective, Scene, states_rates
 from fastorch.objectives.zero_forcing import null_steering
 
 _LINEAR = ("mmse", "zero-forcing")
@@ -44,6 +44,8 @@ def check_deliverable(
     `remedy` says how to score the positions alone. `variables` says whether the problem has any: if
     the objective is the user's function, they are what is sent.
     """
+    if states_rates(goal):
+        return
     if goal.receiver_kind not in ("successive", *_LINEAR):
         raise NotApplicableError(
             f"objective {goal.name!r} does not say how its receivers treat a channel that they "

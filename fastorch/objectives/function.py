@@ -1,32 +1,48 @@
 """The user's function as an objective."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 from torch import Tensor
 
-from fastorch.calls import Callee, name_of
+from fastorch.calls import Absent, Callee, name_of
 from fastorch.objectives.base import TOLERANCE, Allocation, Objective, Scene, Transmission
 from fastorch.objectives.capacity import Capacity
 
 
-@dataclass(frozen=True)
+class _RatesCallee(Callee):
+    """A `rates=` function. It gets its arguments as an objective does."""
+
+    def __str__(self) -> str:
+        return f"rates function {name_of(self.function)!r}"
+
+    def __call__(self, supplied: Mapping[str, Tensor]) -> Tensor:
+        if isinstance(self.function, Absent):
+            raise ValueError(
+                f"files hold only the name of the {self}; give it again with "
+                f"problem.replace(objective=Maximise(..., rates={self.function.__name__}))"
+            )
+        return super().__call__(supplied)
+
+
+@dataclass(frozen=True, repr=False)
 class Function(Objective):
     """The user's function as an objective to maximise.
 
-    The function says nothing of what is sent, so a solution's rates are those of the sum capacity.
+    The function says nothing of what is sent. So without `rates`, a solution's rates are those of
+    the sum capacity.
     """
 
     function: Callable[..., Any]
     quantity: str = ""  # type: ignore[misc]
     unit: str = ""  # type: ignore[misc]
+    rates: Callable[..., Any] | None = field(default=None, kw_only=True)
 
     name = "function"
     raw = True
-    has_rates = False
     receiver_kind = "successive"
     failure = "the function is −infinity at the layout"
 
@@ -37,6 +53,24 @@ class Function(Objective):
             raise ValueError(
                 f"quantity and unit must be text, not {self.quantity!r}, {self.unit!r}"
             )
+        if self.rates is None:
+            # Fingerprints record `vars()`, and earlier releases had no such entry.
+            object.__delattr__(self, "rates")
+        elif not callable(self.rates):
+            raise ValueError(f"rates must be a torch function to [R, U], not {self.rates!r}")
+
+    def __repr__(self) -> str:
+        shown = ["function", "quantity", "unit"] + ["rates"] * self._states_rates
+        return f"{type(self).__name__}({', '.join(f'{n}={getattr(self, n)!r}' for n in shown)})"
+
+    @property
+    def has_rates(self) -> bool:  # type: ignore[override]
+        """Whether a `rates` function was given."""
+        return self._states_rates
+
+    @property
+    def _states_rates(self) -> bool:
+        return self.rates is not None
 
     @property
     def title(self) -> str:
@@ -53,7 +87,23 @@ class Function(Objective):
 
     @property
     def callees(self) -> list[Callee]:
-        return [self.callee]
+        return [self.callee] + (
+            [] if self.rates is None else [_RatesCallee("objective", self.rates)]
+        )
+
+    def _stated_rates(self, scene: Scene, users: int | None) -> Tensor | None:
+        if self.rates is None:
+            return None
+        if not len(scene):
+            return scene.power.new_zeros(0, users or 0)
+        callee = self.callees[1]
+        rates = callee(scene.named())
+        if rates.ndim != 2 or rates.shape != (len(scene), users or rates.shape[1]):
+            raise ValueError(
+                f"{callee} returned shape {list(rates.shape)}; it must return [R, U], one rate for "
+                f"each user, here [{len(scene)}, {users or 'U'}]"
+            )
+        return callee.require_finite(callee.require_real(rates))
 
     def reads_variable(self, name: str) -> bool:
         return self.callee.names(name)
@@ -96,6 +146,9 @@ class Maximise(Function):
         function: as `Problem` takes one, to `[R]`.
         quantity: what to call its value; by default the function's name.
         unit: that of its value.
+        rates: a function to each user's rate `[R, U]` in bit/s/Hz, which gets its arguments as
+            `function` does. A solution's `rates` and `capacity`, and a study's outages, then come
+            from it, and `covariance` and `precoder` are None.
 
     Examples:
         >>> width = ft.Maximise(lambda positions: positions.std((1, 2)), "width", "wavelengths")
@@ -112,6 +165,7 @@ class Minimise(Function, keeps_declarations=True):
         function: as `Problem` takes one, to `[R]`.
         quantity: what to call its value; by default the function's name.
         unit: that of its value.
+        rates: as for `Maximise`.
 
     Examples:
         >>> off = ft.Minimise(lambda positions: (positions[:, 0, 0] - 2) ** 2, "error")

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch.errors import check_number, check_positive
+from fastorch.geometry.arrays import channel_rows, has_feeds
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear import rule as rules
 from fastorch.objectives import streams
@@ -79,12 +80,13 @@ class LeastPower(BuiltIn, keeps_declarations=True):
     def check(self, ends: Ends, downlink: bool) -> None:
         check_each_user("rate", self.rate, ends)
         require_single_antennas(self.name, ends)
-        targets, antennas = self._targets(len(ends.users)), ends.base_station.antennas
+        targets, antennas = self._targets(len(ends.users)), channel_rows(ends.base_station)
         if (targets / (1 + targets)).sum() >= antennas:
+            inputs = "feeds" if has_feeds(ends.base_station) else "antennas"
             raise ValueError(
                 f"rate={self.rate} cannot be met for {len(targets)} users by {antennas} base "
-                "station antennas at any power, since the sum of 1 − 2^−rate over the users must "
-                "stay below the number of antennas; lower rate, or add antennas"
+                f"station {inputs} at any power, since the sum of 1 − 2^−rate over the users must "
+                f"stay below the number of {inputs}; lower rate, or add {inputs}"
             )
 
     def allocate(

@@ -96,6 +96,8 @@ def from_record(name: str, **arguments: Any) -> Any:
     """Rebuild an objective as the user would give it: by name if it has no arguments."""
     if name == Function.name:
         absent, minimise = Absent(arguments.pop("function")), arguments.pop("minimise", False)
+        if "rates" in arguments:
+            arguments["rates"] = Absent(str(arguments["rates"]))
         return (
             (Minimise if minimise else Maximise)(absent, **arguments)
             if minimise or arguments
@@ -121,6 +123,7 @@ def to_record(objective: Objective) -> dict[str, Any]:
             "quantity": objective.quantity,
             "unit": objective.unit,
             "minimise": objective.sign < 0,
+            "rates": None if objective.rates is None else name_of(objective.rates),
         }
         return {"name": objective.name, "function": objective.title} | {
             k: v for k, v in options.items() if v

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fastorch.geometry.arrays import channel_rows, has_feeds
 from fastorch.geometry.ends import Ends
 from fastorch.kernels.linear import rule as rules
 from fastorch.objectives import streams
@@ -36,10 +37,12 @@ class ZeroForcing(WeightedRates, keeps_declarations=True):
     def check(self, ends: Ends, downlink: bool) -> None:
         super().check(ends, downlink)
         require_single_antennas(self.name, ends)
-        if len(ends.users) > ends.base_station.antennas:
+        if len(ends.users) > (rows := channel_rows(ends.base_station)):
+            kind = "feed" if has_feeds(ends.base_station) else "antenna"
+            inputs = f"{kind}s"
             raise ValueError(
-                f"zero forcing needs a base station antenna for each user, but there are "
-                f"{len(ends.users)} users and {ends.base_station.antennas} antennas; add antennas, "
+                f"zero forcing needs a base station {kind} for each user, but there are "
+                f"{len(ends.users)} users and {rows} {inputs}; add {inputs}, "
                 "or use objective 'mmse'"
             )
 

@@ -65,7 +65,7 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     extras: dict[str, Any] = {}
     chosen = answer.variables if isinstance(answer, Answer | Placed) and problem.variables else {}
     if isinstance(answer, Answer):
-        if answer.capacity.numel() == len(problem):
+        if answer.value.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
         sent = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
         answer = (answer.positions, sent, answer.bs_positions)

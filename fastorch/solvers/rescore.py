@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import Channel, users_shape
+from fastorch.channels.capabilities import require_channel
 from fastorch.channels.link import channel_bytes
 from fastorch.errors import NotApplicableError, warn
 from fastorch.model.evaluation.channel import read_positions, read_variables
@@ -18,7 +19,7 @@ from fastorch.model.scoring.answers import ScoredAnswer, score_answer, with_slac
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
 from fastorch.objectives import delivery
-from fastorch.objectives.base import Scene
+from fastorch.objectives.base import Scene, states_rates
 from fastorch.objectives.delivery import Sent
 from fastorch.tensors import narrow, widen
 
@@ -59,7 +60,7 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     sent = Sent(
         *map(widened, (solution.covariance, solution.precoder, solution.info.get(RECEIVER)))
     )
-    rounding = 8 * known.antennas * torch.finfo(solution.covariance.dtype).eps
+    rounding = 8 * known.antennas * torch.finfo(solution.value.dtype).eps
     with torch.no_grad():
         sent = with_receivers(known, points, sent, rounding)
         scored, fresh = deliver(truth, points, sent, rounding), None
@@ -93,6 +94,7 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
 
 def check_deliverable(known: Work, remedy: str) -> None:
     """Refuse, with the advice `remedy`, a transmission that has no rate on another channel."""
+    require_channel(known.paths, "rescore", "for other data, evaluate problem.replace(data=...)")
     variables = bool(known.variables)
     delivery.check_deliverable(known.goal, len(known.users), known.downlink, remedy, variables)
 
@@ -135,6 +137,8 @@ def deliver(truth: Work, points: Tensor, sent: Sent, rounding: float = 0.0) -> S
 
     `sent` has the axes B and S. S is 1, or the number of members if each has its transmission.
     """
+    if states_rates(truth.goal):  # the positions and the held variables are all that is sent
+        return score_answer(truth, points)
     if delivery.precancels(truth.goal, len(truth.users), truth.downlink):
         # The objective is a function of held variables. It defines no rates, so they stay those of
         # the capacity.

@@ -18,7 +18,7 @@ from fastorch.errors import (
     check_choice,
     warn,
 )
-from fastorch.geometry.arrays import parts_of
+from fastorch.geometry.arrays import channel_rows, parts_of
 from fastorch.geometry.compact import check_searchable
 from fastorch.kernels.runtime import clock
 from fastorch.model.descriptions import unused_variables
@@ -209,7 +209,7 @@ def _check_size(problem: Work) -> None:
 
 def sent_bytes(problem: Work) -> tuple[str, int]:
     """The name of a solution's largest array, and its size in bytes."""
-    rows = max(problem.antennas, problem.base_station.antennas * problem.downlink)
+    rows = max(problem.antennas, channel_rows(problem.base_station) * problem.downlink)
     size = 16 * len(problem) * problem.members.count * len(problem.users) * problem.antennas * rows
     return "the precoders" if problem.downlink else "the covariances", size
 
@@ -265,10 +265,10 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
     placed, variables = placements.split(work, answer.points)
     work = work.bound(variables)
     scored = score_answer(work, placed, answer.covariance)
-    if name not in registry.FIXED_ARRAYS:
+    if name not in registry.FIXED_ARRAYS and work.offers.has_channel:
         _warn_of_crowding(work, scored.points)
-    values, capacities = scored.value.numpy(force=True), scored.capacity.numpy(force=True)
-    if np.isnan(values).any() or not np.isfinite(capacities).all():
+    finite = scored.capacity is None or np.isfinite(scored.capacity.numpy(force=True)).all()
+    if np.isnan(scored.value.numpy(force=True)).any() or not finite:
         raise ValueError(
             f"method {name!r} gave a capacity that is not finite; check the gains' scale"
         )
@@ -288,12 +288,12 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
 
     return Solution(
         capacity=shaped(scored.capacity),
-        positions=shaped(positions),
+        positions=shaped(positions if work.has_users else None),
         covariance=shaped(scored.covariance),
         converged=shaped(converged if answer.converged is None else converged & answer.converged),
         iterations=shaped(answer.iterations if steps is None else steps),
         method=name,
-        mask=shaped(layout.mask.expand(len(work), -1, -1).clone()),
+        mask=shaped(layout.mask.expand(len(work), -1, -1).clone() if work.has_users else None),
         problem=problem,
         bs_positions=shaped(bs_positions),
         ports=shaped(ports),

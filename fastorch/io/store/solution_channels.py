@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.base import Channel
+from fastorch.channels.capabilities import has_channel
 from fastorch.channels.ensemble import Ensemble, MemberRows, put_together, taken_apart
+from fastorch.channels.no_channel import NoChannel
 from fastorch.channels.records import ChannelRecord, channel_from, is_built_in_channel, record_of
 from fastorch.io.files import PathLike
 from fastorch.io.store.archives import Arrays, stored_names
@@ -64,6 +66,9 @@ def _shared(name: str) -> bool:
 
 
 def _pack_one(arrays: Arrays, channel: Any) -> dict[str, Any] | None:
+    if not has_channel(channel):
+        arrays[MODEL] = np.ones(channel.shape[:-1], bool)
+        return {"none": True, "users": channel.shape[-1], "dtype": str(channel.dtype)}
     if is_built_in_channel(channel):
         arrays |= paths_to_arrays(channel)
         return None
@@ -113,6 +118,9 @@ def _unpack_members(
 def _unpack_one(path: PathLike, arrays: Arrays, about: dict[str, Any] | None) -> Channel:
     if about is None:
         return from_arrays(path, arrays)
+    if about.get("none"):
+        placeholder = NoChannel(about["users"]).to(_DTYPES[about["dtype"]])
+        return placeholder[[0] * len(arrays[MODEL])] if arrays[MODEL].ndim else placeholder[0]
     record = ChannelRecord(
         name=str(about["function" if "function" in about else "class"]),
         is_function="function" in about,

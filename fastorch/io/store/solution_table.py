@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fastorch.channels.capabilities import member_shape
 from fastorch.geometry.arrays import parts_of
+from fastorch.geometry.beams import is_by_feed
 from fastorch.io.files import PathLike, write_bytes
 from fastorch.io.store.channels import as_cells
+from fastorch.model.problem import has_users
 from fastorch.model.solution import Answer
 from fastorch.objectives.registry import is_built_in_objective, resolve
 
@@ -45,6 +48,8 @@ def save_table(
     positions, ports, rates = map(listed, ("positions", "ports", "rates"))
     station, station_ports = listed("bs_positions"), listed("bs_ports")
     names = as_cells(users, len(problem.users))
+    if rates is not None and not has_users(problem):  # no row is a user's, so they are the sample's
+        by_sample |= {f"rate[{u}]": column for u, column in enumerate(zip(*rates, strict=True))}
 
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
@@ -65,15 +70,18 @@ def save_table(
     )
     for b, sample in enumerate(as_cells(samples, len(problem))):
         last = [column[b] for column in by_sample.values()]
-        for u, array in enumerate(problem.users):
+        for u, array in enumerate(problem.users if has_users(problem) else ()):
+            rate = "" if rates is None else rates[b][u]
             for row in _antennas(positions[b][u][: array.antennas], ports and ports[b][u]):
                 cells = [column[b][u][row[0]] for column in by_user.values()] + [""] * len(
                     by_station
                 )
-                writer.writerow([sample, "user", names[u], *row, rates[b][u], *last, *cells])
+                writer.writerow([sample, "user", names[u], *row, rate, *last, *cells])
         for row in _antennas(station[b], station_ports and station_ports[b]) if station else ():
             cells = [""] * len(by_user) + [column[b][row[0]] for column in by_station.values()]
             writer.writerow([sample, "base station", "", *row, "", *last, *cells])
+        if not (has_users(problem) or station):  # without antennas, a sample has one row
+            writer.writerow([sample, *[""] * 7, *last])
     write_bytes(path, text.getvalue().encode())
 
 
@@ -91,10 +99,14 @@ def _extra_columns(solution: Answer) -> list[dict[str, Any]]:
         columns[2]["array"] = [numbers] * len(problem)
     ends = {"users": 1, "base_station": 2 * fluid}
     named = [(f"slack_{name}", tensor, 0) for name, tensor in solution.slack.items()]
-    named += [
-        (f"variables_{name}", tensor, ends.get(problem.variables[name].of or "", 0))
-        for name, tensor in solution.variables.items()
-    ]
+    for name, tensor in solution.variables.items():
+        variable = problem.variables[name]
+        end = 0 if is_by_feed(variable, problem) else ends.get(variable.of or "", 0)
+        if variable.per == "member" and member_shape(problem.paths):
+            members = tensor.unbind(int(problem.paths.batched))
+            named += [(f"variables_{name}_member{s}", t, end) for s, t in enumerate(members)]
+        else:
+            named.append((f"variables_{name}", tensor, end))
     for name, tensor, end in named if len(problem) else ():
         values = tensor.numpy(force=True).reshape(len(problem), *leads[end], -1)
         for k, column in enumerate(np.moveaxis(values, -1, 0)):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from fastorch.channels.capabilities import member_shape
+from fastorch.channels.capabilities import member_shape, require_channel
 from fastorch.errors import check_integer
 from fastorch.model.evaluation.channel import (
     check_shape,
@@ -15,7 +15,7 @@ from fastorch.model.evaluation.channel import (
     read_variables,
 )
 from fastorch.model.evaluation.optimum import Groups, of_groups, water_filled
-from fastorch.model.problem import Problem
+from fastorch.model.problem import Problem, check_problem
 from fastorch.model.scoring.log_det import log_det
 from fastorch.model.work import Work
 from fastorch.tensors import as_tensor, identity
@@ -125,6 +125,8 @@ def _partial_sums(
     groups: Groups,
 ) -> Tensor:
     """`[..., groups]`: the capacity of each group of users alone (None is all), chunk by chunk."""
+    check_problem(problem)
+    require_channel(problem.paths, "a capacity or a rate", "evaluate gives its objective")
     users, base_station = read_positions(problem, positions, bs_positions)
 
     def values(

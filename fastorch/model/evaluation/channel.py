@@ -10,12 +10,13 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import batch_shape
+from fastorch.channels.capabilities import require_channel
 from fastorch.channels.link import channel_matrix
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import FixedArray, FluidArray, on_line
 from fastorch.geometry.ends import spread_ends
 from fastorch.model.memory import capacity_bytes, scene_bytes
-from fastorch.model.problem import Problem, check_problem
+from fastorch.model.problem import Problem, check_problem, has_users
 from fastorch.model.work import Work
 from fastorch.tensors import as_tensor, narrow, widen
 
@@ -51,6 +52,8 @@ def channel(
         >>> ft.channel(problem, [[0, 0.25]]).angle().rad2deg().round().tolist()
         [[[0.0, 90.0]]]
     """
+    check_problem(problem)
+    require_channel(problem.paths, "the function channel")
     users, base_station = read_positions(problem, positions, bs_positions)
     work = Work.of(problem, graph=True)
     width = max(work.antennas, work.offers.paths) * work.base_station.antennas
@@ -75,6 +78,15 @@ def read_positions(
     The second is None for a fixed base station.
     """
     check_problem(problem)
+    if positions is not None and not has_users(problem):
+        # `Layout.split` gives the position of the placeholder for users, which may come back here.
+        if bs_positions is None and not isinstance(problem.base_station, FixedArray):
+            raise ValueError(
+                "this problem has no users, so it takes no positions; give the base station's "
+                "as bs_positions=..."
+            )
+        if as_tensor("positions", positions).shape[-2:] != (1, 1):
+            raise ValueError("this problem has no users, so it takes no positions; leave them out")
     if positions is None:
         if any(isinstance(array, FluidArray) for array in problem.users):
             raise ValueError("positions is needed, because a user has a FluidArray")

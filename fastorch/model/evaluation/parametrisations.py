@@ -9,14 +9,14 @@ from torch import Tensor, nn
 
 from fastorch import limits
 from fastorch.channels.base import batch_shape
-from fastorch.channels.capabilities import member_shape
+from fastorch.channels.capabilities import member_shape, require_channel
 from fastorch.errors import check_integer
 from fastorch.geometry.folding import constrained, folded, unconstrained
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.members import members_of
 from fastorch.model.precision import resolvable
-from fastorch.model.problem import Problem, check_problem
+from fastorch.model.problem import Problem, check_problem, has_users
 from fastorch.model.scenes import declares_interchangeable
 from fastorch.model.work import Work
 from fastorch.tensors import generator_for, narrow, read_seed
@@ -73,7 +73,8 @@ def feasible(
         values[name] = narrow(variable.allowed(rows, power, problem.downlink), dtype).view(
             (*lead, *variable.shape)
         )
-    return Placed(users.to(dtype), station if station is None else station.to(dtype), values)
+    placed: Any = users.to(dtype) if has_users(problem) else None
+    return Placed(placed, station if station is None else station.to(dtype), values)
 
 
 def _batch_shape(problem: Problem, starts: int | None) -> tuple[int, ...]:
@@ -187,6 +188,7 @@ class FeasibleCovariance(nn.Module):
     def __init__(self, problem: Problem, starts: int | None = None) -> None:
         super().__init__()
         shape = _batch_shape(problem, starts)
+        require_channel(problem.paths, "a covariance")
         self._problem = problem
         shape += member_shape(problem.paths)
         eye = torch.diag_embed(problem.mask).to(torch.complex128)

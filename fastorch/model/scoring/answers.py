@@ -14,6 +14,7 @@ from fastorch.model.scoring.log_det import log_det
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.allocation import waterfill
+from fastorch.objectives.base import stated_rates, states_rates
 from fastorch.objectives.constraints import MET, joined
 
 _SAME = 1e-11
@@ -21,14 +22,17 @@ _SAME = 1e-11
 
 
 class ScoredAnswer(NamedTuple):
-    """The fields of `Solution`. `converged` is that of the powers, and not of the method."""
+    """The fields of `Solution`. `converged` is that of the powers, and not of the method.
+
+    `capacity`, `rates` and `covariance` are None where a `Solution`'s are.
+    """
 
     points: Tensor
     """Each fluid array's points ascend, unless the user's function tells its antennas apart."""
     value: Tensor
-    capacity: Tensor
-    rates: Tensor
-    covariance: Tensor
+    capacity: Any
+    rates: Any
+    covariance: Any
     precoder: Tensor | None
     converged: Tensor
     feasible: Tensor
@@ -114,6 +118,12 @@ def _combine_members(problem: Work, points: Tensor, by_member: ScoredAnswer) -> 
 def _score_objective(flat: Work, points: Tensor) -> ScoredAnswer:
     scene = scene_at(flat, *flat.layout.ends(points))
     factor, converged, feasible = flat.goal.allocate(scene)
+    if states_rates(flat.goal) or not flat.offers.has_channel:
+        value = flat.goal.sign * flat.goal.score(scene, factor)
+        stated = stated_rates(flat.goal, scene, len(flat.users) if flat.has_users else None)
+        total = None if stated is None else stated.sum(-1)
+        feasible = feasible & value.isfinite()
+        return ScoredAnswer(points, value, total, stated, None, None, converged, feasible)
     value, rates, covariance, precoder = flat.goal.transmit(scene, factor)
     feasible = feasible & value.isfinite()
     return ScoredAnswer(

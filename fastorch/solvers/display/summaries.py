@@ -17,7 +17,7 @@ def solution_text(solution: Answer) -> str:
     """The solution's one-line `repr`."""
     quantity, mean = _summary(solution)
     return (
-        f"Solution(method={solution.method!r}, samples={solution.capacity.numel()}, "
+        f"Solution(method={solution.method!r}, samples={solution.value.numel()}, "
         f"mean {quantity}={mean}, "
         f"converged={int(solution.converged.sum())}, seconds={solution.seconds:.3g})"
     )
@@ -25,7 +25,7 @@ def solution_text(solution: Answer) -> str:
 
 def solution_html(solution: Answer) -> str:
     """An HTML table with the means, and a row for each of the first and last samples."""
-    count, columns = solution.capacity.numel(), _columns(solution)
+    count, columns = solution.value.numel(), _columns(solution)
     quantity, mean = _summary(solution)
     caption = (
         f"{solution.method} on {count:,} sample{'s' * (count != 1)}: mean {quantity}={mean}, "
@@ -89,7 +89,7 @@ def _columns(solution: Answer) -> list[tuple[str, Column]]:
     columns = [("sample", str), (quantity + f" ({unit})" * bool(unit), numbers(solution.value))]
     if solution.upper_bound is not None:
         columns.append(("gap", numbers(gap_to(solution, solution.upper_bound))))
-    if work.goal.has_rates:
+    if work.goal.has_rates and solution.rates is not None:
         columns.append(("rates (bit/s/Hz)", listed(solution.rates)))
     moving = [user for user in range(len(work.users)) if work.layout.regions[user]]
     for user in moving[:_MAX_USERS]:

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.errors import check_integer, check_positive
+from fastorch.channels.capabilities import require_channel
+from fastorch.errors import NotApplicableError, check_integer, check_positive
 from fastorch.geometry import packing
-from fastorch.geometry.arrays import Region
+from fastorch.geometry.arrays import Region, has_feeds
 from fastorch.learning.networks.candidates.features import Candidates
 from fastorch.learning.networks.candidates.vectors import CandidateVectors, places_of
 from fastorch.learning.rewards import PENALTY, Rewards, compute_rewards
@@ -63,6 +64,7 @@ def place_antennas(
     """
     check_integer("passes", passes)
     work = with_neutral_variables(resolvable(Work.of(problem), problem.paths.dtype))
+    require_candidates(work)
     layout, sampling = work.layout, rollouts is not None
     count = check_integer("rollouts", rollouts, 2) if sampling else 1
     grids = {region: places_of(region, sampling).to(layout.spread) for region, _ in layout.fluid()}
@@ -92,6 +94,18 @@ def place_antennas(
         if sampling
         else Placed(positions, station)
     )
+
+
+def require_candidates(problem: Work) -> None:
+    """Refuse a problem in which an antenna has no channel vector by which to score its places."""
+    subject = "scoring candidate places"
+    remedy = "use method='auto', or a network of your own that returns feasible(problem, ...)"
+    require_channel(problem.paths, subject, remedy)
+    if has_feeds(problem.base_station):
+        raise NotApplicableError(
+            f"{subject} needs a row of the channel for each antenna, and this base station has "
+            f"feeds; {remedy}"
+        )
 
 
 def with_neutral_variables(problem: Work) -> Work:
