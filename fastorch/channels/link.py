@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
-from fastorch.channels.base import Channel, Index, users_shape
+from fastorch.channels.base import Channel, Index, energy_at, users_shape
 from fastorch.channels.ensemble import Ensemble
 from fastorch.geometry.arrays import (
     Array,
@@ -106,10 +106,14 @@ def member_rows(link: Kind) -> Kind:
     return link._with(paths=ensemble._rows(), _stretch=ensemble._stretch, _given=given)
 
 
-def typical_energy(link: Link) -> NDArray[np.float64]:
-    """`[..., U]`: about the size of |G|² in one entry. An ensemble gives its strongest member's."""
+def typical_energy(link: Link, at: tuple[Tensor, Tensor] | None = None) -> NDArray[np.float64]:
+    """`[..., U]`: about the size of |G|² in one entry. An ensemble gives its strongest member's.
+
+    A channel that must be evaluated is evaluated `at` the users' and the base station's points,
+    which by default are evenly spread.
+    """
     rows = member_rows(link)
-    energy = rows.paths._energy(rows)
+    energy = rows.paths._energy(rows) if at is None else energy_at(rows.paths, rows, *at)
     return energy if rows is link else energy.reshape(len(link), link.paths._count, -1).max(1)
 
 

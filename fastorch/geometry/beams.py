@@ -18,7 +18,7 @@ from torch import Tensor
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import feeds_of, has_feeds
 from fastorch.geometry.ends import Ends
-from fastorch.geometry.variables import Variable
+from fastorch.geometry.variables import TOLERANCE, Variable
 
 _GROWTH, _LEAST_SCALE = 4.0, -8.0
 """The amplitude is exp(`_GROWTH`·t). The least t is 278 dB below the budget."""
@@ -148,6 +148,9 @@ class Beams(Variable):
         root = self._amplitudes(power, len(sizes))
         scale = _spread(root / _norms(parts, sizes, 1e-300).maximum(root), sizes)
         return torch.view_as_complex((parts * scale).reshape(*raw.shape, 2))
+
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        return (value - self.allowed(value, power, downlink)).abs() <= TOLERANCE * value.abs()
 
     def drawn(self, uniform: Tensor) -> Tensor:
         """Random weights of about full power."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from fastorch.errors import check_integer, warn_of_lost_graph
-from fastorch.geometry.variables import Variable, straight_through
+from fastorch.geometry.variables import Variable, is_near, straight_through
 from fastorch.tensors import as_array, as_tensor, widen
 
 _MOST_VALUES = 2**16
@@ -74,6 +74,12 @@ class Choice(Variable):
         nearest = self.decode(self.encode(raw, power, downlink), power, downlink)
         return straight_through(raw, nearest.reshape(raw.shape))
 
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        table = torch.tensor(self.values, dtype=self._dtype, device=value.device)
+        order = (value[..., None] - table).abs().topk(min(len(table), 2), largest=False).indices
+        nearest, runner_up = table[order[..., 0]], table[order[..., -1]]
+        return is_near(value, nearest, (nearest - runner_up).abs())
+
 
 @dataclass(frozen=True, repr=False)
 class Subset(Variable):
@@ -130,6 +136,10 @@ class Subset(Variable):
     def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
         """Each entry in turn takes the nearest index that the earlier ones leave free."""
         return self.decode(self._normalised(raw.detach().double()), power, downlink)
+
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        distinct = (value.sort().values.diff() != 0).all(-1, keepdim=True)
+        return distinct & (value == value.round().clamp(0, self.among - 1))
 
     def _normalised(self, coordinates: Tensor) -> Tensor:
         chosen = coordinates.round().clamp(0, self.among - 1)

@@ -18,10 +18,12 @@ from fastorch import limits
 from fastorch.errors import check_choice, check_integer, warn_of_lost_graph
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.regions import reflect
-from fastorch.tensors import as_array, as_tensor, widen
+from fastorch.tensors import SINGLE_ROUNDING, as_array, as_tensor, narrow, widen
 
 _UNBOUNDED = (-4.0, 5.0)
 """The range of a coordinate without bounds. None has a reason to go so far past [0, 1]."""
+TOLERANCE = 1e-6
+"""How far a given value may miss its limits, as a fraction of the variable's range or step."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,6 +126,10 @@ class Variable(ABC):
     def allowed(self, raw: Tensor, power: Tensor, downlink: bool) -> Tensor:
         """Map any values into their limits, with bounded gradients. Feasible values stay."""
 
+    @abstractmethod
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        """Which entries of `value` `[R, *shape]` keep their limits, whatever their unit."""
+
     def drawn(self, uniform: Tensor) -> Tensor:
         """Return random coordinates, given one uniform number for each."""
         return (uniform * self._levels).floor() if self._levels else uniform
@@ -187,6 +193,12 @@ class Phases(Variable):
         step = 2 * math.pi / self.levels
         return straight_through(raw, step * (raw.detach() / step).round().remainder(self.levels))
 
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        if not self.levels:
+            return value.isfinite()
+        step = 2 * math.pi / self.levels
+        return is_near(value, step * (value / step).round(), step)
+
 
 @dataclass(frozen=True, repr=False)
 class Box(Variable):
@@ -242,6 +254,10 @@ class Box(Variable):
         folded = (low + reflect(raw - low, high - low)).clamp(low, high)
         return raw.where((low <= raw) & (raw <= high), folded)
 
+    def _admits(self, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+        low, high = self._limits(value)
+        return is_near(value, value.clamp(low, high), high - low)
+
     def usual(self) -> Tensor:
         return super().usual() + 0.5
 
@@ -253,6 +269,16 @@ def _nested(values: Any) -> Any:
 def _within_unit(coordinates: Tensor) -> Tensor:
     """Clamp to [0, 1], but keep the gradient, which tells a search to come back from a limit."""
     return straight_through(coordinates, coordinates.detach().clamp(0, 1))
+
+
+def is_near(value: Tensor, allowed: Tensor, scale: Tensor | float) -> Tensor:
+    """Whether each value is within `TOLERANCE` times `scale` of the `allowed` one.
+
+    A value that may have come through float32 is allowed that rounding too.
+    """
+    single = narrow(value, torch.float32) == value
+    rounding = SINGLE_ROUNDING * allowed.abs() * single
+    return (value - allowed).abs() <= TOLERANCE * scale + rounding
 
 
 def straight_through(raw: Tensor, chosen: Tensor) -> Tensor:
@@ -278,3 +304,47 @@ def is_discrete(variable: Variable) -> bool:
 def value_shape(variable: Variable, members: tuple[int, ...]) -> tuple[int, ...]:
     """The shape of one sample's value. `members` is `(S,)` on an ensemble, and otherwise `()`."""
     return (*(members if variable.per == "member" else ()), *variable.shape)
+
+
+def within_limits(variable: Variable, value: Tensor, power: Tensor, downlink: bool) -> Tensor:
+    """Map any `value` into the variable's limits. It has the leading axes of `power` `[..., U]`."""
+    return variable.allowed(*_as_rows(variable, value, power), downlink).reshape(value.shape)
+
+
+def keeps_limits(variable: Variable, value: Tensor, power: Tensor, downlink: bool) -> bool:
+    """Whether all of `value`, which has the leading axes of `power` `[..., U]`, is allowed."""
+    return bool(as_array(variable._admits(*_as_rows(variable, value, power), downlink)).all())
+
+
+def _as_rows(variable: Variable, value: Tensor, power: Tensor) -> tuple[Tensor, Tensor]:
+    """The value `[R, *shape]` and the budgets `[R, U]`, with a row for each sample or member."""
+    lead = value.shape[: value.ndim - len(variable.shape)]
+    power = power[..., None, :] if len(lead) == power.ndim else power
+    users = power.shape[-1]
+    return value.reshape(-1, *variable.shape), power.expand(*lead, users).reshape(-1, users)
+
+
+def baseline_keeps_limits(variable: Variable, power: Tensor, downlink: bool) -> bool:
+    """Whether the variable's `baseline` is allowed under each of the budgets `[..., U]`."""
+    return keeps_limits(variable, _given_baseline(variable, (), power), power, downlink)
+
+
+def baseline_of(
+    variable: Variable, members: tuple[int, ...], power: Tensor, downlink: bool
+) -> Tensor:
+    """The variable's `baseline` as a function gets it, for each of the budgets `[B, U]`."""
+    value = _given_baseline(variable, members, power)
+    if variable.is_complex and not is_discrete(variable):  # scaling beams would round them
+        return value.clone()
+    return within_limits(variable, value, power, downlink).contiguous()
+
+
+def _given_baseline(variable: Variable, members: tuple[int, ...], power: Tensor) -> Tensor:
+    dtype = torch.complex128 if variable.is_complex else torch.float64
+    value = torch.tensor(variable.baseline, dtype=dtype, device=power.device)
+    return value.expand((*power.shape[:-1], *value_shape(variable, members)))
+
+
+def in_precision(variable: Variable, value: Tensor, dtype: torch.dtype | None) -> Tensor:
+    """The value in the precision of `dtype`. A discrete one stays exactly what is allowed."""
+    return value if dtype is None or is_discrete(variable) else narrow(value, dtype)

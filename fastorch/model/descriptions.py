@@ -1,7 +1,8 @@
 """A problem in words, for headings and for messages about what a method does not cover."""
 
 from fastorch.channels.capabilities import channel_functions, require_channel
-from fastorch.errors import NotApplicableError
+from fastorch.errors import NotApplicableError, warn
+from fastorch.geometry.beams import Beams
 from fastorch.model.work import Work
 
 
@@ -38,6 +39,17 @@ def require_plain(problem: Work, subject: str, remedy: str) -> None:
             f"{subject} covers only the unweighted sum capacity of an uplink, and this is "
             f"{objective_name(problem)} on {link}; {remedy}"
         )
+
+
+def warn_of_shared_beams(problem: Work) -> None:
+    """Warn of `Beams` on an ensemble that do not say whether its members share them."""
+    for name, variable in problem.variables.items() if problem.members.is_ensemble else ():
+        if isinstance(variable, Beams) and variable.per is None:
+            warn(
+                f"all members of the ensemble share the beams {name!r}, whereas built-in precoders "
+                'adapt to each; give Beams(..., per="member") for beams that follow the channel, '
+                'or per="sample" to keep them shared'
+            )
 
 
 def unused_variables(problem: Work) -> list[str]:

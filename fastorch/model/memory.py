@@ -14,7 +14,11 @@ def capacity_bytes(problem: Work) -> int:
 
 def scene_bytes(problem: Work) -> int:
     """Estimate the bytes of the largest array that one sample's score and transmission need."""
-    sizes = [math.prod(t.shape[1:]) for t in problem_data(problem).values()]
+    # A variable that is held for each member has the axis S, which is counted below.
+    sizes = [
+        math.prod(t.shape[1 + (problem.members.is_ensemble and name in problem._by_member) :])
+        for name, t in problem_data(problem).items()
+    ]
     sizes += [variable.size for variable in problem.variables.values()]
     widest = max(len(problem.users), problem.base_station.antennas)
     whole = not problem.uplink_capacity or problem.joint

@@ -9,8 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch.channels.capabilities import member_shape
+from fastorch.geometry.variables import Variable, is_discrete, value_shape, within_limits
 from fastorch.model.scenes import scene_at, slack_by_name
 from fastorch.model.work import Work
+from fastorch.objectives.base import stated_rates
 from fastorch.objectives.registry import is_built_in_objective
 
 SAMPLES = 32
@@ -37,18 +40,27 @@ def _probe(problem: Work) -> Probe:
     # The probe is moved off the evenly spread layout, whose symmetry would hide many changes.
     shifted = layout.spread.lerp(layout.origin + layout.extent / math.pi, 0.1)
     points = shifted.where(layout.free, layout.spread).expand(len(problem), -1, -1)
-    values = {}
-    for name, variable in problem.variables.items():
-        raw = _quasi_random(math.prod(variable.shape)).view(variable.shape).to(points)
-        raw = torch.polar(raw, 9 * raw) if variable.is_complex else raw
-        rows = raw.expand(len(problem), *variable.shape)
-        values[name] = variable.allowed(rows, problem.power, problem.downlink)
+    values = {name: _value_of(problem, variable) for name, variable in problem.variables.items()}
     flat = problem.bound(values).flat
     scene = scene_at(flat, *layout.ends(problem.members.repeat(points)))
     found = {f"constraint {name!r}": slack for name, slack in slack_by_name(flat, scene).items()}
     if not is_built_in_objective(objective := problem.goal):
         found["objective"] = objective.score(scene, objective.allocate(scene).factor)
+    if (rates := stated_rates(objective, scene, None)) is not None:
+        found["rates function"] = rates
     return {name: digest(result) for name, result in ({"channel": scene.channel} | found).items()}
+
+
+def _value_of(problem: Work, variable: Variable) -> Tensor:
+    """An irregular allowed value of the variable, which is the same for all samples and members."""
+    power, shape = problem.power, value_shape(variable, member_shape(problem.paths))
+    raw = _quasi_random(math.prod(variable.shape))
+    if is_discrete(variable):
+        value = variable.decode(variable.drawn(raw[None]).to(power), power[:1], problem.downlink)
+        return value[0].expand(len(problem), *shape)
+    raw = raw.view(variable.shape).to(power)
+    raw = torch.polar(raw, 9 * raw) if variable.is_complex else raw
+    return within_limits(variable, raw.expand(len(problem), *shape), power, problem.downlink)
 
 
 def digest(values: Tensor) -> list[float]:

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from fastorch import limits
@@ -27,13 +29,17 @@ from fastorch.channels.link import Link, typical_energy
 from fastorch.channels.no_channel import NoChannel
 from fastorch.errors import check_choice, check_integer
 from fastorch.geometry.arrays import Array, FixedArray, has_feeds
-from fastorch.geometry.variables import Variable, for_arrays, value_shape
+from fastorch.geometry.ends import spread_ends
+from fastorch.geometry.layout import Layout
+from fastorch.geometry.variables import Variable, baseline_keeps_limits, for_arrays, value_shape
 from fastorch.objectives.capacity import Capacity
 from fastorch.objectives.constraints import read_constraints
 from fastorch.objectives.registry import resolve
-from fastorch.tensors import as_array, as_tensor, moved, read_target, widen
+from fastorch.tensors import as_array, as_tensor, generator_for, moved, read_target, uniform, widen
 
 CAPACITY = Capacity()
+_TRIALS = 16
+"""How many random layouts are tried, if a channel fails at the evenly spread one."""
 _STAND_IN = FixedArray(1)
 """What a problem holds in place of users or a base station that it does not have."""
 
@@ -70,8 +76,8 @@ class Problem(Link):
         data: tensors `[B, ...]` by name, for those functions and the channel's.
 
     Raises:
-        ValueError: if the arrays or `snr_db` do not match the channel, or the received SNR passes
-            140 dB.
+        ValueError: if the arrays or `snr_db` do not match the channel, the received SNR passes
+            140 dB, or a variable's `baseline` is outside its limits.
         NotApplicableError: if the objective does not cover these arrays.
 
     Examples:
@@ -144,7 +150,8 @@ class Problem(Link):
         self._goal.check(self, self.downlink)
         ready = self._ready()
         if self._goal.budgeted:
-            ready._check_power()
+            self._check_power(ready)
+        self._check_baselines()
 
     def _check_feeds(self) -> None:
         require_channel(self.paths, "feeds", "leave it out")
@@ -171,21 +178,35 @@ class Problem(Link):
         if self.variables or self._given:
             owner = f"the data of {next(iter(channel_functions(self.paths)), 'the channel')}"
             check_names({owner: named, "data": self._given, "variables": self.variables})
-            power, lead = self.power.detach().reshape(-1, len(self.users)), batch_shape(self.paths)
-            usual, members = {}, member_shape(self.paths)
-            for name, variable in self.variables.items():
-                coordinates = variable.usual().to(power).expand(len(power), -1)
-                value = variable.decode(coordinates, power, self.downlink)
-                shape = value_shape(variable, members)
-                value = value[:, None] if len(shape) > len(variable.shape) else value
-                usual[name] = value.expand(len(power), *shape).reshape((*lead, *shape))
-            ready = self._bound(usual)
+            ready = self._bound_at(lambda variable: variable.usual())
         self.paths.check(ready)
         for callee in (*self._goal.callees, *self._constraints.values()):
             chosen = callee.arguments([*RESERVED, *named, *ready._given])
             if not has_channel(self.paths):
                 ready._refuse_absent(callee, {p.name: name for p, name in chosen.items()})
         return ready
+
+    def _bound_at(self, coordinates_of: Callable[[Variable], Tensor]) -> Self:
+        """Hold each variable at the same coordinates `[size]` in all samples and members."""
+        power, lead = self.power.detach().reshape(-1, len(self.users)), batch_shape(self.paths)
+        values, members = {}, member_shape(self.paths)
+        for name, variable in self.variables.items():
+            coordinates = coordinates_of(variable).to(power).expand(len(power), -1)
+            value = variable.decode(coordinates, power, self.downlink)
+            shape = value_shape(variable, members)
+            value = value[:, None] if len(shape) > len(variable.shape) else value
+            values[name] = value.expand(len(power), *shape).reshape((*lead, *shape))
+        return self._bound(values)
+
+    def _check_baselines(self) -> None:
+        for name, variable in self.variables.items():
+            if variable.baseline is not None and not baseline_keeps_limits(
+                variable, self.power.detach(), self.downlink
+            ):
+                raise ValueError(
+                    f"the baseline of variable {name!r} does not keep the limits of {variable}; "
+                    "give an allowed value, which for Beams depends on snr_db"
+                )
 
     def _refuse_absent(self, callee: Callee, chosen: Mapping[str, str]) -> None:
         """Refuse a function that asks for what a problem without a channel does not have.
@@ -225,7 +246,31 @@ class Problem(Link):
         """The data by name, as tensors `[B, ...]`."""
         return dict(self._given)
 
-    def _check_power(self) -> None:
+    def _typical_energy(self, ready: Self) -> NDArray[np.float64]:
+        """The size of |G|² at the evenly spread layout, or at the first random one that has any.
+
+        `ready` is the problem with typical values for its variables. A user's model may be singular
+        at such symmetric choices, which is no reason to refuse it.
+        """
+        failure: Exception | None = None
+        try:
+            if np.isfinite(energy := typical_energy(ready)).all():
+                return energy
+        except Exception as error:  # a user's subclass may raise anything
+            failure = error
+        layout, generator = Layout(self), generator_for(0)
+        for _ in range(_TRIALS if self.variables or any(layout.regions) else 0):
+            with suppress(Exception):
+                users, station = layout.ends(layout.draw((), generator))
+                points = users, spread_ends(self)[1] if station is None else station
+                drawn = self._bound_at(lambda v: v.drawn(uniform((v.size,), generator)))
+                if np.isfinite(found := typical_energy(drawn, points)).all():
+                    return found
+        if failure is not None:
+            raise failure
+        return energy
+
+    def _check_power(self, ready: Self) -> None:
         snr_db = as_array(widen(self.snr_db))
         if (abs(snr_db) > 600).any():
             raise ValueError("snr_db must lie between -600 and 600; it is in dB, not a ratio")
@@ -236,7 +281,7 @@ class Problem(Link):
             )
         if not len(self) or not has_channel(self.paths):
             return
-        energy_db = 10 * np.log10(typical_energy(self).clip(1e-300))
+        energy_db = 10 * np.log10(self._typical_energy(ready).clip(1e-300))
         if snr_db.ndim > self.snr_db.ndim:  # under vmap, whose axes no longer line up
             snr_db = snr_db.min()
         highest_db = (snr_db + energy_db).max()

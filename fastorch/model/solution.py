@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.capabilities import has_channel
+from fastorch.geometry.variables import in_precision
 from fastorch.model.evaluation.capacity import rates
 from fastorch.model.problem import Problem
 from fastorch.tensors import moved, read_target
@@ -64,13 +65,15 @@ class Answer:
     """`[B, S]` on an ensemble, whose mean or quantile is `value`. `rates` and `capacity` are then
     means, and `covariance` and `precoder` have the axis S after B."""
     fresh_value: Tensor | None = None
-    """`[B]` on a sampled ensemble: the value on as many members that the method never saw."""
+    """`[B]` on a sampled ensemble: the value on as many members that the method never saw.
+    Variables with `per="member"` are optimised anew for those members."""
     optimal: Tensor = _DERIVED
     """`[B]`: True where the method has proved that no layout is better."""
     upper_bound: Tensor | None = None
     """`[B]` after `certify`: a value that no layout exceeds."""
     variables: dict[str, Tensor] = field(default_factory=dict)
-    """The value of each of the problem's variables, `[B, *shape]`."""
+    """The value of each of the problem's variables, `[B, *shape]`, or `[B, S, *shape]` if each
+    member has its own. Discrete values are exact, so they are never rounded to float32."""
     slack: dict[str, Tensor] = field(default_factory=dict)
     """Each constraint's value by its function's name, `[B]` or `[B, K]`; met at 0 or more."""
 
@@ -100,8 +103,12 @@ class Answer:
         fields: dict[str, Any] = {
             name: moved(t, *where) for name, t in vars(self).items() if isinstance(t, Tensor)
         }
-        for key in ("info", "variables", "slack"):
+        for key in ("info", "slack"):
             fields[key] = {name: moved(t, *where) for name, t in getattr(self, key).items()}
+        fields["variables"] = {
+            name: moved(in_precision(self.problem.variables[name], t, where[1]), where[0], None)
+            for name, t in self.variables.items()
+        }
         return replace(self, **fields, problem=self.problem.to(*where))
 
 

@@ -1,18 +1,22 @@
 """`Placement`, which a solver returns, and the functions that read, split and join placements."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch.channels.capabilities import member_shape
 from fastorch.geometry import regions
+from fastorch.geometry.variables import keeps_limits, value_shape
 from fastorch.model.descriptions import require_plain
 from fastorch.model.evaluation.capacity import read_covariance
 from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.evaluation.parametrisations import Placed
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
+from fastorch.tensors import widen
 
 
 @dataclass(frozen=True)
@@ -61,12 +65,17 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     The tuple is (positions, covariance) or (positions, covariance, bs_positions).
     """
     if isinstance(answer, Placement):
-        return answer
+        history = _read_history(problem, answer.history)
+        return replace(answer, points=_read_points(problem, answer.points), history=history)
     extras: dict[str, Any] = {}
     chosen = answer.variables if isinstance(answer, Answer | Placed) and problem.variables else {}
     if isinstance(answer, Answer):
         if answer.value.numel() == len(problem):
             extras = {n: getattr(answer, n).reshape(-1) for n in ("converged", "iterations")}
+            history = answer.history
+            if history is not None and not answer.problem.paths.batched:
+                history = history[None]
+            extras["history"] = _read_history(problem, history)
         sent = answer.covariance if problem.plain and Work.of(answer.problem).plain else None
         answer = (answer.positions, sent, answer.bs_positions)
     if isinstance(answer, Placed):
@@ -75,6 +84,13 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     if not 1 <= len(parts) <= 3:
         raise ValueError("expected positions, or (positions, covariance, bs_positions)")
     positions, covariance, bs_positions = (*parts, None, None)[:3]
+    if bs_positions is None and problem.layout.fluid_base_station:
+        users = "positions" if any(problem.layout.regions[: len(problem.users)]) else "None"
+        raise ValueError(
+            "bs_positions is needed, because base_station is a FluidArray, and positions alone are "
+            f"read as the users'; return ({users}, None, bs_positions), or "
+            f"feasible(problem, {users}, bs_positions)"
+        )
     points = problem.layout.join(*read_positions(problem, positions, bs_positions))
     if covariance is not None:
         require_plain(problem, "a solver's own covariance", "return None in its place")
@@ -93,15 +109,55 @@ def read_placement(problem: Work, answer: Any) -> Placement:
     )
 
 
+def _read_points(problem: Work, points: Any) -> Tensor:
+    """The points of the user's `Placement`, `[B, A, 2]`, if they have such a shape."""
+    layout, shape = problem.layout, list(getattr(points, "shape", ()))
+    if isinstance(points, Tensor) and shape[:-2] in ([], [1], [len(problem)]) and shape[1:]:
+        points = widen(points).expand(len(problem), -1, -1)
+        if not problem.has_users and shape[-2:] == [layout.count - 1, 2]:
+            return torch.nn.functional.pad(points, (0, 0, 1, 0))  # the placeholder for users
+        if shape[-1] == 2 and (shape[-2] == layout.count or shape[-2] == problem.space().count):
+            return points
+    found = f"has shape {shape}" if isinstance(points, Tensor) else f"is a {type(points).__name__}"
+    order = "each user's antennas, even those that stand still"
+    order += ", and then the base station's" * layout.fluid_base_station
+    raise ValueError(
+        f"Placement.points {found}; it must be a tensor [B, A, 2], here "
+        f"{[len(problem), layout.count, 2]}, with {order}. Start from a copy of "
+        "Layout(problem).spread, or return feasible(problem, positions, bs_positions)"
+    )
+
+
+def _read_history(problem: Work, history: Any) -> Tensor | None:
+    """The user's history as a tensor `[B, T]`. It may be infinite, but not NaN."""
+    if history is None:
+        return None
+    wanted = f"a tensor [B, T] of each sample's value at each step, and here B is {len(problem)}"
+    if not isinstance(history, Tensor | np.ndarray):
+        raise ValueError(
+            f"history is a {type(history).__name__}; it must be {wanted}. For a list of steps, "
+            "use torch.stack(steps, 1)"
+        )
+    history = torch.as_tensor(history.copy() if isinstance(history, np.ndarray) else history)
+    if history.ndim != 2 or len(history) != len(problem) or not history.shape[1]:
+        raise ValueError(f"history has shape {list(history.shape)}; it must be {wanted}")
+    if history.is_complex() or history.isnan().any():
+        raise ValueError(f"history holds NaN or complex numbers; it must be {wanted}")
+    return history.detach().to(problem.paths.device, torch.float64)
+
+
 def _with_values(problem: Work, points: Tensor, chosen: dict[str, Tensor]) -> Tensor:
     """Join the positions and the `chosen` variables into points of the problem's `Space`."""
     values = {}
-    for name, value in read_variables(problem, chosen).items():
+    for name, value in read_variables(problem, chosen, raw=True).items():
         variable = problem.variables[name]
-        values[name] = value = value.detach().expand(len(problem), *variable.shape)
-        if not torch.allclose(
-            variable.allowed(value, problem.power, problem.downlink), value, 1e-6, 1e-7
-        ):
+        shape = value_shape(variable, member_shape(problem.paths))
+        if (batch := list(value.shape[: -len(shape) or None])) not in ([], [1], [len(problem)]):
+            raise ValueError(
+                f"variable {name!r} has batch shape {batch}, but there are {len(problem)} samples"
+            )
+        values[name] = value = value.detach().expand(len(problem), *shape)
+        if not keeps_limits(variable, value, problem.power, problem.downlink):
             raise ValueError(
                 f"variable {name!r} does not keep the limits of {variable}; see feasible"
             )

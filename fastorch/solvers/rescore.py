@@ -34,13 +34,25 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     known = Work.of(problem)
     remedy = "score the positions alone, with evaluate(problem.replace(paths=...), ...)"
     check_deliverable(known, remedy)
-    _check_fit(known, paths)
+    by_member = [name for name, variable in known.variables.items() if variable.per == "member"]
+    shared = known.members.count == 1 or (solution.covariance is None and not by_member)
+    _check_fit(known, paths, shared)
     if paths.batched != problem.paths.batched:
         paths = paths.as_batch() if problem.paths.batched else paths[0]
     actual = problem.replace(paths=paths.to(problem.paths.device))
     held = read_variables(problem, solution.variables)
     held = {name: t if paths.batched else t[None] for name, t in held.items()}
-    known, truth, batched = known.bound(held), Work.of(actual).bound(held), paths.batched
+    truth, batched = Work.of(actual), paths.batched
+
+    def held_for(target: Work) -> dict[str, Tensor]:
+        """The variables' values, with the members' axis as the `target` problem has it."""
+        values = {n: held[n] if known.members.is_ensemble else held[n][:, None] for n in by_member}
+        return held | {name: _for_members(target, t) for name, t in values.items()}
+
+    unseen = truth.fresh if shared else None
+    unseen = None if unseen is None else unseen.bound(held_for(unseen))
+    variables = held_for(truth)
+    known, truth = known.bound(held), truth.bound(variables)
 
     def widened(tensor: Tensor | None) -> Any:
         """The tensor in float64, with the axes B and S."""
@@ -64,8 +76,8 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
     with torch.no_grad():
         sent = with_receivers(known, points, sent, rounding)
         scored, fresh = deliver(truth, points, sent, rounding), None
-        if truth.fresh is not None and known.members.count == 1:
-            fresh = deliver(truth.fresh, points, sent, rounding).value
+        if unseen is not None:
+            fresh = deliver(unseen, points, sent, rounding).value
     if missed := int((~scored.feasible).sum()):
         warn(
             f"on {missed} of {len(truth)} samples the transmission does not do on these channels "
@@ -83,6 +95,13 @@ def rescored(solution: Kind, paths: Channel) -> Kind:
         **{name: shaped(getattr(scored, name)) for name in names},
         problem=actual,
         info=info,
+        variables=solution.variables
+        | {
+            name: (variables[name] if batched else variables[name][0])
+            .to(solution.variables[name])
+            .contiguous()
+            for name in by_member
+        },
         slack={name: shaped(slack) for name, slack in (scored.slack or {}).items()},
         feasible=feasible,
         converged=solution.converged & feasible,
@@ -99,7 +118,8 @@ def check_deliverable(known: Work, remedy: str) -> None:
     delivery.check_deliverable(known.goal, len(known.users), known.downlink, remedy, variables)
 
 
-def _check_fit(known: Work, paths: Any) -> None:
+def _check_fit(known: Work, paths: Any, shared: bool) -> None:
+    """Refuse a wrong true channel. `shared` says that one transmission serves all members."""
     if not isinstance(paths, Channel):
         raise ValueError(
             f"rescore takes the true channel, such as problem.paths, not a {type(paths).__name__}"
@@ -111,7 +131,7 @@ def _check_fit(known: Work, paths: Any) -> None:
                 *given, *expected
             )
         )
-    if known.members.count not in (1, count := members_of(paths).count):
+    if not shared and known.members.count != (count := members_of(paths).count):
         raise NotApplicableError(
             f"the solution holds a transmission for each of {known.members.count} members, so it "
             f"needs an ensemble of as many, not {count}. To send just one, first make it for one "
@@ -182,7 +202,7 @@ def _for_members(truth: Work, held: Tensor) -> Tensor:
     return (
         held[:, 0]
         if not truth.members.is_ensemble
-        else held.expand(-1, truth.members.count, -1, -1, -1)
+        else held.expand(-1, truth.members.count, *held.shape[2:])
     )
 
 

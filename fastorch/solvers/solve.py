@@ -20,13 +20,14 @@ from fastorch.errors import (
 )
 from fastorch.geometry.arrays import channel_rows, parts_of
 from fastorch.geometry.compact import check_searchable
+from fastorch.geometry.variables import is_discrete
 from fastorch.kernels.runtime import clock
-from fastorch.model.descriptions import unused_variables
+from fastorch.model.baselines import BASELINE_METHODS, baseline_values
+from fastorch.model.descriptions import unused_variables, warn_of_shared_beams
 from fastorch.model.memory import scene_bytes
 from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
 from fastorch.model.scoring.answers import score_answer
-from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.soundness import warn_of_unsound_code
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET
@@ -38,6 +39,7 @@ from fastorch.solvers.checks import crowding, feasible
 from fastorch.solvers.chunks import run_in_chunks
 from fastorch.solvers.display.jupyter import watched
 from fastorch.solvers.display.progress_bars import showing
+from fastorch.solvers.fresh import fresh_value
 from fastorch.solvers.implicit import with_derivatives
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.solution import Solution
@@ -60,6 +62,7 @@ def solve(
     search_paths: int | None = None,
     progress: bool = False,
     differentiable: bool = False,
+    history: bool | None = None,
     **options: Any,
 ) -> Solution:
     """Find the positions, and what to transmit, that are best for the problem's objective.
@@ -69,8 +72,8 @@ def solve(
         method: a method's name, or a function of your own. That function gets the problem,
             batched and in float64, with `options`, and with `seed` if it has such an argument. It
             returns positions, (positions, covariance), (positions, covariance, bs_positions), a
-            `Solution` or `feasible`'s result. A covariance that is None or left out is the
-            objective's best.
+            `Solution`, a `Placement` or `feasible`'s result. A covariance that is None or left out
+            is the objective's best.
         seed: the same seed gives the same answer. It takes what `random_paths` does.
         effort: "fast", "balanced" or "thorough", for `auto`.
         search_paths: search with only this many of each user's strongest paths. What is
@@ -80,6 +83,8 @@ def solve(
         differentiable: give `value`, `positions` and `bs_positions` the first derivatives of the
             optimum, in the channel, `snr_db`, and a tensor `size` or `min_spacing`. Where they do
             not exist, `info["degenerate"]` is True.
+        history: ask for `Solution.history`, the value step by step. A method gets this argument
+            if it names it, and any other method ignores it.
         options: the method's options. Where a method has `start`, it takes whatever a function of
             your own may return, or the name of a method to run first.
 
@@ -109,6 +114,11 @@ def solve(
     began = clock()
     seed = read_seed(seed)
     check_choice("effort", effort, EFFORTS)
+    # Anything but a flag can only be an option of the user's own solver.
+    if history is not None and (
+        "history" in registry.options_of(method) or not isinstance(history, bool | np.bool_)
+    ):
+        options["history"] = history
     registry.check_options(method, options)
     name = registry.name_of(method)
     unlocked = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
@@ -125,6 +135,7 @@ def solve(
                 "differentiable at the solution's positions and variables"
             )
         warn_of_unsound_code(work)
+        warn_of_shared_beams(work)
         options |= {"seed": seed, "effort": effort, "search_paths": search_paths}
         if callable(method):
             bar = showing(progress, len(work), desc=name, unit="channel", delay=1, leave=False)
@@ -143,9 +154,17 @@ def solve(
                 answer = dataclasses.replace(answer, optimal=None)
         if method not in registry.FIXED_ARRAYS:
             _require_feasible(work, answer, f"method {name!r} returned")
-        answer = completed(work, answer, effort, seed)
+        held = baseline_values(work) if work.variables and method in BASELINE_METHODS else {}
+        free = work.bound(held)
+        answer = completed(free, answer, effort, seed)
+        points, found = placements.split(free, answer.points)
+        variables = {key: (held | found)[key] for key in work.variables}
         with one_thread(len(work) * work.members.count <= _FEW_CHANNELS):
-            solution = _finish(problem, work, answer, name, began)
+            fresh = fresh_value(
+                work, points, variables, at_baseline=bool(held), effort=effort, seed=seed
+            )
+            answer = dataclasses.replace(answer, points=points) if variables else answer
+            solution = _finish(problem, work, answer, variables, fresh, name, began)
     if not solution.converged.numpy(force=True).all():
         _warn_of_failures(solution, work.goal.failure)
     for idle in unused_variables(work):
@@ -249,22 +268,18 @@ def _warn_of_crowding(problem: Work, points: Tensor) -> None:
         )
 
 
-def _fresh_value(problem: Work, points: Tensor) -> Tensor | None:
-    """The value `[B]` on the ensemble's fresh members, or None if it has none."""
-    if (fresh := problem.fresh) is None:
-        return None
-    scores = [
-        Scorer(part).measured(points[rows], torch.arange(len(part), device=points.device)).score
-        for rows, part in fresh.chunks(limits.chunk_size(scene_bytes(fresh)))
-    ]
-    return problem.goal.sign * torch.cat(scores)
-
-
-def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: float) -> Solution:
+def _finish(
+    problem: Problem,
+    work: Work,
+    answer: Placement,
+    variables: dict[str, Tensor],
+    fresh: Tensor | None,
+    name: str,
+    began: float,
+) -> Solution:
     """Score the answer, and return it as a `Solution` in the problem's shape and precision."""
-    placed, variables = placements.split(work, answer.points)
     work = work.bound(variables)
-    scored = score_answer(work, placed, answer.covariance)
+    scored = score_answer(work, answer.points, answer.covariance)
     if name not in registry.FIXED_ARRAYS and work.offers.has_channel:
         _warn_of_crowding(work, scored.points)
     finite = scored.capacity is None or np.isfinite(scored.capacity.numpy(force=True)).all()
@@ -279,11 +294,11 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
     steps = torch.zeros_like(converged, dtype=torch.int64) if answer.iterations is None else None
     dtype, batched = problem.paths.dtype, problem.paths.batched
 
-    def shaped(tensor: Tensor | None) -> Any:
+    def shaped(tensor: Tensor | None, exact: bool = False) -> Any:
         if tensor is None:
             return None
         tensor = tensor.detach() if tensor.requires_grad else tensor
-        tensor = narrow(tensor, dtype).contiguous()
+        tensor = (tensor if exact else narrow(tensor, dtype)).contiguous()
         return tensor if batched else tensor[0]
 
     return Solution(
@@ -305,9 +320,12 @@ def _finish(problem: Problem, work: Work, answer: Placement, name: str, began: f
         precoder=shaped(scored.precoder),
         feasible=shaped(scored.feasible),
         member_values=shaped(scored.member_values),
-        fresh_value=shaped(_fresh_value(work, placed)),
+        fresh_value=shaped(fresh),
         optimal=shaped(None if answer.optimal is None else answer.optimal & converged),
-        variables={key: shaped(value) for key, value in variables.items()},
+        variables={
+            key: shaped(value, is_discrete(problem.variables[key]))
+            for key, value in variables.items()
+        },
         slack={key: shaped(value) for key, value in (scored.slack or {}).items()},
         seconds=clock() - began,
     )

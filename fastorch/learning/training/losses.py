@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from fastorch.channels.capabilities import member_shape
 from fastorch.errors import FastorchWarning
+from fastorch.geometry.variables import value_shape
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.candidates.policy import advantages
 from fastorch.learning.networks.lines.network import Predictor
@@ -64,10 +66,11 @@ class Loss(nn.Module):
 
         As in a study, a covariance is used only if the model saw the `exact` channel.
         """
-        detached = read_placement(truth, answer).points  # checked, but without a graph
+        checked = read_placement(truth, answer).points  # only a Placement keeps its graph here
+        detached = checked.detach()
         chosen = getattr(answer, "variables", None) if truth.variables else None
         if isinstance(answer, Placement):
-            answer = Placed(*truth.layout.split(answer.points[:, : truth.layout.count]))
+            answer = Placed(*truth.layout.split(checked[:, : truth.layout.count]))
         if hasattr(answer, "positions"):
             answer = answer.positions, None, answer.bs_positions
         parts = answer if isinstance(answer, tuple) else (answer,)
@@ -119,9 +122,10 @@ class Loss(nn.Module):
 
     def _penalised_loss(self, truth: Work, points: Tensor, chosen: Any) -> tuple[Tensor, Rewards]:
         """Return the loss without samples on which the objective fails, whose gradients are NaN."""
+        members = member_shape(truth.paths)
         values = {
-            name: variable.expand(len(truth), *truth.variables[name].shape)
-            for name, variable in read_variables(truth, chosen).items()
+            name: value.expand(len(truth), *value_shape(truth.variables[name], members))
+            for name, value in read_variables(truth, chosen).items()
         }
 
         def measured(rows: Any) -> Rewards:

@@ -22,6 +22,7 @@ def placement_figure(problem: Work, layouts: dict[str, tuple[Tensor, Tensor]]) -
             marker, label = _MARKERS[row % len(_MARKERS)], f"{name}: {value:.2f} {unit}"
             axis.plot(x, y if planar else [row] * len(x), marker, fillstyle="none", label=label)
         title = "base station" if index == users else f"user {index}"
+        title = title if index == users or problem.has_users else "no antenna moves"
         axis.set(title=title, xlabel="position (wavelengths)")
         if planar:
             axis.set_aspect("equal", "datalim")

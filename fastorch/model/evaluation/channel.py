@@ -10,11 +10,12 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.channels.base import batch_shape
-from fastorch.channels.capabilities import require_channel
+from fastorch.channels.capabilities import member_shape, require_channel
 from fastorch.channels.link import channel_matrix
 from fastorch.errors import check_choice
 from fastorch.geometry.arrays import FixedArray, FluidArray, on_line
 from fastorch.geometry.ends import spread_ends
+from fastorch.geometry.variables import keeps_limits, value_dtype, value_shape
 from fastorch.model.memory import capacity_bytes, scene_bytes
 from fastorch.model.problem import Problem, check_problem, has_users
 from fastorch.model.work import Work
@@ -36,10 +37,12 @@ def channel(
         positions: `[B, U, N]` in wavelengths, or `[B, U, N, 2]` on planes. Leading axes broadcast
             against the batch. May be left out if all users are fixed arrays.
         bs_positions: `[B, M]` or `[B, M, 2]`, for a fluid base station.
-        variables: the values of the problem's variables, by name, each `[B, *shape]`.
+        variables: the values of the problem's variables, by name, each `[B, *shape]`. On an
+            ensemble, one with `per="member"` is `[B, S, *shape]`.
 
     Returns:
         G `[B, U, M, N]`, or on an ensemble `[B, S, U, M, N]`. A padded antenna's column is zero.
+        If the base station has `feeds`, M is their number.
 
     Raises:
         ValueError: if positions are missing or have a wrong shape, or on a table lie on no port.
@@ -106,8 +109,14 @@ def read_positions(
     )
 
 
-def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dict[str, Tensor]:
-    """Return the variables' values in double precision, `[..., *shape]`, within limits or not."""
+def read_variables(
+    problem: Problem, variables: Any, needed: bool = True, *, raw: bool = False
+) -> dict[str, Tensor]:
+    """Return the variables' values as a function gets them, within their limits or not.
+
+    Each is `[..., *shape]`, or `[..., S, *shape]` if every member has its own. Indices are checked
+    and returned in int64, unless they are `raw` real numbers that have yet to be rounded.
+    """
     if variables is None and not (needed and problem.variables):
         return {}
     if not isinstance(variables, Mapping | None):
@@ -122,11 +131,28 @@ def read_variables(problem: Problem, variables: Any, needed: bool = True) -> dic
         if name not in variables:
             raise ValueError(f"variable {name!r} needs a value; give variables={{{name!r}: ...}}")
         value = as_tensor(f"variable {name!r}", variables[name], complex_ok=variable.is_complex)
-        check_shape(problem, f"variable {name!r}", value, variable.shape)
+        shape = value_shape(variable, member_shape(problem.paths))
+        per_member = ', which is per="member",' * (shape != variable.shape)
+        check_shape(problem, f"variable {name!r}{per_member}", value, shape)
         values[name] = value.to(
             problem.paths.device, torch.cdouble if variable.is_complex else torch.double
         )
+        if value_dtype(variable) == torch.int64 and not raw:
+            values[name] = _read_indices(problem, name, values[name].detach())
     return values
+
+
+def _read_indices(problem: Problem, name: str, value: Tensor) -> Tensor:
+    """A `Subset`'s value in int64. Unlike other values, wrong indices have no meaning."""
+    variable = problem.variables[name]
+    rows = value.reshape(-1, *variable.shape)
+    power = rows.new_ones(len(rows), 1)  # no budget applies to indices
+    if not keeps_limits(variable, rows, power, problem.downlink):
+        raise ValueError(
+            f"variable {name!r} does not keep the limits of {variable}: it must hold distinct "
+            "whole numbers from 0 to among − 1; feasible rounds any numbers to those"
+        )
+    return variable.decode(rows, power, problem.downlink).reshape(value.shape)
 
 
 def _read_points(
@@ -163,7 +189,10 @@ def in_chunks(
     bytes_each = scene_bytes(work) if whole else capacity_bytes(work)
     limits.check_bytes("one channel", bytes_each, "use fewer users, paths or antennas")
     count = len(given)
-    given += tuple((t, len(problem.variables[name].shape)) for name, t in variables.items())
+    members = member_shape(problem.paths)
+    given += tuple(
+        (t, len(value_shape(problem.variables[name], members))) for name, t in variables.items()
+    )
     leads = [tuple(t.shape[: t.ndim - axes]) for t, axes in given if t is not None]
     try:
         batch = np.broadcast_shapes(batch_shape(problem.paths), *leads)  # torch's imports SymPy

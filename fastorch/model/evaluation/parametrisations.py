@@ -13,6 +13,7 @@ from fastorch.channels.capabilities import member_shape, require_channel
 from fastorch.errors import check_integer
 from fastorch.geometry.folding import constrained, folded, unconstrained
 from fastorch.geometry.search_layout import SearchLayout
+from fastorch.geometry.variables import in_precision, value_shape, within_limits
 from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.members import members_of
 from fastorch.model.precision import resolvable
@@ -44,7 +45,9 @@ def feasible(
         problem: whose arrays they are. Its constraints play no part.
         positions: as for `channel`, in wavelengths: a network's output, say.
         bs_positions: likewise.
-        variables: values of the problem's variables, which come back within their limits.
+        variables: values of the problem's variables, which come back within their limits. Discrete
+            ones are rounded to their allowed values, with gradients that pass straight through.
+            A `Subset` comes back as distinct int64 indices, which have no gradient.
 
     Returns:
         An object with `positions`, `bs_positions` and `variables`, shaped as a `Solution`'s. A
@@ -65,14 +68,13 @@ def feasible(
     batch = np.broadcast_shapes(batch_shape(problem.paths), points.shape[:-2])
     users, station = layout.split(folded(layout, points).expand(*batch, -1, -1))
     values = {}
-    for name, raw in read_variables(problem, variables or None, False).items():
+    for name, raw in read_variables(problem, variables or None, False, raw=True).items():
         variable = problem.variables[name]
-        lead = np.broadcast_shapes(batch, raw.shape[: raw.ndim - len(variable.shape)])
-        power = problem.power.expand(*lead, -1).reshape(-1, len(problem.users))
-        rows = raw.expand((*lead, *variable.shape)).reshape(-1, *variable.shape)
-        values[name] = narrow(variable.allowed(rows, power, problem.downlink), dtype).view(
-            (*lead, *variable.shape)
-        )
+        shape = value_shape(variable, member_shape(problem.paths))
+        lead = np.broadcast_shapes(batch, raw.shape[: raw.ndim - len(shape)])
+        power = problem.power.expand(*lead, -1)
+        value = within_limits(variable, raw.expand((*lead, *shape)), power, problem.downlink)
+        values[name] = in_precision(variable, value, dtype)
     placed: Any = users.to(dtype) if has_users(problem) else None
     return Placed(placed, station if station is None else station.to(dtype), values)
 
