@@ -116,7 +116,37 @@ class Callee:
                 f"the {self} is a function, and files hold only its name; give it again with "
                 f"problem.replace({remedy or f'objective={self.function.__name__}'})"
             )
-        positional, keywords, chosen = [], {}, self.arguments(supplied)
+        chosen, failures = self.arguments(supplied), active_failures()
+        traced = any(supplied[name].requires_grad for name in chosen.values())
+        if failures is None:
+            value = self._call(chosen, supplied)
+        else:
+            value = self._call_tolerantly(chosen, supplied, failures, traced)
+        if _STRICT.get() and traced and not value.requires_grad:
+            raise NoGradientError(str(self))
+        return value
+
+    def _call_tolerantly(
+        self,
+        chosen: dict[inspect.Parameter, str],
+        supplied: Mapping[str, Tensor],
+        failures: Failures,
+        traced: bool,
+    ) -> Tensor:
+        """As `_call`, with NaN in the rows on which the function raises."""
+        if traced and _STRICT.get() and str(self) in failures.without_gradient:
+            raise NoGradientError(str(self))
+
+        def call(rows: slice) -> Tensor:
+            return self._call(chosen, {name: t[rows] for name, t in supplied.items()})
+
+        value = failures.by_rows(str(self), call, len(supplied["positions"]))
+        if traced and value.numel() and not value.requires_grad:  # it cannot take a graph
+            failures.without_gradient.add(str(self))
+        return value
+
+    def _call(self, chosen: dict[inspect.Parameter, str], supplied: Mapping[str, Tensor]) -> Tensor:
+        positional, keywords = [], {}
         for parameter, name in chosen.items():
             copy = supplied[name].clone()  # so that working in place cannot spoil the search
             if parameter.name != name or parameter.kind is parameter.POSITIONAL_ONLY:
@@ -128,16 +158,14 @@ class Callee:
         except Exception as error:
             given = ", ".join(f"{name} {list(supplied[name].shape)}" for name in chosen.values())
             guess = [f"; nothing supplies {p.name!r}, so it got the channel" for p in chosen]
-            hint = guess[0] if positional and chosen and "channel" in chosen.values() else ""
+            stray = chosen and next(iter(chosen)).name != next(iter(chosen.values()))
+            hint = guess[0] if stray else ""
             message = f"{self} raised {type(error).__name__}: {error} (given {given}{hint})"
             raise _as_value_error(error, message) from error
         if isinstance(value, np.ndarray):
             value = torch.tensor(value.copy(), device=supplied["positions"].device)
         if not isinstance(value, Tensor):
             raise ValueError(f"{self} returned {type(value).__name__}; it must return a tensor")
-        traced = any(supplied[name].requires_grad for name in chosen.values())
-        if _STRICT.get() and traced and not value.requires_grad:
-            raise NoGradientError(str(self))
         return value
 
     def require_real(self, value: Tensor) -> Tensor:
@@ -149,18 +177,26 @@ class Callee:
     def require_finite(self, value: Tensor, but: float | None = None) -> Tensor:
         """Return the function's result, or raise a `ValueError` if it is not finite.
 
-        `but` is the one infinity, positive or negative, that the function may return.
+        `but` is the one infinity, positive or negative, that the function may return. Within
+        `tolerating`, what is not finite becomes NaN instead.
         """
         found = as_array(value)
+        failures = active_failures()
         if not np.isfinite(found).all() and (bad := ~np.isfinite(found) & (found != but)).any():
             kind = "NaN" if np.isnan(found).any() else "infinity"
             rows = bad.reshape(len(bad), -1).any(1)
+            if failures is not None and (str(self) in failures.worked or not rows.all()):
+                failures.worked.add(str(self))
+                failures.causes.setdefault(str(self), f" returned {kind}")
+                return value.masked_fill(torch.from_numpy(bad).to(value.device), math.nan)
             sign = "−" if but and but < 0 else "+"
             allowed = f", or {sign}infinity where a layout is not allowed" if but else ""
-            raise ValueError(
+            raise FunctionFailure(
                 f"{self} returned {kind} for {int(rows.sum())} of {len(rows)} layouts; it must be "
                 f"finite{allowed}"
             )
+        if failures is not None:
+            failures.worked.add(str(self))
         return value
 
 
@@ -168,8 +204,8 @@ def _as_value_error(error: Exception, message: str) -> Exception:
     """Build a `ValueError` that also has the type of `error`, so that either handler catches it."""
     members = {"__str__": lambda _: message, "__reduce__": lambda _: (ValueError, (message,))}
     try:
-        bases = (type(error),) if isinstance(error, ValueError) else (type(error), ValueError)
+        bases = (FunctionFailure,) if issubclass(FunctionFailure, type(error)) else (type(error), FunctionFailure)
         error_type: Any = type(type(error).__name__, bases, members)
         return error_type(message)
     except Exception:  # the type takes other arguments, or cannot be subclassed
-        return ValueError(message)
+        return FunctionFailure(message)
