@@ -5,7 +5,9 @@ import re
 import runpy
 import shlex
 import shutil
+import textwrap
 import types
+from collections import defaultdict
 from graphlib import TopologicalSorter
 from unittest import mock
 
@@ -15,7 +17,7 @@ import torch
 import fastorch as ft
 from fastorch.cli import _parser, main
 from fastorch.learning.training.curriculum import Curriculum
-from fastorch.solvers.auto import method
+from fastorch.solvers.auto.engines import registry
 from fastorch.solvers.registry import METHODS, options_of, resolve
 from fastorch.studies.paper.reproduce import _STUDIES, _study
 from fastorch.studies.plan.study import Study
@@ -47,6 +49,7 @@ LAYERS = [
     "studies",
     "cli",
 ]
+NAMED_TUPLE_MEMBERS = ("_asdict", "_field_defaults", "_fields", "_make", "_replace")
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if "```" in p.read_text()], ids=lambda p: p.name)
@@ -136,10 +139,113 @@ def test_no_imports_go_in_a_circle():
     assert len(list(TopologicalSorter(graph).static_order())) > len(files)
 
 
-def test_only_the_model_reads_a_problems_private_members():
-    for file in (ROOT / "fastorch").glob("*/**/*.py"):
-        if file.parent.name not in ("model", "channels", "geometry"):
-            assert not re.findall(r"\b(?:problem|work|truth)\._\w+", file.read_text()), file
+def _is_private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def _names_defined(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.AsyncFunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            yield node.id
+        elif isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+            # Writing to another package's object does not make the name one's own.
+            yield from [node.attr] * _is_own_object(node.value)
+
+
+def _is_own_object(node):
+    return ast.unparse(node) in ("self", "cls", "super()")
+
+
+def _members_used(node):
+    """The names that this node reads from, or writes to, an object other than its own."""
+    if isinstance(node, ast.Attribute) and not _is_own_object(node.value):
+        return [node.attr]
+    if isinstance(node, ast.Call) and ast.unparse(node.func) in ("getattr", "setattr", "hasattr"):
+        holder, name = node.args[:2]
+        return [name.value] if isinstance(name, ast.Constant) and not _is_own_object(holder) else []
+    return []
+
+
+def private_uses(root):
+    """Each "file: name" where a package of `root` uses a private name that only others define.
+
+    A module at the top level counts as a package. Importing another's private name always counts.
+    """
+    trees = {file.relative_to(root): ast.parse(file.read_text()) for file in root.rglob("*.py")}
+    packages = {file: file.parts[0].removesuffix(".py") for file in trees}
+    homes, found = defaultdict(set), set()
+    for file, tree in trees.items():
+        for name in _names_defined(tree):
+            homes[name].add(packages[file])
+    for file, tree in trees.items():
+        for node in ast.walk(tree):
+            used = [name for name in _members_used(node) if name not in NAMED_TUPLE_MEMBERS]
+            names = [name for name in used if homes[name] and packages[file] not in homes[name]]
+            for first, *rest in _imported(node, [root.name, *file.parent.parts]):
+                names += rest if first == root.name and rest[:1] != [packages[file]] else []
+            found |= {f"{file.as_posix()}: {name}" for name in names if _is_private(name)}
+    return sorted(found)
+
+
+def _imported(node, folder):
+    """The parts of each absolute name that this node imports."""
+    if isinstance(node, ast.Import):
+        return [alias.name.split(".") for alias in node.names]
+    if not isinstance(node, ast.ImportFrom):
+        return []
+    start = folder[: len(folder) + 1 - node.level] if node.level else []
+    module = node.module.split(".") if node.module else []
+    return [[*start, *module, alias.name] for alias in node.names]
+
+
+def test_no_package_uses_anothers_private_names():
+    assert private_uses(ROOT / "fastorch") == []
+
+
+def test_planted_uses_of_private_names_are_found(tmp_path):
+    sources = {
+        "top.py": "_LIMIT = 1",
+        "low/base.py": """
+            _TABLE = {}
+            class Base:
+                _flag = False
+                def __init__(self):
+                    self._state = self._count = 0
+                def _step(self): ...
+                def _hook(self): ...
+                def _replace(self): ...
+        """,
+        "low/inner/friend.py": """
+            from package.low.base import _TABLE
+            from ..base import _TABLE
+            anything._step()
+        """,
+        "high/fair.py": """
+            from elsewhere import _theirs
+            class Child(Base):
+                def _hook(self):
+                    return self._state, super()._step(), getattr(self, "_flag")
+                @classmethod
+                def make(cls):
+                    return cls._flag
+            child._hook(), row._replace(x=1), Row._make([]), tensor._version, child.__class__
+        """,
+        "high/unfair.py": """
+            from package.low.base import _TABLE
+            from ..top import _LIMIT
+            import package.low._hidden
+            def use(self, anything):
+                anything._count = 1
+                return anything.part[0]._step(), self.part._state, getattr(anything, "_flag")
+        """,
+    }
+    for name, source in sources.items():
+        (file := tmp_path / "package" / name).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(textwrap.dedent(source))
+    names = "_LIMIT", "_TABLE", "_count", "_flag", "_hidden", "_state", "_step"
+    assert private_uses(tmp_path / "package") == [f"high/unfair.py: {name}" for name in names]
 
 
 def test_the_manuals_own_channel_and_engine_need_nothing_else(monkeypatch):
@@ -161,7 +267,10 @@ def test_the_manuals_own_channel_and_engine_need_nothing_else(monkeypatch):
         ft.upper_bound(problem, "sharp")
 
     lone = make(3, 1, 5, ft.FluidArray(1, 4.0))
-    usual, calls = ft.solve(lone).value, mock.Mock(wraps=own)
-    monkeypatch.setattr(method, "SEARCHES", [calls, *method.SEARCHES])
+    usual, engine = ft.solve(lone).value, own.RandomSearch()
+    monkeypatch.setattr(engine, "search", mock.Mock(wraps=engine.search))
+    monkeypatch.setattr(registry, "ENGINES", [engine, *registry.ENGINES])
     close(ft.solve(lone).value, usual, 1e-3)
-    assert calls.search.call_count == 1
+    assert engine.search.call_count == 1
+    ft.solve(make(1), effort="fast")  # it does not cover several antennas
+    assert engine.search.call_count == 1

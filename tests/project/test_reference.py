@@ -19,8 +19,11 @@ from fastorch.solvers.registry import METHODS
 from tests.helpers import ROOT
 
 NOT_FOR_CALLERS = {
-    "Channel": "matrix check",
-    "Objective": "check allocate score transmit adapts follow rule is_global smoothed describe",
+    "Channel": "matrix check plane_waves",
+    "Objective": (
+        "check allocate score transmit adapts follow rule rule_covers is_global smoothed "
+        "rate_weights reads_variable decoding_order delivered describe"
+    ),
     "Variable": "bounded owners decode encode allowed drawn usual",
     "Module": "forward get_extra_state set_extra_state",
     "Scene": "detach named beneath",
