@@ -63,6 +63,51 @@ for station in (ft.FixedArray(5), ft.FluidArray(3, 2.0, 0.5)):
     problem = ft.Problem(paths, users, station)
     assert (ft.solve(problem).value >= ft.solve(problem, "spread").value).all()
 """
+OTHER_SEARCHES = """
+import fastorch as ft
+from fastorch.kernels.capacity import ensemble, search as capacity
+from fastorch.kernels.linear import search as linear
+
+def search(channel, users, station, **wanted):
+    # At this SNR every search runs in float32, so that no kernel is compiled in two precisions.
+    problem = ft.Problem(channel, users, station, 0, **wanted)
+    gain = ft.solve(problem, effort="fast").value - ft.solve(problem, "spread").value
+    assert (gain > 0).all(), gain
+
+def forms(kernel):
+    # How many forms of the kernel have run, each of which takes seconds to compile.
+    return len(kernel._search.signatures)
+
+paths = ft.random_paths(2, 3, 7, planar=True)
+members = ft.Ensemble.fading(paths, 3, quantile=0.4)
+singles = [ft.FluidArray(1, 2.0), ft.FluidArray(1, (1.0, 0.7)), ft.FixedArray(1)]
+several = [ft.FluidArray(1, 2.0), ft.FluidArray(3, (1.0, 0.7), 0.4), ft.FixedArray(2)]
+moving = ft.FluidArray(5, 3.0, 0.5)
+
+search(paths, singles, ft.FixedArray(17), objective="zf")
+search(members, singles, moving, objective="mmse", downlink=True)
+assert forms(linear) == 1
+search(paths, several, moving, objective="mmse")
+search(members, several, ft.FixedArray(7), objective="mmse")
+search(members, several, moving)
+# The linear search for several antennas starts from the best layout for capacity.
+assert (forms(linear), forms(capacity), forms(ensemble)) == (2, 1, 1)
+
+# Listed places make a table. Neither end's ports fill the 16 lanes evenly.
+def listed(antennas, ports):
+    places = [0.3 * port + 0.01 * port**2 for port in range(ports)]
+    return ft.FluidArray(antennas, places=places, min_spacing=0.5)
+
+singles = [listed(1, 17), listed(1, 5), ft.FixedArray(1)]
+several = [listed(3, 17), listed(1, 5), ft.FixedArray(2)]
+for channel, station in ((paths, ft.FixedArray(17)), (members, listed(5, 19))):
+    search(channel, singles, station, objective="min-rate")
+assert forms(linear) == 3
+for station in (ft.FixedArray(17), listed(5, 19)):
+    search(paths, several, station)
+    search(members, several, station)
+assert (forms(capacity), forms(ensemble)) == (2, 2)
+"""
 
 
 def run_script(folder, text, **settings):
@@ -89,6 +134,11 @@ assert ft.solve(problem).ports.tolist() == ft.solve(problem, "exhaustive").ports
 @pytest.mark.slow
 def test_the_search_for_capacity_stays_within_its_arrays(tmp_path):
     run_script(tmp_path, LANES + CHECKED, NUMBA_BOUNDSCHECK="1")
+
+
+@pytest.mark.slow
+def test_the_linear_table_and_ensemble_searches_stay_within_their_arrays(tmp_path):
+    run_script(tmp_path, OTHER_SEARCHES, NUMBA_BOUNDSCHECK="1")
 
 
 def test_no_later_numba_is_admitted_than_the_last_known():
