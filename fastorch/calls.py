@@ -1,8 +1,9 @@
 """Calls the user's functions with the arguments that they name, and names them in any error."""
 
 import inspect
+import math
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from fastorch.failures import Failures, FunctionFailure, active_failures
 from fastorch.tensors import as_array
 
 PLACES = ("positions", "bs_positions")
@@ -134,16 +136,18 @@ class Callee:
         traced: bool,
     ) -> Tensor:
         """As `_call`, with NaN in the rows on which the function raises."""
-        if traced and _STRICT.get() and str(self) in failures.without_gradient:
-            raise NoGradientError(str(self))
 
         def call(rows: slice) -> Tensor:
             return self._call(chosen, {name: t[rows] for name, t in supplied.items()})
 
-        value = failures.by_rows(str(self), call, len(supplied["positions"]))
-        if traced and value.numel() and not value.requires_grad:  # it cannot take a graph
-            failures.without_gradient.add(str(self))
-        return value
+        if traced and _STRICT.get():
+            try:
+                return call(slice(None))
+            except FunctionFailure:
+                with suppress(FunctionFailure):  # if this works, the graph was at fault
+                    self._call(chosen, {name: t.detach() for name, t in supplied.items()})
+                    raise NoGradientError(str(self)) from None
+        return failures.by_rows(str(self), call, len(supplied["positions"]))
 
     def _call(self, chosen: dict[inspect.Parameter, str], supplied: Mapping[str, Tensor]) -> Tensor:
         positional, keywords = [], {}
@@ -204,7 +208,11 @@ def _as_value_error(error: Exception, message: str) -> Exception:
     """Build a `ValueError` that also has the type of `error`, so that either handler catches it."""
     members = {"__str__": lambda _: message, "__reduce__": lambda _: (ValueError, (message,))}
     try:
-        bases = (FunctionFailure,) if issubclass(FunctionFailure, type(error)) else (type(error), FunctionFailure)
+        bases = (
+            (FunctionFailure,)
+            if issubclass(FunctionFailure, type(error))
+            else (type(error), FunctionFailure)
+        )
         error_type: Any = type(type(error).__name__, bases, members)
         return error_type(message)
     except Exception:  # the type takes other arguments, or cannot be subclassed

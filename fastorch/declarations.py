@@ -24,12 +24,15 @@ class Declarations:
     def withdraw_inherited(self, subclass: type, base: type, keeps: bool) -> None:
         """Reset each claim that `subclass` inherits from beyond a class that changes behaviour."""
         subclass._keeps_declarations = keeps  # type: ignore[attr-defined]
+        keeping = [c for c in subclass.__mro__ if vars(c).get("_keeps_declarations")]
+        vouched_for = {ancestor for keeper in keeping for ancestor in keeper.__mro__}
         for claim in self.claims:
             for ancestor in subclass.__mro__:
                 if claim in vars(ancestor):
                     break
-                vouches = vars(ancestor).get("_keeps_declarations")
-                if not vouches and self._overrides(ancestor, subclass, abstract=False):
+                if ancestor not in vouched_for and self._overrides(
+                    ancestor, subclass, abstract=False
+                ):
                     setattr(subclass, claim, vars(base)[claim])
                     break
 

@@ -4,8 +4,14 @@ Outside `tolerating`, any failure is an error. Within it, the rows that fail bec
 scorer discards those points. A function that has not yet worked on any row still raises its error.
 """
 
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
 
 _FIRST_TRIES = 16
 """How many single rows of a function that has never worked are tried before it is given up."""
@@ -25,15 +31,15 @@ class Failures:
     """An empty batch of each function's results, which tells their shape and dtype."""
     worked: set[str] = field(default_factory=set)
     """The functions that have given a finite result on some row."""
-    without_gradient: set[str] = field(default_factory=set)
-    """The functions that raise on every row, or drop the graph, when their arguments have one."""
 
     def by_rows(self, subject: str, call: Callable[[slice], Tensor], count: int) -> Tensor:
         """The results of `call` on `count` rows, with NaN in each row on which it raises."""
         try:
             value = call(slice(count))
         except FunctionFailure as error:
-            self.causes.setdefault(subject, str(error).removeprefix(subject).partition(" (given")[0])
+            self.causes.setdefault(
+                subject, str(error).removeprefix(subject).partition(" (given")[0]
+            )
             if subject not in self.examples:
                 self._find_example(subject, call, count, error)
             return self._halved(subject, call, 0, count)
@@ -51,7 +57,9 @@ class Failures:
                 continue
         raise error
 
-    def _halved(self, subject: str, call: Callable[[slice], Tensor], first: int, end: int) -> Tensor:
+    def _halved(
+        self, subject: str, call: Callable[[slice], Tensor], first: int, end: int
+    ) -> Tensor:
         """The results for rows on which `call` is known to raise, found by bisection."""
         if end - first == 1:
             example = self.examples[subject]

@@ -14,7 +14,7 @@ from fastorch.geometry.beams import Beams
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.geometry.variables import Variable, value_shape
-from fastorch.tensors import uniform
+from fastorch.tensors import generator_for, uniform
 
 
 class Part(NamedTuple):
@@ -162,6 +162,40 @@ class Space:
     @cached_property
     def _upper(self) -> Tensor:
         return (self.origin + self.extent)[self.layout.count :]
+
+    @cached_property
+    def lowest(self) -> Tensor:
+        """`[A + K, 2]`: the lower bounds of the free coordinates. The others have none."""
+        return self.origin.where(self.free, -math.inf)
+
+    @cached_property
+    def highest(self) -> Tensor:
+        """`[A + K, 2]`: the upper bounds, likewise."""
+        return (self.origin + self.extent).where(self.free, math.inf)
+
+    @cached_property
+    def probes(self) -> Tensor:
+        """`[3, A + K, 2]`: fixed random directions, with about unit size in each free coordinate."""
+        normal = torch.special.ndtri(0.02 + 0.96 * uniform((3, self.count, 2), generator_for(0)))
+        return (normal / normal.square().mean(0).sqrt()).to(self.origin) * self.free
+
+    def of_members(self, points: Tensor) -> Tensor:
+        """`[R·S, A + K', 2]`: the antennas of each point, with one member's own coordinates."""
+        coordinates = points.flatten(1)[:, self._member_columns].flatten(0, 1)
+        antennas = points[:, : self.layout.count].repeat_interleave(len(self._member_columns), 0)
+        return self._appended(antennas, coordinates)
+
+    def with_members(self, points: Tensor, members: Tensor) -> Tensor:
+        """The points with their members' own coordinates replaced. It reverses `of_members`."""
+        flat, columns = points.flatten(1).clone(), self._member_columns
+        chosen = members[:, self.layout.count :].flatten(1)[:, : columns.shape[1]]
+        flat[:, columns] = chosen.reshape(len(points), *columns.shape)
+        return flat.view_as(points)
+
+    @cached_property
+    def _member_columns(self) -> Tensor:
+        member = self.member.flatten()
+        return member.argsort(stable=True)[int((member < 0).sum()) :].view(*self._members, -1)
 
     def normalised(self, points: Tensor, most: float = 1.0) -> Tensor:
         """Round the discrete coordinates, and rescale those of beams as `Beams` explains.

@@ -10,7 +10,9 @@ from fastorch.calls import Callee, name_of
 from fastorch.objectives.base import Scene
 
 MET = 1e-6
-"""A constraint is met if its slack falls short of 0 by no more than this."""
+"""A constraint is met if its slack falls short of 0 by at most this share of its typical size.
+
+`Scorer.units` gives that size, so the verdict does not depend on the constraint's unit."""
 
 
 def read_constraints(subject_to: Any) -> dict[str, Callee]:

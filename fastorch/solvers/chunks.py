@@ -13,12 +13,17 @@ from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.display.progress_bars import showing
 from fastorch.solvers.placement import Placement
+from fastorch.solvers.tolerant import despite_failures
 
 
 def run_in_chunks(problem: Work, method: str, options: dict[str, Any], progress: bool) -> Placement:
     """Run the registered `method` on each chunk of the problem, and join the answers."""
     entry = registry.METHODS[method]
-    solver, step = entry.load(), len(problem)
+    function, step = entry.load(), len(problem)
+
+    def solver(part: Work, **arguments: Any) -> Placement:
+        return despite_failures(part, lambda: function(part, **arguments))
+
     if entry.chunk is not None:
         most = -(-entry.chunk // (problem.members.count if entry.by_member else 1))
         step = min(most, limits.chunk_size(scene_bytes(problem)))

@@ -33,6 +33,7 @@ LAYERS = [
     "tensors",
     "functional",
     "models",
+    "failures",
     "calls",
     "kernels",
     "geometry",

@@ -64,7 +64,7 @@ def memory_of(ensemble: EnsembleMemory, s: int) -> Memory:
     shared = memory.kept_points, memory.old_points
     return Memory(
         scratch,
-        memory.tables[s],
+        memory.tables[min(s, memory.tables.shape[0] - 1)],
         memory.places,
         *shared,
         memory.kept_weights[s],

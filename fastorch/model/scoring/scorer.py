@@ -2,6 +2,8 @@
 
 import copy
 import math
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -12,6 +14,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.channels.matrices import Matrices
 from fastorch.channels.plane_waves import Factors
+from fastorch.failures import active_failures, tolerating
 from fastorch.geometry.arrays import coupling_of
 from fastorch.model.members import SOFTNESS
 from fastorch.model.memory import scene_bytes
@@ -25,14 +28,25 @@ from fastorch.model.scoring.compiled import (
 )
 from fastorch.model.scoring.gradients import with_gradient
 from fastorch.model.scoring.reduced_rows import seems_gram_only
+from fastorch.model.scoring.smoothing import Smoothing
 from fastorch.model.work import Work
 from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.allocation.waterfill import Filling
 from fastorch.objectives.base import TOLERANCE, Scene
 from fastorch.objectives.constraints import MET, joined
+from fastorch.objectives.registry import is_built_in_objective
+from fastorch.objectives.streams import as_factor
+from fastorch.tensors import generator_for
 
 INFEASIBLE = -1e200
 """The merit of a layout that violates a constraint is this times 1 + log(1 + violation)."""
+
+_STAGE_SOFTNESS = (0.1, 0.01)
+"""Below each of these, `softened` takes the next of an objective's own approximations."""
+_TRIAL_ROWS, _UNIT_DRAWS = 8, 8
+"""How many random layouts show whether the user's code is smooth, and how large a constraint is."""
+_ROUGH = 1e-3
+"""The inner solver's tolerance for layouts whose scores are not used."""
 
 _KERNELS: WeakKeyDictionary[Work, Compiled] = WeakKeyDictionary()
 """Each problem's channels as the kernels read them, shared by a search and its final scoring."""
@@ -46,15 +60,6 @@ class Measured(NamedTuple):
     slack: Tensor
     """`[R, C]`: the values of all the constraints, for all the members."""
     factor: Tensor
-
-    @property
-    def merit(self) -> Tensor:
-        """`[R]`: the score of a feasible layout. An infeasible one ranks below all of those."""
-        if not self.slack.shape[1]:
-            return self.score
-        met = (self.slack >= -MET / 4).all(1)  # with room for rounding in the final answer
-        violation = (-self.slack).clamp_min(0).sum(1)
-        return self.score.where(met, INFEASIBLE * (1 + violation.log1p()))
 
 
 def as_history(merits: Tensor) -> Tensor:
@@ -74,11 +79,18 @@ class Scorer:
     """
 
     def __init__(
-        self, problem: Work, compiled: bool = True, held: bool = False, trust_samples: bool = True
+        self,
+        problem: Work,
+        compiled: bool = True,
+        held: bool = False,
+        trust_samples: bool = True,
+        general: bool = False,
     ) -> None:
         self.problem, self.goal, self.softness = problem, problem.goal, 0.0
         self.layout, self.flat, self.members = problem.layout, problem.flat, problem.members
-        self._held, self._trust_samples = held, trust_samples
+        self._held, self._trust_samples, self._smoothing = held, trust_samples, 0.0
+        self._general = general
+        self._parts: list[tuple[Tensor, Work, Tensor]] = []
         self.may_compile = compiled and can_compile(self.flat)
         self.compiled = self.may_compile and not self.layout.coupled
         """Whether every kernel applies. Only capacity's search and refinement support coupling."""
@@ -88,8 +100,10 @@ class Scorer:
 
     @cached_property
     def space(self) -> Any:
-        """The `Space` of antennas and variables. Without variables or constraints, the layout."""
-        return self.problem.space(self._held) if self.problem.joint else self.layout
+        """The `Space` of antennas and variables. Unless `general`, the layout if it can be."""
+        return (
+            self.problem.space(self._held) if self.problem.joint or self._general else self.layout
+        )
 
     @cached_property
     def chunk(self) -> int:
@@ -153,18 +167,57 @@ class Scorer:
             stage.softness = softness[min(k, len(softness) - 1)]
         return stages
 
+    def softened(self, softness: float) -> "Scorer":
+        """A scorer of a smooth approximation, which approaches the score as `softness` falls to 0.
+
+        `Smoothing` defines the softness. A scorer with nothing to smooth returns itself.
+        """
+        if not softness or not self.is_nonsmooth:
+            return self
+        stages = self.smoothed()
+        stage = stages[min(sum(softness < s for s in _STAGE_SOFTNESS), len(stages) - 1)]
+        stage._smoothing = softness if self._code_has_extrema else 0.0
+        return stage
+
+    @cached_property
+    def is_nonsmooth(self) -> bool:
+        """Whether the objective or a constraint is seen to take a maximum, minimum or quantile."""
+        return self._code_has_extrema or len(self.smoothed()) > 1
+
+    @cached_property
+    def _code_has_extrema(self) -> bool:
+        if not len(self.problem) or not (self._is_users_goal or self.problem.subject_to):
+            return False
+        points, spy = self.space.draw((_TRIAL_ROWS,), generator_for(0)), Smoothing(0.0)
+        samples = torch.arange(_TRIAL_ROWS, device=points.device) % len(self.problem)
+        with torch.enable_grad(), suppress(RuntimeError, TypeError):  # it may take no graph
+            self._measure(points.requires_grad_(), samples, None, _ROUGH, spy)
+        return spy.used
+
+    @cached_property
+    def _is_users_goal(self) -> bool:
+        return not is_built_in_objective(self.problem.goal)
+
+    def _part(self, samples: Tensor) -> tuple[Work, Tensor]:
+        """The problem of these rows, and their rows of `flat`. The latest few are remembered,
+        because an ascent asks for the same `samples` at every step."""
+        for known, part, rows in self._parts:
+            if known is samples:
+                return part, rows
+        rows = self.members.rows_of(samples)
+        part = self.problem[samples] if self.problem.variables else self.flat[rows]
+        if self.problem.joint or self._general:
+            self._parts[:] = [(samples, part, rows), *self._parts[:1]]
+        return part, rows
+
     def _scene(self, points: Tensor, samples: Tensor) -> Scene:
         """The scene of all the members, with R·S rows."""
         antennas = points[:, : self.layout.count]
         if self.problem.joint and antennas.requires_grad and not self._antennas_free:
             antennas = antennas.detach()  # the user's function may have no gradient between ports
-        ends = self.layout.ends(self.members.repeat(antennas))
+        ends, (part, rows) = self.layout.ends(self.members.repeat(antennas)), self._part(samples)
         if self.problem.variables:
-            part = self.problem[samples]
-            values = self.space.values(points, part.power)
-            return scene_at(part.bound(values).flat, *ends)
-        rows = self.members.rows_of(samples)
-        part = self.flat[rows]
+            return scene_at(part.bound(self.space.values(points, part.power)).flat, *ends)
         return scene_at(part, *ends, self.matrices.at(part, *ends, rows))
 
     @cached_property
@@ -172,11 +225,21 @@ class Scorer:
         return bool(self.space.free[: self.layout.count].any())
 
     def _score(self, scene: Scene, factor: Tensor) -> Tensor:
-        return self.members.combine(self.goal.score(scene, factor.flatten(0, 1)), self.softness)
+        """The scores `[R]`. Within `tolerating`, a row on which a function failed has −infinity."""
+        if active_failures() is None:
+            return self.members.combine(self.goal.score(scene, factor.flatten(0, 1)), self.softness)
+        scene, failed = _without_failures(scene)
+        scores = self.goal.score(scene, factor.flatten(0, 1))
+        failed = self.members.by_sample(failed | scores.isnan())
+        combined = self.members.combine(scores.where(~failed.flatten(), 0.0), self.softness)
+        return combined.masked_fill(failed.any(1), -math.inf)
 
     def _allocate(self, scene: Scene, start: Tensor | None, tolerance: float) -> Tensor:
+        scene = scene if active_failures() is None else _without_failures(scene)[0]
         with torch.no_grad():
-            if self.compiled and self.problem.uplink_capacity:
+            if self.problem.uplink_capacity and self.problem.joint and self.problem.antennas == 1:
+                factor = as_factor(scene.power)
+            elif self.compiled and self.problem.uplink_capacity:
                 factor = self.fill_matrices(scene.channel, scene.power, tolerance)[0].factor
             else:
                 near = start if start is None else start.flatten(0, 1)
@@ -212,17 +275,43 @@ class Scorer:
         The factors are optimised to `tolerance`, from `start`. If `tolerance` is None, `start` is
         used as it is.
         """
+        smoothing = Smoothing(self._smoothing) if self._smoothing else nullcontext()
+        return self._measure(points, samples, start, tolerance, smoothing)
+
+    def _measure(
+        self,
+        points: Tensor,
+        samples: Tensor,
+        start: Tensor | None,
+        tolerance: float | None,
+        smoothing: AbstractContextManager[Any],
+    ) -> Measured:
         scene = self._scene(points, samples)
         held = start if tolerance is None else None
         factor = self._allocate(scene, start, tolerance or TOLERANCE) if held is None else held
-        score = self._score(scene, factor)
+        with smoothing if self._is_users_goal else nullcontext():
+            score = self._score(scene, factor)
         if not self.problem.subject_to:
             return Measured(score, score.new_zeros(len(score), 0), factor)
+        with smoothing:
+            slack = self._slack(scene)
+        if active_failures() is not None:
+            score = score.masked_fill(slack.isnan().any(1), -math.inf)
+            slack = slack.masked_fill(slack.isnan(), 0)
+        return Measured(score, slack, factor)
+
+    def _slack(self, scene: Scene) -> Tensor:
+        """`[R, S·C]`: all the constraints of each member in turn."""
+        scene = scene if active_failures() is None else _without_failures(scene)[0]
         slack = joined(slack_by_name(self.flat, scene), scene.power)
-        return Measured(score, self.members.by_sample(slack).flatten(1), factor)
+        return self.members.by_sample(slack).flatten(1)
 
     def measured(
-        self, points: Tensor, samples: Tensor, start: Tensor | None = None, tolerance: float = 1e-12
+        self,
+        points: Tensor,
+        samples: Tensor,
+        start: Tensor | None = None,
+        tolerance: float | None = 1e-12,
     ) -> Measured:
         """As `measure`, but without a graph, by the quickest route, and for any number of rows."""
         if len(points) > self.chunk:
@@ -237,13 +326,46 @@ class Scorer:
         if not self.in_kernel:
             score, slack, factor = self.measure(points, samples, start, tolerance)
             return Measured(score.detach(), slack.detach(), factor)
-        values, _, factor = self._run_kernel(points, samples, start, tolerance, False)
+        values, _, factor = self._run_kernel(points, samples, start, tolerance or TOLERANCE, False)
         return Measured(self.members.combine(values), values.new_zeros(len(points), 0), factor)
 
     def scores(self, points: Tensor, samples: Tensor, tolerance: float = 1e-12) -> Tensor:
-        """Return each layout's `Measured.merit`, `[R]`. Factors are dropped, to bound memory."""
+        """Return each layout's `merit`, `[R]`. Factors are dropped, to bound memory."""
         parts = zip(points.split(self.chunk), samples.split(self.chunk), strict=True)
-        return torch.cat([self.measured(*part, None, tolerance).merit for part in parts])
+        return torch.cat([self.merit(self.measured(p, s, None, tolerance), s) for p, s in parts])
+
+    def merit(self, measured: Measured, samples: Tensor, tolerance: float = MET / 4) -> Tensor:
+        """`[R]`: the score of a feasible layout. An infeasible one ranks below all of those.
+
+        A constraint may fall short by `tolerance` of its unit. The default leaves room for rounding
+        in the final answer.
+        """
+        if not measured.slack.shape[1]:
+            return measured.score
+        shortfall = (-measured.slack).clamp_min(0)
+        shortfall = shortfall / self.units[samples] if shortfall.any() else shortfall
+        infeasible = INFEASIBLE * (1 + shortfall.sum(1).log1p())
+        return measured.score.where(
+            (shortfall <= tolerance).all(1), infeasible.minimum(measured.score)
+        )
+
+    @cached_property
+    def units(self) -> Tensor:
+        """`[B, C]`: each constraint's typical size, which `objectives.constraints.MET` refers to.
+
+        It is the lower quartile of the constraint's magnitude at random layouts and variables. The
+        beams of those have all levels of power, so that an idle budget does not inflate the unit.
+        """
+        scorer, count = Scorer(self.problem.unbound(), self.may_compile), len(self.problem)
+        points = scorer.space.draw((_UNIT_DRAWS,), generator_for(0))
+        depths = 4 * torch.linspace(0, 1, _UNIT_DRAWS).to(points).square()
+        points = scorer.space.attenuated(points, depths).repeat(count, 1, 1)
+        samples = torch.arange(count, device=points.device).repeat_interleave(_UNIT_DRAWS)
+        with tolerating(), torch.no_grad():
+            chunks = zip(points.split(self.chunk), samples.split(self.chunk), strict=True)
+            sizes = torch.cat([scorer._slack(scorer._scene(*chunk)) for chunk in chunks]).abs()
+        sizes = sizes.where((sizes > 0) & sizes.isfinite(), math.nan).unflatten(0, (count, -1))
+        return sizes.nanquantile(0.25, 1, interpolation="lower").nan_to_num(1e-280)
 
     def gradient(
         self,
@@ -316,3 +438,11 @@ class Scorer:
                 member_places[index] if position.ndim == 2 else member_places[index][:, 0]
             )
         return self._score(trial, factor[chosen[0]]).detach()
+
+
+def _without_failures(scene: Scene) -> tuple[Scene, Tensor]:
+    """The scene with harmless numbers in each row whose channel is NaN, and those rows."""
+    failed = scene.channel.detach().isnan().flatten(1).any(1)
+    if not failed.any():
+        return scene, failed
+    return replace(scene, channel=scene.channel.masked_fill(failed[:, None, None, None], 0)), failed

@@ -5,6 +5,10 @@ of a max-min problem lies. So a search first replaces each maximum by a log-sum-
 that ever sharper. Answers are always ranked and reported with the exact function.
 """
 
+from typing import Any
+
+import torch
+from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _SIGNS = {
