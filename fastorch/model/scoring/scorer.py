@@ -342,12 +342,16 @@ class Scorer:
         """
         if not measured.slack.shape[1]:
             return measured.score
-        shortfall = (-measured.slack).clamp_min(0)
-        shortfall = shortfall / self.units[samples] if shortfall.any() else shortfall
+        shortfall = self.shortfall(measured.slack, samples)
         infeasible = INFEASIBLE * (1 + shortfall.sum(1).log1p())
         return measured.score.where(
             (shortfall <= tolerance).all(1), infeasible.minimum(measured.score)
         )
+
+    def shortfall(self, slack: Tensor, samples: Tensor) -> Tensor:
+        """`[R, C]`: by what share of its unit each constraint falls short, or 0 where it holds."""
+        shortfall = (-slack).clamp_min(0)
+        return shortfall / self.units[samples] if shortfall.any() else shortfall
 
     @cached_property
     def units(self) -> Tensor:

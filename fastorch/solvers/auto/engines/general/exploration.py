@@ -1,6 +1,5 @@
 """The global part of the search: Adam from many starts, and then from changed copies of the best."""
 
-from fastorch.kernels.progress import advance
 import math
 from typing import Any
 
@@ -8,6 +7,7 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.draws import derive_seed
+from fastorch.kernels.progress import advance
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.adam import Adam
 from fastorch.solvers.auto.engines.general.lagrangian import (
@@ -17,7 +17,12 @@ from fastorch.solvers.auto.engines.general.lagrangian import (
     Population,
     assessed,
 )
-from fastorch.solvers.auto.engines.general.moves import exchanged, moving_antennas, swept
+from fastorch.solvers.auto.engines.general.moves import (
+    exchanged,
+    in_better_order,
+    moving_antennas,
+    swept,
+)
 from fastorch.tensors import generator_for
 
 CFG: dict[str, Any] = dict(
@@ -105,6 +110,7 @@ def explore(
         drawn = space.redrawn(starts[:, :1], (8,), generator)
     else:
         drawn = space.draw((c["starts"],), generator).expand(count, -1, -1, -1)
+        drawn = in_better_order(scorer, drawn)
     points = torch.cat([starts, space.normalised(drawn)], 1)
     samples = torch.arange(count, device=points.device).repeat_interleave(points.shape[1])
     population = assessed(scorer, points.flatten(0, 1), samples, incumbent)

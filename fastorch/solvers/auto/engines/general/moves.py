@@ -8,6 +8,7 @@ from torch import Tensor
 
 from fastorch.geometry.discrete import Subset
 from fastorch.geometry.space import Space
+from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.engines.general.lagrangian import Lagrangian
 from fastorch.tensors import uniform
 
@@ -119,3 +120,21 @@ def swept(lagrangian: Lagrangian, generator: torch.Generator) -> Tensor:
             trials[:, :, column] = after[..., 0]
             points = best_trials(lagrangian, trials.unflatten(-1, (-1, 2)))
     return points
+
+
+def in_better_order(scorer: Scorer, drawn: Tensor) -> Tensor:
+    """Random points `[B, P, A + K, 2]`, with their antennas sorted where that breaks the
+    constraints less. An ascent cannot mend a wrong order, since antennas block each other."""
+    if not scorer.problem.subject_to:
+        return drawn
+    count, order = scorer.layout.count, scorer.layout.order(drawn[0, :, : scorer.layout.count])
+    ascending = drawn.clone()
+    ascending[:, :, :count] = drawn[0, :, :count].take_along_dim(order[..., None], 1)
+    samples = torch.arange(len(drawn), device=drawn.device).repeat_interleave(drawn.shape[1])
+    shuffled, ordered = (
+        scorer.shortfall(scorer.measured(p.flatten(0, 1), samples, None, 1e-2).slack, samples).sum(
+            1
+        )
+        for p in (drawn, ascending)
+    )
+    return ascending.where((ordered < shuffled).view(len(drawn), -1, 1, 1), drawn)

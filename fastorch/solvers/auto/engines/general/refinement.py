@@ -5,7 +5,6 @@ updated, the penalty grows and any smoothing shrinks. A last short ascent remove
 the violations, so that inequalities are met exactly and equalities to rounding.
 """
 
-from fastorch.objectives.base import TOLERANCE
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ import torch
 from torch import Tensor
 
 from fastorch.model.scoring.scorer import Measured, Scorer
+from fastorch.objectives.base import TOLERANCE
 from fastorch.solvers.auto.engines.general.lagrangian import (
     STRICT,
     Incumbent,
