@@ -41,9 +41,14 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
         "--keep",
         type=_names,
         metavar="WHAT",
-        help="also save any of positions,rates,variables,slack",
+        help="also save any of positions,rates,variables,slack,history",
     )
-    add("--plot", type=_names, metavar="KINDS", help="any of value,difference,cdf,outage")
+    add(
+        "--plot",
+        type=_names,
+        metavar="KINDS",
+        help="any of value,difference,cdf,outage,convergence",
+    )
     add(
         "--threshold",
         type=_numbers,

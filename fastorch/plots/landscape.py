@@ -8,13 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from fastorch.errors import check_integer
 from fastorch.io.files import PathLike
 from fastorch.model.descriptions import title_of
-from fastorch.model.evaluation.channel import read_positions, read_variables
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.solution import Answer, gap_to
-from fastorch.model.work import Work
+from fastorch.plots.sample import array_names, outcome_text, sample_of
 from fastorch.plots.saving import save_figure
 from fastorch.plots.stack import Stack, wrapped
 from fastorch.plots.style import COLUMN_INCHES, Look, literal
@@ -53,41 +51,26 @@ def plot_solution(
     panels have one scale. Tables and listed places are shown port by port. Any variables are held,
     and values that break a constraint are faint or hatched.
     """
-    look, problem = Look(style, dpi, math), Work.of(solution.problem)
-    sample = check_integer("sample", sample, 0, len(problem) - 1)
-    held = read_variables(solution.problem, solution.variables)
-    held = {name: t if solution.problem.paths.batched else t[None] for name, t in held.items()}
-    scorer = Scorer(problem.bound(held)[sample : sample + 1])
-    layout = scorer.layout
-    points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
-    points = points.reshape(len(problem), -1, 2)[sample]
+    look, (problem, points, held, _) = Look(style, dpi, math), sample_of(solution, sample)
+    scorer, points = Scorer(problem.bound(held)), points[0]
+    layout, titles = scorer.layout, array_names(problem, names)
     reached = solution.value.reshape(-1)[sample].item()
-    titles = [f"user {name}" for name in names or range(len(problem.users))]
-    parts = range(len(layout.arrays) - len(titles))
-    titles += [f"base station, array {k}" if len(parts) > 1 else "base station" for k in parts]
     moving = [i for i, region in enumerate(layout.regions) if region]
     if not moving:
-        raise ValueError("there is no landscape to plot, because no array is a FluidArray")
+        raise ValueError(
+            'there is no landscape to plot, because no array is a FluidArray; use kind="layout"'
+        )
     shown = moving if len(moving) <= _MOST_ARRAYS else [*moving[: _MOST_ARRAYS - 1], moving[-1]]
     panels = [(look.text(titles[index]), survey(scorer, points, index)) for index in shown]
     part = f" ({len(shown)} of {len(moving)} arrays)" if len(shown) < len(moving) else ""
-    unit = scorer.goal.describe()[1]
-    user_defined = bool(scorer.goal.callees)
-    amount = (
-        f"{reached:.4g} {unit}".rstrip() if user_defined or not unit else f"{reached:.2f} {unit}"
-    )
     part += f", with {', '.join(held)} held" * bool(held)
-    if solution.slack and not solution.feasible.reshape(-1)[sample]:
-        amount += ", and is not feasible"
-    elif solution.optimal.reshape(-1)[sample]:
-        amount += ", proven optimal"
+    outcome = outcome_text(solution, sample)
+    if solution.optimal.reshape(-1)[sample]:
+        outcome += ", proven optimal"
     elif solution.upper_bound is not None:
         gap = gap_to(solution, solution.upper_bound).reshape(-1)[sample]
-        amount += f", within {gap:.2f} of any layout"
-    title = (
-        f"{title_of(problem)} as one antenna moves{part}\n"
-        f"sample {sample}; {solution.method} reached {amount}"
-    )
+        outcome += f", within {gap:.2f} of any layout"
+    title = f"{title_of(problem)} as one antenna moves{part}\n{outcome}"
     with look.applied():
         figure = _draw(panels, scorer, reached, literal(title), look)
     if path is not None:

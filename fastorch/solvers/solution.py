@@ -20,8 +20,9 @@ class Solution(Answer):
     """Positions, what to transmit, and what that achieves.
 
     The tensors of an unbatched problem lack the B axis. A function as the objective does not say
-    what is sent: it gives only `value`, and `rates`, `capacity`, `covariance` and `precoder` are
-    those of the sum capacity at the same positions.
+    what is sent: `covariance` and `precoder` are those of the sum capacity at the same positions,
+    and so are `rates` and `capacity`, unless `Maximise` or `Minimise` has `rates`. Without a
+    channel, the fields that need one are None.
 
     Examples:
         >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
@@ -130,27 +131,52 @@ class Solution(Answer):
         path: PathLike | None = None,
         sample: int = 0,
         *,
+        kind: str | None = None,
         style: str = "default",
         dpi: int = 150,
+        conjugate: bool = False,
     ) -> Any:
-        """A Matplotlib figure of the objective as each antenna moves, with the others held.
+        """A Matplotlib figure of one sample.
 
-        Gaps show where the spacing forbids a place, and hatching where a constraint does.
+        - `landscape`: The objective as each antenna moves, with the others held. Gaps show where
+          the spacing forbids a place, and hatching where a constraint does.
+        - `pattern`: Each beam's gain over one antenna of the same power, beside that of the fixed
+          array, which is solved as by `fixed-planar`. Marks show the users' paths, where the
+          channel has plane waves. A plane shows the best beam's gain over the direction cosines.
+        - `layout`: The apertures, ports and antennas, with lines as rows, and the variables' values.
+
+        A pattern shows any `Beams` variables that have `of`. Otherwise it shows the precoder of a
+        downlink, or the receivers and covariances of an uplink, or for a function as the objective,
+        equal weights. On an ensemble it shows the middle member. With the signs of `Paths`, the
+        weights w of a base station's antennas at q have the gain
+
+        $$|Σ_m w_m exp(−j 2π q_m cos β)|^2 / Σ_m |w_m|^2$$
 
         Args:
             path: also save it there, as .png, .pdf, .svg, .eps or .jpg.
             sample: which one to show.
+            kind: one of the above. The default is "landscape", or "layout" if no antenna moves or
+                the solution was loaded without its functions.
             style: "column" fits one column of a paper.
             dpi: the resolution of a PNG file, and of a plane's image within a PDF.
+            conjugate: mirror the pattern of a `Beams` variable, for a function of your own whose
+                steering vectors have the opposite sign.
+
+        Raises:
+            ValueError: for a landscape if no antenna moves, or a pattern if no array has weights.
 
         Examples:
             >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
-            >>> len(ft.solve(problem).plot(sample=2).axes)  # a panel for each user
+            >>> solution = ft.solve(problem)
+            >>> len(solution.plot(sample=2).axes)  # a panel for each user
             2
+            >>> solution.plot(kind="pattern").axes[1].get_title()
+            'base station: receivers, fixed array'
         """
-        from fastorch.plots.landscape import plot_solution  # Matplotlib loads slowly
+        from fastorch.plots.style import Look  # Matplotlib loads slowly
+        from fastorch.solvers.figures import solution_figure
 
-        return plot_solution(self, path, sample, style=style, dpi=dpi)
+        return solution_figure(self, path, sample, kind, Look(style, dpi), conjugate=conjugate)
 
     def __repr__(self) -> str:
         return solution_text(self)
@@ -162,8 +188,8 @@ class Solution(Answer):
 def load_solution(path: PathLike) -> Solution:
     """Read what `Solution.save` or `fastorch solve --out` wrote, in this or any earlier release.
 
-    Files hold only the names of functions. To evaluate or plot, give them again with
-    `problem.replace`.
+    Files hold only the names of functions. To evaluate, or to plot the landscape, give them again
+    with `problem.replace`.
 
     Raises:
         ValueError: if the file is damaged, holds something else, or is from a later release.

@@ -12,16 +12,23 @@ from fastorch.io.files import PathLike
 from fastorch.io.store.archives import read_arrays, restore, stored_names, write_arrays
 from fastorch.plots.style import Look
 from fastorch.studies.analysis.findings import Findings, aligned
-from fastorch.studies.analysis.outages import Outage, outage, outage_rows, read_threshold
+from fastorch.studies.analysis.outages import (
+    Outage,
+    outage,
+    outage_rows,
+    rates_note,
+    read_threshold,
+    warn_of_capacity_rates,
+)
 from fastorch.studies.figures.kinds import KINDS, plot_results, read_extras
 from fastorch.studies.output.csi_notes import csi_note
 from fastorch.studies.output.latex import latex_table
 from fastorch.studies.output.summaries import results_html, results_text
-from fastorch.studies.run.outcomes import DETAILS, NAMED
+from fastorch.studies.run.outcomes import DETAILS, HISTORY, NAMED
 from fastorch.studies.run.redraw import redraw_problem
 
 FORMAT, VERSION = "fastorch-results", 3
-_ARRAYS = ("capacity", "status", "seconds", *DETAILS)
+_ARRAYS = ("capacity", "status", "seconds", *DETAILS, HISTORY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +66,7 @@ class Results(Findings):
             method: a label, whose own `setting` applies. By default the baseline.
             told: return what the method got instead: the estimate's problem, or the `Pilots`.
             **given: after `load_results`, what files do not hold: `file`, and any `objective`,
-                `channel`, `data` or `subject_to` that was more than a name.
+                `rates`, `channel`, `data` or `subject_to` that was more than a name.
 
         Raises:
             ValueError: if one of those is needed and missing, or `file` has other channels.
@@ -90,6 +97,9 @@ class Results(Findings):
         Returns:
             `probability`, `low` and `high`, each `[point, method, threshold]`.
 
+        Warns:
+            FastorchWarning: for users' outages, if an objective is a function without `rates`.
+
         Examples:
             >>> from tempfile import mkdtemp
             >>> study = {"draws": 8, "setting": {"min_spacing": 0.5}, "methods": ["fixed", "auto"]}
@@ -97,7 +107,10 @@ class Results(Findings):
             >>> results.outage([0, 1000]).probability[0, 0].tolist()
             [0.0, 1.0]
         """
-        return outage(self, read_threshold(threshold, threshold_on))
+        levels = read_threshold(threshold, threshold_on)
+        if levels.by_user:
+            warn_of_capacity_rates(self)
+        return outage(self, levels)
 
     def plot(
         self,
@@ -121,6 +134,8 @@ class Results(Findings):
         - `cdf`: Each method's distribution without its failed draws: a panel a point, for up to 12
           spread over the sweep.
         - `outage`: The outage with its intervals, on a log scale.
+        - `convergence`: The mean of `history` against the iteration, from where every draw has a
+          feasible layout, with panels as for `cdf`. A method without one is a level line.
 
         An outage has a panel for each threshold, up to 12. Without a sweep, the thresholds are its
         x axis. With no threshold, or only one on the value and no sweep, it shows the outage at
@@ -141,6 +156,8 @@ class Results(Findings):
             3.5
         """
         levels = read_extras([check_choice("kind", kind, KINDS)], threshold, threshold_on, xlabel)
+        if levels and levels.by_user:
+            warn_of_capacity_rates(self)
         return plot_results(self, path, kind, Look(style, dpi, math), levels, xlabel, points)
 
     def latex(self, path: PathLike | None = None, *, math: bool = False) -> str:
@@ -183,7 +200,8 @@ class Results(Findings):
             ]
             for point, method, level, unit, share, low, high in outage_rows(self, threshold)
         ]
-        return f"{means}\n\n{aligned(table)}"
+        note = rates_note(self) if threshold.by_user else ""
+        return f"{means}\n\n{aligned(table)}" + f"\nNote: {note}." * bool(note)
 
 
 def save_results(results: Results, folder: Path) -> None:

@@ -87,7 +87,7 @@ def test_the_answer_gives_the_files_own_names_for_ports(run):
         ("rail.csv --bs-size 3", "bs_size has no effect, since the base station uses all"),
         ("rail.csv --bs-antennas 2 --bs-size 3 --bs-spacing 1", "bs_spacing has no effect"),
         ("one.npz --size 2", "size has no effect, since each user has a single"),
-        ("one.npz --plot s.png", "none can move"),
+        ("one.npz --plot s.png --plot-kind landscape", "none can move"),
         ("rail.csv --bound tight", "sharp"),
         ("rail.csv --fading", "needs paths"),
         ("rail.csv --angles cosine", "does not apply to a table of channels by port"),

@@ -232,6 +232,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "none",
     )
     add("--out", metavar="FILE", help="save the solution (.npz or .mat), or a table of it (.csv)")
-    add("--plot", metavar="FILE", help="draw the landscape (.png, .pdf or .svg)")
+    add("--plot", metavar="FILE", help="draw one sample (.png, .pdf or .svg)")
+    add(
+        "--plot-kind",
+        choices=("landscape", "pattern", "layout"),
+        help="the value as each antenna moves (default), the beam pattern, or the antennas and "
+        "variables themselves (default if no antenna moves)",
+    )
+    add("--plot-conjugate", action="store_true", help="mirror the pattern of your own beams")
+    add("--history", action="store_true", help="report the method's value at each iteration")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")
     configure_look(add)

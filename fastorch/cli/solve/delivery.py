@@ -52,6 +52,8 @@ def as_delivered(solution: Solution, assumed: Problem) -> Solution:
     with warnings.catch_warnings():  # the first solve has given the warnings
         warnings.simplefilter("ignore", FastorchWarning)
         made = solve(assumed, solution.method if solution.method in FIXED_ARRAYS else placed)
-    about = {name: getattr(solution, name) for name in ("method", "seconds", "iterations")}
+    about = {
+        name: getattr(solution, name) for name in ("method", "seconds", "iterations", "history")
+    }
     made = replace(made, **about, converged=made.converged & solution.converged)
     return made.rescore(solution.problem.paths)

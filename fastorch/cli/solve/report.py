@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from fastorch.bounds.upper import looseness
@@ -36,6 +38,8 @@ class Report:
     source: Labelled
     uncertain: bool = False
     """Whether the members are draws of an uncertain true channel, so that the CSI matters."""
+    with_history: bool = False
+    """Whether the method's history is reported, if it has one."""
 
     def as_json(self) -> str:
         """Return one JSON object with every sample's results."""
@@ -64,6 +68,8 @@ class Report:
         record: dict[str, Any] = {name: t.tolist() for name, t in tensors.items() if t is not None}
         for name in [n for n in record if n.endswith(("value", "gap"))]:  # JSON has no infinity
             record[name] = [value if math.isfinite(value) else None for value in record[name]]
+        if self._history is not None:
+            record["history"] = _listed(self._history)
         if self._work.offers.table:
             record = self._port_facts() | record
         objective = self._work.goal
@@ -111,6 +117,10 @@ class Report:
     @property
     def _gap(self) -> Tensor | None:
         return None if self.solution.upper_bound is None else self.solution.gap
+
+    @property
+    def _history(self) -> Tensor | None:
+        return self.solution.history if self.with_history else None
 
     @property
     def _extras(self) -> dict[str, Tensor]:
@@ -194,13 +204,19 @@ class Report:
         for title, named in (("Variables", solution.variables), ("Slack", solution.slack)):
             lines += ["", f"{title}, sample {self._samples[0]}"] * bool(named)
             lines += [f"  {name}: {_first_values(values[0])}" for name, values in named.items()]
+        if self._history is not None:
+            history = self._history[0]
+            steps = torch.linspace(0, len(history) - 1, _MOST_VALUES).round().long().unique()
+            lines += ["", f"History, sample {self._samples[0]}"]
+            lines += [f"  iteration {step}: {history[step]:{self._style}}" for step in steps]
         return "\n".join(lines)
 
 
 def _listed(values: Tensor) -> Any:
     if values.is_complex():
         return {"real": values.real.tolist(), "imag": values.imag.tolist()}
-    return values.tolist()
+    # JSON has no infinity.
+    return np.where(values.isfinite().numpy(force=True), values.numpy(force=True), None).tolist()
 
 
 def _first_values(values: Tensor) -> str:

@@ -72,13 +72,18 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     work = Work.of(problem)
     if arguments.out:
         check_fits(arguments.out, *sent_bytes(work))
-    if arguments.plot and not any(work.layout.regions):
-        raise ValueError("--plot draws the value as an antenna moves, and here none can move")
+    if arguments.plot_kind == "landscape" and not any(work.layout.regions):
+        raise ValueError(
+            "a landscape is the value as an antenna moves, and here none can move; use "
+            "--plot-kind layout"
+        )
     kind = _bound_kind(work, arguments.bound)
     known = source.paths.as_batch() if pilots is None else pilots
     estimated_csi = setting.csi == "estimate"
     assumed = assumed_problem(setting, problem, known, arguments.seed) if estimated_csi else None
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
+    if arguments.history and (not callable(method) or "history" in registry.options_of(method)):
+        shared["history"] = True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # given below, with the flags' names
         solution = solve(problem, method, progress=True, **shared | options)
@@ -87,19 +92,23 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         fixed = solve(problem, "fixed")
         fixed = fixed if assumed is None else as_delivered(fixed, assumed)
     _warn_of_surprises(solution)
+    if arguments.history and solution.history is None:
+        warn(f"--history has no effect, because method {solution.method!r} keeps none")
     try:  # neither a failure nor Ctrl-C in the bound may cost the answer
         _save(solution, arguments.out, source)
         if kind != "none":
             solution = dataclasses.replace(solution, upper_bound=_bound(problem, kind))
             _save(solution, arguments.out, source, "added the bound to")
     finally:
-        report = Report(solution, fixed, source, is_uncertain(setting))
+        report = Report(solution, fixed, source, is_uncertain(setting), arguments.history)
         print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.plot:
-        from fastorch.plots.landscape import plot_solution
+        from fastorch.plots.style import Look
+        from fastorch.solvers.figures import solution_figure
 
-        look = read_look(arguments)
-        plot_solution(solution, arguments.plot, arguments.plot_sample, source.users, **look)
+        asked = arguments.plot, arguments.plot_sample, arguments.plot_kind
+        look = Look(**read_look(arguments))
+        solution_figure(solution, *asked, look, source.users, arguments.plot_conjugate)
         print(f"wrote {arguments.plot}", file=sys.stderr)
 
 
@@ -151,6 +160,10 @@ def _check_outputs(arguments: argparse.Namespace) -> None:
 
         check_suffix("--plot", arguments.plot, SUFFIXES)
         read_look(arguments)
+    elif arguments.plot_kind:
+        raise ValueError("--plot-kind has no effect without --plot FILE")
+    if arguments.plot_conjugate and arguments.plot_kind != "pattern":
+        raise ValueError("--plot-conjugate has no effect without --plot-kind pattern")
     if arguments.out:
         check_suffix("--out", arguments.out, PATHS_SUFFIXES)
         if arguments.file and Path(arguments.out).resolve() == Path(arguments.file).resolve():

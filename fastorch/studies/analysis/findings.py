@@ -52,7 +52,8 @@ class Findings:
     """The first errors and warnings of each method."""
     provenance: dict[str, Any]
     """The configuration, seed and versions, under "outage" any thresholds, and under "csi" what
-    `csi_of` gives."""
+    `csi_of` gives. "capacity_rates" lists any methods whose kept rates are not their objective's,
+    but those of the sum capacity."""
     quantities: list[str] = field(default_factory=list)
     """What the values at each point are; by default the sum capacity."""
     units: list[str] = field(default_factory=list)
@@ -71,6 +72,10 @@ class Findings:
     """Each variable's `[P, M, D, *shape]`, if kept."""
     slack: dict[str, NDArray[np.float64]] = field(default_factory=dict)
     """Each constraint's `[P, M, D]` or `[P, M, D, K]`, if kept; also where it is not met."""
+    history: NDArray[np.float64] | None = None
+    """`[P, M, D, T]`, if kept: the value at each iteration, on the problem that the method was
+    told. A shorter history repeats its last value, and one is infinite until a layout is feasible.
+    NaN for failures and for methods that have none."""
 
     def __post_init__(self) -> None:
         for name, default in (("quantities", Capacity.quantity), ("units", Capacity.unit)):

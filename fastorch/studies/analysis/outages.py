@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betaincinv
 
-from fastorch.errors import check_choice, check_number
+from fastorch.errors import check_choice, check_number, warn
 from fastorch.studies.analysis.findings import Findings
 from fastorch.studies.analysis.means import pieces
 from fastorch.studies.run.outcomes import ERROR, INFEASIBLE, OK, UNCONVERGED, tally
@@ -49,6 +49,24 @@ def read_threshold(threshold: Any, on: Any) -> Threshold:
     if not levels or len(set(levels)) < len(levels):
         raise ValueError(f"threshold must list at least one value, and each once, not {given!r}")
     return Threshold(levels, on)
+
+
+def rates_note(results: Findings) -> str:
+    """Say so if any method's kept rates are not those of its own transmission; else empty."""
+    if not (methods := results.provenance.get("capacity_rates")):
+        return ""
+    return (
+        f"the objective of {', '.join(map(repr, methods))} gives no rates, so the kept rates and "
+        "their outages are those of the sum capacity at the same positions, which is another "
+        "transmission; give your own function as rates= of Maximise or Minimise, or as the key "
+        "rates"
+    )
+
+
+def warn_of_capacity_rates(results: Findings) -> None:
+    """Give `rates_note` as a warning, if there is one."""
+    if note := rates_note(results):
+        warn(note)
 
 
 def clopper_pearson(events: ArrayLike, trials: ArrayLike) -> Outage:

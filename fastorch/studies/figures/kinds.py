@@ -11,10 +11,10 @@ from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies.analysis.findings import Findings
 from fastorch.studies.analysis.outages import Threshold, read_threshold
-from fastorch.studies.figures import distributions, means, outages
+from fastorch.studies.figures import convergence, distributions, means, outages
 from fastorch.studies.output.csi_notes import csi_note
 
-OPTIONAL = ("difference", "cdf", "outage")
+OPTIONAL = ("difference", "cdf", "outage", "convergence")
 KINDS = ("value", "time", *OPTIONAL)
 
 
@@ -51,6 +51,8 @@ def plot_results(
     with look.applied():
         if kind == "time":
             figure = means.against_time(results, rows, look)
+        elif kind == "convergence":
+            figure = convergence.convergence(results, rows, look)
         elif threshold and (results.parameters or threshold.by_user or threshold.levels[1:]):
             figure = outages.at_thresholds(results, rows, look, threshold, xlabel)
         elif kind in ("cdf", "outage"):

@@ -16,7 +16,7 @@ from fastorch.studies.output.latex import latex_table
 from fastorch.studies.output.tables import write_tables
 from fastorch.studies.output.tensorboard_log import write_scalars
 from fastorch.studies.results import Results, save_results
-from fastorch.studies.run.outcomes import NAMED
+from fastorch.studies.run.outcomes import HISTORY, NAMED
 
 _LOOK_KEYS = tuple(field.name for field in fields(Look))
 OUTPUT_KEYS = ("plot", "threshold", "threshold_on", "xlabel", "keep", *_LOOK_KEYS)
@@ -42,9 +42,11 @@ def read_outputs(values: dict[str, Any], texts: list[str]) -> Outputs:
     threshold = read_extras(plots, values.get("threshold"), on, xlabel)
     for text in {*texts, xlabel or ""}:
         look.text(text)
-    keep = _choices("keep", values.get("keep", []), ("positions", "rates", *NAMED))
+    keep = _choices("keep", values.get("keep", []), ("positions", "rates", *NAMED, HISTORY))
     if threshold and threshold.by_user:
         keep.append("rates")
+    if "convergence" in plots:
+        keep.append(HISTORY)
     return Outputs(plots, look, threshold, xlabel, keep)
 
 

@@ -2,7 +2,7 @@
 
 from fastorch.io.html_tables import html_table, shortened
 from fastorch.studies.analysis.findings import Findings
-from fastorch.studies.analysis.outages import outage_rows, read_threshold
+from fastorch.studies.analysis.outages import outage_rows, rates_note, read_threshold
 from fastorch.studies.output.csi_notes import csi_note
 
 _MOST_ROWS, _MOST_OUTAGES, _MOST_NAMES = 16, 8, 6
@@ -71,4 +71,5 @@ def _outages(results: Findings) -> str:
     ]
     measure = "each user's outage" if threshold.by_user else "outage"
     heads = [*results.parameters, "method", "threshold", measure, "95% interval"]
-    return html_table("", heads, len(rows), rows.__getitem__, _MOST_OUTAGES)
+    notes = [f"Note: {note}." for note in [rates_note(results)] if note and threshold.by_user]
+    return html_table("", heads, len(rows), rows.__getitem__, _MOST_OUTAGES, notes)

@@ -22,7 +22,9 @@ from fastorch.errors import (
     check_integer,
     check_seed,
     check_table,
+    warn,
 )
+from fastorch.geometry.arrays import FluidArray, parts_of
 from fastorch.io.files import PathLike
 from fastorch.io.store.channels import fingerprint
 from fastorch.model.work import Work
@@ -30,7 +32,14 @@ from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.engines.registry import seconds_each
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, StudyMethod, as_table, read_method
+from fastorch.studies.plan.methods import (
+    BASELINES,
+    BLOCK,
+    FORMULAS,
+    StudyMethod,
+    as_table,
+    read_method,
+)
 from fastorch.studies.plan.settings import as_released, setting_record
 from fastorch.studies.plan.sweep import Point, read_sweep
 from fastorch.studies.run.tasks import Task, task_of
@@ -85,6 +94,16 @@ def _check_seeded(setting: Setting, users: int) -> None:
         )
 
 
+def _holds_nothing(task: Task, truth: Work) -> bool:
+    """Whether a baseline has nothing to hold. Antennas that its own setting fixes count as held."""
+    if any(truth.layout.regions) or any(v.baseline is not None for v in truth.variables.values()):
+        return False
+    if not task.study_method.setting:
+        return True
+    users, station = task.drawn.arrays()
+    return not any(isinstance(array, FluidArray) for array in (users, *parts_of(station)))
+
+
 def _piece_size(task: Task, known: Work) -> int:
     """Return how many draws to solve between two saves: about a minute's work.
 
@@ -131,6 +150,8 @@ class Study:
         limits.check_bytes(
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
+        self._idle_baselines: dict[str, str] = {}
+        """The label of each baseline that has nothing to hold, and the first point where it is so."""
         self._tasks = [
             [self._checked_task(point, study_method) for study_method in methods]
             for point, methods in zip(self.points, self.methods_at, strict=True)
@@ -185,9 +206,7 @@ class Study:
         ):
             raise ValueError(f"{clash[0]} describes random channels, but file is set; drop one")
         try:
-            task = task_of(
-                point.setting, study_method, self.paths, self.seed, bool(self.outputs.keep)
-            )
+            task = task_of(point.setting, study_method, self.paths, self.seed, self.outputs.keep)
             count = min(study_method.draws, task.study_method.chunk if task.by_port else BLOCK)
             truth, known, _ = self.supplied(replace(task, count=count)).problems()
             if task.csi == "estimate":
@@ -210,7 +229,24 @@ class Study:
         except ValueError as error:
             kind = NotApplicableError if isinstance(error, NotApplicableError) else ValueError
             raise kind(f"{study_method.label}{self.where(point)}: {error}") from error
+        if study_method.method in BASELINES and _holds_nothing(task, truth):
+            self._idle_baselines.setdefault(study_method.label, self.where(point))
         return replace(task, piece=_piece_size(task, known if isinstance(known, Work) else truth))
+
+    def warn_of_idle_baselines(self) -> None:
+        """Warn of each baseline that is the fully optimised system, and so can show no gain."""
+        for label, where in self._idle_baselines.items():
+            warn(
+                f"{label}{where}: no antenna moves and no variable has a baseline, so this method "
+                "has nothing to hold and equals auto; give baseline= to the variables that it "
+                "should hold, or make an array fluid"
+            )
+
+    def with_capacity_rates(self) -> list[str]:
+        """The labels of the methods whose kept rates are the sum capacity's, and not their own."""
+        tasks = [task for tasks in self._tasks for task in tasks if task.detailed]
+        labels = (t.study_method.label for t in tasks if not resolve(t.setting.wanted()).has_rates)
+        return list(dict.fromkeys(labels)) if "rates" in self.outputs.keep else []
 
     def where(self, point: Point) -> str:
         """Describe the point for a message, in words that follow a method's label."""

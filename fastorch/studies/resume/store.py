@@ -12,7 +12,7 @@ from fastorch.errors import warn
 from fastorch.io.store.archives import read_arrays, restore, write_arrays
 from fastorch.studies.plan.study import Chunk, Study
 from fastorch.studies.resume.series import series_of
-from fastorch.studies.run.outcomes import DETAILS, ERROR, NAMED, Outcome
+from fastorch.studies.run.outcomes import DETAILS, ERROR, HISTORY, NAMED, Outcome
 from fastorch.studies.run.tasks import Task
 
 _FORMAT, _VERSION = "fastorch-chunk", 2
@@ -92,6 +92,7 @@ class Store:
             seconds=whole.seconds,
             messages=whole.messages,
             detailed=bool(self._plan.outputs.keep),
+            with_history=HISTORY in self._plan.outputs.keep,
         )
         self._register(key, whole)
 
@@ -140,6 +141,8 @@ class Store:
         )
         if header["version"] == 1 and key[2] < task.count and perturbed:
             return None  # its last channels were rounded differently from a whole chunk's
+        if task.with_history and not header.get("with_history"):
+            return None
         return found if header.get("detailed") or not task.detailed else None
 
     def _read(self, key: _Key) -> tuple[Outcome, dict[str, Any]]:
@@ -149,7 +152,7 @@ class Store:
         header = restore(file, arrays, {_FORMAT: _VERSION})
         if arrays["status"].shape != key[2:]:
             raise ValueError(f"{file} holds another number of draws")
-        kinds = (*DETAILS, *NAMED) if keep else ()
+        kinds = (*DETAILS, *NAMED, *{HISTORY}.intersection(keep)) if keep else ()
         details = {name: array for name, array in arrays.items() if name.partition(".")[0] in kinds}
         summary = header["seconds"], header["messages"]
         return Outcome(arrays["capacity"], arrays["status"], *summary, details), header

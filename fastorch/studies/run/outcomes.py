@@ -12,6 +12,8 @@ from fastorch.studies.analysis.means import pieces
 STATUSES = ("ok", "unconverged", "infeasible", "error", "not run")
 OK, UNCONVERGED, INFEASIBLE, ERROR, NOT_RUN = range(5)
 DETAILS = ("rates", "positions", "bs_positions")
+HISTORY = "history"
+"""The detail `[D, T]` that methods record only if asked. Its length differs between outcomes."""
 NAMED = ("variables", "slack")
 """The details that have an array for each name, such as "variables.phases"."""
 _MOST_MESSAGES = 3
@@ -31,6 +33,11 @@ def tally(status: NDArray[np.int8]) -> list[int]:
     ]
 
 
+def lengthened(history: NDArray[Any], steps: int) -> NDArray[Any]:
+    """Return histories `[D, T]` with `steps` entries each, by repeating their last values."""
+    return np.pad(history, [(0, 0), (0, steps - history.shape[1])], "edge")
+
+
 @dataclass(frozen=True)
 class Outcome:
     """One method's values and statuses, each `[D]`, with its time and its messages."""
@@ -41,7 +48,7 @@ class Outcome:
     seconds: float
     messages: list[str]
     details: dict[str, NDArray[Any]]
-    """The arrays of `DETAILS` and `NAMED` that were asked for and exist, each `[D, ...]`."""
+    """The arrays of `DETAILS`, `HISTORY` and `NAMED` that were asked for and exist, each `[D, ...]`."""
 
     def head(self, count: int) -> "Outcome":
         """Return the first `count` draws, with their share of the time."""
@@ -55,15 +62,15 @@ class Outcome:
 
     def then(self, other: "Outcome") -> "Outcome":
         """Join these draws and the next. A part that only raised errors gets NaN for details."""
-        details = {
-            name: np.concatenate(
-                [
-                    part.details.get(name, np.full((len(part.status), *like.shape[1:]), np.nan))
-                    for part in (self, other)
-                ]
-            )
-            for name, like in (self.details | other.details).items()
-        }
+        details = {}
+        for name, like in (self.details | other.details).items():
+            parts = [
+                part.details.get(name, np.full((len(part.status), *like.shape[1:]), np.nan))
+                for part in (self, other)
+            ]
+            if name == HISTORY:
+                parts = [lengthened(part, max(p.shape[1] for p in parts)) for part in parts]
+            details[name] = np.concatenate(parts)
         return Outcome(
             np.concatenate([self.capacity, other.capacity]),
             np.concatenate([self.status, other.status]),

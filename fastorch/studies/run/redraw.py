@@ -81,5 +81,5 @@ def _task_from_record(
     changes = restored(entry["setting"])
     study_method = StudyMethod(entry["label"], "fixed", {}, changes, entry["draws"], entry["chunk"])
     setting = restored(record["setting or sweep"]["points"][point]["setting"])
-    task = task_of(setting, study_method, paths, record["seed"], False)
+    task = task_of(setting, study_method, paths, record["seed"], ())
     return replace(task, first=first, count=count).supplied(paths)

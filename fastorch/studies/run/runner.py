@@ -15,6 +15,7 @@ from fastorch.interrupts import insisting_on_interrupts
 from fastorch.io.files import PathLike, claim
 from fastorch.solvers.display.jupyter import watched
 from fastorch.solvers.display.progress_bars import showing
+from fastorch.studies.analysis.outages import warn_of_capacity_rates
 from fastorch.studies.output.selection import write_outputs
 from fastorch.studies.plan.study import Study
 from fastorch.studies.results import Results
@@ -24,12 +25,14 @@ from fastorch.studies.resume.store import Store
 from fastorch.studies.run import cluster
 from fastorch.studies.run.outcomes import (
     ERROR,
+    HISTORY,
     INFEASIBLE,
     NAMED,
     NOT_RUN,
     UNCONVERGED,
     Outcome,
     first_messages,
+    lengthened,
     tally,
 )
 from fastorch.studies.run.redraw import TASK_FACTORIES
@@ -46,7 +49,7 @@ def compare(
     progress: bool = False,
     **changes: Any,
 ) -> Results:
-    """RunTasks a study, and write its tables, figures and logs.
+    """Run a study, and write its tables, figures and logs.
 
     **The keys of a study**
 
@@ -59,8 +62,8 @@ def compare(
       names it and does not set it; the others are solved once. The first key is the x axis; others
       make panels. `case` lists tables that change several keys, each with a `label`.
     - `baseline`: The label that differences are taken from (default: the first).
-    - `keep`: `"rates"`, `"positions"`, `"variables"`, `"slack"` or a list of those: save each
-      draw's, too.
+    - `keep`: `"rates"`, `"positions"`, `"variables"`, `"slack"`, `"history"` or a list of those:
+      save each draw's, too.
     - `name`, `title`: The folder under `runs/` (default: the file's name); the figures' title.
     - `chunk`: Draws saved at a time (default: by method; at most 1,000). Where `auto` is slow, it
       also saves within a chunk, after what its sizes suggest is a minute's work.
@@ -131,8 +134,8 @@ def compare(
 
     **The keys of figures and outages**
 
-    - `plot` (default: `"value"`): `"value"`, `"difference"`, `"time"`, `"cdf"`, `"outage"`, or a
-      list; see `Results.plot`.
+    - `plot` (default: `"value"`): `"value"`, `"difference"`, `"time"`, `"cdf"`, `"outage"`,
+      `"convergence"`, or a list; see `Results.plot`. The last turns on `keep = "history"`.
     - `style` (default: `"default"`): `"column"` is 3.5 inches wide, in an 8-point serif, and leaves
       the title to your caption. Markers and dashes tell its curves apart in grey.
     - `dpi` (default: 150): Of PNG files, and of a plane's image within a PDF.
@@ -151,7 +154,7 @@ def compare(
       `gradient`, `pilot-predictor`, posterior draws, any `start`, or your function with a `seed`
       argument: That chunk. A function without `seed` is taken to treat each channel alone.
     - The same, in a folder of version 1 with errors, fading, a band or pilots: That chunk.
-    - `keep` is new: The chunks saved without it.
+    - `keep` is new, or `"history"` is new in it: The chunks saved without it.
     - A function given in Python gets a new label: That method.
 
     Args:
@@ -170,7 +173,8 @@ def compare(
             not apply, or a folder that holds another study.
 
     Warns:
-        FastorchWarning: if draws failed or did not converge.
+        FastorchWarning: if draws failed or did not converge, if a baseline has nothing to hold, or
+            if the kept rates are not the objective's own.
 
     Examples:
         >>> from tempfile import mkdtemp
@@ -188,6 +192,7 @@ def compare(
     remedy = "free some, or lower chunk. Finished work is kept, and the same command resumes"
     with insisting_on_interrupts(), limits.explaining_memory(remedy):
         plan = Study(study, **changes)
+        plan.warn_of_idle_baselines()
         folder = run_folder(plan.name, out)
         with claim(folder, MANIFEST), ExitStack() as stack:
             manifest, save_manifest = open_manifest(plan, folder)
@@ -207,10 +212,13 @@ def compare(
                 provenance["outage"] = {"threshold": threshold.levels, "threshold_on": threshold.on}
             if any(map(any, plan.csi())):
                 provenance["csi"] = plan.csi()
+            if borrowing := plan.with_capacity_rates():
+                provenance["capacity_rates"] = borrowing
             results = _gather(plan, store, provenance)
             TASK_FACTORIES[results] = lambda *chunk: plan.supplied(plan.task(*chunk))
             write_outputs(results, folder, plan.outputs)
     _warn_of_failures(results)
+    warn_of_capacity_rates(results)
     return results
 
 
@@ -239,6 +247,8 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         for name, shapes in store.shapes.items()
         if name.removeprefix("bs_").partition(".")[0] in plan.outputs.keep
     }
+    if HISTORY in plan.outputs.keep:  # it is kept even if no method has one
+        details.setdefault(HISTORY, np.full((*shape, 1), np.nan))
     for chunk in plan.chunks():
         (point, method, first, count), outcome = chunk, store.outcome(chunk)
         where = point, method, slice(first, first + count)
@@ -246,7 +256,9 @@ def _gather(plan: Study, store: Store, provenance: dict[str, Any]) -> Results:
         seconds[point, method] += outcome.seconds
         messages[method] = first_messages(messages[method] + outcome.messages)
         for name in details.keys() & outcome.details:
-            _fill(details[name][where], outcome.details[name], "." not in name)
+            values = outcome.details[name]
+            values = lengthened(values, details[name].shape[-1]) if name == HISTORY else values
+            _fill(details[name][where], values, "." not in name)
     named: dict[str, Any] = {kind: {} for kind in NAMED}
     for key in sorted(key for key in details if "." in key):
         kind, _, name = key.partition(".")

@@ -5,7 +5,7 @@ Only the solving is timed.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -42,6 +42,7 @@ from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, Stud
 from fastorch.studies.plan.sweep import merged
 from fastorch.studies.run.outcomes import (
     ERROR,
+    HISTORY,
     INFEASIBLE,
     OK,
     UNCONVERGED,
@@ -90,6 +91,8 @@ class Task:
     """The draws in `span`, if the channels come from a file."""
     piece: int = BLOCK
     """The most draws to solve between two saves."""
+    with_history: bool = False
+    """Whether to ask the method for its history, and to return that too."""
 
     @property
     def span(self) -> slice:
@@ -168,6 +171,8 @@ class Task:
             return truth, predict_for(truth, known, **options)
         if isinstance(known, Pilots):
             known = Work.of(problem_from(self.setting, known, seed))
+        if self.with_history and (not callable(method) or HISTORY in options_of(method)):
+            options = {HISTORY: True} | options
         if callable(method):
             given = call_user_solver(known, method, {"seed": seed} | options)
             if known.variables:  # as for a baseline, choosing the variables it left out is timed
@@ -248,6 +253,8 @@ class Task:
             found |= {"rates": scored.rates, "positions": positions}
             found |= {} if bs_positions is None else {"bs_positions": bs_positions}
             found |= {f"variables.{name}": tensor for name, tensor in variables.items()}
+        if self.with_history and (history := getattr(answer, HISTORY, None)) is not None:
+            found[HISTORY] = _by_draw(history, len(truth))
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
         for values in arrays.values():
             values[~allowed.numpy(force=True)] = np.nan
@@ -295,7 +302,7 @@ def task_of(
     study_method: StudyMethod,
     paths: Channel | None,
     seed: int,
-    keeps: bool,
+    keep: Collection[str],
 ) -> Task:
     """Return a method's task, with no draws yet, for a point's `setting` and any file's `paths`."""
     drawn = Setting.read(setting, paths)
@@ -320,12 +327,24 @@ def task_of(
         seed,
         0,
         0,
-        keeps and not study_method.is_formula,
+        bool(keep) and not study_method.is_formula,
+        with_history=HISTORY in keep and not study_method.is_formula,
     )
 
 
 RunTasks = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
 """A function that runs keyed tasks, and yields each key with its outcome as they finish."""
+
+
+def _by_draw(history: Any, draws: int) -> Tensor:
+    """Return a method's history as `[D, T]`. A pooled layout has one for all the draws."""
+    history = torch.as_tensor(history, dtype=torch.float64)
+    if history.ndim != 2 or len(history) not in (1, draws) or not history.shape[1]:
+        raise ValueError(
+            "a history must have the shape [B, T], with a value for each sample and iteration; "
+            f"here B is {draws}, and it has {list(history.shape)}"
+        )
+    return history.expand(draws, -1)
 
 
 def _delivered(truth: Work, assumed: Work, made: ScoredAnswer) -> ScoredAnswer:
