@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from fastorch import limits
 from fastorch.channels.base import Channel, users_shape
 from fastorch.channels.capabilities import capabilities, named_data
 from fastorch.channels.draws import derive_seed, perturb_paths, random_paths
 from fastorch.channels.ensemble import Ensemble
 from fastorch.channels.function import ChannelModel
+from fastorch.channels.no_channel import NoChannel
 from fastorch.channels.paths import Paths
 from fastorch.channels.scattering import rich_scattering
 from fastorch.config import user_model
@@ -25,12 +27,19 @@ from fastorch.config.user_classes import (
     objective_from,
 )
 from fastorch.config.user_model import ARRAY_KEYS
-from fastorch.errors import check_choice, warn
-from fastorch.geometry.arrays import Array, FixedArray, FluidArray, Station, spread_points
+from fastorch.errors import check_choice, check_integer, warn
+from fastorch.geometry.arrays import (
+    Array,
+    FixedArray,
+    FluidArray,
+    Station,
+    channel_rows,
+    spread_points,
+)
 from fastorch.geometry.compact import first_ports
 from fastorch.geometry.coupling import Coupling
 from fastorch.geometry.ends import Ends
-from fastorch.geometry.variable_records import sides_of, variable_from
+from fastorch.geometry.variable_records import sides_of
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 from fastorch.objectives.function import Maximise, Minimise
@@ -42,6 +51,8 @@ RANDOM_ONLY = ("users", *_PATH_KEYS, "correlation", "channel")
 FIXED_KEYS, LINE = ("fixed_users", "fixed_bs"), "line"
 """The keys that fix an end's antennas, and a value that they may have besides true and false. That
 value counts as true, and says that no planar array is meant."""
+NO_CHANNEL = "none"
+"""The value of the key `channel` for a problem whose objective needs none."""
 CSI = ("perfect", "estimate")
 _OBJECTIVE_KEYS = ("rate", "streams", "weights")
 """The objectives' arguments that are keys too. Any other comes with the objective itself."""
@@ -49,7 +60,12 @@ _NOT_WITH_PILOTS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth",
 _NEED_PATHS = ("aod_error_deg", "aoa_error_deg", "gain_error", "bandwidth", "fading")
 _USER_MODEL_KEYS = ("channel", "data", "constants", "variables", "subject_to")
 _PLACEMENT_KEYS = ("origin", "bs_origin", "bs_arrays")
-_FUNCTION_KEYS = ("minimise", "quantity", "unit")
+_FUNCTION_KEYS = ("minimise", "quantity", "unit", "rates")
+_NEED_CHANNEL = (*_NEED_PATHS, "pooled", "efficiency", "bs_efficiency", "bs_feeds")
+_APERTURE_KEYS = ("size", "min_spacing", "ports", "places", "origin")
+_LATER_KEYS = ("rates", "bs_feeds")
+"""Keys whose names the user's constants and arguments could already have. They keep that meaning
+unless the key is set."""
 _IDEAL: dict[str, Any] = {
     "bandwidth": None,
     "fading": False,
@@ -71,8 +87,9 @@ class Setting:
     and ports. `csi` is what powers, precoders and linear receivers are made from: the true channel,
     or the "estimate".
 
-    `channel`, `data` and the list `subject_to` are the user's functions, and `variables` are
-    tables, as `config.read_setting` gives them. `compare` explains those keys.
+    `channel`, `data`, `rates` and the list `subject_to` are the user's functions, and `variables`
+    are tables, as `config.read_setting` gives them. With `channel="none"`, an end of 0 antennas is
+    left out of the problem. `compare` explains those keys.
     """
 
     users: int = 2
@@ -128,6 +145,8 @@ class Setting:
     origin: Any = None
     bs_origin: Any = None
     bs_arrays: Any = None
+    rates: Any = None
+    bs_feeds: int | None = None
 
     @classmethod
     def read(cls, given: Mapping[str, Any], channels: Channel | None = None) -> "Setting":
@@ -147,10 +166,15 @@ class Setting:
                     f"but the table has {table.shape[-2]}; keep those that serve them"
                 )
             values = {"antennas": 1, "bs_antennas": users, "downlink": True} | values
+        if values.get("channel") == NO_CHANNEL:
+            values = {"antennas": 0} | values
         return cls(**values | ({} if table is None else keys_of(table, values)))
 
     def arrays(self) -> tuple[Array, Station]:
-        """Return the users' array and the base station. If each user has an origin, it is at 0."""
+        """Return the users' array and the base station. If each user has an origin, it is at 0.
+
+        One fixed antenna stands in for an end that the problem does not have.
+        """
         flags = "fixed_users", "fixed_bs", "planar", "fading", "pooled", "aware", "minimise"
         for name in flags:
             value = getattr(self, name)
@@ -158,7 +182,11 @@ class Setting:
                 raise ValueError(f"{name} must be true or false")
         check_choice("csi", self.csi, CSI)
         self._refuse_clashes()
-        users = self._user(None if self._origins() else self.origin)
+        users: Array = FixedArray(1)
+        if self.has_users:
+            users = self._user(None if self._origins() else self.origin)
+        if not self.has_base_station:
+            return users, FixedArray(1)
         parts = user_model.station_parts(self.bs_arrays, self._keys("bs_"))
         fixed_station = all(part["size"] is None and part["places"] is None for part in parts)
         if fixed_station and (self.bs_ports is not None or self.bs_min_spacing):
@@ -177,6 +205,13 @@ class Setting:
                 "pilots cover only the built-in model",
                 (*_USER_MODEL_KEYS, *_PLACEMENT_KEYS),
             ),
+            (not self.has_channel, f'channel is "{NO_CHANNEL}"', _NEED_CHANNEL),
+            (not self.has_users, "no user has antennas", (*_APERTURE_KEYS, "fixed_users")),
+            (
+                not self.has_base_station,
+                "bs_antennas is 0",
+                (*(f"bs_{key}" for key in (*_APERTURE_KEYS, "spacing", "arrays")), "fixed_bs"),
+            ),
             (self.channel_holds_data, "channel is a function, without paths", _NEED_PATHS),
             (self.correlation is not None, "correlation draws a table", ("channel", "bs_arrays")),
             (self.pooled and self.channel is None, "pooled samples become one", ("data",)),
@@ -184,8 +219,23 @@ class Setting:
             if applies and (clash := [name for name in names if self.sets(name)]):
                 raise ValueError(f"{reason}, so {clash[0]} cannot be set")
 
+    @property
+    def has_channel(self) -> bool:
+        """False if the key `channel` is "none"."""
+        return self.channel != NO_CHANNEL
+
+    @property
+    def has_users(self) -> bool:
+        """False if there is no channel, and `antennas` or `users` is 0."""
+        return self.has_channel or all(np.ndim(n) or n != 0 for n in (self.antennas, self.users))
+
+    @property
+    def has_base_station(self) -> bool:
+        """False if there is no channel, and `bs_antennas` is 0."""
+        return self.has_channel or np.ndim(self.bs_antennas) > 0 or self.bs_antennas != 0
+
     def _keys(self, end: str) -> dict[str, Any]:
-        keys = {name: getattr(self, end + name) for name in ARRAY_KEYS}
+        keys = {name: getattr(self, end + name, None) for name in ARRAY_KEYS}  # users have no feeds
         return keys if keys["places"] is None or self.sets(end + "size") else keys | {"size": None}
 
     def _user(self, origin: Any) -> Array:
@@ -197,6 +247,9 @@ class Setting:
     def draw(self, batch: int, seed: int) -> Channel:
         """Draw `batch` channels: from the user's class or function, rich scattering, or paths."""
         arrays: Any = self.arrays()
+        if not self.has_channel:
+            users = check_integer("users", self.users, 1, limits.USERS) if self.has_users else 1
+            return NoChannel(users)[[0] * batch]
         if kind := channel_class(self.channel):
             random = partial(self._random_paths, batch, seed)
             return build_channel(kind, self.draw_data(batch, seed), random)
@@ -221,9 +274,10 @@ class Setting:
         """The data and the constants, each `[B, ...]`. `users` is their number in a file."""
         if self.data is None and not self.constants:
             return {}
-        for name in vars(self).keys() & (self.constants or {}):
+        keys = {k: v for k, v in vars(self).items() if k not in _LATER_KEYS or v is not None}
+        for name in keys.keys() & (self.constants or {}):
             raise ValueError(f"the constant {name!r} has the name of a setting; rename it")
-        keys = vars(self) | {"users": users or self.users}
+        keys |= {"users": users} if users and self.has_channel else {}
         return user_model.draw_data(self.data, self.constants or {}, keys, batch, seed)
 
     def data_beside(self, paths: Channel, seed: int, pooled: bool = False) -> dict[str, Tensor]:
@@ -259,17 +313,19 @@ class Setting:
         if pooled:
             known = Ensemble.pooled(known, quantile=self.quantile)
         sizes = {"users": count, "antennas": array.antennas, "bs_antennas": station.antennas}
+        sizes |= {"bs_feeds": channel_rows(station)}
+        sizes |= {} if self.has_channel else {"users": self.users}
+        users = [*map(self._user, self._origins(count) or ())] or array
         return Problem(
             known,
-            [*map(self._user, self._origins(count) or ())] or array,
-            station,
+            users if self.has_users else None,
+            station if self.has_base_station else None,
             self.snr_db,
             objective=self.wanted(),
             downlink=self.downlink,
-            variables={
-                name: variable_from(name, table, sizes | (self.constants or {}))
-                for name, table in (self.variables or {}).items()
-            },
+            variables=user_model.variables_from(
+                self.variables or {}, sizes | (self.constants or {})
+            ),
             subject_to=self.subject_to or (),
             data=self._for_functions(
                 self.data_beside(paths, seed, pooled) if data is None else data, paths
@@ -281,10 +337,9 @@ class Setting:
         if self.channel is None:
             return data
         goal, held = resolve(self.wanted()), named_data(paths)
-        constraints = {
-            name for function in self.subject_to or () for name in user_model.names_of(function)
-        }
-        read = [n for n in data if n in constraints or (goal.raw and goal.reads_variable(n))]
+        functions = [*(self.subject_to or ()), *(callee.function for callee in goal.callees)]
+        named = {name for function in functions for name in user_model.names_of(function)}
+        read = [n for n in data if n in named or (goal.raw and goal.reads_variable(n))]
         if self.pooled and (
             drawn := [n for n in read if n not in (*held, *(self.constants or ()))]
         ):
@@ -296,7 +351,7 @@ class Setting:
     @property
     def channel_holds_data(self) -> bool:
         """Whether the channel is a function, whose `ChannelModel` holds all the drawn data."""
-        return self.channel is not None and channel_class(self.channel) is None
+        return callable(self.channel) and channel_class(self.channel) is None
 
     def as_known(self, paths: Any, seed: int, data: Mapping[str, Tensor] | None = None) -> Problem:
         """The problem that a method gets, where `problem(paths, seed)` is the truth.
@@ -354,7 +409,7 @@ class Setting:
             if not (callable(self.objective) and any(map(self.sets, _FUNCTION_KEYS))):
                 return self.objective
             kind = Minimise if self.minimise else Maximise
-            return kind(self.objective, self.quantity or "", self.unit or "")
+            return kind(self.objective, self.quantity or "", self.unit or "", rates=self.rates)
         arguments = {key: getattr(self, key) for key in self._objective_keys() if self.sets(key)}
         return from_record(self.objective, **arguments)
 
@@ -396,6 +451,7 @@ class Setting:
         named = {name for function in scoring for name in user_model.names_of(function)}
         drawing = user_model.names_of(self.data) if self.data else []
         sides = [n for table in (self.variables or {}).values() for n in sides_of(table)]
+        sides += [t.get("among") for t in (self.variables or {}).values() if isinstance(t, Mapping)]
         for key, used in (("variables", [*named]), ("constants", [*named, *drawing, *sides])):
             for name in getattr(self, key) or ():
                 needs |= {} if name in used else {key: f"a function that names {name!r}"}
@@ -445,7 +501,12 @@ class Setting:
 
 def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
     """Build the array of one end from its `ARRAY_KEYS`."""
-    antennas, size, gap, ports, places, efficiency, origin = (keys[name] for name in ARRAY_KEYS)
+    antennas, size, gap, ports, places, efficiency, origin, feeds = (keys[n] for n in ARRAY_KEYS)
+    if feeds is not None and (fixed or (size is None and places is None)):
+        raise ValueError(
+            "feeds are for elements that move, so give bs_size and leave fixed_bs out; the method "
+            "fixed holds them still"
+        )
     coupling = None if efficiency is None else Coupling(efficiency)
     if places is None and (fixed or size is None):
         array_at_zero = FixedArray(antennas, spacing, coupling=coupling)
@@ -456,7 +517,9 @@ def _array(fixed: bool, spacing: float, **keys: Any) -> Array:
         points = spread_points(array_at_zero) + spread_points(offset)
         return FixedArray(positions=points if planar else points[:, 0], coupling=coupling)
     count = FixedArray(antennas).antennas if isinstance(antennas, list | tuple) else antennas
-    array = FluidArray(count, size, gap, ports, coupling=coupling, places=places, origin=origin)
+    array = FluidArray(
+        count, size, gap, ports, coupling=coupling, places=places, origin=origin, feeds=feeds
+    )
     if not fixed:
         return array
     points = first_ports(array)

@@ -12,9 +12,11 @@ from fastorch.calls import name_of
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.given import check_names, read_data
 from fastorch.errors import check_choice, check_integer
+from fastorch.geometry.variable_records import variable_from
+from fastorch.geometry.variables import Variable
 from fastorch.tensors import as_tensor
 
-ARRAY_KEYS = ("antennas", "size", "min_spacing", "ports", "places", "efficiency", "origin")
+ARRAY_KEYS = ("antennas", "size", "min_spacing", "ports", "places", "efficiency", "origin", "feeds")
 _DATA_STREAM = 3
 """The random stream of the data's seed. It keeps data that are drawn with `random_paths` from
 repeating the users' paths."""
@@ -65,6 +67,21 @@ def _drawn(
             f"{subject} raised {type(error).__name__}: {error} (given {', '.join(given)})"
         ) from error
     return read_data(found, (batch,), f"what {subject} returns")
+
+
+def variables_from(tables: Mapping[str, Any], sizes: Mapping[str, Any]) -> dict[str, Variable]:
+    """Build the variables. A subset's `among` may name one of `sizes`, as a shape's side may."""
+    variables = {}
+    for name, table in tables.items():
+        if isinstance(table, Mapping):
+            needed = {"choice": "values", "subset": "among"}.get(str(table.get("kind")))
+            if needed and needed not in table:
+                raise ValueError(f"variable {name!r} is a {table['kind']}, so it needs {needed}")
+            if isinstance(among := table.get("among"), str):
+                size = sizes[check_choice(f"variable {name!r}: among", among, sizes)]
+                table = {**table, "among": size}
+        variables[name] = variable_from(name, table, sizes)
+    return variables
 
 
 def origins_of(name: str, origin: Any, size: Any, count: int | None) -> list[Any] | None:

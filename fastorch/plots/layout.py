@@ -58,7 +58,7 @@ def layout_figure(solution: Answer, sample: int, names: list[str] | None, look: 
     rows = [(0.55 + 0.17 * len(lines), 1)] * bool(lines)
     rows += [(1.7, len(planes[k : k + 2])) for k in range(0, len(planes), 2)]
     across = 1 if look.column else 2
-    rows += [(1.2, len(values[k : k + across])) for k in range(0, len(values), across)]
+    rows += [(1.35, len(values[k : k + across])) for k in range(0, len(values), across)]
     heights = [height for height, _ in rows] or [1.0]
     title = literal(f"{title}\n{outcome_text(solution, sample)}")
     figure = look.figure((8, 1 + 1.7 * sum(heights)), 0.15 + sum(heights), title)
@@ -89,9 +89,8 @@ def _arrays(shown: Sample, names: list[str] | None) -> list[_Placed]:
     arrays = [_Placed(name, region, points[part]) for name, region, part in parts]
     if any(layout.regions) or problem.variables:
         return arrays[:users] * any(layout.regions[:users]) + arrays[users:]
-    if problem.base_station is None:
-        return arrays
-    return [*arrays, _Placed("base station", None, spread_points(problem.base_station).numpy())]
+    station = _Placed("base station", None, spread_points(problem.base_station).numpy())
+    return arrays * problem.has_users + [station] * problem.has_base_station
 
 
 def _antenna_styles(count: int, look: Look) -> list[dict[str, Any]]:

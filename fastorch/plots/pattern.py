@@ -50,9 +50,9 @@ def pattern_figure(
     title = literal(f"{title}\n{outcome_text(solution, sample)}")
     rows = [[column[index] for column in columns.values()] for index in range(count)]
     planes = [any(array.points[:, 1].diff().any() for array in row) for row in rows]
-    heights = [1.4 if plane else 1.0 for plane in planes]
+    heights = [(1.0 if look.column else 1.4) if plane else 1.0 for plane in planes]
     size = 1 + 4.5 * len(columns), 1.2 + 2.5 * sum(heights)
-    figure = look.figure(size, 0.25 + 1.35 * sum(heights), title)
+    figure = look.figure(size, 0.2 + 1.7 * sum(heights), title)
     grid = figure.subplots(count, len(columns), squeeze=False, height_ratios=heights)
     colours = _colours(rows)
     keys: dict[str, Any] = {}
@@ -115,7 +115,9 @@ def _lines(
         for name, (cosines, amplitudes) in [*array.paths.items()][:_MOST_BEAMS]:
             where = cosines[:, 0].clamp(-1, 1).acos().rad2deg().numpy(force=True)
             style = look.curve(colours[name])
-            keys[f"paths of {name}"] = axes.scatter(
+            key = {"color": style["color"], "marker": style["marker"], "linestyle": "none"}
+            keys[f"paths of {name}"] = Line2D([], [], **key)
+            axes.scatter(
                 where,
                 np.full(len(where), 0.94),
                 _mark_sizes(amplitudes, look),
@@ -130,7 +132,7 @@ def _lines(
     for axes in panels:
         axes.set(xlim=(0, 180), ylim=(highest - _RANGE_DB, highest + headroom))
         axes.set_xticks(range(0, 181, 45 if look.column else 30))
-        axes.set_xlabel("angle from the axis (degrees)")
+        axes.set_xlabel("angle (degrees)" if look.column else "angle from the axis (degrees)")
         axes.tick_params(labelleft=axes is panels[0])
         axes.grid(alpha=0.3)
     panels[0].set_ylabel("array gain (dB)")

@@ -86,9 +86,10 @@ def _scores_when_moved(
     trials = points.repeat(int(free.sum()), 1, 1)
     trials[:, antenna] = places[free]
     samples = torch.zeros_like(trials[:, 0, 0], dtype=torch.int64)
-    scores, slack, _ = scorer.measured(trials, samples, None, _INNER_TOLERANCE)
-    met = free.masked_scatter(free, (slack >= -MET).all(1))
-    scores = scores.nan_to_num(math.nan, math.nan, math.nan)
+    measured = scorer.measured(trials, samples, None, _INNER_TOLERANCE)
+    # The merit is below the score exactly where a constraint is not met.
+    met = free.masked_scatter(free, ~(scorer.merit(measured, samples, MET) < measured.score))
+    scores = measured.score.nan_to_num(math.nan, math.nan, math.nan)
     return torch.full_like(places[:, 0], math.nan).masked_scatter(free, scores), met
 
 

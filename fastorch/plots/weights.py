@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from fastorch.channels.paths import steering
-from fastorch.geometry.arrays import Array, coupling_of, parts_of, spread_points
+from fastorch.geometry.arrays import Array, coupling_of, has_feeds, parts_of, spread_points
 from fastorch.geometry.beams import Beams
 from fastorch.geometry.coupling import decoupling
 from fastorch.model.scenes import scene_at
@@ -16,7 +16,7 @@ from fastorch.model.work import Work
 from fastorch.objectives import delivery, streams
 from fastorch.plots.sample import Sample, lacks_code
 
-_UNUSED = 1e-9
+_UNUSED = 1e-5
 """A beam with less than this share of its array's strongest beam's energy is not drawn."""
 
 
@@ -67,7 +67,7 @@ def array_weights(
     user_points, bs_points = problem.layout.ends(sample.points)
     stretch = 1.0 if row.stretch is None else row.stretch[0]
     station = problem.base_station
-    if station is not None and bs_points is None:
+    if bs_points is None:
         bs_points = spread_points(station).to(sample.points)[None]
 
     def site_of(user: int | None) -> _Site:
@@ -81,7 +81,7 @@ def array_weights(
     sources = [*_variables(sample, member, conjugate)] or [*_built_in(sample, row, member, users)]
     for user, source, beams, apart in sources or _equal_weights(problem):
         whole = site_of(user)
-        if user is None and any(len(w) != len(whole.points) for w in beams.values()):
+        if user is None and has_feeds(station):
             continue  # these are the weights of feeds, whose wiring only the channel knows
         # Only plane waves say that a station's arrays stand in one frame.
         for site, rows in _parts(whole, apart or not problem.offers.plane_waves):

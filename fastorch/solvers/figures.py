@@ -16,6 +16,7 @@ from fastorch.plots.sample import Sample, lacks_code, sample_of
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.solvers.auto.engines.general.search import completed
+from fastorch.solvers.baselines.holding import baselines_hold_anything
 from fastorch.solvers.baselines.simple import half_wave_points
 from fastorch.solvers.placement import Placement, split
 from fastorch.solvers.registry import FIXED_ARRAYS
@@ -57,8 +58,7 @@ def _with_fixed_array(solution: Answer, sample: int) -> dict[str, Sample]:
     """The sample, and unless it would be the same, what `fixed-planar` does; each by its label."""
     shown = sample_of(solution, sample)
     problem, samples = shown.problem, {solution.method: shown}
-    held = any(variable.baseline is not None for variable in problem.variables.values())
-    if solution.method in FIXED_ARRAYS or not (held or any(problem.layout.regions)):
+    if solution.method in FIXED_ARRAYS or not baselines_hold_anything(problem):
         return samples
     points = half_wave_points(problem, True)[None]
     if problem.goal.callees and not problem.variables:  # there are no weights to find

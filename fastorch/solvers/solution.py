@@ -143,7 +143,7 @@ class Solution(Answer):
         - `pattern`: Each beam's gain over one antenna of the same power, beside that of the fixed
           array, which is solved as by `fixed-planar`. Marks show the users' paths, where the
           channel has plane waves. A plane shows the best beam's gain over the direction cosines.
-        - `layout`: The apertures, ports and antennas, with lines as rows, and the variables' values.
+        - `layout`: The apertures, ports and antennas, with lines as rows, and the variables.
 
         A pattern shows any `Beams` variables that have `of`. Otherwise it shows the precoder of a
         downlink, or the receivers and covariances of an uplink, or for a function as the objective,

@@ -97,6 +97,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add("--bs-min-spacing", type=float, default=0.0, metavar="D")
     add("--bs-ports", type=count, metavar="K")
     add(
+        "--bs-feeds",
+        type=int,
+        metavar="K",
+        help="the rows of your --channel, if not one an antenna",
+    )
+    add(
         "--corner",
         type=corners,
         metavar="X",
@@ -109,7 +115,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--objective",
         metavar="NAME",
-        help="capacity (default), zf, mmse, min-rate, least-power, fama, or FILE.py:FUNCTION",
+        help="capacity (default), zf, mmse, min-rate, least-power, mrt, fama, or FILE.py:FUNCTION",
     )
     add("--downlink", action="store_true", help="the base station transmits, with --snr-db in all")
     add("--weights", type=_one_or_list, metavar="A,B,...", help="of the users' rates in a sum")
@@ -121,7 +127,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "Each function is FILE.py:FUNCTION or MODULE:FUNCTION.",
     ).add_argument
     many: dict[str, Any] = {"action": "append", "type": _option}
-    add("--channel", metavar="FUNCTION", help="in place of random paths")
+    add(
+        "--channel",
+        metavar="FUNCTION",
+        help="in place of random paths. With none, there are no users unless you give --antennas, "
+        "and --bs-antennas 0 leaves out the base station",
+    )
     add("--data", metavar="FUNCTION", help="draws what your functions name, from batch and seed")
     add(
         "--constant",
@@ -135,9 +146,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         **many,
         dest="variables",
         metavar="NAME=TABLE",
-        help="""a variable, as in 'phases={kind="phases",shape=32}'""",
+        help="""a variable, as in 'phases={kind="phases",shape=32,levels=4}'. The kinds are """
+        "phases, box, beams, choice and subset, and the other keys are their arguments",
     )
     add("--subject-to", action="append", metavar="FUNCTION", help="must be 0 or more")
+    add("--rates", metavar="FUNCTION", help="each user's rate under your objective")
     add("--minimise", action="store_true", help="less of your objective is better")
     add("--quantity", metavar="TEXT", help="what to call your objective")
     add("--unit", metavar="TEXT", help="its unit")

@@ -14,14 +14,17 @@ from fastorch.bounds.upper import looseness
 from fastorch.io.reading.source import Labelled
 from fastorch.model.descriptions import title_of
 from fastorch.model.work import Work
-from fastorch.objectives.constraints import MET, joined
 from fastorch.objectives.registry import label_of
+from fastorch.solvers.baselines.holding import baselines_hold_anything
 from fastorch.solvers.solution import Solution
 
 _MOST_ROWS, _MOST_VALUES = 20, 8
 _NOT_ITS_RATES = (
     "Only the value is the function's. In JSON and saved files, rates, capacity and precoder\n"
-    "are those of the sum capacity at these positions."
+    "are those of the sum capacity at these positions; --rates gives your own."
+)
+_NOTHING_HELD = (
+    "No antenna moves and no variable has a baseline, so the column fixed is optimised too."
 )
 _CSI = {
     "perfect": "CSI perfect: powers, precoders and receivers are made anew for each member.",
@@ -79,7 +82,9 @@ class Report:
                 record[key] = {name: _listed(t) for name, t in getattr(solution, key).items()}
         if objective.callees:
             description = {"quantity": objective.describe()[0], "minimise": objective.sign < 0}
-            record |= description | {"rates_of": "capacity"}
+            record |= description
+            if solution.rates is not None:
+                record["rates_of"] = "objective" if objective.has_rates else "capacity"
         about = {
             "objective": label_of(objective),
             "unit": objective.describe()[1],
@@ -112,7 +117,8 @@ class Report:
 
     @property
     def _users(self) -> list[str]:
-        return self.source.users or [str(i) for i in range(len(self._work.users))]
+        count = len(self._work.users) * self._work.has_users
+        return self.source.users or [str(i) for i in range(count)]
 
     @property
     def _gap(self) -> Tensor | None:
@@ -152,10 +158,7 @@ class Report:
     @cached_property
     def _unmet(self) -> list[Tensor]:
         """`[B]` for the fixed array and for the answer: whether it breaks a constraint."""
-        return [
-            (joined(result.slack, result.value) < -MET).any(1)
-            for result in (self.fixed, self.solution)
-        ]
+        return [~result.feasible & bool(result.slack) for result in (self.fixed, self.solution)]
 
     def as_table(self) -> str:
         """Return the samples' values as a text table, then the first sample's positions."""
@@ -178,7 +181,10 @@ class Report:
         if any(unmet := [int(violated.sum()) for violated in self._unmet]):
             counts = f"{unmet[0]} fixed and {unmet[1]} optimised"
             lines.append(f"* A constraint is not met, on {counts} of {count} samples.")
-        lines += [_NOT_ITS_RATES] * (not self._work.goal.has_rates)
+        lines += [_NOT_ITS_RATES] * (solution.rates is not None and not self._work.goal.has_rates)
+        lines += [_NOTHING_HELD] * bool(
+            self._work.variables and not baselines_hold_anything(self._work)
+        )
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):
@@ -186,7 +192,9 @@ class Report:
         if not self._work.uplink_capacity and self._work.goal.has_rates:
             rates = "  ".join(f"{rate:.4f}" for rate in solution.rates[0])
             lines += ["", f"Users' rates in bit/s/Hz, sample {self._samples[0]}", f"  {rates}"]
-        lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"]
+        lines += ["", f"Positions in wavelengths, sample {self._samples[0]}"] * bool(
+            self._users or solution.bs_positions is not None
+        )
         for user, name in enumerate(self._users):
             ports = None if solution.ports is None else solution.ports[0, user]
             lines.append(

@@ -207,6 +207,8 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
 def _warn_of_surprises(solution: Solution) -> None:
     problem = Work.of(solution.problem)
     offers = problem.offers
+    if not offers.has_channel:
+        return
     # The user's objective does not use the capacity, and on the user's channel maybe not the SNR.
     capacity_matters = problem.goal.budgeted and (
         offers.plane_waves or offers.table or not problem.goal.raw

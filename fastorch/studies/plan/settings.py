@@ -4,7 +4,7 @@ from typing import Any
 
 from fastorch.calls import name_of
 from fastorch.config.read_setting import CODE_KEYS
-from fastorch.config.setting import FIXED_KEYS, LINE
+from fastorch.config.setting import FIXED_KEYS, LINE, NO_CHANNEL
 from fastorch.config.user_classes import objective_from
 from fastorch.objectives.base import Objective
 from fastorch.objectives.registry import label_of, resolve, to_record
@@ -25,9 +25,9 @@ def _shown(key: str, value: Any) -> Any:
         record = {key: entry for key, entry in to_record(objective).items() if key != "name"}
         arguments = {} if objective.callees else record.get("attributes", record)
         return label_of(objective) + (f" ({_pairs(arguments)})" if arguments else "")
-    if key in ("channel", "data", "subject_to", "variables", "constants") and value is None:
+    if key in (*CODE_KEYS, "variables", "constants") and (value is None or value == NO_CHANNEL):
         return "none"
-    if key in ("channel", "data", "subject_to"):
+    if key in CODE_KEYS and key != "objective":
         return ", ".join(map(name_of, value if key == "subject_to" else [value]))
     if key == "bs_arrays" and isinstance(value, list):
         return " + ".join(_pairs({"": array}) for array in value)
@@ -65,7 +65,7 @@ def as_released(record: Any) -> Any:
     """
     match record:
         case ["FluidArray", dict(fields)]:
-            later = [key for key in ("origin", "places") if fields.get(key) is None]
+            later = [key for key in ("origin", "places", "feeds") if fields.get(key) is None]
             return ["FluidArray", {key: v for key, v in fields.items() if key not in later}]
         case list():
             return [*map(as_released, record)]

@@ -30,6 +30,7 @@ from fastorch.io.store.channels import fingerprint
 from fastorch.model.work import Work
 from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.engines.registry import seconds_each
+from fastorch.solvers.baselines.holding import baselines_hold_anything
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
 from fastorch.studies.plan.methods import (
@@ -96,7 +97,7 @@ def _check_seeded(setting: Setting, users: int) -> None:
 
 def _holds_nothing(task: Task, truth: Work) -> bool:
     """Whether a baseline has nothing to hold. Antennas that its own setting fixes count as held."""
-    if any(truth.layout.regions) or any(v.baseline is not None for v in truth.variables.values()):
+    if baselines_hold_anything(truth):
         return False
     if not task.study_method.setting:
         return True
@@ -151,7 +152,7 @@ class Study:
             "the results", 9 * len(self.points) * len(labels) * self.draws, "lower draws"
         )
         self._idle_baselines: dict[str, str] = {}
-        """The label of each baseline that has nothing to hold, and the first point where it is so."""
+        """Each baseline that has nothing to hold, by its label, and the first such point."""
         self._tasks = [
             [self._checked_task(point, study_method) for study_method in methods]
             for point, methods in zip(self.points, self.methods_at, strict=True)
@@ -212,6 +213,13 @@ class Study:
             if task.csi == "estimate":
                 remedy = 'set csi = "perfect"'
                 check_deliverable(truth, remedy)
+            if "rates" in self.outputs.keep and not (
+                truth.offers.has_channel or truth.goal.has_rates
+            ):
+                raise ValueError(
+                    "the study keeps rates, but without a channel there are none; give a function "
+                    "as the key rates"
+                )
             if task.drawn.data is not None:
                 _check_seeded(task.drawn, len(truth.users))
             if self.outputs.keep:

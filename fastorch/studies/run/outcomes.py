@@ -48,7 +48,7 @@ class Outcome:
     seconds: float
     messages: list[str]
     details: dict[str, NDArray[Any]]
-    """The arrays of `DETAILS`, `HISTORY` and `NAMED` that were asked for and exist, each `[D, ...]`."""
+    """Those of `DETAILS`, `HISTORY` and `NAMED` that were asked for and exist, each `[D, ...]`."""
 
     def head(self, count: int) -> "Outcome":
         """Return the first `count` draws, with their share of the time."""

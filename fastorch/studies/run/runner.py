@@ -92,6 +92,8 @@ def compare(
       `fixed_bs` or `fixed_users` is `"line"`.
     - `bs_size`, `bs_min_spacing`, `bs_ports`, `fixed_bs` (default: none, 0, none, false): `bs_size`
       makes it fluid.
+    - `bs_feeds` (default: none): The `feeds` of each fluid array of the base station, for your own
+      `channel`.
     - `snr_db` (default: 10).
     - `objective`, `downlink` (default: `"capacity"`, false): An objective's (docs/objectives.md)
       name, a table of its `name` and arguments, or `"file.py:function"`; in Python, anything that
@@ -113,18 +115,20 @@ def compare(
     - `pooled` (default: false): One layout for each block of 1,000 channels, scored on each.
     - `origin`, `bs_origin`, `bs_arrays` (default: none): Where an aperture begins, or a list with
       one for each user or array. `bs_arrays` is a count, or a list of tables of `antennas`, `size`,
-      `min_spacing`, `ports`, `places`, `efficiency` and `origin`.
+      `min_spacing`, `ports`, `places`, `efficiency`, `origin` and `feeds`.
     - `channel`, `subject_to` (default: none): Your own (docs/own.md) function in place of random
       paths; a list of constraints. Each is `"file.py:function"`, or in Python the function.
+    - `channel = "none"`: A problem without a channel. `antennas` is then 0 by default, which means
+      that it has no users, and `bs_antennas = 0` means that it has no base station.
     - `data` (default: none): A function that draws what those name, as a dict of arrays `[batch,
       ...]`. It gets `batch`, `seed`, and any key or constant that it names.
     - `constants` (default: none): A table of data that are the same for all samples.
       `constants.NAME` may be swept.
-    - `variables` (default: none): A table for each, of its `kind` (`"phases"`, `"box"` or
-      `"beams"`) and that class's arguments. A side of a `shape` may name a key, such as
-      `"bs_antennas"`.
-    - `minimise`, `quantity`, `unit` (default: false, none, none): For an objective that is a
-      function.
+    - `variables` (default: none): A table for each, of its `kind` (`"phases"`, `"box"`,
+      `"beams"`, `"choice"` or `"subset"`) and that class's arguments. A side of a `shape`, and
+      `among`, may name a constant, `"users"`, `"antennas"`, `"bs_antennas"` or `"bs_feeds"`.
+    - `minimise`, `quantity`, `unit`, `rates` (default: false, none, none, none): For an objective
+      that is a function. `rates` is a function too, as `Maximise` takes it.
 
     `objective = "fama"` changes three defaults: one antenna, `bs_antennas` = `users`, and a
     downlink. A method with another objective keeps those. A file of channels by port gives the

@@ -32,7 +32,7 @@ from fastorch.model.scoring.answers import ScoredAnswer, score_answer
 from fastorch.model.work import Work
 from fastorch.objectives.delivery import Sent
 from fastorch.solvers import placement as placements
-from fastorch.solvers.auto.engines.general.search import best_variables, completed
+from fastorch.solvers.auto.engines.general.search import completed
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import FIXED_ARRAYS, options_of
@@ -50,6 +50,7 @@ from fastorch.studies.run.outcomes import (
     first_messages,
 )
 from fastorch.studies.run.port_tables import check_same_ports, draw_tables, entries_of, part_size
+from fastorch.studies.run.variables import chosen_again, values_for
 from fastorch.studies.run.warning_log import collected
 
 _VECTOR_WIDTH = 16
@@ -250,9 +251,13 @@ class Task:
         found = {"capacity": capacity}
         if self.detailed:
             positions, bs_positions = Layout(truth).split(scored.points)
-            found |= {"rates": scored.rates, "positions": positions}
-            found |= {} if bs_positions is None else {"bs_positions": bs_positions}
-            found |= {f"variables.{name}": tensor for name, tensor in variables.items()}
+            details = {"rates": scored.rates, "bs_positions": bs_positions}
+            details["positions"] = positions if truth.has_users else None
+            found |= {name: tensor for name, tensor in details.items() if tensor is not None}
+            # Indices become floats, so that a failed draw can hold NaN.
+            found |= {
+                f"variables.{n}": t if t.is_complex() else t.double() for n, t in variables.items()
+            }
         if self.with_history and (history := getattr(answer, HISTORY, None)) is not None:
             found[HISTORY] = _by_draw(history, len(truth))
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
@@ -280,21 +285,35 @@ class Task:
             fields = (getattr(answer, name) for name in ScoredAnswer._fields[1:])
             return Placement(points), {}, ScoredAnswer(points, *fields)
         placement = placements.read_placement(estimate, answer)
+        points, variables = placements.split(estimate, placement.points)
+        points = points.expand(len(truth), -1, -1)
         if self.setting.pooled or not (exact if assumed is None else assumed.plain):
             # Powers and precoders adapt to the true channel, or to the assumed one.
-            points = placement.points.expand(len(truth), -1, -1)
             placement = Placement(points, converged=placement.converged)
         with torch.no_grad():
-            points = placement.points
-            if truth.variables and self.csi == "perfect":
-                points = best_variables(truth, points, "balanced", seed).points
-            points, variables = placements.split(truth, points)
-            bound = (truth if assumed is None else assumed).bound(variables)
+            sender = truth if assumed is None else assumed
+            variables = chosen_again(sender, points, variables, self._adapting(truth), seed)
+            bound = sender.bound(variables)
             scored = score_answer(bound, points, placement.covariance, self.detailed)
-            scored = (
-                scored if assumed is None else _delivered(truth.bound(variables), bound, scored)
-            )
+            if assumed is not None:
+                variables = values_for(truth, variables)
+                scored = _delivered(truth.bound(variables), bound, scored)
         return placement, variables, scored
+
+    def _adapting(self, truth: Work) -> list[str]:
+        """The variables that are chosen again, once the method has placed the antennas.
+
+        With perfect CSI all follow the true channel. Those of each member also do so wherever the
+        method saw other members. What a baseline holds at a variable's `baseline` stays held.
+        """
+        other_members = self.csi or self.setting.fading or self.setting.pooled
+        holds = self.study_method.method in BASELINES
+        return [
+            name
+            for name, variable in truth.variables.items()
+            if self.csi == "perfect" or (variable.per == "member" and other_members)
+            if not (holds and variable.baseline is not None)
+        ]
 
 
 def task_of(
