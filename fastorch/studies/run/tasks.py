@@ -38,7 +38,7 @@ from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import FIXED_ARRAYS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_user_solver, solve
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
+from fastorch.studies.plan.methods import BASELINES, BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
 from fastorch.studies.plan.sweep import merged
 from fastorch.studies.run.outcomes import (
     ERROR,
