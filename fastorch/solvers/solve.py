@@ -27,10 +27,9 @@ from fastorch.model.descriptions import unused_variables, warn_of_shared_beams
 from fastorch.model.memory import scene_bytes
 from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
-from fastorch.model.scoring.answers import score_answer
+from fastorch.model.scoring.answers import score_answer, violations
 from fastorch.model.soundness import warn_of_unsound_code
 from fastorch.model.work import Work
-from fastorch.objectives.constraints import MET
 from fastorch.solvers import placement as placements
 from fastorch.solvers import registry
 from fastorch.solvers.auto.effort import EFFORTS
@@ -166,7 +165,7 @@ def solve(
             answer = dataclasses.replace(answer, points=points) if variables else answer
             solution = _finish(problem, work, answer, variables, fresh, name, began)
     if not solution.converged.numpy(force=True).all():
-        _warn_of_failures(solution, work.goal.failure)
+        _warn_of_failures(solution, work)
     for idle in unused_variables(work):
         warn(
             f"no channel, objective or constraint function names the variable {idle!r}, so its "
@@ -175,14 +174,12 @@ def solve(
     return with_derivatives(solution) if differentiable else solution
 
 
-def _warn_of_failures(solution: Solution, failure: str) -> None:
-    count = solution.converged.numel()
-    violations = {n: (t < -MET).reshape(count, -1).any(1) for n, t in solution.slack.items()}
-    broken = torch.stack([torch.zeros_like(solution.feasible).view(-1), *violations.values()]).any(
-        0
-    )
+def _warn_of_failures(solution: Solution, problem: Work) -> None:
+    count, failure = solution.converged.numel(), problem.goal.failure
+    unmet = violations(problem, solution.slack, solution.feasible)
+    broken = torch.stack([torch.zeros_like(solution.feasible).view(-1), *unmet.values()]).any(0)
     if broken.any():
-        names = ", ".join(repr(name) for name, violated in violations.items() if violated.any())
+        names = ", ".join(repr(name) for name, violated in unmet.items() if violated.any())
         warn(
             f"on {int(broken.sum())} of {count} samples the answer does not meet the constraint "
             f"{names}; solution.feasible marks them, and solution.slack says by how much"

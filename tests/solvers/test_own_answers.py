@@ -57,3 +57,14 @@ def test_only_a_method_that_names_history_gets_it():
     assert ft.solve(PROBLEM, keeping).history is None
     assert ft.solve(PROBLEM, open_ended, history=True).history is None
     assert ft.solve(PROBLEM, "fixed", history=True).history is None
+
+
+@pytest.mark.parametrize("unit", [1e-15, 1e12])
+def test_whether_an_answer_meets_a_constraint_does_not_depend_on_its_unit(unit):
+    def short(bs_positions):
+        return unit * (2 - bs_positions[:, -1])
+
+    problem = PROBLEM.replace(subject_to=[short])
+    ends = LINE + torch.tensor([[1e-9], [1e-3]], dtype=torch.float64)
+    with pytest.warns(ft.FastorchWarning, match="on 1 of 2 samples .* the constraint 'short'"):
+        assert ft.solve(problem, lambda _: (None, None, ends)).feasible.tolist() == [True, False]

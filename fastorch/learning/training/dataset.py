@@ -15,7 +15,7 @@ from fastorch.channels.draws import derive_seed
 from fastorch.config.channel_file import read_file
 from fastorch.config.read_setting import read_setting
 from fastorch.config.setting import RANDOM_ONLY, Setting
-from fastorch.errors import check_integer, check_seed, check_table, warn
+from fastorch.errors import NotApplicableError, check_integer, check_seed, check_table, warn
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import pilots_of, problem_from
 from fastorch.learning.training import processes
@@ -108,8 +108,19 @@ def truth_and_known(
     """Return the true problem, and the one that a study would give to a method.
 
     With `raw`, a setting that has pilots gives those in place of the problem estimated from them.
+    Variables with `per="member"` follow the fading, so a network that sets them sees the truth.
     """
     truth = Work.of(setting.problem(channels, seed))
+    if by_member := [
+        name for name, variable in truth.variables.items() if variable.per == "member"
+    ]:
+        if setting.errors or setting.uses_pilots or setting.aware is False:
+            raise NotApplicableError(
+                f'variable {by_member[0]!r} is per="member", so a network must see the members on '
+                "which it is scored; train without errors, pilots and aware=false, or "
+                'use per="sample"'
+            )
+        return truth, truth
     if setting.uses_pilots:
         pilots = pilots_of(setting, truth, seed, stream)
         return truth, pilots if raw else Work.of(problem_from(setting, pilots, seed))

@@ -1,6 +1,6 @@
 """The exact score of a method's answer, with what is transmitted at its layout."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -81,9 +81,28 @@ def with_slack(problem: Work, answer: ScoredAnswer) -> ScoredAnswer:
     """The answer with each constraint's slack, which on an ensemble is the worst member's."""
     flat, members = problem.flat, problem.members
     scene = scene_at(flat, *problem.layout.ends(members.repeat(answer.points)))
-    slack = {n: members.by_sample(t).amin(1) for n, t in slack_by_name(flat, scene).items()}
-    met = (joined(slack, answer.value) >= -MET).all(1)
-    return answer._replace(slack=slack, feasible=answer.feasible & met)
+    by_member = slack_by_name(flat, scene)
+    shortfall = members.by_sample(-joined(by_member, scene.power)).flatten(1)
+    # The units cost evaluations, and matter only if some constraint falls short.
+    allowed = MET * Scorer(problem).units if (shortfall > 0).any() else 0.0
+    slack = {name: members.by_sample(t).amin(1) for name, t in by_member.items()}
+    return answer._replace(slack=slack, feasible=answer.feasible & (shortfall <= allowed).all(1))
+
+
+def violations(problem: Work, slack: Mapping[str, Tensor], feasible: Tensor) -> dict[str, Tensor]:
+    """For each constraint, the samples `[B]` that are not `feasible` and fall short of it.
+
+    `slack` and `feasible` are a solution's, with or without the axis B.
+    """
+    if not slack or feasible.all():
+        return {}
+    count, found, first = len(problem), {}, 0
+    units = Scorer(problem).units.view(count, problem.members.count, -1).amin(1)
+    for name, values in slack.items():
+        values = values.reshape(count, -1)
+        short = values < -MET * units[:, first : first + values.shape[1]]
+        found[name], first = short.any(1) & ~feasible.view(-1), first + values.shape[1]
+    return found
 
 
 def _sorting_order(scorer: Scorer, points: Tensor) -> Tensor:

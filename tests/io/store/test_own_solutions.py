@@ -82,7 +82,7 @@ def test_several_arrays_complex_variables_and_an_ensemble_are_kept(tmp_path):
         ft.FixedArray(1),
         station,
         objective=lambda channel, beam: (channel[:, 0, :, 0] * beam).sum(-1).abs(),
-        variables={"beam": ft.Beams(2)},
+        variables={"beam": ft.Beams(2, per="sample")},
     )
     given = ft.feasible(problem, bs_positions=[[1, 0], [2, 2]], variables={"beam": [1j, -2]})
     ft.solve(problem, lambda _: given).save(tmp_path / "a.mat")
