@@ -1,5 +1,6 @@
 """A channel with its arrays: all that the channel matrix depends on, except the positions."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
@@ -104,6 +105,12 @@ def member_rows(link: Kind) -> Kind:
             batch.flatten(0, 1) if by_member else batch.repeat_interleave(ensemble._count, 0)
         )
     return link._with(paths=ensemble._rows(), _stretch=ensemble._stretch, _given=given)
+
+
+def data_entries(link: Link) -> int:
+    """How many numbers of a batched link's data and held variables one member of a sample gets."""
+    by_member = link._by_member if isinstance(link.paths, Ensemble) else ()
+    return sum(math.prod(t.shape[1 + (name in by_member) :]) for name, t in link._given.items())
 
 
 def typical_energy(link: Link, at: tuple[Tensor, Tensor] | None = None) -> NDArray[np.float64]:
