@@ -143,9 +143,8 @@ class Work(Problem):
         stretch: Tensor | None = None,
     ) -> Work:
         """The same problem with another channel, power or beam squint."""
-        other = self._with()
+        other = self._with(_stretch=self._stretch if stretch is None else stretch)
         other.snr_db = self.snr_db if snr_db is None else snr_db
-        other._stretch = self._stretch if stretch is None else stretch
         if paths is not None:
             other._use_channel(paths)
         return other

@@ -110,8 +110,9 @@ def read_solution(path: PathLike, kind: type[Kind]) -> Kind:
         }
         paths = unpack_channel(path, {n: a for n, a in arrays.items() if n not in values}, header)
         problem = Problem(paths, users, station, tensors["snr_db"], **wanted)
+        values = dict.fromkeys(_left_out(problem)) | values
         return kind(
-            **dict.fromkeys(_left_out(problem)) | values,
+            **values,
             method=header["method"],
             seconds=header["seconds"],
             problem=problem,
