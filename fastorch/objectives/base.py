@@ -217,7 +217,9 @@ class Objective(ABC):
         DECLARATIONS.withdraw_inherited(cls, Objective, keeps_declarations)
         # A class with new behaviour must not pass for the built-in one whose name it inherits.
         named_by = next((c for c in cls.__mro__ if "name" in vars(c)), None)
-        has_new_behaviour = DECLARATIONS.defining_class(cls) is cls and not keeps_declarations
+        defining = DECLARATIONS.defining_class(cls)  # which may be a mixin
+        vouching = [c for c in cls.__mro__ if c is named_by or vars(c).get("_keeps_declarations")]
+        has_new_behaviour = not any(issubclass(c, defining) for c in vouching)
         borrowed = named_by is not None and named_by.__module__.startswith("fastorch.")
         is_field = "name" in vars(cls).get("__annotations__", ())
         if not is_field and (
