@@ -5,7 +5,7 @@ Only the solving is timed.
 
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -32,16 +32,17 @@ from fastorch.model.scoring.answers import ScoredAnswer, score_answer
 from fastorch.model.work import Work
 from fastorch.objectives.delivery import Sent
 from fastorch.solvers import placement as placements
-from fastorch.solvers.auto.engines.general.search import best_variables, completed
+from fastorch.solvers.auto.engines.general.search import completed
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import FIXED_ARRAYS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_user_solver, solve
-from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
+from fastorch.studies.plan.methods import BASELINES, BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
 from fastorch.studies.plan.sweep import merged
 from fastorch.studies.run.outcomes import (
     ERROR,
+    HISTORY,
     INFEASIBLE,
     OK,
     UNCONVERGED,
@@ -49,6 +50,7 @@ from fastorch.studies.run.outcomes import (
     first_messages,
 )
 from fastorch.studies.run.port_tables import check_same_ports, draw_tables, entries_of, part_size
+from fastorch.studies.run.variables import chosen_again, values_for
 from fastorch.studies.run.warning_log import collected
 
 _VECTOR_WIDTH = 16
@@ -90,6 +92,8 @@ class Task:
     """The draws in `span`, if the channels come from a file."""
     piece: int = BLOCK
     """The most draws to solve between two saves."""
+    with_history: bool = False
+    """Whether to ask the method for its history, and to return that too."""
 
     @property
     def span(self) -> slice:
@@ -168,6 +172,8 @@ class Task:
             return truth, predict_for(truth, known, **options)
         if isinstance(known, Pilots):
             known = Work.of(problem_from(self.setting, known, seed))
+        if self.with_history and (not callable(method) or HISTORY in options_of(method)):
+            options = {HISTORY: True} | options
         if callable(method):
             given = call_user_solver(known, method, {"seed": seed} | options)
             if known.variables:  # as for a baseline, choosing the variables it left out is timed
@@ -245,9 +251,15 @@ class Task:
         found = {"capacity": capacity}
         if self.detailed:
             positions, bs_positions = Layout(truth).split(scored.points)
-            found |= {"rates": scored.rates, "positions": positions}
-            found |= {} if bs_positions is None else {"bs_positions": bs_positions}
-            found |= {f"variables.{name}": tensor for name, tensor in variables.items()}
+            details = {"rates": scored.rates, "bs_positions": bs_positions}
+            details["positions"] = positions if truth.has_users else None
+            found |= {name: tensor for name, tensor in details.items() if tensor is not None}
+            # Indices become floats, so that a failed draw can hold NaN.
+            found |= {
+                f"variables.{n}": t if t.is_complex() else t.double() for n, t in variables.items()
+            }
+        if self.with_history and (history := getattr(answer, HISTORY, None)) is not None:
+            found[HISTORY] = _by_draw(history, len(truth))
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
         for values in arrays.values():
             values[~allowed.numpy(force=True)] = np.nan
@@ -273,21 +285,35 @@ class Task:
             fields = (getattr(answer, name) for name in ScoredAnswer._fields[1:])
             return Placement(points), {}, ScoredAnswer(points, *fields)
         placement = placements.read_placement(estimate, answer)
+        points, variables = placements.split(estimate, placement.points)
+        points = points.expand(len(truth), -1, -1)
         if self.setting.pooled or not (exact if assumed is None else assumed.plain):
             # Powers and precoders adapt to the true channel, or to the assumed one.
-            points = placement.points.expand(len(truth), -1, -1)
             placement = Placement(points, converged=placement.converged)
         with torch.no_grad():
-            points = placement.points
-            if truth.variables and self.csi == "perfect":
-                points = best_variables(truth, points, "balanced", seed).points
-            points, variables = placements.split(truth, points)
-            bound = (truth if assumed is None else assumed).bound(variables)
+            sender = truth if assumed is None else assumed
+            variables = chosen_again(sender, points, variables, self._adapting(truth), seed)
+            bound = sender.bound(variables)
             scored = score_answer(bound, points, placement.covariance, self.detailed)
-            scored = (
-                scored if assumed is None else _delivered(truth.bound(variables), bound, scored)
-            )
+            if assumed is not None:
+                variables = values_for(truth, variables)
+                scored = _delivered(truth.bound(variables), bound, scored)
         return placement, variables, scored
+
+    def _adapting(self, truth: Work) -> list[str]:
+        """The variables that are chosen again, once the method has placed the antennas.
+
+        With perfect CSI all follow the true channel. Those of each member also do so wherever the
+        method saw other members. What a baseline holds at a variable's `baseline` stays held.
+        """
+        other_members = self.csi or self.setting.fading or self.setting.pooled
+        holds = self.study_method.method in BASELINES
+        return [
+            name
+            for name, variable in truth.variables.items()
+            if self.csi == "perfect" or (variable.per == "member" and other_members)
+            if not (holds and variable.baseline is not None)
+        ]
 
 
 def task_of(
@@ -295,7 +321,7 @@ def task_of(
     study_method: StudyMethod,
     paths: Channel | None,
     seed: int,
-    keeps: bool,
+    keep: Collection[str],
 ) -> Task:
     """Return a method's task, with no draws yet, for a point's `setting` and any file's `paths`."""
     drawn = Setting.read(setting, paths)
@@ -320,12 +346,24 @@ def task_of(
         seed,
         0,
         0,
-        keeps and not study_method.is_formula,
+        bool(keep) and not study_method.is_formula,
+        with_history=HISTORY in keep and not study_method.is_formula,
     )
 
 
 RunTasks = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
 """A function that runs keyed tasks, and yields each key with its outcome as they finish."""
+
+
+def _by_draw(history: Any, draws: int) -> Tensor:
+    """Return a method's history as `[D, T]`. A pooled layout has one for all the draws."""
+    history = torch.as_tensor(history, dtype=torch.float64)
+    if history.ndim != 2 or len(history) not in (1, draws) or not history.shape[1]:
+        raise ValueError(
+            "a history must have the shape [B, T], with a value for each sample and iteration; "
+            f"here B is {draws}, and it has {list(history.shape)}"
+        )
+    return history.expand(draws, -1)
 
 
 def _delivered(truth: Work, assumed: Work, made: ScoredAnswer) -> ScoredAnswer:
