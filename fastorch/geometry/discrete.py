@@ -1,6 +1,9 @@
 """Variables that take only listed values. A search sees each entry as the number of its value."""
 
+import itertools
+import math
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -162,3 +165,23 @@ class Subset(Variable):
 
     def usual(self) -> Tensor:
         return torch.arange(self.size, dtype=torch.float64)
+
+
+def combinations(variable: Variable) -> int:
+    """How many values the whole variable can take. It is 0 if the variable is continuous."""
+    if isinstance(variable, Subset):
+        return (math.perm if variable.ordered else math.comb)(variable.among, variable.size)
+    return variable._levels**variable.size
+
+
+def numbered(variable: Variable, numbers: Tensor) -> Tensor:
+    """The coordinates `[R, size]` of the variable's values with these `numbers`, from 0."""
+    if isinstance(variable, Subset):
+        return _subsets(variable.among, variable.size, variable.ordered)[numbers]
+    return numbers[:, None] // variable._levels ** torch.arange(variable.size) % variable._levels
+
+
+@lru_cache(4)
+def _subsets(among: int, size: int, ordered: bool) -> Tensor:
+    choose = itertools.permutations if ordered else itertools.combinations
+    return torch.tensor(list(choose(range(among), size)))

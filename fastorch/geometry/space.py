@@ -11,6 +11,7 @@ from torch import Tensor
 
 from fastorch.geometry.arrays import Region
 from fastorch.geometry.beams import Beams
+from fastorch.geometry.discrete import combinations, numbered
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.search_layout import SearchLayout
 from fastorch.geometry.variables import Variable, value_shape
@@ -175,9 +176,22 @@ class Space:
 
     @cached_property
     def probes(self) -> Tensor:
-        """`[3, A + K, 2]`: fixed random directions, with about unit size in each free coordinate."""
+        """`[3, A + K, 2]`: fixed random directions, of unit size in each free coordinate."""
         normal = torch.special.ndtri(0.02 + 0.96 * uniform((3, self.count, 2), generator_for(0)))
         return (normal / normal.square().mean(0).sqrt()).to(self.origin) * self.free
+
+    @cached_property
+    def combinations(self) -> int:
+        """How many values the variables can take together. It is 0 if any is continuous."""
+        return math.prod(combinations(part.variable) ** part.copies for part in self.parts)
+
+    def enumerated(self, antennas: Tensor, numbers: Tensor) -> Tensor:
+        """Antennas `[R, A, 2]` with the discrete values that have these `numbers` `[R]`."""
+        columns = [antennas.new_zeros(len(numbers), 0)]
+        for variable in (part.variable for part in self.parts for _ in range(part.copies)):
+            columns.append(numbered(variable, numbers % combinations(variable)).to(antennas))
+            numbers = numbers // combinations(variable)
+        return self._appended(antennas, torch.cat(columns, -1))
 
     def of_members(self, points: Tensor) -> Tensor:
         """`[R·S, A + K', 2]`: the antennas of each point, with one member's own coordinates."""

@@ -158,6 +158,10 @@ class Work(Problem):
         """The same problem with the sum capacity as its objective."""
         return self._with(objective="capacity", _goal=CAPACITY, **changes)
 
+    def without_constraints(self) -> Work:
+        """The same problem without its constraints."""
+        return self._with(_constraints={})
+
     def strongest(self, count: int) -> Work:
         """The same problem with only each user's `count` strongest paths."""
         return self.changed(strongest_waves(self.paths, check_integer("search_paths", count)))

@@ -88,6 +88,9 @@ def seems_interchangeable(problem: Work) -> bool:
         order[0] = torch.arange(region.antennas).roll(1)
         swapped[:, part] = points[:, part].take_along_dim(order[..., None], 1)
     scorer, samples = Scorer(problem), torch.arange(len(problem), device=points.device)
+    if problem.variables:
+        points = scorer.space.redrawn(points, (_LAYOUTS,), generator)
+        swapped = torch.cat([swapped, points[:, problem.layout.count :]], 1)
     before, after = (
         scorer.measured(layouts.repeat(len(problem), 1, 1), samples.repeat_interleave(_LAYOUTS))
         for layouts in (points, swapped)

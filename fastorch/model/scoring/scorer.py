@@ -2,7 +2,7 @@
 
 import copy
 import math
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from fastorch import limits
+from fastorch.calls import needing_gradients
 from fastorch.channels.matrices import Matrices
 from fastorch.channels.plane_waves import Factors
 from fastorch.failures import active_failures, tolerating
@@ -27,6 +28,7 @@ from fastorch.model.scoring.compiled import (
     fill_matrices,
 )
 from fastorch.model.scoring.gradients import with_gradient
+from fastorch.model.scoring.profile import Counting, Profile
 from fastorch.model.scoring.reduced_rows import seems_gram_only
 from fastorch.model.scoring.smoothing import Smoothing
 from fastorch.model.work import Work
@@ -167,6 +169,14 @@ class Scorer:
             stage.softness = softness[min(k, len(softness) - 1)]
         return stages
 
+    def for_samples(self, problem: Work) -> "Scorer":
+        """A scorer like this one for some of its samples, which shares its space and profile."""
+        if problem is self.problem:
+            return self
+        part = Scorer(problem, self.may_compile, self._held, self._trust_samples, self._general)
+        vars(part).update(space=self.space, profile=self.profile)
+        return part
+
     def softened(self, softness: float) -> "Scorer":
         """A scorer of a smooth approximation, which approaches the score as `softness` falls to 0.
 
@@ -176,23 +186,29 @@ class Scorer:
             return self
         stages = self.smoothed()
         stage = stages[min(sum(softness < s for s in _STAGE_SOFTNESS), len(stages) - 1)]
-        stage._smoothing = softness if self._code_has_extrema else 0.0
+        stage._smoothing = softness if self.profile.has_extrema else 0.0
         return stage
 
     @cached_property
     def is_nonsmooth(self) -> bool:
         """Whether the objective or a constraint is seen to take a maximum, minimum or quantile."""
-        return self._code_has_extrema or len(self.smoothed()) > 1
+        return self.profile.has_extrema or len(self.smoothed()) > 1
 
     @cached_property
-    def _code_has_extrema(self) -> bool:
-        if not len(self.problem) or not (self._is_users_goal or self.problem.subject_to):
-            return False
-        points, spy = self.space.draw((_TRIAL_ROWS,), generator_for(0)), Smoothing(0.0)
-        samples = torch.arange(_TRIAL_ROWS, device=points.device) % len(self.problem)
-        with torch.enable_grad(), suppress(RuntimeError, TypeError):  # it may take no graph
-            self._measure(points.requires_grad_(), samples, None, _ROUGH, spy)
-        return spy.used
+    def profile(self) -> Profile:
+        """What an evaluation of the first sample at a few random points shows."""
+        points = self.space.draw((_TRIAL_ROWS,), generator_for(0))
+        samples, spy = torch.zeros_like(points[:, 0, 0], dtype=torch.int64), Smoothing(0.0)
+        try:
+            with torch.enable_grad(), needing_gradients(), Counting() as counted:
+                self._measure(points.clone().requires_grad_(), samples, None, _ROUGH, spy)
+            has_gradient = True
+        except (RuntimeError, TypeError):  # the user's code takes no graph, or drops it
+            with torch.no_grad(), Counting() as counted:
+                self._measure(points, samples, None, _ROUGH, spy)
+            has_gradient = False
+        work = counted.numbers // _TRIAL_ROWS
+        return Profile(work, spy.used and has_gradient, spy.saw_kink, has_gradient)
 
     @cached_property
     def _is_users_goal(self) -> bool:

@@ -18,6 +18,12 @@ _SIGNS = {
     for prefix, suffix in (("", ""), ("a", ""), ("", "imum"))
 }
 """The functions that are smoothed, with 1 for a maximum and −1 for a minimum."""
+_KINKS = {
+    getattr(home, name)
+    for home in (torch, Tensor)
+    for name in ("abs", "clamp", "clamp_min", "clamp_max", "clip", "relu", "sort", "topk", "median")
+} | {torch.nn.functional.relu}
+"""Other functions that are not smooth for real arguments. They are noticed, but not changed."""
 
 
 class Smoothing(TorchFunctionMode):
@@ -29,10 +35,12 @@ class Smoothing(TorchFunctionMode):
 
     def __init__(self, softness: float) -> None:
         super().__init__()
-        self.softness, self.used = softness, False
+        self.softness, self.used, self.saw_kink = softness, False, False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         exact = func(*args, **(kwargs or {}))
+        if func in _KINKS and args and args[0].requires_grad and args[0].is_floating_point():
+            self.saw_kink = True
         if (sign := _SIGNS.get(func)) is None or not args:
             return exact
         values = exact if isinstance(exact, Tensor) else exact[0]
@@ -40,19 +48,24 @@ class Smoothing(TorchFunctionMode):
             return exact
         given = dict(zip(("input", "dim"), args, strict=False)) | (kwargs or {})
         entries, axes = args[0], given.get("dim", given.get("axis", given.get("other")))
-        if isinstance(axes, Tensor):  # the larger or the smaller of two tensors
+        if pair := isinstance(axes, Tensor):  # the larger or the smaller of two tensors
             entries, axes = torch.stack(torch.broadcast_tensors(entries, axes)), 0
         if axes in (None, (), []) or entries.numel() == values.numel():
             return exact
         self.used = True
         if not self.softness:
             return exact
-        soft = (sign * _soft_maximum(sign * entries, axes, self.softness)).reshape(values.shape)
+        soft = (sign * _soft_maximum(sign * entries, axes, self.softness, pair)).reshape(
+            values.shape
+        )
         return soft if isinstance(exact, Tensor) else type(exact)((soft, exact[1]))
 
 
-def _soft_maximum(entries: Tensor, axes: Any, softness: float) -> Tensor:
-    """A smooth value between the mean and the maximum. Infinite entries act as masks."""
+def _soft_maximum(entries: Tensor, axes: Any, softness: float, above: bool) -> Tensor:
+    """A smooth value between the mean and the maximum. Infinite entries act as masks.
+
+    If `above`, it is at least the maximum instead, so that a guard such as a floor still holds.
+    """
     finite = entries.isfinite()
     masked = not finite.all()
     kept = entries.where(finite, 0.0) if masked else entries
@@ -60,4 +73,4 @@ def _soft_maximum(entries: Tensor, axes: Any, softness: float) -> Tensor:
     size = torch.linalg.vector_norm(kept, dim=axes, keepdim=True) / count.sqrt()
     temperature = softness * size + torch.finfo(entries.dtype).tiny ** 0.25
     scaled = (kept / temperature).where(finite, entries.detach()) if masked else kept / temperature
-    return temperature * (scaled.logsumexp(axes, keepdim=True) - count.log())
+    return temperature * (scaled.logsumexp(axes, keepdim=True) - (0 if above else count.log()))

@@ -21,6 +21,8 @@ from fastorch.solvers.scope import refuse
 
 _AFFORDABLE = 3000
 """About how many layouts the search in torch scores for each antenna that moves."""
+_AFFORDABLE_VALUES = 4096
+"""The same for discrete variables, even if nothing moves."""
 
 
 class _Choices:
@@ -71,19 +73,25 @@ class _Choices:
         return self._grid[chosen]
 
 
+def variable_combinations(problem: Work) -> int:
+    """How many values the variables can take together: 1 without any, and 0 if continuous."""
+    return problem.space().combinations if problem.variables else 1
+
+
 def proves(problem: Work) -> bool:
     """Whether enumeration finds the global optimum: only ports, and globally optimal powers."""
     on_ports = all(region.ports for region, _ in problem.layout.fluid())
     return (
         on_ports
-        and not problem.variables
+        and variable_combinations(problem) > 0
         and problem.goal.is_global(problem.antennas, problem.downlink)
     )
 
 
 def affordable_layouts(problem: Work) -> int:
     """How many layouts can be enumerated in about the time of a search in torch."""
-    return _AFFORDABLE * sum(region.antennas for region, _ in problem.layout.fluid())
+    antennas = sum(region.antennas for region, _ in problem.layout.fluid())
+    return max(_AFFORDABLE * antennas, _AFFORDABLE_VALUES * bool(problem.variables))
 
 
 def layout_count(problem: Work, most: int) -> int:
@@ -94,7 +102,7 @@ def layout_count(problem: Work, most: int) -> int:
 
     def count(ordered: bool) -> int:
         regions = (region for region, _ in problem.layout.fluid())
-        return math.prod(
+        return variable_combinations(problem) * math.prod(
             _Choices(region, region.ports or (1, 1), ordered).count for region in regions
         )
 
@@ -111,6 +119,8 @@ def exhaustive(
 ) -> Placement:
     """Score every feasible layout on a grid, or on the ports, and keep the best.
 
+    Each layout is tried with every value of any discrete variables.
+
     Args:
         intervals: K; each axis has K + 1 places.
         step: the distance between places instead, in wavelengths.
@@ -120,15 +130,16 @@ def exhaustive(
             is tried if the layouts are many and a few trials show no effect of the order, and
             the answer is then not called `optimal`.
     """
-    if problem.variables:
-        raise refuse("exhaustive", "a problem without variables")
+    values = variable_combinations(problem)
+    if not values:
+        raise refuse("exhaustive", "a problem without variables, or with discrete ones alone")
     scorer, layout = Scorer(problem, trust_samples=not proves(problem)), problem.layout
 
     def choices_of(ordered: bool) -> tuple[list[tuple[_Choices, slice]], int]:
         per_array = [
             (_Choices(r, grid_size(r, intervals, step), ordered), at) for r, at in layout.fluid()
         ]
-        return per_array, math.prod(choices.count for choices, _ in per_array)
+        return per_array, values * math.prod(choices.count for choices, _ in per_array)
 
     (arrays, total), complete = choices_of(False), is_interchangeable(problem)
     on_ports = all(region.ports for region, _ in layout.fluid())
@@ -147,13 +158,16 @@ def exhaustive(
             )
     if not total:
         raise no_room("exhaustive")
+    first_point = (
+        problem.space().with_neutral(layout.spread) if problem.variables else layout.spread
+    )
     if not len(problem):
-        return Placement(layout.spread.expand(0, -1, -1))
+        return Placement(first_point.expand(0, -1, -1))
     for choices, _ in arrays:
         choices.prepare()
     samples = torch.arange(len(problem), device=layout.spread.device)
     best_score = layout.spread.new_full((len(problem),), -torch.inf)
-    best = layout.spread.repeat(len(problem), 1, 1)
+    best = first_point.repeat(len(problem), 1, 1)
     tried = False
     block = limits.chunk_size(scene_bytes(problem) * len(problem))
     for first in range(0, total, block):
@@ -164,7 +178,10 @@ def exhaustive(
                 choices.points(numbers % choices.count),
                 numbers // choices.count,
             )
-        points = points[layout.fits(points, packing.ROUNDING).all(-1)]
+        fitting = layout.fits(points, packing.ROUNDING).all(-1)
+        points = (scorer.space.enumerated(points, numbers) if problem.variables else points)[
+            fitting
+        ]
         if len(points):
             scores = scorer.scores(
                 points.repeat(len(problem), 1, 1), samples.repeat_interleave(len(points))

@@ -1,8 +1,9 @@
-"""The global part of the search: Adam from many starts, and then from changed copies of the best."""
+"""The global part of the search: Adam from many starts, then from changed copies of the best."""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,141 +18,131 @@ from fastorch.solvers.auto.engines.general.lagrangian import (
     Population,
     assessed,
 )
-from fastorch.solvers.auto.engines.general.moves import (
-    exchanged,
-    in_better_order,
-    moving_antennas,
-    swept,
-)
+from fastorch.solvers.auto.engines.general.moves import exchanged, in_better_order, swept
+from fastorch.solvers.auto.engines.general.plan import Plan
 from fastorch.tensors import generator_for
 
-CFG: dict[str, Any] = dict(
-    starts=48,
-    steps=60,
-    thin=3,
-    rate=0.08,
-    rounds=1.5,
-    size=16,
-    parents=4,
-    round_steps=20,
-    round_rate=0.05,
-    tries=12,
-    restarts=0.2,
-    w0=1.0,
-    w1=8.0,
-    w2=15.0,
-    s0=0.5,
-    s1=0.1,
-    s2=0.04,
-    spell=10,
-    mom=0.8,
-    mem=0.95,
-    final=2,
-    norm=1,
-    box=0.5,
-    last=30,
-    lastn=6,
-    floor=0.0,
-)
+
+class Phase(NamedTuple):
+    """How the learning rate, the penalty weight and the softness change in a run of Adam."""
+
+    rates: tuple[float, float]
+    weights: tuple[float, float]
+    softness: tuple[float, float]
 
 
-class Ascent:
-    """Adam on a population's Lagrangian, with the multipliers updated every few steps."""
+_SCOUTING = Phase(rates=(0.1, 0.03), weights=(2.0, 4.5), softness=(0.5, 0.22))
+_SETTLING = Phase(rates=(0.07, 0.0), weights=(4.5, 10.0), softness=(0.22, 0.1))
+_ROUND = Phase(rates=(0.05, 0.0), weights=(10.0, 10.0), softness=(0.1, 0.1))
+_ROUND_STEPS = 20
+_SPELL = 10
+"""The steps between two updates of the multipliers. Discrete values are tried every other spell."""
+_PARENTS = 4
+"""The best candidates of a sample, from which each round's children are made."""
+_HELD_COPIES = 3
+"""How many sets of variables are tried on each given layout, whose antennas at first stay put."""
+_BOX_REACH = 0.5
+"""A `Box` takes shorter steps than a position, because its whole range is only 1."""
+_NOTABLE = 0.01
+"""A round has gained if it adds this share of the spread that the starts' values had."""
+_BLOCKED, _BLOCKED_SHARE = 0.5, 0.6
+"""Moving single antennas is pointless if this share of the moves ends so far outside the
+constraints, as under a speed limit."""
 
-    def __init__(
-        self, scorer: Scorer, incumbent: Incumbent | None, generator: torch.Generator
-    ) -> None:
-        self.scorer, self.incumbent, self.generator = scorer, incumbent, generator
-        space = scorer.space
-        self.discrete, self.continuous = bool(space.levels.any()), bool(space.free.any())
-        boxed = (space.extent == 1) & (torch.arange(space.count)[:, None] >= space.layout.count)
-        self.reach = torch.where(boxed.to(space.free.device), CFG["box"], 1.0) * space.free
 
-    def run(
-        self,
-        population: Population,
-        steps: int,
-        rates: tuple[float, float],
-        weights: tuple[float, float],
-        softness: tuple[float, float],
+class Explorer:
+    """The exploration of one chunk of samples."""
+
+    def __init__(self, scorer: Scorer, plan: Plan, incumbent: Incumbent, seed: int) -> None:
+        self.scorer, self.space, self.plan, self.incumbent = scorer, scorer.space, plan, incumbent
+        self.count, self.generator = len(incumbent.points), generator_for(derive_seed(seed, 0))
+        self._antennas = torch.arange(self.space.count)[:, None] < self.space.layout.count
+        self._antennas = self._antennas.to(self.space.free.device)
+        boxed = (self.space.extent == 1) & ~self._antennas
+        self._reach = torch.where(boxed, _BOX_REACH, 1.0).double() * self.space.free
+
+    def finalists(self, starts: Tensor) -> Population:
+        """Each sample's best candidates, given `starts` `[B, F, A + K, 2]` beside random ones."""
+        population, reach = self._first_population(starts)
+        size, half = len(population.points) // self.count, self.plan.steps // 2
+        population = self._ascend(population, half, _SCOUTING, reach)
+        values = population.estimate.view(self.count, -1)
+        spread = (values.amax(1) - values.median(1).values).nan_to_num(0, 0, 0)
+        population = population.best_of(self.count, min(size, max(size // 3, 2 * _PARENTS)))
+        population = self._ascend(population, half, _SETTLING, self._reach)
+        parents = self._evolve(population.best_of(self.count, _PARENTS), _NOTABLE * spread)
+        return parents.best_of(self.count, self.plan.finalists)
+
+    def _first_population(self, starts: Tensor) -> tuple[Population, Tensor]:
+        """The starts and random points, with how far each coordinate of each may step."""
+        space, shape = self.space, (self.plan.starts,)
+        if space.held:
+            given, drawn = starts, space.redrawn(starts[:, :1], shape, self.generator)
+        else:
+            copies = _HELD_COPIES * bool(space.variables)
+            again = space.redrawn(starts[:, :, None], (copies,), self.generator).flatten(1, 2)
+            given = torch.cat([starts, space.normalised(again)], 1)
+            drawn = space.draw(shape, self.generator).expand(self.count, -1, -1, -1)
+            drawn = in_better_order(self.scorer, drawn)
+        points = torch.cat([given, space.normalised(drawn)], 1)
+        number = torch.arange(points.shape[1], device=points.device).repeat(self.count)
+        samples = torch.arange(self.count, device=points.device).repeat_interleave(points.shape[1])
+        held = ((number < given.shape[1]) & bool(space.variables))[:, None, None] & self._antennas
+        population = assessed(self.scorer, points.flatten(0, 1), samples, self.incumbent)
+        return population, self._reach * ~held
+
+    def _evolve(self, parents: Population, notable: Tensor) -> Population:
+        """The parents after the rounds. A sample stops once rounds no longer gain `notable`."""
+        plan, device = self.plan, parents.points.device
+        idle = torch.zeros(self.count, dtype=torch.int64, device=device)
+        places = torch.arange(_PARENTS, device=device)
+        family = torch.arange(plan.children, device=device) % _PARENTS
+        for number in range(plan.rounds):
+            if not len(active := (idle < plan.patience).nonzero()[:, 0]):
+                break
+            rows = (_PARENTS * active[:, None] + places).flatten()
+            copies = parents.at((_PARENTS * active[:, None] + family).flatten())
+            lagrangian = Lagrangian(self.scorer, copies, _ROUND.weights[0])
+            moved, distance = exchanged(lagrangian, plan.children, plan.tries, self.generator)
+            if not number and not self.space.variables:
+                blocked = (distance > _BLOCKED).view(len(active), -1).double().mean(1)
+                idle[active[blocked > _BLOCKED_SHARE]] = plan.rounds + plan.patience
+                if (blocked > _BLOCKED_SHARE).all():
+                    break
+            children = assessed(self.scorer, moved, copies.samples, None)
+            children = children._replace(multipliers=copies.multipliers)
+            children = self._ascend(children, _ROUND_STEPS, _ROUND, self._reach)
+            heirs = parents.at(rows).beside(children, len(active)).best_of(len(active), _PARENTS)
+            gained = (
+                heirs.estimate[::_PARENTS] > parents.estimate[rows[::_PARENTS]] + notable[active]
+            )
+            idle[active] = (idle[active] + 1) * ~gained
+            parents = parents.with_rows(rows, heirs)
+            advance(self.count / plan.rounds)
+        return parents
+
+    def _ascend(
+        self, population: Population, steps: int, phase: Phase, reach: Tensor
     ) -> Population:
-        scorer, space = self.scorer, self.scorer.space
-        points, factor, samples = population.points, population.factor, population.samples
-        adam = Adam(points, CFG["mom"], CFG["mem"])
-        constrained = population.multipliers.shape[1] > 0
-        spell = CFG["spell"]
-        for first in range(0, steps, spell):
-            done = first / max(steps - spell, 1)
-            weight = weights[0] * (weights[1] / weights[0]) ** done
-            soft = scorer.softened(softness[0] * (softness[1] / softness[0]) ** done)
-            lagrangian = Lagrangian(soft, population._replace(points=points, factor=factor), weight)
-            if self.discrete and first % (2 * spell) == 0:
-                points = swept(Lagrangian(scorer, lagrangian.population, weight), self.generator)
-            for step in range(first, min(first + spell, steps)) if self.continuous else ():
+        """Run Adam on the population's Lagrangian, with discrete moves and multiplier updates."""
+        scorer, space, (points, samples, factor) = self.scorer, self.space, population[:3]
+        adam, constrained = Adam(points), population.multipliers.shape[1] > 0
+        continuous, discrete = bool(space.free.any()), bool(space.levels.any())
+        for first in range(0, steps, _SPELL):
+            done = first / max(steps - _SPELL, 1)
+            weight, softness = (a * (b / a) ** done for a, b in phase[1:])
+            current = population._replace(points=points, factor=factor)
+            lagrangian = Lagrangian(scorer.softened(softness), current, weight)
+            if discrete and first % (2 * _SPELL) == 0:
+                points = swept(Lagrangian(scorer, current, weight), self.generator)
+            for step in range(first, min(first + _SPELL, steps)) if continuous else ():
                 _, gradient, (_, _, factor) = lagrangian.gradient(points, factor, RANKING_TOLERANCE)
-                if CFG["norm"]:
-                    gradient = gradient / gradient.abs().amax((1, 2), True).clamp_min(1e-300)
+                # Only the gradient's direction counts, since its size may change by many decades.
+                gradient = gradient / gradient.abs().amax((1, 2), True).clamp_min(1e-300)
                 cosine = (1 + math.cos(math.pi * step / steps)) / 2
-                move, length = adam.step(gradient, rates[1] + (rates[0] - rates[1]) * cosine)
-                points = space.project(points.addcmul(move, self.reach, value=length), points)
-            if constrained or first + spell >= steps:
+                move, length = adam.step(gradient, np.interp(cosine, (0, 1), phase.rates[::-1]))
+                points = space.project(points.addcmul(move, reach, value=length), points)
+            if constrained or first + _SPELL >= steps:
                 population = assessed(scorer, points, samples, self.incumbent, lagrangian, factor)
                 factor = population.factor
         return population
-
-
-def explore(
-    scorer: Scorer, starts: Tensor, incumbent: Incumbent, effort: Any, seed: int
-) -> Population:
-    c = CFG
-    space, count, generator = scorer.space, len(starts), generator_for(derive_seed(seed, 0))
-    ascent = Ascent(scorer, incumbent, generator)
-    if space.held:
-        drawn = space.redrawn(starts[:, :1], (8,), generator)
-    else:
-        drawn = space.draw((c["starts"],), generator).expand(count, -1, -1, -1)
-        drawn = in_better_order(scorer, drawn)
-    points = torch.cat([starts, space.normalised(drawn)], 1)
-    samples = torch.arange(count, device=points.device).repeat_interleave(points.shape[1])
-    population = assessed(scorer, points.flatten(0, 1), samples, incumbent)
-    size = 8 if space.held else c["size"]
-    half = (c["w0"] * c["w1"]) ** 0.5, (c["s0"] * c["s1"]) ** 0.5
-    population = ascent.run(
-        population,
-        c["steps"] // 2,
-        (c["rate"], c["rate"] / 3),
-        (c["w0"], half[0]),
-        (c["s0"], half[1]),
-    )
-    population = population.best_of(count, max(points.shape[1] // c["thin"], size))
-    population = ascent.run(
-        population, c["steps"] // 2, (c["rate"] * 0.7, 0), (half[0], c["w1"]), (half[1], c["s1"])
-    )
-    rounds = round(c["rounds"] * max(len(moving_antennas(space)), 2)) if not space.held else 0
-    for _ in range(min(rounds, c.get("most", 99))):
-        parents = population.best_of(count, c["parents"])
-        family = torch.arange(size, device=points.device) % c["parents"]
-        rows = (
-            c["parents"] * torch.arange(count, device=points.device)[:, None] + family
-        ).flatten()
-        lagrangian = Lagrangian(scorer, parents.at(rows), c["w1"])
-        moved = exchanged(lagrangian, size, c["tries"], c["restarts"], generator)
-        keep = (torch.arange(size) < c["parents"] * c.get("keep", 0)).repeat(count)
-        moved = moved.where(~keep[:, None, None], lagrangian.population.points)
-        children = assessed(scorer, moved, lagrangian.population.samples, None)
-        children = children._replace(multipliers=lagrangian.population.multipliers)
-        children = ascent.run(
-            children,
-            c["round_steps"],
-            (c["round_rate"], 0),
-            (c.get("rw", c["w1"]), c["w1"]),
-            (c.get("rs", c["s1"]), c["s1"]),
-        )
-        population = parents.beside(children, count)
-        advance(count / rounds)
-    population = population.best_of(count, c["lastn"])
-    if c["last"]:
-        population = ascent.run(
-            population, c["last"], (c["round_rate"] / 2, 0), (c["w1"], c["w2"]), (c["s1"], c["s2"])
-        )
-    return population.best_of(count, c["final"])

@@ -2,8 +2,8 @@
 
 Each constraint is divided by the norm of its gradient, so it measures the distance to its boundary.
 The penalty is multiplied by the norm of the objective's gradient. A Lagrange multiplier is then a
-pure number, which is 1 where a single constraint balances the objective. A few random steps estimate
-both norms for each candidate, so they follow it even if the objective changes by many decades.
+pure number, which is 1 where a single constraint balances the objective. A few random steps
+estimate both norms for each candidate, so they follow it even over many decades of the objective.
 """
 
 from typing import Any, NamedTuple
@@ -50,6 +50,10 @@ class Population(NamedTuple):
         order = self.estimate.view(samples, -1).argsort(dim=1, descending=True, stable=True)
         first = order.shape[1] * torch.arange(samples, device=order.device)[:, None]
         return self.at((first + order[:, :count]).flatten())
+
+    def with_rows(self, rows: Tensor, other: "Population") -> "Population":
+        """The population with `other` in place of these rows."""
+        return Population._make(a.index_put((rows,), b) for a, b in zip(self, other, strict=True))
 
     def beside(self, other: "Population", samples: int) -> "Population":
         """Both populations as one, in which each sample has these candidates first."""

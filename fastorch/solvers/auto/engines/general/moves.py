@@ -12,10 +12,12 @@ from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.engines.general.lagrangian import Lagrangian
 from fastorch.tensors import uniform
 
-_MOST_VALUES = 8
-"""The most values that one move of a discrete coordinate tries."""
-_NEARBY = 0.3
-"""The share of tried places that lie near the antenna's own, at distances of every scale."""
+LONG_APERTURE = 30.0
+"""In wavelengths. On a longer aperture, few random places are near the good part of it."""
+_MOST_VALUES = 7
+"""The most other values that one move of a discrete coordinate tries."""
+_RESTARTS = 0.2
+"""The share of the candidates that draw variables anew, and move no antenna."""
 _REDRAWN = 0.25
 """The share of the variables' coordinates that a partial restart draws anew."""
 
@@ -25,37 +27,33 @@ def moving_antennas(space: Space) -> Tensor:
     return space.extent[: space.layout.count].any(-1).nonzero()[:, 0]
 
 
-def _tried(lagrangian: Lagrangian, trials: Tensor) -> tuple[Lagrangian, Tensor]:
-    """The Lagrangian with a row for each of the `trials` `[R, T, A + K, 2]`, and those rows."""
-    rows = torch.arange(len(trials), device=trials.device).repeat_interleave(trials.shape[1])
-    return Lagrangian(lagrangian.scorer, lagrangian.population.at(rows), lagrangian.weight), rows
-
-
-def best_trials(lagrangian: Lagrangian, trials: Tensor) -> Tensor:
-    """The best of each candidate's `trials` `[R, T, A + K, 2]`, with its powers held."""
-    population, count = lagrangian.population, trials.shape[1]
-    rows = torch.arange(len(trials), device=trials.device)
-    each = rows.repeat_interleave(count)
+def _scored(lagrangian: Lagrangian, trials: Tensor) -> tuple[Tensor, Tensor]:
+    """The values `[R, T]` of each candidate's `trials` `[R, T, A + K, 2]`, with its powers held,
+    and how far each trial is outside the constraints."""
+    population, shape = lagrangian.population, trials.shape[:2]
+    rows = torch.arange(len(trials), device=trials.device).repeat_interleave(shape[1])
     measured = lagrangian.scorer.measured(
-        trials.flatten(0, 1), population.samples[each], population.factor[each], None
+        trials.flatten(0, 1), population.samples[rows], population.factor[rows], None
     )
-    values = lagrangian.value(measured, each).nan_to_num(-torch.inf)
-    return trials[rows, values.view(-1, count).argmax(1)]
+    outside = (-measured.slack / population.constraint_norms[rows]).clamp_min(0).sum(1)
+    values = lagrangian.value(measured, rows).nan_to_num(-torch.inf, torch.inf, -torch.inf)
+    return values.view(shape), outside.view(shape)
 
 
 def exchanged(
-    lagrangian: Lagrangian, size: int, tries: int, restarts: float, generator: torch.Generator
-) -> Tensor:
+    lagrangian: Lagrangian, size: int, tries: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
     """Each candidate's point after one large change, for `size` candidates of each sample.
 
     One antenna goes to the best of `tries` random places, with new values for its own variables.
-    A share `restarts` of the candidates instead draws some or all of the variables anew.
+    Some candidates instead draw some or all of the variables anew. The second result `[R, T]` is
+    how far each try was outside the constraints.
     """
     space = lagrangian.scorer.space
     movers, shape = moving_antennas(space), (size, tries)
     points = lagrangian.population.points.unflatten(0, (-1, size))[:, :, None]
     chances = uniform((3, size, 1, 1, 1), generator).to(points)
-    restarted = (chances[0] < restarts * bool(space.variables)) | (not len(movers))
+    restarted = (chances[0] < _RESTARTS * bool(space.variables)) | (not len(movers))
     antenna = movers[(chances[1] * len(movers)).long()] if len(movers) else chances[1].long()
     antenna = antenna.where(~restarted, -2)
     moved = antenna == torch.arange(space.count, device=points.device)[:, None]
@@ -65,9 +63,9 @@ def exchanged(
     trials = space.project(trials.where(~moved, _places(space, points, shape, generator)), points)
     weights = ((space.owners == antenna) & space.weights).expand_as(trials).flatten(0, 1)
     trials = trials.flatten(0, 1)
-    return best_trials(
-        lagrangian, _fitted(lagrangian, trials, weights) if weights.any() else trials
-    )
+    trials = _fitted(lagrangian, trials, weights) if weights.any() else trials
+    values, outside = _scored(lagrangian, trials)
+    return trials[torch.arange(len(trials)), values.argmax(1)], outside
 
 
 def _places(
@@ -76,7 +74,7 @@ def _places(
     """Random places for every antenna of `points`. On a long aperture some lie near its own."""
     chance = uniform((*shape, 1, 2), generator).to(points)
     anywhere = space.origin + chance * space.extent
-    if (longest := space.extent[: space.layout.count].max()) <= 30:
+    if (longest := space.extent[: space.layout.count].max()) <= LONG_APERTURE:
         return anywhere
     kind = uniform((*shape, 1, 1), generator).to(points) / 0.75
     return anywhere.where(kind >= 1, points + (chance - 0.5) * longest**kind * (space.extent > 0))
@@ -87,7 +85,9 @@ def _fitted(lagrangian: Lagrangian, trials: Tensor, weights: Tensor) -> Tensor:
 
     Random weights would make even the best place look poor.
     """
-    each, flat, weights = _tried(lagrangian, trials)[0], trials.flatten(0, 1), weights.flatten(0, 1)
+    rows = torch.arange(len(trials), device=trials.device).repeat_interleave(trials.shape[1])
+    each = Lagrangian(lagrangian.scorer, lagrangian.population.at(rows), lagrangian.weight)
+    flat, weights = trials.flatten(0, 1), weights.flatten(0, 1)
     gradient = (
         each.gradient(flat.masked_fill(weights, 0), each.population.factor, None)[1] * weights
     )
@@ -101,15 +101,15 @@ def swept(lagrangian: Lagrangian, generator: torch.Generator) -> Tensor:
     An entry of a `Subset` that takes another entry's index hands that entry its old one.
     """
     space, points = lagrangian.scorer.space, lagrangian.population.points
+    rows, best = torch.arange(len(points)), None
     for part in space.parts:
-        columns = range(part.span.start, part.span.stop)
-        if not (levels := int(space.levels.flatten()[part.span.start])):
-            continue
-        for column in columns:
-            shifts = torch.arange(levels)
-            if levels > _MOST_VALUES:  # the present value, its two neighbours and random others
-                far = (uniform((_MOST_VALUES - 3,), generator) * levels).long()
-                shifts = torch.cat([torch.tensor([0, 1, levels - 1]), far])
+        levels = int(space.levels.flatten()[part.span.start])
+        for column in range(part.span.start, part.span.stop) if levels > 1 else ():
+            best = _scored(lagrangian, points[:, None])[0][:, 0] if best is None else best
+            shifts = torch.arange(1, levels)
+            if len(shifts) > _MOST_VALUES:  # the two neighbouring values, and random others
+                far = (uniform((_MOST_VALUES - 2,), generator) * levels).long()
+                shifts = torch.cat([torch.tensor([1, levels - 1]), far])
             trials = points.flatten(1)[:, None].repeat(1, len(shifts), 1)
             before = trials[:, :, column, None].clone()
             after = (before + shifts.to(points)[:, None]).remainder(levels)
@@ -118,7 +118,10 @@ def swept(lagrangian: Lagrangian, generator: torch.Generator) -> Tensor:
                 entries = trials[:, :, first : first + part.variable.size]
                 entries.copy_(entries.where(entries != after, before))
             trials[:, :, column] = after[..., 0]
-            points = best_trials(lagrangian, trials.unflatten(-1, (-1, 2)))
+            trials = trials.unflatten(-1, (-1, 2))
+            value, choice = _scored(lagrangian, trials)[0].max(1)
+            points = trials[rows, choice].where((value > best)[:, None, None], points)
+            best = best.maximum(value)
     return points
 
 

@@ -33,7 +33,7 @@ def ascender_for(space: Space, points: Tensor) -> "DenseBfgs | LimitedBfgs":
 
 
 class DenseBfgs:
-    """Sequential quadratic programming in the kernel, which keeps every bound and spacing exactly."""
+    """Sequential quadratic programming in the kernel, which keeps bounds and spacings exactly."""
 
     def __init__(self, space: Space, points: Tensor) -> None:
         self._space, self._settings = space, ascent_settings(space, True)

@@ -5,6 +5,7 @@ updated, the penalty grows and any smoothing shrinks. A last short ascent remove
 the violations, so that inequalities are met exactly and equalities to rounding.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,10 +24,16 @@ from fastorch.solvers.auto.engines.general.lagrangian import (
 )
 from fastorch.solvers.auto.engines.general.quasi_newton import ascender_for
 
-RCFG: dict[str, Any] = dict(
-    weight=30.0, grow=4.0, soft=0.03, shrink=4.0, steps=60, passes=12, loose=1e-4, gap=1e-4
-)
 LOG: list[Any] = []
+_FIRST_WEIGHT, _GROWTH, _LARGEST_WEIGHT = 30.0, 4.0, 1e5
+"""The penalty weight in the first pass, its factor from one pass to the next, and its cap."""
+_FIRST_SOFTNESS = 0.04
+"""The softness in the first pass. It is divided by `_GROWTH` from one pass to the next."""
+_PASSES = 14
+_FIRST_ACCURACY = 1e-4
+"""The first pass ends at this tolerance, since the function that it maximises is still changing."""
+_NUDGE = 1e-3
+"""How far a point is moved before it starts again from a non-smooth point where it has stalled."""
 _MARGIN = 1e-8
 """How far inside the constraints the repair aims, as a distance."""
 
@@ -102,7 +109,7 @@ def _ascend(
 
 
 def _units(scorer: Scorer, population: Population) -> Tensor:
-    """`[R]`: the scale of the objective's changes near each point, from its gradient and Hessian."""
+    """`[R]`: the scale of the objective's changes near each point, from its derivatives."""
     space, points = scorer.space, population.points
     steps = 0.01 * torch.cat([space.probes[:1] * 0, space.probes, -space.probes])
     trials = space.clamped(points + steps[:, None], points)
@@ -119,46 +126,68 @@ def _units(scorer: Scorer, population: Population) -> Tensor:
     return units.where(units > 1e-13 * size, size.where(size > 0, 1.0))
 
 
-def refine_finalists(
-    scorer: Scorer, finalists: Population, incumbent: Incumbent, tolerance: float
-) -> Refined:
-    """Each sample's best feasible local optimum, which is never below its `incumbent`."""
-    c, space, count = RCFG, scorer.space, len(incumbent.points)
-    everyone = torch.arange(count, device=finalists.points.device)
-    if not space.free.any():
-        return Refined(incumbent.points, everyone >= 0, torch.zeros_like(everyone))
-    start = space.normalised(finalists.points, 0.99)
-    population = assessed(scorer, start, finalists.samples, None, None, finalists.factor)
-    population = population._replace(multipliers=finalists.multipliers)
-    constrained = bool(population.multipliers.shape[1])
-    units, ascender = _units(scorer, population), ascender_for(space, start)
-    lanes = torch.arange(len(start), device=start.device)
-    ends, estimates = start.clone(), population.estimate.clone()
-    converged, steps = torch.zeros_like(lanes, dtype=torch.bool), torch.zeros_like(lanes)
-    weight, softness = c["weight"], c["soft"] * scorer.is_nonsmooth
-    most_steps = c["steps"] + min(int(space.free.sum()), 200)
-    for turn in range(c["passes"]):
-        plain = not (constrained or softness)
-        accuracy = max(c["loose"] * 0.2**turn * (not plain), tolerance)
-        make = partial(Lagrangian, scorer.softened(softness), weight=weight)
-        found = _ascend(make, population, ascender, lanes, units[lanes], accuracy, most_steps)
-        samples = population.samples
-        measured = scorer.measured(found.points, samples, found.factor, tolerance)
-        incumbent.offer(found.points, samples, scorer.merit(measured, samples, STRICT))
-        multipliers = make(population).forces(measured.slack)
+class _Passes:
+    """The passes of all the finalists, each of which leaves when it is done or cannot win."""
+
+    def __init__(
+        self, scorer: Scorer, finalists: Population, incumbent: Incumbent, tolerance: float
+    ) -> None:
+        self.scorer, self.incumbent, self.tolerance = scorer, incumbent, tolerance
+        # At exactly full power a beam has no gradient in its amplitude, even where less is better.
+        self.points = scorer.space.normalised(finalists.points, 0.99)
+        population = assessed(scorer, self.points.clone(), finalists.samples, None)
+        self.population = population._replace(multipliers=finalists.multipliers)
+        self.units, self.estimates = _units(scorer, population), population.estimate.clone()
+        self.accuracy = 0.3 * math.sqrt(tolerance)
+        size = population.estimate.abs().nan_to_num(0, 0, 0).clamp(0.01 * self.units, self.units)
+        self.enough = self.accuracy * size
+        """`[R]`: a change of the score that is too small to matter."""
+        self.lanes = torch.arange(len(self.points), device=self.points.device)
+        """The finalists that are still going."""
+        self.converged = torch.zeros_like(self.lanes, dtype=torch.bool)
+        self.steps = torch.zeros_like(self.lanes)
+
+    def run(self, passes: int) -> None:
+        """Leave each finalist's result in `points`, `converged` and `steps`."""
+        scorer, space = self.scorer, self.scorer.space
+        ascender = ascender_for(space, self.points)
+        most_steps = 100 + min(4 * int(space.free.sum()), 300)
+        changing = scorer.is_nonsmooth or self.population.multipliers.shape[1] > 0
+        for turn in range(passes):
+            weight = min(_FIRST_WEIGHT * _GROWTH**turn, _LARGEST_WEIGHT)
+            make = partial(
+                Lagrangian, scorer.softened(_FIRST_SOFTNESS / _GROWTH**turn), weight=weight
+            )
+            tolerance = max(_FIRST_ACCURACY * 0.2**turn * changing, self.tolerance)
+            population, lanes = self.population, self.lanes
+            found = _ascend(
+                make, population, ascender, lanes, self.units[lanes], tolerance, most_steps
+            )
+            self._judge(found, make(population), changing or scorer.profile.has_kinks, turn)
+            if not len(self.lanes):
+                break
+            if scorer.profile.has_kinks and not scorer.is_nonsmooth:
+                points = self.population.points
+                nudged = space.clamped(points + _NUDGE / 2**turn * space.probes[turn % 3], points)
+                self.population = self.population._replace(points=nudged)
+
+    def _judge(self, found: _Pass, lagrangian: Lagrangian, repeats: bool, turn: int) -> None:
+        """Update the multipliers, and see who is done. If `repeats`, two passes must agree."""
+        scorer, population, lanes = self.scorer, self.population, self.lanes
+        samples, enough = population.samples, self.enough[lanes]
+        measured = scorer.measured(found.points, samples, found.factor, self.tolerance)
+        self.incumbent.offer(found.points, samples, scorer.merit(measured, samples, STRICT))
+        multipliers = lagrangian.forces(measured.slack)
         distance = measured.slack / population.constraint_norms
-        scale = population.objective_norm[:, 0] if constrained else 0.0
-        # The score that is left, or gained, once each constraint is exactly on its boundary.
-        estimate = measured.score + scale * (multipliers * distance).sum(1)
-        gap = scale * (multipliers * distance.abs()).sum(1)
-        change = (estimate - estimates[lanes]).abs()
+        # To first order, the score changes by this much when a constraint reaches its boundary.
+        worth = (population.objective_norm * multipliers * distance).nan_to_num(0, 0, 0)
+        estimate, gap = measured.score + worth.sum(1), worth.abs().sum(1)
+        change = (estimate - self.estimates[lanes]).abs()
         outside = torch.cat([-distance, 0 * gap[:, None]], 1).amax(1)
-        enough = c["gap"] * units[lanes]
-        done = found.stopped & (
-            plain | ((gap < enough) & (change < enough) & (outside < c["gap"]) & (turn > 0))
-        )
-        ends[lanes], estimates[lanes], converged[lanes] = found.points, estimate, done
-        steps[lanes] += found.steps
+        agrees = (gap < enough) & (change < enough) & (outside < self.accuracy) & (turn > 0)
+        done = found.stopped & measured.score.isfinite() & (agrees | (not repeats))
+        self.points[lanes], self.estimates[lanes] = found.points, estimate
+        self.converged[lanes], self.steps[lanes] = done, self.steps[lanes] + found.steps
         LOG.append(
             (
                 turn,
@@ -166,37 +195,42 @@ def refine_finalists(
                 int(found.steps.max()),
                 int(found.stopped.sum()),
                 f"{outside.median():.0e}",
-                f"{(change / units[lanes]).median():.0e}",
+                f"{(change / enough).median():.0e}",
             )
         )
-        leaders = (
-            torch.full_like(incumbent.merit, -torch.inf)
-            .scatter_reduce(0, samples, estimate.where(outside < 1e-2, -torch.inf), "amax")
-            .maximum(incumbent.merit)
+        nearly_feasible = estimate.where(outside < 0.01, -torch.inf)
+        leaders = self.incumbent.merit.scatter_reduce(0, samples, nearly_feasible, "amax")
+        behind = (estimate + 3 * (change + gap) < leaders[samples]) & (outside < 0.01) & (turn > 0)
+        going = ~(done | (behind & found.stopped)) & measured.score.isfinite()
+        moved = population._replace(points=found.points, factor=measured.factor)
+        self.population, self.lanes = (
+            moved._replace(multipliers=multipliers).at(going),
+            lanes[going],
         )
-        behind = (
-            (estimate + 3 * (change + gap) < leaders[samples])
-            & (turn > 0)
-            & found.stopped
-            & (outside < 1e-2)
-        )
-        going = ~(done | behind)
-        population = population._replace(
-            points=found.points, factor=measured.factor, multipliers=multipliers
-        )
-        population, lanes = population.at(going), lanes[going]
-        weight, softness = min(weight * c["grow"], 1e5), softness / c["shrink"]
-        if not len(lanes):
-            break
-    samples = finalists.samples
-    ends = space.clamped(ends, finalists.points)
-    if constrained:
-        ends = _repaired(scorer, ends, samples)
+
+
+def refine_finalists(
+    scorer: Scorer,
+    finalists: Population,
+    incumbent: Incumbent,
+    tolerance: float,
+    passes: int = _PASSES,
+) -> Refined:
+    """Each sample's best feasible local optimum, which is never below its `incumbent`."""
+    space, count, samples = scorer.space, len(incumbent.points), finalists.samples
+    everyone = torch.arange(count, device=samples.device)
+    if not space.free.any():
+        return Refined(incumbent.points, everyone >= 0, torch.zeros_like(everyone))
+    result = _Passes(scorer, finalists, incumbent, tolerance)
+    result.run(passes)
+    ends = space.clamped(result.points, finalists.points)
+    ends = _repaired(scorer, ends, samples) if scorer.problem.subject_to else ends
     merit = scorer.merit(scorer.measured(ends, samples, None, tolerance), samples)
     incumbent.offer(ends, samples, merit)
-    winner = merit.view(count, -1).argmax(1) + everyone * (len(samples) // count)
-    reached = merit[winner] >= incumbent.merit - 10 * c["gap"] * units[winner]
-    return Refined(incumbent.points, converged[winner] & reached, steps[winner])
+    # The answer has converged if a finalist that did so comes close enough to it.
+    reached = merit >= incumbent.merit[samples] - 10 * result.enough
+    converged = (result.converged & reached).view(count, -1).any(1)
+    return Refined(incumbent.points, converged, result.steps.view(count, -1).amax(1))
 
 
 def _repaired(scorer: Scorer, points: Tensor, samples: Tensor) -> Tensor:
