@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 
 from fastorch.errors import check_choice, warn
 from fastorch.io.files import PathLike
+from fastorch.model.baselines import baseline_values
 from fastorch.model.scoring.answers import score_answer
 from fastorch.model.solution import Answer
 from fastorch.model.work import Work
@@ -69,7 +70,9 @@ def _with_fixed_array(solution: Answer, sample: int) -> dict[str, Sample]:
             "functions; give them again with problem.replace"
         )
         return samples
-    points, variables = split(problem, completed(problem, Placement(points)).points)
+    free = problem.bound(held := baseline_values(problem))
+    points, found = split(free, completed(free, Placement(points)).points)
+    variables = held | found
     scored = score_answer(problem.bound(variables), points)
     sent = None if scored.covariance is None else Sent(scored.covariance, scored.precoder)
     return samples | {"fixed array": Sample(problem, scored.points, variables, sent)}

@@ -82,8 +82,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     estimated_csi = setting.csi == "estimate"
     assumed = assumed_problem(setting, problem, known, arguments.seed) if estimated_csi else None
     shared = {name: getattr(arguments, name) for name in ("seed", "effort", "search_paths")}
-    if arguments.history and (not callable(method) or "history" in registry.options_of(method)):
-        shared["history"] = True
+    shared |= {"history": True} if arguments.history else {}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", CrowdingWarning)  # given below, with the flags' names
         solution = solve(problem, method, progress=True, **shared | options)

@@ -26,8 +26,6 @@ FORMULAS: dict[str, Callable[..., Any]] = {
     "upper-bound": upper_bound,
     "approximation": approximation,
 }
-BASELINES = ("fixed", "fixed-planar", "spread", "random")
-"""The methods that do not optimise the positions, and that hold each variable's `baseline`."""
 BLOCK = 1000
 """Channels are drawn in blocks of this many, so that they do not depend on any chunk's size."""
 _ENTRY_KEYS = ("method", "label", "setting", "draws", "chunk")

@@ -27,6 +27,7 @@ from fastorch.errors import (
 from fastorch.geometry.arrays import FluidArray, parts_of
 from fastorch.io.files import PathLike
 from fastorch.io.store.channels import fingerprint
+from fastorch.model.baselines import BASELINE_METHODS
 from fastorch.model.work import Work
 from fastorch.objectives.registry import resolve
 from fastorch.solvers.auto.engines.registry import seconds_each
@@ -34,7 +35,6 @@ from fastorch.solvers.baselines.holding import baselines_hold_anything
 from fastorch.solvers.rescore import check_deliverable
 from fastorch.studies.output.selection import OUTPUT_KEYS, read_outputs
 from fastorch.studies.plan.methods import (
-    BASELINES,
     BLOCK,
     FORMULAS,
     StudyMethod,
@@ -237,7 +237,7 @@ class Study:
         except ValueError as error:
             kind = NotApplicableError if isinstance(error, NotApplicableError) else ValueError
             raise kind(f"{study_method.label}{self.where(point)}: {error}") from error
-        if study_method.method in BASELINES and _holds_nothing(task, truth):
+        if study_method.method in BASELINE_METHODS and _holds_nothing(task, truth):
             self._idle_baselines.setdefault(study_method.label, self.where(point))
         return replace(task, piece=_piece_size(task, known if isinstance(known, Work) else truth))
 

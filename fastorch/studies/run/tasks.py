@@ -27,6 +27,7 @@ from fastorch.interrupts import raise_if_interrupted
 from fastorch.kernels.progress import listening
 from fastorch.kernels.runtime import clock
 from fastorch.learning.networks.pilots.predict import predict_for
+from fastorch.model.baselines import BASELINE_METHODS
 from fastorch.model.evaluation.channel import read_positions
 from fastorch.model.scoring.answers import ScoredAnswer, score_answer
 from fastorch.model.work import Work
@@ -38,7 +39,7 @@ from fastorch.solvers.placement import Placement
 from fastorch.solvers.registry import FIXED_ARRAYS, options_of
 from fastorch.solvers.rescore import deliver, with_receivers
 from fastorch.solvers.solve import call_user_solver, solve
-from fastorch.studies.plan.methods import BASELINES, BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
+from fastorch.studies.plan.methods import BLOCK, FORMULAS, PILOT_PREDICTOR, StudyMethod
 from fastorch.studies.plan.sweep import merged
 from fastorch.studies.run.outcomes import (
     ERROR,
@@ -258,8 +259,8 @@ class Task:
             found |= {
                 f"variables.{n}": t if t.is_complex() else t.double() for n, t in variables.items()
             }
-        if self.with_history and (history := getattr(answer, HISTORY, None)) is not None:
-            found[HISTORY] = _by_draw(history, len(truth))
+        if self.with_history and placement.history is not None:
+            found[HISTORY] = placement.history.expand(len(truth), -1)  # a pooled layout has one
         arrays = {name: values.numpy(force=True).copy() for name, values in found.items()}
         for values in arrays.values():
             values[~allowed.numpy(force=True)] = np.nan
@@ -283,13 +284,13 @@ class Task:
                 *read_positions(truth, answer.positions, answer.bs_positions)
             )
             fields = (getattr(answer, name) for name in ScoredAnswer._fields[1:])
-            return Placement(points), {}, ScoredAnswer(points, *fields)
+            return Placement(points, history=answer.history), {}, ScoredAnswer(points, *fields)
         placement = placements.read_placement(estimate, answer)
         points, variables = placements.split(estimate, placement.points)
         points = points.expand(len(truth), -1, -1)
         if self.setting.pooled or not (exact if assumed is None else assumed.plain):
             # Powers and precoders adapt to the true channel, or to the assumed one.
-            placement = Placement(points, converged=placement.converged)
+            placement = Placement(points, converged=placement.converged, history=placement.history)
         with torch.no_grad():
             sender = truth if assumed is None else assumed
             variables = chosen_again(sender, points, variables, self._adapting(truth), seed)
@@ -307,7 +308,7 @@ class Task:
         method saw other members. What a baseline holds at a variable's `baseline` stays held.
         """
         other_members = self.csi or self.setting.fading or self.setting.pooled
-        holds = self.study_method.method in BASELINES
+        holds = self.study_method.method in BASELINE_METHODS
         return [
             name
             for name, variable in truth.variables.items()
@@ -353,17 +354,6 @@ def task_of(
 
 RunTasks = Callable[[Iterator[tuple[Any, Task]]], Iterator[tuple[Any, Outcome]]]
 """A function that runs keyed tasks, and yields each key with its outcome as they finish."""
-
-
-def _by_draw(history: Any, draws: int) -> Tensor:
-    """Return a method's history as `[D, T]`. A pooled layout has one for all the draws."""
-    history = torch.as_tensor(history, dtype=torch.float64)
-    if history.ndim != 2 or len(history) not in (1, draws) or not history.shape[1]:
-        raise ValueError(
-            "a history must have the shape [B, T], with a value for each sample and iteration; "
-            f"here B is {draws}, and it has {list(history.shape)}"
-        )
-    return history.expand(draws, -1)
 
 
 def _delivered(truth: Work, assumed: Work, made: ScoredAnswer) -> ScoredAnswer:
