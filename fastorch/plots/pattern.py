@@ -50,7 +50,7 @@ def pattern_figure(
     title = literal(f"{title}\n{outcome_text(solution, sample)}")
     rows = [[column[index] for column in columns.values()] for index in range(count)]
     planes = [any(array.points[:, 1].diff().any() for array in row) for row in rows]
-    heights = [(1.0 if look.column else 1.4) if plane else 1.0 for plane in planes]
+    heights = [(1.08 if look.column else 1.4) if plane else 1.0 for plane in planes]
     size = 1 + 4.5 * len(columns), 1.2 + 2.5 * sum(heights)
     figure = look.figure(size, 0.2 + 1.7 * sum(heights), title)
     grid = figure.subplots(count, len(columns), squeeze=False, height_ratios=heights)

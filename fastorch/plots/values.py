@@ -108,6 +108,7 @@ def _table(axes: Any, values: Values, rows: str) -> None:
     if len(numbers) <= _MOST_ROWS and numbers.shape[1] <= _MOST_COLUMNS:
         for (row, column), number in np.ndenumerate(numbers):
             dark = math.fsum(image.to_rgba(number)[:3]) < 1.45
-            text = f"{number:.0f}" if phases else f"{number:.3g}"
+            rounding = abs(number) < 1e-12 * abs(numbers).max()
+            text = f"{number:.0f}" if phases else "0" if rounding else f"{number:.3g}"
             style = {"ha": "center", "va": "center", "fontsize": "small"}
             axes.text(column, row, text, color="white" if dark else "black", **style)

@@ -112,9 +112,14 @@ def _variables(sample: Sample, member: int, conjugate: bool) -> Iterator[_Source
             yield user if by_user else None, name, beams, variable.budget == "array"
 
 
+def _says_what_is_sent(problem: Work) -> bool:
+    """Whether a solution's covariance and precoder are the objective's, and not the capacity's."""
+    return problem.goal.has_rates and not problem.goal.callees
+
+
 def _built_in(sample: Sample, row: Work, member: int, users: list[str]) -> Iterator[_Source]:
     problem = sample.problem
-    if sample.sent is None or problem.goal.callees:
+    if sample.sent is None or not _says_what_is_sent(problem):
         return
     covariance, precoder, receiver = (
         t[:, member] if t is not None and problem.members.is_ensemble else t for t in sample.sent
@@ -160,7 +165,7 @@ def _receivers(row: Work, points: Tensor, covariance: Tensor, factor: Tensor) ->
 
 def _equal_weights(problem: Work) -> Iterator[_Source]:
     layout, users = problem.layout, len(problem.users)
-    if not problem.goal.callees:
+    if _says_what_is_sent(problem):
         return
     if any(layout.regions[users:]):
         ones = layout.spread.new_ones(problem.base_station.antennas, 1, dtype=torch.complex128)

@@ -42,21 +42,22 @@ def convergence(results: Findings, rows: list[Row], look: Look) -> Figure:
         )
     points = spread([row.point for row in rows if row.method == results.baseline])
     figure, panels = panel_grid(len(points), results.title, look)
-    handles = {}
+    handles, last = {}, max(results.history.shape[-1] - 1, 1)
     for axes, point in zip(panels, points, strict=True):
         point_rows, p = [row for row in rows if row.point == point], results.points.index(point)
         for index, row in enumerate(point_rows):
             style = method_style(results, row.method, look)
             mean = _mean_history(results.history[p, results.methods.index(row.method)])
             if mean is None:
-                handles[row.method] = axes.axhline(row.capacity.mean, **style | {"marker": "none"})
+                level = [0, last], [row.capacity.mean] * 2
+                (handles[row.method],) = axes.plot(*level, **style | {"marker": "none"})
                 continue
             # Markers are spread along the curve and staggered, so that none hides another.
             known = np.flatnonzero(~np.isnan(mean))
             places = (np.arange(_MARKS) + (index + 0.5) / len(point_rows)) / _MARKS
             marks = np.unique(known[(places * len(known)).astype(int)]) if len(known) else known
             (handles[row.method],) = axes.plot(mean, markevery=marks.tolist(), **style)
-        axes.set_xlim(0, max(results.history.shape[-1] - 1, 1))
+        axes.set_xlim(0, last)
         axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
         measure = f"mean {labels.measure_name(results, point_rows)}"
         title = labels.point_name(results.parameters, point)
