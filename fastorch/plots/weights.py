@@ -145,13 +145,14 @@ def _receivers(row: Work, points: Tensor, covariance: Tensor, factor: Tensor) ->
     With successive decoding it is each user's MMSE filter against those who are not yet decoded.
     """
     goal, users = row.goal, len(row.users)
-    successive = goal.receiver_kind == "successive"
-    if lacks_code(row) or not (successive or delivery.needs_receivers(goal, False)):
+    if lacks_code(row):
         return None
     scene = scene_at(row, *row.layout.ends(points))
-    if not successive:
+    if delivery.needs_receivers(goal, False):
         return delivery.receivers(goal, scene, covariance, 1e-6)
     received = scene.channel @ factor
+    if goal.receiver_kind != "successive":
+        return received if goal.receiver_kind == "maximum-ratio" else None
     heard = streams.interference_mask(goal.decoding_order(users), users, received)
     filters = []
     for user in range(users):

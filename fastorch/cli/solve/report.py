@@ -223,8 +223,8 @@ class Report:
 def _listed(values: Tensor) -> Any:
     if values.is_complex():
         return {"real": values.real.tolist(), "imag": values.imag.tolist()}
-    # JSON has no infinity.
-    return np.where(values.isfinite().numpy(force=True), values.numpy(force=True), None).tolist()
+    # JSON has no infinity, and a masked entry is listed as None.
+    return np.ma.masked_invalid(values.numpy(force=True)).tolist()
 
 
 def _first_values(values: Tensor) -> str:
