@@ -14,12 +14,14 @@ from fastorch.objectives.function import Function, Maximise, Minimise
 from fastorch.objectives.least_power import LeastPower
 from fastorch.objectives.min_rate import MinRate
 from fastorch.objectives.mmse import Mmse
+from fastorch.objectives.mrt import MaximumRatio
 from fastorch.objectives.records import AbsentObjective, class_record
 from fastorch.objectives.sum_rate import WeightedRates
 from fastorch.objectives.zero_forcing import ZeroForcing
 
 OBJECTIVES: dict[str, Any] = {
-    kind.name: kind for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower, Fama)
+    kind.name: kind
+    for kind in (Capacity, ZeroForcing, Mmse, MinRate, LeastPower, Fama, MaximumRatio)
 }
 _USER_CLASS = "class"
 """The name in the record of a user's subclass, which no file can rebuild."""
@@ -32,7 +34,7 @@ class SumRate:
     $$max Σ_u w_u R_u$$
 
     Args:
-        processing: "capacity", "zf" or "mmse".
+        processing: "capacity", "zf", "mmse" or "mrt".
         weights: one for each user, none negative. By default all are 1.
         streams: the most that a user may send or receive. By default, one for each antenna.
 

@@ -53,6 +53,7 @@ METHODS = {
     "spread": Method("solvers.baselines.simple:spread", None),
     "random": Method("solvers.baselines.simple:random", None),
     "pso": Method("solvers.baselines.pso:pso", 256),
+    "aps": Method("solvers.baselines.aps:aps", 256),
     "exhaustive": Method("solvers.baselines.exhaustive:exhaustive", 64),
     "iwf-es": Method("solvers.paper.iwf_es:iwf_es", 16),
     "simplified-iwf-es": Method("solvers.paper.iwf_es:simplified_iwf_es", 256),

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::fastorch.FastorchWarning")
 SHORT = {
     "gradient": {"starts": 2, "steps": 8},
     "pso": {"particles": 6, "max_iterations": 4},
+    "aps": {"intervals": 6, "max_iterations": 2},
     "penalty-mm": {"backend": "torch", "max_steps": 3, "max_iterations": 2},
     "exhaustive": {"intervals": 6},
     "iwf-es": {"intervals": 6, "max_iterations": 2},
