@@ -43,7 +43,7 @@ def test_the_search_finds_the_best_ports_of_numpy(downlink):
     solution = ft.solve(problem)
     close(solution.value, values.max(0))
     close(solution.rates, numpy_rates(problem, solution.bs_positions))
-    assert solution.optimal.all() and (solution.value <= ft.upper_bound(problem)).all()
+    assert solution.optimal.all() and (solution.value <= ft.upper_bound(problem, "sharp")).all()
 
 
 def test_the_precoder_shares_the_power_equally_and_achieves_the_rates():
