@@ -96,7 +96,7 @@ def test_a_pinch_has_the_guides_phase_and_loss_and_then_free_space():
     close(got.flatten(), 10 ** (-0.02 * x) * -1 / (4 * np.pi * distance))
 
 
-@pytest.mark.parametrize("name", ft.models.__all__)
+@pytest.mark.parametrize("name", ["near_field", "pinching", "rotatable", "surface"])
 def test_an_example_beats_its_baseline_and_ends_in_a_figure(name, tmp_path):
     fixed, found = runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["main"](tmp_path / "a.png")
     assert found.feasible.all() and (found.value > fixed.value + 0.01).all()

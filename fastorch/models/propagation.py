@@ -1,18 +1,9 @@
-"""Ready-made channels for `ChannelModel`. They are plain torch, to use or to copy and change.
-
-Each argument has the leading axis R, and each result is `[R, U, M, N]`. Lengths are in wavelengths.
-An array lies along x, or in the plane of x and y. Directions are cosines to those axes, as in
-`Paths`: `[R, U, L]` to x alone, or `[R, U, L, 2]`. A path's phase is exp(+j2π p·departure) at a
-user's antenna p, and exp(−j2π q·arrival) at the base station's q. `departure` may be left out if
-each user has one fixed antenna.
-"""
-
-import math
+"""Channels of an ordinary array: spherical waves, a reflecting surface, and antennas that turn."""
 
 import torch
 from torch import Tensor
 
-__all__ = ["near_field", "pinching", "rotatable", "surface"]
+from fastorch.models.steering import _points, _receive, _transmit, _wave
 
 
 def near_field(
@@ -139,67 +130,3 @@ def rotatable(
     p = torch.as_tensor(exponent, dtype=cosine.dtype, device=cosine.device).reshape(-1, 1, 1, 1)
     pattern = (4 * p + 2).sqrt() * cosine.clamp_min(1e-30) ** p * (cosine > 0)
     return (pattern * _receive(bs_positions, arrival)) @ _transmit(positions, gain, departure)
-
-
-def pinching(
-    positions: Tensor,
-    bs_positions: Tensor,
-    user: Tensor,
-    guide: Tensor | None = None,
-    index: Tensor | float = 1.4,
-    loss_db: Tensor | float = 0.0,
-) -> Tensor:
-    """Each antenna slides along a waveguide of its own, which runs along x from a feed at 0.
-
-    At x, and r from a user's antenna, with the refractive index n and the loss α,
-
-    $$G = 10^{−α x / 20} exp(−j 2π (n x + r)) / (4π r)$$
-
-    Args:
-        positions: the users' antennas, which the search supplies.
-        bs_positions: the base station's, likewise.
-        user: `[R, U, 3]`, the origin of each user's array: along, across and below the guides.
-        guide: `[R, M]`, how far across each guide lies, beyond any y of `bs_positions`.
-        index: n; a number, `[R]` or `[R, M]`.
-        loss_db: α, in dB over a wavelength; likewise.
-
-    Examples:
-        >>> model = ft.ChannelModel(ft.models.pinching, users=1, user=[[[12.0, 0.0, 5.0]]])
-        >>> problem = ft.Problem(model, ft.FixedArray(1), ft.FluidArray(1, size=20), snr_db=40)
-        >>> round(ft.solve(problem).bs_positions.item(), 1)  # right above the user
-        12.0
-    """
-    x, y, z = _points(bs_positions, 2).unbind(-1)
-    pinches = torch.stack([x, y if guide is None else y + guide, z], -1)
-    antennas = user[:, :, None] + _points(positions, 3)
-    distance = (antennas[:, :, None] - pinches[:, None, :, None]).norm(dim=-1)
-    refractive_index, loss = (
-        torch.as_tensor(v, dtype=x.dtype, device=x.device) for v in (index, loss_db)
-    )
-    refractive_index, loss = (v if v.ndim > 1 else v[..., None] for v in (refractive_index, loss))
-    inside = 10 ** (-loss * x / 20) * _wave(refractive_index * x)
-    return inside[:, None, :, None] * _wave(distance) / (4 * math.pi * distance)
-
-
-def _wave(cycles: Tensor) -> Tensor:
-    return torch.exp(-2j * math.pi * cycles)
-
-
-def _points(values: Tensor, axes: int) -> Tensor:
-    """Pad coordinates to a last axis of x, y and z. Values with only `axes` axes are x alone."""
-    values = values[..., None] if values.ndim == axes else values
-    return torch.nn.functional.pad(values, (0, 3 - values.shape[-1]))
-
-
-def _receive(antennas: Tensor, arrival: Tensor) -> Tensor:
-    """The base station's steering matrix, `[R, U, M, L]`."""
-    return _wave(_points(antennas, 2)[:, None] @ _points(arrival, 3).mT)
-
-
-def _transmit(antennas: Tensor, gain: Tensor, departure: Tensor | None) -> Tensor:
-    """The users' steering matrix times the path gains, `[R, U, L, N]`."""
-    if departure is not None:
-        return gain[..., None] * _wave(-_points(departure, 3) @ _points(antennas, 3).mT)
-    if antennas.shape[2] > 1:
-        raise ValueError("users with several antennas need the paths' departure")
-    return gain[..., None] + 0j
