@@ -87,7 +87,7 @@ def six_d_clearance(
 
     - for each pair, how much further apart their centres are than they must be, so that their
       elements keep the `clearance` however they turn;
-    - for each surface, how far each of the others lies behind it, so that none reflects into another;
+    - for each surface, how far each of the others lies behind it, so that none faces another;
     - for each surface, how far the origin lies behind it, so that all face away from the mast.
 
     Args:
