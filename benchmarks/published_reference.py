@@ -23,7 +23,8 @@ def score_sidelobes(x, size):
 
 
 # 2. Pinches on one waveguide with two modes, for two users. Sum rate in bit/s/Hz.
-# Lengths are in wavelengths at 28 GHz. `index` is each pinch's effective index, `modes` the guide's.
+# Lengths are in wavelengths at 28 GHz. `index` and `modes` are the effective indices of the pinches
+# and of the guide.
 
 WAVE = 3e8 / 28e9
 GUIDE, COUPLER, SNR_DB = 20 / WAVE, 6e-3 / WAVE, 114.0

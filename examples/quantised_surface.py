@@ -42,6 +42,7 @@ def main(out="runs/quantised_surface.png", batch=4, elements=16, bits=(1, 2, 3),
         axes.axhline(continuous, color=colour, linestyle=":", label=f"{name}, continuous phases")
         last.append(solutions[-1])
     axes.set(xlabel="Bits for each phase", ylabel="Sum capacity (bit/s/Hz)", xticks=bits)
+    axes.margins(y=0.15)
     axes.legend()
     Path(out).parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(out)

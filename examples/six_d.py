@@ -1,4 +1,4 @@
-"""6D antennas: surfaces of 2 x 2 elements move and turn towards the users, against fixed sectors."""
+"""6D antennas: surfaces of 2 x 2 elements move and turn to the users, against fixed sectors."""
 
 from pathlib import Path
 

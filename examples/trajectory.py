@@ -47,7 +47,7 @@ def main(out="runs/trajectory.png", slots=10, effort="balanced"):
         None,
         None,
         [ft.FluidArray(len(HOME), size=4, min_spacing=0.5)] * slots,
-        objective=ft.Maximise(mean_rate, "mean sum rate", "bit/s/Hz"),
+        objective=ft.Maximise(mean_rate, "sum rate", "bit/s/Hz"),
         subject_to=[speed_limit],
         data=data,
     )
