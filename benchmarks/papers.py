@@ -22,7 +22,7 @@ ONE = ft.FixedArray(1)
 
 
 def paths_of(gain: Tensor, cosine: Tensor) -> ft.Paths:
-    return ft.Paths.from_cosines(gain, cosine, torch.zeros_like(cosine))
+    return ft.Paths(gain, aoa=cosine.arccos(), aod=torch.zeros_like(cosine))
 
 
 def paper_problem(name: str, data: dict[str, Tensor]) -> ft.Problem:

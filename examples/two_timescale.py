@@ -17,9 +17,11 @@ def rate_splitting(channel, beams):
 
 
 def main(out="runs/two_timescale.png", users=3, draws=32, effort="balanced"):
-    antennas = users + 1
+    antennas, paths = users + 1, ft.random_paths(1, users, paths=2, seed=1)
+    # The users stand close together, so a half-wave array can hardly tell their paths apart.
+    aoa = paths.aoa[:, :1] + 0.08 * torch.arange(users)[:, None]
     problem = ft.Problem(
-        ft.Ensemble.fading(ft.random_paths(1, users, paths=2, seed=1), draws),
+        ft.Ensemble.fading(ft.Paths(paths.gain, aoa, paths.aod), draws),
         ft.FixedArray(1),
         ft.FluidArray(antennas, size=6, min_spacing=0.5),
         snr_db=10,

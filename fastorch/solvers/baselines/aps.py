@@ -8,6 +8,7 @@ from torch import Tensor
 from fastorch import limits
 from fastorch.errors import check_integer, check_number
 from fastorch.geometry.arrays import Region, port_points
+from fastorch.model.baselines import baseline_values
 from fastorch.model.scoring.scorer import Scorer, as_history
 from fastorch.model.work import Work
 from fastorch.solvers.auto.engines.general.search import best_variables
@@ -53,7 +54,7 @@ def aps(
     everyone = torch.arange(len(problem), device=start.device)
     variables_converged = torch.ones_like(everyone, dtype=torch.bool)
     if problem.variables and start.shape[1] == layout.count:
-        found = best_variables(problem, start, effort, seed)
+        found = best_variables(problem, _with_baselines(problem, start), effort, seed)
         start, variables_converged = found.points, _converged(found)
     if not len(problem):
         return Placement(start)
@@ -102,6 +103,13 @@ def _grid_counts(region: Region, step: float, intervals: int | None) -> tuple[in
             f"{limits.PORTS:,}; raise step, or lower intervals"
         )
     return counts
+
+
+def _with_baselines(problem: Work, antennas: Tensor) -> Tensor:
+    """Append the variables, each at its `baseline` if it has one, so as not to lose to `fixed`."""
+    space = problem.space()
+    neutral = space.values(space.with_neutral(antennas), problem.power)
+    return space.join(antennas, neutral | baseline_values(problem), problem.power)
 
 
 def _converged(found: Placement) -> Tensor:

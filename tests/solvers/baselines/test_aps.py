@@ -84,6 +84,26 @@ def test_variables_are_optimised_between_sweeps():
     close(found.history, torch.tensor([[-4, -0.25, 0, 0]]), 1e-5)
 
 
+def test_a_baseline_that_no_search_would_find_is_kept():
+    def needle(level):
+        return torch.exp(-1e8 * (level[:, 0] - 0.123).square())
+
+    level = {"level": ft.Box(1, 0, 3, baseline=0.123)}
+    problem = ft.Problem(None, None, None, objective=needle, variables=level)
+    close(ft.solve(problem, "aps", effort="fast").value, 1.0)
+    assert ft.solve(problem[:0], "aps").value.shape == (0,)
+
+
+def test_places_where_the_function_fails_are_discarded(monkeypatch):
+    def height(bs_positions):
+        return bs_positions[:, 0] + 0 * (1.05 - bs_positions[:, 0]).sqrt()
+
+    monkeypatch.setattr(limits, "CHUNK_BYTES", 1000)  # so that whole blocks of places fail
+    problem = ft.Problem(None, None, ft.FluidArray(1, 3.0), objective=height)
+    with pytest.warns(ft.FastorchWarning, match="discarded"):
+        close(ft.solve(problem, "aps").value, 1.0)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [({"step": 1e-9}, "raise step"), ({"step": 0}, "step"), ({"intervals": 0}, "intervals")],
