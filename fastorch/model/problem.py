@@ -63,7 +63,8 @@ class Problem(Link):
             channel it may be None.
         snr_db: transmit power over noise power; one number, `[U]` or `[B, U]`. On a downlink it is
             the base station's total; one number, or `[B, 1]`.
-        objective: "capacity", "zf", "mmse", "min-rate", "fama", a `SumRate`, a `LeastPower` or any
+        objective: "capacity", "zf", "mmse", "mrt", "min-rate", "fama", a `SumRate`, a `LeastPower`
+            or any
             other `Objective`. Or a torch function to maximise, to `[R]`; `Minimise` and `Maximise`
             wrap one. fastorch passes it arguments by name: `channel` `[R, U, M, N]`, `positions`,
             `bs_positions`, `power` (a ratio, `[R, U]`), the variables and the data. Unless it

@@ -210,7 +210,8 @@ class Objective(ABC):
     """Declare True if the value is the sum rate of fluid antenna multiple access, as for "fama"."""
     receiver_kind: ClassVar[str | None] = None
     """Declare how streams are received, for `rescore`: "successive" for successive decoding or
-    dirty-paper coding, or "mmse" or "zero-forcing" for linear processing. See `delivered` too."""
+    dirty-paper coding, or "mmse", "zero-forcing" or "maximum-ratio" for linear processing. See
+    `delivered` too."""
 
     def __init_subclass__(cls, keeps_declarations: bool = False, **others: Any) -> None:
         super().__init_subclass__(**others)

@@ -8,9 +8,10 @@ from torch import Tensor
 from fastorch.errors import NotApplicableError
 from fastorch.objectives import streams
 from fastorch.objectives.base import Objective, Scene, states_rates
+from fastorch.objectives.mrt import matched_filters
 from fastorch.objectives.zero_forcing import null_steering
 
-_LINEAR = ("mmse", "zero-forcing")
+_LINEAR = ("mmse", "zero-forcing", "maximum-ratio")
 _UNUSED = 1e-9
 """A stream counts as unused if its power, or its received amplitude, is below this fraction of that
 of the user's strongest stream."""
@@ -72,6 +73,8 @@ def needs_receivers(goal: Objective, downlink: bool) -> bool:
 
 def receivers(goal: Objective, scene: Scene, covariance: Tensor, rounding: float = 0.0) -> Tensor:
     """Return `Sent.receiver` for the scene. `rounding` is the covariance's relative precision."""
+    if goal.receiver_kind == "maximum-ratio":
+        return matched_filters(scene)
     if goal.receiver_kind == "zero-forcing":
         gains, unit, root = null_steering(scene)
         return (streams.unit_columns(unit @ root.mH @ root) * (gains > 0)[:, None]).mT[..., None]

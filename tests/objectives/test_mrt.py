@@ -90,3 +90,11 @@ def test_a_file_keeps_the_objective(objective, tmp_path):
     loaded = ft.load_solution(tmp_path / "mrt.npz")
     assert loaded.problem.objective == objective
     close(ft.evaluate(loaded.problem, bs_positions=loaded.bs_positions), solution.value)
+
+
+@BOTH_LINKS
+def test_rescore_holds_the_filters_that_match_the_estimate(downlink):
+    problem = posed(downlink, paths=ft.perturb_paths(PATHS, aod_error_deg=0, gain_error=0.3))
+    made = ft.solve(problem, "spread")
+    close(made.rescore(PATHS).rates, numpy_rates(problem, made.bs_positions, PATHS))
+    close(made.rescore(problem.paths).value, made.value)

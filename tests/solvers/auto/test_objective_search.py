@@ -29,6 +29,7 @@ SINGLES = {
 GENERAL = {
     "gradient": {"starts": 2, "steps": 8},
     "pso": {"particles": 6, "max_iterations": 4},
+    "aps": {"intervals": 8},
     "exhaustive": {"intervals": 8},
     **{name: {} for name in ("auto", "random", "spread", "fixed", "fixed-planar")},
 }
