@@ -219,7 +219,8 @@ class Objective(ABC):
         named_by = next((c for c in cls.__mro__ if "name" in vars(c)), None)
         defining = DECLARATIONS.defining_class(cls)  # which may be a mixin
         vouching = [c for c in cls.__mro__ if c is named_by or vars(c).get("_keeps_declarations")]
-        has_new_behaviour = not any(issubclass(c, defining) for c in vouching)
+        # `issubclass` on a class that is still being made would corrupt its parent's ABC cache.
+        has_new_behaviour = not any(defining in c.__mro__ for c in vouching)
         borrowed = named_by is not None and named_by.__module__.startswith("fastorch.")
         is_field = "name" in vars(cls).get("__annotations__", ())
         if not is_field and (
