@@ -1,13 +1,17 @@
 """The default method `auto`, which solves exactly what it can, and searches for the rest."""
 
+from dataclasses import replace
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import check_choice
 from fastorch.kernels.progress import counting_as, listening
-from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.scoring.scorer import Scorer, as_history
 from fastorch.model.work import Work
+from fastorch.objectives.constraints import MET
 from fastorch.solvers.auto.engines.base import Request
 from fastorch.solvers.auto.engines.registry import engine_for
 from fastorch.solvers.auto.proofs import PROOFS
@@ -21,6 +25,7 @@ def auto(
     start: Tensor | None = None,
     search_paths: int | None = None,
     backend: str = "compiled",
+    history: bool = False,
     seed: int = 0,
 ) -> Placement:
     """Global exchange search, then continuous refinement; or an exact answer, if there is one.
@@ -50,18 +55,39 @@ def auto(
         start: a layout to search from as well; the answer is never below it.
         search_paths: the search uses only the strongest paths; refinement uses all.
         backend: "torch" runs on the CPU what other devices always run. It is far slower.
+        history: keep the best value so far, stage by stage. With variables or constraints a stage
+            is a few steps. Otherwise the stages are the starts, the search and the refinement.
     """
     compiled = check_choice("backend", backend, ("compiled", "torch")) == "compiled"
     if search_paths is not None:
         waves_of(problem.flat, "search_paths", "leave it out")
-    return _place(problem, Request(effort, search_paths, compiled, seed, _place), start)
+    if not isinstance(history, bool | np.bool_):
+        raise ValueError(f"history must be True or False, not {history!r}")
+    answer = _place(problem, Request(effort, search_paths, compiled, seed, _place), start, history)
+    return replace(answer, history=_history_of(problem, answer) if history else None)
 
 
-def _place(problem: Work, request: Request, start: Tensor | None = None) -> Placement:
+def _history_of(problem: Work, answer: Placement) -> Tensor:
+    """The values `[B, T]`, from the merits of the engine's stages and of the answer itself."""
+    final = _best_merit(Scorer(problem), answer.points[:, None])[:, None]
+    stages = final[:, :0] if answer.history is None else answer.history.minimum(final)
+    return problem.goal.sign * as_history(torch.cat([stages, final], 1).cummax(1).values)
+
+
+def _best_merit(scorer: Scorer, layouts: Tensor) -> Tensor:
+    """`[B]`: the highest merit among each sample's `layouts` `[B, W, A, 2]`."""
+    samples = torch.arange(len(layouts), device=layouts.device).repeat_interleave(layouts.shape[1])
+    measured = scorer.measured(layouts.flatten(0, 1), samples)
+    return scorer.merit(measured, samples, MET).view(layouts.shape[:2]).amax(1)
+
+
+def _place(
+    problem: Work, request: Request, start: Tensor | None = None, history: bool = False
+) -> Placement:
     """Prove what can be proved, and search the other samples."""
     proof = next((module for module in PROOFS if module.covers(problem)), None)
     if proof is None:
-        return _search(problem, request, start)
+        return _search(problem, request, start, history)
     points, proven = proof.search(problem)
     converged, steps = torch.ones_like(proven), torch.zeros_like(proven, dtype=torch.int64)
     if not getattr(proof, "COMPLETE", False) and len(rest := (~proven).nonzero()[:, 0]):
@@ -71,7 +97,9 @@ def _place(problem: Work, request: Request, start: Tensor | None = None) -> Plac
     return Placement(points, converged=converged, iterations=steps, optimal=proven)
 
 
-def _search(problem: Work, request: Request, start: Tensor | None) -> Placement:
+def _search(
+    problem: Work, request: Request, start: Tensor | None, history: bool = False
+) -> Placement:
     """Run the first engine that covers the problem, and let it refine what it finds."""
     scorer = searcher = Scorer(problem, request.compiled)
     if request.search_paths is not None and not problem.joint:
@@ -86,4 +114,8 @@ def _search(problem: Work, request: Request, start: Tensor | None) -> Placement:
         starts = engine.starts(problem, request, given)
     with counting_as(1 / effort.runs if engine.repeats_runs else 1):
         found = engine.search(searcher, torch.stack(starts, 1), effort, request.seed)
-    return engine.refine(scorer, found, starts, given, effort)
+    answer = engine.refine(scorer, found, starts, given, effort)
+    if not history or answer.history is not None:
+        return answer
+    stages = torch.stack(starts, 1), scorer.layout.project(found)
+    return replace(answer, history=torch.stack([_best_merit(scorer, s) for s in stages], 1))

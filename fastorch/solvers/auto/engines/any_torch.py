@@ -5,6 +5,8 @@ layouts drop out as the sweeps go on.
 """
 
 import math
+from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,9 +19,13 @@ from fastorch.kernels.progress import advance
 from fastorch.model.memory import scene_bytes
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
+from fastorch.objectives.registry import is_built_in_objective
 from fastorch.solvers.auto.effort import Effort, candidates
 from fastorch.solvers.auto.engines.base import Engine, Request
 from fastorch.solvers.auto.engines.derived_starts import capacity_starts, wants_capacity_starts
+from fastorch.solvers.auto.engines.general.flatness import warn_of_flatness
+from fastorch.solvers.auto.engines.general.search import refine_nonsmooth
+from fastorch.solvers.placement import Placement
 from fastorch.tensors import generator_for, uniform
 
 _COARSER = 1.75
@@ -35,6 +41,8 @@ _VAST = 100.0
 """The aperture length, in wavelengths, above which a near field varies on every scale."""
 _RANKING_TOLERANCE = 1e-5
 """The inner solver's tolerance while layouts are only ranked."""
+_IDLE_STEPS = 3
+"""The most steps that a refinement takes if it has no gradient to follow."""
 
 
 class TorchExchange(Engine):
@@ -42,6 +50,23 @@ class TorchExchange(Engine):
 
     def covers(self, scorer: Scorer) -> bool:
         return True
+
+    def refine(
+        self, scorer: Scorer, found: Any, starts: list[Tensor], given: list[Tensor], effort: Effort
+    ) -> Placement:
+        offers = scorer.problem.offers
+        if is_built_in_objective(scorer.goal) and (offers.plane_waves or offers.table):
+            return super().refine(scorer, found, starts, given, effort)
+        if scorer.profile.has_extrema or scorer.profile.has_kinks:
+            answer = refine_nonsmooth(scorer, found, torch.stack(starts, 1), effort)
+        else:
+            answer = super().refine(scorer, found, starts, given, effort)
+        # Without a gradient the refinement stops at once, so only then is the cause looked for.
+        assert answer.iterations is not None and answer.converged is not None
+        stuck = answer.iterations.max() <= _IDLE_STEPS
+        if stuck and warn_of_flatness(Scorer(scorer.problem, general=True)):
+            return replace(answer, converged=torch.zeros_like(answer.converged))
+        return answer
 
     def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
         """A large problem with starts from the capacity gets no random ones, and one sweep."""

@@ -138,7 +138,7 @@ class _Passes:
         population = assessed(scorer, self.points.clone(), finalists.samples, None)
         self.population = population._replace(multipliers=finalists.multipliers)
         self.units, self.estimates = _units(scorer, population), population.estimate.clone()
-        self.accuracy = 0.3 * math.sqrt(tolerance)
+        self.accuracy = 0.2 * math.sqrt(tolerance)
         size = population.estimate.abs().nan_to_num(0, 0, 0).clamp(0.01 * self.units, self.units)
         self.enough = self.accuracy * size
         """`[R]`: a change of the score that is too small to matter."""
@@ -158,7 +158,7 @@ class _Passes:
             make = partial(
                 Lagrangian, scorer.softened(_FIRST_SOFTNESS / _GROWTH**turn), weight=weight
             )
-            tolerance = max(_FIRST_ACCURACY * 0.2**turn * changing, self.tolerance)
+            tolerance = max(_FIRST_ACCURACY * 0.1**turn * changing, self.tolerance)
             population, lanes = self.population, self.lanes
             found = _ascend(
                 make, population, ascender, lanes, self.units[lanes], tolerance, most_steps
@@ -184,7 +184,8 @@ class _Passes:
         estimate, gap = measured.score + worth.sum(1), worth.abs().sum(1)
         change = (estimate - self.estimates[lanes]).abs()
         outside = torch.cat([-distance, 0 * gap[:, None]], 1).amax(1)
-        agrees = (gap < enough) & (change < enough) & (outside < self.accuracy) & (turn > 0)
+        exact = max(_FIRST_ACCURACY * 0.1**turn, self.tolerance) <= 10 * self.tolerance
+        agrees = exact & (gap < enough) & (change < enough) & (outside < self.accuracy) & (turn > 0)
         done = found.stopped & measured.score.isfinite() & (agrees | (not repeats))
         self.points[lanes], self.estimates[lanes] = found.points, estimate
         self.converged[lanes], self.steps[lanes] = done, self.steps[lanes] + found.steps

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from fastorch import limits
 from fastorch.model.baselines import baseline_values
-from fastorch.model.scoring.scorer import INFEASIBLE, Scorer, as_history
+from fastorch.model.scoring.scorer import INFEASIBLE, Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.constraints import MET
 from fastorch.objectives.registry import is_built_in_objective
@@ -24,7 +24,7 @@ from fastorch.solvers.auto.engines.general.lagrangian import (
     assessed,
 )
 from fastorch.solvers.auto.engines.general.moves import swept
-from fastorch.solvers.auto.engines.general.plan import CFG, Plan, plan_for
+from fastorch.solvers.auto.engines.general.plan import Plan, plan_for
 from fastorch.solvers.auto.engines.general.refinement import Refined, refine_finalists
 from fastorch.solvers.auto.engines.starts import half_wave_starts
 from fastorch.solvers.placement import Placement, concatenate
@@ -39,6 +39,8 @@ _MANY_ANTENNAS = 8
 """With more, a non-smooth objective of the positions alone needs this search's smoothing."""
 _MOST_ENUMERATED = 4096
 """Discrete variables with no more values than this are enumerated for given antennas."""
+_MEMBER_STARTS = 2
+"""The random starts of each member's own variables, for each of the effort's finalists."""
 _JOINT_PASSES = 3
 """The passes that refine all members together, before each member is refined by itself."""
 
@@ -89,12 +91,7 @@ class GeneralSearch(Engine):
     def refine(
         self, scorer: Scorer, found: Any, starts: list[Tensor], given: list[Tensor], effort: Effort
     ) -> Placement:
-        import time
-
-        t = time.process_time()
-        answer = _refine(found, effort)
-        CFG["local"] = time.process_time() - t
-        return answer
+        return _refine(found, effort)
 
 
 def _explore(scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> list[_Chunk]:
@@ -131,7 +128,6 @@ def _refine(chunks: list[_Chunk], effort: Effort) -> Placement:
         torch.cat, zip(*(_refined(c, effort) for c in chunks), strict=True)
     )
     history = concatenate([torch.stack(chunk.incumbent.history, 1) for chunk in chunks])
-    history = chunks[0].scorer.goal.sign * as_history(history)
     return Placement(points, converged=converged & (not flat), iterations=steps, history=history)
 
 
@@ -189,7 +185,7 @@ def _refined_by_member(chunk: _Chunk, effort: Effort) -> Refined:
         incumbent.offer(points, samples, scorer.scores(points, samples))
         return points, scorer.members.by_sample(refined.converged).all(1)
 
-    points, converged = by_member(finalists.points, CFG.get("ms", 4) if effort.runs == 1 else 16)
+    points, converged = by_member(finalists.points, _MEMBER_STARTS * effort.finalists)
     steps = torch.zeros_like(samples)
     if (space.free & (space.member < 0)).any():
         joint = assessed(scorer, points, samples, incumbent)._replace(
@@ -234,3 +230,20 @@ def completed(
     flags = [flag for flag in (answer.converged, found.converged) if flag is not None]
     converged = torch.stack(flags).all(0) if flags else None
     return replace(answer, points=found.points, converged=converged, optimal=None)
+
+
+def refine_nonsmooth(
+    scorer: Scorer, finalists: Tensor, starts: Tensor, effort: Effort
+) -> Placement:
+    """Refine another engine's `finalists` `[B, W, A, 2]`, to an answer that is never below the
+    `starts` `[B, F, A, 2]`. Plain quasi-Newton steps would stall where the objective is not smooth.
+    """
+    scorer = Scorer(scorer.problem, scorer.may_compile, general=True)
+    incumbent, everyone = Incumbent(starts[:, 0]), torch.arange(len(starts), device=starts.device)
+    points = torch.cat([finalists, starts], 1)
+    population = assessed(
+        scorer, points.flatten(0, 1), everyone.repeat_interleave(points.shape[1]), incumbent
+    )
+    best = population.best_of(len(starts), finalists.shape[1])
+    points, converged, steps = refine_finalists(scorer, best, incumbent, effort.tolerance)
+    return Placement(points, converged=converged, iterations=steps)
