@@ -130,8 +130,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--channel",
         metavar="FUNCTION",
-        help="in place of random paths. With none, there are no users unless you give --antennas, "
-        "and --bs-antennas 0 leaves out the base station",
+        help="a function or a Channel subclass in place of random paths. With none, there are no "
+        "users unless you give --antennas, and --bs-antennas 0 leaves out the base station",
     )
     add("--data", metavar="FUNCTION", help="draws what your functions name, from batch and seed")
     add(

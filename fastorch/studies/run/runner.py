@@ -96,8 +96,8 @@ def compare(
       `channel`.
     - `snr_db` (default: 10).
     - `objective`, `downlink` (default: `"capacity"`, false): An objective's (docs/objectives.md)
-      name, a table of its `name` and arguments, or `"file.py:function"`; in Python, anything that
-      `Problem` takes.
+      name, a table of its `name` and arguments, `"file.py:function"` or `"file.py:Class"`; in
+      Python, anything that `Problem` takes.
     - `weights`, `streams`, `rate` (default: none): For the objectives that take them.
     - `aod_error_deg`, `aoa_error_deg`, `gain_error` (default: 0): Methods get an estimate
       (docs/training.md); they are scored on the truth.
@@ -116,8 +116,9 @@ def compare(
     - `origin`, `bs_origin`, `bs_arrays` (default: none): Where an aperture begins, or a list with
       one for each user or array. `bs_arrays` is a count, or a list of tables of `antennas`, `size`,
       `min_spacing`, `ports`, `places`, `efficiency`, `origin` and `feeds`.
-    - `channel`, `subject_to` (default: none): Your own (docs/own.md) function in place of random
-      paths; a list of constraints. Each is `"file.py:function"`, or in Python the function.
+    - `channel`, `subject_to` (default: none): Your own (docs/own.md) function or `Channel`
+      subclass in place of random paths; a list of constraints. Each is `"file.py:name"`, or in
+      Python the object itself.
     - `channel = "none"`: A problem without a channel. `antennas` is then 0 by default, which means
       that it has no users, and `bs_antennas = 0` means that it has no base station.
     - `data` (default: none): A function that draws what those name, as a dict of arrays `[batch,

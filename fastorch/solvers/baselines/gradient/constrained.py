@@ -10,6 +10,7 @@ from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.adam import Adam
 from fastorch.solvers.auto.engines.general.lagrangian import (
     RANKING_TOLERANCE,
+    STRICT,
     Incumbent,
     Lagrangian,
     assessed,
@@ -40,7 +41,7 @@ def ascend(
         points = swept(lagrangian, generator) if first else points
         for step in range(first, min(first + _SPELL, steps)):
             _, gradient, measured = lagrangian.gradient(points, factor, RANKING_TOLERANCE)
-            best.offer(points, rows, scorer.merit(measured, samples).detach())
+            best.offer(points, rows, scorer.merit(measured, samples, STRICT).detach())
             yield best.merit.view(lead), best.points.unflatten(0, lead)
             move, length = adam.step(gradient, rate * (1 + math.cos(math.pi * step / steps)) / 2)
             points, factor = space.project(points + length * move, points), measured.factor

@@ -11,6 +11,7 @@ from fastorch.channels.draws import derive_seed
 from fastorch.kernels.progress import advance
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.adam import Adam
+from fastorch.solvers.auto.engines.general import hopping
 from fastorch.solvers.auto.engines.general.lagrangian import (
     RANKING_TOLERANCE,
     Incumbent,
@@ -34,7 +35,6 @@ class Phase(NamedTuple):
 _SCOUTING = Phase(rates=(0.1, 0.03), weights=(2.0, 4.5), softness=(0.5, 0.22))
 _SETTLING = Phase(rates=(0.07, 0.0), weights=(4.5, 10.0), softness=(0.22, 0.1))
 _ROUND = Phase(rates=(0.05, 0.0), weights=(10.0, 10.0), softness=(0.1, 0.1))
-_ROUND_STEPS = 20
 _SPELL = 10
 """The steps between two updates of the multipliers. Discrete values are tried every other spell."""
 _PARENTS = 4
@@ -55,7 +55,8 @@ class Explorer:
 
     def __init__(self, scorer: Scorer, plan: Plan, incumbent: Incumbent, seed: int) -> None:
         self.scorer, self.space, self.plan, self.incumbent = scorer, scorer.space, plan, incumbent
-        self.count, self.generator = len(incumbent.points), generator_for(derive_seed(seed, 0))
+        self.count, self.seed = len(incumbent.points), seed
+        self.generator = generator_for(derive_seed(seed, 0))
         self._antennas = torch.arange(self.space.count)[:, None] < self.space.layout.count
         self._antennas = self._antennas.to(self.space.free.device)
         boxed = (self.space.extent == 1) & ~self._antennas
@@ -68,8 +69,12 @@ class Explorer:
         population = self._ascend(population, half, _SCOUTING, reach)
         values = population.estimate.view(self.count, -1)
         spread = (values.amax(1) - values.median(1).values).nan_to_num(0, 0, 0)
-        population = population.best_of(self.count, min(size, max(size // 3, 2 * _PARENTS)))
+        kept = min(size, max(size // self.plan.thinning, 2 * _PARENTS))
+        population = population.best_of(self.count, kept)
         population = self._ascend(population, half, _SETTLING, self._reach)
+        if self.plan.hops:
+            best = population.best_of(self.count, min(kept, hopping.STARTS))
+            return hopping.hopped(self.scorer, best, self.plan, self.incumbent, self.seed)
         parents = self._evolve(population.best_of(self.count, _PARENTS), _NOTABLE * spread)
         return parents.best_of(self.count, self.plan.finalists)
 
@@ -111,7 +116,7 @@ class Explorer:
                     break
             children = assessed(self.scorer, moved, copies.samples, None)
             children = children._replace(multipliers=copies.multipliers)
-            children = self._ascend(children, _ROUND_STEPS, _ROUND, self._reach)
+            children = self._ascend(children, plan.round_steps, _ROUND, self._reach)
             heirs = parents.at(rows).beside(children, len(active)).best_of(len(active), _PARENTS)
             gained = (
                 heirs.estimate[::_PARENTS] > parents.estimate[rows[::_PARENTS]] + notable[active]
@@ -142,6 +147,9 @@ class Explorer:
                 cosine = (1 + math.cos(math.pi * step / steps)) / 2
                 move, length = adam.step(gradient, np.interp(cosine, (0, 1), phase.rates[::-1]))
                 points = space.project(points.addcmul(move, reach, value=length), points)
+            if discrete and continuous and first + _SPELL >= steps:
+                current = population._replace(points=points, factor=factor)
+                points = swept(Lagrangian(scorer, current, weight), self.generator)
             if constrained or first + _SPELL >= steps:
                 population = assessed(scorer, points, samples, self.incumbent, lagrangian, factor)
                 factor = population.factor

@@ -6,7 +6,6 @@ the violations, so that inequalities are met exactly and equalities to rounding.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +13,7 @@ import torch
 from torch import Tensor
 
 from fastorch.model.scoring.scorer import Measured, Scorer
-from fastorch.objectives.base import TOLERANCE
+from fastorch.solvers.auto.engines.general.ascent import Ascended, ascend, units_near
 from fastorch.solvers.auto.engines.general.lagrangian import (
     STRICT,
     Incumbent,
@@ -24,7 +23,6 @@ from fastorch.solvers.auto.engines.general.lagrangian import (
 )
 from fastorch.solvers.auto.engines.general.quasi_newton import ascender_for
 
-LOG: list[Any] = []
 _FIRST_WEIGHT, _GROWTH, _LARGEST_WEIGHT = 30.0, 4.0, 1e5
 """The penalty weight in the first pass, its factor from one pass to the next, and its cap."""
 _FIRST_SOFTNESS = 0.04
@@ -34,6 +32,8 @@ _FIRST_ACCURACY = 1e-4
 """The first pass ends at this tolerance, since the function that it maximises is still changing."""
 _NUDGE = 1e-3
 """How far a point is moved before it starts again from a non-smooth point where it has stalled."""
+_STEEPEST = 3.0
+"""The largest norm of a constraint's gradient that the penalty allows for, in its typical size."""
 _MARGIN = 1e-8
 """How far inside the constraints the repair aims, as a distance."""
 
@@ -55,75 +55,17 @@ class _Violation(Lagrangian):
         return value.masked_fill(~measured.score.isfinite(), -torch.inf)
 
 
-class _Pass(NamedTuple):
-    points: Tensor
-    factor: Tensor
-    stopped: Tensor
-    """Whether the predicted gain fell below the tolerance."""
-    steps: Tensor
+def _stiffened(scorer: Scorer, population: Population) -> Population:
+    """The population with no constraint's norm above `_STEEPEST` times its typical size.
 
-
-def _ascend(
-    make: Callable[[Population], Lagrangian],
-    population: Population,
-    ascender: Any,
-    lanes: Tensor,
-    units: Tensor,
-    tolerance: float,
-    most_steps: int,
-) -> _Pass:
-    """Ascend `make(population)` until a step promises less than `tolerance` times the `units`.
-
-    `lanes` are the population's rows in the `ascender`.
+    A constraint such as an SINR's is steep near its boundary and flat far outside. By its gradient
+    alone, giving it up altogether would count as a tiny violation, from which no ascent returns.
     """
-    points, factor = population.points.clone(), population.factor.clone()
-    best, steps = torch.full_like(units, -torch.inf), torch.zeros_like(lanes)
-    stopped = torch.zeros_like(lanes, dtype=torch.bool)
-    rows, trials = torch.arange(len(lanes), device=lanes.device), population.points
-    function, offsets = make(population), None
-    ascender.restart(lanes.cpu().numpy())
-    for _ in range(most_steps):
-        values, gradients, measured = function.gradient(
-            trials, factor[rows], max(tolerance / 30, TOLERANCE)
-        )
-        offsets = values.nan_to_num(0, 0, 0) if offsets is None else offsets
-        values = ((values - offsets[rows]) / units[rows]).nan_to_num(-1e100, 1e100, -1e100)
-        better = values > best[rows]
-        winners = rows[better]
-        best[winners], points[winners] = values[better], trials[better]
-        factor[winners] = measured.factor[better]
-        gradients = gradients / units[rows, None, None]
-        following, gains = ascender.advance(lanes[rows].cpu().numpy(), trials, values, gradients)
-        going = torch.from_numpy(gains > tolerance).to(rows.device) & following.isfinite().all(
-            2
-        ).all(1)
-        trials = following
-        steps[rows] += 1
-        if not going.all():
-            stopped[rows[~going]] = True
-            rows, trials = rows[going], trials[going]
-            if not len(rows):
-                break
-            function = make(population.at(rows))
-    return _Pass(points, factor, stopped, steps)
-
-
-def _units(scorer: Scorer, population: Population) -> Tensor:
-    """`[R]`: the scale of the objective's changes near each point, from its derivatives."""
-    space, points = scorer.space, population.points
-    steps = 0.01 * torch.cat([space.probes[:1] * 0, space.probes, -space.probes])
-    trials = space.clamped(points + steps[:, None], points)
-    rows = torch.arange(len(points), device=points.device).repeat(len(steps))
-    scores = scorer.measured(
-        trials.flatten(0, 1), population.samples[rows], population.factor[rows], None
-    ).score
-    scores = scores.view(len(steps), -1)
-    ahead, behind = (scores[1:] - scores[0]).nan_to_num(0, 0, 0).chunk(2)
-    gradient = (ahead - behind).abs().mean(0) / 0.02
-    hessian = (ahead + behind).abs().mean(0) / (1e-4 * space.free.sum())
-    size = scores[0].nan_to_num(0, 0, 0).abs()
-    units = torch.maximum(gradient, 0.3 * hessian)
-    return units.where(units > 1e-13 * size, size.where(size > 0, 1.0))
+    if not population.multipliers.shape[1]:
+        return population
+    norms = population.constraint_norms.minimum(_STEEPEST * scorer.units[population.samples])
+    multipliers = population.multipliers * norms / population.constraint_norms
+    return population._replace(constraint_norms=norms, multipliers=multipliers)
 
 
 class _Passes:
@@ -136,14 +78,16 @@ class _Passes:
         # At exactly full power a beam has no gradient in its amplitude, even where less is better.
         self.points = scorer.space.normalised(finalists.points, 0.99)
         population = assessed(scorer, self.points.clone(), finalists.samples, None)
-        self.population = population._replace(multipliers=finalists.multipliers)
-        self.units, self.estimates = _units(scorer, population), population.estimate.clone()
+        self.population = _stiffened(scorer, population._replace(multipliers=finalists.multipliers))
+        self.units, self.estimates = units_near(scorer, population), population.estimate.clone()
         self.accuracy = 0.2 * math.sqrt(tolerance)
         size = population.estimate.abs().nan_to_num(0, 0, 0).clamp(0.01 * self.units, self.units)
         self.enough = self.accuracy * size
         """`[R]`: a change of the score that is too small to matter."""
         self.lanes = torch.arange(len(self.points), device=self.points.device)
         """The finalists that are still going."""
+        self.bests = torch.full_like(self.units, -torch.inf)
+        """`[R]`: the latest estimates of the finalists that nearly meet the constraints."""
         self.converged = torch.zeros_like(self.lanes, dtype=torch.bool)
         self.steps = torch.zeros_like(self.lanes)
 
@@ -160,7 +104,7 @@ class _Passes:
             )
             tolerance = max(_FIRST_ACCURACY * 0.1**turn * changing, self.tolerance)
             population, lanes = self.population, self.lanes
-            found = _ascend(
+            found = ascend(
                 make, population, ascender, lanes, self.units[lanes], tolerance, most_steps
             )
             self._judge(found, make(population), changing or scorer.profile.has_kinks, turn)
@@ -171,7 +115,7 @@ class _Passes:
                 nudged = space.clamped(points + _NUDGE / 2**turn * space.probes[turn % 3], points)
                 self.population = self.population._replace(points=nudged)
 
-    def _judge(self, found: _Pass, lagrangian: Lagrangian, repeats: bool, turn: int) -> None:
+    def _judge(self, found: Ascended, lagrangian: Lagrangian, repeats: bool, turn: int) -> None:
         """Update the multipliers, and see who is done. If `repeats`, two passes must agree."""
         scorer, population, lanes = self.scorer, self.population, self.lanes
         samples, enough = population.samples, self.enough[lanes]
@@ -189,18 +133,9 @@ class _Passes:
         done = found.stopped & measured.score.isfinite() & (agrees | (not repeats))
         self.points[lanes], self.estimates[lanes] = found.points, estimate
         self.converged[lanes], self.steps[lanes] = done, self.steps[lanes] + found.steps
-        LOG.append(
-            (
-                turn,
-                len(lanes),
-                int(found.steps.max()),
-                int(found.stopped.sum()),
-                f"{outside.median():.0e}",
-                f"{(change / enough).median():.0e}",
-            )
-        )
         nearly_feasible = estimate.where(outside < 0.01, -torch.inf)
-        leaders = self.incumbent.merit.scatter_reduce(0, samples, nearly_feasible, "amax")
+        self.bests[lanes] = nearly_feasible
+        leaders = self.bests.view(len(self.incumbent.points), -1).amax(1)
         behind = (estimate + 3 * (change + gap) < leaders[samples]) & (outside < 0.01) & (turn > 0)
         going = ~(done | (behind & found.stopped)) & measured.score.isfinite()
         moved = population._replace(points=found.points, factor=measured.factor)
@@ -243,8 +178,7 @@ def _repaired(scorer: Scorer, points: Tensor, samples: Tensor) -> Tensor:
     lanes, space = torch.arange(len(rows), device=rows.device), scorer.space
     units = torch.full_like(population.estimate, 0.8)
     make = partial(_Violation, scorer, weight=0.0)
-    found = _ascend(
+    found = ascend(
         make, population, ascender_for(space, population.points), lanes, units, 1e-24, 150
     )
-    LOG.append(("repair", len(rows), int(found.steps.max())))
     return points.index_put((rows,), space.clamped(found.points, points[rows]))
