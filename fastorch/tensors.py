@@ -71,10 +71,17 @@ def widen(tensor: Tensor) -> Tensor:
     return narrow(tensor, torch.float64)
 
 
+def complex_dtype(dtype: torch.dtype) -> torch.dtype:
+    """Return `dtype.to_complex()`. `torch.compile` cannot trace that method, but it can this."""
+    if dtype == torch.float64:
+        return torch.complex128
+    return torch.complex64 if dtype == torch.float32 else dtype.to_complex()
+
+
 def narrow(tensor: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert to the precision of the real `dtype`. Integers and booleans stay as they are."""
     old = tensor.dtype
-    wanted = dtype.to_complex() if old.is_complex else dtype if old.is_floating_point else old
+    wanted = complex_dtype(dtype) if old.is_complex else dtype if old.is_floating_point else old
     return tensor if old == wanted else tensor.to(wanted)
 
 
@@ -92,6 +99,21 @@ def read_target(
     if dtype not in (None, torch.float32, torch.float64):
         raise ValueError(f"dtype must be torch.float32 or torch.float64, not {dtype}")
     return device, dtype
+
+
+def read_device(device: Any) -> torch.device:
+    """Return the device that the user names, once it has shown that it computes in float64."""
+    if not isinstance(device, str | torch.device):
+        raise ValueError(f'device must be a name such as "cpu" or "cuda:0", not {device!r}')
+    try:
+        torch.ones(1, dtype=torch.float64, device=device).cpu()
+    except Exception as error:  # torch raises five kinds of error, depending on the device
+        reason = str(error).partition("\n")[0].partition(". ")[0].rstrip(".")
+        raise ValueError(
+            f'device "{device}" cannot be used ({reason}); choose one that this machine and its '
+            'build of torch have, and that supports float64, such as "cpu"'
+        ) from error
+    return torch.device(device)
 
 
 def moved(tensor: Tensor, device: torch.device | None, dtype: torch.dtype | None) -> Tensor:

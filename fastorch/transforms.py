@@ -120,19 +120,23 @@ def with_added_derivatives(
 class _Amended(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, value: Tensor, order: int, term: Any, *inputs: Tensor) -> Tensor:
-        ctx.order, ctx.term, ctx.inputs = order, term, inputs
+        ctx.order, ctx.term, ctx.count = order, term, len(inputs)
+        ctx.save_for_backward(*inputs)
         return value.clone()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         create_graph = torch.is_grad_enabled()  # autograd enables it only for `create_graph`
+        term = ctx.term
+        if not torch._C._autograd._get_current_graph_task_keep_graph():
+            ctx.term = None  # autograd frees the saved tensors, but not those that `term` holds
         if ctx.order > 1 and not create_graph:
-            return gradient, None, None, *[None] * len(ctx.inputs)
+            return gradient, None, None, *[None] * ctx.count
         with torch.enable_grad():
             # Views, so that an input which depends on another is not counted twice.
-            inputs = [t.view_as(t) for t in ctx.inputs]
+            inputs = [t.view_as(t) for t in ctx.saved_tensors]
             live = [t for t in inputs if t.requires_grad]
-            added = ctx.term(*inputs)
+            added = term(*inputs)
         gradients = iter(
             torch.autograd.grad(added, live, gradient, create_graph=create_graph, allow_unused=True)
         )

@@ -24,7 +24,7 @@ from fastorch.geometry.arrays import (
     spread_points,
 )
 from fastorch.geometry.ends import Ends
-from fastorch.tensors import as_array, as_tensor, narrow, phasor, widen
+from fastorch.tensors import as_array, as_tensor, complex_dtype, narrow, phasor, widen
 
 MOST_ANGLE, MOST_COSINE = 2 * math.pi + 1e-5, 1 + 1e-5
 """The largest angle and direction cosine that are accepted: 2π and 1, with a margin for the
@@ -181,7 +181,7 @@ class Paths(Channel):
     @property
     def gain(self) -> Tensor:
         """Complex amplitudes, `[..., U, L]`."""
-        gain, dtype = self.data["gain"], self._dtype.to_complex()
+        gain, dtype = self.data["gain"], complex_dtype(self._dtype)
         return gain if gain.dtype == dtype else gain.to(dtype)
 
     @property

@@ -18,7 +18,7 @@ from fastorch.geometry import regions
 from fastorch.geometry.arrays import Array, FluidArray, Region, on_line, port_points, spread_points
 from fastorch.geometry.ends import Ends
 from fastorch.geometry.places import Places
-from fastorch.tensors import as_array, as_tensor, widen
+from fastorch.tensors import as_array, as_tensor, complex_dtype, widen
 from fastorch.transforms import beneath
 
 _PLACE_TOLERANCE = 0.01
@@ -73,7 +73,7 @@ class PortChannels(Channel):
     @property
     def values(self) -> Tensor:
         """The table, `[..., U, M', N']`."""
-        values = self.data["values"].to(self._dtype.to_complex())
+        values = self.data["values"].to(complex_dtype(self._dtype))
         return values if self._rows is None else values[self._rows]
 
     @property
