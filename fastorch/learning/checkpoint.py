@@ -13,7 +13,8 @@ from safetensors.torch import load, save
 from torch import Tensor, nn
 
 from fastorch.io.files import PathLike, read_bytes, write_bytes
-from fastorch.learning.modules import has_layers_of
+from fastorch.learning.extra_state import survives_json, tagged, untagged
+from fastorch.learning.modules import has_layers_of, plain_name, uncompiled
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.lines.network import Predictor
 from fastorch.learning.networks.pilots.network import PilotPredictor
@@ -34,10 +35,33 @@ SHIPPED = Path(__file__).parent / "models"
 """The folder of the trained models that come with the package."""
 
 
-def format_of(model: nn.Module) -> str:
-    """Return the name of the format in which `model` is stored."""
-    names = (n for n, kind in FORMATS.items() if type(model) is kind and has_layers_of(model, kind))
-    return next(names, USER_FORMAT)
+def is_built_in(model: nn.Module) -> bool:
+    """Whether `model` is of a built-in class, and not of a subclass, with the usual layers."""
+    return type(model) in FORMATS.values() and has_layers_of(model, type(model))
+
+
+def format_of(model: Any) -> str:
+    """Return the name of the format in which `model` is stored.
+
+    A built-in format is for a model whose architecture suffices to create it again.
+    """
+    if is_built_in(model) and _shapes(model) == _usual_shapes(type(model), model.architecture):
+        return next(name for name, kind in FORMATS.items() if type(model) is kind)
+    return USER_FORMAT
+
+
+def _shapes(model: nn.Module) -> dict[str, Any]:
+    state = model.state_dict()
+    return {name: _shape(state, name) for name in state}
+
+
+@cache
+def _usual_shapes(kind: type[Model], architecture: Any) -> dict[str, Any]:
+    return _shapes(kind(**vars(architecture)))
+
+
+def _with_plain_names(state: dict[str, Any]) -> dict[str, Any]:
+    return {plain_name(name): value for name, value in state.items()}
 
 
 @dataclass(frozen=True)
@@ -59,8 +83,9 @@ class Checkpoint:
     @classmethod
     def of(cls, model: Any, step: int, config: dict[str, Any], **notes: Any) -> "Checkpoint":
         """Return a checkpoint of `model` without an optimiser's state. `notes` go into `about`."""
+        model = uncompiled(model)
         if (name := format_of(model)) == USER_FORMAT:
-            state, about = model.state_dict(), {"class": type(model).__name__}
+            state, about = _with_plain_names(model.state_dict()), {"class": type(model).__name__}
         else:
             state = without_ranges(model)
             about = {"architecture": vars(model.architecture), "ranges": model.ranges}
@@ -79,17 +104,24 @@ class Checkpoint:
             model = FORMATS[self.format](**self.about["architecture"])
         elif not isinstance(model, nn.Module):
             raise ValueError(f"model must be a torch.nn.Module, not {model!r}")
-        self._check_fit(model)
-        model.load_state_dict(self.state)
-        if isinstance(model, Ranged) and self.format != USER_FORMAT:
-            model.ranges = {name: (low, high) for name, (low, high) in self.about["ranges"].items()}
+        inner, stored = uncompiled(model), _with_plain_names(self.state)
+        self._check_fit(inner, stored)
+        inner.load_state_dict(
+            {
+                name: _on_device_of(present, stored[plain_name(name)])
+                for name, present in inner.state_dict().items()
+                if plain_name(name) in stored
+            }
+        )
+        if isinstance(inner, Ranged) and self.format != USER_FORMAT:
+            inner.ranges = {name: (low, high) for name, (low, high) in self.about["ranges"].items()}
         return model
 
-    def _check_fit(self, model: nn.Module) -> None:
+    def _check_fit(self, model: nn.Module, given: dict[str, Any]) -> None:
         """Refuse mismatched weights before loading, since torch would copy those that do match."""
-        wanted: Any = model.state_dict()
-        for name in [*without_ranges(model), *self.state]:
-            stored, needed = (_shape(state, name) for state in (self.state, wanted))
+        wanted = _with_plain_names(model.state_dict())
+        for name in [*map(plain_name, without_ranges(model)), *given]:
+            stored, needed = (_shape(state, name) for state in (given, wanted))
             if stored != needed and not nn.parameter.is_lazy(wanted.get(name)):
                 raise ValueError(
                     f"{self.source} does not fit this {type(model).__name__}: {name} is {stored} "
@@ -114,6 +146,12 @@ class Checkpoint:
         write_bytes(path, self.encode())
 
 
+def _on_device_of(present: Any, stored: Any) -> Any:
+    """Return a stored value on the present one's device. Torch does not move an extra state."""
+    both_tensors = torch.is_tensor(present) and torch.is_tensor(stored)
+    return stored.to(present.device) if both_tensors and not present.is_meta else stored
+
+
 def _shape(state: dict[str, Any], name: str) -> Any:
     if name not in state:
         return "missing"
@@ -127,9 +165,9 @@ def _pack(values: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
     """Split `values` into tensors that safetensors accepts, and header entries for the rest.
 
     The tensors are real and share no memory. The entries list those that were complex, and hold
-    the values that are not tensors.
+    the values that are not tensors: `plain` if JSON keeps them, and otherwise `tagged`.
     """
-    tensors, complex_names, plain = {}, [], {}
+    tensors, complex_names, plain, with_tags = {}, [], {}, {}
     for name, value in values.items():
         if isinstance(value, Tensor) and value.layout == torch.strided:
             tensor = (
@@ -137,17 +175,12 @@ def _pack(values: dict[str, Any]) -> tuple[dict[str, Tensor], dict[str, Any]]:
             )
             tensors[name] = torch.view_as_real(tensor) if tensor.is_complex() else tensor
             complex_names += [name] * tensor.is_complex()
-            continue
-        try:
-            plain[name] = json.loads(json.dumps(value))
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"{name} cannot be stored without pickle; a state_dict may hold dense tensors, and "
-                "numbers, text, lists and dicts of those three"
-            ) from error
-    return tensors, {
-        key: entry for key, entry in (("complex", complex_names), ("plain", plain)) if entry
-    }
+        elif survives_json(name, value):
+            plain[name] = value
+        else:
+            with_tags[name] = tagged(name, value)
+    entries = {"complex": complex_names, "plain": plain, "tagged": with_tags}
+    return tensors, {key: entry for key, entry in entries.items() if entry}
 
 
 def _digest(tensors: dict[str, Tensor], header: str) -> str:
@@ -159,7 +192,8 @@ def _digest(tensors: dict[str, Tensor], header: str) -> str:
 
 def weights_digest(model: Model) -> str:
     """Return the SHA-256 digest of a built-in model's weights and architecture."""
-    return _digest(_pack(without_ranges(model))[0], str(model.architecture))
+    weights = {name: t for name, t in without_ranges(model).items() if torch.is_tensor(t)}
+    return _digest(_pack(weights)[0], str(model.architecture))
 
 
 def decode(data: bytes, path: PathLike) -> Checkpoint:
@@ -186,6 +220,7 @@ def decode(data: bytes, path: PathLike) -> Checkpoint:
         name: torch.view_as_complex(tensors[name]) for name in header.pop("complex", ())
     }
     values = tensors | complex_tensors | header.pop("plain", {})
+    values |= {name: untagged(entry) for name, entry in header.pop("tagged", {}).items()}
     state, optimiser = (
         {name.removeprefix(prefix): t for name, t in values.items() if name.startswith(prefix)}
         for prefix in ("model.", "optimiser.")
@@ -200,15 +235,31 @@ def read_checkpoint(path: PathLike) -> Checkpoint:
 
 
 def beside(folder: Path, model: Any) -> Any:
-    """Return `model` as a path within the configuration's `folder` if it exists, else as given."""
-    return folder / model if isinstance(model, str) and (folder / model).exists() else model
+    """Return `model` as a path within the configuration's `folder` if it exists, else as given.
+
+    Only a stored model takes the place of a shipped one that has the same name.
+    """
+    if not (isinstance(model, str) and (path := folder / model).exists()):
+        return model
+    return model if model in _shipped_files() and not _holds_model(path) else path
+
+
+def _holds_model(path: Path) -> bool:
+    if path.is_dir():
+        return (path / MODEL_FILE).is_file()
+    with path.open("rb") as file:
+        return file.read(10)[8:] == b'{"'  # a safetensors file has its JSON header there
+
+
+def _shipped_files() -> dict[str, Path]:
+    return {file.stem: file for file in sorted(SHIPPED.glob("*.safetensors"))}
 
 
 def model_path(path: PathLike | None) -> Path:
     """Return the file of a model that is given as a file, a run's folder or a shipped name."""
     if not isinstance(path, str | Path | None):
         raise ValueError(f"model must be a Predictor or a file's path, not {type(path).__name__}")
-    shipped = {file.stem: file for file in sorted(SHIPPED.glob("*.safetensors"))}
+    shipped = _shipped_files()
     if path is None or path in shipped:
         return shipped[str(path or "default")]
     file = Path(path) / MODEL_FILE if Path(path).is_dir() else Path(path)

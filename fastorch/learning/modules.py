@@ -1,6 +1,5 @@
-"""Helpers for any torch module in training and studies: modes, seeding and digests of code."""
+"""Helpers for any torch module in training and studies: modes, seeding and comparing."""
 
-import hashlib
 import types
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,6 +8,11 @@ from typing import Any
 
 import torch
 from torch import nn
+
+from fastorch.learning.code_digests import code_digest as code_digest
+
+_WRAPPED = "_orig_mod"
+"""The name under which the result of `torch.compile` holds the original module."""
 
 
 @contextmanager
@@ -57,24 +61,14 @@ def construct(kind: Callable[..., Any], arguments: Any, seed: int) -> nn.Module:
     return model
 
 
-def code_digest(model: nn.Module) -> str:
-    """Return a digest of the methods of the user's classes in `model`. Comments do not count."""
-    digest = hashlib.sha256()
+def uncompiled(model: Any) -> Any:
+    """Return the module that `torch.compile` has wrapped, or else `model` itself."""
+    return model._modules.get(_WRAPPED, model) if isinstance(model, nn.Module) else model
 
-    def add(code: types.CodeType) -> None:
-        digest.update(code.co_code + repr(code.co_names).encode())
-        for constant in code.co_consts:
-            if isinstance(constant, types.CodeType):
-                add(constant)
-            elif not isinstance(constant, frozenset):  # a set's order differs between processes
-                digest.update(repr(constant).encode())
 
-    for kind in dict.fromkeys(k for module in model.modules() for k in type(module).__mro__):
-        if kind.__module__.partition(".")[0] not in ("torch", "fastorch"):
-            for member in vars(kind).values():
-                if isinstance(member, types.FunctionType):
-                    add(member.__code__)
-    return digest.hexdigest()
+def plain_name(name: str) -> str:
+    """Return the name that a weight or a submodule would have without `torch.compile`."""
+    return ".".join(part for part in name.split(".") if part != _WRAPPED)
 
 
 def has_layers_of(model: nn.Module, kind: Any) -> bool:

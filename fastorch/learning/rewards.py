@@ -21,14 +21,20 @@ class Rewards(NamedTuple):
     """The scores of some layouts, and their constraints' slacks."""
 
     scores: Tensor
-    """The scores, `[...]`. Higher is better."""
+    """The scores, `[..., B]`. Higher is better."""
     slack: Tensor
-    """The slack of every constraint, `[..., C]`."""
+    """The slack of every constraint, `[..., B, C]`."""
 
-    @property
-    def met(self) -> Tensor:
-        """Whether each layout meets all constraints, `[...]`."""
-        return (self.slack >= -MET).all(-1)
+    def met(self, problem: Work) -> Tensor:
+        """Whether each layout `[..., B]` meets all constraints, whatever their units."""
+        slack = self.slack.detach()
+        if not (slack < 0).any():
+            return (slack >= 0).all(-1)
+        scorer, rows = Scorer(problem), slack.flatten(0, -2)
+        samples = torch.arange(len(rows), device=rows.device) % len(problem)
+        # The slack of an ensemble's worst member is held against the unit of each member.
+        rows = rows.repeat(1, scorer.units.shape[1] // rows.shape[1])
+        return (scorer.shortfall(rows, samples) <= MET).all(1).view(slack.shape[:-1])
 
     @property
     def scale(self) -> float:
@@ -43,7 +49,7 @@ class Rewards(NamedTuple):
     def metrics(self, problem: Work) -> dict[str, float]:
         """Return the values to log: the mean objective and, under constraints, the share met."""
         value = problem.goal.sign * self.scores[self.scores.isfinite()].mean().item()
-        share = {"feasible": self.met.double().mean().item()} if problem.subject_to else {}
+        share = {"feasible": self.met(problem).double().mean().item()} if problem.subject_to else {}
         return {value_name(problem): value} | share
 
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import nn
 
 from fastorch.calls import name_of
@@ -30,8 +31,8 @@ from fastorch.geometry.variable_records import variable_table
 from fastorch.geometry.variables import Variable
 from fastorch.io.files import PathLike
 from fastorch.io.store.channels import fingerprint
-from fastorch.learning.checkpoint import USER_FORMAT, beside, format_of, model_path, read_checkpoint
-from fastorch.learning.modules import construct
+from fastorch.learning.checkpoint import beside, is_built_in, model_path, read_checkpoint
+from fastorch.learning.modules import construct, uncompiled
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.lines.network import Architecture, Predictor
 from fastorch.learning.networks.pilots.network import PilotArchitecture, PilotPredictor
@@ -44,10 +45,12 @@ from fastorch.learning.training.dataset import (
     truth_and_known,
     warn_of_unused_keys,
 )
+from fastorch.learning.training.processes import local_device
 from fastorch.model.work import Work
 from fastorch.objectives.base import Objective
 from fastorch.objectives.registry import resolve, to_record
 from fastorch.solvers.scope import line_regions
+from fastorch.tensors import read_device
 
 _NOT_ON_LINES = ("aware", "members", "quantile", "pilot_paths")
 """The keys that `Predictor` and `PilotPredictor` do not read."""
@@ -91,9 +94,19 @@ class Config:
 class Curriculum:
     """A run's model and problems, checked in full before any work starts."""
 
-    def __init__(self, source: PathLike | Mapping[str, Any], model: Any = None) -> None:
+    def __init__(
+        self, source: PathLike | Mapping[str, Any], model: Any = None, device: Any = None
+    ) -> None:
         values, folder = read_config(source, "predictor")
-        self.config = config = Config(**check_table("configuration", values, Config))
+        check_table("configuration", values, [*(key.name for key in fields(Config)), "device"])
+        # The device is no part of the record, so that a run may resume on another.
+        configured = values.pop("device", None)
+        device = configured if device is None else device
+        self.device: torch.device | None = (
+            None if device is None else read_device(local_device(device))
+        )
+        """Where the model gets its problems, or None to leave both where they are."""
+        self.config = config = Config(**values)
         self._source = ProblemSource(config.setting, config.vary, config.file, folder, config.seed)
         self.setting, settings = self._source.base, self._source.settings(config.steps)
         if any(setting.uses_pilots != self.setting.uses_pilots for setting in settings):
@@ -127,7 +140,7 @@ class Curriculum:
         wide = any(setting.bandwidth is not None for setting in settings)
         recorded = {
             "file": None if channels is None else fingerprint(channels, delay=wide),
-            "model": type(self.model).__name__ if format_of(self.model) == USER_FORMAT else None,
+            "model": None if is_built_in(self.model) else type(uncompiled(self.model)).__name__,
             "network": network,
             "setting": {key: _recordable(key, value) for key, value in config.setting.items()},
             "vary": {
@@ -174,6 +187,8 @@ class Curriculum:
         model, folder = (config.model, folder) if given is None else (given, Path())
         if isinstance(model, nn.parallel.DistributedDataParallel):
             model = model.module
+        if isinstance(uncompiled(model), PilotPredictor):  # its loss never calls the wrapper
+            model = uncompiled(model)
         if isinstance(model, str) and ":" in model:
             model = construct(import_function("network", model, folder), arguments, config.seed)
         elif isinstance(model, nn.Module):
@@ -195,7 +210,7 @@ class Curriculum:
             kind = PilotPredictor if pilots else Predictor if on_lines else CandidatePredictor
             keys = PilotArchitecture if pilots else Architecture
             model = kind(**check_table("[network]", arguments, keys), seed=config.seed)
-        return model, arguments if format_of(model) == USER_FORMAT else model.architecture
+        return model, model.architecture if is_built_in(model) else arguments
 
     def _hold_out(self) -> Channel:
         """Remove the held-out channels from the source, and return those for validation."""
@@ -219,7 +234,13 @@ class Curriculum:
     def at(self, step: int, rank: int = 0) -> tuple[Work, Any, int]:
         """Return a step's true problem, its estimate or pilots, and a seed for sampling layouts."""
         setting, channels, seed, stream = self._source.at(step, self.config.batch, rank)
-        return *self._truth_and_known(setting, channels, seed, stream), seed
+        truth, known = self._truth_and_known(setting, channels, seed, stream)
+        moved = self.on_device(truth)
+        return moved, moved if known is truth else self.on_device(known), seed
+
+    def on_device(self, given: Any) -> Any:
+        """Return a problem on the run's device. Pilots stay on the CPU, where they are fitted."""
+        return given if self.device is None or isinstance(given, Pilots) else given.to(self.device)
 
 
 def _recordable(key: str, value: Any) -> Any:

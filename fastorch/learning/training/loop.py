@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import ExitStack
-from dataclasses import replace
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -22,15 +22,26 @@ from fastorch.learning.checkpoint import (
     decode,
     read_checkpoint,
 )
-from fastorch.learning.modules import code_digest, keeping_modes, seeded
+from fastorch.learning.code_digests import code_digest, full_code_digest
+from fastorch.learning.modules import keeping_modes, plain_name, seeded, uncompiled
 from fastorch.learning.training.curriculum import Config, Curriculum
 from fastorch.learning.training.losses import Loss
 from fastorch.learning.training.monitor import Monitor, layouts_of
 from fastorch.learning.training.processes import Processes
-from fastorch.model.probes import changes, probe
+from fastorch.model.probes import Probe, changes, probe
 from fastorch.solvers.display.jupyter import watched
 
 CHECKPOINT_FILE = "checkpoint.safetensors"
+_CODE_DIGESTS = {"code": code_digest, "full_code": full_code_digest}
+"""The notes by which a run notices an edit. A checkpoint of an earlier release lacks the second."""
+
+
+@dataclass
+class _Reached:
+    """The last step that a run has taken, and the last that its checkpoint holds."""
+
+    taken: int
+    saved: int
 
 
 @watched
@@ -40,12 +51,14 @@ def train(
     *,
     progress: bool = False,
     model: nn.Module | str | None = None,
+    device: str | torch.device | None = None,
 ) -> Any:
     """Train a network, write it to `model.safetensors` in the run's folder, and return it.
 
     The same call resumes a run that was killed, and returns the model of one that has finished.
     With more `steps` it extends that one. A folder that holds anything else is refused. Under
-    `torchrun` each process draws its own channels, and the first logs and writes.
+    `torchrun` each process draws its own channels, and the first logs and writes. A run that
+    has failed before its first checkpoint gives way to a corrected one in the same folder.
 
     **The keys of a configuration**
 
@@ -62,6 +75,7 @@ def train(
       `"file.py:Class"`; or `"fastorch:CandidatePredictor"`.
     - `start` (default: none): Begin with the weights of a stored model: a run's folder, a file, or
       a shipped name.
+    - `device` (default: none): As the argument, which takes its place. A run may resume on another.
     - `[network]` `width`, `passes` (default: 32, 2): For pilots the width is 64, and there are
       `slots` (7 paths) and `layouts` (8). For your own class, its arguments.
     - `[setting]`: The problem, as in `compare`, which validation uses as it is. `probes` or
@@ -91,7 +105,9 @@ def train(
       exactly. NumPy's and Python's are not.
     - Checkpoints: The `state_dict` and Adam's state, without code or pickle. Resuming overwrites
       the module's weights, and warns if its code has changed.
-    - Devices: Problems are drawn on the CPU; the module moves what it needs.
+    - Devices: Problems are drawn on the CPU. With `device`, they and the module are moved there.
+      Without it, both stay where they are, and the module moves what it needs, as ours do.
+    - `torch.compile`: A compiled module is stored as the plain one, and either loads the weights.
 
     Args:
         config: a TOML file, or a dict with the same keys.
@@ -102,6 +118,8 @@ def train(
             minimises its `loss(problem)` if it has one. By default it is a `Predictor`, or for
             pilots a `PilotPredictor`, where those cover the setting, and a `CandidatePredictor`
             elsewhere.
+        device: where the model trains and is left, such as "cuda". Under `torchrun` that name
+            means each process's own GPU. Training has not been run on a real GPU.
 
     Raises:
         ValueError: for an unknown key, a setting that the model does not cover, or such a folder.
@@ -113,25 +131,32 @@ def train(
         'Predictor'
     """
     with torch.inference_mode(False), torch.enable_grad(), ExitStack() as stack:
-        curriculum = Curriculum(config, model)
-        model, folder = curriculum.model, run_folder(curriculum.config.name, out)
-        loss = Loss(model, curriculum.config.rollouts, curriculum.config.penalty)
-        _check_trainable(curriculum)
-        processes = Processes()
+        processes = stack.enter_context(Processes())
+        with processes.together():
+            curriculum = Curriculum(config, model, device)
+            model, folder = curriculum.model, run_folder(curriculum.config.name, out)
+            if curriculum.device is not None:
+                model.to(curriculum.device)
+                if curriculum.device.type == "cuda":  # NCCL and the user's code use this one
+                    stack.enter_context(torch.cuda.device(curriculum.device))
+            loss = Loss(model, curriculum.config.rollouts, curriculum.config.penalty)
+            _check_trainable(curriculum)
 
         def opened() -> bytes:
             stack.enter_context(claim(folder, CHECKPOINT_FILE))
             return _open_run(curriculum, folder).encode()
 
         state = decode(processes.from_first(opened), folder / CHECKPOINT_FILE)
-        state.restore(model)
+        with processes.together():
+            state.restore(model)
         if state.step < curriculum.config.steps:
+            reached = _Reached(state.step, state.step)
             try:
                 with keeping_modes(model):
-                    _run_steps(curriculum, loss, state, folder, processes, progress)
+                    _run_steps(curriculum, loss, state, folder, processes, progress, reached)
             except Exception:
-                if not (state.step or loss.has_succeeded or processes.rank):
-                    _remove_run_files(folder)
+                if not reached.saved:
+                    _give_way(model, state, reached, None if processes.rank else folder)
                 raise
         # Every process ends with rank 0's buffers, and only once rank 0's files are complete.
         last = processes.from_first(lambda: _finish(curriculum, folder, state.step).encode())
@@ -143,7 +168,7 @@ def _check_trainable(curriculum: Curriculum) -> None:
     model, (truth, known) = curriculum.model, curriculum.validation
     if curriculum.record["model"]:
         with seeded(curriculum.config.seed):  # which also gives lazy layers their weights
-            layouts_of(model, truth[:2], known[:2])
+            layouts_of(model, truth[:2], curriculum.on_device(known[:2]))
         Checkpoint.of(model, 0, {}).encode()
     if not any(parameter.requires_grad for parameter in model.parameters()):
         raise ValueError(f"{type(model).__name__} has no parameter that requires a gradient")
@@ -157,34 +182,74 @@ def _open_run(curriculum: Curriculum, folder: Path) -> Checkpoint:
     """
     model, record, file = curriculum.model, curriculum.record, folder / CHECKPOINT_FILE
     probed = probe(curriculum.validation[0]) if curriculum.setting.has_user_model else {}
+    if file.exists():
+        state = read_checkpoint(file)
+        changed = _changed_keys(state, record, probed)
+        if state.about.get("failed") and (changed or _code_has_changed(state, model)):
+            _remove_run_files(folder)
     if not file.exists():
         if curriculum.start:
             curriculum.start.restore(model)
         in_eval_mode = [
-            name for name, part in model.named_modules() if model.training > part.training
+            plain_name(name)
+            for name, part in model.named_modules()
+            if model.training > part.training
         ]
-        Checkpoint.of(
-            model, 0, record, held=in_eval_mode, code=code_digest(model), probe=probed
-        ).write(file)
-    state = read_checkpoint(file)
-    stored = {"model": None, "start": None} | state.config  # earlier releases have neither
-    changed = [name for key in stored for name in differences(stored[key], record.get(key), key)]
-    if changed in ([], ["steps"]):
-        changed += changes(state.about.get("probe", {}), probed)
-    if changed == ["steps"] and state.step == stored["steps"] < record["steps"]:
-        return replace(state, about=state.about | {"began": state.step}, config=record)
-    remedy = f"let it finish its {stored['steps']} steps and then ask for more, or "
-    refuse_changes(folder, changed, remedy * (changed == ["steps"]))
-    if state.format == USER_FORMAT and state.about["code"] != code_digest(model):
+        digests = {key: digest(model) for key, digest in _CODE_DIGESTS.items()}
+        Checkpoint.of(model, 0, record, held=in_eval_mode, probe=probed, **digests).write(file)
+        return read_checkpoint(file)
+    steps, remedy = state.config["steps"], ""
+    if changed == ["steps"]:
+        if state.step == steps < record["steps"]:
+            return replace(state, about=state.about | {"began": state.step}, config=record)
+        remedy = f"let it finish its {steps} steps and then ask for more, or "
+        if record["steps"] < steps:
+            done = "has finished" if state.step == steps else f"is at step {state.step} of"
+            remedy = f"it {done} its {steps} steps and cannot be shortened, so ask for those, or "
+    refuse_changes(folder, changed, remedy)
+    if _code_has_changed(state, model):
         warn(
-            f"the code of {record['model']} has changed since the run in {folder} began, and it "
-            "gets that run's weights; choose another folder to train it afresh"
+            f"the code of {type(uncompiled(model)).__name__} has changed since the run in {folder} "
+            "began, and it gets that run's weights; choose another folder to train it afresh"
         )
     return state
 
 
+def _changed_keys(state: Checkpoint, record: dict[str, Any], probed: Probe) -> list[str]:
+    """Return the keys of the configuration, and the user's functions, that differ from a run's."""
+    stored = {"model": None, "start": None} | state.config  # earlier releases have neither
+    if stored["model"] == "OptimizedModule":  # and they name every compiled module so
+        stored["model"] = record["model"]
+    changed = [name for key in stored for name in differences(stored[key], record.get(key), key)]
+    if changed in ([], ["steps"]):
+        changed += changes(state.about.get("probe", {}), probed)
+    return changed
+
+
+def _code_has_changed(state: Checkpoint, model: nn.Module) -> bool:
+    return state.format == USER_FORMAT and any(
+        state.about[key] != digest(model)
+        for key, digest in _CODE_DIGESTS.items()
+        if key in state.about
+    )
+
+
+def _give_way(model: nn.Module, first: Checkpoint, reached: _Reached, folder: Path | None) -> None:
+    """Let a corrected run replace one that has failed with only its `first` weights stored.
+
+    The model gets those weights back. Any steps' logs stay until then, since they show what went
+    wrong. Only the first process has a `folder`.
+    """
+    if reached.taken:
+        first.restore(model)
+    with suppress(OSError):  # the run's own error says more
+        if folder and reached.taken:
+            replace(first, about=first.about | {"failed": True}).write(folder / CHECKPOINT_FILE)
+        elif folder:
+            _remove_run_files(folder)
+
+
 def _remove_run_files(folder: Path) -> None:
-    """Delete the files of a run that failed at its first step, so a corrected one is accepted."""
     for file in [*folder.glob("events.out.tfevents.*"), folder / CHECKPOINT_FILE]:
         file.unlink()
 
@@ -223,56 +288,76 @@ def _run_steps(
     folder: Path,
     processes: Processes,
     progress: bool,
+    reached: _Reached,
 ) -> None:
-    """Train from `state` to the last step, with periodic validation and checkpoints."""
+    """Train from `state` to the last step, with periodic validation and checkpoints.
+
+    Whatever may fail in one process alone is done `together`, between the exchanges of weights and
+    gradients, so that no other process waits for it in vain.
+    """
     config, model = curriculum.config, curriculum.model
-    notes = {
-        key: state.about[key] for key in ("began", "held", "code", "probe") if key in state.about
-    }
+    kept = ("began", "held", "probe", *_CODE_DIGESTS)
+    notes = {key: state.about[key] for key in kept if key in state.about}
     model.train()
-    for name in notes.get("held", ()):
-        model.get_submodule(name).training = False
-    optimiser, averaged_loss = _optimiser(model, state), processes.averaging(loss)
+    held = {*map(plain_name, notes.get("held", ()))}
+    for name, part in model.named_modules():
+        if plain_name(name) in held:
+            part.training = False
+    optimiser, monitor = _optimiser(model, state), None
     with ExitStack() as stack:
-        monitor = (
-            None if processes.rank else stack.enter_context(Monitor(folder, curriculum, state.step))
-        )
-        hidden = not (progress and monitor)
-        bar = tqdm(total=config.steps, initial=state.step, unit="step", disable=hidden)
-        stack.enter_context(bar)
-        if monitor and state.step == 0:
-            monitor.validate(model, 0)
+        averaged_loss = stack.enter_context(processes.averaging(loss))
+        with processes.together():
+            if not processes.rank:
+                monitor = stack.enter_context(Monitor(folder, curriculum, state.step))
+            hidden = not (progress and monitor)
+            bar = tqdm(total=config.steps, initial=state.step, unit="step", disable=hidden)
+            stack.enter_context(bar)
+            if monitor and state.step == 0:
+                monitor.validate(model, 0)
         for step in range(state.step + 1, config.steps + 1):
             optimiser.param_groups[0]["lr"] = rate = _learning_rate(
                 config, step, notes.get("began", 0)
             )
-            truth, known, seed = curriculum.at(step - 1, processes.rank)
+            with processes.together():
+                truth, known, seed = curriculum.at(step - 1, processes.rank)
             optimiser.zero_grad()
             with seeded(derive_seed(seed)):  # so that dropout resumes too
-                value, metrics = averaged_loss(truth, known, seed)
+                with processes.together():
+                    value, metrics = averaged_loss(truth, known, seed)
                 value.backward()
-            norm = nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-            if not (norm.isfinite() and value.isfinite()):
-                raise ValueError(
-                    f"training diverged at step {step}: the loss or its gradient is not finite; "
-                    "lower learning_rate"
-                )
+            with processes.together():
+                norm = nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+                if not (norm.isfinite() and value.isfinite()):
+                    raise ValueError(_divergence(step, reached.saved))
+                if monitor:
+                    standard = {
+                        "loss": value.item(),
+                        "learning_rate": rate,
+                        "gradient_norm": norm.item(),
+                    }
+                    monitor.record(step, **metrics | standard)
             optimiser.step()
-            if monitor:
-                standard = {
-                    "loss": value.item(),
-                    "learning_rate": rate,
-                    "gradient_norm": norm.item(),
-                }
-                monitor.record(step, **metrics | standard)
+            reached.taken = step
             bar.update()
             if step % config.validate_every and step < config.steps:
                 continue
             processes.merge_ranges(model)
-            if monitor:
-                bar.set_postfix(share=f"{monitor.validate(model, step):.1%}")
-                moments = optimiser.state_dict()["state"]
-                flat = {f"{i}.{name}": t for i in moments for name, t in moments[i].items()}
-                reached = Checkpoint.of(model, step, curriculum.record, **notes)
-                replace(reached, optimiser=flat).write(folder / CHECKPOINT_FILE)
+            with processes.together():
+                if monitor:
+                    bar.set_postfix(share=f"{monitor.validate(model, step):.1%}")
+                    moments = optimiser.state_dict()["state"]
+                    flat = {f"{i}.{name}": t for i in moments for name, t in moments[i].items()}
+                    latest = Checkpoint.of(model, step, curriculum.record, **notes)
+                    replace(latest, optimiser=flat).write(folder / CHECKPOINT_FILE)
+            reached.saved = step
     optimiser.zero_grad()
+
+
+def _divergence(step: int, saved: int) -> str:
+    """Return the message for a step that is not finite, in a run with a checkpoint at `saved`."""
+    remedy = "lower learning_rate"
+    if step == 1:
+        remedy = f"no weight has changed yet, so check the network and its loss before you {remedy}"
+    elif saved:
+        remedy += f", in another output folder: this one keeps the run's checkpoint of step {saved}"
+    return f"training diverged at step {step}: the loss or its gradient is not finite; {remedy}"

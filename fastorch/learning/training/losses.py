@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from fastorch.channels.capabilities import member_shape
 from fastorch.errors import FastorchWarning
 from fastorch.geometry.variables import value_shape
+from fastorch.learning.modules import uncompiled
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.candidates.policy import advantages
 from fastorch.learning.networks.lines.network import Predictor
@@ -34,9 +35,8 @@ class Loss(nn.Module):
 
     def __init__(self, model: nn.Module, rollouts: int, penalty: float) -> None:
         super().__init__()
-        self.model, self._rollouts, self._name = model, rollouts, type(model).__name__
+        self.model, self._rollouts, self._name = model, rollouts, type(uncompiled(model)).__name__
         self._wanted, self._penalty = _read_signature(model), penalty
-        self.has_succeeded = False
 
     def forward(self, truth: Work, known: Any, seed: int) -> tuple[Tensor, dict[str, float]]:
         """Return the loss, and other metrics to log."""
@@ -58,7 +58,6 @@ class Loss(nn.Module):
                 f"the loss has no gradient in the weights of {self._name}; compute the layout from "
                 "them in torch, as with feasible(problem, ...), or give it a loss with policy_loss"
             )
-        self.has_succeeded = True
         return loss, {name: torch.as_tensor(value).item() for name, value in metrics.items()}
 
     def _objective(self, truth: Work, answer: Any, exact: bool) -> tuple[Tensor, dict[str, float]]:
@@ -149,7 +148,7 @@ def _read_signature(model: nn.Module) -> list[str] | None:
         return None
     if getattr(loss, "__func__", None) in (Predictor.loss, CandidatePredictor.loss):
         try:
-            inspect.signature(model.forward).bind("problem", "rollouts")
+            inspect.signature(uncompiled(model).forward).bind("problem", "rollouts")
         except TypeError:  # the inherited loss needs a `forward` that samples layouts
             return None
     try:

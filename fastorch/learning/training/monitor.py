@@ -18,6 +18,7 @@ from fastorch.learning.networks.pilots.predict import predict_for
 from fastorch.learning.rewards import Rewards, compute_rewards, value_name, with_variables
 from fastorch.learning.training.curriculum import Curriculum
 from fastorch.learning.training.placement_figure import placement_figure
+from fastorch.learning.training.status import status_summary, withdraw_status
 from fastorch.model.work import Work
 from fastorch.solvers.checks import feasible
 from fastorch.solvers.chunks import run_in_chunks
@@ -28,7 +29,7 @@ from fastorch.solvers.solve import solve
 def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
     """Return the model's points, with any variables, checked as `solve` checks any answer.
 
-    The model runs in evaluation mode.
+    The model runs in evaluation mode. The points are on the device of `truth`.
     """
     with _without_warnings(), torch.no_grad():
         if isinstance(known, Pilots):
@@ -39,7 +40,7 @@ def layouts_of(model: nn.Module, truth: Work, known: Work | Pilots) -> Tensor:
             f"{type(model).__name__} returned an infeasible answer; pass its positions through "
             "feasible(problem, ...), and keep any covariance within the power"
         )
-    return with_variables(known, answer.points)
+    return with_variables(known, answer.points).to(truth.paths.device)
 
 
 def _points(problem: Work, answer: Any) -> Tensor:
@@ -50,11 +51,13 @@ class Monitor:
     """Validates a model against the baselines, and logs a run to TensorBoard.
 
     Positions are chosen from what is known, and scored on the true channel with its best powers.
-    Variables stay as they were chosen. Under constraints, values are net of the penalty.
+    Variables stay as they were chosen. Under constraints, values are net of the penalty. Only
+    the model runs on the run's device: the baselines and the scores use the CPU's kernels.
     """
 
     def __init__(self, folder: Path, curriculum: Curriculum, resumed_at: int) -> None:
-        self._truth, self._known = truth, estimate = curriculum.validation
+        truth, estimate = curriculum.validation
+        self._truth, self._known = truth, curriculum.on_device(estimate)
         self._record, self._seed = curriculum.record, curriculum.config.seed
         with _without_warnings():
             if isinstance(estimate, Pilots):
@@ -65,15 +68,20 @@ class Monitor:
         self._baselines = {name: _points(truth, answer) for name, answer in baselines.items()}
         self._rewards = {name: self._rewards_of(points) for name, points in self._baselines.items()}
         self._best = "auto_on_truth" if "auto_on_truth" in baselines else "auto"
-        self._penalty_weight = curriculum.config.penalty * self._rewards[self._best].scale
+        self._scale = self._rewards[self._best].scale
+        self._penalty_weight = curriculum.config.penalty * self._scale
+        self._met = {name: rewards.met(truth) for name, rewards in self._rewards.items()}
         self._last = curriculum.config.steps
+        withdraw_status(folder)
         # What a killed run logged after its last checkpoint is about to be logged again.
         self._log = Log(folder, resumed_at + 1 if resumed_at else 0)
 
     def __enter__(self) -> "Monitor":
         return self
 
-    def __exit__(self, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        if kind is None or issubclass(kind, Exception):  # an interrupted run has not ended
+            self._log.add(status_summary(kind is None))
         self._log.flush()
 
     def _rewards_of(self, points: Tensor) -> Rewards:
@@ -99,16 +107,18 @@ class Monitor:
             name: value[values[best].isfinite()].mean().item() for name, value in values.items()
         }
         gain = means[best] - means["spread"]
-        share = 1.0 if abs(gain) <= 1e-12 else (means["predictor"] - means["spread"]) / gain
+        no_gain = abs(gain) <= 1e-12 * self._scale
+        share = 1.0 if no_gain else (means["predictor"] - means["spread"]) / gain
         quantity = value_name(self._truth)
         for name, mean in means.items():
             self._log.scalar(f"validation/{quantity}/{name}", mean, step)
         self._log.scalar("validation/share", share, step)
+        met = self._met | {"predictor": rewards["predictor"].met(self._truth)}
         if self._truth.subject_to:
-            self._log_feasible({name: reward.met for name, reward in rewards.items()}, step)
+            self._log_feasible(met, step)
         layouts = self._baselines | {"predictor": points}
         shown = {
-            name + " (infeasible)" * (not reward.met[0]): (
+            name + " (infeasible)" * (not met[name][0]): (
                 layouts[name][0],
                 sign * reward.scores[0],
             )
@@ -119,7 +129,8 @@ class Monitor:
         if step == 0:
             chart = ["Multiline", [f"validation/{quantity}/{name}$" for name in means]]
             self._log.add(custom_scalars({"validation": {quantity: chart}}))
-            for summary in hparams(_flatten(self._record), {"validation/share": share}):
+            # Torch's third summary would declare the run a success already.
+            for summary in hparams(_flatten(self._record), {"validation/share": share})[:2]:
                 self._log.add(summary)
         self._log.flush()
         return share

@@ -198,7 +198,8 @@ def _choose(
     if not sampling:
         return logits.argmax(-1), 0.0
     logits = logits.log_softmax(-1)
-    index = torch.multinomial(logits.detach().exp().cpu(), 1, generator=generator).to(free.device)
+    chances = logits.detach().exp().to("cpu" if generator is None else generator.device)
+    index = torch.multinomial(chances, 1, generator=generator).to(free.device)
     return index[:, 0], logits.gather(-1, index)[:, 0]
 
 
@@ -240,12 +241,13 @@ def advantages(problem: Work, points: Tensor, penalty: float) -> tuple[Tensor, R
     """Return the advantages `[R, B]` of layouts `[R, B, A, 2]`, and their rewards.
 
     The baseline is each channel's mean, and the advantages are scaled to unit variance. A layout
-    on which the objective fails counts as one unit below the channel's worst.
+    on which the objective fails counts as the objective's mean magnitude below the channel's worst.
     """
     rewards = compute_rewards(problem, points, _TOLERANCE)
-    scores = rewards.penalised(check_positive("penalty", penalty) * rewards.scale)
+    scale = rewards.scale
+    scores = rewards.penalised(check_positive("penalty", penalty) * scale)
     served = scores.isfinite()
     worst = scores.masked_fill(~served, torch.inf).amin(0).nan_to_num(posinf=0)
-    scores = torch.where(served, scores, worst - 1)
+    scores = torch.where(served, scores, worst - scale)
     advantage = scores - scores.mean(0)
-    return advantage / (advantage.square().mean().sqrt() + 1e-9), rewards
+    return advantage / (advantage.square().mean().sqrt() + 1e-9 * scale), rewards

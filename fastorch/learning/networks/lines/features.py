@@ -12,7 +12,7 @@ from torch import Tensor
 
 from fastorch.kernels.predictor.place import PARTNERS
 from fastorch.solvers.reciprocal import remaining_form
-from fastorch.tensors import identity, phasor, squared
+from fastorch.tensors import complex_dtype, identity, phasor, squared
 
 PLACES_PER_WAVELENGTH = 8
 """The grid's density: four places per period of the gain's fastest oscillation. Trained models
@@ -58,7 +58,7 @@ class LineFeatures:
         paths = cosines.shape[-1]
         self._first, self._second = torch.triu_indices(paths, paths, 1, device=cosines.device)
         columns = self.steering(self.grid[:, None])
-        self._columns = columns.to(dtype.to_complex())
+        self._columns = columns.to(complex_dtype(dtype))
         rotated = (self._columns[:, 0], -1j * self._columns[:, 0])
         self._parts = [torch.view_as_real(c).mT.flatten(1, 2) for c in rotated]
         self._average = columns @ columns.mH / places

@@ -28,7 +28,7 @@ from fastorch.objectives.allocation.waterfill import streams_capacity, water_fil
 from fastorch.solvers.placement import Placement
 from fastorch.solvers.reciprocal import ideal_form, reciprocal_form
 from fastorch.solvers.scope import line_regions
-from fastorch.tensors import generator_for, squared, uniform
+from fastorch.tensors import complex_dtype, generator_for, squared, uniform
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Predictor(Ranged):
         """Return the logit of each place, `[B, R, G]`."""
         pair_bias, place_bias, gate = self._context(inputs.context)[:, :, None].chunk(3, -1)
         emphasis = self._pair_out((self._pair_in(inputs.pairs) + pair_bias).relu_())
-        weights = inputs.weights.to(emphasis.dtype.to_complex())
+        weights = inputs.weights.to(complex_dtype(emphasis.dtype))
         ripples = 4 * features.ripple(emphasis.mT * weights[:, :, None]).mT
         hidden = (self._place_in(torch.cat([inputs.places, ripples], -1)) + place_bias).relu_()
         learned = self._hidden(hidden).relu_() @ (self._out.weight * (1 + gate)).mT
@@ -120,8 +120,11 @@ class Predictor(Ranged):
         """Return feasible points `[B, R, A, 2]` of a working copy, for training and `solve` only.
 
         With a generator, places are sampled, and `[B, R, U]` is each user's log-probability.
+        The network runs on the device of its weights, and the points return to the problem's.
         """
         problem = Work.of(problem, graph=True)
+        home, device = problem.paths.device, next(self.parameters()).device
+        problem = problem if device == home else problem.to(device)
         lines, layout = line_regions(problem, "predictor"), Layout(problem)
         receive, power = receive_factor(problem)[:, None], problem.power
         shapes = power.new_tensor([(r.antennas, r.extent[0], r.gap) for r in lines])
@@ -160,7 +163,7 @@ class Predictor(Ranged):
                 streams[rows, :, user] = (
                     user_receive @ columns @ water_fill(columns.mH @ gram @ columns, budget)
                 )
-        points = layout.project(layout.join(on_line(positions), None))
+        points = layout.project(layout.join(on_line(positions), None)).to(home)
         return Rollouts(points[:, 0].detach(), pair=(points, log_probability))
 
     def loss(
@@ -180,10 +183,12 @@ class Predictor(Ranged):
         points, log_prob = self(problem, rollouts, generator_for(seed))
         widen_ranges(self.ranges, measure_ranges(truth))
         scorer, users = Scorer(truth), len(truth.users)
-        flat, samples = points.flatten(0, 1), torch.arange(len(truth)).repeat_interleave(rollouts)
+        flat = points.flatten(0, 1).to(truth.paths.device)
+        samples = torch.arange(len(truth), device=flat.device).repeat_interleave(rollouts)
         filled = scorer.fill(flat, samples, 1e-6)
         streams = scorer.channels(flat, samples) @ filled.factor
-        without = streams_capacity(streams[:, None] * (1 - torch.eye(users))[:, :, None, None])
+        others = 1 - torch.eye(users, device=flat.device)
+        without = streams_capacity(streams[:, None] * others[:, :, None, None])
         reward = (filled.capacity[:, None] - without).view(log_prob.shape)
         advantage = reward - reward.mean(1, keepdim=True)
         advantage = advantage / (advantage.square().mean().sqrt() + 1e-9)

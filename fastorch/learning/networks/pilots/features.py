@@ -6,7 +6,7 @@ uncertainty. Rows R are the users of all samples, and gains are relative to a us
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -52,6 +52,19 @@ class PilotFeatures:
     centre: float
     """The mean position of the probes, in wavelengths."""
 
+    def to(self, device: torch.device) -> "PilotFeatures":
+        """Return the features on `device`. They are computed on the CPU, beside the path fit."""
+        tensors = {name: t.to(device) for name, t in vars(self).items() if torch.is_tensor(t)}
+        return replace(self, **tensors)  # type: ignore[arg-type]
+
+    def of_users(self, chosen: list[int], users: int) -> "PilotFeatures":
+        """Return the rows of the `chosen` among each sample's `users`."""
+        if len(chosen) == users:
+            return self
+        rows = torch.arange(len(self.snr)).view(-1, users)[:, chosen].flatten()
+        shared = ("cells", "centre")
+        return replace(self, **{k: v[rows] for k, v in vars(self).items() if k not in shared})
+
 
 def pilot_features(
     frame: NormalisedPilots, power: Tensor, slots: int, size: float
@@ -82,7 +95,7 @@ def pilot_features(
 
     posterior = (match + prior).softmax(-1)
     share = (posterior * mean_square).sum(-1)
-    snr = power.flatten() * torch.from_numpy(frame.noise**2 * frame.power) * len(antennas)
+    snr = power.flatten().cpu() * torch.from_numpy(frame.noise**2 * frame.power) * len(antennas)
     snr = snr.clamp(1 / _MAX_SNR, _MAX_SNR).float()
     received_power = snr[:, None] * share * torch.sigmoid((best_level - _DETECTION_LEVEL) / 2)
     overlap = _whitened_overlap(left / len(antennas) ** 0.5, received_power, power.shape[1])

@@ -13,6 +13,7 @@ from fastorch.estimation.frame import NormalisedPilots
 from fastorch.geometry.arrays import on_line
 from fastorch.learning.networks.pilots.features import pilot_features
 from fastorch.learning.networks.pilots.placing import build_layouts
+from fastorch.learning.networks.pilots.scope import users_by_line
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.scope import line_regions
@@ -33,20 +34,46 @@ def pilot_loss(
 
     Each user's layouts are scored in turn, while the other users keep one of theirs.
     """
-    line, architecture = line_regions(truth, "pilot-predictor")[0], model.architecture
-    outlook = model(pilot_features(frame, truth.power, architecture.slots, line.extent[0]), line)
-    step, (batch, users) = line.extent[0] / (outlook.pairs.shape[-1] - 1), truth.power.shape
-    with torch.no_grad():
-        spaced = outlook.spaced(line.gap / step)
-        layouts = build_layouts(
-            spaced, line.antennas, rollouts, architecture.passes, generator_for(seed)
-        )
-        drawn = (layouts.double() * step).unflatten(0, (batch, users))
-        same_user = torch.eye(users, dtype=torch.bool)[:, None, :, None]
-        joint = torch.where(same_user, drawn[:, :, :, None], drawn[:, None, None, :, -1])
-        samples = torch.arange(batch).repeat_interleave(users * layouts.shape[1])
-        points = on_line(joint.reshape(len(samples), -1))
-        bits = Scorer(truth).fill(points, samples, _FILL_TOLERANCE).capacity.view(layouts.shape[:2])
-    nats = bits.float() * math.log(2)
-    unexplained = (outlook.value(layouts) - nats).var(1, correction=0).mean()
-    return unexplained / (nats.var(1, correction=0).mean() + _VARIANCE_FLOOR), bits.mean().item()
+    lines, architecture = line_regions(truth, "pilot-predictor"), model.architecture
+    size, generator = max(line.extent[0] for line in lines), generator_for(seed)
+    features = pilot_features(frame, truth.power, architecture.slots, size)
+    values, groups = [], []
+    for line, users in users_by_line(lines).items():
+        outlook = model(features.of_users(users, len(lines)), line)
+        with torch.no_grad():
+            layouts = build_layouts(
+                outlook.spaced(line), line.antennas, rollouts, architecture.passes, generator
+            )
+        values.append(outlook.value(layouts))
+        positions = layouts.to(truth.paths.device).double() * outlook.step(line)
+        groups.append((users, positions.unflatten(0, (len(truth), len(users)))))
+    unexplained, variance, capacity = [], [], []
+    for value, bits in zip(values, _capacities(truth, groups), strict=True):
+        nats = bits.float().to(value.device) * math.log(2)
+        unexplained.append((value - nats).var(1, correction=0))
+        variance.append(nats.var(1, correction=0))
+        capacity.append(bits.mean(1))
+    share = torch.cat(unexplained).mean() / (torch.cat(variance).mean() + _VARIANCE_FLOOR)
+    return share, torch.cat(capacity).mean().item()
+
+
+@torch.no_grad()
+def _capacities(truth: Work, groups: list[tuple[list[int], Tensor]]) -> list[Tensor]:
+    """Return each group's capacities `[B·u, C]`, while the other users keep their last layouts.
+
+    A group is the u users of one line, and their C layouts `[B, u, C, n]` in wavelengths.
+    """
+    scorer, slices, found = Scorer(truth), truth.layout.slices, []
+    last = truth.power.new_zeros(len(truth), truth.layout.count)
+    for users, positions in groups:
+        for row, user in enumerate(users):
+            last[:, slices[user]] = positions[:, row, -1]
+    for users, positions in groups:
+        count = positions.shape[2]
+        joint = last[:, None, None].repeat(1, len(users), count, 1)
+        for row, user in enumerate(users):
+            joint[:, row, :, slices[user]] = positions[:, row]
+        samples = torch.arange(len(truth), device=last.device).repeat_interleave(len(users) * count)
+        filled = scorer.fill(on_line(joint.flatten(0, 2)), samples, _FILL_TOLERANCE)
+        found.append(filled.capacity.view(-1, count))
+    return found

@@ -128,8 +128,9 @@ class PilotPredictor(Ranged):
     def forward(self, seen: PilotFeatures, line: Region) -> CapacityModel:
         """Return the capacity model of each row, taking all rows to lie on `line`.
 
-        It is for training and `predict_positions` only.
+        It is for training and `predict_positions` only. The result is on the device of the weights.
         """
+        seen = seen.to(next(self.parameters()).device)
         shape = seen.snr.new_tensor([line.antennas / 4 - 1, line.extent[0] / 10 - 1]).clamp_max(2)
         slots = self._slot(torch.cat([seen.features, shape.expand(*seen.offset.shape, 2)], -1))
         user = slots.mean(1, keepdim=True)
@@ -142,6 +143,7 @@ class PilotPredictor(Ranged):
 
         # Each slot's mean channel at each place, and its mean product at each distance.
         places = torch.linspace(0, line.extent[0], place_count(line.extent[0]), dtype=torch.float32)
+        places = places.to(slots.device)
         posterior = (seen.match * sharpness.exp() + seen.prior).softmax(-1)
         waves = torch.view_as_real(phasor(2 * math.pi * seen.cells[:, None] * places)).flatten(1)
         lags = torch.view_as_complex(((posterior * seen.power) @ waves).unflatten(-1, (-1, 2)))

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from fastorch.geometry.arrays import Region
 from fastorch.tensors import squared, uniform
 
 _FORBIDDEN = -1e4
@@ -49,7 +50,7 @@ class CapacityModel:
 
     def scores(self, layouts: Tensor) -> Tensor:
         """Return the value that one more antenna adds to each layout at each place, `[R, C, G]`."""
-        rows = torch.arange(len(layouts))[:, None]
+        rows = torch.arange(len(layouts), device=layouts.device)[:, None]
         variance = (
             self.kernel.diagonal(dim1=-2, dim2=-1).real[:, None].repeat(1, layouts.shape[1], 1)
         )
@@ -63,12 +64,17 @@ class CapacityModel:
             total += self.pairs[rows, place]
         return total.addcmul_(variance.clamp_min_(1).log_(), self.weight[..., None])
 
-    def spaced(self, gap: float) -> "CapacityModel":
-        """Return a copy that forbids two places closer than `gap` grid steps.
+    def step(self, line: Region) -> float:
+        """Return the distance between neighbouring places on `line`, in wavelengths."""
+        return line.extent[0] / (self.pairs.shape[-1] - 1)
+
+    def spaced(self, line: Region) -> "CapacityModel":
+        """Return a copy that forbids two places closer than the line's minimum spacing.
 
         Half a step less is allowed, since `refine_best` then moves antennas between places.
         """
-        places = torch.arange(self.pairs.shape[-1])
+        gap = line.gap / max(self.step(line), 1e-12)  # a line may have size 0
+        places = torch.arange(self.pairs.shape[-1], device=self.pairs.device)
         close = (places - places[:, None]).abs() < max(gap - 0.5, 0.5)
         return CapacityModel(self.kernel, self.pairs.masked_fill(close, _FORBIDDEN), self.weight)
 
@@ -86,13 +92,15 @@ def build_layouts(
     With a generator the places are sampled, and the complete layouts of every step are returned.
     """
     rows, places = outlook.pairs.shape[:2]
-    placed = torch.linspace(0, places - 1, layouts).round().long().expand(rows, -1)[..., None]
+    starts = torch.linspace(0, places - 1, layouts).round().long().to(outlook.pairs.device)
+    placed = starts.expand(rows, -1)[..., None]
     complete = [placed] * (antennas == 1)
     for _ in range(passes * antennas - 1):
         others = placed[..., 1:] if placed.shape[-1] == antennas else placed
         scores = outlook.scores(others)
         if generator is not None:
-            scores -= _EXPLORATION_NOISE * uniform(scores.shape, generator).log_().neg_().log_()
+            noise = uniform(scores.shape, generator).log_().neg_().log_()
+            scores -= _EXPLORATION_NOISE * noise.to(scores.device)
         placed = torch.cat([others, scores.argmax(-1, keepdim=True)], -1)
         complete += [placed] * (placed.shape[-1] == antennas)
     return placed if generator is None else torch.cat(complete, 1)

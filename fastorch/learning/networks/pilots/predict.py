@@ -1,6 +1,5 @@
 """Predicts antenna positions from pilots with a `PilotPredictor`."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -26,7 +25,12 @@ from fastorch.learning.networks.pilots.features import (
 )
 from fastorch.learning.networks.pilots.network import PilotPredictor
 from fastorch.learning.networks.pilots.placing import build_layouts, refine_best
-from fastorch.learning.networks.pilots.scope import INSTEAD, measure_pilots, pilot_lines
+from fastorch.learning.networks.pilots.scope import (
+    INSTEAD,
+    measure_pilots,
+    pilot_lines,
+    users_by_line,
+)
 from fastorch.learning.ranges import warn_outside
 from fastorch.learning.threads import map_chunks
 from fastorch.model.precision import resolvable
@@ -79,18 +83,9 @@ def predict_positions(
     def place(rows: slice) -> Tensor:
         features = pilot_features(NormalisedPilots(pilots[rows]), work.power[rows], slots, size)
         positions = torch.zeros(len(work[rows]), len(lines), work.antennas, dtype=torch.float64)
-        for line in dict.fromkeys(lines):
-            on_this_line = [user for user, other in enumerate(lines) if other == line]
-            found = _place(
-                network,
-                features
-                if len(on_this_line) == len(lines)
-                else _select_users(features, on_this_line, lines),
-                line,
-            )
-            positions[:, on_this_line, : line.antennas] = found.view(
-                -1, len(on_this_line), line.antennas
-            ).double()
+        for line, chosen in users_by_line(lines).items():
+            found = _place(network, features.of_users(chosen, len(lines)), line).cpu().double()
+            positions[:, chosen, : line.antennas] = found.view(-1, len(chosen), line.antennas)
         return positions
 
     with evaluating(network):
@@ -112,21 +107,11 @@ def predict_for(problem: Work, pilots: Pilots, model: Any) -> Tensor:
     return predict_positions(pilots, users, problem.snr_db, model=model)
 
 
-def _select_users(features: PilotFeatures, users: list[int], lines: list[Region]) -> PilotFeatures:
-    """Return the rows of `features` that belong to `users`."""
-    rows = torch.arange(len(features.snr)).view(-1, len(lines))[:, users].flatten()
-    shared = ("cells", "centre")
-    return dataclasses.replace(
-        features, **{k: v[rows] for k, v in vars(features).items() if k not in shared}
-    )
-
-
 def _place(network: PilotPredictor, features: PilotFeatures, line: Region) -> Tensor:
     """Return the positions `[R, n]` on `line`, in wavelengths."""
     outlook, architecture = network(features, line), network.architecture
-    step = line.extent[0] / (outlook.pairs.shape[-1] - 1)
-    outlook = outlook.spaced(line.gap / max(step, 1e-12))
-    return step * refine_best(
+    outlook = outlook.spaced(line)
+    return outlook.step(line) * refine_best(
         outlook,
         build_layouts(outlook, line.antennas, architecture.layouts, architecture.passes, None),
     )

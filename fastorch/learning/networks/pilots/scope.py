@@ -37,10 +37,15 @@ def pilot_lines(problem: Work, pilots: Pilots) -> list[Region]:
     return lines
 
 
+def users_by_line(lines: list[Region]) -> dict[Region, list[int]]:
+    """Return each distinct line with the indices of its users, whom the network takes together."""
+    return {line: [user for user, other in enumerate(lines) if other == line] for line in lines}
+
+
 def measure_pilots(problem: Work, frame: NormalisedPilots) -> Ranges:
     """Return the ranges of `QUANTITIES`. SNRs include the gains, and are medians against noise."""
     lines, along = pilot_lines(problem, frame.pilots), frame.pilots._points[:, 0]
-    received = problem.power.flatten().numpy() * frame.noise**2 * frame.power
+    received = problem.power.flatten().numpy(force=True) * frame.noise**2 * frame.power
     others = {
         "probes": [len(along)],
         "probes' span over size": [np.ptp(along) / max(line.extent[0], 1e-6) for line in lines],
