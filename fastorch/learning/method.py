@@ -79,7 +79,11 @@ def _predict_on_lines(problem: Work, network: Predictor) -> Placement:
         positions = predict(network, problem, lines, layout.ends(layout.spread)[0][..., 0])
         return Placement(layout.project(layout.join(on_line(positions), None)))
     # In float32, rounding would let the order of paths decide between near-equal positions.
-    network = copy.deepcopy(network).cpu().double().to(problem.paths.device)
+    weights = {
+        id(weight): nn.Parameter(weight.detach().to(problem.paths.device, torch.float64), False)
+        for weight in network.parameters()
+    }
+    network = copy.deepcopy(network, weights)  # which takes these in place of copies
     step = limits.chunk_size(sample_bytes)
     parts = [network(problem[first : first + step])[0] for first in range(0, len(problem), step)]
     return Placement(torch.cat(parts)[:, 0])
