@@ -67,4 +67,6 @@ class StoredSolver:
         return {name: value for name, value in vars(self).items() if name != "_model"}
 
     def __call__(self, problem: Any, **options: Any) -> Any:
-        return self._model(problem, **options)
+        device = problem.paths.device  # a study's own, if it has one
+        model = self._model if device.type == "cpu" else self._model.to(device)
+        return model(problem, **options)

@@ -259,9 +259,14 @@ def test_a_class_in_a_file_is_trained_and_compared(run, tmp_path):
 RANKS = """
 import json, os, sys, torch, fastorch as ft
 from fastorch.learning.training import monitor
+from fastorch.learning.training.processes import Processes
 from tests.learning.nets import Awkward
 monitor.Log.figure = lambda *_, **__: None
 rank, config, seen = os.environ["RANK"], json.loads(sys.argv[1]), []
+# On a build for an accelerator, torch starts only that one's backend unless it is told otherwise.
+accelerator, torch._C._get_accelerator = torch._C._get_accelerator, lambda *_: torch.device("mps")
+Processes()
+torch._C._get_accelerator = accelerator
 
 def watched(stop=None):
     def watch(net, given):
@@ -272,6 +277,20 @@ def watched(stop=None):
     net = Awkward()
     net.register_forward_pre_hook(watch)
     return net
+
+def fail(net, _):
+    if rank == culprit and net.calls == 1 + (not training) and net.training == training:
+        raise ValueError("no luck")
+
+errors = []
+for culprit, training in (("0", False), ("1", True)):  # in validation, and in a step
+    failing = watched()
+    failing.register_forward_pre_hook(fail)
+    try:
+        ft.train(config, f"failed{culprit}", model=failing)
+    except ValueError as error:
+        errors.append(str(error))
+seen.clear()
 
 net = ft.train(config, "own", model=watched())
 try:
@@ -286,7 +305,8 @@ except ValueError as error:
     refusal = str(error)
 weights = [t.tolist() for t in (net.twin.weight, net.norm.running_mean, ours._out.weight)]
 with open(f"{rank}.json", "w") as file:
-    json.dump({"seen": seen, "model": [weights, ours.ranges], "refusal": refusal}, file)
+    found = {"seen": seen, "model": [weights, ours.ranges], "refusal": refusal, "errors": errors}
+    json.dump(found, file)
 """
 
 
@@ -318,6 +338,8 @@ def test_two_processes_train_one_model_on_their_own_draws(tmp_path):
     first, second = (json.loads((tmp_path / f"{rank}.json").read_text()) for rank in (0, 1))
     assert len({*first["seen"], *second["seen"]}) == 12 and first["model"] == second["model"]
     assert all("different seed" in own["refusal"] for own in (first, second))
+    assert first["errors"] == ["no luck", "in the process of rank 1: no luck"]
+    assert second["errors"] == ["in the first process: no luck", "no luck"]
     assert len(list((tmp_path / "own").glob("events.*"))) == 1
     assert list(logged(tmp_path / "own", "train/loss")) == [1, 2, 3, 4, 5, 6]
     assert read_checkpoint(tmp_path / "own" / "model.safetensors").step == 6
