@@ -86,14 +86,14 @@ def gradient_of(function: Callable[[Tensor], Tensor], point: Tensor) -> Tensor:
 
 def derivatives_wanted(*tensors: Tensor) -> float:
     """The highest order of derivative in `tensors` that may be taken, under transforms."""
-    if torch.is_grad_enabled() and any(_base(t).requires_grad for t in tensors):
+    if torch.is_grad_enabled() and any(_innermost(t).requires_grad for t in tensors):
         return torch.inf
     kinds = [level.key().name for level in _functorch.get_interpreter_stack() or ()]
     forward_level = forward_ad._current_level >= 0 and "Jvp" not in kinds
     return kinds.count("Grad") + kinds.count("Jvp") + forward_level
 
 
-def _base(tensor: Tensor) -> Tensor:
+def _innermost(tensor: Tensor) -> Tensor:
     while _functorch.is_functorch_wrapped_tensor(tensor):
         tensor = _functorch.get_unwrapped(tensor)
     return tensor
