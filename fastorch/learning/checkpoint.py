@@ -45,8 +45,10 @@ def format_of(model: Any) -> str:
 
     A built-in format is for a model whose architecture suffices to create it again.
     """
-    if is_built_in(model) and _shapes(model) == _usual_shapes(type(model), model.architecture):
-        return next(name for name, kind in FORMATS.items() if type(model) is kind)
+    if is_built_in(model):
+        name = next(name for name, kind in FORMATS.items() if type(model) is kind)
+        if _shapes(model) == _usual_shapes(name, model.architecture):
+            return name
     return USER_FORMAT
 
 
@@ -56,8 +58,8 @@ def _shapes(model: nn.Module) -> dict[str, Any]:
 
 
 @cache
-def _usual_shapes(kind: type[Model], architecture: Any) -> dict[str, Any]:
-    return _shapes(kind(**vars(architecture)))
+def _usual_shapes(name: str, architecture: Any) -> dict[str, Any]:
+    return _shapes(FORMATS[name](**vars(architecture)))
 
 
 def _with_plain_names(state: dict[str, Any]) -> dict[str, Any]:
@@ -119,7 +121,7 @@ class Checkpoint:
 
     def _check_fit(self, model: nn.Module, given: dict[str, Any]) -> None:
         """Refuse mismatched weights before loading, since torch would copy those that do match."""
-        wanted = _with_plain_names(model.state_dict())
+        wanted: Any = _with_plain_names(model.state_dict())
         for name in [*map(plain_name, without_ranges(model)), *given]:
             stored, needed = (_shape(state, name) for state in (given, wanted))
             if stored != needed and not nn.parameter.is_lazy(wanted.get(name)):

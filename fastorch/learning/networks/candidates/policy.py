@@ -250,4 +250,6 @@ def advantages(problem: Work, points: Tensor, penalty: float) -> tuple[Tensor, R
     worst = scores.masked_fill(~served, torch.inf).amin(0).nan_to_num(posinf=0)
     scores = torch.where(served, scores, worst - scale)
     advantage = scores - scores.mean(0)
-    return advantage / (advantage.square().mean().sqrt() + 1e-9 * scale), rewards
+    # At the sizes that rates have, either floor is negligible, and stored runs have the fixed one.
+    floor = 1e-9 if 1e-2 < scale < 1e3 else 1e-9 * scale
+    return advantage / (advantage.square().mean().sqrt() + floor), rewards
