@@ -91,6 +91,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="with pilots or errors: make powers, precoders and receivers from the true channel, "
         "or from the estimate",
     )
+    parser.add_argument("--device", metavar="NAME", help="where methods run, such as cuda")
     configure_running(parser)
 
 
@@ -112,6 +113,8 @@ def run(arguments: argparse.Namespace) -> None:
         sweep["csi"] = [arguments.csi]
     elif arguments.csi and isinstance(setting := study.get("setting", {}), dict):
         changes["setting"] = setting | {"csi": arguments.csi}
+    if arguments.device:
+        changes["device"] = arguments.device
     if sweep:
         changes["sweep"] = sweep
     print(compare(arguments.study, folder, progress=True, **changes))

@@ -10,6 +10,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--model", metavar="FILE.py:CLASS", help="a network of your own; see docs/networks.md"
     )
+    parser.add_argument("--device", metavar="NAME", help="where the model trains, such as cuda")
     parser.epilog = (
         "The same command resumes a run that was stopped, and with more steps extends one that "
         "has finished. For several processes: torchrun --nproc-per-node 2 -m fastorch train ..."
@@ -26,7 +27,7 @@ def run(arguments: argparse.Namespace) -> None:
     folder = run_folder(read_config(arguments.config, "")[0]["name"], arguments.out)
     file = folder / MODEL_FILE
     before = file.stat().st_mtime_ns if file.exists() else None
-    train(arguments.config, folder, progress=True, model=arguments.model)
+    train(arguments.config, folder, progress=True, model=arguments.model, device=arguments.device)
     if not rank():
         untouched = before == file.stat().st_mtime_ns
         state = "This run had already finished" if untouched else "Training has finished"

@@ -9,8 +9,6 @@ from typing import Any
 import torch
 from torch import nn
 
-from fastorch.learning.code_digests import code_digest as code_digest
-
 _WRAPPED = "_orig_mod"
 """The name under which the result of `torch.compile` holds the original module."""
 

@@ -1,6 +1,5 @@
 """TensorBoard's own reader on our event files."""
 
-import resource
 import signal
 
 import pytest
@@ -27,6 +26,7 @@ def test_a_resumed_log_replaces_the_steps_after_its_checkpoint(tmp_path):
 
 
 def test_a_full_disk_names_the_file_and_leaves_it_whole(tmp_path):
+    resource = pytest.importorskip("resource")  # Windows has none
     with Log(tmp_path) as log:
         log.scalar("x", 1, 0)
     size, limits = log.file.stat().st_size, resource.getrlimit(resource.RLIMIT_FSIZE)

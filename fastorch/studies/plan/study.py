@@ -44,6 +44,7 @@ from fastorch.studies.plan.methods import (
 from fastorch.studies.plan.settings import as_released, setting_record
 from fastorch.studies.plan.sweep import Point, read_sweep
 from fastorch.studies.run.tasks import Task, task_of
+from fastorch.tensors import read_device
 
 _KEYS = (
     "name",
@@ -51,6 +52,7 @@ _KEYS = (
     "draws",
     "seed",
     "chunk",
+    "device",
     "file",
     "baseline",
     "setting",
@@ -130,6 +132,9 @@ class Study:
         self.name = values["name"]
         self.title = str(values.get("title", self.name))
         self.seed = check_seed(values.get("seed", 0))
+        device = values.get("device")
+        self.device = None if device is None else read_device(device)
+        """Where methods run. It is no part of the record, so a study may resume on another."""
         self.paths = read_file(values.get("file"), folder)
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
@@ -239,7 +244,8 @@ class Study:
             raise kind(f"{study_method.label}{self.where(point)}: {error}") from error
         if study_method.method in BASELINE_METHODS and _holds_nothing(task, truth):
             self._idle_baselines.setdefault(study_method.label, self.where(point))
-        return replace(task, piece=_piece_size(task, known if isinstance(known, Work) else truth))
+        piece = _piece_size(task, known if isinstance(known, Work) else truth)
+        return replace(task, piece=piece, device=self.device)
 
     def warn_of_idle_baselines(self) -> None:
         """Warn of each baseline that is the fully optimised system, and so can show no gain."""

@@ -10,7 +10,8 @@ from fastorch.channels.base import Channel
 from fastorch.config.user_code import FileFunction
 from fastorch.learning.as_solver import ModuleSolver, StoredSolver
 from fastorch.learning.checkpoint import Model, weights_digest
-from fastorch.learning.modules import code_digest, is_unchanged
+from fastorch.learning.code_digests import code_digest
+from fastorch.learning.modules import is_unchanged
 from fastorch.learning.networks.candidates.network import CandidatePredictor
 from fastorch.learning.networks.lines.network import Predictor
 from fastorch.learning.ranges import without_ranges

@@ -67,6 +67,9 @@ def compare(
     - `name`, `title`: The folder under `runs/` (default: the file's name); the figures' title.
     - `chunk`: Draws saved at a time (default: by method; at most 1,000). Where `auto` is slow, it
       also saves within a chunk, after what its sizes suggest is a minute's work.
+    - `device` (default: the CPU): Where methods get their problems, such as `"cuda"`. The draws are
+      the same, and a study may resume on another device. A module given in Python is not moved.
+      Studies have not been run on a real GPU.
 
     **The keys of a method**
 

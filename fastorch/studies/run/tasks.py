@@ -69,6 +69,17 @@ class Problems(NamedTuple):
     """With estimated CSI, the problem that the transmission is designed for. With pilots it is
     None here, and is estimated when the task runs."""
 
+    def to(self, device: torch.device) -> "Problems":
+        """Return the same problems, and any pilots, on `device`."""
+        truth, known, assumed = self
+        if isinstance(known, Pilots):
+            known = Pilots(
+                known.measured.to(device), known.probes, known.base_station, known.snr_db
+            )
+        else:
+            known = known.to(device)
+        return Problems(truth.to(device), known, None if assumed is None else assumed.to(device))
+
 
 @dataclass(frozen=True)
 class Task:
@@ -95,6 +106,8 @@ class Task:
     """The most draws to solve between two saves."""
     with_history: bool = False
     """Whether to ask the method for its history, and to return that too."""
+    device: torch.device | None = None
+    """Where the method runs and is scored. The draws are made on the CPU, whatever this is."""
 
     @property
     def span(self) -> slice:
@@ -185,7 +198,7 @@ class Task:
 
     def run(self) -> Outcome:
         """Draw, solve and score. Warnings are returned among the messages, and not shown."""
-        draws = self.problems()
+        draws = self.problems() if self.device is None else self.problems().to(self.device)
         with collected() as caught:
             self.setting.warn_of_lines()
             with listening(None):
@@ -234,6 +247,8 @@ class Task:
             )
             return Outcome(values, np.zeros(len(values), np.int8), clock() - began, [], {})
         estimate, answer = self.answer(truth, known, seed)
+        if truth.paths.device.type == "cuda":  # so that its queued work is timed too
+            torch.cuda.synchronize(truth.paths.device)
         seconds = clock() - began
 
         if self.setting.transmits_from_estimate and isinstance(known, Pilots):

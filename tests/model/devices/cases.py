@@ -87,7 +87,21 @@ def train_a_users_network(device):
     return model.raw["bs_positions"].detach()
 
 
+def study(device):
+    def spread(problem):
+        seen.append(problem.paths.device.type)
+        return ft.solve(problem, "spread")
+
+    setting, seen = {"users": 1, "antennas": 1, "size": 2, "bs_antennas": 2, "gain_error": 0.1}, []
+    plan = {"draws": 2, "setting": setting, "methods": [spread]}
+    with tempfile.TemporaryDirectory() as out, patch("fastorch.studies.run.runner.write_outputs"):
+        results = ft.compare(plan, out, device=device)
+    assert seen == [device]
+    return torch.from_numpy(results.capacity)
+
+
 CASES = [
+    study,
     solve,
     evaluate_and_feasible,
     general_search,

@@ -1,10 +1,13 @@
+# ruff: noqa: E402
 import sys
 
 import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from diffcp import SolverError
+
+# Windows and Linux on ARM have no diffcp, which the imports below need.
+SolverError = pytest.importorskip("diffcp").SolverError
 
 import fastorch as ft
 from benchmarks.subproblems import first_step
