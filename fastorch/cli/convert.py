@@ -23,5 +23,7 @@ def run(arguments: argparse.Namespace) -> None:
     out, file = Path(arguments.out), Path(arguments.file)
     if out.exists() and file.exists() and (out.samefile(file) or out.parent.samefile(file)):
         raise ValueError(f"{out} would overwrite the input; choose another name")
-    save_labelled(read_file(vars(arguments)), out)
+    read = read_file(vars(arguments))
+    save_labelled(read, out)
+    print(read.reading)
     print(f"wrote {out}", file=sys.stderr)

@@ -85,6 +85,7 @@ def _facts(
         "frequency": read.frequency,
         **channel_facts(read, batch, snr_db),
         "snr_db": snr_db,
+        "reading": read.reading,
         "conventions": read.conventions,
     }
 
@@ -170,5 +171,12 @@ def _as_table(facts: dict[str, Any]) -> str:
     }
     lines = [f"{name:<14}{value}" for name, value in rows.items()]
     return "\n".join(
-        [*lines, "", "Assumed", *(f"  {convention}" for convention in facts["conventions"])]
+        [
+            *lines,
+            "",
+            facts["reading"],
+            "",
+            "Assumed",
+            *(f"  {convention}" for convention in facts["conventions"]),
+        ]
     )

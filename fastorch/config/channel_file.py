@@ -10,12 +10,17 @@ from fastorch.io.load import read_source
 
 
 def read_file(file: Any, folder: Path) -> Channel | None:
-    """Return the batch of channels that `file` gives, or None if `file` is None.
+    """Return the batch of channels that `file` gives, or None if `file` is None."""
+    return read_with_reading(file, folder)[0]
+
+
+def read_with_reading(file: Any, folder: Path) -> tuple[Channel | None, str]:
+    """Like `read_file`, with the lines that say how it was read, which are empty without a path.
 
     `file` is a path from `folder`, a table of `path` and reading options, or a channel itself.
     """
     if file is None or (isinstance(file, Channel) and not member_shape(file)):
-        return None if file is None else file.as_batch()
+        return None if file is None else file.as_batch(), ""
     options = dict(file) if isinstance(file, Mapping) else {"path": file}
     path = options.pop("path", None)
     if not isinstance(path, str | Path):
@@ -23,4 +28,5 @@ def read_file(file: Any, folder: Path) -> Channel | None:
             'file must be a path in quotes, a table such as {path = "a.mat", axis_order = "lu"}, '
             f"or a Paths, PortChannels or other channel that is no Ensemble, not {file!r}"
         )
-    return read_source(folder / path, options).paths.as_batch()
+    read = read_source(folder / path, options)
+    return read.paths.as_batch(), read.reading

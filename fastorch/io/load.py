@@ -1,6 +1,8 @@
 """Reading channels from a file, a folder or an object. `load_paths` lists the options."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,6 +15,7 @@ from fastorch.io.files import PathLike, check_path, naming
 from fastorch.io.formats import FORMATS, OF_PORTS
 from fastorch.io.reading.options import Options, option
 from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.reading.summary import summarise
 
 
 class _Default(str):
@@ -336,20 +339,39 @@ def read_source(
         candidates = [
             module for module in formats if (module in OF_PORTS) == (kind is PortChannels)
         ] or formats
-        reader = next((module for module in formats if module.recognises(source)), candidates[-1])
+        # A file may hold both kinds, and a user who names its arrays means the kind asked for.
+        ordered = candidates + formats if kind and (source.stated or options.variable) else formats
+        reader = next((module for module in ordered if module.recognises(source)), candidates[-1])
         if reader in OF_PORTS and kind is Paths:
             raise ValueError(f"it holds no paths, but {reader.TITLE}; read it with load_channels")
         if reader not in OF_PORTS and kind is PortChannels:
             raise ValueError(f"it holds paths ({reader.TITLE}); read it with load_paths")
-        extra = [name for name in options.given if name not in ("format", *spare, *reader.OPTIONS)]
-        if extra and reader.recognises(source):
-            raise ValueError(f"{option(extra[0])} does not apply to {reader.TITLE}")
-        labelled = reader.read(source)
+        if reader.recognises(source) or not (source.file or source.folder):
+            _check_options(source, reader, spare)
+        try:
+            labelled = reader.read(source)
+        except ValueError as error:
+            if rivals := source.name_rivals():
+                raise ValueError(f"{error}{rivals}") from error
+            raise
+        _check_options(source, reader, spare)  # `format` may have forced the reader
         source.report_unused(reader not in OF_PORTS)
         if options.draw_phases is not None and not source.drew_phases:
             raise ValueError(f"{option('draw_phases')} does not apply, since it has phases")
     _report_blocked(labelled)
-    return replace(labelled, format=reader.TITLE, conventions=source.conventions)
+    reading = summarise(source, labelled, reader.TITLE)
+    return replace(labelled, format=reader.TITLE, conventions=source.conventions, reading=reading)
+
+
+def _check_options(source: Source, reader: ModuleType, spare: tuple[str, ...]) -> None:
+    """Refuse an option that the format does not take, or that chooses among what is not there."""
+    for name in source.options.given:
+        if name not in ("format", *spare, *reader.OPTIONS):
+            raise ValueError(f"{option(name)} does not apply to {reader.TITLE}")
+    if source.options.variable is not None and not (source.file or source.folder):
+        raise ValueError(f"{option('variable')} applies only to a file; pass the struct itself")
+    if source.stated and not (source.file or isinstance(source.origin, Mapping)):
+        raise ValueError(f"{option('columns')} applies only to one file, or to a mapping")
 
 
 def _report_blocked(labelled: Labelled) -> None:

@@ -183,6 +183,8 @@ class Results(Findings):
     def __str__(self) -> str:
         """The means, and the outages at the study's own thresholds."""
         means = super().__str__()
+        if "reading" in self.provenance:
+            means += f"\n{self.provenance['reading']}"
         if "csi" in self.provenance:
             means += f"\n{csi_note(self, self.summary())}"
         if (asked := self.provenance.get("outage")) is None:

@@ -92,6 +92,7 @@ class Report:
             **({"csi": solution.csi} if self.uncertain else {}),
             "samples": self._samples,
             "users": self._users,
+            **({"reading": self.source.reading} if self.source.reading else {}),
             "method": solution.method,
             "seconds": solution.seconds,
         }
@@ -217,7 +218,7 @@ class Report:
             steps = torch.linspace(0, len(history) - 1, _MOST_VALUES).round().long().unique()
             lines += ["", f"History, sample {self._samples[0]}"]
             lines += [f"  iteration {step}: {history[step]:{self._style}}" for step in steps]
-        return "\n".join(lines)
+        return "\n".join(lines + ["", self.source.reading] * bool(self.source.reading))
 
 
 def _listed(values: Tensor) -> Any:

@@ -65,7 +65,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         problem = setting.problem(source.paths.as_batch(), arguments.seed, True, setting.pooled)
     else:
         problem = pilot_problem(setting, pilots, arguments.seed)
-        source = Labelled(problem.paths)
+        source = Labelled(problem.paths, reading=f"Read as {pilots!r}; the users transmit.")
     source = dataclasses.replace(source, samples=["pooled"]) if setting.pooled else source
     check_integer("the number of samples", len(problem))
     check_integer("--plot-sample", arguments.plot_sample, 0, len(problem) - 1)

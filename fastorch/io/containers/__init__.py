@@ -72,8 +72,7 @@ def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
     if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
         with reading_as(".npz"):
             return npz.read(data)
-    # NIST Q-D's JSON starts with a "TX" key, and is skipped here without being decoded.
-    if file.suffix == ".json" and b'"TX"' not in data[:64].upper():
+    if file.suffix == ".json":
         return records.read(decode(name, data))
     return None
 

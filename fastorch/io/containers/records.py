@@ -9,13 +9,27 @@ import numpy as np
 from fastorch import limits
 from fastorch.io.containers.cells import cell, unread
 
-_NIST_KEYS = re.compile(r'"(tx|rx|paa_?tx)"\s*:', re.I)
-"""Keys that mark NIST Q-D's output, which has a separate reader."""
+_NIST_ENDS = re.compile(r'"(tx|rx|paa_?tx)"\s*:', re.I)
+_NIST_KEYS = {"tx", "rx", "delay", "gain", "phase", "aodel", "aodaz", "aoael", "aoaaz"}
+
+
+def _is_nist(text: str) -> bool:
+    """Whether this is NIST Q-D's output, or a piece of it, which has a separate reader."""
+    if not _NIST_ENDS.search(text):
+        return False
+    try:
+        first, end = json.JSONDecoder().raw_decode(text := text.strip())
+    except (ValueError, RecursionError):
+        return True
+    if not isinstance(first, dict) or end < len(text):  # it has an object for each link
+        return True
+    keys = {key.lower().replace("_", "") for key in first}
+    return keys >= _NIST_KEYS or keys <= _NIST_KEYS or "paatx" in keys
 
 
 def read(text: str) -> dict[str, Any] | None:
     """Return the object's arrays by name, or None for any other kind of JSON."""
-    if _NIST_KEYS.search(text):
+    if _is_nist(text):
         return None
     try:
         record = json.loads(text)

@@ -1,6 +1,6 @@
 """Named arrays of gains and angles from NumPy, MATLAB or Octave, and fastorch's files of paths."""
 
-from fastorch.io.interpret import path_arrays, path_names
+from fastorch.io.interpret import path_arrays, path_names, vocabulary
 from fastorch.io.interpret.axis_angles import in_model_units
 from fastorch.io.reading.own_files import is_fastorch_file, read_fastorch_file
 from fastorch.io.reading.source import Labelled, Source
@@ -9,7 +9,7 @@ from fastorch.io.store.port_tables import PLACES
 
 NAME, TITLE = "paths", "arrays of gains and angles"
 OPTIONS = (
-    *("variable", "axis_order", "angles", "draw_phases", "traced_power_dbm"),
+    *("variable", "columns", "axis_order", "angles", "draw_phases", "traced_power_dbm"),
     *("angle_unit", "phase_unit", "gain_unit", "delay_unit"),
 )
 
@@ -23,11 +23,11 @@ def read(source: Source) -> Labelled:
     if is_fastorch_file(found):
         return read_fastorch_file(source, found)
     if "h" in found:  # the file also has the channel by port, so the ports' positions are expected
-        source.use(*map(found.get, PLACES))
+        source.skip(*map(found.get, PLACES))
     spellings = path_names.translated(found)
     ends = ["arrival", "departure"]
     if "arrival" not in spellings:
-        ends = [(path_names.first(spellings, end) or [end])[0] for end in ("aoa", "aod")]
+        ends = [(vocabulary.first(spellings, end) or [end])[0] for end in ("aoa", "aod")]
     values, used = path_arrays.gather(source, found, spellings, ends)
     return Labelled(
         paths_from_arrays(source.label, in_model_units(source, spellings, values, used))

@@ -38,7 +38,9 @@ def read(source: Source) -> Labelled:
     links = []
     for first, part in parts:
         part_links = _links(part, source.options.variable)
-        source.use(*_channels(part).values())  # the user chose one polarisation, so do not warn
+        channels = _channels(part)
+        source.skip(*channels.values())  # the user chose one polarisation, so do not warn
+        source.use(channels[source.options.variable or next(iter(channels))])
         if part is not source:
             source.report_unused(True, part.variables)
         names += range(first, first + len(part_links))
@@ -47,7 +49,8 @@ def read(source: Source) -> Labelled:
     folder = source.folder or Path(source.origin).parent
     params = next((Source(f).variables for f in sorted(folder.glob("*params.mat"))), None)
     stated_power = scalar(member(params, "transmit_power"))
-    transmit_dbm = units.traced_power(source, stated_power, "params.mat is not beside it")
+    lack = "is not beside it" if params is None else "has no number transmit_power"
+    transmit_dbm = units.traced_power(source, stated_power, f"params.mat {lack}")
     frequency = scalar(member(params, "carrier_freq"))
     carrier = Carrier("included", "it was traced by Wireless InSite", frequency=frequency)
     gain = rays.from_decibels(power - transmit_dbm, np.deg2rad(phase))
@@ -68,6 +71,11 @@ def _parts(source: Source) -> tuple[str, list[tuple[int, Source]]]:
     number = None if uplink else source.options.base_station
     if not number and len(stations) == 1:
         number = stations[0]
+    if uplink and len(stations) > 1:
+        raise ValueError(
+            f"in an uplink the transmitter is the one user, but it has {len(stations)} "
+            f"transmitters; name one's file in place of the folder, such as {files[0][3]}"
+        )
     if number not in stations:
         raise ValueError(
             f"choose a station by the number in its files' names with {option('base_station')}, "

@@ -32,7 +32,7 @@ from fastorch.io.reading.options import LEAST_HZ, option
 from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "deepmimo", "a DeepMIMO 4 scenario"
-OPTIONS = (*RAY_OPTIONS, "user_set", "phase_unit", "variable")
+OPTIONS = (*RAY_OPTIONS, "user_set", "phase_unit", "variable", "columns")
 
 
 def recognises(source: Source) -> bool:

@@ -229,8 +229,15 @@ def _choose(source: Source, found: list[LinkSet]) -> LinkSet:
         return chosen[0]
     if len(found) == 1 and number:
         raise ValueError("it holds one transmitter, so base_station has no other to choose")
+    if options.link == "uplink" and len(stations) > 1:
+        raise ValueError(
+            f"in an uplink the transmitter is the one user, but it has {len(stations)} "
+            "transmitters; give only one's links, such as one of a folder's files power_t*_tx*_r*"
+        )
     listed = ", ".join(f"{index}: set {s[0]} point {s[1]}" for index, s in enumerate(stations[:20]))
     sets = ", ".join(map(str, sorted({links.receivers for links in candidates or found})))
+    if len(stations) == 1 and (number is None or by_station):
+        raise ValueError(f"choose one set of receivers with {option('user_set')}, from {sets}")
     raise ValueError(
         f"choose one station with {option('base_station')}, from {listed or 'none'}; and one set "
         f"of users with {option('user_set')}, from {sets}"

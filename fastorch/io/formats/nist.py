@@ -42,6 +42,8 @@ def _files(folder: Path) -> list[Path]:
 def recognises(source: Source) -> bool:
     if source.folder:
         return bool(_files(source.folder))
+    if source.variables is not None:
+        return False
     named = source.name.lower().endswith(".json") or _TEXT_FILE.fullmatch(source.name)
     return bool(named or re.search(r'"(tx|delay)"\s*:', source.text[:4096], re.I))
 

@@ -62,9 +62,9 @@ def read(source: Source) -> Labelled:
 
     params_file = folder / "BasicParameters.mat"
     params = Source(params_file).scope_with("txpower") if params_file.exists() else {}
-    power = power - units.traced_power(
-        source, scalar(params.get("txpower")), f"{params_file.name} is not beside it"
-    )
+    lack = "has no number TXPower" if params_file.exists() else "is not beside it"
+    stated_power = scalar(params.get("txpower"))
+    power = power - units.traced_power(source, stated_power, f"{params_file.name} {lack}")
     gigahertz = scalar(params.get("frequency"))
     carrier = Carrier("included", "as NYUSIM writes them", frequency=gigahertz and gigahertz * 1e9)
     source.assume("each run is a user, and elevations count from the horizon")

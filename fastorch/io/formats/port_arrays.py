@@ -4,38 +4,42 @@ from typing import Any
 
 import numpy as np
 
-from fastorch.io.containers.cells import is_cell, numeric, scalar
-from fastorch.io.interpret import units
-from fastorch.io.interpret.axes import AXES, COUNTS, arranged, legend
-from fastorch.io.interpret.places import (
-    ENDS,
-    HERTZ,
-    in_hertz,
-    in_wavelengths,
-    pick_frequency,
-    position_names,
-)
-from fastorch.io.interpret.port_names import SPELLINGS, gain_names
-from fastorch.io.reading.options import option
+from fastorch.io.containers.cells import is_cell, numeric
+from fastorch.io.interpret import path_names, port_axes, port_names, sweeps, units
+from fastorch.io.interpret.axes import arranged, counted, joined_parts, spelt_out
+from fastorch.io.interpret.columns import bare_matrix
+from fastorch.io.interpret.path_arrays import warn_of_subcarriers
+from fastorch.io.interpret.places import in_wavelengths
+from fastorch.io.interpret.vocabulary import Spellings, quantity, stem
 from fastorch.io.reading.own_files import is_fastorch_file, read_fastorch_file
 from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.store.port_tables import ports_from_arrays
 
 NAME, TITLE = "channels", "an array H of channels by port"
-OPTIONS = ("variable", "axis_order", "phase_unit", "gain_unit", "length_unit", "frequency")
-
-_GAIN_NAMES = ("h", "h_re", "h_real", "h_db", "h_abs", "h_mag", "s21")
-_LETTERS = "bumnf"
-Counts = dict[str, tuple[str, int]]
-"""For each axis, the name and the length of the vector that lists its positions or frequencies."""
+OPTIONS = (
+    *("variable", "columns", "axis_order", "frequency", "subcarrier", "traced_power_dbm"),
+    *("phase_unit", "gain_unit", "length_unit"),
+)
 
 
 def _variables(source: Source) -> dict[str, Any]:
-    top, chosen = dict(source.variables or {}), source.options.variable
-    if chosen in top and not isinstance(top[chosen], dict):
-        gain = top.pop(chosen)
-        return {name.lower(): value for name, value in top.items()} | {"h": gain}
-    return next(filter(None, map(source.scope_with, _GAIN_NAMES)), {})
+    if (chosen := source.chosen_array) is not None:
+        return source.scope_around(chosen, "h")
+    if source.variables is None:
+        return {} if (matrix := bare_matrix(source)) is None else {"h": matrix}
+
+    def fits(names: list[str], by_any_name: bool) -> bool:
+        known = {name: stem(port_names.canonical_name(name) or "") for name in names}
+        gains = [name for name in names if known[name] == "gain"]
+        if not by_any_name:
+            return any(map(port_names.names_the_channel, gains))
+        # A gain alone may belong to paths whose angles have names that we do not know.
+        of_ports = "x" in known.values() or source.stated or source.options.axis_order
+        return bool(gains and of_ports) and not path_names.has_directions(names)
+
+    return source.scope_where(lambda names: fits(names, False)) or source.scope_where(
+        lambda names: fits(names, True)
+    )
 
 
 def recognises(source: Source) -> bool:
@@ -46,39 +50,64 @@ def read(source: Source) -> Labelled:
     found = _variables(source)
     if is_fastorch_file(found):
         return read_fastorch_file(source, found)
-    spellings: dict[str, str] = {}
-    for name in found:
-        if name in SPELLINGS and (earlier := spellings.setdefault(SPELLINGS[name], name)) != name:
-            raise ValueError(f"keep only one of {earlier} or {name}")
-    gains = gain_names(spellings)
-    positions = [name for prefix in ENDS for name in position_names(spellings, prefix)]
-    sweep = [name for name in HERTZ if name in spellings][:1]
-    used = {name: spellings[name] for name in (*gains, *positions, *sweep)}
-    values = {name: _numbers(name, spelling, found[spelling]) for name, spelling in used.items()}
+    spellings = port_names.translated(name for name in found if _may_be_ours(source, name, found))
+    gains = port_names.gain_names(spellings, f"it holds {', '.join(found)}")
+    ends = [port_names.position_names(spellings, prefix) for prefix in port_names.ENDS]
+    others = [n for n in spellings if quantity(n) in (*sweeps.QUANTITIES, "wavelength")]
+    values = {
+        name: _numbers(name, spellings[name], found[spellings[name]])
+        for name in (*gains, *ends[0], *ends[1], *others)
+    }
+    source.use(*(found[spellings[name]] for name in values))
     shape = values[gains[0]].shape
     if (other := values[gains[-1]].shape) != shape:
-        raise ValueError(f"{used[gains[-1]]} must have shape {list(shape)}, not {list(other)}")
-    gain = units.port_gains(source, {name: values.pop(name) for name in gains})
+        raise ValueError(f"{spellings[gains[-1]]} must have shape {list(shape)}, not {list(other)}")
+    vectors = {name: port_axes.vector(spellings[name], values[name]) for name in others}
+    hertz = sweeps.frequencies(source, vectors, spellings)
 
-    vectors, counts = _vectors(values)
-    hertz = in_hertz(sweep[0], vectors[sweep[0]]) if sweep else np.zeros(0)
-    order = (source.options.axis_order or _axis_order(source, shape, counts)).lower()
-    gain = arranged(gain, order, len(shape), _LETTERS)
-    sizes = dict(zip(_LETTERS[::-1], (*gain.shape[::-1], 1), strict=False))
-    _check_counts(shape, order, sizes, counts)
-    source.assume(f"the axes are {', '.join(AXES[axis] for axis in order)}")
-    source.use(*(found[name] for name in used.values()))
-    _warn_of_counts(source, found, sizes)
+    stated = source.options.axis_order
+    spelt = order = spelt_out(stated, shape, port_axes.LETTERS) if stated else ""
+    parts = {name: values[name] for name in gains}
+    if "c" in order:
+        if gains != ["gain"]:
+            raise ValueError(f"axis_order has c, but the gain is given as {' and '.join(gains)}")
+        parts["gain"], order = joined_parts(parts["gain"], order)
+    gain = units.port_gains(source, parts, spellings)
+    ports, antennas = ({name: values[name] for name in end} for end in ends)
+    if {"x", "y"} & {*order}:
+        gain, order, ports = port_axes.as_ports(gain, order, ports)
+    ports, antennas = (_coordinates(end, spellings) for end in (ports, antennas))
+    counts = port_axes.counts_of(ports | antennas)
+    if hertz.size > 1:
+        counts["f"] = next(spellings[n] for n in others if vectors[n].size > 1), hertz.size
+    if not stated:
+        port_axes.refuse_grid(shape, ports)
+        spelt = order = port_axes.usual_order(source, shape, counts)
+    gain = arranged(gain, order, gain.ndim, "bumnf")
+    sizes = dict(zip("fnmub", (*gain.shape[::-1], 1), strict=False))
+    port_axes.check_counts(shape, spelt, sizes, counts)
+    source.assume(f"the axes are {counted(spelt, (*shape, *[1] * len(spelt)))}", shown=True)
+    port_axes.warn_of_counts(source, found, sizes)
+    warn_of_subcarriers(source, found, [size for axis, size in sizes.items() if axis != "f"])
 
-    frequency = pick_frequency(hertz, source.options.frequency)
-    point = np.flatnonzero(hertz == frequency) if sweep else [0]
-    if len(point) > 1:
-        raise ValueError(f"{used[sweep[0]]} lists {frequency:.12g} Hz twice")
-    arrays = {"H": np.ascontiguousarray(gain[..., point[0]])}
+    point, frequency = _point(source, hertz, sizes["f"])
+    arrays = {"H": np.ascontiguousarray(gain[..., point])}
+    places = in_wavelengths(source, ports | antennas | vectors, frequency)
     return Labelled(
-        ports_from_arrays(arrays | in_wavelengths(source, vectors, frequency)),
-        frequency=frequency or source.options.frequency,
+        ports_from_arrays(arrays | places), frequency=frequency or source.options.frequency
     )
+
+
+def _may_be_ours(source: Source, name: str, found: dict[str, Any]) -> bool:
+    """Whether an array can be what its name suggests, unlike a workspace's complex `F` or `y`."""
+    kind = quantity(port_names.canonical_name(name) or "")
+    if name in source.stated or stem(kind) in ("gain", "phase"):
+        return True
+    array = np.asarray(found[name])
+    if kind in ("wavelength", "carrier_frequency"):
+        return array.dtype.kind in "iuf" and (array.size == 1 or name == "fc")
+    is_vector = array.size in (1, *array.shape)
+    return len(name) > 1 or (array.dtype.kind != "c" and (name != "f" or is_vector))
 
 
 def _numbers(name: str, spelling: str, value: Any) -> Any:
@@ -90,92 +119,30 @@ def _numbers(name: str, spelling: str, value: Any) -> Any:
         raise ValueError(f"{spelling} is empty")
     if np.iscomplexobj(array) and name != "gain":
         raise ValueError(f"{spelling} must be real, but it is complex")
-    bad = ~np.isfinite(array) & ~((name == "gain_db") & (array == -np.inf))
-    if bad.any():
+    silent = {"gain_db": -np.inf, "gain_dbm": -np.inf, "gain_loss": np.inf}.get(name, 0)
+    if (bad := ~np.isfinite(array) & (array != silent)).any():
         what = "NaN" if np.isnan(array[bad][0]) else "infinity"
         raise ValueError(f"{spelling} holds {what} at index {np.argwhere(bad)[0].tolist()}")
     return array
 
 
-def _vectors(values: units.Values) -> tuple[units.Values, Counts]:
-    """Flatten the positions and frequencies, and return them with the axis lengths they imply."""
-    vectors = {}
-    counts: Counts = {}
-    for name, array in values.items():
-        if array.size not in (1, *array.shape):
-            raise ValueError(
-                f"{name} must be a vector, not of shape {list(array.shape)}; a plane has an x and "
-                "a y for each port"
-            )
-        vectors[name] = array.ravel().astype(float)
-        axis = "f" if name in HERTZ else "m" if name.startswith("bs_") else "n"
-        first, count = counts.setdefault(axis, (name, array.size))
-        if count != array.size:
-            raise ValueError(
-                f"{first} has {count} entries and {name} {array.size}; each port needs one of both"
-            )
-    return vectors, counts
+def _coordinates(positions: units.Values, spellings: Spellings) -> units.Values:
+    """Return one end's x and any y as vectors. `places` may hold both, as `[port, 2]`."""
+    for name, array in positions.items():
+        paired = array.ndim == 2 and min(array.shape) == 2
+        if paired and len(positions) == 1 and "x" not in spellings[name]:
+            x, y = (array.T if array.shape[1] == 2 else array).astype(float)
+            return {name: x, name.replace("x", "y"): y}
+    return {name: port_axes.vector(spellings[name], array) for name, array in positions.items()}
 
 
-def _axis_order(source: Source, shape: tuple[int, ...], counts: Counts) -> str:
-    """Return the documented order of axes, or another that the vectors' lengths require."""
-    known = {axis: count for axis, (_, count) in counts.items()}
-    sweep = known.pop("f", 1)
-    if sweep > 1 and shape.count(sweep) == 1 and sweep not in known.values():
-        at = shape.index(sweep)
-        orders = _orders(source, shape[:at] + shape[at + 1 :], known)
-        orders = [f"{order[:at]}f{order[at:]}" for order in orders]
-    else:
-        orders = _orders(source, shape, known) if sweep == 1 else []
-    for order in orders:
-        sizes = dict(zip(order, shape, strict=True))
-        if all(sizes.get(axis, 1) == count for axis, count in known.items()):
-            return order
-    if orders:
-        return orders[0]  # `_check_counts` will refuse it, and name the count that does not fit
-    lengths = "".join(f"; {name} has {count} entries" for name, count in counts.values())
-    raise ValueError(
-        f"the order of axes is unclear: H has shape {list(shape)}{lengths}. Give "
-        f"{option('axis_order')} a letter for each axis: {legend(_LETTERS)}"
-    )
-
-
-def _orders(source: Source, shape: tuple[int, ...], known: dict[str, int]) -> list[str]:
-    """List the possible orders of axes for this shape, with the likeliest first."""
-    if len(shape) > 2:
-        # MATLAB drops a last axis of length 1, which here is a single port.
-        trimmed = ["bum"] * (not source.name.lower().endswith((".npz", ".npy")))
-        return {3: ["umn", *trimmed], 4: ["bumn"]}.get(len(shape), [])
-    if len(shape) < 2:
-        return [axis[: len(shape)] for axis in "nm"]
-    # A matrix's other axis could be samples, users or antennas, unless it is 1 or is listed.
-    orders = ["mn", "nm"] * ("m" in known and known["m"] in shape)
-    if known.get("n") == 1 and known.get("m") == shape[1]:
-        orders.append("um")
-    return orders or (["mn"] * (shape[0] == 1) + ["nm"] * (shape[1] == 1))
-
-
-def _check_counts(
-    shape: tuple[int, ...], order: str, sizes: dict[str, int], counts: Counts
-) -> None:
-    if sizes["f"] > 1 and "f" not in counts:
-        raise ValueError("H has an axis of frequencies, so it needs an array frequency_hz of them")
-    for axis, (name, count) in counts.items():
-        if sizes[axis] != count:
-            raise ValueError(
-                f"{name} has {count} entries, but H has {sizes[axis]} {AXES[axis]}, with its shape "
-                f"{list(shape)} read as {order}"
-                + f"; for another order give {option('axis_order')}, with {legend(_LETTERS)}"
-                * (count in shape)
-            )
-
-
-def _warn_of_counts(source: Source, found: dict[str, Any], sizes: dict[str, int]) -> None:
-    """Warn if a scalar such as `K` or `num_ports` disagrees with the length of its axis."""
-    for name, value in found.items():
-        axis = next((letter for letter in "bumn" if COUNTS[letter].fullmatch(name)), None)
-        if axis and (count := scalar(value)) not in (None, sizes[axis]):
-            source.warn(
-                f"{name} is {count:g}, but H is read with {sizes[axis]} {AXES[axis]}; if its "
-                f"axes lie otherwise, give {option('axis_order')}"
-            )
+def _point(source: Source, hertz: Any, count: int) -> tuple[int, float | None]:
+    """Return the index of the chosen one of `count` subcarriers, and its frequency if known."""
+    if hertz.size < count:
+        point = sweeps.pick_index(source, count)
+        return point, sweeps.pick_frequency(hertz, source.options.frequency)
+    frequency = sweeps.pick_point(source, hertz)
+    points = np.flatnonzero(hertz == frequency) if hertz.size else [0]
+    if len(points) > 1:
+        raise ValueError(f"it lists {frequency:.12g} Hz twice")
+    return points[0], frequency

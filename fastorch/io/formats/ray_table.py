@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from fastorch.io.interpret import named_rays, path_names
+from fastorch.io.interpret import named_rays, path_names, vocabulary
 from fastorch.io.interpret.columns import Table, header_names
 from fastorch.io.interpret.path_rows import gather, read_rows
 from fastorch.io.interpret.phases import require_draw
@@ -10,7 +10,7 @@ from fastorch.io.reading import refusals
 from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "a table of rays"
-OPTIONS = ("sheet", "index", *named_rays.OPTIONS)
+OPTIONS = ("sheet", "columns", "index", *named_rays.OPTIONS)
 
 
 def recognises(source: Source) -> bool:
@@ -22,14 +22,15 @@ def recognises(source: Source) -> bool:
 def read(source: Source) -> Labelled:
     table, spellings = read_rows(source)
     lack = refusals.lack_of_phases(table.spellings.get(name, name) for name in table.cells)
-    gain = path_names.gain_names(spellings)
+    gain = vocabulary.gain_names(spellings)
     if not gain or {*gain} - {*spellings}:
         table.one_of(("gain_db", "phase_deg"), ("gain_re", "gain_im"), ("gain",))
     if gain != ["gain"] and len(gain) == 1:
         require_draw(source, lack)  # missing phases are reported before a missing user column
     key, link = _users(source, table, not path_names.has_tracer_gain(spellings))
-    wanted = [*gain, *path_names.angle_names(spellings), *path_names.first(spellings, "delay")]
-    rows = gather(table, key, wanted + path_names.first(spellings, "frequency"), {})
+    wanted = [*gain, *path_names.angle_names(spellings), *vocabulary.first(spellings, "delay")]
+    frequency = vocabulary.first(spellings, "frequency")
+    rows = gather(table, key, wanted + frequency, {})
     numbered = all(label.isdecimal() and len(label) < 16 for label in rows.users)
     numbers = [int(label) if numbered else place for place, label in enumerate(rows.users)]
     labelled = named_rays.read_rays(
@@ -38,7 +39,7 @@ def read(source: Source) -> Labelled:
         rows.values,
         rows.used,
         link=link,
-        frequency=rows.values.get("frequency"),
+        frequency=next((rows.values[n] * vocabulary.in_hertz(n) for n in frequency), None),
         lack=lack,
         users=numbers,
         padded=rows.padded,
@@ -52,7 +53,7 @@ def _users(source: Source, table: Table, model_gain: bool) -> tuple[str, str | N
     """The column that tells users apart, and the direction of the link if the columns show it."""
     ends = [name for name in ("receiver", "transmitter") if name in table.cells]
     many = [name for name in ends if len(table.labels(name)[0]) > 1]
-    source.use(*(table.cells[name] for name in ends if name not in many))
+    source.skip(*(table.cells[name] for name in ends if name not in many))
     if "user" in table.cells or not ends:
         if "user" not in table.cells:
             source.warn("it has no column user or receiver, so all rows are one user's")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.channels.paths import MOST_ANGLE, Paths
+from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE, Paths
 from fastorch.errors import check_integer
 from fastorch.io.containers.cells import is_cell, numeric
 from fastorch.io.interpret import units
@@ -17,18 +17,31 @@ from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source
 
 NAME, TITLE = "paths", "a path-response matrix, Sigma"
-OPTIONS = ("variable", "axis_order", "angles", "angle_unit", "link")
+OPTIONS = ("variable", "columns", "axis_order", "angles", "angle_unit", "link")
 
 _ANGLES = ("theta_r", "phi_r", "theta_t", "phi_t")
-_PHASES = {"zenith": "x sin θ cos φ + y cos θ", "elevation": "x cos θ sin φ + y sin θ"}
+_PHASES = {
+    "zenith": "x sin θ cos φ + y cos θ",
+    "elevation": "x cos θ sin φ + y sin θ",
+    "cosine": "x θ + y φ",
+}
+
+
+def _variables(source: Source) -> dict[str, Any]:
+    if (chosen := source.chosen_array) is None:
+        return source.scope_with("sigma", "theta_t")
+    # `variable` names H as a rule, and Sigma if it has an entry for each pair of paths.
+    found = source.scope_around(chosen, "sigma")
+    sides = [np.size(found.get(name, ())) for name in ("theta_r", "theta_t")]
+    return found if [*np.shape(chosen)] == sides and not source.options.axis_order else {}
 
 
 def recognises(source: Source) -> bool:
-    return bool(source.scope_with("sigma", "theta_t")) and not source.scope_with("a", "tau")
+    return bool(_variables(source)) and not source.scope_with("a", "tau")
 
 
 def read(source: Source) -> Labelled:
-    found, options = source.scope_with("sigma", "theta_t"), source.options
+    found, options = _variables(source), source.options
     if missing := [name for name in _ANGLES if name not in found]:
         raise ValueError(f"it has Sigma, but lacks {', '.join(missing)}")
     source.use(*(found[name] for name in ("sigma", *_ANGLES)))
@@ -41,7 +54,8 @@ def read(source: Source) -> Labelled:
     if options.angles is None:
         source.warn(
             f"papers differ on Sigma's angles, and a path's length is taken as {_PHASES[kind]}; "
-            f"give {option('angles', kind)}, or elevation for {_PHASES['elevation']}"
+            f"give {option('angles', kind)}, or elevation for {_PHASES['elevation']}, or "
+            "cosine if θ and φ are the direction cosines along x and y"
         )
     if (
         kind == "zenith"
@@ -51,7 +65,10 @@ def read(source: Source) -> Labelled:
             f"theta goes down to {lowest:.3g}, and no zenith is negative; if it counts from the "
             f"horizon, give {option('angles', 'elevation')}"
         )
-    source.assume(f"H = Fᴴ Σ G with exp(+j2π({_PHASES[kind]})), angles in {units.WORDS[unit]}")
+    if kind == "cosine" and (largest := np.abs(known).max(initial=0)) > MOST_COSINE:
+        raise ValueError(f"the angles reach {largest:.4g}, so they are not cosines")
+    words = "θ and φ as cosines" if kind == "cosine" else f"angles in {units.WORDS[unit]}"
+    source.assume(f"H = Fᴴ Σ G with exp(+j2π({_PHASES[kind]})), {words}", shown=True)
 
     # Entries that are not zero go first, so that a diagonal matrix gives no more than its paths.
     padding = np.isnan(angles[0])[:, :, None] | np.isnan(angles[2])[:, None]
@@ -61,12 +78,16 @@ def read(source: Source) -> Labelled:
     gain = np.take_along_axis(gain, order, -1)
     ends = []
     for pair, index in zip((angles[:2], angles[2:]), np.divmod(order, sigma.shape[2]), strict=True):
-        theta, phi = (units.radians(np.take_along_axis(a, index, -1), unit) for a in pair)
-        if kind == "elevation":
-            theta, phi = np.pi / 2 - theta, np.pi / 2 - phi
-        cosines = np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], -1)
+        theta, phi = (np.take_along_axis(angle, index, -1) for angle in pair)
+        cosines = np.stack([theta, phi], -1)
+        if kind != "cosine":
+            theta, phi = units.radians(theta, unit), units.radians(phi, unit)
+            if kind == "elevation":
+                theta, phi = np.pi / 2 - theta, np.pi / 2 - phi
+            cosines = np.stack([np.sin(theta) * np.cos(phi), np.cos(theta)], -1)
         ends.append(np.where(gain[..., None] != 0, cosines, 0))
     if options.link == "downlink":
+        source.downlink = True
         return Labelled(
             Paths.from_cosines(gain, -ends[1], -ends[0]), base_station="the transmitter"
         )

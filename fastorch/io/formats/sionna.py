@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fastorch.errors import check_integer
 from fastorch.io.containers.cells import scalar, unread
-from fastorch.io.interpret import path_names, units
+from fastorch.io.interpret import path_names, units, vocabulary
 from fastorch.io.interpret.carrier import Carrier
 from fastorch.io.interpret.path_arrays import as_mask
 from fastorch.io.interpret.phases import without_phases
@@ -18,13 +18,14 @@ from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source, member
 
 NAME, TITLE = "sionna", "Sionna RT paths"
-OPTIONS = (*RAY_OPTIONS, "variable", "phase_unit")
+OPTIONS = (*RAY_OPTIONS, "variable", "columns", "phase_unit")
 
 _FIELDS = ("a", "tau", "theta_t", "phi_t", "theta_r", "phi_r")
 
 
 def recognises(source: Source) -> bool:
-    return bool(source.scope_with("theta_t") or source.scope_with("a", "tau"))
+    found = source.scope_with("theta_t") or source.scope_with("a", "tau")
+    return bool(found) and ("h" not in found or "tau" in found)  # H may lie beside its angles
 
 
 def read(source: Source) -> Labelled:
@@ -43,6 +44,11 @@ def read(source: Source) -> Labelled:
             if missing == list(_FIELDS[2:])
             else ", so it does not hold Sionna paths"
         )
+        if isinstance(container, Mapping) and missing != list(_FIELDS[2:]):
+            hint += (
+                f"; it holds {', '.join(map(str, container))}; say which to read, as in "
+                f"{option('columns', {missing[0]: 'NAME'})}, or Sigma=NAME for a path-response matrix"
+            )
         raise ValueError(f"it lacks {', '.join(missing)}{hint}")
     given = {name: as_numbers(name, named[name]) for name in _FIELDS[1:]}
     axes = given["tau"].ndim
@@ -77,6 +83,8 @@ def read(source: Source) -> Labelled:
         raise ValueError(
             f"a path's tau is {delay[invalid].min():.3g}; only padding's is negative, at -1"
         )
+    if np.nan_to_num(gain[np.isnan(delay)]).any():
+        raise ValueError("a path's tau is NaN, but its a is not zero; for padding, make a zero too")
     from_zero = (delay > 0).any() and ((delay == 0).any(-1) == live.any(-1)).all()
     # Arrays saved from a `Paths` object have its mask, or `a` as a pair and absolute delays.
     from_paths_object = (masked and batched) or (paired and not from_zero)
@@ -119,7 +127,7 @@ def _complex(value: Any, delay_axes: int) -> tuple[NDArray[Any], bool]:
 
 
 def _with_phase(
-    source: Source, gain: NDArray[Any], container: Any, spellings: path_names.Spellings
+    source: Source, gain: NDArray[Any], container: Any, spellings: vocabulary.Spellings
 ) -> NDArray[Any]:
     """Return complex gains. A real `a` is a magnitude, with or without a phase array beside it."""
     if np.iscomplexobj(gain):
@@ -129,9 +137,9 @@ def _with_phase(
         )
         if other.shape == gain.shape and np.allclose(abs(other), abs(gain), 1e-4, 0, True):
             # A `gain` of the same magnitude is `a` with the carrier phase.
-            source.use(container[spellings["gain"]] if other.size else None)
+            source.skip(container[spellings["gain"]] if other.size else None)
         return gain
-    for name in path_names.first(spellings, "phase"):
+    for name in vocabulary.first(spellings, "phase"):
         source.use(value := member(container, spellings[name]))
         phase = as_numbers(spellings[name], value)
         if phase.squeeze().shape != gain.squeeze().shape or np.iscomplexobj(phase):
@@ -181,7 +189,7 @@ def _is_uplink(source: Source, receivers: int, transmitters: int) -> bool:
 
 
 def _carrier(
-    source: Source, container: Any, spellings: path_names.Spellings, from_cir: bool, ambiguous: bool
+    source: Source, container: Any, spellings: vocabulary.Spellings, from_cir: bool, ambiguous: bool
 ) -> Carrier:
     """Decide whether `a` includes the carrier phase: that of `cir()` does, and of `Paths` does not.
 

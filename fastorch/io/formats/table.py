@@ -5,7 +5,7 @@ import numpy as np
 from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
 from fastorch.errors import check_integer
-from fastorch.io.interpret import path_names
+from fastorch.io.interpret import path_names, vocabulary
 from fastorch.io.interpret.axis_angles import in_model_units
 from fastorch.io.interpret.columns import Table, header_names
 from fastorch.io.interpret.path_rows import gather, read_rows
@@ -16,7 +16,7 @@ from fastorch.io.store.channels import COSINES, paths_from_arrays
 
 NAME, TITLE = "paths", "a path table"
 OPTIONS = (
-    *("sheet", "index", "angles", "draw_phases", "traced_power_dbm"),
+    *("sheet", "columns", "index", "angles", "draw_phases", "traced_power_dbm"),
     *("angle_unit", "phase_unit", "gain_unit", "delay_unit"),
 )
 
@@ -58,7 +58,7 @@ def read(source: Source) -> Labelled:
     return Labelled(paths, rows.samples, rows.users)
 
 
-def _choose_columns(source: Source, table: Table, spellings: path_names.Spellings) -> list[str]:
+def _choose_columns(source: Source, table: Table, spellings: vocabulary.Spellings) -> list[str]:
     """The numeric columns to read."""
     one_of = table.one_of
     one_of(("user",))
@@ -72,7 +72,7 @@ def _choose_columns(source: Source, table: Table, spellings: path_names.Spelling
             hint += _OR_PORTS * (not recognises(source))
             choices = (f"{end}_deg",), (f"{end}_rad",)
             wanted += one_of(*choices, otherwise=(end,) if unit_given else (), hint=hint)
-    gain = one_of(*_GAINS, otherwise=tuple(path_names.gain_names(spellings)))
+    gain = one_of(*_GAINS, otherwise=tuple(vocabulary.gain_names(spellings)))
     if len(gain) == 1 and gain != ("gain",):
         require_draw(source, "a column is missing: it has no phase_deg or phase_rad")
-    return [*wanted, *gain, *path_names.first(spellings, "delay")]
+    return [*wanted, *gain, *vocabulary.first(spellings, "delay")]

@@ -1,55 +1,56 @@
 """A folder of Touchstone files, one for each port, whose names give the positions."""
 
-import io
 import re
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from fastorch.io.containers import reading_as
+from fastorch.io.containers import touchstone
 from fastorch.io.files import naming
-from fastorch.io.interpret.places import pick_frequency
-from fastorch.io.interpret.port_entries import KEYS, assemble
-from fastorch.io.interpret.port_names import SPELLINGS
+from fastorch.io.interpret import file_names
+from fastorch.io.interpret.port_entries import assemble
+from fastorch.io.interpret.port_names import KEYS
+from fastorch.io.interpret.sweeps import pick_point
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source
-from fastorch.io.store.port_tables import PLACES
 from fastorch.io.text import decode
 
 NAME, TITLE = "touchstone", "Touchstone files of channels by port"
-OPTIONS = ("frequency", "length_unit", "s_parameters")
+OPTIONS = ("frequency", "subcarrier", "length_unit", "s_parameters", "file_names")
 
 _SUFFIX = re.compile(r"\.(s\d+p|ts)(\.gz)?$", re.I)
-_FIELD = re.compile(
-    r"(?P<word>(?:bs_)?[a-z]*)[ _=]?(?P<sign>[+-]?)(?P<number>\d+(?:[.,p]\d+)?)"
-    r"(?:[ _]?(?P<unit>mm|cm|m|lambda)(?![a-z]))?"
-)
-_EXAMPLE = "name each file for its position, as pos_12mm.s2p or x12mm_y4mm.s2p, or as port_3.s2p"
+_ANY_SUFFIX = re.compile(r"\.([syzhg]\d+p|ts)(\.gz)?$", re.I)
+_UNMEASURED = 1.001e-10
+"""The magnitude, −200 dB, at or below which analysers write what they did not measure."""
 
 
 def _files(folder: Path) -> list[Path]:
-    return sorted(f for f in folder.glob("[!.]*") if _SUFFIX.search(f.name) and f.is_file())
+    """List the files of S-parameters, or if there are none, those of other parameters."""
+    files = sorted(f for f in folder.glob("[!.]*") if _ANY_SUFFIX.search(f.name) and f.is_file())
+    return [file for file in files if _SUFFIX.search(file.name)] or files
 
 
 def recognises(source: Source) -> bool:
-    return bool(_files(source.folder) if source.folder else _SUFFIX.search(source.name))
+    return bool(_files(source.folder) if source.folder else _ANY_SUFFIX.search(source.name))
 
 
 def read(source: Source) -> Labelled:
     if not source.folder or not (files := _files(source.folder)):
         raise ValueError("name a folder that has a Touchstone file, such as .s2p, for each port")
-    fields = _parse_file_names(source, [file.name for file in files])
-    frequency, gains = source.options.frequency, []
+    fields = file_names.parse(source, [file.name for file in files])
+    asked, frequency, matrices, gains = source.options.s_parameters, None, [], []
     for file in files:
         with naming(file):
-            hertz, matrices = _network(file)
-            frequency = pick_frequency(hertz, frequency)
-            gains.append(_gains(matrices[hertz == frequency][0], source.options.s_parameters))
-    source.assume(f"the channel is {source.options.s_parameters or 'S21'} at {frequency:.12g} Hz")
+            frequency, matrix = _network(source, file, frequency)
+            matrices.append(matrix)
+            gains.append(_gains(matrix, asked))
+    if asked is None:
+        _check_measured(np.array(matrices))
+    source.taken.append(f"{asked or 'S21'} of {len(files)} files")
+    source.assume(f"the channel is {asked or 'S21'} at {frequency:.12g} Hz")
     if others := sorted(f.name for f in {*source.folder.glob("[!.]*")} - {*files}):
-        source.assume(f"these are not Touchstone files, and are left out: {', '.join(others)}")
+        source.assume(f"these other files are left out: {', '.join(others)}")
 
     per_file = len(gains[0])
     values = {name: np.repeat(numbers, per_file) for name, numbers in fields.items()}
@@ -61,33 +62,49 @@ def read(source: Source) -> Labelled:
     for name in filter(values.__contains__, KEYS):
         numbers, index = np.unique(values[name], return_inverse=True)
         keys[name] = [f"{number:.15g}" for number in numbers], index.tolist()
-    remedy = "only a position and the words sample, user, antenna and port tell names apart"
+    remedy = (
+        "only a position and the words sample, user, antenna and port tell names apart, unless "
+        f"{option('file_names')} says what they hold"
+    )
     gain = np.ravel(gains)
     return assemble(
         source, gain, keys, values, frequency, lambda i: files[i // per_file].name, remedy
     )
 
 
-def _network(file: Path) -> tuple[Any, Any]:
-    """Return one file's frequencies `[F]` in Hz, and its S-parameters `[F, P, P]`."""
-    try:
-        # Not `skrf.Network`, which first tries to unpickle whatever it is given.
-        from skrf.io.touchstone import Touchstone
-    except ImportError as error:
-        raise ValueError(
-            "reading Touchstone files needs scikit-rf: pip install scikit-rf (the extra "
-            "`touchstone`)"
-        ) from error
+def _network(source: Source, file: Path, earlier: float | None) -> tuple[float, Any]:
+    """Return the chosen frequency, which must be the `earlier` files', and its matrix `[P, P]`."""
+    part = Source(file)
+    # Instruments write their comments in any code page, so those are dropped before decoding.
+    data = decode(file, part.data).encode() if 0 in part.data[:4] else part.data
+    hertz, matrices = touchstone.read(decode(file, re.sub(rb"![^\r\n]*", b"", data)), part.name)
+    if not np.isfinite(hertz).all():
+        raise ValueError("a frequency is NaN or infinite")
+    frequency = pick_point(source, hertz)
+    assert frequency is not None
+    if earlier and abs(frequency - earlier) > 1e-6 * earlier:
+        raise ValueError(f"it is for {frequency:.12g} Hz, but other files for {earlier:.12g} Hz")
+    chosen = matrices[hertz == frequency]
+    if not np.allclose(chosen, chosen[0], rtol=1e-9, atol=0, equal_nan=True):
+        source.warn(
+            f"its files list {frequency:.12g} Hz several times, and the first row is read; for "
+            "all of them, save a table in which each is a sample"
+        )
+    return frequency, chosen[0]
 
-    source = Source(file)
-    # Instruments write their comments in any code page.
-    text: Any = io.StringIO(decode(file, re.sub(rb"![^\r\n]*", b"", source.data)))
-    text.name = source.name
-    with reading_as("Touchstone"):
-        hertz, matrices = Touchstone(text).get_sparameter_arrays()
-        if not len(hertz):
-            raise ValueError("it has no rows")
-    return hertz, matrices
+
+def _check_measured(matrices: Any) -> None:
+    """Refuse two-port networks `[file, 2, 2]` whose S21 is a placeholder, while S12 is not."""
+
+    def is_placeholder(values: Any) -> bool:
+        repeated = len(values) > 1 and (values == values[0]).all()
+        return bool(repeated or (np.abs(values) <= _UNMEASURED).all())
+
+    if is_placeholder(matrices[:, 1, 0]) and not is_placeholder(matrices[:, 0, 1]):
+        raise ValueError(
+            f"S21 is {20 * np.log10(np.abs(matrices[:, 1, 0]).max()):.0f} dB in every file, so "
+            f"only S12 seems to be measured; give {option('s_parameters', 'S12')}, or S21"
+        )
 
 
 def _gains(matrix: Any, asked: str | None) -> list[complex]:
@@ -109,49 +126,3 @@ def _gains(matrix: Any, asked: str | None) -> list[complex]:
         if not np.isfinite(gains[-1]):
             raise ValueError(f"{name} is NaN or infinite")
     return gains
-
-
-def _parse_file_names(source: Source, names: list[str]) -> dict[str, list[float]]:
-    """The positions and numbers in the files' names, under the names of a table's columns."""
-    parts = [list(_FIELD.finditer(_SUFFIX.sub("", name).lower())) for name in names]
-    forms = [[(part["word"], part["unit"]) for part in matches] for matches in parts]
-    for name, form in zip(names, forms, strict=True):
-        if form != forms[0]:
-            raise ValueError(f"{name} is not named as {names[0]} is; {_EXAMPLE}, and move others")
-    fields: dict[str, list[float]] = {}
-    unknown = []
-    for (word, unit), column in zip(forms[0], zip(*parts, strict=True), strict=True):
-        numbers, name = _numbers(column), SPELLINGS.get(word, "")
-        varies = len(set(numbers)) > 1
-        if name in PLACES or (unit and varies):
-            if not (unit or source.options.length_unit):
-                raise ValueError(
-                    f"{names[0]} gives a position with no unit; give {option('length_unit')}, or "
-                    + _EXAMPLE
-                )
-            name = SPELLINGS[(name if name in PLACES else "x") + f"_{unit}" * bool(unit)]
-        elif name not in KEYS:
-            unknown += [numbers] * varies
-            continue
-        if fields.setdefault(name, numbers) is not numbers:
-            raise ValueError(f"{names[0]} gives {name} twice; {_EXAMPLE}")
-    if not any(name.startswith(("port", "x")) for name in fields):
-        if len(unknown) != 1:
-            raise ValueError(f"{names[0]} gives no port or position; {_EXAMPLE}")
-        fields["x" if source.options.length_unit else "port"] = unknown[0]
-    source.assume(f"the files' names give {', '.join(fields)}")
-    return fields
-
-
-def _numbers(column: Sequence[re.Match[str]]) -> list[float]:
-    """Parse the same field of every file's name as a number.
-
-    A hyphen is a minus sign, unless all names have a sign straight after a word, as in `pos-12mm`.
-    """
-    is_separator = all(
-        match["sign"] and match.string[: match.start("sign")][-1:].isalnum() for match in column
-    )
-    return [
-        float(match["sign"] * (not is_separator) + re.sub("[,p]", ".", match["number"]))
-        for match in column
-    ]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE
-from fastorch.io.interpret.path_names import Spellings, is_shift
 from fastorch.io.interpret.units import (
     WORDS,
     Mask,
@@ -17,7 +16,9 @@ from fastorch.io.interpret.units import (
     named,
     path_gains,
     radians,
+    warn_of_shift,
 )
+from fastorch.io.interpret.vocabulary import Spellings
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
@@ -25,14 +26,10 @@ from fastorch.io.reading.source import Source
 def in_model_units(source: Source, spellings: Spellings, values: Values, used: Mask) -> Values:
     """Convert to the arrays that `paths_from_arrays` takes. Entries not `used` get a zero gain."""
     gain = path_gains(source, values, used)
-    if is_shift(spellings):
-        source.warn(
-            "its phase shift is taken as the gain's own phase, but MATLAB's rays give a lag; "
-            "negate it if it is one, and name it phase"
-        )
+    warn_of_shift(source, spellings)
     live = gain != 0
     if "arrival" in values:
-        source.assume("directions are cosines along the arrays' two axes")
+        source.assume("directions are cosines along the arrays' two axes", shown=True)
         ends = {name: values[name] for name in ("arrival", "departure")}
         for name, cosines in ends.items():
             if 1.02 < (length := np.linalg.norm(cosines[live], axis=-1).max(initial=0)) < 1.42:
@@ -58,7 +55,7 @@ def _line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any
     if kind == "cosine":
         if largest > MOST_COSINE:
             raise ValueError(f"the angles reach {largest:.4g}, so they are not cosines")
-        source.assume("aoa and aod are cosines of the angle from the array's axis")
+        source.assume("aoa and aod are cosines of the angle from the array's axis", shown=True)
         return [np.arccos(np.clip(end, -1, 1)) for end in ends]
     units = [given or unit or ("deg" if largest > 2 * MOST_ANGLE else "rad") for unit in stated]
     for name, end, unit in zip(names, ends, units, strict=True):
@@ -82,7 +79,8 @@ def _line_angles(source: Source, values: Values, live: Mask) -> list[NDArray[Any
         _warn_of_origin(source, np.concatenate([end[live] for end in ends]), not in_degrees)
     origin = "broadside" if kind == "broadside" else "the array's axis"
     source.assume(
-        f"{names[0]} is in {WORDS[units[0]]} and {names[1]} in {WORDS[units[1]]}, from {origin}"
+        f"{names[0]} is in {WORDS[units[0]]} and {names[1]} in {WORDS[units[1]]}, from {origin}",
+        shown=True,
     )
     if kind == "broadside":
         return [np.where(end < -math.pi, -1.5 * math.pi, math.pi / 2) - end for end in ends]

@@ -53,7 +53,8 @@ def in_radians(
             )
     described = " and ".join(dict.fromkeys(kinds))
     source.assume(
-        f"angles are {described} and azimuth in {units.WORDS[unit]}, away from each device"
+        f"angles are {described} and azimuth in {units.WORDS[unit]}, away from each device",
+        shown=True,
     )
     angles, right_angle = list(angles), 90 if unit == "deg" else math.pi / 2
     for side, kind in enumerate(kinds):

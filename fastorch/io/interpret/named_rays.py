@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastorch.channels.paths import MOST_ANGLE
-from fastorch.io.interpret import path_names, units
+from fastorch.io.interpret import path_names, units, vocabulary
 from fastorch.io.interpret.carrier import FEW_PATHS, Carrier
 from fastorch.io.interpret.rays import RAY_OPTIONS, Rays, assemble
 from fastorch.io.reading.options import LEAST_HZ, option
@@ -20,7 +20,7 @@ OPTIONS = (
 _ON_A_LINE = ("axis", "broadside", "cosine")
 
 
-def are_rays(source: Source, spellings: path_names.Spellings) -> bool:
+def are_rays(source: Source, spellings: vocabulary.Spellings) -> bool:
     """Whether the names are those of rays in space, rather than of angles from an array's axis.
 
     If the `angles` option names a convention for a linear array, they never are.
@@ -30,7 +30,7 @@ def are_rays(source: Source, spellings: path_names.Spellings) -> bool:
 
 def read_rays(
     source: Source,
-    spellings: path_names.Spellings,
+    spellings: vocabulary.Spellings,
     values: units.Values,
     used: units.Mask,
     *,
@@ -60,7 +60,7 @@ def read_rays(
         "the receiver" if (uplink := _is_uplink(source, spellings, link)) else "the transmitter",
         uplink,
         _carrier(source, spellings, frequency, delay is not None),
-        verticals=[path_names.VERTICALS[path_names.stem(name)[:-1]] for name in wanted[::2]],
+        verticals=[path_names.VERTICALS[vocabulary.stem(name)[:-1]] for name in wanted[::2]],
         any_gain=True,
     )
     return assemble(source, rays, seconds=True)
@@ -82,7 +82,7 @@ def _in_one_unit(source: Source, angles: units.Values, live: units.Mask) -> tupl
     return list(map(units.radians, angles.values(), chosen)), "rad"
 
 
-def _is_uplink(source: Source, spellings: path_names.Spellings, stated: str | None) -> bool:
+def _is_uplink(source: Source, spellings: vocabulary.Spellings, stated: str | None) -> bool:
     """Whether the users transmit. If nothing says so, guess from the gain's name and warn.
 
     The model's `gain` is for an uplink, while ray tracers give a base station's losses or powers.
@@ -100,7 +100,7 @@ def _is_uplink(source: Source, spellings: path_names.Spellings, stated: str | No
 
 
 def _carrier(
-    source: Source, spellings: path_names.Spellings, frequency: Any, has_delays: bool
+    source: Source, spellings: vocabulary.Spellings, frequency: Any, has_delays: bool
 ) -> Carrier:
     hertz = None
     if frequency is not None:
@@ -113,7 +113,7 @@ def _carrier(
         hertz = float(distinct[0]) if len(distinct) and distinct[0] >= LEAST_HZ else None
     if not has_delays and source.options.carrier == "missing":
         raise ValueError("the carrier phase cannot be added, since it has no delays in seconds")
-    if path_names.is_shift(spellings):
+    if vocabulary.is_shift(spellings):
         reason = "a phase shift is taken as a lag, though programs use both signs"
         return Carrier("conjugate", reason, certain=False, warn_below=math.inf, frequency=hertz)
     # The model's `gain` includes the carrier phase by definition, so it needs no warning.

@@ -1,40 +1,33 @@
-"""The names that users give to the quantities of a path, in tables and in arrays.
+"""The names of a path's directions and delay, which join those of `vocabulary`."""
 
-Each spelling stands for a canonical name of the form `stem` or `stem_unit`, which later code uses.
-"""
-
-import re
 from collections.abc import Collection, Iterable
 from functools import lru_cache
 
-Spellings = dict[str, str]
-"""A mapping from the canonical name of each quantity in a file to the file's spelling of it."""
+from fastorch.io.interpret import vocabulary
+from fastorch.io.interpret.vocabulary import Spellings, first, squashed, stem
+from fastorch.io.reading.options import option
 
 VERTICALS = {"zo": "zenith", "eo": "elevation", "elo": "either"}
 """The meaning of each stem of a vertical angle, to which `a` (arrival) or `d` (departure) is added.
 By `_el` ray tracers mean the zenith and others the elevation, so only the values can tell."""
 
-_PATH = "(average|avg|complex|channel)?(path|ray|cluster)?"
-_GAIN, _MAGNITUDE = f"{_PATH}gains?", f"{_PATH}(mag|magnitudes?|amp|amplitudes?|abs|modulus)"
-_POWER = f"(rx|received|relative)?{_PATH}(powers?|pow|pwr)"
 _PARTS = {
     "azo": "az|azi|azim|azimuths?|phi",
     "zo": "zen|zeniths?|theta",
     "elo": "el|ele|elev|elevations?",
 }
 _ENDS = {"a": "aoas?|doas?|arrivals?|arr|rx|r", "d": "aods?|dods?|departures?|dep|tx|t"}
-_ANGLE_UNITS = {"": "", "_rad": "(in)?(rad|radians?)", "_deg": "(in)?(deg|degrees?)"}
 _DELAY_UNITS = {"_s": "s|sec", "_ns": "ns", "_us": "[uμ]s", "": ""}
 
 
 def _angles() -> Iterable[tuple[str, str]]:
     for end, word in (("a", "arrival"), ("d", "departure")):
         yield f"ao{end}", f"(angles?)?[ad]o{end}s?"
-        for stem in ("zo", "eo"):
-            yield stem + end, f"(angles?)?{stem}{end}s?"
-        for stem, part in _PARTS.items():
+        for prefix in ("zo", "eo"):
+            yield prefix + end, f"(angles?)?{prefix}{end}s?"
+        for prefix, part in _PARTS.items():
             one, other = f"({part})(angles?)?", f"(angles?of|of)?({_ENDS[end]})"
-            yield stem + end, f"{one}{other}|{other}{one}"
+            yield prefix + end, f"{one}{other}|{other}{one}"
         # MATLAB's rays have a pair at each end, which `writetable` numbers.
         yield f"azo{end}", f"angleof{word}1"
         yield f"eo{end}", f"angleof{word}2"
@@ -42,24 +35,14 @@ def _angles() -> Iterable[tuple[str, str]]:
 
 
 _SPELLINGS = [
-    ("gain", _GAIN),
-    ("gain_db", f"({_GAIN}|{_MAGNITUDE}|{_POWER})(in)?db"),
-    ("gain_re", f"{_GAIN}(re|real)|re|real"),
-    ("gain_im", f"{_GAIN}(im|imag)|im|imag"),
-    ("gain_size", f"{_MAGNITUDE}|{_GAIN}(size|abs|mag|magnitude)"),
-    ("gain_loss", "(pathloss|pl|loss|gainloss)((in)?db)?"),
-    ("gain_dbm", f"({_GAIN}|{_POWER})(in)?dbm"),
-    ("gain_power", f"{_POWER}|gainpower"),
+    *vocabulary.GAINS,
     *(
-        (stem + unit, f"({spelling}){ending}")
-        for stem, spelling in (
-            ("phase", f"({_GAIN}|{_PATH})(phases?|phs|phaseshifts?)"),
-            *_angles(),
-        )
-        for unit, ending in _ANGLE_UNITS.items()
+        (name + unit, f"({spelling}){ending}")
+        for name, spelling in _angles()
+        for unit, ending in vocabulary.ANGLE_UNITS.items()
     ),
     *(
-        (f"delay{unit}", f"((propagation|{_PATH})delay|dly|tau|toa)(in)?({ending})")
+        (f"delay{unit}", f"((propagation|{vocabulary.PATH})delay|dly|tau|toa)(in)?({ending})")
         for unit, ending in _DELAY_UNITS.items()
     ),
     *(
@@ -68,24 +51,11 @@ _SPELLINGS = [
         for axis in ("", "_x", "_y")
     ),
     ("mask", "masks?|(is)?valid"),
-    ("frequency", "(carrier|center|centre)?(frequency|freq)(hz)?|fc(hz)?"),
-    *(
-        (name, f"({spelling})(id|index|idx|no|number)?")
-        for name, spelling in (
-            ("sample", "sample"),
-            ("user", "user|ue"),
-            ("receiver", "receiver|rx"),
-            ("transmitter", "transmitter|tx"),
-        )
-    ),
+    *vocabulary.frequencies("frequency", "(carrier|center|centre)?(frequency|freq)|fc"),
+    *vocabulary.LABELS,
+    *vocabulary.labels(receiver="receiver|rx", transmitter="transmitter|tx"),
 ]
-"""Canonical names with patterns of their spellings. Of two forms of a quantity, the first wins."""
 _CANONICAL = list(dict.fromkeys(name for name, _ in _SPELLINGS))
-
-
-def squashed(name: str) -> str:
-    """Drop case and separators, so that `aoaAz` and `AoA az` become one name."""
-    return re.sub(r"[\W_]+", "", name.casefold())
 
 
 @lru_cache(4096)
@@ -98,14 +68,7 @@ def canonical_name(name: str) -> str | None:
         return None
     # A plural is not a unit: `delays` may be in nanoseconds, unlike `delay_s`.
     word = word[:-1] if name.endswith(("delays", "taus")) else word
-    return next(
-        (canonical for canonical, spelling in _SPELLINGS if re.fullmatch(spelling, word)), None
-    )
-
-
-def stem(name: str) -> str:
-    """Return a canonical name without its unit: `aoa` for `aoa_deg`."""
-    return name.partition("_")[0]
+    return vocabulary.look_up(word, _SPELLINGS)
 
 
 def translated(names: Iterable[str]) -> Spellings:
@@ -119,29 +82,15 @@ def translated(names: Iterable[str]) -> Spellings:
     return {canonical: spellings[canonical] for canonical in _CANONICAL if canonical in spellings}
 
 
-def first(names: Iterable[str], *stems: str) -> list[str]:
-    """Return the first of `names` with one of these stems, as a list of one name or none."""
-    return [name for name in names if stem(name) in stems][:1]
-
-
-def gain_names(names: Collection[str]) -> list[str]:
-    """Return the names of the gain's real and imaginary parts, or of the gain and any phase."""
-    gain, phase = first(names, "gain"), first(names, "phase")
-    parts = ["gain_re", "gain_im"]
-    if gain and (gain[0] in parts or (gain != ["gain"] and not phase and {*parts} <= {*names})):
-        return parts
-    return gain + phase * bool(gain)
+def has_directions(names: Iterable[str]) -> bool:
+    """Whether any of these spellings is that of a direction."""
+    directions = {"arrival", "departure", *(name for name, _ in _angles())}
+    return any(stem(name) in directions for name in translated(names))
 
 
 def has_tracer_gain(spellings: Spellings) -> bool:
     """Whether the gain is named as a loss or a power, as ray tracers give it."""
-    word = squashed(spellings[first(spellings, "gain")[0]])
-    return bool(re.search("loss|^pl|pow|pwr|dbm", word))
-
-
-def is_shift(spellings: Spellings) -> bool:
-    """Whether the phase is called a shift, which may be a lag or a lead."""
-    return "shift" in spellings.get(gain_names(spellings)[-1], "")
+    return vocabulary.is_power(spellings[first(spellings, "gain")[0]])
 
 
 def in_space(names: Collection[str]) -> bool:
@@ -169,7 +118,7 @@ def angle_names(spellings: Spellings) -> list[str]:
             )
             raise ValueError(
                 f"its directions are azimuths with zeniths or elevations, but it lacks the {lack}; "
-                f"it has {', '.join(spellings.values())}"
+                f"it has {', '.join(spellings.values())}, and {option('columns')} names others"
             )
         names += vertical + azimuth
     return names

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fastorch import limits
-from fastorch.io.interpret import path_names, units
+from fastorch.io.interpret import path_names, port_names, units, vocabulary
 from fastorch.io.interpret.columns import Table, read_table
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
@@ -32,13 +32,18 @@ class PathRows:
     """A function that lays a column out as `[sample, user, path]` or `[user, path]`, with zeros."""
 
 
-def read_rows(source: Source) -> tuple[Table, path_names.Spellings]:
+def read_rows(source: Source) -> tuple[Table, vocabulary.Spellings]:
     """Return the table with canonical column names, and the file's spellings of those names."""
-    table = read_table(source, path_names.canonical_name, rename=False)
-    spellings = path_names.translated(table.cells)
-    canonical = {spelling: name for name, spelling in spellings.items()}
-    cells = {canonical.get(name, name): column for name, column in table.cells.items()}
-    return replace(table, cells=cells, spellings=spellings), spellings
+    table = read_table(source, path_names.canonical_name, _translated)
+    return table, table.spellings
+
+
+def _translated(names: Iterable[str]) -> vocabulary.Spellings:
+    """Translate a header. `H` or `S21` is the paths' gain only if they have no other."""
+    spellings = path_names.translated(names := list(names))
+    if vocabulary.first(spellings, "gain"):
+        return spellings
+    return port_names.translated(filter(port_names.names_the_channel, names)) | spellings
 
 
 def gather(
@@ -75,8 +80,9 @@ def gather(
         full[sample, user, slots] = column
         return full if "sample" in cells else full[0]
 
-    hint = "" if "sample" in cells else "; a column that tells channels apart must be named sample"
-    table.use("sample", "mask", key, *wanted, hint=hint)
+    hint = "; a column that tells channels apart must be named sample, or be given as that with "
+    hint = "" if "sample" in cells else hint + option("columns")
+    table.use("mask", *wanted, keys=("sample", key), hint=hint)
     source.use(*values.values())
     return PathRows(values, used, samples if "sample" in cells else None, users, padded)
 

@@ -7,13 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fastorch.io.interpret.places import ENDS, in_wavelengths, position_names
+from fastorch.io.interpret.places import in_wavelengths
+from fastorch.io.interpret.port_names import ENDS, KEYS, named, position_names
 from fastorch.io.interpret.units import Values
 from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.store.port_tables import ports_from_arrays
 
-KEYS = ("sample", "user", "antenna", "port")
-"""The keys that identify an entry, in the order of the axes of `H`."""
 Key = tuple[list[str], list[int]]
 """The distinct labels in order, and each entry's index into them."""
 
@@ -34,7 +33,7 @@ def assemble(
     """
     labels = {name: key[0] for name, key in keys.items()}
     keys = dict(keys)
-    places: Values = {}
+    places: Values = {name: values[name] for name in named(values, "wavelength")}
     for prefix, port in ENDS.items():
         if port in keys:
             _report_numbering(source, port, labels[port])

@@ -150,6 +150,7 @@ def assemble(source: Source, rays: Rays, seconds: bool = False) -> Labelled:
     gain, frequency = apply_carrier(
         source, rays.carrier, gain.astype(np.complex128), delay, all_users
     )
+    source.downlink = not rays.uplink
     source.assume(
         "an uplink was traced" if rays.uplink else "a downlink was traced, and is reversed"
     )

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from fastorch.channels.paths import MOST_ANGLE
 from fastorch.io.interpret.phases import OFFER, require_draw, without_phases
+from fastorch.io.interpret.vocabulary import Spellings, is_shift
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
@@ -74,7 +75,9 @@ def gains(source: Source, values: Values, used: Mask) -> NDArray[Any]:
         return gain
     gets_phase = has_phase or source.options.draw_phases is not None
     unit = source.options.gain_unit or _gain_unit(source, gain[used].real, stated, gets_phase)
-    source.assume(f"gains are {_GAIN_WORDS[unit]}" + ", with no phase" * (not has_phase))
+    source.assume(
+        f"gains are {_GAIN_WORDS[unit]}" + ", with no phase" * (not has_phase), shown=True
+    )
     if unit == "power":
         if (gain[used].real < 0).any():
             raise ValueError(f"a power is negative; for decibels give {option('gain_unit', 'db')}")
@@ -104,17 +107,29 @@ def path_gains(source: Source, values: Values, used: Mask, lack: str = "") -> ND
     given_unit, may_draw = source.options.gain_unit, source.options.draw_phases is not None
     if lacks_phase and lack and not signed and given_unit != "amplitude":
         require_draw(source, lack)  # before any warning about the unit, which matters less
-    gain = np.where(used, gains(source, values, used), 0)
-    if stated == "dbm":
-        gain = gain * 10 ** (-traced_power(source, None, "it has received powers only") / 20)
-    elif source.options.traced_power_dbm is not None:
-        gain = gain * 10 ** (-traced_power(source, None, "") / 20)
+    gain = _less_power(source, np.where(used, gains(source, values, used), 0), stated)
     real = real[real != 0]
     magnitudes = stated or (len(real) >= _MANY_SIGNS and real.min() > 0 and not _like_losses(real))
     if lacks_phase and (may_draw or (magnitudes and not given_unit)):
         gain = without_phases(source, gain)
     source.use(gain.astype(complex))
     return gain
+
+
+def _less_power(source: Source, gain: NDArray[Any], unit: str | None) -> NDArray[Any]:
+    """Divide by the transmit power, if the gains are in dBm or the user gives that power."""
+    if unit != "dbm" and source.options.traced_power_dbm is None:
+        return gain
+    return gain * 10 ** (-traced_power(source, None, "it has received powers only") / 20)
+
+
+def warn_of_shift(source: Source, spellings: Spellings) -> None:
+    """Warn if the phase is called a shift, since programs give that either sign."""
+    if is_shift(spellings):
+        source.warn(
+            "its phase shift is taken as the gain's own phase, but MATLAB's rays give a lag; "
+            "negate it if it is one, and name it phase"
+        )
 
 
 def traced_power(source: Source, stated: float | None, lack: str) -> float:
@@ -190,7 +205,7 @@ def phases(source: Source, values: Values, live: Mask) -> NDArray[Any]:
                 f"{name} is read in {WORDS[unit]}, but looks like {WORDS[other]}; give "
                 f"{option('phase_unit', other)}, or {unit}"
             )
-    source.assume(f"{name} is in {WORDS[unit]}")
+    source.assume(f"{name} is in {WORDS[unit]}", shown=True)
     return radians(values[name], unit)
 
 
@@ -233,13 +248,21 @@ def plausible_seconds(delay: NDArray[Any]) -> bool:
     return bool(longest == 0 or 1e-13 < longest < _MAX_DELAY)
 
 
-def port_gains(source: Source, values: Values) -> NDArray[Any]:
+def port_gains(source: Source, values: Values, spellings: Spellings) -> NDArray[Any]:
     """Like `gains`, for channels by port. Warns of real gains, which are seldom measured."""
     real = list(values) == ["gain"] and not values["gain"].imag.any()
-    gain = gains(source, values, np.ones(next(iter(values.values())).shape, bool))
+    shape = next(iter(values.values())).shape
+    gain = gains(source, values, np.ones(shape, bool))
     if real and source.options.gain_unit is None:
-        source.warn(
-            "the gains are real, and no phase is given; add phase_deg or phase_rad, or give "
-            + option("gain_unit", "amplitude")
+        stacked = (
+            f"if an axis of length 2 holds the real and imaginary parts, name it c in "
+            f"{option('axis_order')}; otherwise "
         )
+        source.warn(
+            f"the gains are real, and no phase is given; {stacked * (2 in shape and len(shape) > 1)}"
+            f"add phase_deg or phase_rad, or give {option('gain_unit', 'amplitude')}"
+        )
+    warn_of_shift(source, spellings)
+    gain = _less_power(source, gain, named(values, "gain")[1])
+    source.use(gain)  # a file may hold it in another form too
     return gain

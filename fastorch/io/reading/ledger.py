@@ -5,36 +5,43 @@ records what it uses, and `Ledger` classifies the rest.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fastorch.io.containers.cells import is_cell, numeric
-from fastorch.io.interpret.axes import COUNTS
-from fastorch.io.interpret.path_names import squashed
+from fastorch.io.interpret.axes import COUNTS, SUBCARRIERS
+from fastorch.io.interpret.vocabulary import squashed
 
-_NOTES = r"header|notes?|comments?|descriptions?|\w*(names?|labels?)"
+_REMARKS = r"header|notes?|comments?|descriptions?"
+_LABELS = r"\w*(names?|labels?)"
+_LOCATIONS = (
+    r"(rx|tx|ue|user|receiver|transmitter)((pos|positions?|locs?|locations?)[xyz123]?|[xyz])m?",
+    r"bs(pos|loc|location)|sources|targets",
+)
+"""With remarks and labels, these are harmless unless they tell apart what is read as one link."""
 _PATH_METADATA = (
-    r"(path|ray|cluster|tap|mpc)(id|index|idx|no|number|tag)?",
+    r"(path|ray|cluster|tap|mpc)(id|index|idx|no|number|tag|name|label)?",
     r"(is|has)?n?los(status)?|lineofsight|(path|ray)?types?",
     r"(n|num)?(inter|interactions?|bounces?|reflections?|diffractions?)(pos|loc|types?)?",
     r"objects|primitives|vertices|materials|(propagation|path)?(dist|distances?|length)m?",
     r"doppler\w*|(rx|tx|ue|user)vel(ocity)?",
-    r"(rx|tx|ue|user|receiver|transmitter)((pos|positions?|locs?|locations?)[xyz123]?|[xyz])m?",
-    r"bs(pos|loc|location)|sources|targets",
     r"h|cfr|channels?(\d+x\d+)?",  # worked out from the paths
     r"pathspecification|pathlosssource|coordinatesystem|systemscale",
 )
 """Names of what describes paths or follows from them, and changes no gain, delay or direction."""
 _SETTINGS = (
     r"(snr|noise(power|var|variance|figure)?)(db|dbm)?|sigma2|seed|version|date",
-    r"(bandwidth|bw|(carrier|center|centre)?(frequency|freq)|fc)([kmg]?hz)?|wavelength|lambda",
-    r"(n|num)(clusters|subcarriers)",
+    r"(bandwidth|bw|(carrier|center|centre)?(frequency|freq)|fc)([kmg]?hz)?",
+    r"(n|num)clusters",
+    SUBCARRIERS.pattern,  # the readers of arrays compare it with their axes
     *(f"(?!port$)(?:{count.pattern})" for count in COUNTS.values()),  # a bare `port` is no count
 )
 """Names that are harmless if they have one value. Several values may tell channels apart."""
-_ARRAY_SETTINGS = r"[dfijtw]|n[tr]|(n|num)(tx|rx|bs)|(min|bs)?spacing|size|run|drop|scenario"
+_ARRAY_SETTINGS = (
+    r"[dfijtw]|n[tr]|(n|num)(tx|rx|bs)|(min|bs)?spacing|size|run|drop|scenario|wavelength|lambda"
+)
 """Like `_SETTINGS`, but only beside paths. Beside ports or pilots they may position antennas."""
 _HOW_TO_READ = r"unit|convention|angle|link|direction|order|axes|polari"
 """Words that mark a text as telling how to read the numbers. Other constant text is harmless."""
@@ -45,10 +52,25 @@ class Ledger:
 
     def __init__(self) -> None:
         self._used: dict[int, Any] = {}
+        self._skipped: dict[int, Any] = {}
+        self.keys: Sequence[list[str]] = ()
+        """The columns of a table that tell its links or entries apart."""
 
     def use(self, *values: Any) -> None:
         """Record the source's objects as used, and derived arrays that the source may also hold."""
         self._used |= {id(value): value for value in values if value is not None}
+
+    def skip(self, *values: Any) -> None:
+        """Record objects that are left out on purpose."""
+        self._skipped |= {id(value): value for value in values}
+
+    def used(self, variables: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+        """Yield the dotted name and the value of each of the `variables` that was used."""
+        for name, value in variables.items():
+            if id(value) in self._used:
+                yield f"{prefix}{name}", value
+            elif isinstance(value, Mapping):
+                yield from self.used(value, f"{prefix}{name}.")
 
     def unused(self, variables: Mapping[str, Any], of_paths: bool) -> tuple[list[str], list[str]]:
         """Return the names of the unused `variables`: first the harmless, and then the rest.
@@ -64,15 +86,34 @@ class Ledger:
         self, variables: Mapping[str, Any], prefix: str, of_paths: bool
     ) -> Iterator[tuple[str, bool]]:
         for name, value in variables.items():
-            if value is None or id(value) in self._used:
+            if value is None or id(value) in self._used or id(value) in self._skipped:
                 continue
             word = squashed(str(name))
-            if re.fullmatch("|".join((_NOTES, *_PATH_METADATA * of_paths)), word):
+            if of_paths and re.fullmatch("|".join(_PATH_METADATA), word):
                 yield f"{prefix}{name}", True
+            elif re.fullmatch("|".join((_REMARKS, _LABELS, *_LOCATIONS * of_paths)), word):
+                by_axes = not of_paths and not isinstance(value, list)
+                yield f"{prefix}{name}", by_axes or not self._splits_links(word, value)
             elif isinstance(value, Mapping):
                 yield from self._classify(value, f"{prefix}{name}.", of_paths)
             else:
                 yield f"{prefix}{name}", self._is_harmless(word, _as_array(value), of_paths)
+
+    def _splits_links(self, word: str, value: Any) -> bool:
+        """Whether a label differs between rows or paths that are read as one link's."""
+        if isinstance(value, list) and value and isinstance(value[0], str):  # a table's column
+            if re.fullmatch(_REMARKS, word) and "" in value:  # only some rows have a remark
+                return False
+            keys = [key for key in self.keys if len(key) == len(value)]
+            links = list(zip(*keys, strict=True)) or [()] * len(value)
+            return len(set(zip(links, value, strict=True))) > len(set(links))
+        if not re.fullmatch(_LABELS, word) or isinstance(value, Mapping):
+            return False
+        labels = _as_array(value).ravel()
+        shapes = [a.squeeze().shape for a in self._used.values() if isinstance(a, np.ndarray)]
+        # Arrays keep their links apart by their axes, unless all paths are in one list.
+        in_one_list = labels.shape in shapes and max(map(len, shapes)) == 1
+        return in_one_list and len(set(labels.tolist())) > 1
 
     def _is_harmless(self, word: str, array: Any, of_paths: bool) -> bool:
         if array.dtype.kind not in "fcSU" or not array.size:

@@ -1,7 +1,10 @@
 """The options that say how to read a file. The command line's flags are generated from them."""
 
+import argparse
 import json
-from collections.abc import Callable
+import re
+import shlex
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -29,6 +32,21 @@ def letters_or_vector(text: str) -> str | list[float]:
     return numbers(text) if "," in text else text
 
 
+def name_pairs(text: str) -> dict[str, str]:
+    """Parse `ours=theirs,ours=theirs`. A file's name for a column may itself hold commas."""
+    pairs = [pair.partition("=") for pair in re.split(r",\s*(?=\w+=)", text)]
+    if not all(equals for _, equals, _ in pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} must be like x_mm=NAME,gain_db=NAME")
+    return {ours.strip(): theirs.strip() for ours, _, theirs in pairs}
+
+
+class _Merge(argparse.Action):
+    """Collects the pairs of a flag that is given several times."""
+
+    def __call__(self, parser: Any, namespace: Any, values: Any, flag: Any = None) -> None:
+        setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | values)
+
+
 @dataclass(frozen=True)
 class Options:
     """The options of `load_paths` and `load_channels`. None leaves the choice to the reader."""
@@ -36,10 +54,20 @@ class Options:
     format: str | None = _option("(default: recognised)", metavar="NAME")
     variable: str | None = _option("the struct or array to read, of several", metavar="NAME")
     sheet: str | None = _option("the Excel sheet to read, of several", metavar="NAME")
+    columns: Any = _option(
+        "which of the file's columns or arrays each of our names stands for",
+        parse=name_pairs,
+        action=_Merge,
+        metavar="OURS=THEIRS,...",
+    )
+    file_names: str | None = _option(
+        "what the names of Touchstone files hold, such as run*_{x_mm}mm", metavar="PATTERN"
+    )
     index: str | None = _option("what a table's unnamed index counts", "sample", "row")
     axis_order: str | None = _option(
         "the arrays' axes: b for samples, u for users, l for paths; or for H, m for base station "
-        "antennas, n for ports, f for frequencies",
+        "antennas, n for ports or x and y for a grid of them, f for frequencies; c for real and "
+        "imaginary parts, and 1 for an axis of length 1",
         metavar="ULB",
     )
     angles: str | None = _option(
@@ -71,6 +99,9 @@ class Options:
     frequency: Any = _option(
         "the carrier's, if the file lacks it; or one point of its sweep", parse=float, metavar="HZ"
     )
+    subcarrier: int | None = _option(
+        "one point of a sweep, by its index from 0", parse=int, metavar="INDEX"
+    )
     carrier: str | None = _option(
         "whether the file's phases hold the carrier's", "included", "missing", "conjugate"
     )
@@ -93,6 +124,15 @@ class Options:
                 check_integer(entry.name, value, 1 if entry.name == "strongest" else 0)
             elif metadata["type"] is str and not isinstance(value, str):
                 raise ValueError(f"{entry.name} must be text, not {value!r}")
+        if self.columns is not None and not (
+            isinstance(self.columns, Mapping)
+            and all(isinstance(name, str) for name in self.columns)
+            and all(name is None or type(name) in (str, int) for name in self.columns.values())
+        ):
+            raise ValueError(
+                "columns must map our names to the file's names or column numbers, such as "
+                f'{{"x_mm": "Distance"}}, not {self.columns!r}'
+            )
         if self.traced_power_dbm is not None:
             check_number("traced_power_dbm", self.traced_power_dbm)
 
@@ -110,7 +150,10 @@ def flag_name(name: str) -> str:
 def option(name: str, value: Any = None) -> str:
     """Format an option for a message, in both its Python and its command-line spelling."""
     flag = "--" + flag_name(name).replace("_", "-")
-    return f"{name} ({flag})" if value is None else f"{name}={json.dumps(value)} ({flag} {value})"
+    if value is None:
+        return f"{name} ({flag})"
+    text = ",".join(map("=".join, value.items())) if isinstance(value, dict) else str(value)
+    return f"{name}={json.dumps(value, ensure_ascii=False)} ({flag} {shlex.quote(text)})"
 
 
 def check_frequency(value: Any) -> float:

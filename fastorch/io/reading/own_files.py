@@ -4,7 +4,7 @@ from typing import Any
 
 from fastorch.channels.ports import PortChannels
 from fastorch.io.containers.cells import scalar
-from fastorch.io.interpret.places import pick_frequency
+from fastorch.io.interpret.sweeps import pick_frequency
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source
 from fastorch.io.store.archives import restore

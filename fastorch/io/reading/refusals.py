@@ -4,12 +4,13 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from fastorch.io.interpret.path_names import squashed
+from fastorch.io.interpret.vocabulary import squashed
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Source
 
 _OLD_DEEPMIMO = re.compile(r".+\.\d+\.(CIR|DoA|DoD)(\.BSBS)?\.mat")
 _EXPORT = "a row a path, with a gain and its phase, and an azimuth and a zenith at each end"
+_UNREAD = {"CITI": r"^CITIFILE\b", "MDIF": r"^VAR .*=.*\n\s*(?:[!%].*\n\s*)*BEGIN\b|^BEGIN ACDATA"}
 _FOLDERS = {
     "*.str": "WinProp's rays",
     "*.hdf5": "HDF5 files",
@@ -55,13 +56,20 @@ def refuse_unread(source: Source) -> None:
             if example := min(source.folder.glob(pattern), default=None):
                 raise ValueError(
                     f"it is a folder of {what}, but not a scenario; name one file, such as "
-                    + example.name
+                    f"{example.name}. If each is one port's, join them into one with the "
+                    "positions, or export Touchstone files"
                 )
         raise ValueError(
             "it is a folder, but not a scenario of DeepMIMO, InSite, NIST Q-D or NYUSIM, and it "
             "has no Touchstone files"
         )
     if source.variables is None:
+        for name, mark in _UNREAD.items():
+            if re.search(mark, source.text[:4096], re.M):
+                raise ValueError(
+                    f"it is in the {name} format, which is not read; export a Touchstone file for "
+                    "each position, or a table"
+                )
         return
     names = list(_dotted(source.variables))
     if any(name.split(".")[0] == "None" for name in names):  # SciPy's name for any object
@@ -76,7 +84,8 @@ def refuse_unread(source: Source) -> None:
         )
     raise ValueError(
         "it lacks gain, aoa and aod, any ray tracer's arrays, and the H of channels by port, "
-        f"which {option('variable')} may name; it holds {', '.join(names) or 'nothing'}"
+        f"which {option('variable')} may name; it holds {', '.join(names) or 'nothing'}; say "
+        f"which is which, as in {option('columns', {'H': 'NAME', 'x_mm': 'NAME'})}"
     )
 
 

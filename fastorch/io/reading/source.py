@@ -11,11 +11,15 @@ from fastorch.channels.base import Channel
 from fastorch.errors import check_choice, warn
 from fastorch.io.containers import read_sheets, read_variables, unpack
 from fastorch.io.files import existing_file, naming, read_bytes
+from fastorch.io.reading import stated
 from fastorch.io.reading.ledger import Ledger
 from fastorch.io.reading.options import Options, option
 from fastorch.io.text import decode
 
 Channels = TypeVar("Channels", bound=Channel)
+
+_CAPITALISED = ("H", "Sigma", "B", "K", "U", "L", "M", "N")
+"""The documented names that are not in lower case."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class Labelled(Generic[Channels]):
     """Everything that the reader assumed, in words."""
     ports: list[str] | None = None
     bs_ports: list[str] | None = None
+    reading: str = ""
+    """Two lines that say what was taken from the source, as the commands print them."""
 
 
 class Source:
@@ -41,22 +47,33 @@ class Source:
     def __init__(self, origin: Any, options: Options | None = None) -> None:
         self.origin, self.options = origin, options or Options()
         self.conventions: list[str] = []
+        self.taken: list[str] = []
+        """The arrays or columns that were read, as the reading lists them."""
+        self.shown: list[str] = []
+        """The conventions that the reading repeats."""
+        self.downlink = False
+        """Whether the base station transmits in the source."""
+        self.stated = stated.checked(self.options.columns)
+        """The `columns` option: our names in lower case, each with the file's."""
         self.ledger, self.drew_phases = Ledger(), False
         self.columns: tuple[Mapping[str, Any], str] = {}, ""
         """The columns of the table that was read, and a hint for the warning about unused ones."""
         self.headers: dict[Any, Any] = {}
         """A cache of the searches for a table's header, which several formats repeat."""
         on_disk = isinstance(origin, str | os.PathLike)
+        if self.stated and isinstance(origin, Mapping):
+            self.origin = stated.renamed(origin, self.stated)
         self.label = str(origin) if on_disk else "source"
         self.folder = Path(origin) if on_disk and Path(origin).is_dir() else None
         self.file = existing_file(origin) if on_disk and not self.folder else None
         self.name = self.file.name.removesuffix(".gz") if self.file else ""
         """The file's name, without `.gz`. It is empty for a folder or an object."""
 
-    def assume(self, convention: str) -> None:
-        """Record an assumption once, for `Labelled.conventions`."""
+    def assume(self, convention: str, shown: bool = False) -> None:
+        """Record an assumption once, for `Labelled.conventions`, and if `shown` for the reading."""
         if convention not in self.conventions:
             self.conventions.append(convention)
+            self.shown += [convention] * shown
 
     def warn(self, message: str) -> None:
         """Record an ambiguity and warn of it once. The message names the option that settles it."""
@@ -68,6 +85,10 @@ class Source:
         """Mark arrays or columns as used, so that `report_unused` can name the others."""
         self.ledger.use(*values)
 
+    def skip(self, *values: Any) -> None:
+        """Mark arrays or columns as left out on purpose, so that no message names them."""
+        self.ledger.skip(*values)
+
     def report_unused(self, of_paths: bool, arrays: Mapping[str, Any] | None = None) -> None:
         """Warn of the arrays and table columns that are neither used nor harmless.
 
@@ -78,11 +99,30 @@ class Source:
             arrays = self.origin if type(self.origin) is dict else self.variables
         (columns, hint), self.columns = self.columns, ({}, "")
         for noun, variables, suffix in (("arrays", arrays or {}, ""), ("columns", columns, hint)):
+            for name, value in self.ledger.used(variables):
+                shape = f" {list(value.shape)}" if getattr(value, "size", 0) not in (0, 1) else ""
+                ours = name.rpartition(".")[2]
+                theirs = self.stated.get(ours, name)
+                theirs = f"column {theirs}" if theirs.isdecimal() else theirs
+                self.taken.append(theirs + shape + f" as {ours}" * (theirs != name))
             harmless, others = self.ledger.unused(variables, of_paths)
             if harmless:
                 self.assume(f"not needed: the {noun} {', '.join(harmless)}")
+            read = {name.lower(): name for name, _ in self.ledger.used(variables)}
+            for name in [name for name in others if name.lower() in read]:
+                others.remove(name)
+                self.warn(_letter_case(read[name.lower()], name))
             if others:
                 self.warn(f"ignoring the {noun} {', '.join(others)}{suffix}")
+
+    def name_rivals(self) -> str:
+        """Describe, for an error message, any known names that differ only in letter case."""
+        variables = vars(self).get("variables") or {}  # decoding may be what failed
+        return "".join(
+            f". {_letter_case(kept, name)}"
+            for name in variables
+            if name != (kept := _preferred(variables, name)) and stated.is_ours(name)
+        )
 
     @cached_property
     def data(self) -> bytes:
@@ -99,7 +139,22 @@ class Source:
     def variables(self) -> dict[str, Any] | None:
         """The file's named arrays, or None if it is not a file of arrays."""
         with naming(self.label):
-            return read_variables(self.data, self.name) if self.file else None
+            found = read_variables(self.data, self.name) if self.file else None
+            return stated.renamed(found, self.stated) if found and self.stated else found
+
+    @property
+    def chosen_array(self) -> Any:
+        """The array that the `variable` option names, or None if that names a struct or nothing."""
+        value = (self.variables or {}).get(self.options.variable or "")
+        return None if isinstance(value, dict) else value
+
+    def scope_around(self, array: Any, name: str) -> dict[str, Any]:
+        """Return the top level's variables, with one `array` in place of those called `name`."""
+        variables = self.variables or {}
+        replaced = [n for n in variables if stated.is_replaced(n, {name: ""})]
+        self.skip(*(variables[n] for n in replaced if variables[n] is not array))
+        kept = {n: v for n, v in variables.items() if n not in replaced and v is not array}
+        return _by_lower_case(kept) | {name: array}
 
     @cached_property
     def sheets(self) -> dict[str, str] | None:
@@ -124,12 +179,14 @@ class Source:
 
     def scope_where(self, fits: Callable[[list[str]], bool]) -> dict[str, Any]:
         """Like `scope_with`, for the scope whose list of lower-case names `fits` accepts."""
+        if self.chosen_array is not None:
+            return {}
         scopes = dict(_scopes(self.variables or {}, "", {}))
         found = [scope for scope, (fields, _) in scopes.items() if fits(list(fields))]
         if found and self.options.variable is not None:
             chosen = check_choice("variable", self.options.variable, found)
             for scope in set(found) - {chosen}:  # the user chose to skip these, so do not warn
-                self.use(*(v for v in scopes[scope][0].values() if not isinstance(v, dict)))
+                self.skip(*(v for v in scopes[scope][0].values() if not isinstance(v, dict)))
             found = [chosen]
         if len(found) > 1 and "" not in found:
             raise ValueError(
@@ -149,11 +206,38 @@ def member(value: Any, *names: str) -> Any:
     return value
 
 
+def _preferred(variables: Mapping[str, Any], name: str) -> str:
+    """Of the names that differ from `name` only in letter case, return the one to read.
+
+    An array outranks a scalar, and then the documented spelling outranks others.
+    """
+
+    def rank(rival: str) -> tuple[bool, bool, bool]:
+        return getattr(variables[rival], "size", 0) != 1, rival in _CAPITALISED, rival.islower()
+
+    return max((rival for rival in variables if rival.lower() == name.lower()), key=rank)
+
+
+def _by_lower_case(variables: Mapping[str, Any]) -> dict[str, Any]:
+    fields = {name.lower(): value for name, value in variables.items()}
+    if len(fields) == len(variables):
+        return fields
+    return {name: variables[_preferred(variables, name)] for name in fields}
+
+
+def _letter_case(kept: str, other: str) -> str:
+    ours = kept.rpartition(".")[2]
+    return (
+        f"{kept} and {other} differ only in letter case, and {kept} is read; give "
+        f"{option('columns', {ours: kept})}, or {ours}={other}"
+    )
+
+
 def _scopes(
     variables: dict[str, Any], scope: str, outer: dict[str, Any]
 ) -> Iterator[tuple[str, tuple[dict[str, Any], dict[str, Any]]]]:
     """Yield each scope's dotted name, its fields, and its fields with the outer scopes' scalars."""
-    fields = {name.lower(): value for name, value in variables.items()}
+    fields = _by_lower_case(variables)
     yield scope, (fields, outer | fields)
     scalars = {n: v for n, v in fields.items() if getattr(v, "size", None) == 1}
     for name, value in variables.items():

@@ -4,7 +4,8 @@ import numpy as np
 from torch import Tensor
 
 from fastorch.channels.ports import PortChannels
-from fastorch.io.interpret.places import ENDS, likely_unit
+from fastorch.io.interpret.places import likely_unit
+from fastorch.io.interpret.port_names import ENDS
 from fastorch.io.store.archives import Arrays
 
 PLACES = ("x", "y", "bs_x", "bs_y")

@@ -54,6 +54,7 @@ def results_html(results: Findings) -> str:
         *faults,
     ]
     notes = ["Means with 95% intervals.", *csi_note(results, rows).splitlines()]
+    notes += results.provenance.get("reading", "").splitlines()
     if len(rows) > _MOST_ROWS:
         notes[0] += " print() shows every row."
         # The rows that are left out may be the ones that went wrong.

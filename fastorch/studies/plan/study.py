@@ -11,7 +11,7 @@ import torch
 
 from fastorch import limits
 from fastorch.calls import name_of
-from fastorch.config.channel_file import read_file
+from fastorch.config.channel_file import read_with_reading
 from fastorch.config.read_setting import read_setting
 from fastorch.config.setting import RANDOM_ONLY, Setting
 from fastorch.config.tables import as_record, read_config
@@ -130,7 +130,7 @@ class Study:
         self.name = values["name"]
         self.title = str(values.get("title", self.name))
         self.seed = check_seed(values.get("seed", 0))
-        self.paths = read_file(values.get("file"), folder)
+        self.paths, self.reading = read_with_reading(values.get("file"), folder)
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)

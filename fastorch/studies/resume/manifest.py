@@ -43,6 +43,8 @@ def open_manifest(plan: Study, folder: Path) -> tuple[Record, Callable[[], None]
         "versions": versions,
         "numbered": {},
     }
+    if plan.reading:  # it is for people, and so is never compared with the stored one
+        manifest["reading"] = plan.reading
     stored: Record = {}
     before = record
     if file.exists():
