@@ -15,6 +15,7 @@ from fastorch.io.files import PathLike, check_path, naming
 from fastorch.io.formats import FORMATS, OF_PORTS
 from fastorch.io.reading.options import Options, option
 from fastorch.io.reading.source import Labelled, Source
+from fastorch.io.reading.stated import is_of_ports
 from fastorch.io.reading.summary import summarise
 
 
@@ -35,11 +36,15 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
       `raymobtime`, `channels` or `touchstone`. Default: recognised.
     - `variable`, `sheet`: Which struct or Excel sheet, if several hold channels; or the array to
       read as `H`.
+    - `columns`: Our names, each with the file's column or array, such as
+      `{"gain_db": "Level", "aoa_deg": "rays.theta"}`. A column may be a number from 1, and `""`
+      says that the file has no such quantity.
     - `index`: What a table's unnamed index counts: `sample` or `row`.
     - `axis_order`: A letter for each axis: `b` samples, `u` users, `l` paths; for `H`, `m` base
-      station antennas, `n` ports, `f` frequencies.
+      station antennas, `n` ports or `x` and `y` for a grid of them, `f` frequencies. `c` is the
+      real and imaginary parts, and `1` an axis of length 1.
     - `angles`: `axis` (default), `broadside` (90° less that) or `cosine`. For the vertical angles
-      of rays or `Sigma`, `zenith` or `elevation`.
+      of rays or `Sigma`, `zenith` or `elevation`; `Sigma` takes `cosine` too.
     - `angle_unit`, `phase_unit`: `rad` or `deg`, whatever a column's name says.
     - `gain_unit`: Of real gains: `amplitude`, `power`, `db`, or `loss-db` for path loss.
     - `delay_unit`: `s`, `us` or `ns`.
@@ -90,8 +95,9 @@ def load_paths(path: PathLike, **options: Any) -> Paths:
 def inspect_paths(path: PathLike, **options: Any) -> Labelled[Paths]:
     """Read paths as `load_paths` does, and report how the file was read.
 
-    The result has `paths`, the labels `samples` and `users`, `base_station`, `frequency`, `format`
-    and `conventions`. Both functions check these things, which the option in brackets settles:
+    The result has `paths`, the labels `samples` and `users`, `base_station`, `frequency`, `format`,
+    `conventions`, and `reading`, which is the two lines that the commands print. Both functions
+    check these things, which the option in brackets settles:
 
     - Arrays of angles past 4π are read as degrees. Between 2π and 4π they are refused
       (`angle_unit`).
@@ -120,7 +126,8 @@ def inspect_paths(path: PathLike, **options: Any) -> Labelled[Paths]:
 
     They leave these out without a warning:
 
-    - Notes and labels: Any text, unless its name speaks of units, angles, axes or the link.
+    - Notes and labels: Text, unless its name speaks of units, angles, axes or the link, or it
+      differs between the paths of one link.
     - Settings with one value: `snr_db`, `seed`, `bandwidth`, `frequency`, counts; beside paths also
       spacings and sizes.
     - What describes a path: Its number, line of sight, interactions, length or Doppler shift; the
@@ -145,17 +152,19 @@ def load_channels(file: PathLike, frequency: float | None = None, **options: Any
     Tables and arrays come in the containers of docs/formats.md, and share these names.
 
     - `H` or `gain`, complex; `gain_re` with `gain_im`; `gain_db` or `magnitude` with `phase_deg` or
-      `phase_rad`: From a user's port to a base station antenna. `re`, `imag`, `H_real`, `s21_db`
-      and the like are known too. Arrays need a name that starts with `H`.
+      `phase_rad`: From a user's port to a base station antenna. Every name for a path's gain is
+      known too, and so are `H_real`, `S21(DB)` and the like. Arrays need a name with `H` or `S21`,
+      positions, `columns` or `axis_order`.
     - `x`, and on a plane `y`: The ports' positions in wavelengths, the same for all users and
-      samples. `x_m`, `x_cm` and `x_mm` need a frequency.
+      samples. `x_m`, `x_cm` and `x_mm` need a frequency. An array `places` may be `[N, 2]`.
     - `bs_x`, `bs_y`: The same for the base station's antennas.
     - `frequency_hz`, `_khz`, `_mhz` or `_ghz`: One frequency, or a sweep from which `frequency`
-      picks a point. Nothing is interpolated.
+      picks a point. Nothing is interpolated. `fc` is the carrier, beside which a sweep may be
+      `frequency_offset`.
 
     A bare `x` gets a warning if it spans under 0.2 wavelengths, or if its steps look like metres or
-    millimetres. So does a real gain with no phase, and a `frequency` that has no effect. NaN is an
-    error.
+    millimetres, or if the file's `lambda` or frequency makes metres as likely. So does a real gain
+    with no phase, and a `frequency` that has no effect. NaN is an error.
 
     **A long table** needs a gain, and `port` or `x`. `sample`, `user` and `antenna` (the base
     station's) may be left out where there is only one. Rows may come in any order. Ports and
@@ -169,10 +178,9 @@ def load_channels(file: PathLike, frequency: float | None = None, **options: Any
     other shape needs `axis_order`. A count such as `K` or `num_ports` that does not fit gets a
     warning. Without any of these, another order leaves no trace.
 
-    **Touchstone files** need `pip install scikit-rf`, the extra `touchstone`. Their names must all
-    have one form, and give the position (`pos_12mm`, `pos_-1.5mm`, `x12mm_y4mm`) or the port's
-    number (`port_3`, `sweep003`). `sample2`, `user1` or `antenna0` in a name is read as that column
-    is. Nothing is ever unpickled.
+    **Touchstone files** may be of version 1 or 2. Their names must all have one form, and give the
+    position (`pos_12mm`, `pos_-1.5mm`, `x12mm_y4mm`) or the port's number (`port_3`, `sweep003`).
+    `sample2`, `user1` or `antenna0` in a name is read as that column is.
 
     `save_channels` and `fastorch convert` write `H` with `x`, `y`, `bs_x` and `bs_y`, or the long
     table, in wavelengths and to the last digit.
@@ -181,6 +189,8 @@ def load_channels(file: PathLike, frequency: float | None = None, **options: Any
 
     - `frequency`: In Hz. It picks one point of a sweep, or gives the wavelength where the file has
       no frequency.
+    - `subcarrier`: One point of a sweep by its index from 0, in the file's order.
+    - `file_names`: What the names of Touchstone files hold, such as `"run*_{x_mm}mm"`.
     - `length_unit`: `wavelengths`, `m`, `cm` or `mm`, whatever the positions' names say.
     - `s_parameters`: Touchstone's, one for each base station antenna, such as `"S21,S31,S41"`.
       Default for two ports: S21.
@@ -339,8 +349,9 @@ def read_source(
         candidates = [
             module for module in formats if (module in OF_PORTS) == (kind is PortChannels)
         ] or formats
-        # A file may hold both kinds, and a user who names its arrays means the kind asked for.
-        ordered = candidates + formats if kind and (source.stated or options.variable) else formats
+        # A file may hold both kinds, so what the user has named decides which is tried first.
+        ports_first = is_of_ports(source.stated) or (kind is PortChannels and options.variable)
+        ordered = sorted(formats, key=lambda module: bool(ports_first) and module not in OF_PORTS)
         reader = next((module for module in ordered if module.recognises(source)), candidates[-1])
         if reader in OF_PORTS and kind is Paths:
             raise ValueError(f"it holds no paths, but {reader.TITLE}; read it with load_channels")

@@ -77,7 +77,8 @@ def test_a_label_never_becomes_a_formula(run, tmp_path):
 def test_options_reach_commands_studies_and_training(run, tmp_path):
     turned = {name: np.moveaxis(array, 0, -1) for name, array in ARRAYS.items()}
     savemat("own.mat", turned | {name: np.cos(turned[name]) for name in ("aoa", "aod")})
-    assert run("convert own.mat o.npz --axis-order ulb --angles cosine") == (0, "", "wrote o.npz\n")
+    status, out, err = run("convert own.mat o.npz --axis-order ulb --angles cosine")
+    assert (status, err) == (0, "wrote o.npz\n") and "3 users × 5 paths × 2 samples" in out
     assert_paths(ft.load_paths("o.npz"))
     file = 'file = {path = "own.mat", axis_order = "ulb", angles = "cosine"}\n'
     (tmp_path / "s.toml").write_text(file + 'methods = ["fixed"]')

@@ -72,7 +72,8 @@ def read_variables(data: bytes, name: str) -> dict[str, Any] | None:
     if file.suffix == ".npz" or (data.startswith(b"PK\3\4") and b".npy" in data[:512]):
         with reading_as(".npz"):
             return npz.read(data)
-    if file.suffix == ".json":
+    # NIST Q-D's JSON names its arrays of antennas first, and is skipped without being decoded.
+    if file.suffix == ".json" and b'"PAA_TX"' not in data[:64]:
         return records.read(decode(name, data))
     return None
 

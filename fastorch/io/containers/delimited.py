@@ -20,6 +20,8 @@ _NUMBER_LIKE = re.compile(r"\(?[+-]?\.?\d[\d.,eE+\- *]*[ijIJ]?\)?")
 
 def column_name(cell: str) -> str:
     """Return a header's cell in lower case, with underscores for all other marks."""
+    if "°" in cell and "deg" not in cell.casefold():
+        cell = cell.replace("°", " deg ")
     return re.sub(r"[\W_]+", "_", cell.casefold()).strip("_")
 
 

@@ -50,7 +50,7 @@ def read(source: Source) -> Labelled:
     found = _variables(source)
     if is_fastorch_file(found):
         return read_fastorch_file(source, found)
-    spellings = port_names.translated(name for name in found if _may_be_ours(source, name, found))
+    spellings = _translated(source, found)
     gains = port_names.gain_names(spellings, f"it holds {', '.join(found)}")
     ends = [port_names.position_names(spellings, prefix) for prefix in port_names.ENDS]
     others = [n for n in spellings if quantity(n) in (*sweeps.QUANTITIES, "wavelength")]
@@ -98,16 +98,28 @@ def read(source: Source) -> Labelled:
     )
 
 
-def _may_be_ours(source: Source, name: str, found: dict[str, Any]) -> bool:
-    """Whether an array can be what its name suggests, unlike a workspace's complex `F` or `y`."""
-    kind = quantity(port_names.canonical_name(name) or "")
-    if name in source.stated or stem(kind) in ("gain", "phase"):
-        return True
-    array = np.asarray(found[name])
-    if kind in ("wavelength", "carrier_frequency"):
-        return array.dtype.kind in "iuf" and (array.size == 1 or name == "fc")
-    is_vector = array.size in (1, *array.shape)
-    return len(name) > 1 or (array.dtype.kind != "c" and (name != "f" or is_vector))
+def _translated(source: Source, found: dict[str, Any]) -> Spellings:
+    """Translate the names, except those of arrays that cannot be what they suggest.
+
+    A workspace may have a complex `F` or `y`, for example. A warning will name what is left out.
+    """
+    kinds = {name: quantity(port_names.canonical_name(name) or "") for name in found}
+    gains = port_names.translated(name for name in found if stem(kinds[name]) == "gain")
+    gain = np.asarray(found[next(iter(gains.values()))] if gains else ())
+
+    def fits(name: str, kind: str) -> bool:
+        if name in source.stated or stem(kind) == "gain":
+            return True
+        array = np.asarray(found[name])
+        if kind == "phase":
+            return array.shape == gain.shape or gain.dtype.kind != "c"
+        if kind not in (*sweeps.QUANTITIES, "wavelength"):
+            return len(name) > 1 or array.dtype.kind != "c"
+        is_axis = array.size > 1 and array.size in gain.shape and array.size in array.shape
+        single = array.size == 1 and kind != "frequency_offset"
+        return array.dtype.kind in "iuf" and (single or (is_axis and kind != "wavelength"))
+
+    return port_names.translated(name for name, kind in kinds.items() if kind and fits(name, kind))
 
 
 def _numbers(name: str, spelling: str, value: Any) -> Any:

@@ -9,7 +9,7 @@ from fastorch.io.interpret import port_names, sweeps, units
 from fastorch.io.interpret.columns import Table, header_names, read_table
 from fastorch.io.interpret.port_entries import assemble
 from fastorch.io.interpret.port_names import ENDS, KEYS, canonical_name
-from fastorch.io.interpret.vocabulary import quantity
+from fastorch.io.interpret.vocabulary import quantity, stem
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source
 
@@ -24,7 +24,10 @@ _PORTS = {*ENDS.values(), *(f"{prefix}x" for prefix in ENDS)}
 
 def recognises(source: Source) -> bool:
     header = header_names(source, canonical_name)
-    return any(quantity(canonical_name(name) or "") in _PORTS for name in header)
+    return any(
+        quantity(canonical_name(name) or "") in _PORTS or port_names.names_the_channel(name)
+        for name in header
+    )
 
 
 def read(source: Source) -> Labelled:
@@ -37,9 +40,14 @@ def read(source: Source) -> Labelled:
         table.one_of(("port",), ("x",), example="x_mm")
     gains = port_names.gain_names(spellings, f"the header has {', '.join(table.file_columns)}")
     others = [n for n in spellings if quantity(n) in (*sweeps.QUANTITIES, "wavelength")]
+    # A setting in words, such as "28 GHz", is a note, and an offset means nothing by itself.
+    others = [n for n in others if stem(n) == "frequency" or not cells[n][0][-1:].isalpha()]
+    if not port_names.named(others, "carrier_frequency"):
+        others = [n for n in others if quantity(n) != "frequency_offset" or n in source.stated]
     table.use(*gains, keys=(*KEYS, "subcarrier", *positions, *others))
-    source.report_unused(of_paths=False)  # now, since an ignored column may explain a doubled entry
     values = table.numbers([*gains, *positions, *others])
+    gain = units.port_gains(source, {name: values.pop(name) for name in gains}, spellings)
+    source.report_unused(of_paths=False)  # now, since an ignored column may explain a doubled entry
 
     rows, frequency = _rows(source, table, sweeps.frequencies(source, values, spellings))
     if len(rows) < len(table.lines):
@@ -55,7 +63,7 @@ def read(source: Source) -> Labelled:
         remedy += f"; if the unnamed index is the sample, give {option('index', 'sample')}"
     return assemble(
         source,
-        units.port_gains(source, {name: values[name] for name in gains}, spellings),
+        gain[rows],
         {name: table.labels(name) for name in KEYS if name in cells},
         values,
         frequency,

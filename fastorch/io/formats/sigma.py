@@ -12,7 +12,7 @@ from fastorch import limits
 from fastorch.channels.paths import MOST_ANGLE, MOST_COSINE, Paths
 from fastorch.errors import check_integer
 from fastorch.io.containers.cells import is_cell, numeric
-from fastorch.io.interpret import units
+from fastorch.io.interpret import port_names, units
 from fastorch.io.reading.options import option
 from fastorch.io.reading.source import Labelled, Source
 
@@ -33,7 +33,8 @@ def _variables(source: Source) -> dict[str, Any]:
     # `variable` names H as a rule, and Sigma if it has an entry for each pair of paths.
     found = source.scope_around(chosen, "sigma")
     sides = [np.size(found.get(name, ())) for name in ("theta_r", "theta_t")]
-    return found if [*np.shape(chosen)] == sides and not source.options.axis_order else {}
+    is_h = source.options.axis_order or port_names.names_the_channel(source.options.variable or "")
+    return found if [*np.shape(chosen)] == sides and not is_h else {}
 
 
 def recognises(source: Source) -> bool:

@@ -47,7 +47,8 @@ def read(source: Source) -> Labelled:
         if isinstance(container, Mapping) and missing != list(_FIELDS[2:]):
             hint += (
                 f"; it holds {', '.join(map(str, container))}; say which to read, as in "
-                f"{option('columns', {missing[0]: 'NAME'})}, or Sigma=NAME for a path-response matrix"
+                f"{option('columns', {missing[0]: 'NAME'})}, or Sigma=NAME for a "
+                "path-response matrix"
             )
         raise ValueError(f"it lacks {', '.join(missing)}{hint}")
     given = {name: as_numbers(name, named[name]) for name in _FIELDS[1:]}

@@ -227,7 +227,7 @@ def _lack_of_header(source: Source) -> str:
     names = next((header[2] for header in headers if header), [])
     if names:
         found = f" with two names that are known (the likeliest has {', '.join(names)[:400]})"
-        remedy = f"say which is which, as in {option('columns', {'gain_db': names[-1]})}"
+        remedy = f"say which is which, as in {option('columns', {'gain_db': 'NAME'})}"
     else:
         found = ""
         remedy = (
@@ -242,7 +242,7 @@ def _lack_of_header(source: Source) -> str:
 
 
 def bare_matrix(source: Source) -> NDArray[Any] | None:
-    """Return a table of nothing but numbers as a matrix, if it is complex or has an `axis_order`."""
+    """Return a table of only numbers as a matrix, if it is complex or has an `axis_order`."""
     texts = [text for text in _sheets(source).values() if text.strip()]
     if source.stated or len(texts) != 1 or not (header := _numbered_header(texts[0])):
         return None

@@ -21,7 +21,8 @@ _STATED_NUMBER = r"([+-]?\d+(?:[.,p_]\d+)?)"
 _PLACES = [prefix + axis for prefix in ENDS for axis in "xy"]
 _EXAMPLE = (
     "name each file for its position, as pos_12mm.s2p or x12mm_y4mm.s2p, or as port_3.s2p; or say "
-    f"what the names hold, as in {option('file_names', 'run*_{x_mm}mm')}"
+    f"what the names hold, as in {option('file_names', 'run*_{x_mm}mm')}, where an underscore may "
+    "be the decimal point"
 )
 
 
@@ -76,13 +77,13 @@ def _by_words(source: Source, names: list[str], stems: list[str]) -> Fields:
             if not (unit or source.options.length_unit):
                 raise ValueError(
                     f"{names[0]} gives a position with no unit; give {option('length_unit')}, or "
-                    f"{_EXAMPLE}, where an underscore may be the decimal point"
+                    + _EXAMPLE
                 )
             name = name if name in _PLACES else word if word in ("z", "bs_z") else "x"
             name += f"_{unit}".replace("lambda", "wavelengths") if unit else ""
             _warn_of_marks(source, name, column, before)
         elif name not in KEYS:
-            unknown += [numbers] * varies
+            unknown += [(column, before)] * varies
             continue
         if fields.setdefault(name, numbers) is not numbers:
             raise ValueError(f"{names[0]} gives {name} twice; {_EXAMPLE}")
@@ -91,7 +92,9 @@ def _by_words(source: Source, names: list[str], stems: list[str]) -> Fields:
     if not any(name.startswith(("port", "x")) for name in fields):
         if len(unknown) != 1:
             raise ValueError(f"{names[0]} gives no port or position; {_EXAMPLE}")
-        fields["x" if source.options.length_unit else "port"] = unknown[0]
+        fields["x" if source.options.length_unit else "port"] = _numbers(unknown[0][0])
+        if source.options.length_unit:
+            _warn_of_marks(source, "x", *unknown[0])
     return fields
 
 

@@ -207,20 +207,21 @@ def _blank_paths(
 
     Such a path is the reference of a normalised profile. Beside absolute gains it is padding.
     """
-    if np.abs(gain[used]).min(initial=0) > _ABSOLUTE_DB:
+    if used.any() and np.abs(gain[used]).min() > _ABSOLUTE_DB:
         return np.zeros_like(blank)
     if mask is not None or np.isnan(gain).any():  # the file marks its padding in another way
         return blank if mask is None else blank & mask
     paths = np.zeros_like(blank)
     paths[..., :1] = blank[..., :1] & (used.any(-1, keepdims=True) | (not used.any()))
-    # Padding has no reason to come before a path, or in the same place of every link.
+    # Padding has no reason to come before a path, while a path from broadside may well come last.
     padding = blank & ~paths
     before_path = np.flip(np.logical_or.accumulate(np.flip(used, -1), -1), -1)
-    everywhere = padding.all(tuple(range(padding.ndim - 1)))
+    from_broadside = source.options.angles in ("broadside", "cosine")
+    everywhere = padding.all(tuple(range(padding.ndim - 1))) & from_broadside
     if (doubtful := padding & (before_path | everywhere) & (padding.sum(-1) == 1)[..., None]).any():
         source.warn(
-            f"the entry at {np.argwhere(doubtful)[0].tolist()} is zero in every array, and is taken "
-            "as padding, but may be a path of 0 dB; add a mask that is true for each path"
+            f"the entry at {np.argwhere(doubtful)[0].tolist()} is zero in every array, and is "
+            "taken as padding, but may be a path of 0 dB; add a mask that is true for each path"
         )
     return paths
 

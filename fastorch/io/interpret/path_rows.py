@@ -39,11 +39,12 @@ def read_rows(source: Source) -> tuple[Table, vocabulary.Spellings]:
 
 
 def _translated(names: Iterable[str]) -> vocabulary.Spellings:
-    """Translate a header. `H` or `S21` is the paths' gain only if they have no other."""
+    """Translate a header. `H_re` or `S21` is the gain if there is no other; `h` may be a height."""
     spellings = path_names.translated(names := list(names))
     if vocabulary.first(spellings, "gain"):
         return spellings
-    return port_names.translated(filter(port_names.names_the_channel, names)) | spellings
+    parts = [name for name in names if port_names.names_the_channel(name) and name != "h"]
+    return port_names.translated(parts) | spellings
 
 
 def gather(

@@ -58,7 +58,7 @@ def in_wavelengths(source: Source, values: Values, file_frequency: float | None)
                 places[prefix + axis] = values[name] * (METRES[unit] * hertz / _SPEED_OF_LIGHT)
                 source.assume(
                     f"{name} is in {unit}, at a wavelength of {_SPEED_OF_LIGHT / hertz:.6g} m",
-                    shown=True,
+                    shown=axis == "x" or (not given and stated_unit != stated[0]),
                 )
         points = np.stack([values[name] for name in names], -1)
         distinct, counts = np.unique(points, axis=0, return_counts=True)

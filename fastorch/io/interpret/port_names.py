@@ -39,7 +39,7 @@ _OTHERS: Patterns = [
     *vocabulary.labels(antenna="(bs)?antenna|bsport", port="port", subcarrier="subcarrier"),
     *vocabulary.frequencies("frequency", "f|freqs?|frequency|frequencies"),
     *vocabulary.frequencies("carrier_frequency", "fc|(carrier|center|centre)(freq|frequency)"),
-    *vocabulary.frequencies("frequency_offset", "(freq|frequency)offsets?"),
+    *vocabulary.frequencies("frequency_offset", "frequencyoffsets?"),
 ]
 _LENGTH = re.compile(r"(.+?)(?:_(?:(wavelengths?|lambda|λ)|(mm|cm|m)))?")
 _LENGTHS = {
@@ -79,7 +79,8 @@ def translated(names: Iterable[str]) -> Spellings:
     for name in sorted(filter(canonical_name, names), key=rank):
         canonical = canonical_name(name) or ""
         earlier = spellings.setdefault(canonical, name)
-        if earlier == name or rank(earlier) < rank(name):
+        is_setting = stem(canonical) in ("carrier", "wavelength")  # a file may repeat those
+        if earlier == name or rank(earlier) < rank(name) or is_setting:
             continue
         if canonical in _FORMS or canonical not in (earlier, name):
             raise ValueError(

@@ -255,11 +255,12 @@ def port_gains(source: Source, values: Values, spellings: Spellings) -> NDArray[
     gain = gains(source, values, np.ones(shape, bool))
     if real and source.options.gain_unit is None:
         stacked = (
-            f"if an axis of length 2 holds the real and imaginary parts, name it c in "
+            "if an axis of length 2 holds the real and imaginary parts, name it c in "
             f"{option('axis_order')}; otherwise "
         )
+        stacked *= 2 in shape and len(shape) > 1
         source.warn(
-            f"the gains are real, and no phase is given; {stacked * (2 in shape and len(shape) > 1)}"
+            f"the gains are real, and no phase is given; {stacked}"
             f"add phase_deg or phase_rad, or give {option('gain_unit', 'amplitude')}"
         )
     warn_of_shift(source, spellings)

@@ -16,9 +16,10 @@ from fastorch.io.interpret.vocabulary import squashed
 
 _REMARKS = r"header|notes?|comments?|descriptions?"
 _LABELS = r"\w*(names?|labels?)"
-_LOCATIONS = (
+_OF_LINKS = (
     r"(rx|tx|ue|user|receiver|transmitter)((pos|positions?|locs?|locations?)[xyz123]?|[xyz])m?",
     r"bs(pos|loc|location)|sources|targets",
+    r"channels?(\d+x\d+)?",  # an array is worked out from the paths, but a column numbers them
 )
 """With remarks and labels, these are harmless unless they tell apart what is read as one link."""
 _PATH_METADATA = (
@@ -27,7 +28,7 @@ _PATH_METADATA = (
     r"(n|num)?(inter|interactions?|bounces?|reflections?|diffractions?)(pos|loc|types?)?",
     r"objects|primitives|vertices|materials|(propagation|path)?(dist|distances?|length)m?",
     r"doppler\w*|(rx|tx|ue|user)vel(ocity)?",
-    r"h|cfr|channels?(\d+x\d+)?",  # worked out from the paths
+    r"h|cfr",  # worked out from the paths
     r"pathspecification|pathlosssource|coordinatesystem|systemscale",
 )
 """Names of what describes paths or follows from them, and changes no gain, delay or direction."""
@@ -43,7 +44,7 @@ _ARRAY_SETTINGS = (
     r"[dfijtw]|n[tr]|(n|num)(tx|rx|bs)|(min|bs)?spacing|size|run|drop|scenario|wavelength|lambda"
 )
 """Like `_SETTINGS`, but only beside paths. Beside ports or pilots they may position antennas."""
-_HOW_TO_READ = r"unit|convention|angle|link|direction|order|axes|polari"
+_HOW_TO_READ = r"unit|convention|angle|link|direction|order|axes|polari|wavelength|lambda"
 """Words that mark a text as telling how to read the numbers. Other constant text is harmless."""
 
 
@@ -53,8 +54,8 @@ class Ledger:
     def __init__(self) -> None:
         self._used: dict[int, Any] = {}
         self._skipped: dict[int, Any] = {}
-        self.keys: Sequence[list[str]] = ()
-        """The columns of a table that tell its links or entries apart."""
+        self.keys: Sequence[list[str]] | None = None
+        """The columns of a table that tell its links or entries apart, if it is a table."""
 
     def use(self, *values: Any) -> None:
         """Record the source's objects as used, and derived arrays that the source may also hold."""
@@ -91,8 +92,8 @@ class Ledger:
             word = squashed(str(name))
             if of_paths and re.fullmatch("|".join(_PATH_METADATA), word):
                 yield f"{prefix}{name}", True
-            elif re.fullmatch("|".join((_REMARKS, _LABELS, *_LOCATIONS * of_paths)), word):
-                by_axes = not of_paths and not isinstance(value, list)
+            elif re.fullmatch("|".join((_REMARKS, _LABELS, *_OF_LINKS * of_paths)), word):
+                by_axes = not of_paths and self.keys is None
                 yield f"{prefix}{name}", by_axes or not self._splits_links(word, value)
             elif isinstance(value, Mapping):
                 yield from self._classify(value, f"{prefix}{name}.", of_paths)
@@ -101,11 +102,10 @@ class Ledger:
 
     def _splits_links(self, word: str, value: Any) -> bool:
         """Whether a label differs between rows or paths that are read as one link's."""
-        if isinstance(value, list) and value and isinstance(value[0], str):  # a table's column
+        if self.keys is not None:
             if re.fullmatch(_REMARKS, word) and "" in value:  # only some rows have a remark
                 return False
-            keys = [key for key in self.keys if len(key) == len(value)]
-            links = list(zip(*keys, strict=True)) or [()] * len(value)
+            links = list(zip(*self.keys, strict=True)) or [()] * len(value)
             return len(set(zip(links, value, strict=True))) > len(set(links))
         if not re.fullmatch(_LABELS, word) or isinstance(value, Mapping):
             return False

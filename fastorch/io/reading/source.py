@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from fastorch.channels.base import Channel
-from fastorch.errors import check_choice, warn
+from fastorch.errors import warn
 from fastorch.io.containers import read_sheets, read_variables, unpack
 from fastorch.io.files import existing_file, naming, read_bytes
 from fastorch.io.reading import stated
@@ -104,7 +104,8 @@ class Source:
                 ours = name.rpartition(".")[2]
                 theirs = self.stated.get(ours, name)
                 theirs = f"column {theirs}" if theirs.isdecimal() else theirs
-                self.taken.append(theirs + shape + f" as {ours}" * (theirs != name))
+                ours = ours.title() if ours in ("h", "sigma") else ours
+                self.taken.append(theirs + shape + f" as {ours}" * (theirs.lower() != name.lower()))
             harmless, others = self.ledger.unused(variables, of_paths)
             if harmless:
                 self.assume(f"not needed: the {noun} {', '.join(harmless)}")
@@ -118,10 +119,11 @@ class Source:
     def name_rivals(self) -> str:
         """Describe, for an error message, any known names that differ only in letter case."""
         variables = vars(self).get("variables") or {}  # decoding may be what failed
+        preferred = _preferred(variables)
         return "".join(
             f". {_letter_case(kept, name)}"
             for name in variables
-            if name != (kept := _preferred(variables, name)) and stated.is_ours(name)
+            if name != (kept := preferred[name.lower()]) and stated.is_ours(name)
         )
 
     @cached_property
@@ -184,7 +186,12 @@ class Source:
         scopes = dict(_scopes(self.variables or {}, "", {}))
         found = [scope for scope, (fields, _) in scopes.items() if fits(list(fields))]
         if found and self.options.variable is not None:
-            chosen = check_choice("variable", self.options.variable, found)
+            chosen = self.options.variable
+            if chosen not in found:
+                raise ValueError(
+                    f"unknown variable {chosen!r}, or one without channels; choose from "
+                    + ", ".join([scope for scope in found if scope] or self.variables or ())
+                )
             for scope in set(found) - {chosen}:  # the user chose to skip these, so do not warn
                 self.skip(*(v for v in scopes[scope][0].values() if not isinstance(v, dict)))
             found = [chosen]
@@ -206,23 +213,23 @@ def member(value: Any, *names: str) -> Any:
     return value
 
 
-def _preferred(variables: Mapping[str, Any], name: str) -> str:
-    """Of the names that differ from `name` only in letter case, return the one to read.
+def _preferred(variables: Mapping[str, Any]) -> dict[str, str]:
+    """Map each name in lower case to the spelling to read, of any that differ only in case.
 
     An array outranks a scalar, and then the documented spelling outranks others.
     """
 
-    def rank(rival: str) -> tuple[bool, bool, bool]:
-        return getattr(variables[rival], "size", 0) != 1, rival in _CAPITALISED, rival.islower()
+    def rank(name: str) -> tuple[bool, bool, bool]:
+        return getattr(variables[name], "size", 0) != 1, name in _CAPITALISED, name.islower()
 
-    return max((rival for rival in variables if rival.lower() == name.lower()), key=rank)
+    preferred: dict[str, str] = {}
+    for name in variables:
+        preferred[name.lower()] = max(preferred.get(name.lower(), name), name, key=rank)
+    return preferred
 
 
 def _by_lower_case(variables: Mapping[str, Any]) -> dict[str, Any]:
-    fields = {name.lower(): value for name, value in variables.items()}
-    if len(fields) == len(variables):
-        return fields
-    return {name: variables[_preferred(variables, name)] for name in fields}
+    return {lower: variables[name] for lower, name in _preferred(variables).items()}
 
 
 def _letter_case(kept: str, other: str) -> str:

@@ -36,6 +36,14 @@ def _quantities(name: str) -> list[str]:
     return [quantity(canonical) for canonical in found if canonical]
 
 
+def is_of_ports(stated: Mapping[str, str]) -> bool:
+    """Whether the user has named `H` or a port's position, and no direction of a path."""
+    names = [ours for ours, theirs in stated.items() if theirs]
+    return not path_names.has_directions(names) and any(
+        port_names.names_the_channel(name) or {"x", "port"} & {*_quantities(name)} for name in names
+    )
+
+
 def is_replaced(name: str, stated: Mapping[str, str]) -> bool:
     """Whether the user has named something else as the quantity that the file's `name` means."""
 

@@ -54,7 +54,7 @@ def test_arrays_beside_a_struct_or_in_another_case_are_named(tmp_path):
     with warned("ignoring the arrays mask$"):
         ft.load_paths(tmp_path / "a.mat")
     np.savez(tmp_path / "a.npz", AOA=AOA[::-1], **ARRAYS)
-    with warned("ignoring the arrays AOA$"):
+    with warned("aoa and AOA differ only in letter case, and aoa is read"):
         assert_paths(ft.load_paths(tmp_path / "a.npz"))
     with warned("ignoring the arrays twist$"):
         ft.from_deepmimo(writers.deepmimo_arrays() | {"twist": TWIST})
