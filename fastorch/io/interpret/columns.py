@@ -195,10 +195,10 @@ def read_table(
                 f"or one of {', '.join(spelt)}"
             )
     names = _restated(source, spelt)
-    for name in (name for name in names if name and known(name) and names.count(name) > 1):
+    for twice in (name for name in names if name and known(name) and names.count(name) > 1):
         raise ValueError(
-            f"row {number + 1}: the column {name} appears twice; choose by its number, as in "
-            + option("columns", {name: str(names.index(name) + 1)})
+            f"row {number + 1}: the column {twice} appears twice; choose by its number, as in "
+            + option("columns", {twice: str(names.index(twice) + 1)})
         )
     rows, delimiter = split(source.label, text, *header)
     if not rows:

@@ -13,7 +13,7 @@ _OTHER_NAMES = ("sigma", "a", "a_real", "a_imag")
 
 def checked(columns: Mapping[str, Any] | None) -> dict[str, str]:
     """Return the option with our names in lower case, and text for each of the file's."""
-    stated = {}
+    stated: dict[str, str] = {}
     for ours, theirs in (columns or {}).items():
         if not is_ours(ours):
             raise ValueError(

@@ -141,7 +141,7 @@ def test_a_sweep_beside_its_carrier():
         ({"fc": 599_584_916}, "may be in metres", {"length_unit": "m"}, 2 * X),
         ({"num_subcarriers": 3}, "may count subcarriers", {"axis_order": "bumn"}, X),
         ({"h": H[0, 0, 0]}, "H and h differ only in letter", {"columns": {"H": "H"}}, X),
-        ({"phase": X}, "ignoring the arrays phase", {"columns": {"phase": None}}, X),
+        ({"phase": X + 1}, "ignoring the arrays phase", {"columns": {"phase": None}}, X),
         ({"F": H[0, 0]}, "ignoring the arrays F", {"columns": {"frequency": ""}}, X),
     ],
 )
