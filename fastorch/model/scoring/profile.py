@@ -30,6 +30,10 @@ class Counting(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
-        if isinstance(result, Tensor) and result._base is None and not (args and result is args[0]):
+        if (
+            isinstance(result, Tensor)
+            and not result._is_view()
+            and not (args and result is args[0])
+        ):
             self.numbers += result.numel() * (1 + result.is_complex())
         return result

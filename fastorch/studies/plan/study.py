@@ -11,7 +11,7 @@ import torch
 
 from fastorch import limits
 from fastorch.calls import name_of
-from fastorch.config.channel_file import read_file
+from fastorch.config.channel_file import read_with_reading
 from fastorch.config.read_setting import read_setting
 from fastorch.config.setting import RANDOM_ONLY, Setting
 from fastorch.config.tables import as_record, read_config
@@ -135,7 +135,7 @@ class Study:
         device = values.get("device")
         self.device = None if device is None else read_device(device)
         """Where methods run. It is no part of the record, so a study may resume on another."""
-        self.paths = read_file(values.get("file"), folder)
+        self.paths, self.reading = read_with_reading(values.get("file"), folder)
         available = 10**8 if self.paths is None else len(self.paths)
         default = 100 if self.paths is None else available
         self.draws = check_integer("draws", values.get("draws", default), 1, available)
