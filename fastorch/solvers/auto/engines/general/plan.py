@@ -92,7 +92,7 @@ def plan_for(scorer: Scorer, effort: Effort) -> Plan:
         steps=20 if brief or mixed else 60 if continuous or movers else 40,
         thinning=5 if tuned else 3,
         rounds=round(rounds * math.sqrt(scale) * (0.5 if brief else 1)),
-        round_steps=10 if mixed else 20,
+        round_steps=10 if mixed else 30 if beams and ported else 20,
         patience=max(2, patience) * round(math.sqrt(scale) + 0.1),
         children=8 if brief or not movers else 24 if beams else 16,
         tries=48 if long else 4 if beams and ported else 12 if joint else 24,
