@@ -143,9 +143,10 @@ def test_a_file_holds_its_name_and_data_and_asks_for_its_code(kind, members, suf
     assert "pieces" not in header, "the file names a module to import"
 
     asks = f"'{kind.code.__name__}' is a (class|function), and files hold only its name"
-    for use in (lambda: ft.evaluate(loaded.problem, loaded.positions), loaded.plot):
-        with pytest.raises(ValueError, match=asks):
-            use()
+    with pytest.raises(ValueError, match=asks):
+        ft.evaluate(loaded.problem, loaded.positions)
+    with pytest.raises(ValueError, match=asks):
+        loaded.plot(kind="landscape")
     code = {"paths": problem.paths} if kind.role == "channel" else {"objective": kind.objective()}
     value = ft.evaluate(loaded.problem.replace(**code), loaded.positions)
     assert_allclose(value, np.mean([kind.values_at(c, solution) for c in channels], 0), 1e-9)

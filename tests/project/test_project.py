@@ -89,7 +89,8 @@ def test_the_docs_name_every_method_and_option():
 
 
 @pytest.mark.parametrize(
-    "script", ["weighted_sum_rate", "train_through_layer", "estimator_through_solve"]
+    "script",
+    ["weighted_sum_rate", "train_through_layer", "estimator_through_solve", "pixel_antenna"],
 )
 def test_an_example_improves_its_objective(script):
     before, after = runpy.run_path(str(ROOT / "examples" / f"{script}.py"))["main"]()

@@ -233,7 +233,7 @@ def test_a_function_gets_the_positions_and_climbs_in_any_unit(scale, shift):
         (lambda channel: channel.abs().sum((-2, -1)), "last three axes"),
         (lambda channel: None, "returned NoneType"),
         (lambda channel: channel.sum((-3, -2, -1)), "complex"),
-        (lambda channel: channel.real.sum((-3, -2, -1)).sqrt(), "returned NaN"),
+        (lambda channel: (-1 - received(channel)).sqrt(), "returned NaN"),
         (lambda channel: received(channel) / 0, "returned infinity"),
         (lambda channel, noise: received(channel), "'noise', which nothing supplies"),
     ],

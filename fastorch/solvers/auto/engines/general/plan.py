@@ -98,7 +98,7 @@ def plan_for(scorer: Scorer, effort: Effort) -> Plan:
         tries=48 if long else 4 if beams and ported else 12 if joint else 24,
         hops=hops,
         finalists=effort.finalists,
-        tolerance=min(effort.tolerance, 1e-6),
+        tolerance=min(effort.tolerance, 1e-7),
     )
 
 

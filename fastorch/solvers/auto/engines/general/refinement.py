@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from fastorch.model.scoring.scorer import Measured, Scorer
+from fastorch.model.scoring.scorer import INFEASIBLE, Measured, Scorer
 from fastorch.solvers.auto.engines.general.ascent import Ascended, ascend, units_near
 from fastorch.solvers.auto.engines.general.lagrangian import (
     STRICT,
@@ -30,6 +30,11 @@ _FIRST_SOFTNESS = 0.04
 _PASSES = 14
 _FIRST_ACCURACY = 1e-4
 """The first pass ends at this tolerance, since the function that it maximises is still changing."""
+_SMOOTH_GAP, _DEMANDING_PASSES = 0.02, 5
+"""Where nothing is smoothed, multipliers converge quickly. So in that many passes they must come
+this much closer than is otherwise enough."""
+_RESUMED_PASS = 2
+"""The pass at which a second attempt starts. Its stiffer penalty keeps a point in its basin."""
 _NUDGE = 1e-3
 """How far a point is moved before it starts again from a non-smooth point where it has stalled."""
 _STEEPEST = 3.0
@@ -79,6 +84,7 @@ class _Passes:
         self.points = scorer.space.normalised(finalists.points, 0.99)
         population = assessed(scorer, self.points.clone(), finalists.samples, None)
         self.population = _stiffened(scorer, population._replace(multipliers=finalists.multipliers))
+        self.samples = finalists.samples
         self.units, self.estimates = units_near(scorer, population), population.estimate.clone()
         self.accuracy = 0.2 * math.sqrt(tolerance)
         size = population.estimate.abs().nan_to_num(0, 0, 0).clamp(0.01 * self.units, self.units)
@@ -91,13 +97,13 @@ class _Passes:
         self.converged = torch.zeros_like(self.lanes, dtype=torch.bool)
         self.steps = torch.zeros_like(self.lanes)
 
-    def run(self, passes: int) -> None:
+    def run(self, first: int, passes: int) -> None:
         """Leave each finalist's result in `points`, `converged` and `steps`."""
         scorer, space = self.scorer, self.scorer.space
         ascender = ascender_for(space, self.points)
         most_steps = 100 + min(4 * int(space.free.sum()), 300)
         changing = scorer.is_nonsmooth or self.population.multipliers.shape[1] > 0
-        for turn in range(passes):
+        for turn in range(first, passes):
             weight = min(_FIRST_WEIGHT * _GROWTH**turn, _LARGEST_WEIGHT)
             make = partial(
                 Lagrangian, scorer.softened(_FIRST_SOFTNESS / _GROWTH**turn), weight=weight
@@ -129,13 +135,16 @@ class _Passes:
         change = (estimate - self.estimates[lanes]).abs()
         outside = torch.cat([-distance, 0 * gap[:, None]], 1).amax(1)
         exact = max(_FIRST_ACCURACY * 0.1**turn, self.tolerance) <= 10 * self.tolerance
-        agrees = exact & (gap < enough) & (change < enough) & (outside < self.accuracy) & (turn > 0)
+        demanding = not scorer.is_nonsmooth and turn < _DEMANDING_PASSES
+        settled = gap < enough * (_SMOOTH_GAP if demanding else 1)
+        agrees = exact & settled & (change < enough) & (outside < self.accuracy) & (turn > 0)
         done = found.stopped & measured.score.isfinite() & (agrees | (not repeats))
         self.points[lanes], self.estimates[lanes] = found.points, estimate
         self.converged[lanes], self.steps[lanes] = done, self.steps[lanes] + found.steps
         nearly_feasible = estimate.where(outside < 0.01, -torch.inf)
         self.bests[lanes] = nearly_feasible
-        leaders = self.bests.view(len(self.incumbent.points), -1).amax(1)
+        leaders = torch.full_like(self.incumbent.merit, -torch.inf)
+        leaders = leaders.scatter_reduce(0, self.samples, self.bests, "amax")
         behind = (estimate + 3 * (change + gap) < leaders[samples]) & (outside < 0.01) & (turn > 0)
         going = ~(done | (behind & found.stopped)) & measured.score.isfinite()
         moved = population._replace(points=found.points, factor=measured.factor)
@@ -153,20 +162,30 @@ def refine_finalists(
     passes: int = _PASSES,
 ) -> Refined:
     """Each sample's best feasible local optimum, which is never below its `incumbent`."""
-    space, count, samples = scorer.space, len(incumbent.points), finalists.samples
-    everyone = torch.arange(count, device=samples.device)
+    space, count = scorer.space, len(incumbent.points)
+    everyone = torch.arange(count, device=finalists.samples.device)
     if not space.free.any():
         return Refined(incumbent.points, everyone >= 0, torch.zeros_like(everyone))
-    result = _Passes(scorer, finalists, incumbent, tolerance)
-    result.run(passes)
-    ends = space.clamped(result.points, finalists.points)
-    ends = _repaired(scorer, ends, samples) if scorer.problem.subject_to else ends
-    merit = scorer.merit(scorer.measured(ends, samples, None, tolerance), samples)
-    incumbent.offer(ends, samples, merit)
-    # The answer has converged if a finalist that did so comes close enough to it.
-    reached = merit >= incumbent.merit[samples] - 10 * result.enough
-    converged = (result.converged & reached).view(count, -1).any(1)
-    return Refined(incumbent.points, converged, result.steps.view(count, -1).amax(1))
+
+    def attempt(starts: Population, first: int) -> tuple[Tensor, Tensor]:
+        """Whether each start converges to near its sample's incumbent, and its steps."""
+        result, samples = _Passes(scorer, starts, incumbent, tolerance), starts.samples
+        result.run(first, passes)
+        ends = space.clamped(result.points, starts.points)
+        ends = _repaired(scorer, ends, samples) if scorer.problem.subject_to else ends
+        merit = scorer.merit(scorer.measured(ends, samples, None, tolerance), samples)
+        incumbent.offer(ends, samples, merit)
+        reached = merit >= incumbent.merit[samples] - 10 * result.enough
+        return result.converged & reached, result.steps
+
+    converged, steps = (t.view(count, -1).amax(1) for t in attempt(finalists, 0))
+    # A weak penalty may have let all the finalists leave the basin of the best feasible point.
+    again = everyone[~converged & (incumbent.merit > INFEASIBLE)]
+    if len(again) and scorer.problem.subject_to and passes == _PASSES:
+        starts = assessed(scorer, incumbent.points[again], again, None)
+        converged[again], more = attempt(starts, _RESUMED_PASS)
+        steps[again] += more
+    return Refined(incumbent.points, converged, steps)
 
 
 def _repaired(scorer: Scorer, points: Tensor, samples: Tensor) -> Tensor:
