@@ -1,31 +1,21 @@
 """How large the general search is for a problem and an effort.
 
 Sizes follow from what the problem has (moving antennas, beams, discrete variables) and from the
-work of one evaluation as `Profile.work` counts it. They never follow from a measured time, so a
-seed gives the same answer on every machine.
+work of one evaluation as `Profile.work` counts it. They never follow from a measured time, so an
+answer does not depend on the machine's load.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.general.moves import LONG_APERTURE, moving_antennas
 
 _FEWEST_STARTS = 24
-_HELD_STARTS = 12
-"""Where only continuous variables are free, a few starts find their best values."""
-_DISCRETE_STARTS = 40
-"""The starts where the choice is mainly among discrete values or ports."""
-_PLAIN, _TUNED, _BEAMS, _MIXED = (2.7e5, 72), (8e5, 96), (7e5, 384), (2.4e5, 384)
-"""The work of one step of all the starts, and the most starts. Variables that are tuned to a layout
-get more, since they make a moved antenna look poor and so leave the choice to the starts. Beams on
-moving antennas have many local maxima of their own. Discrete variables beside continuous ones take
-fewer steps from each start."""
 _ROUND_WORK = 4e4
 """The work of one step of one candidate, summed over the rounds."""
-_MANY_ANTENNAS, _HOPS = 32, 10
-"""With more moving antennas and nothing else to choose, so many hops take the rounds' place."""
+_MANY_COORDINATES, _MANY_ANTENNAS = 100, 32
 
 
 @dataclass(frozen=True)
@@ -34,83 +24,81 @@ class Plan:
 
     starts: int
     """The random points that ascend at first."""
-    steps: int
-    """The Adam steps from the starts."""
-    thinning: int
-    """After half of the steps, one start in so many goes on."""
     rounds: int
     """The most rounds of changing the best candidates and ascending again."""
-    round_steps: int
+    steps: int = 60
+    """The Adam steps from the starts."""
+    thinning: int = 3
+    """After half of the steps, one start in so many goes on."""
+    round_steps: int = 20
     """The Adam steps of a changed candidate."""
-    patience: int
+    patience: int = 2
     """The rounds without a gain after which a sample's exploration ends."""
-    children: int
+    children: int = 16
     """The changed candidates in each round."""
-    tries: int
+    tries: int = 12
     """The random changes of which each child is the best."""
-    hops: int
+    hops: int = 0
     """The rounds that ascend by quasi-Newton steps, where a few Adam steps would get nowhere."""
-    finalists: int
+    finalists: int = 1
     """The candidates that are refined."""
-    tolerance: float
+    tolerance: float = 1e-7
     """The refinement's, as a share of the objective's changes."""
 
 
 def plan_for(scorer: Scorer, effort: Effort) -> Plan:
-    """Cheap functions get more starts, and more moving antennas get more rounds."""
+    """The plan for the kind of problem, scaled to the effort."""
+    plan, scale = _balanced(scorer), effort.starts / EFFORTS["balanced"].starts
+    plan = replace(
+        plan,
+        starts=max(round(plan.starts * scale), 4),
+        rounds=round(plan.rounds * math.sqrt(scale) * (1 if effort.rounds else 0.5)),
+        patience=max(plan.patience, 2) * round(math.sqrt(scale) + 0.1),
+        hops=round(plan.hops * scale),
+        finalists=effort.finalists,
+        tolerance=min(effort.tolerance, plan.tolerance),
+    )
+    return plan if effort.rounds else replace(plan, steps=20, children=8, hops=0)
+
+
+def _balanced(scorer: Scorer) -> Plan:
+    """The plan at the default effort. Cheap functions get more starts and rounds."""
     space, profile, joint = scorer.space, scorer.profile, scorer.problem.joint
-    movers, scale = len(moving_antennas(space)), effort.starts / EFFORTS["balanced"].starts
-    work = max(profile.work, 1) * (1 if profile.has_gradient else 1 + int(space.free.sum()))
-    discrete, continuous = bool(space.levels.any()), bool(space.free.any())
-    beams = movers > 0 and bool((space.weights & (space.owners >= 0) & (space.member < 0)).any())
-    mixed = discrete and continuous and not beams
-    tuned = bool(space.variables) and not beams and not (space.member >= 0).any()
+    movers, coordinates = len(moving_antennas(space)), int(space.free.sum())
+    work = max(profile.work, 1) * (1 if profile.has_gradient else 1 + coordinates)
     long = movers > 0 and bool(space.extent[: space.layout.count].max() > LONG_APERTURE)
     ported = movers > 0 and not space.free[: space.layout.count].any()
+    discrete, by_member = bool(space.levels.any()), bool((space.member >= 0).any())
 
-    if not movers and not (discrete and continuous):
-        starts: float = _DISCRETE_STARTS if discrete else _HELD_STARTS
-    elif ported and beams:  # an ascent cannot leave its ports, so the rounds do the work
-        starts = _DISCRETE_STARTS
-    elif not profile.has_gradient:  # work outside torch is not counted
-        starts = _FEWEST_STARTS
-    else:
-        budget, most = _BEAMS if beams else _MIXED if mixed else _TUNED if tuned else _PLAIN
-        starts = min(max(budget / work, _FEWEST_STARTS), most)
-    rounds = max(movers, 1) * (5 if long or ported else 2 if tuned else 1)
-    if joint:
-        rounds = min(rounds, round(_ROUND_WORK * (3 if long or ported else 1) / work))
-    elif movers > _MANY_ANTENNAS:
-        rounds = 0
-    if mixed:
-        rounds = min(rounds, 3)
-    patience = rounds // 2 if beams or long or not joint else min(rounds // 2, 4) * tuned
-    hops = round(_HOPS * scale) if movers > _MANY_ANTENNAS and not joint and effort.rounds else 0
-    brief = not effort.rounds or hops > 0
-    return Plan(
-        starts=max(round(starts * scale), 4),
-        steps=20 if brief or mixed else 60 if continuous or movers else 40,
-        thinning=5 if tuned else 3,
-        rounds=round(rounds * math.sqrt(scale) * (0.5 if brief else 1)),
-        round_steps=10 if mixed else 30 if beams and ported else 20,
-        patience=max(2, patience) * round(math.sqrt(scale) + 0.1),
-        children=8 if brief or not movers else 24 if beams else 16,
-        tries=48 if long else 4 if beams and ported else 12 if joint else 24,
-        hops=hops,
-        finalists=effort.finalists,
-        tolerance=min(effort.tolerance, 1e-7),
-    )
+    def starts(budget: float, most: int) -> int:
+        """As many as a `budget` of work for one step allows. Work outside torch is not counted."""
+        affordable = round(budget / work) if profile.has_gradient else 0
+        return min(max(affordable, _FEWEST_STARTS), most)
 
+    def rounds(per_antenna: int) -> int:
+        """Ports and long apertures need more, because an ascent does not get far on them."""
+        per_antenna, budget = (5, 3 * _ROUND_WORK) if long or ported else (per_antenna, _ROUND_WORK)
+        wanted = max(movers, 1) * per_antenna
+        return min(wanted, round(budget / work)) if joint else wanted
 
-CFG = {}
-_pf = plan_for
-
-
-def plan_for(s, e):
-    import dataclasses
-    import os
-
-    p = dataclasses.replace(_pf(s, e), **CFG)
-    if os.environ.get("V"):
-        print(s.profile.work, p)
-    return p
+    plan = Plan(starts(2.7e5, 72), rounds(1), tries=48 if long else 12 if joint else 24)
+    if not joint and movers > _MANY_ANTENNAS:
+        return replace(plan, steps=20, rounds=0, hops=10)
+    if movers and (space.weights & (space.owners >= 0) & (space.member < 0)).any():
+        # Each layout has many local maxima in its beams.
+        plan = replace(plan, starts=starts(7e5, 384), children=24, patience=plan.rounds // 2)
+        # An ascent cannot leave its ports, so there the rounds do the work.
+        return replace(plan, starts=32, round_steps=30, tries=4) if ported else plan
+    if discrete and coordinates:  # sweeps over the discrete values take the place of many steps
+        plan = replace(plan, starts=starts(1.5e5, 192), rounds=min(rounds(2 if movers else 1), 5))
+        return replace(plan, steps=20, thinning=5, round_steps=10, children=16 if movers else 8)
+    if not movers:  # a few starts find the best values of continuous variables
+        plan = replace(plan, starts=12, thinning=3 if by_member else 5, children=8)
+        return replace(plan, starts=32, steps=40) if discrete else plan
+    if not space.variables or by_member:
+        return replace(plan, patience=plan.rounds // 2 if long or not joint else 2)
+    # Variables that are tuned to a layout make a moved antenna look poor, so starts matter more.
+    plan = replace(plan, starts=starts(9e5, 96), rounds=rounds(2), thinning=5)
+    if coordinates > _MANY_COORDINATES:  # a round would be too short to tune them again
+        return replace(plan, steps=40, rounds=0)
+    return replace(plan, patience=plan.rounds // 2 if long else min(plan.rounds // 2, 4))
