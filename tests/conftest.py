@@ -1,8 +1,11 @@
+import gc
 import os
 import signal
 
 # The suite runs on two workers; more threads than that only contend.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Torch and Numba hold millions of objects, and each full collection of garbage visits them all.
+gc.set_threshold(50_000, 20, 20)
 
 import pytest
 from hypothesis import settings
