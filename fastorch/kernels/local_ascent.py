@@ -58,18 +58,22 @@ class AscentState(NamedTuple):
     step: Vector  # [lanes, n]
     inverse: Vector  # [lanes, n, n]: the inverse of minus the Hessian
     value: Vector  # [lanes]
+    half_planes: Vector  # [lanes, W, 4]: further constraints on single antennas; see `allocate`
     normals: Vector  # [n + 1, n]: of the active constraints
     images: Vector  # [n + 1, n]: inverse @ normals
     factor: Vector  # [n + 1, n + 1]
     vectors: Vector  # [5, n + 1]
 
 
-def allocate(coordinates: int, n: int, lanes: int = LANES) -> AscentState:
-    """Return a zeroed state for layouts with `coordinates` coordinates, of which n are free."""
+def allocate(coordinates: int, n: int, lanes: int = LANES, half_planes: int = 0) -> AscentState:
+    """Return a zeroed state for layouts with `coordinates` coordinates, of which n are free.
+
+    Each of a lane's `half_planes` is an antenna's number, the x and y of the inward normal, and the
+    antenna's distance from the boundary. The caller sets them for each trial point.
+    """
     shapes = [(lanes, coordinates), (lanes, n), (lanes, n), (lanes, n, n), (lanes,)]
-    return AscentState(
-        *map(np.zeros, [*shapes, (n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)])
-    )
+    shared = [(n + 1, n), (n + 1, n), (n + 1, n + 1), (5, n + 1)]
+    return AscentState(*map(np.zeros, [*shapes, (lanes, half_planes, 4), *shared]))
 
 
 @entry
@@ -129,7 +133,7 @@ def advance(
             point[i] = trial[i]
         for i in range(n):
             best_gradient[i] = gradient[free[i]]
-        _best_step(freedom, state, point, best_gradient, inverse, step)
+        _best_step(freedom, state, state.half_planes[lane], point, best_gradient, inverse, step)
         shrink = 1.0
         for i in range(n):
             shrink = min(shrink, _LONGEST_STEP / (abs(step[i]) + 1e-300))
@@ -187,7 +191,9 @@ def _bfgs_update(inverse: Vector, step: Vector, change: Vector, image: Vector) -
 
 
 @uncounted
-def _worst_violation(freedom: AscentSettings, point: Vector, step: Vector, normal: Vector) -> float:
+def _worst_violation(
+    freedom: AscentSettings, planes: Vector, point: Vector, step: Vector, normal: Vector
+) -> float:
     """Return the largest constraint violation of `step`, and put its inward normal in `normal`."""
     free, slots, upper, pairs, gaps = (
         freedom.free,
@@ -213,7 +219,20 @@ def _worst_violation(freedom: AscentSettings, point: Vector, step: Vector, norma
         excess = gaps[p] + (closing - square) / math.sqrt(square)
         if excess > worst:
             worst, pair = excess, p
-    if pair >= 0:
+    plane = -1
+    for w in range(len(planes)):
+        excess, a = -planes[w, 3], 2 * int(planes[w, 0])
+        for axis in range(2):
+            if slots[a + axis] >= 0:
+                excess -= planes[w, 1 + axis] * step[slots[a + axis]]
+        if excess > worst:
+            worst, plane = excess, w
+    if plane >= 0:
+        a = 2 * int(planes[plane, 0])
+        for axis in range(2):
+            if slots[a + axis] >= 0:
+                normal[slots[a + axis]] = planes[plane, 1 + axis]
+    elif pair >= 0:
         a, b = 2 * pairs[pair, 0], 2 * pairs[pair, 1]
         distance = math.hypot(point[a] - point[b], point[a + 1] - point[b + 1])
         for axis in range(2):
@@ -229,6 +248,7 @@ def _worst_violation(freedom: AscentSettings, point: Vector, step: Vector, norma
 def _best_step(
     freedom: AscentSettings,
     state: AscentState,
+    planes: Vector,
     point: Vector,
     gradient: Vector,
     inverse: Vector,
@@ -241,7 +261,7 @@ def _best_step(
     count, factored, excess = 0, 0, 0.0
     for _ in range(20 * n + 20):
         if excess == 0:
-            excess = _worst_violation(freedom, point, step, normals[count])
+            excess = _worst_violation(freedom, planes, point, step, normals[count])
             if excess < 1e-10:
                 return
             _multiply(images[count], inverse, normals[count])
@@ -280,6 +300,6 @@ def _best_step(
             for i in range(n):
                 normals[j, i], images[j, i] = normals[j + 1, i], images[j + 1, i]
         count, factored, excess = count - 1, dropped, max(excess - length * rate, 1e-300)
-    if _worst_violation(freedom, point, step, direction) > 1e-8:  # no step is feasible
+    if _worst_violation(freedom, planes, point, step, direction) > 1e-8:  # no step is feasible
         for i in range(n):
             step[i] = 0.0

@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from fastorch.calls import RESERVED, Callee
 from fastorch.channels.capabilities import named_data
 from fastorch.channels.link import channel_matrix
 from fastorch.geometry.arrays import spread_points
@@ -41,3 +42,24 @@ def scene_at(
 def slack_by_name(problem: Work, scene: Scene) -> dict[str, Tensor]:
     """Each constraint's value in the scene, `[R]` or `[R, K]`."""
     return {name: slack_of(function, scene) for name, function in problem._constraints.items()}
+
+
+def names_read_by(problem: Work, constraint: Callee) -> set[str] | None:
+    """The values that a constraint reads, or None if it needs the channel or one of its members."""
+    channel_data = named_data(problem.flat.paths)
+    names = set(constraint.arguments([*RESERVED, *channel_data, *problem._given]).values())
+    by_member = {*channel_data, *problem._by_member} if problem.members.is_ensemble else set()
+    return None if names & {"channel", *by_member} else names
+
+
+def slack_without_channel(
+    problem: Work, constraint: Callee, points: Tensor, samples: Tensor
+) -> Tensor:
+    """A constraint's value at layouts `[R, A, 2]`, if it has `names_read_by`. No G is computed."""
+    users, station = problem.layout.ends(points)
+    if station is None:
+        station = spread_points(problem.base_station).to(users).expand(len(users), -1, -1)
+    data = problem._given | ({} if problem.members.is_ensemble else named_data(problem.paths))
+    given = {name: t[samples] for name, t in data.items() if constraint.names(name)}
+    power, places = problem.power[samples], as_positions(problem, users, station)
+    return slack_of(constraint, Scene(power[:, :0], power, problem.mask, False, places, given))

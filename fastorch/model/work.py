@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from fastorch.calls import Callee
 from fastorch.channels.base import Channel, map_tensors
 from fastorch.channels.capabilities import Capabilities, capabilities, member_shape, strongest_waves
 from fastorch.channels.ensemble import fresh_members
@@ -58,6 +59,11 @@ class Work(Problem):
     def goal(self) -> Objective:
         """The objective, however the user gave it."""
         return self._goal
+
+    @property
+    def constraints(self) -> Mapping[str, Callee]:
+        """The constraints by name."""
+        return self._constraints
 
     @property
     def has_users(self) -> bool:

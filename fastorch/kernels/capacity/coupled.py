@@ -7,13 +7,14 @@ and water-filling is unchanged. Its weights are then in that basis, and not in t
 import math
 from typing import Any
 
-from fastorch.kernels.algebra import TINY, copy_rows, dot, phasor, squared, zero
+from fastorch.kernels.algebra import copy_rows, dot, phasor, squared, zero
 from fastorch.kernels.aperture import HUGE, Aperture, is_free, parabolic_offset, push_clear
 from fastorch.kernels.blocks import Block
 from fastorch.kernels.capacity import derivatives, improve, uplink
 from fastorch.kernels.capacity.exchange import add_antenna, quadratic
 from fastorch.kernels.capacity.memory import Memory
 from fastorch.kernels.capacity.uplink import Coupled, Uplink, antennas_of, paths_of
+from fastorch.kernels.coupling import extend_factor, overlap
 from fastorch.kernels.lanes import (
     LANE_BITS,
     LAST_LANE,
@@ -22,16 +23,11 @@ from fastorch.kernels.lanes import (
     fma,
     imag,
     make_complex,
-    maximum,
     real,
-    sqrt,
     where,
 )
-from fastorch.kernels.runtime import inlined, instead_of, routine
+from fastorch.kernels.runtime import instead_of, routine
 
-_MIN_PIVOT = 1e-12
-"""The smallest Cholesky pivot, for lossless antennas. A layout that comes this near to singular is
-refused before the search."""
 _MIN_SQUARED_DISTANCE = 1e-12
 """The squared distance below which the derivative of sinc is negligible, but its formula cancels.
 """
@@ -40,30 +36,13 @@ _PROBE = 1 / 3
 maximum."""
 
 
-@inlined
-def _overlap(offset: Any, exact: bool) -> tuple[Any, Any]:
-    """Return sinc(2d) and cos(2πd), for antennas at the distance d = |offset|."""
-    distance = sqrt(squared(offset) + TINY)
-    wave = phasor(distance, exact)
-    return imag(wave) / (2 * math.pi * distance), real(wave)
-
-
 @routine
 def _append(link: Uplink, array: int, n: int, point: Any) -> None:
-    """Compute row n of F and of F^-1 E, for an antenna at `point` after the first n.
-
-    F's diagonal entries are stored as their reciprocals.
-    """
+    """Compute row n of F and of F^-1 E, for an antenna at `point` after the first n."""
     factor, steering = link.coupling.factor[array], link.steering[array]
     efficiency, points = link.coupling.efficiency[array], link.points[array]
-    others, pivot = n if link.coupling.efficiency[array, 0] > 0 else 0, constant(point, 1)
-    for m in range(others):
-        entry = efficiency * _overlap(point - points[m], link.exact)[0]
-        for k in range(m):
-            entry = fma(-factor[m, k], factor[n, k], entry)
-        factor[n, m] = entry = entry * factor[m, m]
-        pivot = fma(-entry, entry, pivot)
-    factor[n, n] = scale = 1 / sqrt(maximum(pivot, maximum(1 - efficiency, _MIN_PIVOT)))
+    others = n if link.coupling.efficiency[array, 0] > 0 else 0
+    scale = extend_factor(factor, points, n, others, point, efficiency, link.exact)
     for i in range(paths_of(link, array)):
         component = phasor(dot(point, link.directions[array, i]), link.exact)
         for m in range(others):
@@ -163,7 +142,7 @@ def _set_gradients(link: Uplink, array: int, residual: Block, gradients: Block) 
             shared, offset = constant(gradient, 0), points[n] - points[m]
             for i in range(paths):
                 shared += real(solved[m, i] * image[i])
-            sinc, cosine = _overlap(offset, True)
+            sinc, cosine = overlap(offset, True)
             decay = (
                 link.coupling.efficiency[array]
                 * (sinc - cosine)

@@ -234,7 +234,7 @@ def _weight(moving: Block, x: Block) -> Any:
 
 
 @instead_of(move.as_scored, BeamMemory)
-def _as_scored(state: State, array: int, x: Block) -> Block:
+def _as_scored(state: State, array: int, point: Any, x: Block) -> Block:
     roots, moving, out = state.beams.roots, state.beams.moving, state.beams.vector
     users, n_max, _ = roots.shape
     if array < users:

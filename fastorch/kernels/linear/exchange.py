@@ -12,6 +12,7 @@ from fastorch.kernels.linear.move import (
     as_scored,
     gain,
     put_back,
+    put_back_row,
     score,
     set_score_terms,
     take_out,
@@ -95,7 +96,7 @@ def _scan(
                     break
             states.tried[slot] = tried
             if any_lane(unfilled < 1):
-                value = score(state.move, as_scored(state, turn.array, x), shape)
+                value = score(state.move, as_scored(state, turn.array, tried, x), shape)
                 if count > 1:
                     value = utility(states.members, s, gain(state, value, shape[3]))
                 totals[slot] = where(unfilled > 0, -HUGE, totals[slot] + value if s else value)
@@ -122,7 +123,7 @@ def _utility_at(states: State, array: int, point: Any, shape: Shape, is_current:
     for s in range(count):
         state = member(states, s)
         vector_at(state, array, point, scratch)
-        value = score(state.move, as_scored(state, array, scratch), shape)
+        value = score(state.move, as_scored(state, array, point, scratch), shape)
         if is_current:
             state.move.level[1] = value
         total += utility(states.members, s, gain(state, value, shape[3])) if count > 1 else value
@@ -207,7 +208,7 @@ def exchange(states: State, rule: Rule, turn: Turn, aperture: Aperture) -> None:
     for s in range(count):
         state = member(states, s)
         if station:
-            vector_at(state, array, points[n], state.rows[n])
+            put_back_row(state, array, n)
         else:
             put_back(state, array, n)
         # These power updates do not invert from scratch, so rounding errors would accumulate.

@@ -12,7 +12,7 @@ from fastorch.kernels.lanes import conj, constant, fma, maximum, real
 from fastorch.kernels.linear.inverse import invert, update
 from fastorch.kernels.linear.powers import square_repeatedly
 from fastorch.kernels.linear.rule import DETERMINANT, RATES, TARGET, WORST, Rule
-from fastorch.kernels.linear.state import Move, State, update_receive, update_user
+from fastorch.kernels.linear.state import Move, State, update_receive, update_user, vector_at
 from fastorch.kernels.runtime import adaptable, inlined, routine
 
 Shape = tuple[int, int, int, int, int, int]
@@ -163,8 +163,8 @@ def take_out(state: State, rule: Rule, array: int, n: int) -> None:
 
 
 @adaptable
-def as_scored(state: State, array: int, x: Block) -> Block:
-    """Return an antenna's vector x in the form that `score` takes."""
+def as_scored(state: State, array: int, point: Any, x: Block) -> Block:
+    """Return the vector x of an antenna at `point` in the form that `score` takes."""
     return x
 
 
@@ -172,3 +172,9 @@ def as_scored(state: State, array: int, x: Block) -> Block:
 def put_back(state: State, array: int, n: int) -> None:
     """Restore a user's column of `rows` after `take_out`, with the antenna at its new point."""
     update_user(state, array)
+
+
+@adaptable
+def put_back_row(state: State, array: int, n: int) -> None:
+    """As `put_back`, for the row of base station antenna n."""
+    vector_at(state, array, state.current.points[array, n], state.rows[n])

@@ -54,17 +54,18 @@ def search(
     threads: int,
     count: int,
     rank: float,
+    efficiency: float = 0.0,
 ) -> None:
     """Search the listed `samples`, whose phases are referred to the apertures' centres.
 
     `batch` holds each sample's `count` members in turn, and `rank` is as for `MemberArrays`.
     `starts` `[B, F, arrays, N]` join the random starts. `found` `[B, W, arrays, N]` gets the W best
     layouts. `condition` `[B]` gets the factor by which rounding errors are magnified in the scores
-    around the best one.
+    around the best one. `efficiency` is that of a fluid base station with coupling, and else 0.
     """
 
     def arguments() -> tuple[Any, ...]:
-        memory = allocate(batch, plan, exact, count, rank)
+        memory = allocate(batch, plan, exact, count, rank, efficiency)
         return batch, plan, rule, samples, starts, found, condition, *memory
 
     run_in_spans(_search, arguments, len(samples), threads, 1, advance)

@@ -60,6 +60,16 @@ class BeamMemory(NamedTuple):
     small: Block  # [4, N, N]: working space
 
 
+class CoupledStation(NamedTuple):
+    """The memory for a fluid base station with mutual coupling; see `coupled`."""
+
+    efficiency: Block  # [1]
+    last: Block  # [1]: the antenna that is last in the order of `points` and `factor`
+    points: Block  # [K]
+    factor: Block  # [K, K]: the Cholesky factor of the coupling matrix
+    vector: Block  # [T]: a candidate's row
+
+
 class State(NamedTuple):
     """One thread's memory, with the shapes that `member` gives it.
 
@@ -92,10 +102,11 @@ class State(NamedTuple):
     members: MemberArrays
     ports: Any  # a `Ports` on a port table, else ()
     beams: Any  # a `BeamMemory` if N > 1, else ()
+    station: Any  # a `CoupledStation` if the base station is fluid and coupled, else ()
 
 
 def allocate(
-    batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: float
+    batch: Batch | Tables, plan: Plan, exact: bool, count: int, rank: float, efficiency: float
 ) -> tuple[State, Layouts]:
     """Return a state for `count` members, and a second `Layouts` in which to save its own."""
     real_type, complex_type = (np.float64, np.complex128) if exact else (np.float32, np.complex64)
@@ -123,6 +134,15 @@ def allocate(
             vector=Block(complex_type, max(streams, paths)),
             gains=Block(complex_type, 2, users, n_max, n_max),
             small=Block(complex_type, 4, n_max, n_max),
+        )
+
+    def station() -> CoupledStation:
+        return CoupledStation(
+            efficiency=Block.of(np.array([efficiency], real_type)),
+            last=Block(real_type, 1),
+            points=Block(complex_type, rows),
+            factor=Block(real_type, rows, rows),
+            vector=Block(complex_type, streams),
         )
 
     state = State(
@@ -156,6 +176,7 @@ def allocate(
         members=allocate_members(count, rank, real_type, Block(real_type, candidates)),
         ports=ports,
         beams=beams() if n_max > 1 else (),
+        station=station() if efficiency else (),
     )
     return state, layouts()
 
@@ -203,6 +224,7 @@ def member(states: State, s: int) -> State:
         states.members,
         ports_of(states.ports, s),
         beams_of(states.beams, s),
+        states.station,
     )
 
 

@@ -95,7 +95,7 @@ class Scorer:
         self._parts: list[tuple[Tensor, Work, Tensor]] = []
         self.may_compile = compiled and can_compile(self.flat)
         self.compiled = self.may_compile and not self.layout.coupled
-        """Whether every kernel applies. Only capacity's search and refinement support coupling."""
+        """Whether every kernel applies. Only some of them support coupling."""
         waves = problem.offers.plane_waves and problem.uplink_capacity and not problem.joint
         self.in_kernel = self.compiled and waves
         """Whether the water-filling kernel gives the scores and their gradients."""
@@ -349,6 +349,19 @@ class Scorer:
         """Return each layout's `merit`, `[R]`. Factors are dropped, to bound memory."""
         parts = zip(points.split(self.chunk), samples.split(self.chunk), strict=True)
         return torch.cat([self.merit(self.measured(p, s, None, tolerance), s) for p, s in parts])
+
+    def best_merit(self, layouts: Tensor) -> Tensor:
+        """`[B]`: the highest merit among each sample's `layouts` `[B, W, A, 2]`."""
+        count, width = layouts.shape[:2]
+        samples = torch.arange(count, device=layouts.device).repeat_interleave(width)
+        measured = self.measured(layouts.flatten(0, 1), samples)
+        return self.merit(measured, samples, MET).view(count, width).amax(1)
+
+    def meets_constraints(self, points: Tensor) -> Tensor:
+        """`[B]`: whether each sample's layout has no negative slack. No objective is computed."""
+        samples = torch.arange(len(points), device=points.device)
+        chunks = zip(points.split(self.chunk), samples.split(self.chunk), strict=True)
+        return torch.cat([(self._slack(self._scene(*chunk)) >= 0).all(1) for chunk in chunks])
 
     def merit(self, measured: Measured, samples: Tensor, tolerance: float = MET / 4) -> Tensor:
         """`[R]`: the score of a feasible layout. An infeasible one ranks below all of those.

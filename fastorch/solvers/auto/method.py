@@ -8,14 +8,12 @@ from torch import Tensor
 
 from fastorch.channels.plane_waves import waves_of
 from fastorch.errors import check_choice
-from fastorch.kernels.progress import counting_as, listening
 from fastorch.model.scoring.scorer import Scorer, as_history
 from fastorch.model.work import Work
-from fastorch.objectives.constraints import MET
 from fastorch.solvers.auto.engines.base import Request
 from fastorch.solvers.auto.engines.registry import engine_for
 from fastorch.solvers.auto.proofs import PROOFS
-from fastorch.solvers.placement import Placement
+from fastorch.solvers.placement import Placement, replaced
 
 
 def auto(
@@ -69,16 +67,9 @@ def auto(
 
 def _history_of(problem: Work, answer: Placement) -> Tensor:
     """The values `[B, T]`, from the merits of the engine's stages and of the answer itself."""
-    final = _best_merit(Scorer(problem), answer.points[:, None])[:, None]
+    final = Scorer(problem).best_merit(answer.points[:, None])[:, None]
     stages = final[:, :0] if answer.history is None else answer.history.minimum(final)
     return problem.goal.sign * as_history(torch.cat([stages, final], 1).cummax(1).values)
-
-
-def _best_merit(scorer: Scorer, layouts: Tensor) -> Tensor:
-    """`[B]`: the highest merit among each sample's `layouts` `[B, W, A, 2]`."""
-    samples = torch.arange(len(layouts), device=layouts.device).repeat_interleave(layouts.shape[1])
-    measured = scorer.measured(layouts.flatten(0, 1), samples)
-    return scorer.merit(measured, samples, MET).view(layouts.shape[:2]).amax(1)
 
 
 def _place(
@@ -89,33 +80,21 @@ def _place(
     if proof is None:
         return _search(problem, request, start, history)
     points, proven = proof.search(problem)
-    converged, steps = torch.ones_like(proven), torch.zeros_like(proven, dtype=torch.int64)
-    if not getattr(proof, "COMPLETE", False) and len(rest := (~proven).nonzero()[:, 0]):
-        found = _search(problem[rest], request, start if start is None else start[rest])
-        assert found.converged is not None and found.iterations is not None
-        points[rest], converged[rest], steps[rest] = found.points, found.converged, found.iterations
-    return Placement(points, converged=converged, iterations=steps, optimal=proven)
+    steps = torch.zeros_like(proven, dtype=torch.int64)
+    answer = Placement(points, converged=torch.ones_like(proven), iterations=steps, optimal=proven)
+    if getattr(proof, "COMPLETE", False) or not len(rest := (~proven).nonzero()[:, 0]):
+        return answer
+    found = _search(problem[rest], request, start if start is None else start[rest])
+    return replaced(answer, rest, found)
 
 
 def _search(
     problem: Work, request: Request, start: Tensor | None, history: bool = False
 ) -> Placement:
-    """Run the first engine that covers the problem, and let it refine what it finds."""
-    scorer = searcher = Scorer(problem, request.compiled)
-    if request.search_paths is not None and not problem.joint:
-        searcher = Scorer(problem.strongest(request.search_paths), request.compiled)
-    count = len(problem)
+    """Run the first engine that covers the problem."""
+    scorer, count = Scorer(problem, request.compiled), len(problem)
     if not count or not (scorer.layout.moves or problem.variables):
         done = torch.ones(count, dtype=torch.bool, device=problem.paths.device)
         return Placement(scorer.space.start.repeat(count, 1, 1), None, done, (~done).long())
-    engine, given = engine_for(searcher), [] if start is None else [start]
-    effort = engine.effort(problem, request.effort)
-    with listening(None):
-        starts = engine.starts(problem, request, given)
-    with counting_as(1 / effort.runs if engine.repeats_runs else 1):
-        found = engine.search(searcher, torch.stack(starts, 1), effort, request.seed)
-    answer = engine.refine(scorer, found, starts, given, effort)
-    if not history or answer.history is not None:
-        return answer
-    stages = torch.stack(starts, 1), scorer.layout.project(found)
-    return replace(answer, history=torch.stack([_best_merit(scorer, s) for s in stages], 1))
+    engine = engine_for(request.searcher(scorer))
+    return engine.run(scorer, request, [] if start is None else [start], history)

@@ -1,6 +1,7 @@
 """Continuous refinement of all antennas at once, by local ascent. Arrays with ports do not move."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -19,6 +20,14 @@ from fastorch.model.scoring.scorer import Scorer
 from fastorch.objectives.allocation import waterfill
 from fastorch.objectives.base import TOLERANCE
 
+HalfPlanes = Callable[[Tensor, Tensor], np.ndarray]
+"""A function of layouts `[R, A, 2]` and their samples, to the kernel's half-planes `[R, W, 4]`."""
+
+_CORRECTIONS, _OUTSIDE = 4, 1e-9
+"""How often a trial point may be moved back across a curved boundary, and how far outside that
+boundary it may then remain, in wavelengths."""
+_DEFLECTION = 0.1
+"""A step counts as deflected if moving it back inside changed it by this share of its length."""
 _PROBE = 0.01
 """The step along the gradient that measures the curvature, in wavelengths. It is far shorter than
 any fading period."""
@@ -68,10 +77,17 @@ def refine_in_kernel(
     )
 
 
-def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) -> Refined:
+def refine(
+    scorer: Scorer,
+    points: Tensor,
+    samples: Tensor,
+    tolerance: float,
+    half_planes: HalfPlanes | None = None,
+) -> Refined:
     """Ascend from layouts `[R, A, 2]` of `samples` `[R]`, for any problem.
 
     The scorer gives the gradients, and the compiled code of `refine_in_kernel` takes the steps.
+    With `half_planes`, each antenna also stays within its allowed region.
     """
     layout, settings = scorer.layout, ascent_settings(scorer.layout, True)
     if not len(settings.free):
@@ -87,7 +103,7 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
         for stage, slack in stages:
             stage_settings = settings._replace(tolerance=min(slack * tolerance, _LOOSEST))
             current, converged, taken, factor = ascend_locally(
-                stage, current, samples[rows], factor, stage_settings
+                stage, current, samples[rows], factor, stage_settings, half_planes
             )
             steps += taken
         parts.append((current, converged, steps))
@@ -97,7 +113,12 @@ def refine(scorer: Scorer, points: Tensor, samples: Tensor, tolerance: float) ->
 
 
 def ascend_locally(
-    scorer: Any, points: Tensor, samples: Tensor, factor: Tensor | None, settings: AscentSettings
+    scorer: Any,
+    points: Tensor,
+    samples: Tensor,
+    factor: Tensor | None,
+    settings: AscentSettings,
+    half_planes: HalfPlanes | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Ascend to local maxima. Return the points, whether they converged, their steps and factors.
 
@@ -116,7 +137,10 @@ def ascend_locally(
     unit = torch.maximum(_CURVATURE_SHARE * curvature, gradient_norm)
     least_gain = (settings.tolerance * torch.maximum(start_score.abs(), unit) / unit).cpu().numpy()
 
-    state = kernel.allocate(len(settings.slots), len(settings.free), len(points))
+    planes = half_planes(points, samples) if half_planes else np.zeros((len(points), 0, 4))
+    state = kernel.allocate(len(settings.slots), len(settings.free), *planes.shape[:2])
+    state.half_planes[:] = planes
+    stalled, deflected = torch.zeros(2, len(points), dtype=torch.bool, device=points.device)
     steps = torch.zeros_like(samples)
     origin = scorer.space.origin * scorer.space.free  # the kernel measures positions from it
     state.point[:] = trials = (points - origin).flatten(1).cpu().numpy().copy()
@@ -133,21 +157,67 @@ def ascend_locally(
             settings, state, index, following, values, gradients, step, predicted_gains
         )
         trials[index], running = following, predicted_gains > least_gain[index]
-        rows = rows[torch.from_numpy(running).to(rows.device)]
+        goes_on = torch.from_numpy(running).to(rows.device)
+        if half_planes:  # a failed step that was deflected has met a boundary that is not modelled
+            stalled[rows] = ~better & (stalled[rows] | deflected[rows])
+        rows = rows[goes_on]
         if not len(rows):
             break
         steps[rows] += 1
         trial = torch.from_numpy(following[running]).to(points).view(len(rows), -1, 2) + origin
+        if half_planes:
+            index = index[running]
+            state.half_planes[index] = _move_inside(
+                trial, samples[rows], origin, settings, half_planes
+            )
+            trials[index] = (trial - origin).flatten(1).numpy(force=True)
+            planned, taken = (
+                state.step[index],
+                (trials[index] - state.point[index])[:, settings.free],
+            )
+            state.step[index] = taken
+            outside = (state.half_planes[index, :, 3] < -_OUTSIDE).any(1)
+            bent = abs(taken - planned).max(1) > _DEFLECTION * abs(planned).max(1)
+            deflected[rows] = torch.from_numpy(outside | bent).to(rows.device)
         score, gradient, tried = scorer.gradient(
             trial, samples[rows], factor[rows], inner_tolerance
         )
-    converged = torch.ones_like(start_score, dtype=torch.bool).index_fill(0, rows, False)
+        if half_planes:
+            score[torch.from_numpy(outside)] = -math.inf
+    converged = (~stalled).index_fill(0, rows, False)
     return (
         torch.from_numpy(state.point).to(points).view_as(points) + origin,
         converged,
         steps,
         factor,
     )
+
+
+def _move_inside(
+    trials: Tensor,
+    samples: Tensor,
+    origin: Tensor,
+    settings: AscentSettings,
+    half_planes: HalfPlanes,
+) -> np.ndarray:
+    """Project `trials` onto the allowed regions in place, and return the half-planes there.
+
+    A step along the tangent of a curved boundary leaves the region. With a zero gradient, the
+    kernel's step is the shortest one back that also keeps the spacing.
+    """
+    planes = half_planes(trials, samples)
+    for _ in range(_CORRECTIONS):
+        if not len(index := np.flatnonzero((planes[..., 3] < -_OUTSIDE).any(1))):
+            break
+        rows, count = torch.from_numpy(index), len(index)
+        state = kernel.allocate(len(settings.slots), len(settings.free), count, planes.shape[1])
+        state.half_planes[:] = planes[index]
+        moved = (trials[rows] - origin).flatten(1).numpy(force=True)
+        level = np.zeros(count), np.zeros_like(moved)
+        kernel.advance_rows(settings, state, np.arange(count), moved, *level, 0, np.empty(count))
+        trials[rows] = torch.from_numpy(moved).to(trials).view(count, -1, 2) + origin
+        planes[index] = half_planes(trials[rows], samples[rows])
+    return planes
 
 
 @lru_cache(32)

@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from fastorch.kernels.progress import counting_as, listening
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort, effort_for
@@ -29,8 +31,15 @@ class Request:
     search_paths: int | None
     compiled: bool
     seed: int
-    place: Callable[[Work, "Request"], Placement]
-    """The driver itself, so that an engine can start from the answer to a simpler problem."""
+    place: Callable[..., Placement]
+    """The driver itself, so that an engine can start from the answer to a simpler problem. It takes
+    a problem, a request and optionally a start."""
+
+    def searcher(self, scorer: Scorer) -> Scorer:
+        """The scorer that a search uses, which may see only the strongest paths."""
+        if self.search_paths is None or scorer.problem.joint:
+            return scorer
+        return Scorer(scorer.problem.strongest(self.search_paths), self.compiled)
 
 
 class Engine(ABC):
@@ -49,6 +58,23 @@ class Engine(ABC):
 
         The search must not overlook `starts` `[B, F, A, 2]`.
         """
+
+    def run(
+        self, scorer: Scorer, request: Request, given: list[Tensor], history: bool
+    ) -> Placement:
+        """Choose the starts, search, and refine. With `history`, keep the merit of each stage."""
+        problem = scorer.problem
+        effort = self.effort(problem, request.effort)
+        with listening(None):
+            starts = self.starts(problem, request, given)
+        stacked = torch.stack(starts, 1)
+        with counting_as(1 / effort.runs if self.repeats_runs else 1):
+            found = self.search(request.searcher(scorer), stacked, effort, request.seed)
+        answer = self.refine(scorer, found, starts, given, effort)
+        if not history or answer.history is not None:
+            return answer
+        stages = stacked, scorer.layout.project(found)
+        return replace(answer, history=torch.stack([*map(scorer.best_merit, stages)], 1))
 
     def refine(
         self, scorer: Scorer, found: Any, starts: list[Tensor], given: list[Tensor], effort: Effort

@@ -19,6 +19,7 @@ from fastorch.solvers.auto.engines.base import CompiledEngine
 from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
 from fastorch.solvers.auto.engines.path_reduction import reduce_paths
 from fastorch.solvers.auto.engines.plan import (
+    SINGLE_EFFICIENCY,
     Rounds,
     Waves,
     check_members,
@@ -27,8 +28,6 @@ from fastorch.solvers.auto.engines.plan import (
 
 _SINGLE_SNR = 1e5
 """Up to this received SNR, float32 resolves the noise beside the signal."""
-_SINGLE_EFFICIENCY = 0.99
-"""Up to this efficiency, float32 resolves what an antenna adds beside those coupled to it."""
 _SEARCH_SNR = (3e-2, 1e11)
 """The range that the search clips the received SNR to. Beyond it the best layout hardly changes."""
 _MANY_USERS = 8
@@ -70,7 +69,7 @@ def run(view: Any, starts: Tensor, effort: Effort, seed: int) -> Tensor:
     snr = view.snr.reshape(len(starts), -1).max(1)
     scales = np.sqrt(snr.clip(*_SEARCH_SNR) / (snr + 1e-300))
     coupled = efficiencies(problem)
-    exact = (snr > _SINGLE_SNR) | (view.wide or max(coupled, default=0) > _SINGLE_EFFICIENCY)
+    exact = (snr > _SINGLE_SNR) | (view.wide or max(coupled, default=0) > SINGLE_EFFICIENCY)
     encoded, threads = view.encode(starts), torch.get_num_threads()
     found = np.empty((effort.runs, len(snr), *encoded.shape[2:]), np.complex128)
     for (number, plan), precision in itertools.product(enumerate(plans), set(exact.tolist())):

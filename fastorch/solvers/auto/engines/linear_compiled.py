@@ -6,20 +6,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-import fastorch.kernels.linear.beams  # noqa: F401
+import fastorch.kernels.linear.beams
+import fastorch.kernels.linear.coupled  # noqa: F401
 from fastorch.channels.link import typical_energy
 from fastorch.kernels.lanes import LANES
 from fastorch.kernels.linear import search as kernel
 from fastorch.kernels.linear.rule import DETERMINANT, FULL, RATES, SHARES, WMMSE, Rule
 from fastorch.kernels.linear.search import LinearRound
 from fastorch.kernels.plan import Batch
-from fastorch.model.scoring.compiled import compiled_waves
+from fastorch.model.scoring.compiled import compiled_waves, efficiencies
 from fastorch.model.scoring.scorer import Scorer
 from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import Effort
 from fastorch.solvers.auto.engines.base import CompiledEngine, Request
 from fastorch.solvers.auto.engines.derived_starts import capacity_starts
 from fastorch.solvers.auto.engines.plan import (
+    SINGLE_EFFICIENCY,
     Rounds,
     Waves,
     centres_of,
@@ -78,20 +80,24 @@ def _moving(problem: Work) -> int:
 
 
 class CompiledLinear(CompiledEngine):
-    """An objective that declares a `Rule`, on plane waves."""
+    """An objective that declares a `Rule`, on plane waves.
+
+    A fluid base station may have coupling, if the users have one antenna and there is no squint.
+    """
 
     def covers(self, scorer: Scorer) -> bool:
-        return (
-            scorer.compiled
-            and has_plain_apertures(scorer.problem)
-            and bool(rule_of(scorer.problem))
-        )
+        problem = scorer.problem
+        couplable = problem.antennas == 1 and scorer.flat.stretch is None
+        compiled = scorer.may_compile if couplable else scorer.compiled
+        return compiled and has_plain_apertures(problem) and bool(rule_of(problem))
 
     def search(self, scorer: Scorer, starts: Tensor, effort: Effort, seed: int) -> Tensor:
         problem = budgeted(scorer.problem)
         waves = scorer.kernel if problem is scorer.problem else compiled_waves(problem.flat)
         batch = _centred(waves.batch, centres_of(scorer.layout))
-        return run(Waves(problem, batch, _COARSER * effort.step, False), starts, effort, seed)
+        # Coupling adds maxima that are as narrow as the spacing.
+        step = _COARSER * effort.step / (2 if scorer.layout.coupled else 1)
+        return run(Waves(problem, batch, step, False), starts, effort, seed)
 
     def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
         # A search that anneals finds the capacity's layouts itself, at far less cost.
@@ -115,8 +121,10 @@ def run(view: Any, starts: Tensor, effort: Effort, seed: int) -> Tensor:
     snr = view.snr.reshape(samples, -1)
     needs_double = (snr.min(1) < _SINGLE_SNR[0]) | (snr.max(1) > _SINGLE_SNR[1]) | view.wide
     needs_double |= rule.nulling and len(problem.users) == problem.base_station.antennas
+    efficiency = max(efficiencies(problem), default=0.0)
+    needs_double |= efficiency > SINGLE_EFFICIENCY
     check_members(problem)
-    others = torch.get_num_threads(), problem.members.count, problem.members.outage_rank
+    others = torch.get_num_threads(), problem.members.count, problem.members.outage_rank, efficiency
 
     def once(rule: Rule, run_starts: Tensor, number: int, rounds: Rounds, kept: int) -> Tensor:
         plan, given = view.plan(rounds, seed, number), view.encode(run_starts)

@@ -21,6 +21,8 @@ from fastorch.tensors import generator_for, uniform
 
 Rounds = tuple[tuple[int, ...], ...]
 
+SINGLE_EFFICIENCY = 0.99
+"""Up to this efficiency, float32 resolves what an antenna adds beside those coupled to it."""
 _POOL = 256
 """The number of random layouts in a plan, which is as many as the longest search restarts from."""
 _DRAWS = 1021 * LANES

@@ -6,12 +6,14 @@ from fastorch.solvers.auto.engines.any_torch import TorchExchange
 from fastorch.solvers.auto.engines.base import Engine
 from fastorch.solvers.auto.engines.capacity_compiled import CompiledCapacity
 from fastorch.solvers.auto.engines.capacity_torch import TorchCapacity
+from fastorch.solvers.auto.engines.constrained import ConstraintsLast
 from fastorch.solvers.auto.engines.fama_table import FamaTable
 from fastorch.solvers.auto.engines.general.search import GeneralSearch
 from fastorch.solvers.auto.engines.linear_compiled import CompiledLinear
 from fastorch.solvers.auto.engines.tables import CompiledTables
 
 ENGINES: list[Engine] = [
+    ConstraintsLast(),
     GeneralSearch(),
     FamaTable(),
     CompiledCapacity(),
@@ -20,7 +22,7 @@ ENGINES: list[Engine] = [
     TorchCapacity(),
     TorchExchange(),
 ]
-"""The first engine that covers a problem runs. Only `GeneralSearch` handles variables and
+"""The first engine that covers a problem runs. Only the first two handle variables and
 constraints, so the others never see those. The quicker come before the more general, and the last
 covers anything."""
 

@@ -17,6 +17,8 @@ import fastorch.kernels.linear.ports  # noqa: F401
 from fastorch import limits
 from fastorch.channels.draws import derive_seed
 from fastorch.channels.matrices import port_table
+from fastorch.channels.paths import steering
+from fastorch.channels.plane_waves import receive_factor
 from fastorch.geometry import packing, regions
 from fastorch.geometry.arrays import Array, Assembly, FluidArray, Region
 from fastorch.geometry.search_layout import SearchLayout
@@ -108,15 +110,11 @@ class _TableView:
 
     def __init__(self, problem: Work, unit: bool) -> None:
         self.problem, flat, layout = problem, problem.flat, problem.layout
-        lists, users, used = port_lists(layout), len(problem.users), problem.base_station.antennas
+        lists, users = port_lists(layout), len(problem.users)
         longest = -(-max(map(len, lists)) // LANES) * LANES
         places = padded(lists, longest)
         ports = places[:users, : max(map(len, lists[:users]))]
-        table = port_table(flat, ports, lists[-1] if layout.fluid_base_station else None)
-        if layout.fluid_base_station or used <= _MANY_ROWS:
-            receive = np.eye(used, dtype=np.complex128)
-        else:
-            table, receive = _spanned(table, problem.antennas)
+        table, receive = _factors(flat, ports, lists[-1] if layout.fluid_base_station else None)
         values = np.ascontiguousarray(table.numpy(force=True))
         entries = values.view(np.float64).reshape(*values.shape[:2], -1)
         rms = np.sqrt(np.vecdot(entries, entries) / math.prod(values.shape[2:]))
@@ -143,6 +141,23 @@ class _TableView:
         layout, numbers = self.problem.layout, torch.from_numpy(found.real.astype(np.int64))
         arrays = enumerate(zip(port_lists(layout), layout.arrays, strict=True))
         return torch.cat([ports[numbers[..., i, : a.antennas]] for i, (ports, a) in arrays], -2)
+
+
+def _factors(flat: Work, ports: Tensor, bs_ports: Tensor | None) -> tuple[Tensor, np.ndarray]:
+    """The table as a product of vectors `[B, U, L, N']` and signatures `[B, U, L, K]` of norm 1.
+
+    A move costs L² for each port, so L is made small where the base station is fixed.
+    """
+    used = flat.base_station.antennas
+    if bs_ports is None and flat.offers.plane_waves and flat.offers.paths < min(used, _MANY_ROWS):
+        signatures = receive_factor(flat).mT
+        norms = torch.linalg.vector_norm(signatures, dim=-1, keepdim=True)
+        vectors = norms * steering(flat.waves.departure, ports)
+        return vectors, (signatures / norms.clamp_min(1e-300)).numpy(force=True)
+    table = port_table(flat, ports, bs_ports)
+    if bs_ports is None and used > _MANY_ROWS:
+        return _spanned(table, flat.antennas)
+    return table, np.eye(used, dtype=np.complex128)
 
 
 def _spanned(table: Tensor, antennas: int) -> tuple[Tensor, np.ndarray]:

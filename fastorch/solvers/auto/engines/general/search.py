@@ -65,11 +65,8 @@ class GeneralSearch(Engine):
         return many and len(scorer.problem) > 0 and scorer.profile.has_extrema
 
     def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
-        """The given points, those of `fixed`, and any answer without the constraints."""
+        """The given points, and those of `fixed`."""
         space, layouts = problem.space(), half_wave_starts(problem)
-        if not problem.variables and is_built_in_objective(problem.goal):
-            unconstrained = problem.without_constraints()
-            layouts.append(request.place(unconstrained, request).points)
         points = [space.with_neutral(layout) for layout in layouts]
         if baselines := baseline_values(problem):
             values = space.values(points[0], problem.power) | baselines
