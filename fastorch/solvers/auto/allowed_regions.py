@@ -26,8 +26,10 @@ from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import candidates
 from fastorch.tensors import generator_for, uniform
 
-_LINE_STEP, _PLANE_STEP = 1 / 8, 1 / 6
-"""The steps of the grid on which a region is mapped, in wavelengths. Both divide one half."""
+_STEP = 1 / 8
+"""The step of the grid on which a region is mapped, in wavelengths."""
+_BISECTIONS = 5
+"""How often a step of the grid is halved to find a boundary within it."""
 _TRIAL_LAYOUTS, _TRIAL_ANCHORS = 32, 128
 """How many random layouts test a constraint, and how many collapsed ones seek an allowed place."""
 _SAME = 1e-6
@@ -38,9 +40,11 @@ _PARALLEL = 1 - 1e-6
 """Two normals whose cosine exceeds this belong to the same boundary."""
 
 
-def grid_of(region: Region) -> Tensor:
-    """The places `[G, 2]` at which an array's allowed region is mapped."""
-    return candidates(region, _PLANE_STEP if region.axis is None else _LINE_STEP)
+def _neighbours(grid: Tensor) -> Tensor:
+    """The numbers `[E, 2]` of neighbouring places in a grid whose second axis runs fastest."""
+    numbers = torch.arange(len(grid), device=grid.device).view(len(grid[:, 0].unique()), -1)
+    pairs = (numbers[:-1], numbers[1:]), (numbers[:, :-1], numbers[:, 1:])
+    return torch.cat([torch.stack([a.flatten(), b.flatten()], 1) for a, b in pairs])
 
 
 class _AntennaConstraint:
@@ -111,16 +115,34 @@ class AllowedRegions:
     def __bool__(self) -> bool:
         return bool(self._constraints)
 
-    def on_grid(self, region: Region, part: slice) -> Tensor:
-        """`[B, G]`: which places of `grid_of(region)` the array with the points `part` may use."""
-        places = grid_of(region).to(self._layout.spread)
-        antennas = torch.full((len(places),), part.start, device=places.device)
-        allowed = torch.ones(1, len(places), dtype=torch.bool, device=places.device)
-        for constraint in self._constraints:
-            samples = torch.arange(self._count if constraint.per_sample else 1).to(antennas)
-            slack = constraint.at(antennas, places.expand(len(samples), -1, -1), samples)
-            allowed = allowed & (slack >= 0).all(-1)
-        return allowed.expand(self._count, -1)
+    def places(self, region: Region, part: slice) -> list[np.ndarray]:
+        """Each sample's allowed places `[P, 2]` for the array whose points are `part`.
+
+        They are those of a grid, and those where the boundary crosses a line of that grid. The
+        best layout often touches the boundary, and a grid alone would underrate it.
+        """
+        count = self._count if any(c.per_sample for c in self._constraints) else 1
+        places = candidates(region, _STEP).to(self._layout.spread).expand(count, -1, -1)
+        allowed = self._allows(part, places)
+        ends = _neighbours(places[0]) if not region.ports else allowed.new_zeros(0, 2).long()
+        if len(ends := ends[(allowed[:, ends[:, 0]] != allowed[:, ends[:, 1]]).any(0)]):
+            (first, second), first_allowed = places[:, ends].unbind(2), allowed[:, ends[:, 0], None]
+            start = inside = first.where(first_allowed, second)
+            outside = second.where(first_allowed, first)
+            for _ in range(_BISECTIONS):
+                fits = self._allows(part, middle := (inside + outside) / 2)[..., None]
+                inside, outside = middle.where(fits, inside), outside.where(fits, middle)
+            found = (allowed[:, ends].sum(-1) == 1) & (inside != start).any(-1)
+            places, allowed = torch.cat([places, inside], 1), torch.cat([allowed, found], 1)
+        lists = [row[kept].numpy(force=True) for row, kept in zip(places, allowed, strict=True)]
+        return lists * (self._count // count)
+
+    def _allows(self, part: slice, places: Tensor) -> Tensor:
+        """`[S, P]`: whether an antenna of that array may stand at the first samples' `places`."""
+        antennas = torch.full(places.shape[1:2], part.start, device=places.device)
+        samples = torch.arange(len(places), device=places.device)
+        slack = torch.cat([c.at(antennas, places, samples) for c in self._constraints], -1)
+        return (slack >= 0).all(-1)
 
     def half_planes(self, layouts: Tensor, samples: Tensor) -> np.ndarray:
         """The two nearest boundaries of each antenna that slides, linearised at the `layouts`.
@@ -188,7 +210,7 @@ def _trials(layout: SearchLayout) -> tuple[Tensor, Tensor]:
     collapsed = layout.spread.repeat(_TRIAL_ANCHORS, 1, 1)
     shared = uniform((_TRIAL_ANCHORS // 2,), generator)
     for region, part in layout.fluid():
-        places = grid_of(region)
+        places = candidates(region, _STEP)
         fractions = torch.cat([shared, uniform(shared.shape, generator)])
         collapsed[:, part] = places[(fractions * len(places)).long(), None].to(collapsed)
     return layout.draw((_TRIAL_LAYOUTS,), generator), collapsed

@@ -6,9 +6,8 @@
 3. The general search takes the samples that remain, and starts from those earlier answers too.
 """
 
-import dataclasses
-from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
@@ -22,7 +21,7 @@ from fastorch.model.scenes import declares_interchangeable
 from fastorch.model.scoring.scorer import INFEASIBLE, Scorer
 from fastorch.model.work import Work
 from fastorch.objectives.registry import is_built_in_objective
-from fastorch.solvers.auto.allowed_regions import AllowedRegions, grid_of
+from fastorch.solvers.auto.allowed_regions import AllowedRegions
 from fastorch.solvers.auto.effort import EFFORTS
 from fastorch.solvers.auto.engines.base import Request
 from fastorch.solvers.auto.engines.general.search import GeneralSearch
@@ -44,33 +43,31 @@ class ConstraintsLast(GeneralSearch):
         problem = scorer.problem
         with listening(None):
             answer = request.place(problem.without_constraints(), request, *given)
-        answer = dataclasses.replace(answer, points=_ascending(problem, answer.points))
+        answer = replace(answer, points=_ascending(problem, answer.points))
         if history:
-            first = scorer.best_merit(torch.stack([*given, *half_wave_starts(problem)], 1))
-            stages = torch.stack([first, scorer.best_merit(answer.points[:, None])], 1)
-            answer = dataclasses.replace(answer, history=stages)
+            stages = _merit_of_starts(scorer, given), scorer.best_merit(answer.points[:, None])
+            answer = replace(answer, history=torch.stack(stages, 1))
         rest, starts = (~scorer.meets_constraints(answer.points)).nonzero()[:, 0], [answer.points]
-        if len(rest) and (
-            found := _within_regions(
-                problem[rest], request, answer.points[rest], [start[rest] for start in given]
-            )
-        ):
-            assert found.converged is not None
-            answer = replaced(answer, rest, _with_history(scorer, answer, rest, found))
-            rest, starts = rest[~found.converged], [*starts, answer.points]
-        if len(rest):
-            part = Scorer(problem[rest], request.compiled)
-            found = super().run(part, request, [start[rest] for start in given + starts], history)
-            answer = replaced(answer, rest, found)
-        return answer
+        if len(rest) and (regions := _regions_of(problem[rest], answer.points[rest])):
+            with suppress(FunctionFailure), listening(None):
+                part = Scorer(problem[rest], request.compiled)
+                points = _search_within(part.problem, regions, request, answer.points[rest])
+                found = _refine_within(part, regions, request, points, [s[rest] for s in given])
+                if answer.history is not None:
+                    last = part.best_merit(found.points[:, None])[:, None]
+                    found = replace(found, history=torch.cat([answer.history[rest], last], 1))
+                answer = replaced(answer, rest, found)
+                assert found.converged is not None
+                rest, starts = rest[~found.converged], [*starts, answer.points]
+        if not len(rest):
+            return answer
+        part, starts = Scorer(problem[rest], request.compiled), [s[rest] for s in given + starts]
+        return replaced(answer, rest, super().run(part, request, starts, history))
 
 
-def _with_history(scorer: Scorer, before: Placement, rows: Tensor, found: Placement) -> Placement:
-    """`found` for these `rows`, whose history continues that of the answer `before`, if any."""
-    if before.history is None:
-        return found
-    last = scorer.scores(found.points, rows)[:, None]
-    return dataclasses.replace(found, history=torch.cat([before.history[rows], last], 1))
+def _merit_of_starts(scorer: Scorer, given: list[Tensor]) -> Tensor:
+    """`[B]`: the merit that an answer must not fall below."""
+    return scorer.best_merit(torch.stack([*given, *half_wave_starts(scorer.problem)], 1))
 
 
 def _ascending(problem: Work, points: Tensor) -> Tensor:
@@ -80,79 +77,36 @@ def _ascending(problem: Work, points: Tensor) -> Tensor:
     return points.take_along_dim(problem.layout.order(points)[..., None], 1)
 
 
-def _within_regions(
-    problem: Work, request: Request, unconstrained: Tensor, given: list[Tensor]
-) -> Placement | None:
-    """Search and refine within the allowed regions, or return None if there are none.
-
-    A sample counts as converged only if it meets every constraint, and no start is better.
-    """
-    if problem.offers.ports_only or active_failures() is not None:
-        return None
-    if not (regions := AllowedRegions(problem, unconstrained)):
-        return None
-    scorer, free = Scorer(problem, request.compiled), problem.without_constraints()
-    with suppress(FunctionFailure), listening(None):
-        points = unconstrained.clone()
-        for rows, part in _on_allowed_places(free, regions):
-            points[rows] = request.place(part, request).points
-        searched = scorer.meets_constraints(points := _ascending(problem, points))
-        if not len(rows := searched.nonzero()[:, 0]):
-            return Placement(points, converged=searched, iterations=searched.long())
-        starts = torch.stack([points, *given], 1)[rows]
-        best = (
-            scorer.scores(starts.flatten(0, 1), rows.repeat_interleave(starts.shape[1]))
-            .view(len(rows), -1)
-            .argmax(1)
-            if given
-            else 0
-        )
-        tolerance = EFFORTS[request.effort].tolerance
-        refined = refine(
-            Scorer(free, request.compiled),
-            starts[torch.arange(len(rows)), best],
-            rows,
-            tolerance,
-            regions.half_planes,
-        )
-        converged, steps = searched.clone(), searched.long()
-        points[rows], converged[rows], steps[rows] = (
-            refined.points,
-            refined.converged,
-            refined.steps,
-        )
-        merit = scorer.best_merit(points[:, None])
-        fixed = scorer.best_merit(torch.stack([*given, *half_wave_starts(problem)], 1))
-        converged &= (merit > INFEASIBLE) & (merit >= fixed)
-        return Placement(points, converged=converged, iterations=steps)
-    return None
+def _regions_of(problem: Work, layouts: Tensor) -> AllowedRegions | None:
+    """The allowed regions, unless the ports are a table's or a function is known to fail."""
+    usable = not problem.offers.ports_only and active_failures() is None
+    return AllowedRegions(problem, layouts) if usable else None
 
 
-def _on_allowed_places(free: Work, regions: AllowedRegions) -> Iterator[tuple[Tensor, Work]]:
-    """Yield each group of samples with equal regions, and their problem on the allowed places.
-
-    A group whose antennas do not fit on those places is left out.
-    """
-    layout, users = free.layout, len(free.users)
-    masks = [regions.on_grid(region, part).numpy(force=True) for region, part in layout.fluid()]
-    groups: dict[bytes, list[int]] = {}
-    for sample, key in enumerate(np.concatenate(masks, 1)):
-        groups.setdefault(key.tobytes(), []).append(sample)
-    for samples in groups.values():
-        allowed = (mask[samples[0]] for mask in masks)
+def _search_within(
+    problem: Work, regions: AllowedRegions, request: Request, fallback: Tensor
+) -> Tensor:
+    """The best layouts on the allowed places, or `fallback` where the antennas do not fit there."""
+    points, layout, users = fallback.clone(), problem.layout, len(problem.users)
+    lists = [regions.places(region, part) for region, part in layout.fluid()]
+    groups: dict[tuple[bytes, ...], list[int]] = {}
+    for sample, places in enumerate(zip(*lists, strict=True)):
+        groups.setdefault(tuple(listed.tobytes() for listed in places), []).append(sample)
+    for key, samples in groups.items():
+        listed = iter(key)
         try:
             arrays = [
-                _on_places(array, grid_of(region).numpy()[next(allowed)].tobytes())
-                if region
-                else array
-                for array, region in zip(layout.arrays, layout.regions, strict=True)
+                _on_places(array, next(listed)) if isinstance(array, FluidArray) else array
+                for array in layout.arrays
             ]
         except ValueError:
             continue
-        moving = arrays[users:]
-        station = Assembly(moving) if moving[1:] else moving[0] if moving else free.base_station
-        rows = torch.tensor(samples, device=free.paths.device)
-        yield rows, free[rows].with_arrays(arrays[:users], station)
+        parts = arrays[users:] or [problem.base_station]
+        station = Assembly(parts) if len(parts) > 1 else parts[0]
+        rows = torch.tensor(samples, device=points.device)
+        restricted = problem[rows].without_constraints().with_arrays(arrays[:users], station)
+        points[rows] = request.place(restricted, request).points
+    return _ascending(problem, points)
 
 
 @lru_cache(32)  # the searches cache their plans by array, so a loop of solves builds them once
@@ -160,4 +114,29 @@ def _on_places(array: FluidArray, points: bytes) -> Array:
     """The array with its antennas kept to the places whose coordinates `[P, 2]` are given."""
     places = np.frombuffer(points).reshape(-1, 2).copy()
     listed = places if array.planar else places[:, 0]
-    return dataclasses.replace(array, size=None, ports=None, origin=None, places=listed)
+    return replace(array, size=None, ports=None, origin=None, places=listed)
+
+
+def _refine_within(
+    scorer: Scorer, regions: AllowedRegions, request: Request, points: Tensor, given: list[Tensor]
+) -> Placement:
+    """Ascend from the best of `points` and the `given` starts, within the allowed regions.
+
+    A sample counts as converged only if it meets every constraint, and no start is better.
+    """
+    merit, points = scorer.best_merit(points[:, None]), points.clone()
+    for start in given:
+        better = scorer.best_merit(start[:, None]) > merit
+        points[better] = start[better]
+        merit = scorer.best_merit(points[:, None])
+    converged, steps = merit > INFEASIBLE, torch.zeros_like(merit, dtype=torch.int64)
+    if len(rows := converged.nonzero()[:, 0]):
+        free = Scorer(scorer.problem.without_constraints(), request.compiled)
+        tolerance = EFFORTS[request.effort].tolerance
+        refined = refine(free, points[rows], rows, tolerance, regions.half_planes)
+        after = scorer.scores(refined.points, rows)
+        gained = after >= merit[rows]
+        points[rows[gained]], merit[rows[gained]] = refined.points[gained], after[gained]
+        converged[rows], steps[rows] = refined.converged & (after > INFEASIBLE), refined.steps
+    converged &= merit >= _merit_of_starts(scorer, [])
+    return Placement(points, converged=converged, iterations=steps)
