@@ -3,7 +3,6 @@
 With the argument `start-up`, only the time of a new process.
 """
 
-import os
 import sys
 import tempfile
 
@@ -64,27 +63,29 @@ def main() -> None:
     start_up()
 
 
-def _command(arguments: list[str], **environment: str) -> tuple[float, float, float]:
-    """The elapsed seconds, the CPU seconds and the peak MiB of a command in a new process."""
-    program = f"from fastorch.cli import main\ntry: main({arguments})\nexcept SystemExit: pass"
-    before = os.times()
-    elapsed, peak, _ = in_fresh_process(program, **environment)
-    return elapsed, sum(os.times()[2:4]) - sum(before[2:4]), peak
+def _command(arguments: list[str]) -> str:
+    return f"from fastorch.cli import main\ntry: main({arguments})\nexcept SystemExit: pass"
 
 
-def start_up(repeats: int = 3) -> None:
-    """Medians. The first and later solves take turns, so that other load weighs on both alike."""
-    solve, runs = ["solve", "--batch", "1", "--min-spacing", "0.5"], []
-    for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as cache:
-            first, later = (_command(solve, NUMBA_CACHE_DIR=cache) for _ in range(2))
-        runs.append((_command(["--help"]), first, later))
+def start_up(repeats: int = 5) -> None:
+    """Medians. The programs take turns, so that other load weighs on all alike."""
+    solve = _command(["solve", "--batch", "1"])
+    programs = {
+        "`import torch, numba`": "import torch, numba",
+        "`fastorch --help`": _command(["--help"]),
+        "`fastorch solve --batch 1`, from the cache": solve,
+    }
+    with tempfile.TemporaryDirectory() as cache:
+        first = in_fresh_process(solve, NUMBA_CACHE_DIR=cache)[:2]
+        runs = [
+            [in_fresh_process(code, NUMBA_CACHE_DIR=cache)[:2] for code in programs.values()]
+            for _ in range(repeats)
+        ]
     medians = np.median(runs, axis=0)
-    header("A new process", "Seconds", "CPU seconds", "Ratio", "Peak MiB")
-    names = ["--help`", "solve --batch 1`, compiling", "solve --batch 1`, from the cache"]
-    for name, (elapsed, cpu, peak) in zip(names, medians, strict=True):
-        ratio = cpu / medians[-1, 1]
-        row(f"`fastorch {name}", f"{elapsed:.2f}", f"{cpu:.2f}", f"{ratio:.2f}", f"{peak:.0f}")
+    header("A new process", "Seconds", "Over the import", "Peak MiB")
+    names = [*programs, "The same, compiling"]
+    for name, (elapsed, peak) in zip(names, [*medians, first], strict=True):
+        row(name, f"{elapsed:.2f}", f"{elapsed / medians[0, 0]:.2f}", f"{peak:.0f}")
 
 
 if __name__ == "__main__":

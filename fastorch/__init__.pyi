@@ -66,6 +66,7 @@ from fastorch.objectives.function import Minimise as Minimise
 from fastorch.objectives.least_power import LeastPower as LeastPower
 from fastorch.objectives.registry import SumRate as SumRate
 from fastorch.plots.paths import plot_paths as plot_paths
+from fastorch.samples import sample_file as sample_file
 from fastorch.solvers.paper.layer import ConvexStep as ConvexStep
 from fastorch.solvers.placement import Placement as Placement
 from fastorch.solvers.solution import Solution as Solution

@@ -4,12 +4,12 @@ import signal
 
 # The suite runs on two workers; more threads than that only contend.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
-# Torch and Numba hold millions of objects, and each full collection of garbage visits them all.
-gc.set_threshold(50_000, 20, 20)
 
 import pytest
 from hypothesis import settings
 
+# Torch and Numba hold millions of objects, and each full collection of garbage visits them all.
+gc.set_threshold(50_000, 20, 20)
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=20)
 settings.load_profile("quick")
 

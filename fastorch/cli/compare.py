@@ -32,22 +32,22 @@ def _axis(text: str) -> tuple[str, list[Any]]:
 def configure_running(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `compare` and `reproduce` share."""
     add = parser.add_argument
-    add("--out", metavar="FOLDER", help="for the results (default: under runs/)")
+    add("--out", metavar="FOLDER", help="the folder for the results (default: under runs/)")
     where = parser.add_mutually_exclusive_group()
     where.add_argument("--workers", type=int, metavar="N", help="run on N local Dask workers")
     where.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask cluster")
-    add("--draws", type=int, metavar="N", help="for each point")
+    add("--draws", type=int, metavar="N", help="the number of channels for each point of the sweep")
     add(
         "--keep",
         type=_names,
         metavar="WHAT",
-        help="also save any of positions,rates,variables,slack,history",
+        help="also save these for every draw: any of positions,rates,variables,slack,history",
     )
     add(
         "--plot",
         type=_names,
         metavar="KINDS",
-        help="any of value,difference,cdf,outage,convergence",
+        help="the figures to draw: any of value,difference,cdf,outage,convergence",
     )
     add(
         "--threshold",
@@ -58,9 +58,10 @@ def configure_running(parser: argparse.ArgumentParser) -> None:
     add(
         "--threshold-on",
         choices=("value", "rate", "sinr_db"),
-        help="the objective's value (default), or each user's rate or SINR in dB",
+        help="what the threshold applies to: the objective (default), or "
+        "each user's rate or SINR in dB",
     )
-    add("--xlabel", metavar="TEXT", help="in place of the swept parameter's name")
+    add("--xlabel", metavar="TEXT", help="the label of the figures' horizontal axis")
     configure_look(add)
     parser.epilog = (
         "Flags replace the study's own keys. The same command resumes a study that was stopped, "
@@ -77,13 +78,15 @@ def read_running(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument("study", help="a TOML file; see docs/studies.md")
+    parser.add_argument(
+        "study", help="a TOML file, whose keys help(fastorch.compare) lists in Python"
+    )
     parser.add_argument(
         "--sweep",
         type=_axis,
         action="append",
         metavar="NAME=A,B",
-        help="the values of a setting or of a method's option; may be repeated",
+        help="sweep these values of a setting or of a method's option; may be repeated",
     )
     parser.add_argument(
         "--csi",
@@ -91,7 +94,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="with pilots or errors: make powers, precoders and receivers from the true channel, "
         "or from the estimate",
     )
-    parser.add_argument("--device", metavar="NAME", help="where methods run, such as cuda")
+    parser.add_argument(
+        "--device", metavar="NAME", help="the torch device on which methods run, such as cuda"
+    )
     configure_running(parser)
 
 

@@ -10,7 +10,11 @@ _KEYS = ("style", "dpi", "math")
 
 def configure_look(add: Callable[..., Any]) -> None:
     """Add the flags of a figure's style. `add` is a parser's or a group's `add_argument`."""
-    add("--style", choices=("default", "column"), help="column: one column of a paper wide")
+    add(
+        "--style",
+        choices=("default", "column"),
+        help="column makes figures as wide as one column of a paper",
+    )
     add("--dpi", type=int, metavar="N", help="the figures' resolution (default 150)")
     add("--math", action="store_true", default=None, help="set $...$ in labels as mathematics")
 

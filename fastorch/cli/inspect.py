@@ -24,8 +24,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("file", help=FILE_HELP)
     add("--snr-db", type=float, metavar="DB", help="transmit power over noise (default 10)")
-    add("--power-dbm", type=float, metavar="DBM", help="with --noise-dbm, instead of --snr-db")
-    add("--noise-dbm", type=float, metavar="DBM")
+    add("--power-dbm", type=float, metavar="DBM", help="the transmit power, in place of --snr-db")
+    add("--noise-dbm", type=float, metavar="DBM", help="the noise power, for --power-dbm")
     add("--json", action="store_true", help="print one JSON object instead of a table")
     add("--plot", metavar="FILE", help="draw the gains by angle, or by port (.png, .pdf or .svg)")
     add("--plot-sample", type=int, default=0, metavar="I", help="which sample to draw (default 0)")

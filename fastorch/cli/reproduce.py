@@ -10,12 +10,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
     add = parser.add_argument
     add("figures", nargs="*", help="fig2 to fig8 (default: all seven), or planar")
-    add("--quick", action="store_true", help="four draws at three points of each sweep")
+    add("--quick", action="store_true", help="run only four draws at three points of each sweep")
     add(
         "--backend",
         choices=("torch", "cvxpylayers"),
         default="torch",
-        help="of penalty-MM (default %(default)s)",
+        help="the solver of penalty-MM's convex step (default %(default)s)",
     )
     configure_running(parser)
 

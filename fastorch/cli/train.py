@@ -5,12 +5,16 @@ import argparse
 
 def configure(parser: argparse.ArgumentParser) -> None:
     """Add the command's arguments."""
-    parser.add_argument("config", help="a TOML file; see docs/training.md")
+    parser.add_argument(
+        "config", help="a TOML file, whose keys help(fastorch.train) lists in Python"
+    )
     parser.add_argument("--out", metavar="FOLDER", help="the run's folder (default runs/NAME)")
     parser.add_argument(
-        "--model", metavar="FILE.py:CLASS", help="a network of your own; see docs/networks.md"
+        "--model", metavar="FILE.py:CLASS", help="train this torch module of your own instead"
     )
-    parser.add_argument("--device", metavar="NAME", help="where the model trains, such as cuda")
+    parser.add_argument(
+        "--device", metavar="NAME", help="the torch device to train on, such as cuda"
+    )
     parser.epilog = (
         "The same command resumes a run that was stopped, and with more steps extends one that "
         "has finished. For several processes: torchrun --nproc-per-node 2 -m fastorch train ..."

@@ -1,12 +1,15 @@
 """The channels that a configuration's `file` names."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from fastorch.channels.base import Channel
 from fastorch.channels.capabilities import member_shape
 from fastorch.io.load import read_source
+from fastorch.io.reading.source import Labelled
+from fastorch.samples import CREDIT, SAMPLES, sample_file
 
 
 def read_file(file: Any, folder: Path) -> Channel | None:
@@ -28,5 +31,16 @@ def read_with_reading(file: Any, folder: Path) -> tuple[Channel | None, str]:
             'file must be a path in quotes, a table such as {path = "a.mat", axis_order = "lu"}, '
             f"or a Paths, PortChannels or other channel that is no Ensemble, not {file!r}"
         )
-    read = read_source(folder / path, options)
+    read = read_file_or_sample(path, folder, options)
     return read.paths.as_batch(), read.reading
+
+
+def read_file_or_sample(
+    path: str | Path, folder: Path, options: dict[str, Any], spare: tuple[str, ...] = ()
+) -> Labelled[Any]:
+    """Read `path` from `folder`. If nothing is there, the path may be the name of a sample."""
+    if path not in SAMPLES or (folder / path).exists():
+        return read_source(path if folder == Path() else folder / path, options, spare)
+    read = read_source(sample_file(str(path)), options, spare)
+    origin = f"This is the sample {path!r} that ships with fastorch ({CREDIT})."
+    return replace(read, reading=f"{origin}\n{read.reading}")

@@ -1,7 +1,6 @@
 """Warns when pilots cannot support an answer."""
 
 import numpy as np
-from scipy.special import gammainccinv
 
 from fastorch.errors import warn
 from fastorch.estimation.frame import NormalisedPilots, Numbers
@@ -14,6 +13,13 @@ _RESIDUAL_FALSE_ALARM = 1e-9
 """The probability that pure noise leaves a residual large enough for a warning."""
 
 
+def _noise_energy(frame: NormalisedPilots, probability: float) -> float:
+    """The energy that pilots of pure noise exceed with this probability."""
+    from scipy.special import gammainccinv  # here, so that commands start without SciPy
+
+    return float(gammainccinv(frame.size, probability))
+
+
 def warn_if_unreliable(frame: NormalisedPilots, outcome: str) -> None:
     """Warn of ambiguous probes, and of users whose pilots cannot be told from noise.
 
@@ -21,7 +27,7 @@ def warn_if_unreliable(frame: NormalisedPilots, outcome: str) -> None:
     """
     warn_if_ambiguous(frame.pilots._points)
     energy = (frame.snr + 1) * frame.size
-    weak = np.flatnonzero(energy < gammainccinv(frame.size, _FALSE_ALARM))
+    weak = np.flatnonzero(energy < _noise_energy(frame, _FALSE_ALARM))
     floor = noise_floor(frame, _FALSE_ALARM) * frame.size
     undetected = [
         row
@@ -35,9 +41,7 @@ def warn_if_unreliable(frame: NormalisedPilots, outcome: str) -> None:
 def warn_if_unexplained(frame: NormalisedPilots, fit: Fit) -> None:
     """Warn if a fit that chose its own number of paths leaves more than noise would."""
     residual_energy = np.sum(abs(fit.residual) ** 2, (1, 2))
-    if len(
-        rows := np.flatnonzero(residual_energy > gammainccinv(frame.size, _RESIDUAL_FALSE_ALARM))
-    ):
+    if len(rows := np.flatnonzero(residual_energy > _noise_energy(frame, _RESIDUAL_FALSE_ALARM))):
         warn(
             f"{fit.counts[rows].max()} paths do not explain the pilots of {_users(frame, rows)}; "
             "check that snr_db is not too high, and that probes and base_station are right"

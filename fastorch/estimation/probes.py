@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter
 from torch import Tensor
 
 from fastorch import limits
@@ -60,6 +59,8 @@ def _correlation(points: NDArray[Any], shifts: NDArray[Any]) -> NDArray[Any]:
 
 def sidelobes(points: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any]]:
     """Return the shifts `[n, 2]` in direction that probes confuse most, and their correlations."""
+    from scipy.ndimage import maximum_filter  # here, so that commands start without SciPy
+
     step = np.minimum(widths(points), 1) / 3
     shifts = _shifts(step, np.array([2, 2]))
     heights, length = _correlation(points, shifts), np.linalg.norm(shifts, axis=-1)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import brentq
 
 from fastorch.estimation.frame import NormalisedPilots, Numbers
 from fastorch.kernels.pilots import pursuit
@@ -39,6 +38,8 @@ def noise_floor(frame: NormalisedPilots, maxima: float) -> float:
     In D dimensions of direction, a Gaussian field of volume V, in widths, has about
     V (x/π)^(D/2) exp(−x) local maxima above the level x.
     """
+    from scipy.optimize import brentq  # here, so that commands start without SciPy
+
     volume, axes = 1.0, 0
     for end in (frame.station, frame.probes):
         seen = [width for width in (end.width_x, end.width_y) if width]

@@ -24,6 +24,8 @@ class Method:
 
     target: str
     """`module:function` within the package, imported on first use."""
+    summary: str
+    """What the method does, in the one line that `fastorch solve --help` shows."""
     chunk: int | None = 1024
     """The largest number of samples in one call. None leaves the splitting to the solver."""
     by_member: bool = True
@@ -41,22 +43,53 @@ SHARED = ("seed", "effort", "search_paths")
 FIXED_ARRAYS = ("fixed", "fixed-planar")
 """The methods whose arrays need not keep to the apertures."""
 
+PILOT_PREDICTOR = "pilot-predictor"
+"""The name of the network that reads pilots. Only studies and the command line take it."""
+
 METHODS = {
-    "auto": Method("solvers.auto.method:auto", 2048, by_member=False),
-    "gradient": Method("solvers.baselines.gradient.method:gradient", 256),
-    "closed-form": Method("solvers.paper.closed_form:closed_form"),
-    "alternating": Method("solvers.paper.alternating:alternating"),
-    "penalty-mm": Method("solvers.paper.penalty_mm:penalty_mm", 256),
-    "predictor": Method("learning.method:predictor"),
-    "fixed": Method("solvers.baselines.simple:fixed", None),
-    "fixed-planar": Method("solvers.baselines.simple:fixed_planar", None),
-    "spread": Method("solvers.baselines.simple:spread", None),
-    "random": Method("solvers.baselines.simple:random", None),
-    "pso": Method("solvers.baselines.pso:pso", 256),
-    "aps": Method("solvers.baselines.aps:aps", 256),
-    "exhaustive": Method("solvers.baselines.exhaustive:exhaustive", 64),
-    "iwf-es": Method("solvers.paper.iwf_es:iwf_es", 16),
-    "simplified-iwf-es": Method("solvers.paper.iwf_es:simplified_iwf_es", 256),
+    "auto": Method(
+        "solvers.auto.method:auto",
+        "a global search, then a local ascent; the best choice",
+        2048,
+        by_member=False,
+    ),
+    "gradient": Method(
+        "solvers.baselines.gradient.method:gradient", "gradient ascent from many starts", 256
+    ),
+    "closed-form": Method(
+        "solvers.paper.closed_form:closed_form", "the paper's exact solutions for one or two paths"
+    ),
+    "alternating": Method(
+        "solvers.paper.alternating:alternating",
+        "the paper's Algorithm 1, for one antenna at each user",
+    ),
+    "penalty-mm": Method(
+        "solvers.paper.penalty_mm:penalty_mm",
+        "the paper's penalty method with majorisation-minimisation",
+        256,
+    ),
+    "predictor": Method("learning.method:predictor", "a trained neural network"),
+    "fixed": Method(
+        "solvers.baselines.simple:fixed", "antennas half a wavelength apart on a line", None
+    ),
+    "fixed-planar": Method(
+        "solvers.baselines.simple:fixed_planar", "the same, but a square grid on a plane", None
+    ),
+    "spread": Method(
+        "solvers.baselines.simple:spread", "antennas spread evenly over the aperture", None
+    ),
+    "random": Method("solvers.baselines.simple:random", "random feasible positions", None),
+    "pso": Method("solvers.baselines.pso:pso", "particle swarm optimisation", 256),
+    "aps": Method("solvers.baselines.aps:aps", "alternating position selection on a grid", 256),
+    "exhaustive": Method(
+        "solvers.baselines.exhaustive:exhaustive", "every layout on a grid or on the ports", 64
+    ),
+    "iwf-es": Method(
+        "solvers.paper.iwf_es:iwf_es", "iterative water-filling with exhaustive search", 16
+    ),
+    "simplified-iwf-es": Method(
+        "solvers.paper.iwf_es:simplified_iwf_es", "the same, searching one antenna at a time", 256
+    ),
 }
 
 

@@ -3,12 +3,14 @@
 import argparse
 
 from fastorch.cli.solve.arguments import configure
+from fastorch.kernels.garbage import collector_paused
 
 __all__ = ["configure", "run"]
 
 
 def run(arguments: argparse.Namespace) -> None:
     """Solve the problem that the arguments describe, and print the report."""
-    from fastorch.cli.solve.work import solve_and_report
+    with collector_paused():
+        from fastorch.cli.solve.work import solve_and_report
 
     solve_and_report(arguments)

@@ -12,9 +12,9 @@ from fastorch.config.setting import RANDOM_ONLY, Setting
 from fastorch.errors import check_integer
 from fastorch.estimation.pilots import Pilots
 from fastorch.estimation.setting import problem_from
-from fastorch.learning.networks.pilots.predict import METHOD, predict_for
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
+from fastorch.solvers.registry import PILOT_PREDICTOR
 
 
 def pilot_setting(given: dict[str, Any], keys: dict[str, Any], pilots: Pilots) -> Setting:
@@ -55,9 +55,10 @@ def pilot_problem(setting: Setting, pilots: Pilots, seed: int) -> Problem:
 
 def pilot_method(pilots: Pilots) -> Any:
     """Return the pilot predictor as a method of `solve`, which scores it on the estimate."""
+    from fastorch.learning.networks.pilots.predict import predict_for
 
     def predictor(problem: Problem, model: Any = None) -> Tensor:
         return predict_for(Work.of(problem), pilots[:], model)
 
-    predictor.__name__ = METHOD
+    predictor.__name__ = PILOT_PREDICTOR
     return predictor

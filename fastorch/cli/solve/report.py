@@ -4,6 +4,7 @@ import json
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from textwrap import fill
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,8 @@ class Report:
     """Whether the members are draws of an uncertain true channel, so that the CSI matters."""
     with_history: bool = False
     """Whether the method's history is reported, if it has one."""
+    note: str = ""
+    """A remark to print under the table."""
 
     def as_json(self) -> str:
         """Return one JSON object with every sample's results."""
@@ -186,6 +189,7 @@ class Report:
         lines += [_NOTHING_HELD] * bool(
             self._work.variables and not baselines_hold_anything(self._work)
         )
+        lines += [fill(f"Note: {self.note}.", 88)] * bool(self.note)
         if proven := int(solution.optimal.sum()):
             lines.append(f"Proven optimal on {proven} of {count} samples.")
         if solution.upper_bound is not None and (reasons := looseness(self._work)):

@@ -15,7 +15,7 @@ from fastorch.channels.capabilities import stored_table
 from fastorch.cli.figures import read_look
 from fastorch.cli.reading import READING_FLAGS, read_file, refuse_flags
 from fastorch.cli.solve.delivery import as_delivered, assumed_problem, is_uncertain
-from fastorch.cli.solve.pilots import METHOD, pilot_method, pilot_problem, pilot_setting
+from fastorch.cli.solve.pilots import pilot_method, pilot_problem, pilot_setting
 from fastorch.cli.solve.report import Report
 from fastorch.config.read_setting import read_setting
 from fastorch.config.setting import RANDOM_ONLY, Setting
@@ -28,7 +28,6 @@ from fastorch.io.reading.source import Labelled
 from fastorch.io.store.archives import check_fits
 from fastorch.io.store.channels import PATHS_SUFFIXES
 from fastorch.io.store.solutions import save_solution
-from fastorch.learning.as_solver import import_solver
 from fastorch.model.evaluation.channel import channel, read_positions
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
@@ -40,6 +39,8 @@ from fastorch.solvers.solve import sent_bytes, solve
 
 _REPEATED = {"constants": "constant", "variables": "optimise"}
 """The keys that are tables, and the flags that each give one of their entries."""
+_APERTURES = {"antennas", "size", "min_spacing", "ports", "bs_size"}
+"""The keys with which the user chooses the fluid arrays."""
 _CORNERS = {"origin": "corner", "bs_origin": "bs_corner"}
 
 
@@ -48,8 +49,14 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
     given = {name: value for name, value in vars(arguments).items() if value is not None}
     options = dict(arguments.option)
     pilots, method = _read_pilots(given), arguments.method
-    method = pilot_method(pilots) if pilots is not None and method == METHOD else method
+    method = (
+        pilot_method(pilots)
+        if pilots is not None and method == registry.PILOT_PREDICTOR
+        else method
+    )
     if ":" in arguments.method:
+        from fastorch.learning.as_solver import import_solver
+
         method = import_solver(method, options, Path())
     registry.check_options(method, options)
     _check_outputs(arguments)
@@ -90,7 +97,11 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
         warnings.simplefilter("ignore", FastorchWarning)  # the baseline need not keep to the ports
         fixed = solve(problem, "fixed")
         fixed = fixed if assumed is None else as_delivered(fixed, assumed)
-    _warn_of_surprises(solution)
+    _warn_of_no_capacity(solution)
+    note = _crowding_of(solution)
+    if note and (arguments.file or _APERTURES & set(keys)):
+        warn(note)  # with the default arrays on random channels, a line under the table suffices
+        note = ""
     if arguments.history and solution.history is None:
         warn(f"--history has no effect, because method {solution.method!r} keeps none")
     try:  # neither a failure nor Ctrl-C in the bound may cost the answer
@@ -99,7 +110,7 @@ def solve_and_report(arguments: argparse.Namespace) -> None:
             solution = dataclasses.replace(solution, upper_bound=_bound(problem, kind))
             _save(solution, arguments.out, source, "added the bound to")
     finally:
-        report = Report(solution, fixed, source, is_uncertain(setting), arguments.history)
+        report = Report(solution, fixed, source, is_uncertain(setting), arguments.history, note)
         print(report.as_json() if arguments.json else report.as_table(), flush=True)
     if arguments.plot:
         from fastorch.plots.style import Look
@@ -183,7 +194,7 @@ def _read_pilots(given: dict[str, Any]) -> Pilots | None:
     asked = {
         "--plug-in": given["plug_in"],
         "--pilots": given["pilots"],
-        f"--method {METHOD}": given["method"] == METHOD,
+        f"--method {registry.PILOT_PREDICTOR}": given["method"] == registry.PILOT_PREDICTOR,
     }
     for flag in filter(asked.get, asked):
         raise ValueError(f"{flag} is only for a file of pilots")
@@ -203,7 +214,7 @@ def _read(given: dict[str, Any], setting: Setting) -> Labelled:
     return read_file(given, spare)
 
 
-def _warn_of_surprises(solution: Solution) -> None:
+def _warn_of_no_capacity(solution: Solution) -> None:
     problem = Work.of(solution.problem)
     offers = problem.offers
     if not offers.has_channel:
@@ -226,12 +237,20 @@ def _warn_of_surprises(solution: Solution) -> None:
                 f"{problem.snr_db.max():.0f} dB. --snr-db is transmit power over noise, so with "
                 "absolute gains it is often 100 or more; or give --power-dbm and --noise-dbm"
             )
+
+
+def _crowding_of(solution: Solution) -> str:
+    """What to tell the user if uncoupled antennas stand too close, and otherwise nothing."""
+    problem = Work.of(solution.problem)
+    if not problem.offers.has_channel:
+        return ""
     layout = problem.layout
     points = layout.join(*read_positions(problem, solution.positions, solution.bs_positions))
-    if crowded := crowding(layout, points, 0.5 - 1e-5):
-        closest, prefix = crowded[0], "bs-" * crowded[1]
-        warn(
-            f"antennas end up closer than half a wavelength ({closest:.2g}), where the model "
-            f"ignores their coupling; --{prefix}min-spacing 0.5 keeps them apart, and "
-            f"--{prefix}efficiency 0.95 models it"
-        )
+    if not (crowded := crowding(layout, points, 0.5 - 1e-5)):
+        return ""
+    closest, prefix = crowded[0], "bs-" * crowded[1]
+    return (
+        f"antennas end up closer than half a wavelength ({closest:.2g}), where the model ignores "
+        f"their coupling; --{prefix}min-spacing 0.5 keeps them apart, and --{prefix}efficiency "
+        "0.95 models it"
+    )

@@ -51,11 +51,13 @@ class _Merge(argparse.Action):
 class Options:
     """The options of `load_paths` and `load_channels`. None leaves the choice to the reader."""
 
-    format: str | None = _option("(default: recognised)", metavar="NAME")
-    variable: str | None = _option("the struct or array to read, of several", metavar="NAME")
-    sheet: str | None = _option("the Excel sheet to read, of several", metavar="NAME")
+    format: str | None = _option("the file's format (default: it is recognised)", metavar="NAME")
+    variable: str | None = _option(
+        "which struct or array to read, if there are several", metavar="NAME"
+    )
+    sheet: str | None = _option("which Excel sheet to read, if there are several", metavar="NAME")
     columns: Any = _option(
-        "which of the file's columns or arrays each of our names stands for",
+        "which column or array of the file holds each quantity, as in x_mm=Weg,gain_db=Pegel",
         parse=name_pairs,
         action=_Merge,
         metavar="OURS=THEIRS,...",
@@ -74,44 +76,79 @@ class Options:
         "what the angles measure; the last two are for the vertical angles of rays or Sigma",
         *("axis", "broadside", "cosine", "zenith", "elevation"),
     )
-    angle_unit: str | None = _option("of the directions", "rad", "deg")
-    phase_unit: str | None = _option("of the phases", "rad", "deg")
-    gain_unit: str | None = _option("of real gains", "amplitude", "power", "db", "loss-db")
-    delay_unit: str | None = _option("of the delays", "s", "us", "ns")
-    length_unit: str | None = _option("of the ports' positions", "wavelengths", "m", "cm", "mm")
+    angle_unit: str | None = _option("the unit of the angles", "rad", "deg")
+    phase_unit: str | None = _option("the unit of the phases", "rad", "deg")
+    gain_unit: str | None = _option(
+        "the unit of gains that are real numbers", "amplitude", "power", "db", "loss-db"
+    )
+    delay_unit: str | None = _option("the unit of the delays", "s", "us", "ns")
+    length_unit: str | None = _option(
+        "the unit of the ports' positions", "wavelengths", "m", "cm", "mm"
+    )
     s_parameters: str | None = _option(
-        "Touchstone's, one for each base station antenna (default S21)", metavar="S21,S31"
+        "the S-parameter of each base station antenna in Touchstone files (default S21)",
+        metavar="S21,S31",
     )
     link: str | None = _option("the direction that was traced", "uplink", "downlink")
-    base_station: int | None = _option("which one, of several", parse=int, metavar="NODE")
-    users: Any = _option("who transmits", parse=whole_numbers, metavar="A,B,...")
-    user_set: int | None = _option("DeepMIMO's receiver set", parse=int, metavar="SET")
-    user_array: int | None = _option("which of a NIST node's arrays", parse=int, metavar="PAA")
-    bs_array: int | None = _option("the same for the base station", parse=int, metavar="PAA")
-    user_axes: Any = _option(
-        "the array's axes in the scene (default yz)", parse=letters_or_vector, metavar="AXES"
+    base_station: int | None = _option(
+        "which node is the base station, if there are several", parse=int, metavar="NODE"
     )
-    bs_axes: Any = _option("letters, or a line's x,y,z", parse=letters_or_vector, metavar="AXES")
-    user_rotation: Any = _option("degrees about the scene's axes", parse=numbers, metavar="X,Y,Z")
-    bs_rotation: Any = _option("the same for the base station", parse=numbers, metavar="X,Y,Z")
-    user_origin: Any = _option("the traced point on the aperture", parse=numbers, metavar="X,Y")
-    bs_origin: Any = _option("the same for the base station", parse=numbers, metavar="X,Y")
+    users: Any = _option("the numbers of the users to read", parse=whole_numbers, metavar="A,B,...")
+    user_set: int | None = _option("DeepMIMO's receiver set", parse=int, metavar="SET")
+    user_array: int | None = _option(
+        "which of a user's arrays to read from NIST Q-D", parse=int, metavar="PAA"
+    )
+    bs_array: int | None = _option(
+        "which of the base station's arrays to read from NIST Q-D", parse=int, metavar="PAA"
+    )
+    user_axes: Any = _option(
+        "the axes of a user's array in the scene, as letters or as a line's x,y,z (default yz)",
+        parse=letters_or_vector,
+        metavar="AXES",
+    )
+    bs_axes: Any = _option(
+        "the axes of the base station's array, as for --user-axes",
+        parse=letters_or_vector,
+        metavar="AXES",
+    )
+    user_rotation: Any = _option(
+        "turn each user's array by these degrees about the scene's axes",
+        parse=numbers,
+        metavar="X,Y,Z",
+    )
+    bs_rotation: Any = _option(
+        "turn the base station's array, as for --user-rotation", parse=numbers, metavar="X,Y,Z"
+    )
+    user_origin: Any = _option(
+        "the point of a user's aperture at which the rays were traced", parse=numbers, metavar="X,Y"
+    )
+    bs_origin: Any = _option(
+        "the point of the base station's aperture at which the rays were traced",
+        parse=numbers,
+        metavar="X,Y",
+    )
     frequency: Any = _option(
-        "the carrier's, if the file lacks it; or one point of its sweep", parse=float, metavar="HZ"
+        "the carrier frequency if the file lacks it, or the frequency to take from a sweep",
+        parse=float,
+        metavar="HZ",
     )
     subcarrier: int | None = _option(
-        "one point of a sweep, by its index from 0", parse=int, metavar="INDEX"
+        "the point to take from a frequency sweep, by its index from 0", parse=int, metavar="INDEX"
     )
     carrier: str | None = _option(
-        "whether the file's phases hold the carrier's", "included", "missing", "conjugate"
+        "whether the file's phases include the carrier phase", "included", "missing", "conjugate"
     )
     traced_power_dbm: float | None = _option(
-        "the transmit power behind received powers", parse=float, metavar="DBM"
+        "the transmit power with which the file's received powers were traced",
+        parse=float,
+        metavar="DBM",
     )
     draw_phases: int | None = _option(
         "for paths that have no phases, draw them from this seed", parse=int, metavar="SEED"
     )
-    strongest: int | None = _option("keep this many paths a user", parse=int, metavar="L")
+    strongest: int | None = _option(
+        "keep only this many of each user's strongest paths", parse=int, metavar="L"
+    )
 
     def __post_init__(self) -> None:
         for entry in fields(self):

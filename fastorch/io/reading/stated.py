@@ -18,7 +18,8 @@ def checked(columns: Mapping[str, Any] | None) -> dict[str, str]:
         if not is_ours(ours):
             raise ValueError(
                 f"{option('columns')} maps our names to the file's, and {ours!r} is none of ours; "
-                "docs/formats.md lists them, such as gain_db, phase_deg, aoa_deg, user and x_mm"
+                "the manual lists them under Formats, such as gain_db, phase_deg, aoa_deg, "
+                "user and x_mm"
             )
         if theirs and str(theirs) in stated.values():
             raise ValueError(f"{option('columns')} names {theirs!r} twice")

@@ -1,6 +1,5 @@
 """A kernel that compiles on first use, and survives Ctrl-C or a fork while it does."""
 
-import gc
 import os
 import signal
 import threading
@@ -14,6 +13,7 @@ from numba.core.registry import CPUDispatcher
 
 from fastorch.kernels.compiler import ENTRY_PIPELINE
 from fastorch.kernels.compiler.cache import SafeCache
+from fastorch.kernels.garbage import collector_paused
 
 OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 """The Numba options of all kernels and routines."""
@@ -74,21 +74,6 @@ def _interrupts_between_passes() -> Iterator[None]:
 
 
 @contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Pause garbage collection, which would keep walking the compiler's millions of objects."""
-    running = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if not gc.get_freeze_count():  # promote to the oldest generation without two more walks
-            gc.freeze()
-            gc.unfreeze()
-        if running:
-            gc.enable()
-
-
-@contextmanager
 def _jit_enabled() -> Iterator[None]:
     """Override NUMBA_DISABLE_JIT while a kernel compiles, because lanes cannot run as Python.
 
@@ -118,7 +103,7 @@ class Kernel(CPUDispatcher):
             event.trigger_event(COMPILING),
             global_compiler_lock,
             _interrupts_between_passes(),
-            _collector_paused(),
+            collector_paused(),
             _jit_enabled(),
         ):
             return super().compile(signature)

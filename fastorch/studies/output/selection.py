@@ -1,13 +1,12 @@
 """What a study writes besides its chunks, and the keys that choose it."""
 
-import gc
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from fastorch.errors import check_choice
+from fastorch.kernels.garbage import collector_paused
 from fastorch.plots.saving import save_figure
 from fastorch.plots.style import Look
 from fastorch.studies.analysis.outages import Threshold
@@ -57,28 +56,12 @@ def _choices(key: str, given: Any, known: Sequence[str]) -> list[str]:
 
 def write_outputs(results: Results, folder: Path, outputs: Outputs) -> None:
     """Write a study's results, tables, figures and TensorBoard log."""
-    with _without_garbage_collection():
+    with collector_paused():
         save_results(results, folder)
         write_tables(results, folder, outputs.threshold)
         latex_table(results, folder / "summary.tex", outputs.look)
         write_figures(results, folder, outputs)
         write_scalars(results, folder)
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """Pause the garbage collector.
-
-    Figures and imports make so many objects that it would go through all of torch's, which takes as
-    long as a figure does.
-    """
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()
 
 
 def write_figures(results: Results, folder: Path, outputs: Outputs) -> None:

@@ -17,8 +17,8 @@ from fastorch.learning.as_solver import ModuleSolver, import_solver
 from fastorch.learning.checkpoint import beside, model_for
 from fastorch.learning.networks.lines.network import Predictor
 from fastorch.learning.networks.pilots.network import PilotPredictor
-from fastorch.learning.networks.pilots.predict import METHOD as PILOT_PREDICTOR
 from fastorch.solvers import registry
+from fastorch.solvers.registry import PILOT_PREDICTOR
 from fastorch.studies.plan.settings import setting_record, shown_setting
 from fastorch.studies.resume.fingerprints import identity
 

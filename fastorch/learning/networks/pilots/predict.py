@@ -37,9 +37,6 @@ from fastorch.model.precision import resolvable
 from fastorch.model.problem import Problem
 from fastorch.model.work import Work
 
-METHOD = "pilot-predictor"
-"""The pilot predictor's name in studies and on the command line."""
-
 
 def predict_positions(
     pilots: Pilots,
