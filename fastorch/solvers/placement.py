@@ -214,9 +214,10 @@ def replaced(whole: Placement, rows: Tensor, part: Placement) -> Placement:
     """`whole` with the answers `part` in these `rows`. A field that `part` lacks is 0 in them."""
     order = torch.arange(len(whole.points), device=rows.device)
     order[rows] = len(order) + torch.arange(len(rows), device=rows.device)
-    fields = {}
+    fields: dict[str, Any] = {}
     for name, old in vars(whole).items():
         if isinstance(old, Tensor):
             new = getattr(part, name)
-            fields[name] = concatenate([old, torch.zeros_like(old[rows]) if new is None else new])
-    return Placement(**{name: tensor[order] for name, tensor in fields.items()})
+            new = torch.zeros_like(old[rows]) if new is None else new
+            fields[name] = concatenate([old, new])[order]
+    return Placement(**fields)

@@ -76,6 +76,22 @@ def test_any_objective_matches_brute_force_on_coupled_ports(objective):
         close(solution.value, ft.solve(problem, "exhaustive").value, 1e-7)
 
 
+@pytest.mark.parametrize("users", [ft.FixedArray(1), ft.FluidArray(1, 0.6, ports=2)])
+def test_a_coupled_base_station_matches_brute_force(users):
+    station = ft.FluidArray(3, 1.0, 0.1, coupling=COUPLED)
+    problem = make(4, array=users, station=station, snr_db=0).replace(objective="mmse")
+    fine = problem.replace(base_station=ft.FluidArray(3, 1.0, 0.1, ports=21, coupling=COUPLED))
+    solution, best = ft.solve(problem), ft.solve(fine, "exhaustive").value
+    assert_achieved(problem, solution)
+    assert (solution.value >= best - 1e-6).all()
+    # On ports no refinement follows, so the search's own scores must be right.
+    found = ft.solve(fine)
+    assert not found.optimal.any()
+    close(found.value, best, 1e-6)
+    blind = ft.solve(fine.replace(base_station=ft.FluidArray(3, 1.0, 0.1, ports=21)))
+    assert (ft.evaluate(fine, blind.positions, blind.bs_positions) < best - 0.01).any()
+
+
 @pytest.mark.parametrize("places", [[0, 0.5, 1.0], [0.1, 0.25, 0.9], [0.3, 0.3, 0.8]])
 def test_gradients_are_right_where_eigenvalues_repeat_and_antennas_meet(places):
     array = ft.FluidArray(3, 2.0, coupling=COUPLED)

@@ -107,6 +107,10 @@ for station in (ft.FixedArray(17), listed(5, 19)):
     search(paths, several, station)
     search(members, several, station)
 assert (forms(capacity), forms(ensemble)) == (2, 2)
+
+singles = [ft.FluidArray(1, 2.0), ft.FixedArray(1), ft.FixedArray(1)]
+search(members, singles, ft.FluidArray(5, 3.0, 0.2, coupling=ft.Coupling()), objective="mmse")
+assert forms(linear) == 4
 """
 
 

@@ -91,7 +91,16 @@ def _count_conflicts(
     conflicts: Block, places: Block, point: Any, aperture: Aperture, sign: float
 ) -> None:
     limit, step = constant(point, aperture.gap**2), constant(point, sign)
-    for g in range(aperture.candidates):
+    x, gap = real(point), constant(point, aperture.gap)
+    for g in range(0 if aperture.half_y else aperture.candidates):  # a line needs half the work
+        along = constant(limit, places[g >> LANE_BITS, g & LAST_LANE].real)
+        ahead, behind = abs(x - along) < gap, abs(x + along) < gap
+        count = conflicts[g]
+        conflicts[g] = make_complex(
+            where(ahead, real(count) + step, real(count)),
+            where(behind, imag(count) + step, imag(count)),
+        )
+    for g in range(aperture.candidates if aperture.half_y else 0):
         place = places[g >> LANE_BITS, g & LAST_LANE]
         here = make_complex(constant(limit, place.real), place.imag)
         plus, minus = squared(point - here) < limit, squared(point + here) < limit

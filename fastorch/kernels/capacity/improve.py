@@ -34,9 +34,10 @@ class CapacityRound(NamedTuple):
     contest: bool = False  # see `improve`
     patience: int = 0  # the round is skipped after this many idle rounds; 0 for never
     rough: int = 0  # how many of the first passes stay on the grid
+    holds: bool = False  # the first pass keeps the covariance of the layout before the trial
 
 
-TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH = range(len(CapacityRound._fields))
+TRIES, PASSES, REPLACED, CONTEST, PATIENCE, ROUGH, HOLDS = range(len(CapacityRound._fields))
 _HIGH_SINR = 25.0
 """The SINR that even the weakest antenna must add for equal powers to rank layouts as water-filling
 would. At 15 the two rankings begin to differ."""
@@ -76,7 +77,9 @@ def improve(
         if tries or contest:
             update_steering(link, array)
         for done in range(rounds[round_index, PASSES]):
-            if not equal_power and (done or tries or contest):
+            if not equal_power and (
+                done or ((tries or contest) and not rounds[round_index, HOLDS])
+            ):
                 water_fill(link, array)
                 reciprocal_form(link, array, memory.scratch.forms[0])
             reach = aperture.reach * (done >= rounds[round_index, ROUGH])

@@ -34,10 +34,13 @@ def score(move: Move, x: Block, shape: Shape) -> Any:
     width, first, per_user, kind, squarings, array = shape
     matrix, terms, level = move.matrix, move.terms, move.level[0]
     users, user, last, square = terms.shape[0], 0, first + per_user - 1, constant(level, 0)
-    for i in range(width if kind == DETERMINANT else first + users * per_user):
-        y = zero(level)
-        for j in range(width):
-            y += matrix[i, j] * x[j]
+    rows, following = width if kind == DETERMINANT else first + users * per_user, zero(level)
+    for i in range(rows):
+        y = following
+        if not i & 1:  # two rows at a time share their loads of x, and do not wait for each other
+            y, following, below = zero(level), zero(level), min(i + 1, rows - 1)
+            for j in range(width):
+                y, following = fma(matrix[i, j], x[j], y), fma(matrix[below, j], x[j], following)
         if i < width:
             level += dot(y, x[i])
         if i >= first:

@@ -47,7 +47,8 @@ def auto(
     ends fluid up to 20 ports, and capacity takes twice the rounds. Other objectives take three
     times the rounds, or in torch 4, 16 or 96 starts, and refine 1, 2 or at least 4 layouts. An
     ensemble of over 64 members takes one round fewer. With over 24 antennas that move, those
-    objectives anneal, score 48 or 256 places in a move, and refine one layout.
+    objectives anneal, score 48 or 256 places in a move, and refine one layout. With up
+    to 32 antennas, `balanced` zero forcing anneals longer and refines less.
 
     Args:
         start: a layout to search from as well; the answer is never below it.

@@ -14,6 +14,7 @@ from fastorch.kernels.capacity import search as kernel
 from fastorch.kernels.capacity.improve import CapacityRound
 from fastorch.model.scoring.compiled import efficiencies
 from fastorch.model.scoring.scorer import Scorer
+from fastorch.model.work import Work
 from fastorch.solvers.auto.effort import EFFORTS, Effort
 from fastorch.solvers.auto.engines.base import CompiledEngine
 from fastorch.solvers.auto.engines.derived_starts import CapacityEngine
@@ -32,6 +33,10 @@ _SEARCH_SNR = (3e-2, 1e11)
 """The range that the search clips the received SNR to. Beyond it the best layout hardly changes."""
 _MANY_USERS = 8
 """Above this many users, whitening costs more than moving, so each gets fewer and longer turns."""
+_FEW_USERS = 4
+"""Up to this many users on lines, `_short_contests` finds as much as the longer schedule."""
+_FEW_MODES = 4
+"""If a user has more modes than this, water-filling costs as much as a pass of moves."""
 _MANY_PATHS = 8
 """Above this many paths, so many layouts are nearly best that combining them is not enough."""
 
@@ -94,6 +99,8 @@ def _schedule(view: Any, trials: int) -> Rounds:
     if problem.members.count > 1:
         return _rounds(trials)
     if isinstance(view, Waves):
+        if _has_few_large_users(problem) and trials - EFFORTS["balanced"].rounds in (1, 2):
+            return _short_contests(trials)
         return _with_contests(trials, len(problem.users), problem.offers.paths)
     # Antennas on ports cannot slide, so on a table more rounds gain more than further contests.
     return *_rounds(2 * trials), CapacityRound(2 * (trials > 0), 2 * (trials > 0), contest=True)
@@ -108,6 +115,32 @@ def _rounds(trials: int) -> tuple[CapacityRound, ...]:
         CapacityRound(0, 2, replaced=4),
         *[CapacityRound(1, 2, replaced=4)] * (trials - 1),
         CapacityRound(1, 2),
+    )
+
+
+def _has_few_large_users(problem: Work) -> bool:
+    """Whether a few users with many modes slide on lines, uncoupled and to a fixed station."""
+    layout = problem.layout
+    lines = all(region.axis is not None and not region.ports for region, _ in layout.fluid())
+    plain = not (layout.fluid_base_station or layout.coupled)
+    large = min(problem.antennas, problem.offers.paths) > _FEW_MODES
+    return lines and plain and large and 1 < len(problem.users) <= _FEW_USERS
+
+
+@cache
+def _short_contests(trials: int) -> Rounds:
+    """Rounds that replace few layouts, and stop once they gain nothing.
+
+    The lanes then stay diverse, so the contests have more to combine and can be shorter.
+    """
+    trial = CapacityRound(1, 2, replaced=2, patience=2, holds=True)
+    contest = CapacityRound(1, 2, contest=True, holds=True)
+    return (
+        CapacityRound(0, 2, replaced=2, rough=1),
+        *[trial] * trials,
+        trial._replace(replaced=0),
+        contest,
+        *[contest._replace(patience=1)] * 2,
     )
 
 

@@ -1,5 +1,6 @@
 """The compiled search for an objective with a `Rule`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -52,6 +53,8 @@ antenna a stream."""
 _TEMPERATURE, _GUIDE_TEMPERATURE = (50, 10), (100, 30)
 """The annealing temperatures of the first and the last round, in percent: for the objective, and
 for the guiding search on the capacity."""
+_LONG_ANNEALING = 13, 10
+"""The rounds for zero forcing with just over `_MANY` antennas, and the factor on its tolerance."""
 _GUIDE_ROUNDS = 3
 """The rounds of the guiding search for each round of the effort."""
 
@@ -98,6 +101,15 @@ class CompiledLinear(CompiledEngine):
         # Coupling adds maxima that are as narrow as the spacing.
         step = _COARSER * effort.step / (2 if scorer.layout.coupled else 1)
         return run(Waves(problem, batch, step, False), starts, effort, seed)
+
+    def effort(self, problem: Work, name: str) -> Effort:
+        effort, rule = super().effort(problem, name), rule_of(problem)
+        small = _MANY < _moving(problem) <= _TRIES_ANTENNAS and not problem.members.is_ensemble
+        if not (name == "balanced" and small and rule and rule.nulling and rule.score == RATES):
+            return effort
+        # At this size, further annealing gains more than the last steps of refinement would.
+        rounds, slack = _LONG_ANNEALING
+        return replace(effort, rounds=rounds, tolerance=slack * effort.tolerance)
 
     def starts(self, problem: Work, request: Request, given: list[Tensor]) -> list[Tensor]:
         # A search that anneals finds the capacity's layouts itself, at far less cost.
