@@ -22,10 +22,12 @@ from fastorch.solvers.registry import METHODS, options_of, resolve
 from fastorch.studies.paper.reproduce import _STUDIES, _study
 from fastorch.studies.plan.study import Study
 from tests.helpers import DATA, ROOT, close, make
+from tests.manual import EXAMPLE, agrees, printed
 from tests.release import PAGES, blocks
 
 LAYERS = [
     "errors",
+    "samples",
     "declarations",
     "interrupts",
     "limits",
@@ -60,8 +62,9 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "examples", "examples")
     shutil.copytree(DATA, "tests/data")
     scope = {}
-    for code in blocks(page, "python"):
-        exec(code, scope)
+    for example in EXAMPLE.finditer(page.read_text()):
+        output = printed(example[1], scope)
+        assert example[2] is None or agrees(example[2], output), output
     for text in blocks(page, "toml"):
         (tmp_path / "example.toml").write_text(text)
         (Study if "methods" in text else Curriculum)(tmp_path / "example.toml")
@@ -71,6 +74,11 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
             assert main(words[1:]) == 0
         elif words[:1] == ["fastorch"]:
             assert _parser().parse_args(words[1:]).command == words[1]
+
+
+def test_a_stale_output_is_noticed():
+    assert agrees("fixed: 12.3 [1, 2]\n", "fixed: 12.4 [1, 2]")
+    assert not any(agrees("fixed: 12.3 [1]", new) for new in ("fixed: 12.5 [1]", "fixed: 12.3 [2]"))
 
 
 def test_links_lead_somewhere():
