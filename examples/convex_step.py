@@ -26,7 +26,8 @@ def beam_layer(users, antennas):
     for u in range(users):
         everything = cp.norm(cp.hstack([heard_re[u], heard_im[u], [1.0]]))
         constraints.append(everything <= (1 + 1 / SINR) ** 0.5 * heard_re[u, u])
-    return CvxpyLayer(cp.Problem(cp.Minimize(peak), constraints), [h_re, h_im], [peak])
+    problem = cp.Problem(cp.Minimize(peak), constraints)
+    return CvxpyLayer(problem, [h_re, h_im], [peak], solver=cp.DIFFCP)
 
 
 def main(out="runs/convex_step.png", starts=4, steps=40):

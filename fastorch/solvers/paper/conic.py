@@ -75,7 +75,8 @@ def _compile(blocks: int, shared: bool, rows: int, paths: int) -> CvxpyLayer:
         cp.Maximize(bits + cp.sum(cp.multiply(reward, entries))),
         [embedded(paths, entries[k]) >> 0 for k in range(blocks)],
     )
-    return CvxpyLayer(problem, [linear_map, reward], [entries])
+    # The default solver depends on the version of cvxpylayers, and our settings are those of SCS.
+    return CvxpyLayer(problem, [linear_map, reward], [entries], solver=cp.DIFFCP)
 
 
 def _run_layer(task: Subproblem, settings: dict[str, Any]) -> Tensor:
