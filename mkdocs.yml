@@ -13,9 +13,19 @@ validation:
 
 nav:
   - Home: index.md
-  - Tutorial:
+  - Getting started:
+      - installation.md
+      - lesson.md
       - tutorial.md
-      - examples/*.ipynb
+      - gallery.md
+      - faq.md
+  - Notebooks:
+      - examples/paper_problem.ipynb.md
+      - examples/ray_tracer.ipynb.md
+      - examples/fama_outage.ipynb.md
+      - examples/own_channel.ipynb.md
+      - examples/sensing.ipynb.md
+      - examples/own_network.ipynb.md
   - Tasks:
       - channels.md
       - ports.md

@@ -34,13 +34,13 @@ def timed_gap(problem: ft.Problem, best: np.ndarray, kind: str) -> tuple[str, st
 
 
 def main() -> None:
-    header("Set", "`paper`", "`tight`", "`sharp`", "Its ms a channel")
+    header("Set", "`paper`", "`tight`", "`sharp`", "Its ms per channel")
     sets = [(f"`{n}`", case_problem(load_case(n)), load_case(n)["best"]) for n in CASES]
     for name, problem, best in [*sets, ("Munich", munich_problem(), MUNICH_BEST)]:
         loose = [timed_gap(problem, best, kind)[0] for kind in ("paper", "tight")]
         row(name, *loose, *timed_gap(problem, best, "sharp"))
 
-    header("Problem", "`sharp`", "ms a channel")
+    header("Problem", "`sharp`", "ms per channel")
     planar = ft.random_paths(32, 2, 5, seed=0, planar=True)
     station = objective_problem("uplink_mmse")[0].replace(objective="capacity")
     others = {

@@ -53,7 +53,7 @@ def line(name: str, work: Callable[[], list[ft.Solution]], repeats: int) -> None
 
 def main() -> None:
     warnings.simplefilter("ignore", ft.FastorchWarning)
-    header("Case", "bit/s/Hz", "ms a channel", "Against the baseline on `two_users`")
+    header("Case", "bit/s/Hz", "ms per channel", "Against the baseline on `two_users`")
     batch, users, paths = drawn(4096), drawn(64, users=20), drawn(128, paths=50)
     singles = [batch[i] for i in range(128)]
     given = [[t.numpy() for t in (p.paths.gain, p.paths.aoa, p.paths.aod)] for p in singles]

@@ -1,4 +1,4 @@
-"""The work with a target for its speed, in baselines a channel, each beside its quality.
+"""The time of the costlier kinds of work, in multiples of the baseline's, beside their quality.
 
 Name rows to run only those: `python -m benchmarks.targets gradient auto`.
 """
@@ -71,13 +71,13 @@ def auto() -> Trial:
     )
 
 
-TARGETS = {
-    "penalty-mm": (penalty_mm, "`penalty-mm` on cvxpylayers, 4 channels of `two_users`", 350),
-    "coupling": (coupling, "Coupled users, `coupling/weak`, a batch of 64", 1.5),
-    "f_wmmse": (f_wmmse, "Downlink MMSE to users with several antennas, `peers/f_wmmse`", 15),
-    "many-users": (many_users, "Downlink zero forcing, 20 users, 30 antennas, a batch of 8", 4),
-    "gradient": (gradient, "`gradient` on one channel of `two_users`", 25),
-    "auto": (auto, "`auto` on `two_users`, a batch of 1,024", 1 / 100),
+TRIALS = {
+    "penalty-mm": (penalty_mm, "`penalty-mm` on cvxpylayers, 4 channels of `two_users`"),
+    "coupling": (coupling, "Coupled users, `coupling/weak`, a batch of 64"),
+    "f_wmmse": (f_wmmse, "Downlink MMSE to users with several antennas, `peers/f_wmmse`"),
+    "many-users": (many_users, "Downlink zero forcing, 20 users, 30 antennas, a batch of 8"),
+    "gradient": (gradient, "`gradient` on one channel of `two_users`"),
+    "auto": (auto, "`auto` on `two_users`, a batch of 1,024"),
 }
 
 
@@ -86,14 +86,14 @@ def _shown(baselines: float) -> str:
 
 
 def main(names: list[str]) -> None:
-    if unknown := [name for name in names if name not in TARGETS]:
-        sys.exit(f"no row is named {', '.join(unknown)}; choose from {', '.join(TARGETS)}")
+    if unknown := [name for name in names if name not in TRIALS]:
+        sys.exit(f"no row is named {', '.join(unknown)}; choose from {', '.join(TRIALS)}")
     warnings.simplefilter("ignore", ft.FastorchWarning)  # the table counts the unconverged
-    header("Work", "ms a channel", "Baselines", "Target", "Quality", "Unconverged")
-    for build, label, target in map(TARGETS.__getitem__, names or TARGETS):
+    header("Work", "ms per channel", "Baselines", "Quality", "Unconverged")
+    for build, label in map(TRIALS.__getitem__, names or TRIALS):
         trial = build()
         timed = race(trial.work, trial.repeats)
-        cost = f"{timed.seconds * 1e3:.4g}", _shown(timed.baselines), _shown(target)
+        cost = f"{timed.seconds * 1e3:.4g}", _shown(timed.baselines)
         row(label, *cost, trial.quality(timed.values), timed.unconverged)
 
 

@@ -12,17 +12,9 @@ from nbconvert import MarkdownExporter
 
 ROOT = Path(__file__).parents[2]
 NOTEBOOKS = "examples/*.ipynb"
-"""In the navigation, it stands for all that match."""
+"""Each becomes the page NAME.ipynb.md, which mkdocs.yml must list."""
 LANGUAGES = {".py": "python", ".toml": "toml", ".cff": "yaml"}
 LINK = re.compile(r"(?<=\]\()[^)#:\s]+(?=[)#])")
-
-
-def on_config(config):
-    notebooks = [_address(path) for path in sorted(ROOT.glob(NOTEBOOKS))]
-    for part in config.nav:
-        for pages in part.values():
-            if NOTEBOOKS in pages:
-                pages[pages.index(NOTEBOOKS) : pages.index(NOTEBOOKS) + 1] = notebooks
 
 
 def on_files(files, config):

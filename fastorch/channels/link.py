@@ -107,9 +107,14 @@ def member_rows(link: Kind) -> Kind:
     return link._with(paths=ensemble._rows(), _stretch=ensemble._stretch, _given=given)
 
 
+def names_by_member(link: Link) -> tuple[str, ...]:
+    """The names of the held variables that have a value for each member of an ensemble."""
+    return link._by_member if isinstance(link.paths, Ensemble) else ()
+
+
 def data_entries(link: Link) -> int:
     """How many numbers of a batched link's data and held variables one member of a sample gets."""
-    by_member = link._by_member if isinstance(link.paths, Ensemble) else ()
+    by_member = names_by_member(link)
     return sum(math.prod(t.shape[1 + (name in by_member) :]) for name, t in link._given.items())
 
 

@@ -78,5 +78,5 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not valid TOML: {error}") from error
     if not values:
-        raise ValueError(f"{path} has no keys; is it whole?")
+        raise ValueError(f"{path} has no keys; is it complete?")
     return values

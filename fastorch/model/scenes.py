@@ -4,7 +4,7 @@ from torch import Tensor
 
 from fastorch.calls import RESERVED, Callee
 from fastorch.channels.capabilities import named_data
-from fastorch.channels.link import channel_matrix
+from fastorch.channels.link import channel_matrix, names_by_member
 from fastorch.geometry.arrays import spread_points
 from fastorch.geometry.ends import as_positions
 from fastorch.model.work import Work
@@ -48,7 +48,7 @@ def names_read_by(problem: Work, constraint: Callee) -> set[str] | None:
     """The values that a constraint reads, or None if it needs the channel or one of its members."""
     channel_data = named_data(problem.flat.paths)
     names = set(constraint.arguments([*RESERVED, *channel_data, *problem._given]).values())
-    by_member = {*channel_data, *problem._by_member} if problem.members.is_ensemble else set()
+    by_member = {*channel_data, *names_by_member(problem)} if problem.members.is_ensemble else set()
     return None if names & {"channel", *by_member} else names
 
 

@@ -27,12 +27,14 @@ CHANGES = {
         {"objective": wanted, "downlink": wanted == "fama"}
         for wanted in ("min-rate", ft.LeastPower(0.5), "fama", lambda g: g.abs().sum((-3, -2, -1)))
     ],
-    "Ensemble": [{"paths": ft.Ensemble.fading(PATHS, 2)}],
+    "An ensemble": [{"paths": ft.Ensemble.fading(PATHS, 2)}],
     "Coupled users": [{"users": ft.FluidArray(2, 1.0, 0.5, coupling=ft.Coupling())}],
     "Coupled base station¹": [{"base_station": ft.FixedArray(2, 0.3, coupling=ft.Coupling())}],
     "Ports": [{"users": ft.FluidArray(1, 2.0, ports=5)}],
-    "Places": [{"users": LISTED}],
-    "A table": [{"paths": ft.rich_scattering(1, 2, LISTED, USUAL.base_station), "users": LISTED}],
+    "Listed places": [{"users": LISTED}],
+    "A table of ports": [
+        {"paths": ft.rich_scattering(1, 2, LISTED, USUAL.base_station), "users": LISTED}
+    ],
     "Planes": [{"users": ft.FluidArray(1, (0.5, 0.5))}],
     "Only the base station moves": [{"users": ft.FixedArray(1), "base_station": STATION}],
     "Both ends move²": [{"base_station": STATION}],
@@ -47,13 +49,13 @@ CHANGES = {
 
 
 def table():
-    """Whether each method or bound is said to cover each column."""
+    """Whether each method or bound is said to cover each change."""
     text = (ROOT / "docs" / "methods.md").read_text().split("## What covers what")[1]
     lines = re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
-    (_, *columns), _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    columns, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
     return {
-        name: {column: cell == "✓" for column, cell in zip(columns, cells, strict=True)}
-        for names, *cells in rows
+        name: {row[0]: row[columns.index(column)] == "✓" for row in rows}
+        for column, names in re.findall(r"^- \*\*(.*):\*\* (.*)", text, re.M)
         for name in re.findall("`(.*?)`", names)
     }
 
@@ -69,9 +71,9 @@ def covers(name, problem):
 
 
 @pytest.mark.parametrize("name", [*METHODS, *KINDS])
-def test_a_row_is_true(name):
+def test_a_column_is_true(name):
     claimed = table()[name]
     assert covers(name, USUAL) and list(claimed) == list(CHANGES)
-    for column, changes in CHANGES.items():
+    for row, changes in CHANGES.items():
         for change in changes:
-            assert covers(name, USUAL.replace(**change)) == claimed[column], column
+            assert covers(name, USUAL.replace(**change)) == claimed[row], row

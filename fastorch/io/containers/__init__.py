@@ -34,7 +34,7 @@ def reading_as(kind: str) -> Iterator[None]:
                 "it holds pickled Python objects, which are never loaded, since that can run any "
                 "code; if you trust it, load it yourself and save plain arrays with numpy.savez"
             ) from error
-        raise ValueError(f"cannot be read as {kind}; is it whole? ({error})") from error
+        raise ValueError(f"cannot be read as {kind}; is it complete? ({error})") from error
 
 
 def unpack(data: bytes) -> bytes:
@@ -48,7 +48,7 @@ def unpack(data: bytes) -> bytes:
             stream.seek(0)
             return stream.read()
     except (OSError, EOFError, zlib.error) as error:
-        raise ValueError(f"cannot be read as gzip; is it whole? ({error})") from error
+        raise ValueError(f"cannot be read as gzip; is it complete? ({error})") from error
 
 
 def read_variables(data: bytes, name: str) -> dict[str, Any] | None:

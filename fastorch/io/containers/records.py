@@ -34,7 +34,7 @@ def read(text: str) -> dict[str, Any] | None:
     try:
         record = json.loads(text)
     except (ValueError, RecursionError) as error:
-        raise ValueError(f"it is not valid JSON; is it whole? ({error})") from error
+        raise ValueError(f"it is not valid JSON; is it complete? ({error})") from error
     if not isinstance(record, dict) or not any(isinstance(v, list | dict) for v in record.values()):
         return None
     return dict(_convert(record, 0))

@@ -54,7 +54,7 @@ def read(text: str, name: str) -> tuple[NDArray[Any], NDArray[Any]]:
     records = np.array(_records(rows, pairs, ports, whole_pairs=not stated))
     if stated and stated != len(records):
         raise ValueError(
-            f"[Number of Frequencies] is {stated}, but it has {len(records)}; is it whole?"
+            f"[Number of Frequencies] is {stated}, but it has {len(records)}; is it complete?"
         )
     first, second = records[:, 1::2], records[:, 2::2]
     size = 10 ** (first / 20) if options.form == "db" else first
@@ -96,7 +96,7 @@ def _sections(text: str) -> tuple[_OptionLine, Keywords, list[Row]]:
         elif section not in ("noise data", "end"):
             rows.append((number, _numbers(number, line)))
     if not rows:
-        raise ValueError("it has no rows of network data; is it whole?")
+        raise ValueError("it has no rows of network data; is it complete?")
     return options or _OptionLine(), keywords, rows
 
 

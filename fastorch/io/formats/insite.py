@@ -64,14 +64,14 @@ def _links(source: Source, text: str) -> dict[int, rays.Floats]:
 
     def take(what: str, *counts: int) -> list[float]:
         if not lines:
-            raise ValueError(f"it ends before {what}; is it whole?")
+            raise ValueError(f"it ends before {what}; is it complete?")
         number, line = lines.popleft()
         values = numbers_of(number, line)
         if counts == (9,) and len(values) == 8:
             require_draw(source, f"line {number}: {_NO_PHASE}")
             values.insert(3, np.nan)
         if len(values) not in counts or (len(values) < 3 and any(v % 1 or v < 0 for v in values)):
-            raise ValueError(f"line {number}: {line[:60]!r} is not {what}; is it whole?")
+            raise ValueError(f"line {number}: {line[:60]!r} is not {what}; is it complete?")
         return values
 
     links = {}
@@ -86,7 +86,7 @@ def _links(source: Source, text: str) -> dict[int, rays.Floats]:
             paths.append(take("a path", 9))
             if not lines or not _ROUTE.fullmatch(route := lines.popleft()[1]):
                 raise ValueError(
-                    f"a path of receiver {receiver} lacks its Tx-Rx line; is it whole?"
+                    f"a path of receiver {receiver} lacks its Tx-Rx line; is it complete?"
                 )
             for _ in route.split("-"):
                 take("a point of the path", 3)

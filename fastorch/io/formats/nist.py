@@ -84,7 +84,7 @@ def read(source: Source) -> Labelled:
             "seem to have several arrays; only JSON output (outputFormat json) tells them apart"
         )
     if any(1 < len(steps) < times for steps in chosen):
-        source.warn("its links differ in their number of time steps; is it whole?")
+        source.warn("its links differ in their number of time steps; is it complete?")
     limits.check_bytes("these links", 200 * times * len(chosen), "choose fewer users")
     empty = np.zeros((len(_FIELDS), 0))
     values = rays.stack_links([s[t] if t < len(s) else empty for t in range(times) for s in chosen])
@@ -107,7 +107,7 @@ def _chosen(
         if arrays not in links.get((tx, rx), {}):
             raise ValueError(
                 f"it has no link from array {arrays[0]} of node {tx} to array {arrays[1]} of node "
-                f"{rx}; is it whole? Or try the other {option('link')}"
+                f"{rx}; is it complete? Or try the other {option('link')}"
             )
     several = [
         any(array_pair[side] for pair in pairs for array_pair in links[pair]) for side in (0, 1)
@@ -202,8 +202,10 @@ def _text_links(part: Source) -> NodeLinks:
         count = int(line)
         rows = [numbers_of(*lines.popleft()) for _ in _FIELDS if count and lines]
         if count and [len(row) for row in rows] != [count] * len(_FIELDS):
-            raise ValueError(f"line {number}: 7 rows of {count} numbers must follow; is it whole?")
+            raise ValueError(
+                f"line {number}: 7 rows of {count} numbers must follow; is it complete?"
+            )
         steps.append(np.reshape(rows, (len(_FIELDS), count)))
     if not steps:
-        raise ValueError("line 1: there is no time step; is it whole?")
+        raise ValueError("line 1: there is no time step; is it complete?")
     return {(int(ends[1]), int(ends[2])): {(0, 0): steps}}

@@ -102,7 +102,7 @@ def _rows(source: Source, file: Source) -> rays.Floats:
         words = re.findall(r'[^\s,;"]+', line)
         widths.add(len(words))
         if len(words) < _COLUMNS or len(widths) > 1:
-            raise ValueError(f"line {number}: a row is cut, or unlike the first; is it whole?")
+            raise ValueError(f"line {number}: a row is cut, or unlike the first; is it complete?")
         if words[3].lower() == "nan":
             rows.append(numbers_of(number, words[0])[:1] + [math.nan] * (_COLUMNS - 1))
         else:

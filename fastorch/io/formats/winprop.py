@@ -90,7 +90,7 @@ def _parse(lines: list[tuple[int, str]]) -> tuple[Settings, PointPaths]:
         else:
             settings[key] = words
     if not points:
-        raise ValueError("it has no POINT or POINT_PLANE of WinProp's rays; is it whole?")
+        raise ValueError("it has no POINT or POINT_PLANE of WinProp's rays; is it complete?")
     return settings, points
 
 
@@ -120,7 +120,7 @@ def _path(
     if len(words) < per_path or (len(words) - per_path) % per_interaction:
         raise ValueError(
             f"line {number}: a path has {len(words)} values, but the header's switches ask for "
-            f"{per_path}, and {per_interaction} for each interaction; is it whole?"
+            f"{per_path}, and {per_interaction} for each interaction; is it complete?"
         )
     chosen = ["0" if column is None else words[column] for column in columns]
     if "," in (text := " ".join(chosen)):

@@ -77,7 +77,7 @@ class Source:
 
     def warn(self, message: str) -> None:
         """Record an ambiguity and warn of it once. The message names the option that settles it."""
-        if (line := f"in doubt: {message}") not in self.conventions:
+        if (line := f"warning: {message}") not in self.conventions:
             self.assume(line)
             warn(f"{self.label}: {message}")
 

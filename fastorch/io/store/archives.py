@@ -85,6 +85,8 @@ def restore(path: PathLike, arrays: Arrays, versions: dict[str, int]) -> dict[st
         )
     for name, (dtype, shape) in layout.items():
         if name not in arrays or np.size(arrays[name]) != np.prod(shape):
-            raise ValueError(f"{path} does not hold the {name} that its header lists; is it whole?")
+            raise ValueError(
+                f"{path} does not hold the {name} that its header lists; is it complete?"
+            )
         arrays[name] = np.ascontiguousarray(arrays[name], dtype).reshape(shape)
     return header

@@ -146,7 +146,7 @@ def paths_from_arrays(path: PathLike, arrays: Arrays) -> Paths:
     planar = "arrival" in arrays
     names = ("gain", "arrival", "departure") if planar else ("gain", "aoa", "aod")
     if missing := [name for name in names if name not in arrays]:
-        raise ValueError(f"{path} lacks {', '.join(missing)}; is it whole?")
+        raise ValueError(f"{path} lacks {', '.join(missing)}; is it complete?")
     with naming(path):
         gain, arrival, departure = (arrays[name] for name in names)
         make = Paths.from_cosines if planar else Paths

@@ -168,7 +168,7 @@ def test_a_cut_or_empty_file_exits_2(tmp_path, capsys, name):
     cut = len(whole) * 3 // 5
     if whole.isascii():  # a table cut at the end of a row looks whole
         cut = whole.rindex(b"\n", 0, cut) + 20
-    for length, cause in ((0, "empty"), (cut, "whole|cells under|line|row")):
+    for length, cause in ((0, "empty"), (cut, "complete|cells under|line|row")):
         file.write_bytes(whole[:length])
         assert main(["inspect", str(file)]) == 2
         assert re.search(f"{file.name}.*({cause})", capsys.readouterr().err)
