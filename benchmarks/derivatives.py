@@ -37,7 +37,7 @@ def functional_ratio(batch: int, antennas: int, dtype: torch.dtype) -> float:
 
 
 def solve_times(problem: ft.Problem) -> tuple[float, float]:
-    """Milliseconds a channel: plain, and differentiable with its backward pass."""
+    """Milliseconds per channel: plain, and differentiable with its backward pass."""
     gain = problem.paths.gain.clone().requires_grad_()
     directions = problem.paths.arrival, problem.paths.departure
     traced = problem.replace(paths=ft.Paths.from_cosines(gain, *directions))
@@ -57,12 +57,12 @@ def main() -> None:
     for batch, antennas in ((1, 4), (1, 64), (256, 4), (256, 16), (256, 64)):
         kinds = torch.float64, torch.float32
         row(batch, antennas, *(f"{functional_ratio(batch, antennas, own):.2f}" for own in kinds))
-    header("Set", "Batch", "Plain, ms each", "Differentiable", "Three plain and 5 ms")
+    header("Set", "Batch", "Plain, ms each", "Differentiable", "Ratio")
     problems = {name: case_problem(load_case(name)) for name in ("two_users", "crowded", "rich")}
     for name, whole in (problems | {"downlink_zf": objective_problem("downlink_zf")[0]}).items():
         for problem in (whole[:1], whole):
             plain, full = solve_times(problem)
-            row(f"`{name}`", len(problem), f"{plain:.2f}", f"{full:.2f}", f"{3 * plain + 5:.2f}")
+            row(f"`{name}`", len(problem), f"{plain:.2f}", f"{full:.2f}", f"{full / plain:.1f}×")
 
 
 if __name__ == "__main__":
