@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo docs test quick lint setup
 
 demo: setup
-	$(BIN)/fastorch solve examples/munich_28ghz.csv --antennas 4 --size 10 --min-spacing 0.5 \
+	$(BIN)/fastorch solve munich --antennas 4 --size 10 --min-spacing 0.5 \
 		--bs-antennas 16 --snr-db 110 --bound sharp --plot runs/demo.png
 
 docs: setup
