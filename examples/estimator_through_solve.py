@@ -10,7 +10,7 @@ import torch
 
 import fastorch as ft
 
-ARRAYS = ft.FluidArray(2, 3, min_spacing=0.5), ft.FixedArray(8)
+ARRAYS = ft.FluidArray(2, size=3, min_spacing=0.5), ft.FixedArray(8)
 
 
 class Estimator(torch.nn.Module):

@@ -13,7 +13,7 @@ import fastorch as ft
 
 def main() -> tuple[float, float]:
     paths = ft.random_paths(batch=3, users=2, paths=3, seed=0)
-    problem = ft.Problem(paths, ft.FluidArray(1, 2.0), ft.FixedArray(4), snr_db=0)
+    problem = ft.Problem(paths, ft.FluidArray(1, size=2), ft.FixedArray(4), snr_db=0)
     grid = torch.linspace(0, 2, 21, dtype=torch.float64)
     steering = torch.exp(2j * math.pi * paths.aod.cos()[..., None] * grid)  # [B, U, L, G]
     every_pair = torch.cartesian_prod(grid, grid).reshape(21, 21, 1, 2, 1)

@@ -7,7 +7,9 @@ import fastorch as ft
 
 def main() -> tuple[float, float]:
     paths = ft.random_paths(batch=8, users=3, paths=5, seed=0)
-    problem = ft.Problem(paths, ft.FluidArray(2, 6.0, 0.5), ft.FixedArray(4), snr_db=10)
+    problem = ft.Problem(
+        paths, ft.FluidArray(2, size=6, min_spacing=0.5), ft.FixedArray(4), snr_db=10
+    )
     weights = torch.tensor([1.0, 3.0, 2.0], dtype=torch.float64)
     order = weights.argsort().tolist()  # the heaviest user is decoded last, free of interference
 

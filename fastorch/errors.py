@@ -18,7 +18,7 @@ class NotApplicableError(ValueError):
     It is a `ValueError`, as all bad input is.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, size=3), ft.FixedArray(4))
         >>> try:
         ...     ft.solve(problem, "closed-form")
         ... except ft.NotApplicableError as error:
@@ -46,7 +46,8 @@ class ConvergenceWarning(FastorchWarning):
 
     Examples:
         >>> import warnings
-        >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(), fluid, ft.FixedArray(4))
         >>> with warnings.catch_warnings(action="ignore", category=ft.ConvergenceWarning):
         ...     ft.solve(problem, "pso", max_iterations=1).converged.item()
         False

@@ -58,7 +58,8 @@ def estimate_paths(
 
     Examples:
         >>> paths = ft.Paths(gain=[[1]], aoa=[[1.0]], aod=[[2.0]])
-        >>> pilots = ft.sound(ft.Problem(paths, ft.FluidArray(2, 3), ft.FixedArray(4)), snr_db=60)
+        >>> fluid = ft.FluidArray(2, size=3)
+        >>> pilots = ft.sound(ft.Problem(paths, fluid, ft.FixedArray(4)), snr_db=60)
         >>> found = ft.estimate_paths(pilots, paths=1)
         >>> round(found.aoa.item(), 2), round(found.aod.item(), 2)
         (1.0, 2.0)

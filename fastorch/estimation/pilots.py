@@ -157,7 +157,8 @@ def sound(problem: Link, probes: Any = PROBES, snr_db: float = SNR_DB, seed: int
         FastorchWarning: if the probes cannot tell directions apart.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3, users=2), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3)
+        >>> problem = ft.Problem(ft.random_paths(3, users=2), fluid, ft.FixedArray(4))
         >>> ft.sound(problem, probes=6, snr_db=0)
         Pilots(batch=3, users=2, bs_antennas=4, probes=6, snr_db=0)
     """

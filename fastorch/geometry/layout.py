@@ -41,7 +41,8 @@ class Layout:
         problem: the problem whose arrays are laid out.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(users=2), ft.FluidArray(2, 3), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3)
+        >>> problem = ft.Problem(ft.random_paths(users=2), fluid, ft.FixedArray(4))
         >>> ft.Layout(problem).spread.tolist()
         [[0.0, 0.0], [3.0, 0.0], [0.0, 0.0], [3.0, 0.0]]
     """
@@ -131,7 +132,7 @@ class Layout:
         """`positions` and `bs_positions`, in the shapes of a `Solution`'s.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 3), ft.FixedArray(4))
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, size=3), ft.FixedArray(4))
             >>> layout = ft.Layout(problem)
             >>> positions, bs_positions = layout.split(layout.spread)
             >>> positions.tolist(), bs_positions
@@ -156,7 +157,7 @@ class Layout:
             tolerance: in wavelengths.
 
         Examples:
-            >>> users = [ft.FluidArray(2, 3), ft.FluidArray(2, 0.4)]
+            >>> users = [ft.FluidArray(2, size=3), ft.FluidArray(2, size=0.4)]
             >>> layout = ft.Layout(ft.Problem(ft.random_paths(), users, ft.FixedArray(4)))
             >>> layout.fits(layout.fixed).tolist()  # half a wavelength apart
             [True, False]
@@ -173,7 +174,7 @@ class Layout:
         """Random feasible points `[*shape, A, 2]`.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(3, 4), ft.FixedArray(4))
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(3, size=4), ft.FixedArray(4))
             >>> ft.Layout(problem).draw((100,), torch.Generator().manual_seed(0)).shape
             torch.Size([100, 6, 2])
         """
@@ -189,7 +190,7 @@ class Layout:
         is evenly spread.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(1, 3), ft.FixedArray(4))
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(1, size=3), ft.FixedArray(4))
             >>> ft.Layout(problem).project(torch.tensor([[5, 0], [1, 2]]).double()).tolist()
             [[3.0, 0.0], [1.0, 0.0]]
         """

@@ -308,7 +308,7 @@ class Problem(Link):
         """A problem with some of its arguments changed, and checked anew.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, 5), ft.FixedArray(4))
+            >>> problem = ft.Problem(ft.random_paths(), ft.FluidArray(2, size=5), ft.FixedArray(4))
             >>> problem.replace(snr_db=20).power.tolist()
             [100.0, 100.0]
         """

@@ -95,7 +95,8 @@ class Answer:
         """Move it and its problem to another device or precision, as a tensor's `to` does.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
             >>> ft.solve(problem).to(torch.float32).positions.dtype
             torch.float32
         """

@@ -82,7 +82,8 @@ def multi_pinch(
 
     Examples:
         >>> model = ft.ChannelModel(ft.models.multi_pinch, users=1, user=[[[5.0, 0.0, 4.0]]])
-        >>> problem = ft.Problem(model, ft.FixedArray(1), ft.FluidArray(3, 10, 0.5, feeds=1))
+        >>> fluid = ft.FluidArray(3, size=10, min_spacing=0.5, feeds=1)
+        >>> problem = ft.Problem(model, ft.FixedArray(1), fluid)
         >>> ft.channel(problem, bs_positions=[4.0, 5.0, 6.0]).shape  # three pinches, but one row
         torch.Size([1, 1, 1, 1])
     """

@@ -178,7 +178,7 @@ class Objective(ABC):
         ...         return ft.Transmission(heard.sum(1), rates, sent, None)
         ...     def score(self, scene, factor):
         ...         return self.transmit(scene, factor).value
-        >>> link = ft.Paths([[1]], [[1.0]], [[2.0]]), ft.FluidArray(1, 3), ft.FixedArray(4)
+        >>> link = ft.Paths([[1]], [[1.0]], [[2.0]]), ft.FluidArray(1, size=3), ft.FixedArray(4)
         >>> round(ft.solve(ft.Problem(*link, snr_db=10, objective=Energy())).value.item(), 6)
         40.0
     """

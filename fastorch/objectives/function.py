@@ -152,7 +152,7 @@ class Maximise(Function):
 
     Examples:
         >>> width = ft.Maximise(lambda positions: positions.std((1, 2)), "width", "wavelengths")
-        >>> link = ft.random_paths(users=1), ft.FluidArray(2, 3), ft.FixedArray(4)
+        >>> link = ft.random_paths(users=1), ft.FluidArray(2, size=3), ft.FixedArray(4)
         >>> ft.solve(ft.Problem(*link, objective=width)).positions.round(decimals=3).tolist()
         [[0.0, 3.0]]
     """
@@ -169,7 +169,7 @@ class Minimise(Function, keeps_declarations=True):
 
     Examples:
         >>> off = ft.Minimise(lambda positions: (positions[:, 0, 0] - 2) ** 2, "error")
-        >>> link = ft.random_paths(users=1), ft.FluidArray(1, 3), ft.FixedArray(4)
+        >>> link = ft.random_paths(users=1), ft.FluidArray(1, size=3), ft.FixedArray(4)
         >>> round(ft.solve(ft.Problem(*link, objective=off)).positions.item(), 3)
         2.0
     """

@@ -25,7 +25,8 @@ class Solution(Answer):
     channel, the fields that need one are None.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
         >>> solution = ft.solve(problem)
         >>> solution.rates.shape, solution.converged.tolist()
         (torch.Size([3, 2]), [True, True, True])
@@ -50,7 +51,8 @@ class Solution(Answer):
             NotApplicableError: where `upper_bound` does.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
             >>> bool((ft.solve(problem).certify().gap >= 0).all())
             True
         """
@@ -117,7 +119,8 @@ class Solution(Answer):
 
         Examples:
             >>> from tempfile import mkdtemp
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
             >>> ft.solve(problem).save(file := mkdtemp() + "/solution.mat")
             >>> ft.load_solution(file).method
             'auto'
@@ -166,7 +169,8 @@ class Solution(Answer):
             ValueError: for a landscape if no antenna moves, or a pattern if no array has weights.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+            >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
             >>> solution = ft.solve(problem)
             >>> len(solution.plot(sample=2).axes)  # a panel for each user
             2
@@ -196,7 +200,8 @@ def load_solution(path: PathLike) -> Solution:
 
     Examples:
         >>> from tempfile import mkdtemp
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
         >>> ft.solve(problem, "spread").save(file := mkdtemp() + "/solution.npz")
         >>> ft.load_solution(file).positions[0].tolist()
         [[0.0, 3.0], [0.0, 3.0]]

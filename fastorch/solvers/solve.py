@@ -100,7 +100,8 @@ def solve(
             without coupling end up within 0.3 wavelengths.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(4))
         >>> best, fixed = ft.solve(problem), ft.solve(problem, "fixed")
         >>> best.positions.shape, bool((best.capacity > fixed.capacity).all())
         (torch.Size([3, 2, 2]), True)

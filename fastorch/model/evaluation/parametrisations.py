@@ -57,7 +57,8 @@ def feasible(
         ValueError: if positions are missing, have a wrong shape or are not finite.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(users=2), ft.FluidArray(1, 3), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(1, size=3)
+        >>> problem = ft.Problem(ft.random_paths(users=2), fluid, ft.FixedArray(4))
         >>> ft.feasible(problem, [[-0.5], [4.0]]).positions.tolist()
         [[0.5], [2.0]]
     """
@@ -106,7 +107,8 @@ class FeasiblePositions(nn.Module):
         ValueError: if the first layout is not feasible.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(4), ft.FluidArray(2, 3, 0.5), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(2, size=3, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(4), fluid, ft.FixedArray(4))
         >>> layout = ft.FeasiblePositions(problem)
         >>> before = ft.capacity(problem, layout()).sum()
         >>> before.backward()
@@ -153,7 +155,7 @@ class FeasiblePositions(nn.Module):
         """`[B, M]` or `[B, M, 2]` for a fluid base station; otherwise None.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(8), ft.FixedArray(1), ft.FluidArray(4, 5))
+            >>> problem = ft.Problem(ft.random_paths(8), ft.FixedArray(1), ft.FluidArray(4, size=5))
             >>> ft.FeasiblePositions(problem).bs_positions().shape
             torch.Size([8, 4])
         """

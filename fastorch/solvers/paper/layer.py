@@ -43,7 +43,8 @@ class ConvexStep(nn.Module):
         tolerance: each answer is certified to be within this many bits of the optimum.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(1, 1, 2), ft.FluidArray(1, 3), ft.FixedArray(4))
+        >>> fluid = ft.FluidArray(1, size=3)
+        >>> problem = ft.Problem(ft.random_paths(1, 1, 2), fluid, ft.FixedArray(4))
         >>> step = ft.ConvexStep(tau=torch.nn.Parameter(torch.tensor(2.0)))
         >>> step(problem, [[[1.0]]])[0].requires_grad
         True

@@ -34,7 +34,7 @@ class Candidates:
     layout is projected at the end.
 
     Examples:
-        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, size=4, min_spacing=0.5)
         >>> problem = ft.Problem(*link, objective="zf")
         >>> def leftmost(candidates):
         ...     return -candidates.places[:, 0].expand_as(candidates.free)

@@ -53,7 +53,7 @@ class CandidatePredictor(Ranged):
         ranges: the least and greatest value of each quantity that it was trained on.
 
     Examples:
-        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, size=4, min_spacing=0.5)
         >>> problem = ft.Problem(*link, objective="zf")
         >>> ft.solve(problem, ft.CandidatePredictor()).bs_positions.shape
         torch.Size([3, 3])
@@ -75,7 +75,8 @@ class CandidatePredictor(Ranged):
         """`[R, C]`. It sums over the users, so one model serves any number of them.
 
         Examples:
-            >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+            >>> fluid = ft.FluidArray(3, size=4, min_spacing=0.5)
+            >>> link = ft.random_paths(3), ft.FixedArray(1), fluid
             >>> problem = ft.Problem(*link, objective="zf")
             >>> ft.place_antennas(problem, ft.CandidatePredictor().score).bs_positions.shape
             torch.Size([3, 3])
@@ -106,7 +107,8 @@ class CandidatePredictor(Ranged):
         """`policy_loss` on `truth` of layouts drawn for `problem`, and their mean value.
 
         Examples:
-            >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+            >>> fluid = ft.FluidArray(3, size=4, min_spacing=0.5)
+            >>> link = ft.random_paths(3), ft.FixedArray(1), fluid
             >>> problem = ft.Problem(*link, objective="zf")
             >>> list(ft.CandidatePredictor().loss(problem)[1])
             ['value']

@@ -56,7 +56,7 @@ def place_antennas(
         ValueError: if the scores have a wrong shape, or hold NaN.
 
     Examples:
-        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, size=4, min_spacing=0.5)
         >>> problem = ft.Problem(*link, objective="zf")
         >>> greedy = ft.place_antennas(problem, lambda candidates: candidates.gain)
         >>> greedy.bs_positions.shape
@@ -213,7 +213,7 @@ def policy_loss(problem: Problem, drawn: Placed, *, penalty: float = PENALTY) ->
         penalty: what a unit of a constraint's violation costs, in mean sizes of the objective.
 
     Examples:
-        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, 4, 0.5)
+        >>> link = ft.random_paths(3), ft.FixedArray(1), ft.FluidArray(3, size=4, min_spacing=0.5)
         >>> problem = ft.Problem(*link, objective="zf")
         >>> trust = torch.ones((), requires_grad=True)
         >>> drawn = ft.place_antennas(problem, lambda own: trust * own.gain, rollouts=8)

@@ -81,7 +81,8 @@ class Predictor(Ranged):
             of its `state_dict`.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> fluid = ft.FluidArray(2, size=4, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(8))
         >>> ft.solve(problem, "predictor", model=ft.Predictor()).positions.shape
         torch.Size([3, 2, 2])
     """
@@ -175,7 +176,8 @@ class Predictor(Ranged):
         the others, and its baseline is the mean over the same channel's layouts.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+            >>> fluid = ft.FluidArray(2, size=4, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(8))
             >>> ft.Predictor().loss(problem)[0].requires_grad
             True
         """

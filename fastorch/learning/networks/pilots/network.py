@@ -84,7 +84,8 @@ class PilotPredictor(Ranged):
         ranges: the least and greatest value of each quantity that it was trained on.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> fluid = ft.FluidArray(2, size=4, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(8))
         >>> pilots, untrained = ft.sound(problem), ft.PilotPredictor()
         >>> ft.predict_positions(pilots, problem.users, model=untrained).shape
         torch.Size([3, 2, 2])
@@ -116,7 +117,8 @@ class PilotPredictor(Ranged):
         """The unexplained share of the capacity's variance over layouts, and their mean capacity.
 
         Examples:
-            >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+            >>> fluid = ft.FluidArray(2, size=4, min_spacing=0.5)
+            >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(8))
             >>> ft.PilotPredictor().loss(ft.sound(problem), problem)[0].requires_grad
             True
         """

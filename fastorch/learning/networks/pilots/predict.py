@@ -57,7 +57,8 @@ def predict_positions(
         FastorchWarning: outside the model's `ranges`.
 
     Examples:
-        >>> problem = ft.Problem(ft.random_paths(3), ft.FluidArray(2, 4, 0.5), ft.FixedArray(8))
+        >>> fluid = ft.FluidArray(2, size=4, min_spacing=0.5)
+        >>> problem = ft.Problem(ft.random_paths(3), fluid, ft.FixedArray(8))
         >>> ft.predict_positions(ft.sound(problem), problem.users).shape
         torch.Size([3, 2, 2])
     """
