@@ -77,7 +77,8 @@ class Source:
 
     def warn(self, message: str) -> None:
         """Record an ambiguity and warn of it once. The message names the option that settles it."""
-        if (line := f"warning: {message}") not in self.conventions:
+        # Programs may look for this prefix in `inspect --json`, so it stays as it was released.
+        if (line := f"in doubt: {message}") not in self.conventions:
             self.assume(line)
             warn(f"{self.label}: {message}")
 

@@ -145,3 +145,12 @@ def test_a_lines_values_outside_their_range(tmp_path):
     savemat(tmp_path / "s.mat", SIGMA | {"theta_t": -SIGMA["theta_t"]})
     with warned("no zenith is negative"):
         ft.load_paths(tmp_path / "s.mat", angles="zenith")
+
+
+def test_an_ambiguity_is_listed_under_its_released_prefix(tmp_path):
+    file = tmp_path / "rays.csv"
+    file.write_text("gain,aoa_az_deg,zoa_deg,aod_az_deg,zod_deg\n1+1j,10,80,20,100\n")
+    with pytest.warns(ft.FastorchWarning) as said:
+        listed = ft.inspect_paths(file).conventions
+    ambiguities = [line.removeprefix("in doubt: ") for line in listed if "in doubt: " in line]
+    assert ambiguities and all(any(a in str(w.message) for w in said) for a in ambiguities)
