@@ -29,16 +29,21 @@ def printed(code, scope):
     return output.getvalue()
 
 
+def _tolerance(number):
+    """1.5 units of the last decimal that is not a trailing zero, but of the second at most.
+
+    Trailing zeros do not count, because torch pads a rounded tensor with them.
+    """
+    decimals = len(number.partition(".")[2].rstrip("0"))
+    return 1.5 * 10 ** -min(max(decimals, 1), 2)
+
+
 def agrees(shown, actual):
-    """Whether two outputs are equal, but for the last digit, which other processors may round."""
+    """Whether two outputs are equal, apart from rounding that differs between processors."""
     if _NUMBER.sub("#", shown).split() != _NUMBER.sub("#", actual).split():
         return False
     pairs = zip(_NUMBER.findall(shown), _NUMBER.findall(actual), strict=True)
-    return all(
-        abs(float(old) - float(new))
-        < 1.5 * 10 ** -min(len(old.partition(".")[2].rstrip("0")) or 1, 2)
-        for old, new in pairs
-    )
+    return all(abs(float(old) - float(new)) < _tolerance(old) for old, new in pairs)
 
 
 def store(page):

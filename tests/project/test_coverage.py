@@ -53,8 +53,9 @@ def table():
     text = (ROOT / "docs" / "methods.md").read_text().split("## What covers what")[1]
     lines = re.search(r"(^\|.*\n)+", text, re.M)[0].splitlines()
     columns, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+    cells = [dict(zip(columns, row, strict=True)) for row in rows]
     return {
-        name: {row[0]: row[columns.index(column)] == "✓" for row in rows}
+        name: {row["Change"]: row[column] == "✓" for row in cells}
         for column, names in re.findall(r"^- \*\*(.*):\*\* (.*)", text, re.M)
         for name in re.findall("`(.*?)`", names)
     }

@@ -21,7 +21,7 @@ from fastorch.solvers.auto.engines import registry
 from fastorch.solvers.registry import METHODS, options_of, resolve
 from fastorch.studies.paper.reproduce import _STUDIES, _study
 from fastorch.studies.plan.study import Study
-from tests.helpers import DATA, ROOT, close, make
+from tests.helpers import ROOT, close, make
 from tests.manual import EXAMPLE, agrees, printed
 from tests.release import PAGES, blocks
 
@@ -60,7 +60,6 @@ NAMED_TUPLE_MEMBERS = ("_asdict", "_field_defaults", "_fields", "_make", "_repla
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
-    shutil.copytree(DATA, "tests/data")
     scope = {}
     for example in EXAMPLE.finditer(page.read_text()):
         output = printed(example[1], scope)
