@@ -67,7 +67,7 @@ def peer_problem(name: str) -> tuple[ft.Problem, dict[str, Any]]:
 
 
 def timed(problem: ft.Problem, method: str = "auto", seed: int = 0) -> tuple[ft.Solution, float]:
-    """The solution, and its seconds a channel."""
+    """The solution, and its seconds per channel."""
     ft.solve(problem[:1], method, effort="fast")
     began = time.perf_counter()
     solution = ft.solve(problem, method, seed)
@@ -81,7 +81,7 @@ def share(solution: ft.Solution, low: Any, high: Any) -> str:
 def main() -> None:
     warnings.simplefilter("ignore", ft.FastorchWarning)  # the tables count what is not feasible
     swarm = run_swarm("uplink_mmse", load_case("objectives/uplink_mmse"), 8)[1]
-    print(f"the swarm on uplink_mmse: {swarm:.2f} s a channel")
+    print(f"the swarm on uplink_mmse: {swarm:.2f} s per channel")
     header("Set", "Share", "Feasible", "Time over the swarm's", "Share of `gradient`", "Of `pso`")
     for name in MODELS:
         problem, case = model_problem(name)

@@ -27,6 +27,7 @@ def beam_layer(users, antennas):
         everything = cp.norm(cp.hstack([heard_re[u], heard_im[u], [1.0]]))
         constraints.append(everything <= (1 + 1 / SINR) ** 0.5 * heard_re[u, u])
     problem = cp.Problem(cp.Minimize(peak), constraints)
+    # Name the solver, because the default differs between versions and "eps" below is for SCS.
     return CvxpyLayer(problem, [h_re, h_im], [peak], solver=cp.DIFFCP)
 
 
